@@ -1,0 +1,96 @@
+"""Rows that stay on Dask workers. Each partition is worked on as `MemoryRows`, and only summaries travel."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
+from operator import or_
+from typing import Any
+
+import dask
+import numpy as np
+
+from gkrls_causal.arrays import Indices, Mask
+from gkrls_causal.compute.rows import (
+    Block,
+    Key,
+    MemoryRows,
+    Rows,
+    Summary,
+    add,
+    concatenate,
+    length,
+    subset,
+)
+
+_FAN_IN = 4
+
+
+class PartitionedRows(Rows):
+    """Delayed blocks. The input is read again in each pass, so workers keep only the assigned columns."""
+
+    def __init__(self, parts: Sequence[Any], sizes: Sequence[int]) -> None:
+        self.parts, self.sizes = list(parts), list(sizes)
+        self.n = sum(self.sizes)
+
+    def _each(self, task: Callable[[Any, Block], Any], argument: Any) -> list[Any]:
+        # One copy of the argument in the graph, and opaque, so that Dask does not search through it.
+        shared = dask.delayed(partial(task, argument), traverse=False)
+        return [dask.delayed(_call)(shared, part) for part in self.parts]
+
+    def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
+        totals = self._each(_sum, summarise)
+        while len(totals) > 1:
+            groups = (totals[start : start + _FAN_IN] for start in range(0, len(totals), _FAN_IN))
+            totals = [dask.delayed(_add_all)(*group) for group in groups]
+        return totals[0].compute()  # type: ignore[no-any-return]
+
+    def assign(self, compute: Callable[[Block], Block]) -> "PartitionedRows":
+        added = dask.persist(*self._each(_map, compute))
+        parts = [dask.delayed(or_)(part, new) for part, new in zip(self.parts, added, strict=True)]
+        return PartitionedRows(parts, self.sizes)
+
+    def where(self, keep: Callable[[Block], Mask]) -> "PartitionedRows":
+        parts = self._each(_where, keep)
+        return PartitionedRows(parts, dask.compute(*map(dask.delayed(length), parts)))
+
+    def take(self, ranks: Indices) -> Block:
+        ends = np.cumsum(self.sizes)
+        owner = np.searchsorted(ends, ranks, side="right")
+        pieces = [
+            dask.delayed(subset)(self.parts[i], ranks[owner == i] - (ends[i] - self.sizes[i]))
+            for i in np.unique(owner)
+        ]
+        by_owner = np.argsort(owner, kind="stable")
+        return subset(concatenate(dask.compute(*pieces)), np.argsort(by_owner))
+
+    def collect(self, keys: Iterable[Key] | None = None) -> Block:
+        return concatenate(dask.compute(*self._each(_columns, None if keys is None else list(keys))))
+
+    def to_frame(self, build: Callable[[Block], Any], meta: Any) -> Any:
+        """A lazy Dask frame, whose partitions are `build(block)` and look like the pandas object `meta`."""
+        from dask.dataframe import from_delayed
+
+        return from_delayed(self._each(_call, build), meta=meta, verify_meta=False)
+
+
+def _call(function: Callable[[Block], Any], block: Block) -> Any:
+    return function(block)
+
+
+def _add_all(*summaries: Any) -> Any:
+    return reduce(add, summaries)
+
+
+def _sum(summarise: Callable[[Block], Any], block: Block) -> Any:
+    return MemoryRows(block).sum(summarise)
+
+
+def _map(compute: Callable[[Block], Block], block: Block) -> Block:
+    return MemoryRows(block).map(compute)
+
+
+def _where(keep: Callable[[Block], Mask], block: Block) -> Block:
+    return MemoryRows(block).where(keep).block
+
+
+def _columns(keys: list[Key] | None, block: Block) -> Block:
+    return MemoryRows(block).collect(keys)

@@ -1,0 +1,120 @@
+"""Rows of data, seen only through sums over chunks and small samples.
+
+Code written against `Rows` runs unchanged on arrays in memory and on the partitions of a Dask frame.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from gkrls_causal.arrays import Array, Indices, Mask
+from gkrls_causal.compute.threads import parallel_map
+
+Summary = TypeVar("Summary")
+
+CHUNK_ROWS = 4096
+
+
+class Role(NamedTuple):
+    """The key of a column that is not a covariate, so that no covariate's name can clash with it."""
+
+    name: str
+
+
+ROW = Role("row")
+WEIGHT = Role("sample_weight")
+
+Key: TypeAlias = str | Role
+Block: TypeAlias = dict[Key, Array]
+"""Arrays with one entry, or one row, per row of data. `ROW` holds each row's position in the input."""
+
+
+def length(block: Block) -> int:
+    return len(block[ROW])
+
+
+def subset(block: Block, which: slice | Mask | Indices) -> Block:
+    return {key: column[which] for key, column in block.items()}
+
+
+def concatenate(blocks: Sequence[Block]) -> Block:
+    return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+
+
+def add(left: Any, right: Any) -> Any:
+    """Add two summaries. Tuples and dicts add entry by entry, lists join, and None is zero."""
+    if left is None or right is None:
+        return right if left is None else left
+    if isinstance(left, tuple):
+        entries = map(add, left, right)
+        return type(left)(*entries) if hasattr(left, "_fields") else tuple(entries)
+    if isinstance(left, dict):
+        return {key: add(left.get(key), right.get(key)) for key in left | right}
+    return left + right
+
+
+class Rows(ABC):
+    """`n` rows, wherever they are kept."""
+
+    n: int
+
+    @abstractmethod
+    def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
+        """Add up `summarise(chunk)` over the chunks, always in the same order. No chunk is empty."""
+
+    @abstractmethod
+    def assign(self, compute: Callable[[Block], Block]) -> "Rows":
+        """These rows with the columns `compute(chunk)` added, worked out once and kept beside them."""
+
+    @abstractmethod
+    def where(self, keep: Callable[[Block], Mask]) -> "Rows":
+        """The rows for which `keep` is true."""
+
+    @abstractmethod
+    def take(self, ranks: Indices) -> Block:
+        """Bring the rows of the given ranks, counted from 0 among these rows, into memory in that order."""
+
+    @abstractmethod
+    def collect(self, keys: Iterable[Key] | None = None) -> Block:
+        """Bring whole columns into memory."""
+
+    def sample(self, size: int, rng: np.random.Generator) -> Block:
+        """A simple random sample, or every row if there are no more than `size`."""
+        if self.n <= size:
+            return self.take(np.arange(self.n))
+        return self.take(np.sort(rng.choice(self.n, size, replace=False)))
+
+
+class MemoryRows(Rows):
+    """Rows held in memory, and worked on by threads."""
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+        self.n = length(block)
+
+    def chunks(self) -> list[Block]:
+        starts = range(0, self.n, CHUNK_ROWS)
+        return [subset(self.block, slice(start, start + CHUNK_ROWS)) for start in starts]
+
+    def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
+        total: Any = reduce(add, parallel_map(summarise, self.chunks()), None)
+        return total  # type: ignore[no-any-return]
+
+    def map(self, compute: Callable[[Block], Block]) -> Block:
+        """The columns `compute(chunk)`, for all rows."""
+        return concatenate(list(parallel_map(compute, self.chunks() or [self.block])))
+
+    def assign(self, compute: Callable[[Block], Block]) -> "MemoryRows":
+        return MemoryRows(self.block | self.map(compute))
+
+    def where(self, keep: Callable[[Block], Mask]) -> "MemoryRows":
+        return MemoryRows(subset(self.block, np.flatnonzero(keep(self.block))))
+
+    def take(self, ranks: Indices) -> Block:
+        return subset(self.block, ranks)
+
+    def collect(self, keys: Iterable[Key] | None = None) -> Block:
+        return dict(self.block) if keys is None else {key: self.block[key] for key in keys}

@@ -1,0 +1,1 @@
+"""Terms, families, penalised solves, REML and covariances: arrays in, frozen records out."""

@@ -1,0 +1,90 @@
+"""The middle of every sandwich: sums of products of scores that may be correlated."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.rows import Block, MemoryRows, Rows, subset
+from gkrls_causal.exceptions import InputError, warn
+
+Scores: TypeAlias = Callable[[Block], Matrix]
+Codes: TypeAlias = Callable[[Block], Indices]
+
+_FEW_CLUSTERS = 20
+
+
+def totals_by(codes: Indices, values: Matrix) -> tuple[Indices, Matrix]:
+    """The distinct codes, and the sum of the rows of `values` that have each."""
+    found, position = np.unique(codes, return_inverse=True)
+    n = len(codes)
+    return found, sparse.csr_array((np.ones(n), (position, np.arange(n))), shape=(len(found), n)) @ values
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """Sums by code that can be added up. Merging only when the pieces double keeps the work linear."""
+
+    pieces: Sequence[tuple[Indices, Matrix]]
+
+    def __add__(self, other: "_Totals") -> "_Totals":
+        joined = _Totals([*self.pieces, *other.pieces])
+        first, *rest = (len(codes) for codes, _ in joined.pieces)
+        return joined if sum(rest) < first else _Totals([joined.merged()])
+
+    def merged(self) -> tuple[Indices, Matrix]:
+        codes, values = zip(*self.pieces, strict=True)
+        return totals_by(np.concatenate(codes), np.concatenate(values))
+
+
+def group_totals(rows: Rows, values: Scores, codes: Codes) -> tuple[Indices, Matrix]:
+    """`totals_by` over all rows."""
+    return rows.sum(lambda block: _Totals([totals_by(codes(block), values(block))])).merged()
+
+
+def cluster_sizes(rows: Rows, codes: Codes) -> tuple[Indices, Vector]:
+    found, sizes = group_totals(rows, lambda block: np.ones((len(codes(block)), 1)), codes)
+    return found, sizes[:, 0]
+
+
+class ClusterMeat(NamedTuple):
+    products: Matrix
+    n_clusters: int
+
+    @property
+    def corrected(self) -> Matrix:
+        """With the small-sample factor G / (G - 1)."""
+        return self.products * self.n_clusters / (self.n_clusters - 1)
+
+
+def cluster_meat(rows: Rows, scores: Scores, codes: Codes) -> ClusterMeat:
+    """The sum over clusters of s s', where s is a cluster's total score.
+
+    A cluster that lies within one chunk is multiplied out there, so only the others take memory.
+    """
+    clusters, sizes = cluster_sizes(rows, codes)
+    if isinstance(rows, MemoryRows):
+        rows = MemoryRows(subset(rows.block, np.argsort(codes(rows.block), kind="stable")))
+
+    def summarise(block: Block) -> tuple[Matrix, _Totals]:
+        found, totals = totals_by(codes(block), scores(block))
+        whole = np.unique(codes(block), return_counts=True)[1] == sizes[np.searchsorted(clusters, found)]
+        complete = totals[whole]
+        return complete.T @ complete, _Totals([(found[~whole], totals[~whole])])
+
+    products, partial = rows.sum(summarise)
+    straddling = partial.merged()[1]
+    return ClusterMeat(products + straddling.T @ straddling, len(clusters))
+
+
+def check_cluster_count(n_clusters: int, argument: str = "cluster") -> None:
+    if n_clusters < 2:
+        raise InputError(f"{argument} has only one cluster, and a clustered standard error needs several.")
+    if n_clusters < _FEW_CLUSTERS:
+        warn(
+            f"{argument} has only {n_clusters} clusters. Under {_FEW_CLUSTERS}, clustered standard errors "
+            "tend to be too small, so read the intervals with caution."
+        )

@@ -1,0 +1,1 @@
+"""The one door: frames and arrays in, checked rows out, and every complaint about input."""

@@ -1,0 +1,114 @@
+"""Whatever the user passed, as pandas columns matched by position."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gkrls_causal.exceptions import InputError, InputTypeError
+from gkrls_causal.inputs.options import listing
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
+def has_names(data: Any) -> bool:
+    """Whether the columns of `data` are known by name rather than by position."""
+    if isinstance(data, Mapping):
+        return True
+    return hasattr(data, "columns") and not all(isinstance(name, int | np.integer) for name in data.columns)
+
+
+def as_frame(data: Any, argument: str) -> pd.DataFrame:
+    """A frame with distinct text names; unnamed columns are x0, x1 and so on. Numbers are not copied."""
+    frame = _to_pandas(data, argument)
+    if has_names(data) or isinstance(getattr(data, "name", None), str):
+        names = [str(name) for name in frame.columns]
+    else:
+        names = [f"x{position}" for position in range(frame.shape[1])]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        where = [position for position, name in enumerate(names) if name == repeated[0]]
+        raise InputError(
+            f"{argument} has repeated column names: {repeated[0]!r} is at positions {listing(where)}. "
+            "Rename or drop one."
+        )
+    frame = frame.copy(deep=False)
+    frame.columns = names
+    return frame
+
+
+def as_series(data: Any, argument: str) -> pd.Series:
+    frame = _to_pandas(data, argument)
+    if frame.shape[1] != 1:
+        raise InputError(f"{argument} must be one column; got shape {frame.shape}.")
+    return frame.iloc[:, 0]
+
+
+def _to_pandas(data: Any, argument: str) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(data).to_frame()
+    if sparse.issparse(data):
+        raise InputTypeError(f"{argument} is sparse, and sparse input is not supported. Pass a dense array.")
+    if is_dask(data):
+        raise InputTypeError(
+            f"{argument} is a Dask collection, which cannot be used here. Call .compute() on it, or, where "
+            "Dask is supported, pass one Dask frame and name its columns."
+        )
+    if type(data).__module__.startswith("polars"):
+        return _from_polars(data)
+    if hasattr(data, "to_pandas"):
+        return pd.DataFrame(data.to_pandas())
+    try:
+        if isinstance(data, Mapping):
+            return pd.DataFrame(dict(data))
+        # A list may mix numbers and text, which NumPy would turn into text throughout.
+        array = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asanyarray(data)
+    except ValueError as error:
+        raise InputError(f"{argument} is not a table of equally long columns: {error}") from None
+    if array.ndim not in (1, 2):
+        found = f"a single {type(data).__name__}" if array.ndim == 0 else f"shape {array.shape}"
+        hint = " To use a column's name, pass data= as well." if isinstance(data, str) else ""
+        raise InputError(f"{argument} must have one or two dimensions; got {found}.{hint}")
+    frame = pd.DataFrame(array, copy=False)
+    return frame.infer_objects() if array.dtype == object else frame
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    """Column by column, since polars' own conversion needs pyarrow."""
+    data = data.collect() if hasattr(data, "collect") else data
+    columns = data.get_columns() if hasattr(data, "get_columns") else [data]
+
+    def convert(column: Any) -> Any:
+        if type(column.dtype).__name__ == "Enum":
+            return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+        if type(column.dtype).__name__ == "Categorical":
+            return pd.Categorical(column.to_list())
+        return column.to_numpy()
+
+    return pd.DataFrame({column.name or "x0": convert(column) for column in columns})
+
+
+def check_aligned(given: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
+    """Rows are matched by position, which would be wrong if two pandas indexes disagreed."""
+    (first, n), *others = lengths.items()
+    for argument, count in others:
+        if count != n:
+            raise InputError(f"{argument} has {count:,} rows but {first} has {n:,}; they must be the same.")
+    indexed = [(name, x.index) for name, x in given.items() if isinstance(x, pd.Series | pd.DataFrame)]
+    for argument, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise InputError(
+                f"The indexes of {argument} and {indexed[0][0]} disagree, and rows are matched by position. "
+                "Align them, or pass .to_numpy() if they are already in the same order."
+            )
+
+
+def require_columns(names: Any, available: Any, argument: str) -> None:
+    if absent := [name for name in names if name not in available]:
+        raise InputError(f"{argument} has no column {listing(absent)}. Its columns are {listing(available)}.")

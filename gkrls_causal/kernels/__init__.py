@@ -1,0 +1,1 @@
+"""The Gaussian kernel: scaling, bandwidth rules and sketches."""

@@ -1,0 +1,58 @@
+"""Low-rank factors of the kernel by pivoted Cholesky."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.kernels.gaussian import gaussian_kernel
+
+_ROUNDING = 1e-10
+
+
+def inverse_root(gram: Matrix, tolerance: float = _ROUNDING) -> tuple[Indices, Matrix]:
+    """The columns that carry a Gram matrix G, and a triangular T with T' G[kept, kept] T = I.
+
+    With G the kernel among landmarks, k(x, landmarks[kept]) @ T are the Nystrom features.
+    """
+    factor, pivots, size, _ = lapack.dpstrf(gram, tol=tolerance * gram.diagonal().max())
+    return pivots[:size] - 1, np.ascontiguousarray(lapack.dtrtri(np.triu(factor[:size, :size]))[0])
+
+
+class PivotedFactor(NamedTuple):
+    """K = factor @ factor.T + a positive semi-definite remainder, whose diagonal is `residual`."""
+
+    pivots: Indices
+    factor: Matrix
+    residual: Vector
+
+
+def pivoted_cholesky(
+    points: Matrix, max_rank: int, rng: np.random.Generator, tolerance: float = 0.0
+) -> PivotedFactor:
+    """Randomly pivoted Cholesky: each pivot is drawn in proportion to the variance still unexplained.
+
+    Pivots are drawn in batches, so that the work is matrix products. Stops once the mean residual is below
+    `tolerance`, or is rounding error.
+    """
+    n = len(points)
+    max_rank = min(max_rank, n)
+    factor = np.empty((max_rank, n))
+    residual = np.ones(n)
+    pivots: list[int] = []
+    while len(pivots) < max_rank and residual.mean() > tolerance and residual.max() > 10 * _ROUNDING:
+        done = len(pivots)
+        batch = min(max(8, done // 3), 64, max_rank - done)
+        drawn = np.unique(rng.choice(n, batch, p=residual / residual.sum()))
+        remainder = gaussian_kernel(points[drawn], points)
+        remainder -= factor[:done, drawn].T @ factor[:done]
+        among = remainder[:, drawn]
+        if among.diagonal().max() > _ROUNDING:
+            # A pivot that the rest of its batch nearly explains would not have been drawn one at a time.
+            kept, root = inverse_root(among, max(0.02, _ROUNDING / among.diagonal().max()))
+            new = np.matmul(root.T, remainder[kept], out=factor[done : done + len(kept)])
+            residual = np.maximum(residual - np.einsum("ij,ij->j", new, new), 0)
+            pivots.extend(drawn[kept])
+        residual[drawn[among.diagonal() <= _ROUNDING]] = 0
+    return PivotedFactor(np.array(pivots), factor[: len(pivots)].T, residual)

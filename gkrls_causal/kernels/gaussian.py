@@ -1,0 +1,18 @@
+"""The Gaussian kernel, on points that already carry their scaling and bandwidth."""
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix
+
+
+def gaussian_kernel(points: Matrix, centres: Matrix, out: Matrix | None = None) -> Matrix:
+    """k(z, c) = exp(-|z - c|^2). For a bandwidth b, divide both arguments by sqrt(b) first."""
+    exponent = negative_squared_distances(points, centres, out)
+    return np.exp(exponent, out=exponent)
+
+
+def negative_squared_distances(points: Matrix, centres: Matrix, out: Matrix | None = None) -> Matrix:
+    """-|z - c|^2 = 2 z'c - z'z - c'c, as one matrix product. Centre the points first, or digits cancel."""
+    left = np.column_stack([points, np.einsum("ij,ij->i", points, points), np.ones(len(points))])
+    right = np.column_stack([2 * centres, -np.ones(len(centres)), -np.einsum("ij,ij->i", centres, centres)])
+    return np.asarray(np.matmul(left, right.T, out=out))

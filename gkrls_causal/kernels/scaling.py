@@ -1,0 +1,86 @@
+"""Putting covariates on a common scale before distances are taken."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.compute.rows import Block, Rows
+
+STANDARDIZATIONS = ("mahalanobis", "scaled", "none")
+
+_RANK_TOLERANCE = 1e-10
+
+
+class Moments(NamedTuple):
+    mean: Vector
+    covariance: Matrix
+
+    @property
+    def sd(self) -> Vector:
+        return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0)))
+
+    @property
+    def varies(self) -> Mask:
+        """False for columns that are constant but for rounding."""
+        return np.asarray(self.sd > 1e-14 * np.abs(self.mean))
+
+    @property
+    def inverse_sd(self) -> Vector:
+        return np.asarray(np.divide(1, self.sd, out=np.zeros_like(self.sd), where=self.varies))
+
+
+def moments(rows: Rows, columns: Callable[[Block], Matrix]) -> Moments:
+    """The mean and covariance (over n - 1) of `columns`, in one pass."""
+    # Sums about a row of the data lose no digits to a distant origin.
+    origin = columns(rows.take(np.zeros(1, int)))[0]
+
+    def sums(block: Block) -> tuple[Vector, Matrix]:
+        shifted = columns(block) - origin
+        return np.ones(len(shifted)) @ shifted, shifted.T @ shifted
+
+    total, squares = rows.sum(sums)
+    shift = total / rows.n
+    return Moments(origin + shift, (squares - rows.n * np.outer(shift, shift)) / max(rows.n - 1, 1))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The affine map z = (x - centre) @ matrix."""
+
+    centre: Vector
+    matrix: Matrix
+
+    def __call__(self, x: Matrix) -> Matrix:
+        return np.asarray((x - self.centre) @ self.matrix)
+
+    def with_bandwidth(self, bandwidth: float | Vector) -> "Scaling":
+        """The map after which the kernel exp(-|z - c|^2) has this bandwidth, or one for each coordinate."""
+        return Scaling(self.centre, self.matrix / np.sqrt(bandwidth))
+
+
+def _correlation_spectrum(of: Moments) -> tuple[Vector, Matrix]:
+    """The non-zero eigenvalues of the correlations. Those of the covariance would depend on the units."""
+    values, vectors = np.linalg.eigh(of.covariance * np.outer(of.inverse_sd, of.inverse_sd))
+    keep = values > _RANK_TOLERANCE * max(values.max(initial=0), 1)
+    return values[keep], vectors[:, keep]
+
+
+def rank(of: Moments) -> int:
+    return len(_correlation_spectrum(of)[0])
+
+
+def standardize(of: Moments, method: str) -> Scaling:
+    """A scaling with one coordinate per column; constant columns map to zero.
+
+    The Mahalanobis map is the symmetric root of the correlations' pseudo-inverse. Of all whitenings it keeps
+    each coordinate closest to its own column, which gives a bandwidth per column its meaning.
+    """
+    if method == "none":
+        return Scaling(of.mean, np.eye(len(of.mean)))
+    if method == "scaled":
+        return Scaling(of.mean, np.diag(of.inverse_sd))
+    values, vectors = _correlation_spectrum(of)
+    return Scaling(of.mean, of.inverse_sd[:, None] * (vectors / np.sqrt(values)) @ vectors.T)

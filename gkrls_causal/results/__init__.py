@@ -1,0 +1,1 @@
+"""The estimate record, its tables and its plots."""

@@ -1,0 +1,177 @@
+"""The one kind of result: estimates with their joint uncertainty."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.options import check_level, listing
+from gkrls_causal.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def critical_value(level: float, df: float) -> float:
+    """The two-sided quantile of Student's t, which is the normal's at infinite `df`."""
+    return float(stdtrit(min(df, 1e15), (1 + check_level(level)) / 2))
+
+
+def interval_columns(estimate: Vector, std_error: Vector, level: float, df: float) -> dict[str, Vector]:
+    margin = critical_value(level, df) * std_error
+    return {
+        "estimate": estimate,
+        "std_error": std_error,
+        "conf_low": estimate - margin,
+        "conf_high": estimate + margin,
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimates:
+    """One or several estimates, with standard errors, tests and intervals.
+
+    `estimate`, `std_error`, `p_value` and `conf_int` give floats for one term and arrays for several.
+
+    Attributes
+    ----------
+    terms : tuple of str
+        The name of each estimate.
+    values : ndarray
+        The estimates, always as an array.
+    covariance : ndarray
+        Their joint covariance.
+    df : float
+        Degrees of freedom of the t distribution used for tests and intervals; infinite for the normal.
+    level : float
+        The confidence level used unless another is asked for.
+    title, notes
+        The heading and the footer of the summary.
+    grid : mapping
+        For estimates over a grid, the value of each grid variable at each term.
+    """
+
+    terms: tuple[str, ...]
+    values: Vector
+    covariance: Matrix
+    df: float = np.inf
+    level: float = 0.95
+    title: str = "Estimates"
+    notes: tuple[str, ...] = ()
+    grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+
+    @property
+    def estimate(self) -> Any:
+        return _unwrap(self.values)
+
+    @property
+    def std_error(self) -> Any:
+        return _unwrap(self._errors)
+
+    @property
+    def p_value(self) -> Any:
+        return _unwrap(self._p_values)
+
+    @property
+    def _errors(self) -> Vector:
+        return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0)))
+
+    @property
+    def _statistics(self) -> Vector:
+        # An effect that the model rules out is zero with no error, which is no evidence against zero.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.values == 0, 0.0, self.values / self._errors)
+
+    @property
+    def _p_values(self) -> Vector:
+        return np.asarray(2 * stdtr(min(self.df, 1e15), -np.abs(self._statistics)))
+
+    def _intervals(self, level: float | None) -> dict[str, Vector]:
+        return interval_columns(self.values, self._errors, self.level if level is None else level, self.df)
+
+    def conf_int(self, level: float | None = None) -> tuple[Any, Any]:
+        """The confidence interval `(low, high)`, at 0.95 unless the result was made with another level."""
+        columns = self._intervals(level)
+        return _unwrap(columns["conf_low"]), _unwrap(columns["conf_high"])
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """Columns term, estimate, std_error, statistic, p_value, conf_low and conf_high, then the grid."""
+        table = pd.DataFrame({"term": self.terms, **self._intervals(level)})
+        table.insert(3, "statistic", self._statistics)
+        table.insert(4, "p_value", self._p_values)
+        for name, values in self.grid.items():
+            table[f"at_{name}" if name in table else name] = list(values)
+        return table
+
+    def summary(self, level: float | None = None) -> Summary:
+        """The table with its heading and footer, as text that a notebook shows as HTML."""
+        table = self.tidy(level)
+        table = table[["term", *table.columns[7:], *table.columns[1:7]]]
+        distribution = "the normal distribution" if np.isinf(self.df) else f"t with {self.df:,.0f} df"
+        intervals = f"{100 * (self.level if level is None else level):g}% intervals from {distribution}."
+        return Summary(self.title, [table], [*self.notes, intervals])
+
+    def contrast(self, weights: Any, other: Any = None) -> "Estimates":
+        """A linear combination of the estimates, with the standard error that their covariance implies.
+
+        Parameters
+        ----------
+        weights : str, int, mapping or array
+            A term's name or position, a mapping from these to weights, or one weight per term.
+        other : str or int, optional
+            A term to subtract, so that `contrast("a", "b")` is a - b.
+        """
+        row = self._weights(weights) - (0 if other is None else self._weights(other))
+        parts = [
+            f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{self._name(i)}"
+            for i, weight in sorted(enumerate(row), key=lambda pair: pair[1] < 0)
+            if weight
+        ]
+        return Estimates(
+            terms=(" ".join(parts).removeprefix("+ "),),
+            values=np.array([row @ self.values]),
+            covariance=np.array([[row @ self.covariance @ row]]),
+            df=self.df,
+            level=self.level,
+            title=f"Contrast: {self.title}",
+            notes=self.notes,
+        )
+
+    def _name(self, position: int) -> str:
+        point = ", ".join(f"{name}={values[position]}" for name, values in self.grid.items())
+        return f"{self.terms[position]} ({point})" if point else self.terms[position]
+
+    def _weights(self, weights: Any) -> Vector:
+        size = len(self.terms)
+        if isinstance(weights, Mapping):
+            return sum((weight * self._weights(term) for term, weight in weights.items()), np.zeros(size))
+        if isinstance(weights, str):
+            if self.terms.count(weights) != 1:
+                raise InputError(f"{weights!r} is not exactly one of {listing(self.terms)}. Use a position.")
+            weights = self.terms.index(weights)
+        if isinstance(weights, int | np.integer) and -size <= weights < size:
+            return np.asarray(np.eye(size)[weights])
+        if np.shape(weights) != (size,) or not np.isfinite(weights).all():
+            raise InputError(f"A contrast needs a term, or {size} finite weights; got {weights!r}.")
+        return np.asarray(weights, dtype=float)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the estimates with their intervals: as curves over a numeric grid, and otherwise as points."""
+        from gkrls_causal.results.plots import plot_estimates
+
+        return plot_estimates(self, ax=ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _unwrap(values: Vector) -> Any:
+    return float(values[0]) if len(values) == 1 else values.copy()
