@@ -1,5 +1,12 @@
 """Causal inference on fast kernel regression."""
 
+from gkrls_causal import terms
+from gkrls_causal.causal.ate import dml_ate
+from gkrls_causal.causal.crossfit import cross_fit
+from gkrls_causal.causal.dose import dose_response
+from gkrls_causal.causal.folds import make_folds
+from gkrls_causal.causal.plr import dml_plr
+from gkrls_causal.causal.rlearner import rlearner
 from gkrls_causal.exceptions import (
     ConvergenceError,
     ConvergenceWarning,
@@ -10,18 +17,31 @@ from gkrls_causal.exceptions import (
     OverlapWarning,
     SizeError,
 )
+from gkrls_causal.models.estimators import GKRLSClassifier, GKRLSRegressor, gkrls
+from gkrls_causal.models.inference import Conley
 from gkrls_causal.results.estimates import Estimates
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Conley",
     "ConvergenceError",
     "ConvergenceWarning",
     "DataWarning",
     "Estimates",
+    "GKRLSClassifier",
     "GKRLSError",
+    "GKRLSRegressor",
     "GKRLSWarning",
     "InputError",
     "OverlapWarning",
     "SizeError",
+    "cross_fit",
+    "dml_ate",
+    "dml_plr",
+    "dose_response",
+    "gkrls",
+    "make_folds",
+    "rlearner",
+    "terms",
 ]

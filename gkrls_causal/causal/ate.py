@@ -1,0 +1,321 @@
+"""Average effects of a treatment with two or more arms, by doubly robust scores."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.balancing.pairing import Ratios, outcome_kernel_weights, residual_weights
+from gkrls_causal.balancing.table import BalanceTable, balance_table
+from gkrls_causal.causal import export, learners
+from gkrls_causal.causal.arguments import require_memory_rows
+from gkrls_causal.causal.arms import MEANS, RATIO, DoublyRobust
+from gkrls_causal.causal.dml import DMLResult, pooled_fields
+from gkrls_causal.causal.folds import FOLD, Split
+from gkrls_causal.causal.propensity import Known, report_overlap, with_propensity
+from gkrls_causal.causal.repeats import Repeat, fitter, pool, run_repeats
+from gkrls_causal.causal.result import Effects, RatioEstimates, effects
+from gkrls_causal.causal.score import Solution, median_rule, solve
+from gkrls_causal.causal.study import Study, read_study
+from gkrls_causal.compute.rows import MemoryRows
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, check_number
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.models.estimators import GKRLS
+
+ESTIMANDS = {
+    "ate": "average treatment effect (ATE)",
+    "att": "average effect on the treated (ATT)",
+    "atc": "average effect on the controls (ATC)",
+    "overlap": "overlap-weighted average effect",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ATEResult(DMLResult):
+    """The result of `dml_ate`: each arm's contrast with the control.
+
+    Attributes
+    ----------
+    n_trimmed : int
+        The rows whose propensity was clipped, or that were dropped for it; the median over the repeats.
+    """
+
+    n_trimmed: int
+
+    def arm_means(self) -> Effects:
+        """The target population's mean outcome under each arm, the control first."""
+        labels = [str(label) for label in self._repeats[0].scores.arms.labels]
+        with threads(self._study.n_jobs):
+            solution = pool(self._study, self._repeats, DoublyRobust.arm_score)
+        return effects(
+            solution, labels, self.df, f"Mean of {self._study.data.titles[Y]} under each arm", self.notes
+        )
+
+    def risk_ratio(self) -> RatioEstimates:
+        """Each arm's mean over the control's, for an outcome that is binary, or at least never negative."""
+        study = self._study
+        if not study.outcome.is_nonnegative:
+            raise InputError(
+                "y has negative values, so a ratio of its means has no meaning. See arm_means()."
+            )
+        with threads(study.n_jobs):
+            logs = median_rule([_log_ratios(study, each) for each in self._repeats])
+        values, covariance = logs.transform(np.exp(logs.values), np.diag(np.exp(logs.values)))
+        name = "Risk ratio" if study.outcome.is_binary else "Ratio of means"
+        return RatioEstimates(
+            terms=self.terms,
+            values=values,
+            covariance=covariance,
+            df=self.df,
+            title=f"{name} of {study.data.titles[Y]}",
+            notes=("Tests are against a ratio of 1; tests and intervals use the log scale.", *self.notes[1:]),
+        )
+
+    def balance(self) -> BalanceTable:
+        """Balance under the weights that the first repeat puts on each arm's residuals."""
+        split, scores, *_ = self._repeats[0]
+        with threads(self._study.n_jobs):
+            return balance_table(
+                split.data,
+                lambda block: block[D],
+                lambda block: scores.weights(block)[1],
+                labels=scores.arms.labels,
+                target=scores.tilt
+                if scores.estimand == "overlap" or (scores.drop and self.n_trimmed)
+                else scores.population,
+                notes=[f"The weights are {'kernel balancing' if scores.balanced else 'propensity'} weights."],
+            )
+
+    def to_doubleml(self) -> Any:
+        """A fitted `doubleml.DoubleMLIRM`, or `DoubleMLAPOS` for several arms, on the same predictions."""
+        return export.interactive(self._study, self._repeats)
+
+
+def _log_ratios(study: Study, repeat: Repeat) -> Solution:
+    means = solve(repeat.split.data.rows, repeat.scores.arm_score, study.clusters)
+    if means.values.min() <= 0:
+        raise InputError(
+            f"An arm's mean is estimated at {means.values.min():.3g}, so there is no ratio. Events are too "
+            "rare in it: report the difference."
+        )
+    contrasts = np.column_stack([-np.ones(len(means.values) - 1), np.eye(len(means.values) - 1)])
+    return means.transform(contrasts @ np.log(means.values), contrasts / means.values)
+
+
+def dml_ate(
+    y: Any,
+    d: Any,
+    X: Any = None,
+    *,
+    estimand: str = "ate",
+    learner: Any = None,
+    treatment_learner: Any = None,
+    propensity: Any = None,
+    trim: float = 0.01,
+    trim_rule: str = "clip",
+    normalize: bool = False,
+    balancing: str = "propensity",
+    balance_on: str = "covariates",
+    n_folds: int = 5,
+    n_repeats: int = 1,
+    folds: Any = None,
+    cluster: Any = None,
+    split_clusters: bool = False,
+    strata: Any = None,
+    sample_weight: Any = None,
+    treated: Any = None,
+    control: Any = None,
+    data: Any = None,
+    missing: str = "raise",
+    share_tuning: bool = False,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> ATEResult:
+    """An average effect of a discrete treatment, by double machine learning.
+
+    The outcome is modelled in each arm, out of fold, and the models' residuals are weighted to correct them.
+    Effects may vary freely with the covariates.
+
+    Parameters
+    ----------
+    y, d, X
+        The outcome, a treatment with up to 20 arms, and the covariates; as in `dml_plr`.
+    estimand : {"ate", "att", "atc", "overlap"}
+        Whose average it is: everybody's, the treated's, the controls', or weighted by e (1 - e). With several
+        arms, "att" needs `treated`.
+    learner : estimator, optional
+        Any scikit-learn estimator, for the outcome in each arm; `gkrls()` by default.
+    treatment_learner : estimator, optional
+        For the propensity. By default it is the logistic twin of a gkrls `learner`, `learner` itself if that
+        is a classifier, and otherwise a logistic `gkrls()`.
+    propensity : float, array-like, str or mapping, optional
+        The known probability of treatment in an experiment. With several arms, map each arm to its own.
+    trim : float
+        Propensities are trimmed below `trim` and above 1 - `trim`.
+    trim_rule : {"clip", "drop"}
+        Move those propensities to the bound, or drop their rows and so change the target.
+    normalize : bool
+        Scale each arm's weights to add up to the size of the target.
+    balancing : {"propensity", "kbal"}
+        Weight the residuals by inverse propensities, or by kernel balancing, which fits no propensity.
+    balance_on : {"covariates", "outcome"}
+        For "kbal": balance in a kernel of all covariates, or in the one that the outcome model learned.
+    control : optional
+        The arm that the others are compared with; among three or more, the first in sorted order by default.
+    n_folds, n_repeats, folds, cluster, split_clusters, strata, sample_weight, treated, data, missing
+        As in `dml_plr`.
+    share_tuning, random_state, n_jobs
+        As in `dml_plr`.
+
+    Returns
+    -------
+    ATEResult
+    """
+    check_choice("estimand", estimand, ESTIMANDS)
+    trim = check_number("trim", trim, 0, 0.5, allow_low=True)
+    drop = check_choice("trim_rule", trim_rule, ("clip", "drop")) == "drop"
+    learners.check_learner(learner, "learner")
+    learners.check_learner(treatment_learner, "treatment_learner")
+    unused = {"propensity": propensity, "treatment_learner": treatment_learner, "trim_rule": drop or None}
+    balanced = _check_balancing(balancing, balance_on, estimand, learner, unused)
+    known, columns = Known.read(propensity, treatment_learner)
+    with threads(check_jobs(n_jobs)):
+        study = read_study(
+            y, d, X, kind="arms", learners=[learner, treatment_learner], numbers=columns, data=data,
+            cluster=cluster, strata=strata, folds=folds, sample_weight=sample_weight, treated=treated,
+            control=control, missing=missing, n_folds=n_folds, n_repeats=n_repeats,
+            split_clusters=split_clusters, share_tuning=share_tuning, random_state=random_state,
+            n_jobs=n_jobs,
+        )  # fmt: skip
+        assert study.arms is not None
+        if trim >= 1 / len(study.arms):
+            raise InputError(f"trim={trim:g} would trim every row of {len(study.arms)} arms. Lower it.")
+        scores = DoublyRobust(
+            study.arms, estimand, _population(study, estimand, treated), trim, drop, balanced
+        )
+        for_y = learners.outcome_learner(learner, study.outcome.is_binary)
+        if balanced:
+            require_memory_rows(study.data, 'balancing="kbal"', 'Use balancing="propensity".')
+            return _balance(for_y, scores, balance_on == "outcome", study)
+        for_d = None if known else learners.propensity_learner(treatment_learner, for_y)
+        study = known.attach(study) if known else study
+        return _weight(for_y, for_d, scores, check_flag("normalize", normalize), study)
+
+
+def _check_balancing(
+    balancing: str, balance_on: str, estimand: str, learner: Any, unused: dict[str, Any]
+) -> bool:
+    in_outcome = check_choice("balance_on", balance_on, ("covariates", "outcome")) == "outcome"
+    if check_choice("balancing", balancing, ("propensity", "kbal")) == "propensity":
+        if in_outcome:
+            raise InputError('balance_on="outcome" needs balancing="kbal".')
+        return False
+    given = [name for name, value in unused.items() if value is not None]
+    if given or estimand == "overlap":
+        option = given[0] if given else 'estimand="overlap"'
+        raise InputError(f'{option} concerns propensities, and balancing="kbal" uses none. Leave one out.')
+    if in_outcome and not (learner is None or isinstance(learner, GKRLS)):
+        raise InputError(f'balance_on="outcome" needs a gkrls learner; got {type(learner).__name__}.')
+    return True
+
+
+def _population(study: Study, estimand: str, treated: Any) -> int | None:
+    assert study.arms is not None
+    if estimand != "att":
+        return 0 if estimand == "atc" else None
+    if treated is None and len(study.arms) > 2:
+        raise InputError(
+            f'estimand="att" with {len(study.arms)} arms needs treated=, the arm to average over.'
+        )
+    return 1 if treated is None else study.arms.code(treated, "treated")
+
+
+def _weight(for_y: Any, for_d: Any, scores: DoublyRobust, normalize: bool, study: Study) -> ATEResult:
+    with threads(study.n_jobs):
+        repeats = run_repeats(study, partial(_weighted_repeat, for_y, for_d, scores, normalize))
+    notes = [
+        learners.describe(outcome=for_y, propensity=for_d),
+        *(["The propensities are known."] if for_d is None else []),
+        *(["Weights are normalised within each arm."] if normalize else []),
+    ]
+    return ATEResult(
+        **ate_fields(study, repeats, notes), _estimator=partial(_weight, for_y, for_d, scores, normalize)
+    )
+
+
+def _weighted_repeat(
+    for_y: Any, for_d: Any, scores: DoublyRobust, normalize: bool, study: Study, split: Split
+) -> Repeat:
+    split, _ = with_arm_means(study, with_propensity(study, split, for_d), for_y)
+    scores = scores.tallied(split.data.rows, normalize)
+    return Repeat(split, scores, solve(split.data.rows, scores.score, study.clusters))
+
+
+def with_arm_means(study: Study, split: Split, learner: Any) -> tuple[Split, dict[int, list[Any]]]:
+    """Cross-fit `MEANS`. Also returns each fold's model of each arm."""
+    assert study.arms is not None
+    models = fitter(study, learner).by_fold_and_arm(split, len(study.arms))
+    return fitter(study, learner).predict(split, models, MEANS, len(study.arms)), models
+
+
+def balanced_effect(study: Study, learner: Any, estimand: str, ratios: Ratios | None) -> ATEResult:
+    """The doubly robust effect under given balancing weights; None finds them in the outcome's kernel."""
+    assert study.arms is not None
+    scores = DoublyRobust(study.arms, estimand, _population(study, estimand, None), balanced=True)
+    for_y = learners.outcome_learner(learners.check_learner(learner, "learner"), study.outcome.is_binary)
+    return _balance(for_y, scores, ratios is None, study, ratios)
+
+
+def _balance(
+    for_y: Any, scores: DoublyRobust, in_outcome: bool, study: Study, ratios: Ratios | None = None
+) -> ATEResult:
+    with threads(study.n_jobs):
+        if ratios is None and not in_outcome:
+            arm, labels = study.data.rows.collect([D])[D], scores.arms.labels
+            ratios = residual_weights(
+                study.data, arm, labels=labels, target=scores.population, seed=study.seed
+            )
+        repeats = run_repeats(study, partial(_balanced_repeat, for_y, scores, ratios))
+    fields = ate_fields(study, repeats, [learners.describe(outcome=for_y)])
+    return ATEResult(**fields, _estimator=partial(_balance, for_y, scores, in_outcome))
+
+
+def _balanced_repeat(
+    for_y: Any, scores: DoublyRobust, ratios: Ratios | None, study: Study, split: Split
+) -> Repeat:
+    split, models = with_arm_means(study, split, for_y)
+    block = split.data.rows.collect()
+    if ratios is None:
+        ratios = outcome_kernel_weights(
+            split.data,
+            block[D],
+            block[FOLD],
+            lambda fold, arm, rows: models[fold][arm].features(rows),
+            labels=scores.arms.labels,
+            target=scores.population,
+        )
+    data = replace(split.data, rows=MemoryRows(block | {RATIO: ratios.values}))
+    solution = solve(data.rows, scores.score, study.clusters)
+    return Repeat(replace(split, data=data), scores, solution, tuple(ratios.notes))
+
+
+def ate_fields(study: Study, repeats: tuple[Repeat, ...], notes: list[str]) -> dict[str, Any]:
+    """The fields of an `ATEResult`. This is also where poor overlap is warned of."""
+    scores: DoublyRobust = repeats[0].scores
+    n_trimmed, trimming = report_overlap(study, repeats)
+    name = ESTIMANDS[scores.estimand]
+    whose = (
+        ""
+        if scores.population is None
+        else f", among rows with {scores.arms.title} = {scores.arms.labels[scores.population]!r}"
+    )
+    estimand = f"Estimand: the {name}{whose}{', as a risk difference' * study.outcome.is_binary}."
+    return pooled_fields(study, repeats, scores.arms.terms, [estimand, *trimming, *notes]) | {
+        "title": f"DML {name}: {study.data.titles[Y]}",
+        "n_obs": study.data.n - n_trimmed * scores.drop,
+        "n_trimmed": n_trimmed,
+    }

@@ -1,0 +1,177 @@
+"""Out-of-fold predictions: each row's comes from a model that never saw its fold."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from sklearn.base import clone
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.causal.folds import FOLD, Split
+from gkrls_causal.causal.foreign import fit_foreign
+from gkrls_causal.causal.learners import check_learner, classifies, declared_factors, outcome_learner
+from gkrls_causal.causal.study import factor_dtypes, plan_study
+from gkrls_causal.causal.tasks import distribute
+from gkrls_causal.compute.rows import Block, MemoryRows, Role, length, subset
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.frames import is_dask
+from gkrls_causal.inputs.read import read
+from gkrls_causal.inputs.treatment import MOST_ARMS, D
+from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.models.splits import fit_splits
+
+Predictor: TypeAlias = Callable[[Block], Matrix]
+
+_CELL = Role("cell")
+
+
+@dataclass(frozen=True)
+class CrossFitter:
+    """Fits one learner on several sets of training rows."""
+
+    learner: Any
+    share_tuning: bool = False
+    dtypes: Mapping[str, Any] = field(default_factory=dict)
+
+    def fit(
+        self, data: Dataset, targets: Sequence[Role], cell: Role, training: Sequence[Sequence[int]], seed: int
+    ) -> Sequence[Predictor]:
+        """One predictor of `targets` for each list of cells."""
+        if isinstance(self.learner, GKRLS):
+            seeded = clone(self.learner).set_params(random_state=seed)
+            return fit_splits(seeded, data, targets, cell, training, share_tuning=self.share_tuning)
+        if not data.in_memory:
+            raise InputError(
+                f"{type(self.learner).__name__} needs its rows in memory, and these are in a Dask frame. Use "
+                "gkrls learners, or call .compute() on the frame."
+            )
+        return distribute(partial(self._fit_foreign, data, targets, cell, seed), training, "folds")
+
+    def _fit_foreign(
+        self, data: Dataset, targets: Sequence[Role], cell: Role, seed: int, cells: Sequence[int]
+    ) -> Predictor:
+        training = data.where(lambda block: np.isin(block[cell], cells))
+        return fit_foreign(self.learner, training, targets, seed, self.dtypes)
+
+    def by_fold(self, split: Split, targets: Sequence[Role]) -> dict[int, list[Predictor]]:
+        training = [split.training(fold) for fold in split.held_out]
+        predictors = self.fit(split.data, targets, FOLD, training, split.seed)
+        return {fold: [predictor] for fold, predictor in zip(split.held_out, predictors, strict=True)}
+
+    def by_fold_and_arm(self, split: Split, n_arms: int) -> dict[int, list[Predictor]]:
+        """For each fold, a model of the outcome in each arm."""
+        data = split.data.assign(lambda block: {_CELL: block[FOLD] * n_arms + block[D]})
+        training = [
+            [other * n_arms + arm for other in split.training(fold)]
+            for fold in split.held_out
+            for arm in range(n_arms)
+        ]
+        predictors = iter(self.fit(data, [Y], _CELL, training, split.seed))
+        return {fold: [next(predictors) for _ in range(n_arms)] for fold in split.held_out}
+
+    def predict(
+        self, split: Split, models: Mapping[int, Sequence[Predictor]], into: Role, width: int
+    ) -> Split:
+        """Add the column `into`: the predictions of each row's own fold's models, side by side.
+
+        Folds that have no models get zeros.
+        """
+        name = type(self.learner).__name__
+
+        def predictions(block: Block) -> Block:
+            values = np.zeros((length(block), width))
+            for fold, predictors in models.items():
+                if len(rows := np.flatnonzero(block[FOLD] == fold)):
+                    part = subset(block, rows)
+                    values[rows] = np.hstack([predictor(part) for predictor in predictors])
+            if not np.isfinite(values).all():
+                raise InputError(f"{name} predicted NaN or infinity for held-out rows. Use another learner.")
+            return {into: values}
+
+        if isinstance(self.learner, GKRLS):
+            return replace(split, data=split.data.assign(predictions))
+        # Other learners pay a fixed cost for each call, so they are not called chunk by chunk.
+        block = split.data.rows.collect()
+        return replace(split, data=replace(split.data, rows=MemoryRows(block | predictions(block))))
+
+    def out_of_fold(self, split: Split, targets: Sequence[Role], into: Role) -> Split:
+        return self.predict(split, self.by_fold(split, targets), into, len(targets))
+
+
+def cross_fit(
+    learner: Any,
+    X: Any,
+    y: Any,
+    folds: Any,
+    *,
+    sample_weight: Any = None,
+    missing: str = "raise",
+    share_tuning: bool = False,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> Vector:
+    """Predict each row from a model fitted on the other folds.
+
+    Parameters
+    ----------
+    learner : estimator or None
+        Any scikit-learn estimator; None is `gkrls()`. It is cloned, and never fitted itself.
+    X : table
+        The covariates.
+    y : array-like
+        The target. For a classifier it holds class labels.
+    folds : array-like of int
+        One label per row, as from `make_folds`.
+    sample_weight, missing, share_tuning, random_state, n_jobs
+        As in `dml_plr`.
+
+    Returns
+    -------
+    ndarray
+        One prediction per row, NaN for rows that were left out. A classifier gives the probability of the
+        second of two sorted classes; with more classes, a column for each, fitted one against the rest.
+    """
+    from_labels = check_learner(learner, "learner") is not None and classifies(learner)
+    if is_dask(X):
+        raise InputError(
+            "X is a Dask frame, and cross_fit returns an array in memory. Call .compute() on it."
+        )
+    if y is None or folds is None:
+        raise InputError(f"{'y' if y is None else 'folds'} is None; it needs one value for each row.")
+    given = Role("folds")
+    data = read(
+        X,
+        numbers={} if from_labels else {Y: y},
+        labels={given: folds} | ({Y: y} if from_labels else {}),
+        sample_weight=sample_weight,
+        missing=missing,
+        factors=lambda offered: declared_factors([learner], offered),
+    )
+    targets = [Y]
+    if from_labels and (n_classes := len(data.levels[Y])) > MOST_ARMS:
+        raise InputError(
+            f"learner is a classifier, but y has {n_classes:,} different values. Pass a regressor."
+        )
+    study = plan_study(
+        data, None, supplied=[given], share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs
+    )
+    with threads(study.n_jobs):
+        split = study.split(0)
+        if from_labels:
+            split, targets = with_indicators(split, Y, n_classes)
+        fitter = CrossFitter(outcome_learner(learner, True), share_tuning, factor_dtypes(data, X))
+        values = fitter.out_of_fold(split, targets, _CELL).data.rows.collect([_CELL])[_CELL]
+    return data.expand(values[:, 0] if len(targets) == 1 else values / values.sum(axis=1, keepdims=True))
+
+
+def with_indicators(split: Split, role: Role, n_classes: int) -> tuple[Split, list[Role]]:
+    """Add the 0/1 targets that stand for the codes in `role`: one for two classes, or else one for each."""
+    targets = {Role(f"{role.name} = {code}"): code for code in (range(n_classes) if n_classes > 2 else [1])}
+    data = split.data.assign(
+        lambda block: {key: (block[role] == code) * 1.0 for key, code in targets.items()}
+    )
+    return replace(split, data=data), list(targets)

@@ -1,0 +1,129 @@
+"""The R-learner's stages: residualise, then regress u / v on the effect modifiers with weights v^2."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.causal.arguments import only
+from gkrls_causal.causal.arms import MEANS, DoublyRobust
+from gkrls_causal.causal.ate import with_arm_means
+from gkrls_causal.causal.checks import cross_table
+from gkrls_causal.causal.crossfit import CrossFitter
+from gkrls_causal.causal.folds import FOLD, Split
+from gkrls_causal.causal.propensity import with_propensity
+from gkrls_causal.causal.repeats import Prediction, Repeat, fitter
+from gkrls_causal.causal.score import solve
+from gkrls_causal.causal.study import Study
+from gkrls_causal.causal.targeting import PRIORITY
+from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.treatment import D
+
+EFFECT = Role("effect")
+PSEUDO_OUTCOME = Role("pseudo-outcome")
+
+_MARGINAL = Role("marginal mean")
+_LEAST_RESIDUAL = 1e-6
+_LEAST_TRAINING = 20
+
+
+@dataclass(frozen=True)
+class Residualised(DoublyRobust):
+    """The ATE's scores, and the residuals of the R-loss."""
+
+    pooled: bool = False
+
+    def marginal(self, block: Block) -> Vector:
+        """m(x), the outcome's mean over both arms."""
+        if self.pooled:
+            return block[_MARGINAL][:, 0]
+        return np.asarray((self.propensities(block) * block[MEANS]).sum(axis=1))
+
+    def residuals(self, block: Block) -> tuple[Vector, Vector]:
+        return block[Y] - self.marginal(block), block[D] - self.propensities(block)[:, 1]
+
+    def predictions(self, block: Block) -> dict[str, Prediction]:
+        return {"outcome": Prediction(self.marginal(block), block[Y])} | super().predictions(block)
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The learner of each stage. `treatment` is None when the propensity is known."""
+
+    outcome: Any
+    treatment: Any
+    effect: Any
+    modifiers: tuple[str, ...]
+    scores: Residualised
+    missing: str
+
+    def run(self, study: Study, split: Split) -> Repeat:
+        scores = self.scores
+        split = with_propensity(study, split, self.treatment)
+        if scores.pooled:
+            split = fitter(study, self.outcome).out_of_fold(split, [Y], _MARGINAL)
+        else:
+            split, _ = with_arm_means(study, split, self.outcome)
+        last = fitter(study, self.effect)
+        models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
+        split = last.predict(split, models, EFFECT, 1)
+        if scores.pooled:
+
+            def arm_means(block: Block) -> Block:
+                return {
+                    MEANS: block[_MARGINAL] + block[EFFECT] * ([0, 1] - scores.propensities(block)[:, 1:])
+                }
+
+            split = replace(split, data=split.data.assign(arm_means))
+        tallied = scores.tallied(split.data.rows, normalize=False)
+        return Repeat(split, tallied, solve(split.data.rows, tallied.score, study.clusters))
+
+    def last_stage(self, split: Split) -> Dataset:
+        """The rows whose weighted squared error is the R-loss, (u - v tau)^2."""
+        scores, rows = self.scores, split.data.rows
+        mean_weight = rows.sum(lambda block: block[WEIGHT] @ scores.residuals(block)[1] ** 2) / rows.n
+
+        def columns(block: Block) -> Block:
+            u, v = scores.residuals(block)
+            v = (2 * block[D] - 1) * np.maximum(np.abs(v), _LEAST_RESIDUAL)
+            return {PSEUDO_OUTCOME: u / v, WEIGHT: block[WEIGHT] * v**2 / mean_weight}
+
+        data = only(split.data.assign(columns), self.modifiers)
+        return replace(data, weighted=True, titles={**data.titles, PSEUDO_OUTCOME: "effect"})
+
+    def ranked(self, study: Study, repeat: Repeat) -> Repeat:
+        """Add `PRIORITY`: each fold's effects as predicted from the folds before it, and NaN for the first.
+
+        Under plain cross-fitting any two folds predict each other, so that chance patterns count twice and
+        tests of heterogeneity reject too often. In sequence, the folds' errors are uncorrelated.
+        """
+        split = repeat.split
+        sizes = cross_table(split.data, FOLD, None, (split.n_folds, 1))[:, 0]
+        folds = [fold for fold in split.held_out if sizes[split.earlier(fold)].sum() >= _LEAST_TRAINING]
+        if not folds:
+            raise InputError(f"{split.data.n} rows are too few both to learn a ranking and to test it.")
+        last = CrossFitter(self.effect, share_tuning=False, dtypes=study.dtypes)
+        training = [split.earlier(fold) for fold in folds]
+        predictors = last.fit(self.last_stage(split), [PSEUDO_OUTCOME], FOLD, training, split.seed)
+        models = {fold: [predictor] for fold, predictor in zip(folds, predictors, strict=True)}
+        data = last.predict(split, models, PRIORITY, 1).data.assign(
+            lambda block: {PRIORITY: np.where(np.isin(block[FOLD], folds), block[PRIORITY][:, 0], np.nan)}
+        )
+        return repeat._replace(split=replace(split, data=data))
+
+
+def effect_spread(split: Split) -> float:
+    """The SD of the cross-fitted effects within folds, since even constant fits differ between them."""
+    origin = split.data.rows.take(np.zeros(1, int))[EFFECT][0, 0]
+
+    def sums(block: Block) -> Any:
+        shifted = block[EFFECT][:, 0] - origin
+        return np.array(
+            [np.bincount(block[FOLD], block[WEIGHT] * shifted**k, split.n_folds) for k in range(3)]
+        )
+
+    weight, total, squares = split.data.rows.sum(sums)[:, split.held_out]
+    return float(np.sqrt(max((squares - total**2 / weight).sum(), 0) / weight.sum()))

@@ -1,0 +1,130 @@
+"""The treatment: which value is the control, which are the other arms, or whether it is a dose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.compute.rows import Block, Role
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.columns import is_numeric
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.frames import as_frame, as_series, has_names, is_dask
+from gkrls_causal.inputs.options import listing
+
+D = Role("d")
+
+MOST_ARMS = 20
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The arms in the order of their codes, the control first."""
+
+    title: str
+    labels: tuple[Any, ...]
+    counts: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def name(self, arm: int) -> str:
+        return ("control", "treated")[arm] if len(self) == 2 else str(self.labels[arm])
+
+    def code(self, label: Any, argument: str) -> int:
+        return _position(label, self.labels, argument)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The name of each contrast with the control."""
+        control, *others = self.labels
+        return (self.title,) if len(self) == 2 else tuple(f"{label} vs {control}" for label in others)
+
+    @property
+    def contrast(self) -> str:
+        control, *others = (f"{x!r} ({n:,} rows)" for x, n in zip(self.labels, self.counts, strict=True))
+        return f"Contrast: {self.title} = {', '.join(others)} against {control}."
+
+
+def treatment_inputs(given: Mapping[Role, Any], table: Any) -> tuple[dict[Role, Any], dict[Role, Any]]:
+    """The treatments to read as numbers, and those to read as labels. `table` is where names are found."""
+    numbers: dict[Role, Any] = {}
+    labels: dict[Role, Any] = {}
+    for role, value in given.items():
+        if value is None:
+            raise InputError(f"{role.name} is None. Pass the treatment, or its column's name with data=.")
+        column = None
+        if not isinstance(value, str):
+            column = as_series(value, role.name)
+        elif has_names(table):
+            column = as_frame(table._meta_nonempty if is_dask(table) else table, "data").get(value)
+        # A name that is no column is left for `read` to report.
+        (numbers if column is None or is_numeric(column, role.name) else labels)[role] = value
+    return numbers, labels
+
+
+def count_values(data: Dataset, role: Role = D) -> dict[Any, int]:
+    """The rows at each value, in order of value. Past `MOST_ARMS` values it shows only that they are many."""
+
+    def tally(block: Block) -> dict[Any, int]:
+        values, counts = np.unique(block[role], return_counts=True)
+        return dict(zip(values[: MOST_ARMS + 1].tolist(), counts.tolist(), strict=False))
+
+    counts = dict(sorted(data.rows.sum(tally).items()))
+    if len(counts) == 1:
+        value = _label(data, role, *counts)
+        raise InputError(f"{role.name} is {value!r} in all {data.n:,} rows, so there is nothing to compare.")
+    return counts
+
+
+def code_arms(
+    data: Dataset, *, treated: Any = None, control: Any = None, role: Role = D, several: bool = False
+) -> tuple[Dataset, Arms]:
+    """Recode the column `role` as 0 for the control, 1 for the treated, and so on if there are `several`."""
+    counts = count_values(data, role)
+    labels = [_label(data, role, value) for value in counts]
+    if len(labels) > (MOST_ARMS if several else 2):
+        found = f"more than {MOST_ARMS}" if len(labels) > MOST_ARMS else len(labels)
+        raise InputError(
+            f"{role.name} has {found} values ({listing(labels[:6])}{', ...' * (len(labels) > 6)}), and at "
+            f"most {MOST_ARMS if several else 2} arms can be used here. Use dml_ate for up to {MOST_ARMS} "
+            "arms, and dml_plr or dose_response for a continuous treatment."
+        )
+    first = _control(labels, treated, control, role.name)
+    order = [first, *(position for position in range(len(labels)) if position != first)]
+    values, codes = np.array(list(counts)), np.argsort(order).astype(np.int8)
+    coded = data.assign(lambda block: {role: codes[np.searchsorted(values, block[role])]})
+    sizes = list(counts.values())
+    return coded, Arms(data.titles[role], tuple(labels[i] for i in order), tuple(sizes[i] for i in order))
+
+
+def _label(data: Dataset, role: Role, value: Any) -> Any:
+    if role in data.levels:
+        return data.levels[role][value]
+    return int(value) if float(value).is_integer() else value
+
+
+def _position(label: Any, labels: Any, argument: str) -> int:
+    if np.ndim(label) != 0 or label not in set(labels):
+        raise InputError(f"{argument}={label!r} is not among the treatment's values, {listing(labels)}.")
+    return list(labels).index(label)
+
+
+def _control(labels: list[Any], treated: Any, control: Any, argument: str) -> int:
+    active = None if treated is None else _position(treated, labels, "treated")
+    if control is not None:
+        baseline = _position(control, labels, "control")
+        if baseline == active:
+            raise InputError(f"treated and control are both {control!r}; they must be different arms.")
+        return baseline
+    if active is not None:
+        return int(active == 0)
+    if len(labels) > 2:
+        return 0
+    if set(labels) != {0, 1}:
+        raise InputError(
+            f"{argument} has the values {listing(labels)}. Say which is the treated arm, for example "
+            f"treated={labels[1]!r}."
+        )
+    return labels.index(0)

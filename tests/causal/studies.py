@@ -1,0 +1,37 @@
+"""Small simulated studies, and quick learners for them."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+COVARIATES = ["a", "b", "c"]
+
+
+def linear(**more):
+    return {"learner": LinearRegression(), **more}
+
+
+def logistic():
+    return LogisticRegression(tol=1e-12, solver="newton-cholesky")
+
+
+def parametric(**more):
+    return linear(treatment_learner=logistic(), **more)
+
+
+def study(n=600, seed=0):
+    """The effect of d is 1 + a, and of dose 0.5. There are 30 villages of unequal size, and 24 years."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(n, 3)), columns=COVARIATES)
+    frame["village"] = rng.permutation(np.r_[np.arange(30), (30 * rng.random(n - 30) ** 1.5).astype(int)])
+    frame["year"] = rng.permutation(n) % 24
+    frame["region"] = rng.choice(["east", "north", "west"], n)
+    frame["w"] = np.exp(0.5 * rng.normal(size=n))
+    frame["e"] = expit(0.8 * frame.a - 0.4 * frame.b)
+    frame["d"] = (rng.random(n) < frame.e).astype(int)
+    frame["arm"] = np.where(frame.d == 0, "none", rng.choice(["cash", "food"], n))
+    frame["dose"] = 0.5 * frame.b + 0.3 * frame.d + rng.normal(size=n)
+    noise = rng.normal(size=n) + 0.5 * rng.normal(size=30)[frame.village]
+    frame["y"] = frame.d * (1 + frame.a) + 0.5 * frame.dose + frame.a + frame.b + noise
+    return frame
