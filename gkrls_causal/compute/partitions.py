@@ -17,6 +17,7 @@ from gkrls_causal.compute.rows import (
     Summary,
     add,
     concatenate,
+    join_blocks,
     length,
     subset,
 )
@@ -51,6 +52,11 @@ class PartitionedRows(Rows):
     def where(self, keep: Callable[[Block], Mask]) -> "PartitionedRows":
         parts = self._each(_where, keep)
         return PartitionedRows(parts, dask.compute(*map(dask.delayed(length), parts)))
+
+    def join(self, other: Rows) -> "PartitionedRows":
+        assert isinstance(other, PartitionedRows)
+        pairs = zip(self.parts, other.parts, strict=True)
+        return PartitionedRows([dask.delayed(join_blocks)(*pair) for pair in pairs], self.sizes)
 
     def take(self, ranks: Indices) -> Block:
         ends = np.cumsum(self.sizes)

@@ -44,6 +44,11 @@ def concatenate(blocks: Sequence[Block]) -> Block:
     return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
 
 
+def join_blocks(block: Block, other: Block) -> Block:
+    """`block` with the further columns of `other`, which must have all its rows."""
+    return subset(other, np.searchsorted(other[ROW], block[ROW])) | block
+
+
 def add(left: Any, right: Any) -> Any:
     """Add two summaries. Tuples and dicts add entry by entry, lists join, and None is zero."""
     if left is None or right is None:
@@ -72,6 +77,10 @@ class Rows(ABC):
     @abstractmethod
     def where(self, keep: Callable[[Block], Mask]) -> "Rows":
         """The rows for which `keep` is true."""
+
+    @abstractmethod
+    def join(self, other: "Rows") -> "Rows":
+        """These rows with the further columns of `other`, which was read from the same input."""
 
     @abstractmethod
     def take(self, ranks: Indices) -> Block:
@@ -112,6 +121,9 @@ class MemoryRows(Rows):
 
     def where(self, keep: Callable[[Block], Mask]) -> "MemoryRows":
         return MemoryRows(subset(self.block, np.flatnonzero(keep(self.block))))
+
+    def join(self, other: Rows) -> "MemoryRows":
+        return MemoryRows(join_blocks(self.block, other.collect()))
 
     def take(self, ranks: Indices) -> Block:
         return subset(self.block, ranks)

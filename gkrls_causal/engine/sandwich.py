@@ -57,7 +57,7 @@ class ClusterMeat(NamedTuple):
     @property
     def corrected(self) -> Matrix:
         """With the small-sample factor G / (G - 1)."""
-        return self.products * self.n_clusters / (self.n_clusters - 1)
+        return np.asarray(self.products * self.n_clusters / (self.n_clusters - 1))
 
 
 def cluster_meat(rows: Rows, scores: Scores, codes: Codes) -> ClusterMeat:

@@ -95,11 +95,15 @@ def _from_polars(data: Any) -> pd.DataFrame:
 
 
 def check_aligned(given: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
-    """Rows are matched by position, which would be wrong if two pandas indexes disagreed."""
     (first, n), *others = lengths.items()
     for argument, count in others:
         if count != n:
             raise InputError(f"{argument} has {count:,} rows but {first} has {n:,}; they must be the same.")
+    check_indexes(given)
+
+
+def check_indexes(given: Mapping[str, Any]) -> None:
+    """Rows are matched by position, which would be wrong if two pandas indexes disagreed."""
     indexed = [(name, x.index) for name, x in given.items() if isinstance(x, pd.Series | pd.DataFrame)]
     for argument, index in indexed[1:]:
         if not index.equals(indexed[0][1]):

@@ -1,0 +1,187 @@
+"""The design matrix of a model, one chunk of rows at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
+from gkrls_causal.compute.rows import Block, length
+from gkrls_causal.engine.terms.base import Term, Variable
+
+# Whitening a Gram matrix after the sum magnifies its rounding by the square of the whitener's entries.
+_SAFE_WHITENER = 100.0
+
+
+class DesignMatrix(NamedTuple):
+    """Dense columns, then sparse ones if there are any."""
+
+    dense: Matrix
+    sparse: Any = None
+
+    def times(self, coefficients: Matrix) -> Matrix:
+        """Z @ coefficients.T"""
+        split = self.dense.shape[1]
+        product = self.dense @ coefficients[:, :split].T
+        return np.asarray(
+            product if self.sparse is None else product + self.sparse @ coefficients[:, split:].T
+        )
+
+    def totals(self, values: Matrix) -> Matrix:
+        """values.T @ Z"""
+        product = values.T @ self.dense
+        return (
+            np.asarray(product) if self.sparse is None else np.hstack([product, (self.sparse.T @ values).T])
+        )
+
+    def gram(self, weights: Vector) -> Matrix:
+        """Z' diag(weights) Z"""
+        if weights.min() < 0:
+            corner = self.dense.T @ (self.dense * weights[:, None])
+        else:
+            # One array on both sides is NumPy's cue for the symmetric product, at half the work.
+            root = self.dense if (weights == 1).all() else self.dense * np.sqrt(weights)[:, None]
+            corner = root.T @ root
+        if self.sparse is None:
+            return np.asarray(corner)
+        weighted = (self.sparse * weights[:, None]).T.tocsr()
+        side = weighted @ self.dense
+        return np.block([[corner, side.T], [side, (weighted @ self.sparse).toarray()]])
+
+    def quadratic(self, middle: Matrix) -> Vector:
+        """The diagonal of Z @ middle @ Z'."""
+        split = self.dense.shape[1]
+        left = (middle[:split, :split].T @ self.dense.T).T
+        if self.sparse is None:
+            return np.asarray(np.einsum("ij,ij->i", left, self.dense))
+        left += self.sparse @ (middle[split:, :split] + middle[:split, split:].T)
+        return np.asarray(
+            np.einsum("ij,ij->i", left, self.dense) + _sparse_quadratic(self.sparse, middle[split:, split:])
+        )
+
+    def toarray(self) -> Matrix:
+        return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
+
+
+def _sparse_quadratic(matrix: Any, middle: Matrix) -> Vector:
+    """Each row has only a few entries, so look up their pairs."""
+    counts = np.diff(matrix.indptr)
+    filled = np.arange(counts.max(initial=0)) < counts[:, None]
+    columns, values = np.zeros(filled.shape, int), np.zeros(filled.shape)
+    columns[filled], values[filled] = matrix.indices, matrix.data
+    total = np.zeros(len(counts))
+    for slot in range(filled.shape[1]):
+        total += values[:, slot] * np.sum(middle[columns[:, [slot]], columns] * values, axis=1)
+    return total
+
+
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+@dataclass(frozen=True)
+class Design:
+    """Terms side by side, the dense ones first, and offsets.
+
+    With `whitens` off, `matrix` gives the raw columns, and `inward` and `outward` move the whitening onto
+    the coefficients and the sums, where it costs nothing per row.
+    """
+
+    terms: Sequence[Term]
+    offsets: Sequence[Variable] = ()
+    whitens: bool = True
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], offsets: Sequence[Variable] = ()) -> "Design":
+        return cls(sorted((term for term in terms if term.size), key=lambda term: term.sparse), offsets)
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Each term's coefficients."""
+        return _slices([term.size for term in self.terms])
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        """Each term's columns of `matrix`."""
+        return self.slices if self.whitens else _slices([term.raw_size for term in self.terms])
+
+    @property
+    def size(self) -> int:
+        return self.slices[-1].stop  # type: ignore[no-any-return]
+
+    @property
+    def penalty_labels(self) -> list[str]:
+        return list(dict.fromkeys(term.label for term in self.terms if term.penalised.any()))
+
+    def owners(self, n_predictors: int = 1) -> Indices:
+        """The penalty of each coefficient, or -1. Each linear predictor has its own coefficients and penalties."""
+        position = {label: j for j, label in enumerate(self.penalty_labels)}
+        own = np.concatenate(
+            [np.where(term.penalised, position.get(term.label, -1), -1) for term in self.terms]
+        )
+        return np.concatenate([np.where(own < 0, -1, own + k * len(position)) for k in range(n_predictors)])
+
+    @cached_property
+    def unwhitened(self) -> "Design":
+        return replace(self, whitens=False)
+
+    @cached_property
+    def for_sums(self) -> "Design":
+        """The cheaper form that still gives accurate Gram matrices."""
+        whiteners = [term.whitener for term in self.terms if term.whitener is not None]
+        safe = all(
+            len(w) == w.shape[1] and np.abs(w).max() < _SAFE_WHITENER * np.linalg.norm(w, axis=0).min()
+            for w in whiteners
+        )
+        return self.unwhitened if safe else self
+
+    def matrix(self, block: Block) -> DesignMatrix:
+        placed = [(term, at) for term, at in zip(self.terms, self.columns, strict=True) if not term.sparse]
+        dense = np.empty((length(block), placed[-1][1].stop if placed else 0), order="F")
+        for term, at in placed:
+            if self.whitens and term.whitener is not None:
+                np.matmul(term.whitener.T, term.raw(block).T, out=dense[:, at].T)
+            else:
+                term.fill(block, dense[:, at])
+        parts = [term.raw(block) for term in self.terms if term.sparse]
+        return DesignMatrix(dense, sparse.hstack(parts, format="csr") if parts else None)
+
+    def offset(self, block: Block) -> Matrix:
+        return np.asarray(sum((offset(block) for offset in self.offsets), np.zeros(length(block))))[:, None]
+
+    def predict(self, block: Block, coefficients: Matrix) -> Matrix:
+        """The linear predictors, from coefficients of the raw columns."""
+        eta = self.offset(block)
+        for term, at in zip(self.terms, self.unwhitened.columns, strict=True):
+            eta = eta + term.predict(block, coefficients[:, at])
+        return eta
+
+    def inward(self, coefficients: Array) -> Array:
+        """Coefficients, on the last axis, as coefficients of the columns of `matrix`."""
+        if self.whitens:
+            return coefficients
+        parts = [
+            coefficients[..., at] if term.whitener is None else coefficients[..., at] @ term.whitener.T
+            for term, at in zip(self.terms, self.slices, strict=True)
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    def outward(self, sums: Array) -> Array:
+        """Sums of the columns of `matrix`, on the last axis, as sums of the whitened columns."""
+        if self.whitens:
+            return sums
+        parts = [
+            sums[..., at] if term.whitener is None else sums[..., at] @ term.whitener
+            for term, at in zip(self.terms, self.columns, strict=True)
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    def outward_gram(self, gram: Matrix) -> Matrix:
+        return self.outward(self.outward(gram).T).T
+
+    def inward_form(self, form: Matrix) -> Matrix:
+        return self.inward(self.inward(form).T).T

@@ -1,0 +1,156 @@
+"""The sketched marginal likelihood of a kernel's bandwidths and amplitudes, and its derivatives.
+
+A response is noise of variance sigma^2 / weight, plus Z b. The design Z holds the Nystrom features a C T,
+where C is the kernel between rows and landmarks and T T' inverts the kernel W among landmarks; then side
+columns, each group times its own amplitude; then free columns. All but the free have b ~ N(0, sigma^2 I).
+
+The parameters theta are the log inverse length scales, log a, and the side groups' log amplitudes. With V the
+response's covariance over sigma^2, P the REML projection and r = P y, the loss -log likelihood has gradient
+tr(P V_j) / 2 - r'V_j r / (2 sigma^2), and average information (V_j r)' P (V_k r) / (2 sigma^2).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.engine.linalg import invert
+from gkrls_causal.kernels.gaussian import gaussian_kernel
+
+_JITTER = 1e-9
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The columns that bandwidths are learned on, and which parameter governs each."""
+
+    x: Matrix
+    x_owners: Indices
+    side: Matrix
+    side_owners: Indices
+    free: Matrix
+
+    @property
+    def n_lengths(self) -> int:
+        return int(self.x_owners.max()) + 1
+
+    @property
+    def n_sides(self) -> int:
+        return int(self.side_owners.max(initial=-1)) + 1
+
+    def split(self, theta: Vector) -> tuple[Vector, float, Vector]:
+        """Each column's inverse length scale, the kernel's amplitude, and each side column's."""
+        values, at = np.exp(theta), self.n_lengths
+        return values[self.x_owners], float(values[at]), values[at + 1 + self.side_owners]
+
+    def points(self, theta: Vector) -> Matrix:
+        return np.asarray(self.x * self.split(theta)[0])
+
+
+class Response:
+    """A response with its weights, and the sums that no parameter changes. Columns are stored as rows."""
+
+    def __init__(self, sample: Sample, y: Vector, weights: Vector, scale: float | None) -> None:
+        self.root, self.scale = np.sqrt(weights), scale
+        self.y = y * self.root
+        self.fixed = np.vstack([sample.side.T, sample.free.T]) * self.root
+        self.gram = self.fixed @ self.fixed.T
+
+
+class Evidence:
+    """The loss at `theta`, with the given rows as landmarks."""
+
+    def __init__(self, sample: Sample, response: Response, landmarks: Indices, theta: Vector) -> None:
+        self.sample, self.response = sample, response
+        _, self.amplitude, sides = sample.split(theta)
+        n_free, m = sample.free.shape[1], len(landmarks)
+        self.scales = np.append(sides, np.ones(n_free))
+        self.points = sample.points(theta)
+        self.centres = self.points[landmarks]
+        self.cross = gaussian_kernel(self.centres, self.points)
+        self.among = self.cross[:, landmarks]
+        self.cross *= response.root
+        self.whitener = lapack.dtrtri(np.linalg.cholesky(self.among + _JITTER * np.eye(m)).T)[0]
+        self.features = (self.amplitude * self.whitener.T) @ self.cross
+
+        between = (self.features @ response.fixed.T) * self.scales
+        corner = response.gram * self.scales * self.scales[:, None]
+        gram = np.block([[self.features @ self.features.T, between], [between.T, corner]])
+        ridge = np.append(np.ones(len(gram) - n_free), 1e-9 * corner.diagonal()[len(sides) :] + 1e-12)
+        self.inverse, log_determinant = invert(gram, ridge)
+        self.coefficients = self.inverse @ self._project(response.y)
+        self.residual = response.y - self.coefficients[:m] @ self.features
+        self.residual -= (self.coefficients[m:] * self.scales) @ response.fixed
+
+        squares = self.residual @ self.residual + self.coefficients @ (ridge * self.coefficients) + 1e-300
+        spare = max(len(response.y) - n_free, 1)
+        self.scale = response.scale or squares / spare
+        misfit = squares / response.scale if response.scale else spare * np.log(squares)
+        self.loss = float(misfit + log_determinant) / 2
+
+    def _project(self, columns: Matrix) -> Matrix:
+        """Z' columns, for one column or for several stored as rows."""
+        fixed = columns @ self.response.fixed.T * self.scales
+        return np.concatenate([columns @ self.features.T, fixed], axis=-1)
+
+    @cached_property
+    def derivatives(self) -> tuple[Vector, Matrix]:
+        """The gradient and the average information."""
+        sample, m = self.sample, len(self.centres)
+        by_length = _membership(sample.x_owners)
+        by_side = _membership(sample.side_owners)
+        side = slice(m, m + len(sample.side_owners))
+        shrinkage = 1 - self.inverse.diagonal()
+        traces = [by_length @ self._length_traces(), [shrinkage[:m].sum()], by_side @ shrinkage[side]]
+        moves = np.vstack(
+            [
+                by_length @ self._length_moves(),
+                2 * self.coefficients[:m] @ self.features,
+                2
+                * (by_side * (self.coefficients[m:] * self.scales)[: by_side.shape[1]])
+                @ self.response.fixed[: by_side.shape[1]],
+            ]
+        )
+        pulls, projected = moves @ self.residual, self._project(moves)
+        information = (moves @ moves.T - projected @ self.inverse @ projected.T) / (2 * self.scale)
+        return np.concatenate(traces) - pulls / (2 * self.scale), information
+
+    def _length_traces(self) -> Vector:
+        """tr(P V_j) / 2 for each column's log inverse length, under which C changes by -2 C * D_j."""
+        m = len(self.centres)
+        lift = self.amplitude * self.whitener @ self.inverse[:m]
+        on_cross = lift[:, :m] @ self.features
+        on_cross += (lift[:, m:] * self.scales) @ self.response.fixed
+        on_cross *= self.cross
+        on_among = self.whitener @ (np.eye(m) - self.inverse[:m, :m]) @ self.whitener.T * self.among
+        among = _weighted_distances(on_among, self.centres, self.centres)
+        return among - 2 * _weighted_distances(on_cross, self.centres, self.points)
+
+    def _length_moves(self) -> Matrix:
+        """V_j r for each column's log inverse length, as rows."""
+        dual = self.amplitude * self.whitener @ self.coefficients[: len(self.centres)]
+        direct = _kernel_slopes(self.cross.T, self.points, self.centres, dual)
+        through_rows = _kernel_slopes(self.cross, self.centres, self.points, self.residual)
+        through_landmarks = _kernel_slopes(self.among, self.centres, self.centres, dual)
+        indirect = self.amplitude * through_rows - through_landmarks / self.amplitude
+        return np.asarray(direct.T + (indirect.T @ self.whitener) @ self.features)
+
+
+def _membership(owners: Indices) -> Matrix:
+    return np.asarray(owners == np.arange(owners.max(initial=-1) + 1)[:, None], dtype=float)
+
+
+def _weighted_distances(weights: Matrix, left: Matrix, right: Matrix) -> Vector:
+    """For each coordinate j, the sum over i and k of weights[i, k] (left[i, j] - right[k, j])^2."""
+    cross = np.einsum("ij,ij->j", left, weights @ right)
+    return np.asarray(weights.sum(axis=1) @ left**2 + weights.sum(axis=0) @ right**2 - 2 * cross)
+
+
+def _kernel_slopes(kernel: Matrix, left: Matrix, right: Matrix, vector: Vector) -> Matrix:
+    """Column j is (-2 kernel * D_j) @ vector, for the squared differences D_j in coordinate j."""
+    d = left.shape[1]
+    weighted = right * vector[:, None]
+    sums = kernel @ np.column_stack([weighted, weighted * right, vector])
+    return np.asarray(-2 * (left**2 * sums[:, -1:] - 2 * left * sums[:, :d] + sums[:, d:-1]))

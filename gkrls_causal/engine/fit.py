@@ -1,0 +1,110 @@
+"""The record of a fit, and the step from sums of squares to it that all families share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.compute.rows import Block
+from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.families import Family
+from gkrls_causal.engine.linalg import dependent_columns, invert
+from gkrls_causal.engine.terms.linear import FixedEffect, Intercept
+from gkrls_causal.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients have a row per linear predictor. Longer vectors and matrices run over those rows in turn."""
+
+    design: Design
+    family: Family
+    coefficients: Matrix
+    penalties: Vector
+    information: Matrix
+    identified: Mask
+    """False for a coefficient whose column repeats others, and which is held at zero."""
+    n: int
+    deviance: float
+    criterion: float
+    """-2 log restricted likelihood, up to a constant that is the same for every sketch."""
+    pearson: float
+    """The sum of squares that estimates the scale, in a family that has one."""
+    converged: bool = True
+    separated: bool = False
+
+    @cached_property
+    def ridge(self) -> Vector:
+        """The penalty on each coefficient."""
+        return np.asarray(np.append(self.penalties, 0.0)[self.design.owners(self.family.n_predictors)])
+
+    @cached_property
+    def inverse(self) -> Matrix:
+        """The inverse of the penalised information."""
+        return self._invert(self.ridge)
+
+    @cached_property
+    def credited_ridge(self) -> Vector:
+        credit = np.concatenate([np.broadcast_to(term.credit, term.size) for term in self.design.terms])
+        return self.ridge * np.tile(credit, self.family.n_predictors)
+
+    @cached_property
+    def bread(self) -> Matrix:
+        """`inverse`, with only the credited share of each penalty."""
+        same = np.array_equal(self.credited_ridge, self.ridge)
+        return self.inverse if same else self._invert(self.credited_ridge)
+
+    @cached_property
+    def edf(self) -> Vector:
+        """Each coefficient's effective degrees of freedom."""
+        return np.asarray(self.identified - self.ridge * self.inverse.diagonal())
+
+    @property
+    def residual_df(self) -> float:
+        return max(self.n - float(self.edf.sum()), 1e-8)
+
+    @property
+    def scale(self) -> float:
+        return self.pearson / self.residual_df if self.family.has_scale else 1.0
+
+    @cached_property
+    def raw_coefficients(self) -> Matrix:
+        return self.design.unwhitened.inward(self.coefficients)
+
+    def predictor(self, block: Block) -> Matrix:
+        return self.design.predict(block, self.raw_coefficients)
+
+    def mean(self, block: Block) -> Matrix:
+        return self.family.mean(self.predictor(block))
+
+    def _invert(self, ridge: Vector) -> Matrix:
+        diagonal = self.information.diagonal()
+        if np.count_nonzero(self.information) == np.count_nonzero(diagonal) and self.identified.all():
+            return np.diag(1 / (diagonal + ridge))
+        inverse = np.zeros_like(self.information)
+        kept = np.ix_(self.identified, self.identified)
+        # The hair of ridge keeps a separated coefficient's variance huge rather than undefined.
+        inverse[kept] = invert(self.information[kept], (ridge + 1e-15 * diagonal)[self.identified])[0]
+        return inverse
+
+
+def identified_columns(design: Design, gram: Matrix, n: int) -> Mask:
+    """Which columns to keep, given the Gram matrix of one linear predictor.
+
+    Of unpenalised columns that repeat each other, fixed effects stay, so that a covariate which they absorb
+    is the one reported as dropped.
+    """
+    placed = sorted(
+        zip(design.terms, design.slices, strict=True),
+        key=lambda pair: not (isinstance(pair[0], Intercept | FixedEffect) or pair[0].sparse),
+    )
+    free = np.concatenate([np.arange(at.start, at.stop)[~term.penalised] for term, at in placed])
+    identified = np.ones(design.size, bool)
+    identified[dependent_columns(gram, free)] = False
+    if identified[free].sum() >= n:
+        raise InputError(
+            f"The model has {len(free):,} unpenalised coefficients and only {n:,} rows (n_samples = {n}). "
+            "Move terms into a kernel or a random effect, or leave some out."
+        )
+    return identified

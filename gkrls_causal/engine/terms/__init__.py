@@ -1,0 +1,1 @@
+"""The terms of a model: each turns a block of rows into columns of the design."""

@@ -1,0 +1,113 @@
+"""What every term provides, and the variables that terms are made of."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.compute.rows import Block, length
+
+
+class Direction(NamedTuple):
+    """A covariate to differentiate by, to the given order. `unit` is its spread, which sizes differences."""
+
+    name: str
+    unit: float
+    order: int
+
+
+def differences(function: Callable[[Block], Any], block: Block, along: Direction) -> list[Any]:
+    """The first, and if asked the second, derivative of `function` by central differences."""
+    x = block[along.name]
+    # Near zero the step shrinks with x, which keeps it inside the domain of a log or a root.
+    size = np.where(x == 0, along.unit, np.clip(np.abs(x), 1e-3 * along.unit, along.unit))
+    step = size * (1e-5 if along.order == 1 else 1e-3)
+    step = (x + step) - x
+    above, below = function(block | {along.name: x + step}), function(block | {along.name: x - step})
+    inverse = 1 / step if above.ndim == 1 else 1 / step[:, None]
+    first = (above - below) * (inverse / 2)
+    return [first] if along.order == 1 else [first, (above + below - 2 * function(block)) * inverse**2]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A covariate, or a function of covariates. A factor has `levels`, and its values are codes."""
+
+    name: str
+    sources: frozenset[str]
+    levels: tuple[Any, ...] | None = None
+    compute: Callable[[Block], Vector] | None = None
+
+    def __call__(self, block: Block) -> Vector:
+        return block[self.name] if self.compute is None else self.compute(block)
+
+    def derivatives(self, block: Block, along: Direction) -> list[Vector]:
+        if self.compute is not None:
+            return differences(self.compute, block, along)
+        return [np.ones(length(block)), np.zeros(length(block))][: along.order]
+
+
+class Columns(NamedTuple):
+    """The matrix `base * (left @ right.T)`, which is never formed: derivatives of a kernel have this shape."""
+
+    base: Any
+    left: Matrix | None = None
+    right: Matrix | None = None
+
+    def times(self, coefficients: Vector) -> Vector:
+        if self.left is None or self.right is None:
+            return np.asarray(self.base @ coefficients)
+        return np.asarray(np.einsum("iq,iq->i", self.left, self.base @ (self.right * coefficients[:, None])))
+
+    def total(self, weights: Vector) -> Vector:
+        """The weighted sum of the rows."""
+        if self.left is None or self.right is None:
+            return np.asarray(self.base.T @ weights)
+        return np.asarray(np.einsum("mq,mq->m", self.right, self.base.T @ (self.left * weights[:, None])))
+
+    def dense(self) -> Matrix:
+        if self.left is None or self.right is None:
+            return self.base if isinstance(self.base, np.ndarray) else np.asarray(self.base.toarray())
+        return np.asarray(self.base * (self.left @ self.right.T))
+
+
+class Term(ABC):
+    """Columns `raw(block) @ whitener`, whose penalised coefficients have the penalty lambda * |beta|^2.
+
+    Terms with the same `label` share their lambda.
+    """
+
+    label: str
+    sources: frozenset[str]
+    penalised: Mask
+    whitener: Matrix | None = None
+    sparse: bool = False
+    names: Sequence[str] = ()
+    """The names of the coefficients, for a term whose coefficients are reported."""
+    credit: Vector | float = 1.0
+    """The share of each coefficient's penalty that is allowed to narrow its reported uncertainty."""
+
+    @property
+    def size(self) -> int:
+        return len(self.penalised)
+
+    @property
+    def raw_size(self) -> int:
+        return self.size if self.whitener is None else len(self.whitener)
+
+    @abstractmethod
+    def raw(self, block: Block) -> Any:
+        """The columns before whitening: an array, or a CSR array if the term is sparse."""
+
+    def fill(self, block: Block, out: Matrix) -> None:
+        out[:] = self.raw(block)
+
+    def predict(self, block: Block, raw_coefficients: Matrix) -> Matrix:
+        return np.asarray(self.raw(block) @ raw_coefficients.T)
+
+    def derivatives(self, block: Block, raw: Any, along: Direction) -> list[Columns]:
+        """Derivatives of `raw`, which is this block's, up to the order asked."""
+        return [Columns(matrix) for matrix in differences(self.raw, block, along)]

@@ -1,0 +1,55 @@
+"""The sketched Gaussian kernel as a term."""
+
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.rows import Block
+from gkrls_causal.engine.terms.base import Columns, Direction, Term
+from gkrls_causal.engine.terms.inputs import Inputs
+from gkrls_causal.kernels.gaussian import gaussian_kernel
+from gkrls_causal.kernels.scaling import Scaling
+from gkrls_causal.kernels.sketches import Sketch
+
+
+class Kernel(Term):
+    """k(x, centres) @ whitener, on which the kernel's penalty alpha' K alpha is the identity."""
+
+    whitener: Matrix
+
+    def __init__(self, label: str, inputs: Inputs, scaling: Scaling, sketch: Sketch) -> None:
+        self.label, self.inputs, self.scaling = label, inputs, scaling
+        self.centres, self.whitener = sketch
+        self.sources = inputs.sources
+        self.penalised = np.ones(self.whitener.shape[1], bool)
+
+    def points(self, block: Block) -> Matrix:
+        return self.scaling(self.inputs(block))
+
+    def raw(self, block: Block) -> Matrix:
+        return gaussian_kernel(self.points(block), self.centres)
+
+    def fill(self, block: Block, out: Matrix) -> None:
+        gaussian_kernel(self.centres, self.points(block), out=out.T)
+
+    def derivatives(self, block: Block, raw: Any, along: Direction) -> list[Columns]:
+        """With k = exp(e): k' = k e' and k'' = k (e'^2 + e''). Both e' and e'' have low rank."""
+        moving, slopes = self.inputs.derivatives(block, along)
+        axes = self.scaling.matrix[moving]
+        position = self.points(block) @ axes.T
+        right = np.column_stack([np.ones(len(self.centres)), 2 * self.centres @ axes.T])
+        first, *later = (np.column_stack([-2 * np.sum(position * x, axis=1), x]) for x in slopes)
+        if not later:
+            return [Columns(raw, first, right)]
+        second = later[0]
+        second[:, 0] -= 2 * np.sum((slopes[0] @ axes) ** 2, axis=1)
+        return [
+            Columns(raw, first, right),
+            Columns(raw, np.hstack([_pairs(first), second]), np.hstack([_pairs(right), right])),
+        ]
+
+
+def _pairs(factor: Matrix) -> Matrix:
+    """The factor of the entrywise square of a low-rank matrix."""
+    return (factor[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)

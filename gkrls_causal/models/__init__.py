@@ -1,0 +1,1 @@
+"""The scikit-learn estimators, their formulas and effects, and classic KRLS."""

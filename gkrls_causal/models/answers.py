@@ -1,0 +1,59 @@
+"""Answering queries: averaged over rows in one pass, or row by row."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gkrls_causal.arrays import Array, Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Rows, length
+from gkrls_causal.engine.effects import Local, Quantity
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.models.queries import Query
+
+
+def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tuple[int, float, Quantity]]:
+    """Each part of each query, with its query's position and its sign. Parts with one setting share their columns."""
+    parts = [(position, part) for position, query in enumerate(queries) for part in query.parts]
+    for setting in dict.fromkeys(part.setting for _, part in parts):
+        held: Block = {name: np.full(length(block), value, block[name].dtype) for name, value in setting}
+        local = Local(fit, block | held)
+        for position, part in parts:
+            if part.setting == setting:
+                yield (
+                    position,
+                    part.sign,
+                    local.mean() if part.along is None else local.derivative(part.along),
+                )
+
+
+def averages(
+    fit: Fit, rows: Rows, queries: Sequence[Query], n_means: int, weighted: bool
+) -> tuple[Vector, Matrix]:
+    """The average of each query for each mean, and its gradient in the coefficients."""
+
+    def summarise(block: Block) -> tuple[Matrix, Array, float]:
+        weight = block[WEIGHT] if weighted else np.ones(length(block))
+        values = np.zeros((len(queries), n_means))
+        gradients = np.zeros((*values.shape, *fit.raw_coefficients.shape))
+        for position, sign, quantity in _quantities(fit, block, queries):
+            value, gradient = quantity.total(fit, sign * weight)
+            values[position] += value
+            gradients[position] += gradient
+        return values, gradients, weight.sum()
+
+    values, gradients, weight = rows.sum(summarise)
+    return values.ravel() / weight, fit.design.unwhitened.outward(gradients).reshape(values.size, -1) / weight
+
+
+def row_by_row(fit: Fit, block: Block, query: Query, covariance: Matrix) -> tuple[Matrix, Matrix]:
+    """A query's value and variance for each row and mean."""
+    parts = [(sign, quantity) for _, sign, quantity in _quantities(fit, block, [query])]
+    values = np.asarray(sum(sign * quantity.values for sign, quantity in parts))
+    variances = np.zeros_like(values)
+    for k in range(values.shape[1]):
+        raw = np.asarray(sum(sign * quantity.gradients(fit, k) for sign, quantity in parts))
+        gradient = fit.design.unwhitened.outward(raw.reshape(-1, raw.shape[2])).reshape(
+            len(values), fit.coefficients.size
+        )
+        variances[:, k] = np.einsum("ij,ij->i", gradient @ covariance, gradient)
+    return values, variances

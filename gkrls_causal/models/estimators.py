@@ -1,0 +1,321 @@
+"""gKRLS as scikit-learn estimators."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from gkrls_causal.compute.rows import Role
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.reml import METHODS
+from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.terms.linear import Intercept
+from gkrls_causal.exceptions import InputError, InputTypeError, warn
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import check_choice, check_seed, listing
+from gkrls_causal.models import reports
+from gkrls_causal.models.fitted import FittedModel
+from gkrls_causal.models.fitting import Recipe, fit_design, fit_model, penalty_names
+from gkrls_causal.models.formula import lay_out
+from gkrls_causal.models.inference import Conley
+from gkrls_causal.models.outcomes import FAMILIES, check_link
+from gkrls_causal.models.reading import read_training, record_features
+from gkrls_causal.models.specs import KERNEL_OPTIONS, KernelOptions, TermSpec
+from gkrls_causal.models.stability import SketchStability, sketch_stability
+from gkrls_causal.models.training import Training
+from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.summary import Summary
+
+
+class GKRLS(FittedModel, BaseEstimator):  # type: ignore[misc]
+    """What the regressor and the classifier share. See `gkrls` for the options."""
+
+    _predicts_classes: bool
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        terms: Sequence[TermSpec] | None = None,
+        family: str | None = None,
+        link: str | None = None,
+        bandwidth: Any = "auto",
+        standardize: str | None = None,
+        sketch: str | None = None,
+        sketch_multiplier: float | None = None,
+        sketch_size: int | None = None,
+        landmarks: Any = None,
+        linear: bool = False,
+        method: str = "reml",
+        penalty: Any = None,
+        missing: str = "raise",
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.formula = formula
+        self.terms = terms
+        self.family = family
+        self.link = link
+        self.bandwidth = bandwidth
+        self.standardize = standardize
+        self.sketch = sketch
+        self.sketch_multiplier = sketch_multiplier
+        self.sketch_size = sketch_size
+        self.landmarks = landmarks
+        self.linear = linear
+        self.method = method
+        self.penalty = penalty
+        self.missing = missing
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : frame or array
+            pandas, polars, NumPy, lists or a Dask frame. Text and categories are factors.
+        y : array-like or str, optional
+            The outcome or its column's name. Without it, the formula's left side.
+        sample_weight : array-like or str, optional
+            Sampling weights, of any scale. A row of zero weight is left out.
+        """
+        self._recipe(None)
+        with threads(self._jobs):
+            training = read_training(X, y, sample_weight, self, self._predicts_classes)
+            self._fit_training(training)
+        record_features(self, X, training)
+        return self
+
+    def _recipe(self, names: Sequence[str] | None) -> Recipe:
+        """The checked options, with the terms laid out over the columns `names` if they are known yet."""
+        names_here = [
+            name for name, family in FAMILIES.items() if family.has_classes == self._predicts_classes
+        ]
+        default = "multinomial" if self._predicts_classes else "gaussian"
+        default = "binomial" if self._predicts_classes and self.link in ("probit", "cloglog") else default
+        family = check_choice(f"For {type(self).__name__}, family", self.family or default, names_here)
+        return Recipe(
+            layout=lay_out(None, None, ()) if names is None else lay_out(self.formula, self.terms, names),
+            kernel=KernelOptions(**{name: getattr(self, name) for name in KERNEL_OPTIONS}),
+            family=family,
+            link=check_link(family, self.link),
+            method=check_choice("method", self.method, METHODS),
+            penalty=self.penalty,
+            impute=self.missing == "impute",
+            seed=0 if names is None else check_seed(self.random_state),
+        )
+
+    def _fit_dataset(self, data: Dataset, target: Role) -> None:
+        with threads(self._jobs):
+            self._fit_training(Training(data, target, data.schema, data.schema.names))
+
+    def _fit_training(self, training: Training) -> None:
+        classes = training.data.levels.get(training.target, ()) if self._predicts_classes else ()
+        model = fit_model(self._recipe(training.order), training.data, training.target, len(classes))
+        fit = self._fit = model.fit
+        self._training = training.imputed(model.imputer)
+        self._unimputed = training
+        if self._predicts_classes:
+            self.classes_ = np.array(classes)
+        names = penalty_names(fit.design.penalty_labels, fit.family.n_predictors)
+        self.edf_, self.scale_ = float(fit.edf.sum()), float(fit.scale)
+        self.penalties_ = pd.Series(fit.penalties, names, name="penalty")
+        self.converged_ = bool(fit.converged and not fit.separated)
+        self.bandwidth_ = _one_or_all({label: info.bandwidth for label, info in model.kernels.items()})
+        self.landmarks_ = _one_or_all({label: info.landmarks for label, info in model.kernels.items()})
+        self._bandwidths = [
+            pd.Series(
+                np.broadcast_to(model.kernels[term.label].bandwidth, len(term.inputs.variables)),
+                [each.name for each in term.inputs.variables],
+            )
+            for term in fit.design.terms
+            if isinstance(term, Kernel)
+        ]
+        constant = [name for info in model.kernels.values() for name in info.constant]
+        if idle := list(dict.fromkeys([*constant, *reports.dropped_columns(fit)])):
+            warn(
+                f"These columns are constant or collinear with others, and were given no effect: {listing(idle)}."
+            )
+        model.warn_if_unconverged()
+
+    def coefficients(
+        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
+    ) -> Estimates:
+        """The unpenalised coefficients, on the scale of the linear predictor."""
+        with threads(self._jobs):
+            spread = self._uncertainty(vcov, cluster)
+        return reports.coefficients(self._fit, spread, self._mean_names[1:], level)
+
+    def tidy(
+        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The table of `coefficients`."""
+        return self.coefficients(vcov=vcov, cluster=cluster, level=level).tidy()
+
+    def summary(
+        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
+    ) -> Summary:
+        """The coefficients, each penalised term's edf and penalty, and fit statistics."""
+        _, tables, notes = self.coefficients(vcov=vcov, cluster=cluster, level=level).summary().parts
+        fit, training = self._fit, self._training
+        terms = reports.penalised_terms(fit, list(self.penalties_.index))
+        recipe = replace(self._recipe(None), penalty=None)
+        with threads(self._jobs):
+            null = fit_design(
+                recipe,
+                Design([Intercept()], fit.design.offsets),
+                fit.family,
+                training.data.rows,
+                training.target,
+            )
+        outcome = training.data.titles.get(training.target, training.target.name)
+        chosen = "fixed penalties" if self.penalty is not None else self.method.upper()
+        title = f"gKRLS model of {outcome}: {fit.family.name} family, {fit.family.link} link, {chosen}"
+        tables = [table for table in (*tables, terms) if len(table)]
+        return Summary(title, tables, [*reports.statistics(fit, null.deviance), *notes])
+
+    def sketch_stability(
+        self, estimate: Callable[[Any], Estimates] | None = None, *, n_sketches: int = 10
+    ) -> SketchStability:
+        """Refit over fresh sketches, and compare the spread of some estimates with their standard errors.
+
+        Parameters
+        ----------
+        estimate : callable, optional
+            Takes a fitted model and returns estimates. By default, the average marginal effects.
+        n_sketches : int
+        """
+        check_is_fitted(self)
+        return sketch_stability(self, estimate or type(self).marginal_effects, n_sketches)
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        if not hasattr(self, "_fit"):
+            return dict(super()._repr_mimebundle_(**kwargs))
+        return {"text/plain": self.summary(), "text/html": self.summary()._repr_html_()}
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        return self.summary()._repr_html_ if hasattr(self, "_fit") else super()._repr_html_  # type: ignore[no-any-return]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fit")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "raise"
+        tags.target_tags.positive_only = self.family in ("poisson", "gamma", "negative_binomial")
+        return tags
+
+
+def _one_or_all(by_kernel: dict[str, Any]) -> Any:
+    return next(iter(by_kernel.values())) if len(by_kernel) == 1 else by_kernel
+
+
+class GKRLSRegressor(RegressorMixin, GKRLS):  # type: ignore[misc]
+    """gKRLS for a numeric outcome: Gaussian by default, or Poisson, gamma or negative binomial.
+
+    See `gkrls` for the options and the fitted attributes.
+    """
+
+    _predicts_classes = False
+
+    def predict(self, X: Any = None) -> Any:
+        """The mean of the outcome in each row of `X`, or of the training data. For Dask, a lazy series."""
+        data = self._read(X)
+        means = self._means(data)
+        return means[:, 0] if data.in_memory else means[0].rename("prediction")
+
+
+class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
+    """gKRLS for classes: logistic or multinomial by default, or probit, cloglog or ordered.
+
+    See `gkrls` for the options and the fitted attributes.
+    """
+
+    _predicts_classes = True
+
+    def predict_proba(self, X: Any = None) -> Any:
+        """The probability of each of `classes_`, in each row of `X` or of the training data."""
+        data = self._read(X)
+        means = self._means(data)
+        if data.in_memory:
+            return np.hstack([1 - means, means]) if len(self.classes_) == 2 else means
+        means = means.assign(rest=1 - means[0])[["rest", 0]] if len(self.classes_) == 2 else means
+        return means.rename(columns=dict(zip(means.columns, self.classes_.tolist(), strict=True)))
+
+    def predict(self, X: Any = None) -> Any:
+        """The most probable class. For Dask, a lazy series."""
+        probabilities = self.predict_proba(X)
+        if not isinstance(probabilities, np.ndarray):
+            return probabilities.map_partitions(
+                pd.DataFrame.idxmax, axis=1, meta=("prediction", self.classes_.dtype)
+            )
+        if gaps := int(np.isnan(probabilities[:, 0]).sum()):
+            raise InputError(
+                f"{gaps:,} rows have missing values or no weight, and so no class. Use predict_proba."
+            )
+        return self.classes_[probabilities.argmax(axis=1)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.family != "binomial"
+        return tags
+
+
+def gkrls(
+    formula: str | None = None, *, family: str = "gaussian", **options: Any
+) -> GKRLSRegressor | GKRLSClassifier:
+    """An unfitted generalised kernel regularised least squares model (Chang and Goplerud 2024).
+
+    Parameters
+    ----------
+    formula : str, optional
+        Anything formulaic takes, unpenalised, plus `kernel(a, b, ...)`, `s(x, k=10)`, `re(group)`,
+        `re(group, slope=x)` and `offset(x)`. Without it, every column goes into one kernel.
+    family : {"gaussian", "binomial", "poisson", "gamma", "negative_binomial", "ordered", "multinomial"}
+    link : str, optional
+        "logit" (default), "probit" or "cloglog" for binomial; "log" (default) or "inverse" for gamma.
+    terms : list, optional
+        Terms from `gkrls_causal.terms`, by column name or position, in place of a formula.
+    bandwidth : {"auto", "paper", "maxvar", "geomean"}, float or array-like
+        "auto" learns one for each covariate. "paper" is the published estimator, whose bandwidth is the rank
+        of the covariates; the others are that estimator with another bandwidth.
+    standardize : {"mahalanobis", "scaled", "none"}, optional
+        By default "scaled" for learned bandwidths, and otherwise "mahalanobis".
+    sketch : {"subsample", "gaussian", "bernoulli", "kmeans", "pivoted", "none"}, optional
+        By default "pivoted" for learned bandwidths, and otherwise "subsample".
+    sketch_multiplier, sketch_size : optional
+        The sketch has `sketch_size` columns, or `sketch_multiplier * ceil(n^(1/3))`. By default it grows until
+        the fit stops improving for learned bandwidths, and otherwise the multiplier is 5.
+    landmarks : array-like, optional
+        Row positions, or a table of points with the kernel's columns.
+    linear : bool, default False
+        Also enter each kernel's covariates unpenalised.
+    method : {"reml", "gcv"}
+        How penalties are chosen.
+    penalty : float, sequence or mapping, optional
+        Fixed penalties: one for all terms, one per penalised term (None to choose it), or by term label.
+    missing : {"raise", "drop", "impute"}
+        "impute" fills covariates with their training medians and adds indicators.
+    random_state : int or None, default 0
+    n_jobs : int, optional
+        Threads; by default all that this process may use. It never changes a result.
+
+    Returns
+    -------
+    GKRLSRegressor or GKRLSClassifier
+        Once fitted it has `edf_`, `scale_`, `penalties_` (by term), `converged_`, `bandwidth_` and
+        `landmarks_`. With several kernels the last two are dicts by term.
+    """
+    has_classes = FAMILIES[check_choice("family", family, FAMILIES)].has_classes
+    estimator = GKRLSClassifier if has_classes else GKRLSRegressor
+    if unknown := [name for name in options if name not in estimator._get_param_names()]:
+        raise InputTypeError(f"gkrls() has no option {listing(unknown)}.")
+    return estimator(formula, family=family, **options)

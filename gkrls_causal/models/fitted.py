@@ -1,0 +1,323 @@
+"""What every fitted model can report: intervals, marginal effects and summaries."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from gkrls_causal.arrays import Array
+from gkrls_causal.compute.rows import Block, Role
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.terms.linear import RandomEffect
+from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, check_level, listing
+from gkrls_causal.models import queries as ask
+from gkrls_causal.models import reports
+from gkrls_causal.models.answers import averages, row_by_row
+from gkrls_causal.models.inference import Conley, Uncertainty, uncertainty
+from gkrls_causal.models.outcome_intervals import outcome_interval
+from gkrls_causal.models.training import Training
+from gkrls_causal.results.estimates import Estimates, interval_columns
+
+_ESTIMATE, _VARIANCE = Role("estimate"), Role("variance")
+_PREDICTION = ask.Query("prediction", (ask.Part(1, ()),))
+
+
+class FittedModel:
+    """Methods shared by gKRLS and KRLS.
+
+    Wherever they appear, these arguments mean the same:
+
+    vcov : {"bayes", "frequentist", "hc0", "hc1", "robust_bayes"} or Conley, optional
+        The covariance; Bayesian by default. "robust_bayes" adds the Bayesian allowance for smoothing bias
+        to the HC1 or clustered sandwich.
+    cluster : str, array-like, or a pair of them, optional
+        Clusters of the training rows, by column name or by value, one-way or two-way.
+    level : float
+        The confidence level.
+    data : frame or array, optional
+        Rows to average over in place of the training rows.
+    weighted : bool
+        Average with the training rows' sample weights, for an effect in the population that they stand for.
+        By default every row counts equally, as in R.
+    at : mapping or frame, optional
+        Covariates to hold at given values in every row: each combination of a mapping's values, or each
+        row of a frame.
+    """
+
+    _fit: Fit
+    _training: Training
+    _bandwidths: Sequence[pd.Series]
+    """For each kernel, the bandwidth of each of its covariates."""
+    n_jobs: int | None
+
+    @property
+    def _jobs(self) -> int | None:
+        return check_jobs(self.n_jobs)
+
+    @property
+    def _mean_names(self) -> list[Any]:
+        """The classes, when there is a mean for each."""
+        return [] if self._fit.family.name not in ("ordered", "multinomial") else list(self.classes_)  # type: ignore[attr-defined]
+
+    def _read(self, X: Any) -> Dataset:
+        check_is_fitted(self)
+        return self._training.read_new(X, self._fit.design, type(self).__name__)
+
+    def _uncertainty(self, vcov: str | Conley | None, cluster: Any) -> Uncertainty:
+        check_is_fitted(self)
+        return uncertainty(self._fit, self._training, vcov, cluster)
+
+    def _means(self, data: Dataset) -> Any:
+        """A column per mean: an array, or a lazy frame for Dask."""
+        fit = self._fit
+        with threads(self._jobs):
+            if not data.in_memory:
+                return data.table(lambda block: dict(enumerate(fit.mean(block).T)))  # type: ignore[arg-type]
+            means = data.rows.assign(lambda block: {_ESTIMATE: fit.mean(block)})
+            return data.expand(means.collect([_ESTIMATE])[_ESTIMATE])
+
+    def predict_interval(
+        self,
+        X: Any = None,
+        *,
+        interval: str = "confidence",
+        vcov: str | Conley | None = None,
+        cluster: Any = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Predictions on the response scale, with standard errors and intervals.
+
+        Parameters
+        ----------
+        X : frame or array, optional
+            The training rows by default.
+        interval : {"confidence", "prediction"}
+            An interval for the mean, or for a new outcome.
+
+        Returns
+        -------
+        DataFrame
+            Columns estimate, std_error, conf_low and conf_high. With three or more classes there is a row
+            for each input row and class, and a column `outcome` that names the class.
+        """
+        check_choice("interval", interval, ("confidence", "prediction"))
+        if interval == "prediction" and self._fit.family.has_classes:
+            raise InputError(
+                "interval='prediction' needs a numeric outcome; a class has only its probability."
+            )
+        return self._row_table(self._read(X), [_PREDICTION], vcov, cluster, level, interval)
+
+    def marginal_effects(
+        self,
+        variables: Any = None,
+        *,
+        kind: Any = "derivative",
+        at: Any = None,
+        data: Any = None,
+        weighted: bool = False,
+        vcov: str | Conley | None = None,
+        cluster: Any = None,
+        level: float = 0.95,
+    ) -> Estimates:
+        """Average marginal effects on the response scale, through every term that a variable appears in.
+
+        Parameters
+        ----------
+        variables : name, position, or a list of them, optional
+            By default every covariate but the groups of random effects.
+        kind : {"derivative", "second_derivative", "iqr", "minmax", "onesd"} or (low, high)
+            A derivative, or a first difference between the training quartiles, the extremes, the mean
+            -/+ one standard deviation, or two given values. A binary covariate always gets its first
+            difference, and a factor the contrast of each level with the first.
+        """
+        queries = self._over(self._effect_queries(variables, kind), at)
+        kind = kind if isinstance(kind, str) else f"from {kind[0]} to {kind[1]}"
+        title = f"Average marginal effects ({kind.replace('_', ' ')})"
+        return self._average(queries, title, data, weighted, vcov, cluster, level)
+
+    def individual_effects(
+        self,
+        variables: Any = None,
+        *,
+        kind: Any = "derivative",
+        data: Any = None,
+        vcov: str | Conley | None = None,
+        cluster: Any = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Each row's marginal effects, with the arguments of `marginal_effects`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by input row, with columns term, estimate, std_error, conf_low and conf_high.
+        """
+        return self._row_table(
+            self._read(data), self._effect_queries(variables, kind), vcov, cluster, level, "effect"
+        )
+
+    def average_predictions(
+        self,
+        *,
+        at: Any = None,
+        data: Any = None,
+        weighted: bool = False,
+        vcov: str | Conley | None = None,
+        cluster: Any = None,
+        level: float = 0.95,
+    ) -> Estimates:
+        """The average prediction at each point of the grid `at`, with other covariates as observed."""
+        check_is_fitted(self)
+        return self._average(
+            self._over([_PREDICTION], at), "Average predictions", data, weighted, vcov, cluster, level
+        )
+
+    def interactions(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        kind: Any = "iqr",
+        at: Any = None,
+        data: Any = None,
+        weighted: bool = False,
+        vcov: str | Conley | None = None,
+        cluster: Any = None,
+        level: float = 0.95,
+    ) -> Estimates:
+        """How the first differences of two covariates combine.
+
+        The terms are each covariate's AME; the ACE, the effect of moving both; the AMIE, which is the ACE
+        less both AMEs; and the AIE, the change in one's effect between the other's two values.
+        """
+        kind = ask.check_kind(kind, ask.KINDS[2:])
+        queries = ask.interaction_queries(self._covariate(a, "a"), self._covariate(b, "b"), kind)
+        return self._average(
+            self._over(queries, at), "Interaction effects", data, weighted, vcov, cluster, level
+        )
+
+    def relevance(self) -> pd.DataFrame:
+        """How much the fit depends on each covariate, most relevant first.
+
+        Returns
+        -------
+        DataFrame
+            `relevance` is the share of the linear predictor's variance that involves the covariate, found by
+            shuffling it (its total Sobol index); `bandwidth` is the smallest that any kernel gives it.
+        """
+        check_is_fitted(self)
+        with threads(self._jobs):
+            return reports.relevance(self._fit, self._training.data, self._bandwidths)
+
+    def _covariate(self, name: Any, argument: str) -> ask.Covariate:
+        check_is_fitted(self)
+        return ask.covariate(name, self._training.data, self._training.order, argument)
+
+    def _over(self, queries: Sequence[ask.Query], at: Any) -> list[ask.Query]:
+        return ask.over_grid(queries, at, self._training.data, self._training.order)
+
+    def _effect_queries(self, variables: Any, kind: Any) -> list[ask.Query]:
+        check_is_fitted(self)
+        kind = ask.check_kind(kind)
+        if variables is None:
+            terms = self._fit.design.terms
+            groups = {term.factor.name for term in terms if isinstance(term, RandomEffect)}
+            chosen = [
+                self._covariate(name, "variables")
+                for name in self._training.schema.names
+                if name not in groups
+            ]
+            chosen = [each for each in chosen if not (kind == "second_derivative" and each.discrete)]
+        else:
+            names = [variables] if isinstance(variables, str | int | np.integer) else variables
+            chosen = [self._covariate(name, "variables") for name in names]
+        with threads(self._jobs):
+            queries = [query for each in chosen for query in each.effects(kind)]
+        if not queries:
+            raise InputError("variables leaves no effect to estimate.")
+        return queries
+
+    def _average(
+        self,
+        queries: Sequence[ask.Query],
+        title: str,
+        data: Any,
+        weighted: bool,
+        vcov: Any,
+        cluster: Any,
+        level: float,
+    ) -> Estimates:
+        check_level(level)
+        if check_flag("weighted", weighted) and data is not None:
+            raise InputError(
+                "weighted=True uses the training rows' weights, so it cannot be combined with data=."
+            )
+        with threads(self._jobs):
+            spread, rows = self._uncertainty(vcov, cluster), self._read(data).rows
+            classes = self._mean_names
+            values, gradients = averages(self._fit, rows, queries, len(classes) or 1, weighted)
+        grid = {
+            name: [query.grid[name] for query in queries for _ in classes or [0]] for name in queries[0].grid
+        }
+        grid |= {"outcome": classes * len(queries)} if classes else {}
+        terms = [query.term for query in queries for _ in classes or [0]]
+        notes = []
+        if self._training.data.weighted and data is None and not weighted:
+            notes.append("Rows count equally in the average; pass weighted=True to use the sample weights.")
+        if arbitrary := dict.fromkeys(np.compress(reports.unidentified(self._fit, gradients), terms)):
+            notes.append(f"Not identified, because of collinear columns: {listing(arbitrary)}.")
+            warn(f"{notes[-1]} Those values depend on which column was dropped.")
+        return spread.estimates(terms, values, gradients, level, title=title, grid=grid, notes=notes)
+
+    def _row_table(
+        self, data: Dataset, queries: Sequence[ask.Query], vcov: Any, cluster: Any, level: float, kind: str
+    ) -> Any:
+        check_level(level)
+        fit, tables = self._fit, []
+        with threads(self._jobs):
+            spread = self._uncertainty(vcov, cluster)
+            for query in queries:
+                rows = _with_answers(data, fit, query, spread)
+                for k, outcome in enumerate(self._mean_names or [None]):
+
+                    def columns(block: Block, k: int = k) -> dict[str, Array]:
+                        estimate, error = (
+                            block[_ESTIMATE][:, k],
+                            np.sqrt(np.maximum(block[_VARIANCE][:, k], 0)),
+                        )
+                        if kind == "prediction":
+                            return outcome_interval(fit, estimate, error, level, spread.df)
+                        found = interval_columns(estimate, error, level, spread.df)
+                        return found if kind == "effect" else reports.within_range(fit, found)
+
+                    table = rows.table(columns)
+                    labels = ({"term": query.term} if kind == "effect" else {}) | (
+                        {} if outcome is None else {"outcome": outcome}
+                    )
+                    tables.append(table.assign(**labels)[[*labels, *table.columns]])
+        return _stack(tables, data.in_memory)
+
+
+def _with_answers(data: Dataset, fit: Fit, query: ask.Query, spread: Uncertainty) -> Dataset:
+    def answer(block: Block) -> Block:
+        return dict(zip((_ESTIMATE, _VARIANCE), row_by_row(fit, block, query, spread.matrix), strict=True))
+
+    answered = data.assign(answer)
+    if spread.indefinite and answered.rows.sum(lambda block: int(np.sum(block[_VARIANCE] < 0))):
+        return _with_answers(data, fit, query, spread.repaired())
+    return answered
+
+
+def _stack(tables: list[Any], in_memory: bool) -> Any:
+    if len(tables) == 1:
+        return tables[0]
+    if in_memory:
+        return pd.concat(tables).sort_index(kind="stable")
+    from dask.dataframe import concat
+
+    return concat(tables)

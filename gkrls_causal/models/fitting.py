@@ -1,0 +1,166 @@
+"""The steps of one fit: impute, build the terms, learn the bandwidths, fit, and grow the sketch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
+from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.families import Family
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.gaussian import fit_gaussian
+from gkrls_causal.engine.irls import MOST_STEPS, average_outcome, fit_irls
+from gkrls_causal.engine.learning import Outcome
+from gkrls_causal.engine.passes import Start
+from gkrls_causal.engine.reml import Smoothing
+from gkrls_causal.engine.terms.linear import Intercept
+from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.impute import Imputer
+from gkrls_causal.inputs.options import check_number, listing
+from gkrls_causal.models import specs
+from gkrls_causal.models.builder import Builder
+from gkrls_causal.models.formula import Layout, sources
+from gkrls_causal.models.kernel_terms import KernelInfo
+from gkrls_causal.models.outcomes import family_for
+
+# A larger sketch is kept growing while it gains this much log likelihood: in all, or per row if that is more.
+_GAIN = 2.0
+_GAIN_PER_ROW = 2e-4
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """An estimator's checked options."""
+
+    layout: Layout
+    kernel: specs.KernelOptions
+    family: str
+    link: str
+    method: str
+    penalty: Any
+    impute: bool
+    seed: int
+
+    def smoothing(self, design: Design, n_predictors: int) -> Smoothing:
+        labels, penalty = design.penalty_labels, self.penalty
+        if penalty is None:
+            return Smoothing(self.method)
+        if hasattr(penalty, "items"):
+            known = penalty_names(labels, n_predictors)
+            if unknown := [label for label in penalty.keys() if label not in known]:  # noqa: SIM118
+                raise InputError(f"penalty names {listing(unknown)}, but the penalties are {listing(known)}.")
+            values = [penalty.get(label) for label in known]
+        else:
+            values = [penalty] * len(labels) if np.ndim(penalty) == 0 else list(penalty)
+            if len(values) != len(labels):
+                raise InputError(
+                    f"penalty has {len(values)} values for the penalised terms {listing(labels)}."
+                )
+            values *= n_predictors
+        return Smoothing(
+            self.method, {j: check_number("penalty", v) for j, v in enumerate(values) if v is not None}
+        )
+
+
+def penalty_names(labels: Sequence[str], n_predictors: int) -> list[str]:
+    if n_predictors == 1:
+        return list(labels)
+    return [f"{label} [{k + 1}]" for k in range(n_predictors) for label in labels]
+
+
+@dataclass(frozen=True)
+class Model:
+    fit: Fit
+    kernels: Mapping[str, KernelInfo]
+    imputer: Imputer | None = None
+
+    def prepare(self, block: Block) -> Block:
+        return block if self.imputer is None else self.imputer.fill(block)
+
+    def mean(self, block: Block) -> Matrix:
+        return self.fit.mean(self.prepare(block))
+
+    def warn_if_unconverged(self) -> None:
+        if self.fit.separated:
+            warn(
+                "The covariates separate the classes, so some fitted probabilities are nearly 0 or 1 and "
+                "some standard errors mean little. Look for a covariate that gives the outcome away.",
+                ConvergenceWarning,
+            )
+        elif not self.fit.converged:
+            warn(
+                f"The {self.fit.family.name} fit did not converge within {MOST_STEPS} steps, so its estimates "
+                "and standard errors may be wrong. Try fewer terms, or fix the penalties with penalty=.",
+                ConvergenceWarning,
+            )
+
+
+def prepare(recipe: Recipe, data: Dataset) -> tuple[Builder, Imputer | None]:
+    """The builder of the design, on the imputed rows. An indicator of missingness joins its covariate's terms."""
+    layout, imputer = recipe.layout, None
+    if recipe.impute or data.incomplete:
+        imputer = Imputer.learn(data)
+        data, flags = imputer.apply(data), imputer.indicators
+        terms = []
+        for term in layout.terms:
+            own = tuple(flags[name] for name in dict.fromkeys(sources(term)) if name in flags)
+            terms += [replace(term, columns=term.columns + own)] if term.kind == "kernel" else [term]
+            terms += [specs.linear(*own)] if own and term.kind != "kernel" else []
+        layout = replace(layout, terms=terms)
+    return Builder(layout, recipe.kernel, data, recipe.seed), imputer
+
+
+def fit_design(
+    recipe: Recipe, design: Design, family: Family, rows: Rows, target: Role, start: Start | None = None
+) -> Fit:
+    smoothing = recipe.smoothing(design, family.n_predictors)
+    if family.name == "gaussian":
+        return fit_gaussian(design, rows, target, smoothing)
+    return fit_irls(design, family, rows, target, smoothing, start)
+
+
+def fit_model(recipe: Recipe, data: Dataset, target: Role, n_classes: int = 0) -> Model:
+    family = family_for(recipe.family, recipe.link, data.rows, target, n_classes)
+    builder, imputer = prepare(recipe, data)
+    rows = builder.data.rows
+
+    def refit(start: Start | None = None) -> Fit:
+        return fit_design(recipe, builder.design(family.n_predictors), family, rows, target, start)
+
+    # Beside other terms, a kernel is learned on what they leave unexplained, which takes a pilot fit.
+    alone = len(builder.learners) == 1 and [type(term) for term in builder.terms] == [Intercept]
+    fit = None if alone and not builder.offsets else refit()
+    for learner in builder.learners:
+        start = learner.learn(*_partial_outcome(builder.sample, target, family, rows, fit, learner.label))
+        fit = refit(start if fit is None else fit.predictor)
+    assert fit is not None
+    while any([learner.grow() for learner in builder.learners]):  # noqa: C419
+        smaller, fit = fit, refit(fit.predictor)
+        if (smaller.criterion - fit.criterion) / 2 < max(_GAIN, _GAIN_PER_ROW * rows.n):
+            break
+    return Model(fit, builder.kernels, imputer)
+
+
+def _partial_outcome(
+    sample: Block, target: Role, family: Family, rows: Rows, pilot: Fit | None, label: str
+) -> tuple[Outcome, Matrix]:
+    """The outcome with the other penalised or sparse terms as an offset, and the unpenalised columns."""
+    y, n = sample[target], length(sample)
+    weights = sample[WEIGHT] / sample[WEIGHT].mean()
+    if pilot is None:
+        average = average_outcome(family, rows, target)
+        start = family.start(np.full(n, average[0]), average)
+        return Outcome(family, y, weights, offset=start, start=start), np.ones((n, 1))
+    design = pilot.design
+    coefficients, free = pilot.raw_coefficients.copy(), [np.ones((n, 1))]
+    for term, at, columns in zip(design.terms, design.slices, design.unwhitened.columns, strict=True):
+        if term.label == label:
+            coefficients[:, columns] = 0
+        elif not (term.sparse or term.penalised.any() or isinstance(term, Intercept)):
+            free.append(term.raw(sample)[:, pilot.identified[at]])
+    outcome = Outcome(pilot.family, y, weights, design.predict(sample, coefficients), pilot.predictor(sample))
+    return outcome, np.hstack(free)

@@ -1,0 +1,140 @@
+"""A kernel with one bandwidth per covariate, learned with its covariates' own trends on a sample of rows."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.memory import require_memory
+from gkrls_causal.compute.rows import ROW, Block, length
+from gkrls_causal.engine.evidence import Sample
+from gkrls_causal.engine.learning import Outcome, learn, pivots_for, starting_point
+from gkrls_causal.engine.passes import Start
+from gkrls_causal.engine.terms.base import Term
+from gkrls_causal.engine.terms.inputs import Inputs
+from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.terms.trend import Trend
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.kernels.scaling import Moments, Scaling, moments, standardize
+from gkrls_causal.kernels.sketches import Sketch, at_pivots
+from gkrls_causal.kernels.warping import warp_for
+from gkrls_causal.models.kernel_terms import (
+    KernelInfo,
+    candidate_landmarks,
+    constant_variables,
+    make_sketch,
+    sketch_size,
+)
+from gkrls_causal.models.specs import KernelOptions
+
+MOST_LANDMARKS = 1600
+
+_MOST_CURVES = 600
+
+
+class LearnedKernel:
+    """Starts at the prior's centre; `learn` moves it to the posterior's mode, and `grow` doubles its sketch."""
+
+    def __init__(
+        self, label: str, inputs: Inputs, options: KernelOptions, data: Dataset, block: Block, seed: int
+    ) -> None:
+        self.label, self.options, self.data, self.block, self.seed = label, options, data, block, seed
+        width = len(inputs.owners)
+        require_memory(
+            8 * width * (width + length(block)),
+            f"Learning the bandwidths of {width:,} columns",
+            "Move factors with many levels out of the kernel, as fixed or random effects.",
+        )
+        # Raw distances are asked for because the coordinates share a unit, so they share a bandwidth too.
+        isotropic = options.standardize == "none"
+        numbers = [each for each in inputs.variables if each.levels is None and not isotropic]
+        warps = {each.name: warp for each in numbers if (warp := warp_for(each(block)))}
+        self.inputs = replace(inputs, warps=warps)
+        self.candidates = self.inputs(block)
+        spread = moments(data.rows, self.inputs)
+        self.constant = constant_variables(inputs, spread)
+        self.scaling = _starting_scaling(self.inputs, self.candidates, spread, options.standardize)
+
+        varying = [
+            each for each in inputs.variables if np.ptp(each(block)) and each.name not in self.constant
+        ]
+        n_knots = int(np.clip(min(length(block) ** 0.3, 2 + _MOST_CURVES / max(len(numbers), 1)), 4, None))
+        self.trends = [
+            Trend(label, replace(self.inputs, variables=[each]), n_knots, block) for each in varying
+        ]
+        groups = [(j, shape) for j, trend in enumerate(self.trends) for shape in trend.shapes]
+        position = {group: at for at, group in enumerate(dict.fromkeys(groups))}
+        self.kinds = np.array([shape for _, shape in position], dtype=int)
+        self.sample = Sample(
+            x=self.scaling(self.candidates),
+            x_owners=0 * inputs.owners if isotropic else inputs.owners,
+            side=np.hstack([np.empty((length(block), 0)), *(trend.raw(block) for trend in self.trends)]),
+            side_owners=np.array([position[group] for group in groups], dtype=int),
+            free=np.ones((length(block), 1)),
+        )
+        self.theta, self.size, self.enough = starting_point(self.sample, self.kinds), 64, False
+
+    def learn(self, outcome: Outcome, free: Matrix) -> Start | None:
+        """Returns the linear predictor that learning ended at, if it saw every row."""
+        rng = np.random.default_rng([self.seed, 0])
+        self.theta, self.size, enough, eta = learn(replace(self.sample, free=free), self.kinds, outcome, rng)
+        rows = self.block[ROW]
+        self.enough = enough and len(rows) == self.data.n
+        return (lambda block: eta[np.searchsorted(rows, block[ROW])]) if len(rows) == self.data.n else None
+
+    def grow(self) -> bool:
+        """Double the sketch, unless it is fixed, misses nothing, or is as large as it may be."""
+        if not self.options.grows or self.enough or self.size >= MOST_LANDMARKS:
+            return False
+        self.size = min(2 * self.size, MOST_LANDMARKS)
+        return True
+
+    def build(self) -> tuple[list[Term], KernelInfo]:
+        inverse_lengths, amplitude, sides = self.sample.split(self.theta)
+        scaling = self.scaling.with_bandwidth(inverse_lengths**-2)
+        (centres, whitener), landmarks = self._sketch(scaling, amplitude)
+        terms: list[Term] = [Kernel(self.label, self.inputs, scaling, Sketch(centres, amplitude * whitener))]
+        ends = np.cumsum([trend.size for trend in self.trends], dtype=int)
+        # Lines that together would be as large as the noise.
+        least = 1 / np.sqrt(len(self.inputs.variables))
+        terms += [
+            trend.rescaled(sides[end - trend.size : end], least)
+            for trend, end in zip(self.trends, ends, strict=True)
+        ]
+        first = np.searchsorted(self.inputs.owners, np.arange(len(self.inputs.variables)))
+        bandwidth = inverse_lengths[first] ** -2 / (
+            scaling_unit(self.scaling) if self.options.standardize == "none" else 1
+        )
+        names = [each.name for each in self.inputs.variables]
+        return terms, KernelInfo(
+            pd.Series(bandwidth, names, name="bandwidth"), self.inputs.unwarped(landmarks), self.constant
+        )
+
+    def _sketch(self, scaling: Scaling, amplitude: float) -> tuple[Sketch, Matrix]:
+        rng, options = np.random.default_rng([self.seed, 1]), self.options
+        if not options.grows:
+            kind = options.sketch or ("pivoted" if options.landmarks is None else "subsample")
+            candidates = candidate_landmarks(self.inputs, options, kind, self.data, rng)
+            return make_sketch(kind, candidates, scaling, sketch_size(options, self.data.n), rng)
+        points = scaling(self.candidates)
+        pivots = pivots_for(points, self.size, self.data.n * amplitude**2, rng)
+        self.enough |= len(pivots) < self.size
+        return at_pivots(points[pivots]), self.candidates[pivots]
+
+
+def scaling_unit(scaling: Scaling) -> float:
+    return float(scaling.matrix[0, 0] ** 2)
+
+
+def _starting_scaling(inputs: Inputs, x: Matrix, spread: Moments, method: str | None) -> Scaling:
+    if method == "mahalanobis":
+        return standardize(spread, method)
+    if method == "none":
+        return standardize(spread, method).with_bandwidth(np.sum(spread.sd**2) or 1.0)
+    # Two groups are as far apart as an evenly split binary's, so that a rare one is not a world of its own.
+    low, high = x.min(axis=0), x.max(axis=0)
+    two_valued = ((x == low) | (x == high)).all(axis=0) & (high > low) & spread.varies
+    scales: Vector = np.divide(2, high - low, out=spread.inverse_sd, where=two_valued)
+    scales[[inputs.variables[owner].levels is not None for owner in inputs.owners]] = np.sqrt(2)
+    return Scaling(spread.mean, np.diag(scales))

@@ -1,0 +1,188 @@
+"""Which effects were asked for, written as sums of predictions and derivatives at changed covariates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gkrls_causal.compute.rows import Block
+from gkrls_causal.engine.terms.base import Direction
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import check_choice, check_number, listing
+from gkrls_causal.kernels.scaling import moments
+
+Setting: TypeAlias = tuple[tuple[str, float], ...]
+"""Covariates held at a value in every row. A factor's value is its code."""
+
+KINDS = ("derivative", "second_derivative", "iqr", "minmax", "onesd")
+
+_QUANTILE_ROWS = 1_000_000
+
+
+class Part(NamedTuple):
+    sign: float
+    setting: Setting
+    along: Direction | None = None
+
+
+@dataclass(frozen=True)
+class Query:
+    term: str
+    parts: tuple[Part, ...]
+    grid: Mapping[str, Any] = field(default_factory=dict)
+
+    def at(self, setting: Setting, shown: Mapping[str, Any]) -> "Query":
+        """With more covariates held. A difference's own two values take precedence."""
+        parts = (
+            part._replace(setting=tuple((dict(setting) | dict(part.setting)).items())) for part in self.parts
+        )
+        return replace(self, parts=tuple(parts), grid=shown)
+
+
+class Change(NamedTuple):
+    term: str
+    low: tuple[str, float]
+    high: tuple[str, float]
+
+    @property
+    def query(self) -> Query:
+        return Query(self.term, (Part(1, (self.high,)), Part(-1, (self.low,))))
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """One covariate of the training rows, whose spread defines the differences."""
+
+    name: str
+    training: Dataset
+
+    @cached_property
+    def _extremes(self) -> list[float]:
+        """The smallest and largest value, and one between them if there is any."""
+        name = self.name
+
+        def summarise(block: Block) -> list[float]:
+            x = block[name]
+            low, high = x.min(), x.max()
+            return [low, high, x[np.argmax((x > low) & (x < high))]]
+
+        return sorted(set(self.training.rows.sum(summarise)))
+
+    @cached_property
+    def _mean_and_sd(self) -> tuple[float, float]:
+        name = self.name
+        spread = moments(self.training.rows, lambda block: block[name][:, None])
+        return float(spread.mean[0]), float(spread.sd[0])
+
+    @property
+    def levels(self) -> tuple[Any, ...] | None:
+        return self.training.schema.levels.get(self.name)
+
+    @property
+    def discrete(self) -> bool:
+        return self.levels is not None or len(self._extremes) == 2
+
+    def code(self, value: Any, argument: str) -> float:
+        if self.levels is None:
+            number = float(value) if isinstance(value, bool | np.bool_) else value
+            return check_number(f"{argument} for {self.name!r}", number, -np.inf)
+        if value not in self.levels:
+            raise InputError(
+                f"{argument} has {value!r} for {self.name!r}, whose levels are {listing(self.levels)}."
+            )
+        return self.levels.index(value)
+
+    def changes(self, kind: Any) -> list[Change]:
+        name = self.name
+        if not isinstance(kind, str):
+            ends = [self.code(value, "kind") for value in kind]
+        elif self.levels is not None:
+            return [
+                Change(f"{name}[T.{level}]", (name, 0), (name, j + 1))
+                for j, level in enumerate(self.levels[1:])
+            ]
+        elif self.discrete or kind == "minmax":
+            ends = [self._extremes[0], self._extremes[-1]]
+        elif kind == "onesd":
+            mean, sd = self._mean_and_sd
+            ends = [mean - sd, mean + sd]
+        else:
+            sample = self.training.rows.sample(_QUANTILE_ROWS, np.random.default_rng(0))
+            ends = list(np.quantile(sample[name], [0.25, 0.75]))
+        return [Change(name, (name, ends[0]), (name, ends[1]))]
+
+    def effects(self, kind: Any) -> list[Query]:
+        if isinstance(kind, str) and kind.endswith("derivative") and not self.discrete:
+            along = Direction(self.name, self._mean_and_sd[1] or 1.0, 1 if kind == "derivative" else 2)
+            return [Query(self.name, (Part(1, (), along),))]
+        if isinstance(kind, str) and kind == "second_derivative":
+            raise InputError(f"{self.name!r} is binary or a factor, so it has no second derivative.")
+        return [change.query for change in self.changes(kind)]
+
+
+def check_kind(kind: Any, choices: Sequence[str] = KINDS) -> Any:
+    if isinstance(kind, list | tuple | np.ndarray) and len(kind) == 2:
+        return tuple(kind)
+    return check_choice("kind, unless a pair (low, high),", kind, choices)
+
+
+def covariate(name: Any, training: Dataset, order: Sequence[str], argument: str) -> Covariate:
+    if isinstance(name, int | np.integer) and -len(order) <= name < len(order):
+        name = order[name]
+    if name not in training.schema.names:
+        raise InputError(
+            f"{argument} has {name!r}, but the model's covariates are {listing(training.schema.names)}."
+        )
+    return Covariate(name, training)
+
+
+def over_grid(queries: Sequence[Query], at: Any, training: Dataset, order: Sequence[str]) -> list[Query]:
+    """Each query at every combination of a mapping's values, or at each row of a frame."""
+    if at is None:
+        return list(queries)
+    if hasattr(at, "columns"):
+        names = list(at.columns)
+        points = list(zip(*(at[name].to_list() for name in names), strict=True))
+    elif isinstance(at, Mapping):
+        names = list(at)
+        points = list(product(*(np.array(values, dtype=object).ravel().tolist() for values in at.values())))
+    else:
+        raise InputError(
+            f"at must map covariates to values, or be a frame of points; got {type(at).__name__}."
+        )
+    if not points:
+        raise InputError("at has no points.")
+    held = [covariate(name, training, order, "at") for name in names]
+    settings = [
+        tuple((c.name, c.code(value, "at")) for c, value in zip(held, point, strict=True)) for point in points
+    ]
+    shown = [{c.name: value for c, value in zip(held, point, strict=True)} for point in points]
+    return [query.at(*pair) for query in queries for pair in zip(settings, shown, strict=True)]
+
+
+def interaction_queries(first: Covariate, second: Covariate, kind: Any) -> list[Query]:
+    """Both marginal effects, and for each pair of changes the ACE, AMIE and AIE (Egami and Imai 2019)."""
+    if first.name == second.name:
+        raise InputError(f"An interaction needs two different covariates; got {first.name!r} twice.")
+    changes = first.changes(kind), second.changes(kind)
+    queries = [replace(change.query, term=f"AME({change.term})") for change in (*changes[0], *changes[1])]
+    for a, b in product(*changes):
+        both = (Part(1, (a.high, b.high)), Part(-1, (a.low, b.low)))
+        alone = tuple(part._replace(sign=-part.sign) for part in (*a.query.parts, *b.query.parts))
+        crossed = (
+            Part(1, (a.high, b.high)),
+            Part(-1, (a.high, b.low)),
+            Part(-1, (a.low, b.high)),
+            Part(1, (a.low, b.low)),
+        )
+        pair = f"{a.term}:{b.term}"
+        queries += [
+            Query(f"ACE({pair})", both),
+            Query(f"AMIE({pair})", both + alone),
+            Query(f"AIE({pair})", crossed),
+        ]
+    return queries

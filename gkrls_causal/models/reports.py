@@ -1,0 +1,134 @@
+"""Tables that describe a fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.compute.rows import length
+from gkrls_causal.engine.categorical import Ordered
+from gkrls_causal.engine.families import NegativeBinomial
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.terms.linear import Centred, Intercept
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import listing
+from gkrls_causal.models.inference import Uncertainty
+from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.summary import format_number
+
+_RELEVANCE_ROWS = 4000
+
+
+def _named_columns(fit: Fit) -> list[tuple[str, int]]:
+    pairs = zip(fit.design.terms, fit.design.slices, strict=True)
+    return [(name, at.start + j) for term, at in pairs for j, name in enumerate(term.names)]
+
+
+def dropped_columns(fit: Fit) -> list[str]:
+    return [name for name, column in _named_columns(fit) if not fit.identified[column]]
+
+
+def coefficients(fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: float) -> Estimates:
+    """The unpenalised coefficients. `classes` names the linear predictors, if there are several."""
+    design = fit.design
+    named = [(name, column) for name, column in _named_columns(fit) if fit.identified[column]]
+    picks = np.zeros((len(named), design.size))
+    picks[np.arange(len(named)), [column for _, column in named]] = 1
+    if isinstance(design.terms[0], Intercept):
+        for term, at in zip(design.terms, design.slices, strict=True):
+            if isinstance(term, Centred):
+                picks[0, at] = -term.centre
+    size = fit.family.n_predictors
+    gradients = np.kron(np.eye(size), picks)
+    dropped = dropped_columns(fit)
+    return spread.estimates(
+        [name for name, _ in named] * size,
+        gradients @ fit.coefficients.ravel(),
+        gradients,
+        level,
+        title="Unpenalised coefficients",
+        grid={"outcome": [each for each in classes for _ in named]} if size > 1 else {},
+        notes=[f"Dropped as constant or collinear: {listing(dropped)}."] if dropped else [],
+    )
+
+
+def penalised_terms(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
+    """Each penalised term's basis size, effective degrees of freedom and penalty."""
+    design = fit.design
+    labels = np.repeat([term.label for term in design.terms], [term.size for term in design.terms])
+    edf = fit.edf.reshape(fit.family.n_predictors, -1)
+    rows = [
+        (int(np.sum(labels == label)), each[labels == label].sum())
+        for each in edf
+        for label in design.penalty_labels
+    ]
+    table = pd.DataFrame(rows, columns=["size", "edf"]).assign(penalty=fit.penalties)
+    return table.assign(term=list(names))[["term", "size", "edf", "penalty"]]
+
+
+def statistics(fit: Fit, null_deviance: float) -> list[str]:
+    family = fit.family
+    parts = [
+        f"{fit.n:,} rows",
+        f"edf {format_number(float(fit.edf.sum()))}",
+        f"deviance {format_number(fit.deviance)}",
+    ]
+    if null_deviance > 0:
+        parts[-1] += f" ({1 - fit.deviance / null_deviance:.1%} explained)"
+    if family.has_scale:
+        parts.append(f"scale {format_number(fit.scale)}")
+    if isinstance(family, NegativeBinomial):
+        parts.append(f"theta {format_number(family.theta)} (held fixed in standard errors)")
+    if isinstance(family, Ordered):
+        parts.append(
+            f"cut points {', '.join(map(format_number, family.cuts))} (held fixed in standard errors)"
+        )
+    return ["; ".join(parts) + "."]
+
+
+def unidentified(fit: Fit, gradients: Matrix) -> Mask:
+    """Which quantities would change if another of the collinear columns had been dropped."""
+    if fit.identified.all():
+        return np.zeros(len(gradients), bool)
+    free, dropped = fit.identified & (fit.ridge == 0), ~fit.identified
+    stand_ins = np.linalg.solve(fit.information[np.ix_(free, free)], fit.information[np.ix_(free, dropped)])
+    own, through = gradients[:, dropped], gradients[:, free] @ stand_ins
+    # Compared in units of each column's size, against the size of the whole gradient.
+    sizes = np.sqrt(fit.information.diagonal()) + (fit.information.diagonal() == 0)
+    typical = np.abs(gradients / sizes)[:, fit.ridge == 0].max(axis=1, keepdims=True)
+    return np.asarray((np.abs(own - through) / sizes[dropped] > 1e-4 * typical).any(axis=1))
+
+
+def within_range(fit: Fit, columns: dict[str, Vector]) -> dict[str, Vector]:
+    """Intervals for a probability or a positive mean, made on the logit or log scale so that they stay there."""
+    if fit.family.name == "gaussian":
+        return columns
+    mean, margin = columns["estimate"], columns["conf_high"] - columns["estimate"]
+    with np.errstate(over="ignore", divide="ignore"):
+        if fit.family.has_classes:
+            ratio = np.exp(margin / (mean * (1 - mean)))
+            ends = [1 / (1 + (1 - mean) / mean * factor) for factor in (ratio, 1 / ratio)]
+        else:
+            ends = [mean * np.exp(sign * margin / mean) for sign in (-1, 1)]
+    return columns | {"conf_low": ends[0], "conf_high": ends[1]}
+
+
+def relevance(fit: Fit, data: Dataset, bandwidths: Sequence[pd.Series]) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    block = data.rows.sample(_RELEVANCE_ROWS, rng)
+    eta, shuffle = fit.predictor(block), rng.permutation(length(block))
+    names = list(data.schema.names)
+    changes = [
+        np.mean((fit.predictor(block | {name: block[name][shuffle]}) - eta) ** 2) / 2 for name in names
+    ]
+    smallest = [min((each[name] for each in bandwidths if name in each), default=np.nan) for name in names]
+    table = pd.DataFrame(
+        {
+            "term": names,
+            "relevance": np.array(changes) / (eta.var(axis=0).mean() or np.inf),
+            "bandwidth": smallest,
+        }
+    )
+    return table.sort_values("relevance", ascending=False, kind="stable", ignore_index=True)

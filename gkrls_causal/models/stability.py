@@ -1,0 +1,67 @@
+"""How much of an estimate is the luck of the sketch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.threads import parallel_map, threads
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.options import check_integer, check_seed
+from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SketchStability:
+    """Estimates over several sketches.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each term, the fit's own estimate and std_error, the standard deviation `sketch_sd` over the
+        sketches, and the `ratio` of that to the standard error.
+    draws : ndarray
+        The estimates, with a row for each sketch.
+    """
+
+    table: pd.DataFrame
+    draws: Matrix
+
+    def summary(self) -> Summary:
+        worst = self.table["ratio"].max()
+        note = f"The sketch adds at most {np.hypot(1, worst) - 1:.1%} to a standard error."
+        advice = [] if worst < 0.3 else ["A larger sketch_multiplier would steady the estimates."]
+        return Summary(f"Stability over {len(self.draws)} sketches", [self.table], [note, *advice])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def sketch_stability(model: Any, estimate: Callable[[Any], Estimates], n_sketches: int) -> SketchStability:
+    check_integer("n_sketches", n_sketches, least=2)
+    if model.landmarks is not None or model.sketch == "none":
+        raise InputError("This model's sketch is fixed by landmarks= or sketch='none', so it cannot vary.")
+    own = estimate(model)
+    if not isinstance(own, Estimates):
+        raise InputError("estimate must return estimates, as lambda model: model.marginal_effects('x') does.")
+
+    def redraw(seed: int) -> Matrix:
+        other = clone(model).set_params(random_state=seed)
+        other._fit_training(model._unimputed)
+        return estimate(other).values
+
+    seeds = np.random.default_rng(check_seed(model.random_state)).integers(2**31, size=n_sketches).tolist()
+    with threads(model._jobs):
+        draws = np.array(list(parallel_map(redraw, seeds, "sketches")))
+    table = own.tidy().drop(columns=["statistic", "p_value", "conf_low", "conf_high"])
+    table["sketch_sd"] = draws.std(axis=0, ddof=1)
+    table["ratio"] = (table["sketch_sd"] / table["std_error"]).fillna(0.0)
+    return SketchStability(table, draws)

@@ -1,0 +1,8 @@
+"""Terms of a model, for use without a formula: `gkrls(terms=[linear(0), re(1), kernel(2, 3, 4)])`.
+
+A column is given by its name or its position.
+"""
+
+from gkrls_causal.models.specs import factor, kernel, linear, offset, re, s
+
+__all__ = ["factor", "kernel", "linear", "offset", "re", "s"]
