@@ -5,6 +5,8 @@ from gkrls_causal.causal.ate import dml_ate
 from gkrls_causal.causal.crossfit import cross_fit
 from gkrls_causal.causal.dose import dose_response
 from gkrls_causal.causal.folds import make_folds
+from gkrls_causal.causal.kbal import kbal_weights
+from gkrls_causal.causal.kbal_survey import kbal_survey
 from gkrls_causal.causal.plr import dml_plr
 from gkrls_causal.causal.rlearner import rlearner
 from gkrls_causal.exceptions import (
@@ -41,6 +43,8 @@ __all__ = [
     "dml_plr",
     "dose_response",
     "gkrls",
+    "kbal_survey",
+    "kbal_weights",
     "make_folds",
     "rlearner",
     "terms",

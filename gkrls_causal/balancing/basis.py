@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
@@ -92,7 +91,7 @@ class Basis:
 
     @property
     def spread(self) -> float:
-        """The kernel's mean diagonal less its mean entry: the variance over rows of a function drawn from it."""
+        """The mean diagonal less the mean entry: the variance over rows of a function drawn from K."""
         n = len(self.matrix)
         means = totals(self.vectors, np.full(n, 1 / n))
         return max(float(self.eigenvalues @ (1 - means**2) + self.residual.mean()), 0.0)
@@ -164,7 +163,7 @@ def _extended_basis(
 
 
 def _sample_evenly(groups: Sequence[slice], size: int, rng: np.random.Generator) -> tuple[Indices, Vector]:
-    """Equally many rows of each group, so that a rare arm is seen, and the share of all rows each stands for."""
+    """Equally many rows per group, so that a rare arm is seen, and the share that each stands for."""
     sizes = [group.stop - group.start for group in groups]
     drawn = [rng.choice(n, min(n, size // len(groups)), replace=False) for n in sizes]
     share = [np.full(len(rows), n / len(rows) / sum(sizes)) for n, rows in zip(sizes, drawn, strict=True)]
@@ -174,6 +173,6 @@ def _sample_evenly(groups: Sequence[slice], size: int, rng: np.random.Generator)
 
 def _spectrum(second_moments: Matrix) -> tuple[Vector, Matrix]:
     """Eigenvalues, largest first, and the rotation that gives each eigenvector mean square 1."""
-    values, vectors = eigh(second_moments, driver="evd")
+    values, vectors = np.linalg.eigh(second_moments)
     keep = np.flatnonzero(values > _NEGLIGIBLE_EIGENVALUE * values.max(initial=0))[::-1]
     return values[keep], vectors[:, keep] / np.sqrt(values[keep])

@@ -15,6 +15,7 @@ from gkrls_causal.inputs.options import listing
 from gkrls_causal.results.summary import format_number
 
 _FEW_EFFECTIVE_ROWS = 10
+_CALIPER_SDS = 0.25
 
 
 def describe(weighting: Weighting) -> list[str]:
@@ -49,8 +50,8 @@ def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> list[str]:
     left = f"The bias bound is {format_number(after)} after weighting, from {format_number(before)}. "
     if not chosen.converged:
         warn(
-            f"No weights give the exact balance asked for, so these only approach it (converged=False). {left}"
-            f"{_sizes(groups, chosen.weights, names)} Balance fewer dimensions or columns, or pass "
+            f"No weights give the exact balance asked for, so these only approach it (converged=False). "
+            f"{left}{_sizes(groups, chosen.weights, names)} Balance fewer dimensions or columns, or pass "
             'objective="bias_bound".',
             ConvergenceWarning,
         )
@@ -80,7 +81,7 @@ def warn_of_overlap(
         return []
     found = f"Overlap is poor: {'; '.join(findings)}."
     warn(
-        f"{found} {imbalance}{_sizes(groups, weights, names)} An estimate may be biased by the imbalance that "
+        f"{found} {imbalance}{_sizes(groups, weights, names)} An estimate may be biased by what "
         "remains: read balance(), and consider keeping only the rows that have counterparts.",
         OverlapWarning,
     )
@@ -95,28 +96,27 @@ def _sizes(groups: Groups, weights: Vector, names: Sequence[str]) -> str:
 
 
 def _outside_range(data: Dataset, groups: Groups, names: Sequence[str]) -> list[str]:
-    """For each reweighted arm, the covariate on which most of the target is beyond it, if more than by chance."""
+    """For each reweighted arm, the covariate on which most of the target lies clearly beyond it."""
     block, findings = data.rows.collect(), []
-    target = groups.order[groups.target_rows]
+    target, weights = groups.order[groups.target_rows], groups.target[groups.target_rows]
+
+    def share_outside(name: str, rows: slice) -> float:
+        has, wanted = block[name][groups.order[rows]], block[name][target]
+        if name in data.schema.levels:
+            return float(weights @ ~np.isin(wanted, has))
+        caliper = _CALIPER_SDS * block[name].std()
+        return float(weights @ ((wanted < has.min() - caliper) | (wanted > has.max() + caliper)))
+
     for code, rows in groups.reweighted.items():
-        counts = {}
-        for name in data.schema.names:
-            has, wanted = block[name][groups.order[rows]], block[name][target]
-            is_factor = name in data.schema.levels
-            outside = ~np.isin(wanted, has) if is_factor else (wanted < has.min()) | (wanted > has.max())
-            counts[name] = int(outside.sum())
-        worst = max(counts, key=counts.__getitem__)
+        share, worst = max((share_outside(name, rows), name) for name in data.schema.names)
         # By chance about 2 / n of one sample falls outside the range of another of size n.
-        if counts[worst] > len(target) * (0.02 + 8 / (rows.stop - rows.start)) + 2:
-            findings.append(
-                f"{counts[worst]:,} of the {len(target):,} target rows are outside the range that "
-                f"{names[code]} covers on {worst!r}"
-            )
+        if share > 0.02 + min(8 / (rows.stop - rows.start), 0.4) + min(2 / len(target), 0.1):
+            findings.append(f"{share:.0%} of the target is outside the range of {worst!r} in {names[code]}")
     return findings
 
 
 def warn_of_redundancy(data: Dataset) -> list[str]:
-    """Name the covariates that are constant, or that earlier ones determine. Returns the same for a footer."""
+    """Name the covariates that are constant, or that earlier ones determine; also for a footer."""
     of, owners = Points.learn(data).moments, np.array(data.schema.matrix_owners(), object)
     # Symmetric elimination in the columns' order leaves a zero pivot at each one that adds nothing.
     left = of.covariance * np.outer(of.inverse_sd, of.inverse_sd)

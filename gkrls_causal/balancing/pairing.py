@@ -15,7 +15,6 @@ from gkrls_causal.balancing.weighting import Recipe, default_penalty, find_weigh
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, subset
 from gkrls_causal.compute.threads import parallel_map, threads
-from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 
 
@@ -27,16 +26,8 @@ class Ratios(NamedTuple):
 
 
 def as_ratios(groups: Groups, weights: Vector) -> Vector:
-    """Sorted weights that sum to 1 within arms, as multipliers of the sampling weights in the data's order."""
+    """Sorted weights that sum to 1 within arms, as multipliers of the data's sampling weights."""
     return groups.unsorted(weights / groups.sampling * groups.sampling[groups.target_rows].sum())
-
-
-def require_in_memory(data: Dataset) -> None:
-    if not data.in_memory:
-        raise InputError(
-            "Kernel balancing needs its rows in memory, and was given a Dask frame. Call .compute() on it, or "
-            'use dml_ate with balancing="propensity".'
-        )
 
 
 def residual_weights(
@@ -98,5 +89,4 @@ def outcome_kernel_weights(
 
 
 def _groups(data: Dataset, arm: Indices, target: int | None) -> Groups:
-    require_in_memory(data)
     return Groups.of(arm, target, data.rows.collect([WEIGHT])[WEIGHT])

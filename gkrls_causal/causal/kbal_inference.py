@@ -1,0 +1,129 @@
+"""A signed sum of the arms' weighted means, with its standard error."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from gkrls_causal.arrays import Indices, Vector
+from gkrls_causal.balancing import influence
+from gkrls_causal.balancing.basis import Basis
+from gkrls_causal.balancing.weighting import Weighting
+from gkrls_causal.causal.kbal_problem import FEWEST_PER_ARM, Problem
+from gkrls_causal.causal.score import Clustering, clustering
+from gkrls_causal.compute.rows import MemoryRows, Role
+from gkrls_causal.exceptions import ConvergenceWarning, InputError, OverlapWarning, warn
+from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.results.summary import format_number
+
+VCOVS = ("estimated", "fixed", "bootstrap")
+
+_INFLUENCE = Role("influence")
+
+
+class Inference(NamedTuple):
+    estimate: float
+    variance: float
+    df: float
+    notes: tuple[str, ...]
+    target_variance: float = 0.0
+    """What a survey's population would add to the variance, if it is itself a sample."""
+
+
+def infer(
+    problem: Problem,
+    weighting: Weighting,
+    observed: Dataset,
+    signs: Mapping[int, int],
+    vcov: str = "estimated",
+    n_draws: int = 0,
+) -> Inference:
+    """`observed` has `Y` and any clusters, for the first rows of the problem's data: all but a population."""
+    block, groups = observed.rows.collect(), weighting.groups
+    clusters = _clustering(problem, observed)
+    # Leaving out the coarser clusters gives the more cautious residuals.
+    coarser = clusters.roles[int(np.argmin(clusters.counts))] if clusters.roles else None
+    n_others = problem.data.n - observed.n
+    y = np.pad(block[Y], (0, n_others))[groups.order]
+    codes = None if coarser is None else _own_clusters(block[coarser], n_others)[groups.order]
+    signed_y = np.zeros(len(y))
+    for arm, sign in signs.items():
+        signed_y[groups.arms[arm]] = sign * y[groups.arms[arm]]
+    estimate = float(weighting.chosen.weights @ signed_y)
+
+    # The allowance for estimated weights rests on the balance that they reach.
+    vcov = "fixed" if vcov == "estimated" and not weighting.chosen.converged else vcov
+    basis = weighting.basis if vcov == "estimated" else None
+    parts = [
+        influence.estimated_influence(weighting, basis, arm, y, codes)
+        if basis
+        else influence.fixed_influence(weighting, arm, y)
+        for arm in signs
+    ]
+    values = groups.unsorted(np.dot(list(signs.values()), [part.values for part in parts]))
+    rows = MemoryRows(block | {_INFLUENCE: values[: observed.n, None]})
+    variance = float(clusters.meat(rows, lambda chunk: chunk[_INFLUENCE])[0, 0])
+    df = min(clusters.df, influence.satterthwaite(np.sum([part.noise for part in parts], axis=0), codes))
+
+    if basis:
+        unit = "cluster" if coarser else "row"
+        method = f"They allow for the weights being estimated, and for the leverage of each {unit}."
+        notes = [clusters.note, method, *_check_bias(problem, weighting, basis, y, signs, variance)]
+    elif vcov == "fixed":
+        df, notes = clusters.df, [clusters.note, "They take the weights as fixed."]
+    else:
+        variance, notes = _bootstrap(weighting, signed_y, clusters, codes, n_draws)
+    return Inference(estimate, variance, df, tuple(notes), float(values[observed.n :] @ values[observed.n :]))
+
+
+def _own_clusters(codes: Indices, n_others: int) -> Indices:
+    """The codes, and then a cluster of its own for each other row."""
+    return np.concatenate([codes, codes.max() + 1 + np.arange(n_others)])
+
+
+def _clustering(problem: Problem, observed: Dataset) -> Clustering:
+    arm, block = problem.data.rows.collect([D])[D][: observed.n], observed.rows.collect()
+    for role, levels in observed.levels.items():
+        for code in np.unique(arm) if len(levels) > 1 else ():
+            if (count := len(np.unique(block[role][arm == code]))) < FEWEST_PER_ARM:
+                raise InputError(
+                    f"Only {count} of the {len(levels):,} clusters of {role.name} have rows in "
+                    f"{problem.names[code]}, and a clustered standard error needs at least {FEWEST_PER_ARM}. "
+                    "Cluster at a finer level."
+                )
+    return clustering(observed.rows, list(observed.levels))
+
+
+def _bootstrap(
+    weighting: Weighting, signed_y: Vector, clusters: Clustering, codes: Indices | None, n_draws: int
+) -> tuple[float, list[str]]:
+    if len(clusters.roles) > 1:
+        raise InputError('vcov="bootstrap" resamples one kind of cluster, and got two. Use the default vcov.')
+    estimates, n_failed = influence.bootstrap(weighting, signed_y, codes, n_draws)
+    units = f"the {clusters.counts[0]:,} clusters" if clusters.roles else "the rows within arms"
+    notes = [f"Standard errors are from {n_draws:,} bootstrap draws of {units}, each balanced afresh."]
+    if n_failed:
+        notes.append(
+            f"In {n_failed:,} draws exact balance was out of reach, and the closest approach was used."
+        )
+        warn(f"{notes[-1]} Balance fewer dimensions, or use the default vcov.", ConvergenceWarning)
+    return float(estimates.var(ddof=1)), notes
+
+
+def _check_bias(
+    problem: Problem, weighting: Weighting, basis: Basis, y: Vector, signs: Mapping[int, int], variance: float
+) -> list[str]:
+    """No standard error covers bias, so say when the outcome itself points to some."""
+    bias = sum(sign * influence.remaining_bias(weighting, basis, arm, y) for arm, sign in signs.items())
+    # A bias of one standard error lowers the coverage of a 95% interval to 83%.
+    if bias**2 <= variance + 1e-14 * np.var(y):
+        return []
+    note = (
+        f"A regression of the outcome on the kernel puts the bias from the remaining imbalance at "
+        f"{format_number(bias)}, which is more than the standard error and is not in the interval."
+    )
+    if not problem.quiet:
+        remedy = "" if problem.is_survey else " Pass learner=gkrls() to correct for it."
+        warn(note + remedy, OverlapWarning)
+    return [note]
