@@ -13,7 +13,7 @@ from gkrls_causal.causal.folds import FOLD, Split
 from gkrls_causal.causal.foreign import fit_foreign
 from gkrls_causal.causal.learners import check_learner, classifies, declared_factors, outcome_learner
 from gkrls_causal.causal.study import factor_dtypes, plan_study
-from gkrls_causal.causal.tasks import distribute
+from gkrls_causal.compute.backends import distribute
 from gkrls_causal.compute.rows import Block, MemoryRows, Role, length, subset
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError

@@ -12,7 +12,7 @@ from gkrls_causal.causal.crossfit import CrossFitter
 from gkrls_causal.causal.folds import Split
 from gkrls_causal.causal.score import LinearScore, Solution, median_rule, solve
 from gkrls_causal.causal.study import Study
-from gkrls_causal.causal.tasks import distribute, on_backend
+from gkrls_causal.compute.backends import distribute, on_backend
 from gkrls_causal.compute.progress import progress
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows
 from gkrls_causal.exceptions import warn

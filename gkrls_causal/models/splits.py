@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.base import clone
 
 from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.backends import distribute
 from gkrls_causal.compute.progress import progress
 from gkrls_causal.compute.rows import Block, Role, add, subset
 from gkrls_causal.compute.threads import parallel_map, threads
@@ -144,7 +145,7 @@ class _Splits:
         # Large fits keep every core busy by themselves, and one at a time they hold one copy of the rows.
         by_fit = data.in_memory and data.n < _LARGE_ROWS
         done = list(
-            parallel_map(task, jobs, "fits") if by_fit else progress(map(task, jobs), len(jobs), "fits")
+            distribute(task, jobs, "fits") if by_fit else progress(map(task, jobs), len(jobs), "fits")
         )
         return [done[start : start + len(targets)] for start in range(0, len(done), len(targets))]
 
