@@ -75,14 +75,19 @@ def solve(
 
     score = scores(coefficients)
     value = objective(coefficients, score)
+    hessian, last_gap = None, np.inf
     for _ in range(_MOST_STEPS):
         weights, slopes = base * link.ratio(score), base * link.slope(score)
         gradient = totals(columns, weights) - target + ridge * coefficients
-        if np.abs(gradient).max() < TOLERANCE:
+        gap = np.abs(gradient).max()
+        if gap < TOLERANCE:
             return Dual(coefficients, weights / weights.sum(), slopes, ridge)
         if not ridge.any() and score[base > 0].max() < target @ coefficients - TOLERANCE:
             return None  # A hyperplane separates the target from every row.
-        step = -_solve_damped(gram(columns, slopes) + np.diag(ridge), gradient)
+        # The Hessian is most of the work, so it is kept for as long as it closes the gap quickly.
+        if hessian is None or gap > last_gap / 10:
+            hessian = gram(columns, slopes) + np.diag(ridge)
+        step, last_gap = -_solve_damped(hessian, gradient), gap
         change, rounding = scores(step), 1e-14 * (1 + np.abs(coefficients).sum())
         for _ in range(_MOST_HALVINGS):
             trial = objective(coefficients + step, score + change)

@@ -52,10 +52,12 @@ def outcome_kernel_weights(
 ) -> Ratios:
     """Weights that balance each arm in the kernel that its outcome model learned.
 
-    `features(k, a, block)` factors the kernel of arm a's model that was trained without fold k. All rows are
-    balanced in that kernel and only fold k's weights are kept, so no weight depends on its own row's outcome.
-    A learned kernel often has few dimensions that matter, and balancing the rest exactly would only add
-    variance, so the weights minimise the bias bound with the default penalty.
+    `features(k, a, block)` factors the kernel of arm a's model that was trained without fold k, in units of
+    the noise variance. All rows are balanced in that kernel and only fold k's weights are kept, so no weight
+    depends on its own row's outcome.
+
+    In those units a penalty of 1 minimises the mean squared error. Where the model finds less signal than
+    noise, the default penalty is smaller and is used instead, lest a weak fit switch balancing off.
     """
     groups = _groups(data, arm, target)
     block, sorted_fold = subset(data.rows.collect(), groups.order), fold[groups.order]
@@ -72,7 +74,8 @@ def outcome_kernel_weights(
         # Weights balance a constant whatever they are, and a large one would drown the other eigenvalues.
         factor -= factor.mean(axis=0)
         basis = factor_basis(factor, np.ones((data.n, 1)))
-        return Balancer(basis, groups, only=code).penalised(default_penalty(basis.spread)).weights
+        penalty = min(1.0, default_penalty(basis.spread))
+        return Balancer(basis, groups, only=code).penalised(penalty).weights
 
     weights = groups.base.copy()
     with threads():

@@ -1,6 +1,5 @@
 """Ridge regression of an outcome on the balancing basis, for its residuals out of sample."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,25 +38,23 @@ def ridge_fit(
     inverse = 1 / (spectrum[:, None] + np.outer(np.arange(len(spectrum)) > 0, penalties))
     coefficients = inverse * (rotation.T @ totals(columns, weights * y))[:, None]
 
-    def leave_out_rows(rows: slice) -> Matrix:
+    def leave_out(rows: Indices) -> tuple[Matrix, Matrix]:
         u = columns[rows] @ rotation
+        in_sample = y[rows, None] - u @ coefficients
         leverage = _ALMOST_ONE * weights[rows, None] * (u**2 @ inverse)
-        return np.asarray((y[rows, None] - u @ coefficients) / (1 - leverage))
-
-    def leave_out_block(rows: Indices) -> Matrix:
-        u = columns[rows] @ rotation
-        return _without_block(u, weights[rows], y[rows, None] - u @ coefficients, inverse)
+        if by_row:
+            return in_sample / (1 - leverage), leverage
+        return _without_block(u, weights[rows], in_sample, inverse), leverage
 
     if clusters is None or len(np.unique(clusters)) == len(y):
-        residuals = np.concatenate(list(parallel_map(leave_out_rows, chunks(len(y)))))
+        by_row, pieces = True, [np.arange(rows.start, rows.stop) for rows in chunks(len(y))]
     else:
-        residuals, blocks = np.empty((len(y), len(penalties))), _blocks(clusters, weights)
-        for rows, left_out in zip(blocks, parallel_map(leave_out_block, blocks), strict=True):
-            residuals[rows] = left_out
+        by_row, pieces = False, _blocks(clusters, weights)
+    residuals, leverage = np.empty((2, len(y), len(penalties)))
+    for rows, found in zip(pieces, parallel_map(leave_out, pieces), strict=True):
+        residuals[rows], leverage[rows] = found
     best = int(np.argmin(weights @ residuals**2))
-    spreads = parallel_map(lambda rows: (columns[rows] @ rotation) ** 2 @ inverse[:, best], chunks(len(y)))
-    leverage = _ALMOST_ONE * weights * np.concatenate(list(spreads))
-    return RidgeFit(rotation @ coefficients[:, best], residuals[:, best].copy(), leverage)
+    return RidgeFit(rotation @ coefficients[:, best], residuals[:, best].copy(), leverage[:, best].copy())
 
 
 def _diagonalise(second_moments: Matrix, prior: Vector) -> tuple[Matrix, Vector]:
@@ -68,7 +65,7 @@ def _diagonalise(second_moments: Matrix, prior: Vector) -> tuple[Matrix, Vector]
     return np.column_stack([unit[0], centred @ vectors]), np.concatenate([[total], np.maximum(values, 0)])
 
 
-def _blocks(clusters: Indices, weights: Vector) -> Sequence[Indices]:
+def _blocks(clusters: Indices, weights: Vector) -> list[Indices]:
     """The rows of each cluster. Many clusters are dealt by weight into blocks, to be left out together."""
     codes = np.unique(clusters, return_inverse=True)[1]
     block = (np.argsort(np.argsort(np.bincount(codes, weights))) % _MOST_BLOCKS)[codes]

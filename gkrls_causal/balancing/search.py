@@ -78,8 +78,11 @@ class Balancer:
                 best, best_dims = bound, dims
             elif bound > _WORSE * best or dims - best_dims >= _PATIENCE:
                 break
-        # With no eigenvector in reach, exact balance on chosen columns is still a solution.
-        return path or [self.exactly(0 if self.basis.n_fixed > 1 else 1, link)]
+        # In a tiny sample even the first eigenvector can cost more balance than it brings.
+        start = self.exactly(0, link)
+        if path or self.basis.n_fixed > 1:
+            return [start, *path]
+        return [start._replace(converged=False), self._relaxed(1, link)]
 
     def estimated_bound(self, weights: Vector) -> float:
         """The bias bound with the remainder of the kernel taken as diagonal."""

@@ -20,6 +20,10 @@ from gkrls_causal.results.summary import format_number
 VCOVS = ("estimated", "fixed", "bootstrap")
 
 _INFLUENCE = Role("influence")
+_SAMPLED_POPULATION = (
+    "The population's rows count as a sample with an error of its own; for a census or a table of cells, "
+    "pass population_known=True."
+)
 
 
 class Inference(NamedTuple):
@@ -27,8 +31,6 @@ class Inference(NamedTuple):
     variance: float
     df: float
     notes: tuple[str, ...]
-    target_variance: float = 0.0
-    """What a survey's population would add to the variance, if it is itself a sample."""
 
 
 def infer(
@@ -38,6 +40,7 @@ def infer(
     signs: Mapping[int, int],
     vcov: str = "estimated",
     n_draws: int = 0,
+    population_known: bool = False,
 ) -> Inference:
     """`observed` has `Y` and any clusters, for the first rows of the problem's data: all but a population."""
     block, groups = observed.rows.collect(), weighting.groups
@@ -64,6 +67,9 @@ def infer(
     values = groups.unsorted(np.dot(list(signs.values()), [part.values for part in parts]))
     rows = MemoryRows(block | {_INFLUENCE: values[: observed.n, None]})
     variance = float(clusters.meat(rows, lambda chunk: chunk[_INFLUENCE])[0, 0])
+    # The rest are a survey's population, whose rows are independent draws unless it is known.
+    from_population = 0.0 if population_known else float(values[observed.n :] @ values[observed.n :])
+    variance += from_population
     df = min(clusters.df, influence.satterthwaite(np.sum([part.noise for part in parts], axis=0), codes))
 
     if basis:
@@ -74,7 +80,9 @@ def infer(
         df, notes = clusters.df, [clusters.note, "They take the weights as fixed."]
     else:
         variance, notes = _bootstrap(weighting, signed_y, clusters, codes, n_draws)
-    return Inference(estimate, variance, df, tuple(notes), float(values[observed.n :] @ values[observed.n :]))
+    if n_others:
+        notes.append(_SAMPLED_POPULATION if from_population else "The population is taken as known.")
+    return Inference(estimate, variance, df, tuple(notes))
 
 
 def _own_clusters(codes: Indices, n_others: int) -> Indices:

@@ -33,6 +33,11 @@ class Source:
     table: pd.DataFrame | None = None
     index: pd.Index | None = None
 
+    @property
+    def placeholder(self) -> Any:
+        """A table with the rows of the original, and no columns."""
+        return np.empty((self.n, 0)) if self.index is None else pd.DataFrame(index=self.index)
+
     def with_table(self, data: Any) -> "Source":
         return self if data is None else replace(self, table=as_frame(data, "data"))
 
@@ -45,17 +50,17 @@ class Source:
     ) -> Dataset:
         """The arguments in the rows where `kept` is 1."""
         return read(
-            np.empty((self.n, 0)) if self.index is None else pd.DataFrame(index=self.index),
-            numbers={role: self._column(role, value) for role, value in numbers.items()},
-            labels={role: self._column(role, value) for role, value in labels.items()},
+            self.placeholder,
+            numbers={role: self.column(role.name, value) for role, value in numbers.items()},
+            labels={role: self.column(role.name, value) for role, value in labels.items()},
             sample_weight=kept,
             missing=missing,
             columns=lambda _: [],
         )
 
-    def _column(self, role: Role, value: Any) -> Any:
+    def column(self, argument: str, value: Any) -> Any:
         if value is None:
-            raise InputError(f"{role.name} is None. Pass its values, or its column's name with data=.")
+            raise InputError(f"{argument} is None. Pass its values, or its column's name with data=.")
         if not isinstance(value, str) or self.table is None:
             return value
         require_columns([value], self.table.columns, "data")

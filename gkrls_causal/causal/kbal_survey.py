@@ -15,11 +15,11 @@ from gkrls_causal.causal.arguments import cluster_columns
 from gkrls_causal.causal.kbal_inference import infer
 from gkrls_causal.causal.kbal_problem import Problem, Source, check_recipe, column_list, refuse_dask
 from gkrls_causal.causal.kbal_result import BalancingWeights
-from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.frames import as_frame, has_names, require_columns
+from gkrls_causal.inputs.frames import as_frame, as_series, check_aligned, has_names, require_columns
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import Arms, D
@@ -66,21 +66,16 @@ class SurveyWeights(BalancingWeights):
         clusters = cluster_columns(cluster, self._problem.source.with_table(data).table)
         with threads(self._problem.n_jobs):
             weights, observed = self._observe({Y: y}, clusters, data, missing)
-            found = infer(weights._problem, weights._weighting, observed, {_SAMPLE: 1}, vcov)
-        added = 0.0 if is_known else found.target_variance
-        population = (
-            "They include the error of the population's rows as a sample; for a census or a table of cells, "
-            "pass population_known=True."
-            if added
-            else "They take the population as known."
-        )
+            found = infer(
+                weights._problem, weights._weighting, observed, {_SAMPLE: 1}, vcov, population_known=is_known
+            )
         return Estimates(
             terms=(observed.titles[Y],),
             values=np.array([found.estimate]),
-            covariance=np.array([[found.variance + added]]),
+            covariance=np.array([[found.variance]]),
             df=found.df,
             title="Population mean, by kernel balancing",
-            notes=(*weights._preamble, *weights._notes, *found.notes[:2], population, *found.notes[2:]),
+            notes=(*weights._preamble, *weights._notes, *found.notes),
         )
 
     def _estimate(self, y: Any, cluster: Any) -> Estimates:
@@ -189,8 +184,12 @@ def _source(table: Any, argument: str) -> Source:
 def _weights(source: Source, argument: str, value: Any) -> Vector:
     if value is None:
         return np.ones(source.n)
-    role = Role(argument)
-    weights = source.read({role: value}, {}).rows.collect()[role]
+    column = source.column(argument, value)
+    series, table = as_series(column, argument), argument.removesuffix("_weight")
+    check_aligned({table: source.placeholder, argument: column}, {table: source.n, argument: len(series)})
+    weights = to_floats(series, argument)
+    if n_unknown := np.count_nonzero(~np.isfinite(weights)):
+        raise InputError(f"{argument} has {n_unknown:,} missing or infinite values. Remove those rows.")
     if weights.min() < 0 or not weights.any():
         found = f"{(weights < 0).sum():,} negative values" if weights.any() else "only zeros"
         raise InputError(f"{argument} has {found}; weights cannot be negative, and some must be positive.")
