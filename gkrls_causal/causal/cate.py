@@ -79,13 +79,14 @@ class RLearnerResult(ATEResult):
         return _across(pooled, tables) if is_dask(tables[0]) else pooled(*tables)
 
     def marginal_effects(self, variables: Any = None, **options: Any) -> Estimates:
-        """How the conditional effect changes with each modifier, on average over the rows.
+        """How the conditional effect changes with each modifier, averaged with the sampling weights.
 
         `variables` and `options` are those of the gkrls estimator's `marginal_effects`.
         """
         with threads(self._study.n_jobs):
             models = self._kernel_models("marginal_effects()")
-            found = [model.marginal_effects(variables, **self._variance | options) for model in models]
+            options = self._variance | {"weighted": options.get("data") is None} | options
+            found = [model.marginal_effects(variables, **options) for model in models]
         values, covariance = median_rule([Solution(each.values, each.covariance) for each in found])
         pooled: Estimates = replace(found[0], values=values, covariance=covariance)
         return replace(pooled, title=f"On the conditional effect: {pooled.title}")

@@ -30,6 +30,31 @@ _CELL = Role("cell")
 
 
 @dataclass(frozen=True)
+class _Constant:
+    """The model of an outcome that was always 0 or always 1 in training, as in an arm with no events."""
+
+    value: float
+
+    def __call__(self, block: Block) -> Matrix:
+        return np.full((length(block), 1), self.value)
+
+    def features(self, block: Block) -> Matrix:
+        return np.ones((length(block), 1))
+
+
+def _one_class(data: Dataset, cell: Role, training: Sequence[Sequence[int]]) -> dict[int, Predictor]:
+    """Constant models for the training sets in which `Y` is all zeros or all ones, by position."""
+    size = max(map(max, training)) + 1
+
+    def tally(block: Block) -> Matrix:
+        return np.array([np.bincount(block[cell], block[Y] == value, size)[:size] for value in (0, 1)])
+
+    counts = data.rows.sum(tally)
+    seen = [counts[:, cells].sum(axis=1) for cells in training]
+    return {position: _Constant(float(n.argmax())) for position, n in enumerate(seen) if not n.all()}
+
+
+@dataclass(frozen=True)
 class CrossFitter:
     """Fits one learner on several sets of training rows."""
 
@@ -43,7 +68,11 @@ class CrossFitter:
         """One predictor of `targets` for each list of cells."""
         if isinstance(self.learner, GKRLS):
             seeded = clone(self.learner).set_params(random_state=seed)
-            return fit_splits(seeded, data, targets, cell, training, share_tuning=self.share_tuning)
+            constants = _one_class(data, cell, training) if list(targets) == [Y] else {}
+            mixed = [cells for position, cells in enumerate(training) if position not in constants]
+            fit = partial(fit_splits, seeded, data, targets, cell, share_tuning=self.share_tuning)
+            fitted = iter(fit(mixed) if mixed else [])
+            return [constants.get(position) or next(fitted) for position in range(len(training))]
         if not data.in_memory:
             raise InputError(
                 f"{type(self.learner).__name__} needs its rows in memory, and these are in a Dask frame. Use "

@@ -14,7 +14,7 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.causal.arguments import cluster_columns, read_roles
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Role, length
-from gkrls_causal.engine.sandwich import group_totals
+from gkrls_causal.engine.sandwich import check_cluster_count, group_totals
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_integer, check_seed
@@ -92,16 +92,23 @@ def make_folds(
     return dealt.expand(dealt.rows.collect([FOLD])[FOLD], fill=-1).astype(np.int64)
 
 
+def check_enough_clusters(data: Dataset, role: Role, n_folds: int) -> None:
+    found = len(data.levels[role])
+    if found == 1:
+        check_cluster_count(found, role.name)
+    if found < n_folds:
+        raise InputError(
+            f"{role.name} has {found} clusters, too few for {n_folds} folds. Pass a smaller n_folds, or "
+            "cluster at a finer level."
+        )
+
+
 def deal(
     data: Dataset, n_folds: int, strata: Sequence[Role], clusters: Sequence[Role], rng: np.random.Generator
 ) -> Dataset:
     """`data` with a `FOLD` column."""
     for role in clusters:
-        if (found := len(data.levels[role])) < n_folds:
-            raise InputError(
-                f"{role.name} has {found} cluster{'s' * (found > 1)}, too few for {n_folds} folds. Pass a "
-                "smaller n_folds, or cluster at a finer level."
-            )
+        check_enough_clusters(data, role, n_folds)
     if data.n < n_folds:
         raise InputError(f"n_folds={n_folds} is more than the {data.n} rows. Pass a smaller n_folds.")
     sizes = [len(data.levels[role]) if role in data.levels else 128 for role in strata]

@@ -16,7 +16,8 @@ def check_learner(learner: Any, argument: str) -> Any:
     if isinstance(learner, type) or learner is gkrls:
         name = learner.__name__
         raise InputTypeError(f"{argument} is {name} itself, not an estimator. Pass {name}().")
-    if not all(hasattr(learner, method) for method in ("fit", "predict", "get_params")):
+    # On the class, since a stack has no predict until it is fitted.
+    if not all(hasattr(type(learner), method) for method in ("fit", "predict", "get_params")):
         raise InputTypeError(
             f"{argument} must be a scikit-learn estimator, with fit, predict and get_params; got "
             f"{type(learner).__name__}."
@@ -33,6 +34,10 @@ def classifies(learner: Any) -> bool:
     return (
         is_classifier(learner) if hasattr(learner, "__sklearn_tags__") else hasattr(learner, "predict_proba")
     )
+
+
+def family(learner: GKRLS) -> str:
+    return learner.family or ("binomial" if classifies(learner) else "gaussian")
 
 
 def require_fitting(learner: Any, is_binary: bool, argument: str, target: str) -> Any:
@@ -59,7 +64,7 @@ def mean_learner(treatment_learner: Any, learner: Any, is_binary: bool) -> Any:
     if classifies(learner) and is_binary:
         return learner
     if isinstance(learner, GKRLS):
-        return learner if learner.get_params()["family"] == "gaussian" else gaussian_twin(learner)
+        return learner if family(learner) == "gaussian" else gaussian_twin(learner)
     return gkrls() if classifies(learner) else learner
 
 
@@ -75,7 +80,7 @@ def propensity_learner(treatment_learner: Any, learner: Any) -> Any:
 def gaussian_twin(learner: GKRLS, **changes: Any) -> GKRLSRegressor:
     known = GKRLSRegressor().get_params(deep=False)
     options = {key: value for key, value in clone(learner).get_params(deep=False).items() if key in known}
-    if options["family"] != "gaussian":
+    if family(learner) != "gaussian":
         options |= {"family": "gaussian", "link": None}
     return GKRLSRegressor(**options | changes)
 
@@ -97,11 +102,7 @@ def kernel_only(learner: Any, same_columns: bool) -> GKRLSRegressor:
 
 def describe(**learners: Any) -> str:
     def name(learner: Any) -> str:
-        return (
-            f"gKRLS ({learner.get_params()['family']})"
-            if isinstance(learner, GKRLS)
-            else type(learner).__name__
-        )
+        return f"gKRLS ({family(learner)})" if isinstance(learner, GKRLS) else type(learner).__name__
 
     uses = [f"{name(learner)} for the {what}" for what, learner in learners.items() if learner is not None]
     return f"Learners: {', '.join(uses)}."

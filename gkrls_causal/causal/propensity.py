@@ -94,7 +94,8 @@ def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[s
     n_unmatched = int(np.median([tally.n_unmatched for tally in tallies]))
     shares = tallies[0].arm_weights / n
     unexplained = np.median([tally.brier for tally in tallies], axis=0) / (n * shares * (1 - shares))
-    notes = warn_if_determined(scores.arms.title, unexplained.min())
+    determined = warn_if_determined(scores.arms.title, unexplained.min())
+    notes = [*determined]
 
     bounds = f"outside [{scores.trim:g}, {1 - scores.trim:g}]"
     rows = f"{n_trimmed:,} rows ({n_trimmed / n:.1%}{', the median over repeats' * (len(repeats) > 1)})"
@@ -104,7 +105,7 @@ def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[s
         notes.append(f"{rows} with a propensity {bounds} were dropped, so the target is now the rest.")
     else:
         notes.append(f"{rows} had a propensity {bounds}, which was clipped; the target is unchanged.")
-    if n_unmatched >= _NOTABLE_SHARE * n:
+    if n_unmatched >= _NOTABLE_SHARE * n and not determined:
         effect = (
             "They were dropped, which changes the target" if scores.drop else "Their effect is extrapolated"
         )

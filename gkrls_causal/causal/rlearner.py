@@ -113,7 +113,7 @@ def _check_effect_learner(learner: Any) -> None:
     if learners.check_learner(learner, "effect_learner") is None:
         return
     if learners.classifies(learner) or (
-        isinstance(learner, GKRLS) and learner.get_params()["family"] != "gaussian"
+        isinstance(learner, GKRLS) and learners.family(learner) != "gaussian"
     ):
         raise InputError(
             "effect_learner must be a least-squares regressor, since an effect can be any number."

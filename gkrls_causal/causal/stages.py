@@ -21,6 +21,7 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
+from gkrls_causal.models.answers import AVERAGING
 
 EFFECT = Role("effect")
 PSEUDO_OUTCOME = Role("pseudo-outcome")
@@ -89,7 +90,11 @@ class Stages:
         def columns(block: Block) -> Block:
             u, v = scores.residuals(block)
             v = (2 * block[D] - 1) * np.maximum(np.abs(v), _LEAST_RESIDUAL)
-            return {PSEUDO_OUTCOME: u / v, WEIGHT: block[WEIGHT] * v**2 / mean_weight}
+            return {
+                PSEUDO_OUTCOME: u / v,
+                WEIGHT: block[WEIGHT] * v**2 / mean_weight,
+                AVERAGING: block[WEIGHT],
+            }
 
         data = only(split.data.assign(columns), self.modifiers)
         return replace(data, weighted=True, titles={**data.titles, PSEUDO_OUTCOME: "effect"})

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gkrls_causal.causal import checks
 from gkrls_causal.causal.arguments import by_column, cluster_columns
-from gkrls_causal.causal.folds import FOLD, STRATA, Split, deal
+from gkrls_causal.causal.folds import FOLD, STRATA, Split, check_enough_clusters, deal
 from gkrls_causal.causal.learners import declared_factors
 from gkrls_causal.causal.score import Clustering, clustering
 from gkrls_causal.compute.rows import Block, Role
@@ -169,6 +169,9 @@ def plan_study(
                 f"n_repeats={n_repeats} needs one column of folds for each repeat; folds has {len(supplied)}."
             )
         n_folds, n_repeats = _count_folds([data.levels[role] for role in supplied], two_way), len(supplied)
+    if not (supplied or split_clusters):
+        for role in clusters:
+            check_enough_clusters(data, role, n_folds)
     if arms is not None:
         least = min(n_folds, 5) if supplied else n_folds
         checks.check_arms(data, arms, clusters, least, whole_clusters=not split_clusters)

@@ -5,10 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gkrls_causal.arrays import Array, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Rows, length
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.effects import Local, Quantity
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.models.queries import Query
+
+AVERAGING = Role("averaging weight")
+"""The sampling weights, where the fit's own are more than that, as in the R-learner's last stage."""
 
 
 def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tuple[int, float, Quantity]]:
@@ -32,7 +35,7 @@ def averages(
     """The average of each query for each mean, and its gradient in the coefficients."""
 
     def summarise(block: Block) -> tuple[Matrix, Array, float]:
-        weight = block[WEIGHT] if weighted else np.ones(length(block))
+        weight = block.get(AVERAGING, block[WEIGHT]) if weighted else np.ones(length(block))
         values = np.zeros((len(queries), n_means))
         gradients = np.zeros((*values.shape, *fit.raw_coefficients.shape))
         for position, sign, quantity in _quantities(fit, block, queries):
@@ -43,6 +46,14 @@ def averages(
 
     values, gradients, weight = rows.sum(summarise)
     return values.ravel() / weight, fit.design.unwhitened.outward(gradients).reshape(values.size, -1) / weight
+
+
+def row_values(fit: Fit, block: Block, queries: Sequence[Query]) -> Matrix:
+    """A column of values for each query, in a family with one mean."""
+    values = np.zeros((length(block), len(queries)))
+    for position, sign, quantity in _quantities(fit, block, queries):
+        values[:, position] += sign * quantity.values[:, 0]
+    return values
 
 
 def row_by_row(fit: Fit, block: Block, query: Query, covariance: Matrix) -> tuple[Matrix, Matrix]:

@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from gkrls_causal import gkrls
+
 COVARIATES = ["a", "b", "c"]
 
 
@@ -21,7 +23,7 @@ def parametric(**more):
 
 
 def study(n=600, seed=0):
-    """The effect of d is 1 + a, and of dose 0.5. There are 30 villages of unequal size, and 24 years."""
+    """The effect of dose is 0.5, and of d 1 + a, plus 0.15 through dose. The 30 villages differ in size."""
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame(rng.normal(size=(n, 3)), columns=COVARIATES)
     frame["village"] = rng.permutation(np.r_[np.arange(30), (30 * rng.random(n - 30) ** 1.5).astype(int)])
@@ -35,3 +37,13 @@ def study(n=600, seed=0):
     noise = rng.normal(size=n) + 0.5 * rng.normal(size=30)[frame.village]
     frame["y"] = frame.d * (1 + frame.a) + 0.5 * frame.dose + frame.a + frame.b + noise
     return frame
+
+
+def paper(**options):
+    return gkrls(bandwidth="paper", **options)
+
+
+def aipw(frame, result):
+    """Each row's doubly robust score, from the textbook formula."""
+    mu0, mu1, e = (result.nuisance[name] for name in ("outcome_control", "outcome_treated", "propensity"))
+    return mu1 - mu0 + frame.d * (frame.y - mu1) / e - (1 - frame.d) * (frame.y - mu0) / (1 - e)
