@@ -21,11 +21,13 @@ from gkrls_causal.exceptions import (
 )
 from gkrls_causal.models.estimators import GKRLSClassifier, GKRLSRegressor, gkrls
 from gkrls_causal.models.inference import Conley
+from gkrls_causal.models.krls import KRLS, krls
 from gkrls_causal.results.estimates import Estimates
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "KRLS",
     "Conley",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -45,6 +47,7 @@ __all__ = [
     "gkrls",
     "kbal_survey",
     "kbal_weights",
+    "krls",
     "make_folds",
     "rlearner",
     "terms",

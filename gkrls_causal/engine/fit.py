@@ -27,10 +27,10 @@ class Fit:
     """False for a coefficient whose column repeats others, and which is held at zero."""
     n: int
     deviance: float
-    criterion: float
-    """-2 log restricted likelihood, up to a constant that is the same for every sketch."""
     pearson: float
     """The sum of squares that estimates the scale, in a family that has one."""
+    criterion: float = np.nan
+    """-2 log restricted likelihood, up to a constant that is the same for every sketch."""
     converged: bool = True
     separated: bool = False
 

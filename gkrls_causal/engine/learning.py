@@ -1,56 +1,24 @@
 """Learning bandwidths and amplitudes: damped Newton steps on the evidence, under a hierarchical prior."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.engine.evidence import Evidence, Response, Sample
 from gkrls_causal.engine.families import Family
+from gkrls_causal.engine.prior import Prior
 from gkrls_causal.kernels.cholesky import pivoted_cholesky
 
-
-def _env(k, v):
-    return float(os.environ.get(k, v))
-
-
-# Prior standard deviations, on the log scale: of a group's common level, and of its members about it.
-_COMMON_SD = _env("CSD", 2.0)
-_LENGTH_SD = _env("LSD", 1.5)
-_SIDE_SD = _env("SSD", 1.5)
-_AMPLITUDE_SD = _env("ASD", 2.0)
-
-_FIRST_LANDMARKS = int(_env("M0", 48))
+_FIRST_LANDMARKS = 48
 _MOST_LANDMARKS = 400
-_WORTHWHILE_GAIN = _env("WG", 5.0)
-_TOLERANCE = _env("TOL", 0.1)
-_NEGLIGIBLE_EDF = _env("NE", 0.1)
+_NEGLIGIBLE_EDF = 0.1
 _LARGEST_LOG_AMPLITUDE = 9.0
-
-
-class Prior(NamedTuple):
-    mean: Vector
-    precision: Matrix
-
-    @classmethod
-    def of(cls, n_lengths: int, side_kinds: Indices, length_sd: float) -> "Prior":
-        """Centred on a bandwidth equal to the number of covariates, and on a signal the size of the noise."""
-        alike = side_kinds[:, None] == side_kinds
-        covariance = block_diag(
-            _COMMON_SD**2 + length_sd**2 * np.eye(n_lengths),
-            _AMPLITUDE_SD**2,
-            _COMMON_SD**2 * alike + _SIDE_SD**2 * np.eye(len(side_kinds)),
-        )
-        lengths = np.full(n_lengths, -np.log(_env("B0", 2) * n_lengths) / 2)
-        sides = np.full(len(side_kinds), np.log(_env("S0", 0.3)) - np.log(n_lengths) / 2)
-        return cls(np.concatenate([lengths, [0.0], sides]), np.linalg.inv(covariance))
-
-    def loss(self, theta: Vector) -> float:
-        return float((theta - self.mean) @ self.precision @ (theta - self.mean) / 2)
+# Both in log likelihood.
+_WORTHWHILE_GAIN = 4.0
+_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -154,6 +122,30 @@ class _Search:
             if gain < tolerance and moved < 2:
                 return
 
+    def try_missed_interactions(self, count: int) -> None:
+        """Restart from any pairs of covariates whose product still predicts the residual.
+
+        Among many covariates, a pure interaction gives the gradient almost nothing to follow.
+        """
+        x, n = self.sample.x, self.sample.n_lengths
+        suspect = np.zeros(x.shape[1], bool)
+        for part in self.parts:
+            weighted = x * (part.residual * part.response.root)[:, None]
+            squares = (weighted.T @ x) ** 2 / ((weighted**2).T @ x**2 + 1e-300)
+            # Past the largest chi-square that so many pairs would give by chance.
+            suspect |= (squares > 4 * np.log(x.shape[1]) + 2 * _WORTHWHILE_GAIN).any(axis=0)
+        found = np.unique(self.sample.x_owners[suspect])
+        if len(found) == 0:
+            return
+        before, restart = (self.theta, self.loss), self.theta.copy()
+        restart[:n] -= 1
+        restart[found] = np.maximum(self.theta[found], -np.log(4 * len(found)) / 2)
+        restart[n] = max(restart[n], 0)
+        self.theta = restart
+        self.descend(self.pivots(count), most_steps=4, tolerance=1.0)
+        if before[1] < self.loss:
+            self.theta = before[0]
+
     def pool_lengths(self, common: Prior) -> None:
         """Move to one common length, unless the Laplace approximation to the evidence favours separate ones."""
         n = self.sample.n_lengths
@@ -172,16 +164,12 @@ class _Search:
         self.theta = pooled if self.loss < bar else separate
 
 
-def starting_point(sample: Sample, side_kinds: Indices) -> Vector:
-    return Prior.of(sample.n_lengths, side_kinds, _LENGTH_SD).mean
-
-
 def learn(sample: Sample, side_kinds: Indices, outcome: Outcome, rng: np.random.Generator) -> Learned:
-    """The posterior mode. `side_kinds` says which side groups are alike, and so share a common level."""
-    n_lengths = sample.n_lengths
-    search = _Search(sample, outcome, Prior.of(n_lengths, side_kinds, _LENGTH_SD), rng)
-    count = _FIRST_LANDMARKS
-    search.descend(search.pivots(count), most_steps=int(_env("I0", 6)), tolerance=1.0)
+    """The posterior mode, found on a few landmarks and then on more for as long as more help."""
+    n_lengths, count = sample.n_lengths, _FIRST_LANDMARKS
+    search = _Search(sample, outcome, Prior.of(n_lengths, side_kinds), rng)
+    search.descend(search.pivots(count), most_steps=6, tolerance=1.0)
+    search.try_missed_interactions(count)
     count *= 2
     search.descend(search.pivots(count), most_steps=15, tolerance=_TOLERANCE)
     while True:
@@ -191,6 +179,6 @@ def learn(sample: Sample, side_kinds: Indices, outcome: Outcome, rng: np.random.
             break
         count *= 2
         search.descend(more, most_steps=10, tolerance=5 * _TOLERANCE)
-    if n_lengths > 1 and _env("POOL", 1):
-        search.pool_lengths(Prior.of(n_lengths, side_kinds, length_sd=1e-3))
+    if n_lengths > 1:
+        search.pool_lengths(Prior.of(n_lengths, side_kinds, pooled=True))
     return Learned(search.theta, count if gain < 0.5 else 2 * count, gain < _WORTHWHILE_GAIN, search.eta)

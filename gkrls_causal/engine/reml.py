@@ -12,6 +12,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.engine.linalg import downhill, invert
+from gkrls_causal.exceptions import ConvergenceError
 
 METHODS = ("reml", "gcv")
 
@@ -134,7 +135,7 @@ def solve(problem: LeastSquares, smoothing: Smoothing, start: Vector | None = No
     for position, penalty in smoothing.fixed.items():
         low[position] = high[position] = np.log(penalty)
     if (low == high).all():
-        return Solution(problem, low)
+        return _newton(problem, low, low, high)
     if start is None and len(size) == 1:
         start = np.array([_scan(problem, smoothing.method, low[0], high[0])])
     elif start is None:
@@ -161,6 +162,8 @@ def _scan(problem: LeastSquares, method: str, low: float, high: float) -> float:
     cross = np.column_stack([problem.gram[free][:, shrunk], problem.target[free]])
     explained = cross.T @ np.linalg.solve(problem.gram[free][:, free], cross)
     values, vectors = np.linalg.eigh(problem.gram[shrunk][:, shrunk] - explained[:-1, :-1])
+    # A negative eigenvalue shows how large the Gram matrix's rounding errors are; the penalty must hide them.
+    low = max(low, np.log(max(-1000 * values[0], 1e-300)))
     values = np.maximum(values, 0)
     squares = (vectors.T @ (problem.target[shrunk] - explained[:-1, -1])) ** 2
     total = problem.total - explained[-1, -1]
@@ -183,8 +186,17 @@ def _scan(problem: LeastSquares, method: str, low: float, high: float) -> float:
 
 
 def _newton(problem: LeastSquares, start: Vector, low: Vector, high: Vector) -> Solution:
-    current = Solution(problem, start)
+    current = _attempt(problem, start)
+    while current is None:
+        if (start >= high).all():
+            raise ConvergenceError(
+                "The penalised equations are singular. Raise the penalty, or leave it free."
+            )
+        start = np.minimum(start + 2, high)
+        current = _attempt(problem, start)
     for _ in range(100):
+        if (low == high).all():
+            return current
         rho = current.log_penalties
         gradient, hessian = current.reml_derivatives()
         free = ~(((rho <= low) & (gradient >= 0)) | ((rho >= high) & (gradient <= 0)))
@@ -210,7 +222,9 @@ def _newton(problem: LeastSquares, start: Vector, low: Vector, high: Vector) -> 
 
 
 def _attempt(problem: LeastSquares, log_penalties: Vector) -> Solution | None:
+    """The solution, unless the penalties are so small that rounding takes over."""
     try:
-        return Solution(problem, log_penalties)
+        solution = Solution(problem, log_penalties)
     except np.linalg.LinAlgError:
         return None
+    return solution if problem.scale or solution.penalised_rss > -1e-12 * problem.total else None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.exceptions import InputError, InputTypeError
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:
@@ -21,6 +21,11 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {listing(choices, len(choices))}; got {value!r}.")
     return value
+
+
+def check_options(function: str, given: Iterable[str], known: Collection[str]) -> None:
+    if unknown := [name for name in given if name not in known]:
+        raise InputTypeError(f"{function}() has no option {listing(unknown)}; it takes {listing(known, 30)}.")
 
 
 def check_flag(name: str, value: Any) -> bool:

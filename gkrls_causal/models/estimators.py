@@ -1,23 +1,21 @@
 """gKRLS as scikit-learn estimators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import ClassifierMixin, RegressorMixin
 
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.reml import METHODS
-from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.linear import Intercept
-from gkrls_causal.exceptions import InputError, InputTypeError, warn
+from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.options import check_choice, check_seed, listing
+from gkrls_causal.inputs.options import check_choice, check_options, check_seed
 from gkrls_causal.models import reports
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.fitting import Recipe, fit_design, fit_model, penalty_names
@@ -26,13 +24,12 @@ from gkrls_causal.models.inference import Conley
 from gkrls_causal.models.outcomes import FAMILIES, check_link
 from gkrls_causal.models.reading import read_training, record_features
 from gkrls_causal.models.specs import KERNEL_OPTIONS, KernelOptions, TermSpec
-from gkrls_causal.models.stability import SketchStability, sketch_stability
 from gkrls_causal.models.training import Training
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.summary import Summary
 
 
-class GKRLS(FittedModel, BaseEstimator):  # type: ignore[misc]
+class GKRLS(FittedModel):
     """What the regressor and the classifier share. See `gkrls` for the options."""
 
     _predicts_classes: bool
@@ -130,19 +127,8 @@ class GKRLS(FittedModel, BaseEstimator):  # type: ignore[misc]
         self.converged_ = bool(fit.converged and not fit.separated)
         self.bandwidth_ = _one_or_all({label: info.bandwidth for label, info in model.kernels.items()})
         self.landmarks_ = _one_or_all({label: info.landmarks for label, info in model.kernels.items()})
-        self._bandwidths = [
-            pd.Series(
-                np.broadcast_to(model.kernels[term.label].bandwidth, len(term.inputs.variables)),
-                [each.name for each in term.inputs.variables],
-            )
-            for term in fit.design.terms
-            if isinstance(term, Kernel)
-        ]
-        constant = [name for info in model.kernels.values() for name in info.constant]
-        if idle := list(dict.fromkeys([*constant, *reports.dropped_columns(fit)])):
-            warn(
-                f"These columns are constant or collinear with others, and were given no effect: {listing(idle)}."
-            )
+        self._bandwidths = [info.bandwidths for info in model.kernels.values()]
+        reports.warn_of_idle_columns(fit, model.kernels.values())
         model.warn_if_unconverged()
 
     def coefficients(
@@ -175,41 +161,17 @@ class GKRLS(FittedModel, BaseEstimator):  # type: ignore[misc]
                 training.data.rows,
                 training.target,
             )
-        outcome = training.data.titles.get(training.target, training.target.name)
         chosen = "fixed penalties" if self.penalty is not None else self.method.upper()
-        title = f"gKRLS model of {outcome}: {fit.family.name} family, {fit.family.link} link, {chosen}"
+        title = f"gKRLS model of {training.title}: {fit.family.name} family, {fit.family.link} link, {chosen}"
         tables = [table for table in (*tables, terms) if len(table)]
         return Summary(title, tables, [*reports.statistics(fit, null.deviance), *notes])
 
-    def sketch_stability(
-        self, estimate: Callable[[Any], Estimates] | None = None, *, n_sketches: int = 10
-    ) -> SketchStability:
-        """Refit over fresh sketches, and compare the spread of some estimates with their standard errors.
-
-        Parameters
-        ----------
-        estimate : callable, optional
-            Takes a fitted model and returns estimates. By default, the average marginal effects.
-        n_sketches : int
-        """
-        check_is_fitted(self)
-        return sketch_stability(self, estimate or type(self).marginal_effects, n_sketches)
-
-    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        if not hasattr(self, "_fit"):
-            return dict(super()._repr_mimebundle_(**kwargs))
-        return {"text/plain": self.summary(), "text/html": self.summary()._repr_html_()}
-
     @property
-    def _repr_html_(self) -> Callable[[], str]:
-        return self.summary()._repr_html_ if hasattr(self, "_fit") else super()._repr_html_  # type: ignore[no-any-return]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fit")
+    def _sketched(self) -> bool:
+        return self.sketch != "none"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing != "raise"
         tags.target_tags.positive_only = self.family in ("poisson", "gamma", "negative_binomial")
         return tags
 
@@ -228,9 +190,7 @@ class GKRLSRegressor(RegressorMixin, GKRLS):  # type: ignore[misc]
 
     def predict(self, X: Any = None) -> Any:
         """The mean of the outcome in each row of `X`, or of the training data. For Dask, a lazy series."""
-        data = self._read(X)
-        means = self._means(data)
-        return means[:, 0] if data.in_memory else means[0].rename("prediction")
+        return self._numeric_means(X)
 
 
 class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
@@ -316,6 +276,5 @@ def gkrls(
     """
     has_classes = FAMILIES[check_choice("family", family, FAMILIES)].has_classes
     estimator = GKRLSClassifier if has_classes else GKRLSRegressor
-    if unknown := [name for name in options if name not in estimator._get_param_names()]:
-        raise InputTypeError(f"gkrls() has no option {listing(unknown)}.")
+    check_options("gkrls", options, estimator._get_param_names())
     return estimator(formula, family=family, **options)

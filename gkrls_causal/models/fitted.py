@@ -1,14 +1,14 @@
 """What every fitted model can report: intervals, marginal effects and summaries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from gkrls_causal.arrays import Array
-from gkrls_causal.compute.rows import Block, Role
+from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.linear import RandomEffect
@@ -17,17 +17,18 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, check_level, listing
 from gkrls_causal.models import queries as ask
 from gkrls_causal.models import reports
-from gkrls_causal.models.answers import averages, row_by_row
+from gkrls_causal.models import row_tables as tables
+from gkrls_causal.models.answers import averages
 from gkrls_causal.models.inference import Conley, Uncertainty, uncertainty
-from gkrls_causal.models.outcome_intervals import outcome_interval
+from gkrls_causal.models.stability import SketchStability, sketch_stability
 from gkrls_causal.models.training import Training
-from gkrls_causal.results.estimates import Estimates, interval_columns
+from gkrls_causal.results.estimates import Estimates
 
-_ESTIMATE, _VARIANCE = Role("estimate"), Role("variance")
+_MEAN = Role("mean")
 _PREDICTION = ask.Query("prediction", (ask.Part(1, ()),))
 
 
-class FittedModel:
+class FittedModel(BaseEstimator):  # type: ignore[misc]
     """Methods shared by gKRLS and KRLS.
 
     Wherever they appear, these arguments mean the same:
@@ -78,8 +79,13 @@ class FittedModel:
         with threads(self._jobs):
             if not data.in_memory:
                 return data.table(lambda block: dict(enumerate(fit.mean(block).T)))  # type: ignore[arg-type]
-            means = data.rows.assign(lambda block: {_ESTIMATE: fit.mean(block)})
-            return data.expand(means.collect([_ESTIMATE])[_ESTIMATE])
+            means = data.rows.assign(lambda block: {_MEAN: fit.mean(block)})
+            return data.expand(means.collect([_MEAN])[_MEAN])
+
+    def _numeric_means(self, X: Any) -> Any:
+        data = self._read(X)
+        means = self._means(data)
+        return means[:, 0] if data.in_memory else means[0].rename("prediction")
 
     def predict_interval(
         self,
@@ -105,12 +111,12 @@ class FittedModel:
             Columns estimate, std_error, conf_low and conf_high. With three or more classes there is a row
             for each input row and class, and a column `outcome` that names the class.
         """
-        check_choice("interval", interval, ("confidence", "prediction"))
-        if interval == "prediction" and self._fit.family.has_classes:
-            raise InputError(
-                "interval='prediction' needs a numeric outcome; a class has only its probability."
-            )
-        return self._row_table(self._read(X), [_PREDICTION], vcov, cluster, level, interval)
+        check_is_fitted(self)
+        of_outcome = check_choice("interval", interval, ("confidence", "prediction")) == "prediction"
+        if of_outcome and self._fit.family.has_classes:
+            raise InputError("interval='prediction' needs a numeric outcome; a class has only a probability.")
+        rule = tables.outcome_interval if of_outcome else tables.mean_interval
+        return self._row_table(X, [_PREDICTION], rule, vcov, cluster, level)
 
     def marginal_effects(
         self,
@@ -157,9 +163,8 @@ class FittedModel:
         DataFrame
             Indexed by input row, with columns term, estimate, std_error, conf_low and conf_high.
         """
-        return self._row_table(
-            self._read(data), self._effect_queries(variables, kind), vcov, cluster, level, "effect"
-        )
+        queries = self._effect_queries(variables, kind)
+        return self._row_table(data, queries, tables.effect_interval, vcov, cluster, level)
 
     def average_predictions(
         self,
@@ -213,6 +218,20 @@ class FittedModel:
         check_is_fitted(self)
         with threads(self._jobs):
             return reports.relevance(self._fit, self._training.data, self._bandwidths)
+
+    def sketch_stability(
+        self, estimate: Callable[[Any], Estimates] | None = None, *, n_sketches: int = 10
+    ) -> SketchStability:
+        """Refit over fresh sketches, and compare the spread of some estimates with their standard errors.
+
+        Parameters
+        ----------
+        estimate : callable, optional
+            Takes a fitted model and returns estimates. By default, the average marginal effects.
+        n_sketches : int
+        """
+        check_is_fitted(self)
+        return sketch_stability(self, estimate or type(self).marginal_effects, n_sketches)
 
     def _covariate(self, name: Any, argument: str) -> ask.Covariate:
         check_is_fitted(self)
@@ -275,49 +294,32 @@ class FittedModel:
         return spread.estimates(terms, values, gradients, level, title=title, grid=grid, notes=notes)
 
     def _row_table(
-        self, data: Dataset, queries: Sequence[ask.Query], vcov: Any, cluster: Any, level: float, kind: str
+        self,
+        X: Any,
+        queries: Sequence[ask.Query],
+        interval: tables.Interval,
+        vcov: Any,
+        cluster: Any,
+        level: float,
     ) -> Any:
-        check_level(level)
-        fit, tables = self._fit, []
         with threads(self._jobs):
-            spread = self._uncertainty(vcov, cluster)
-            for query in queries:
-                rows = _with_answers(data, fit, query, spread)
-                for k, outcome in enumerate(self._mean_names or [None]):
+            table = tables.RowTable(self._fit, self._uncertainty(vcov, cluster), interval, check_level(level))
+            return table.build(self._read(X), queries, self._mean_names)
 
-                    def columns(block: Block, k: int = k) -> dict[str, Array]:
-                        estimate, error = (
-                            block[_ESTIMATE][:, k],
-                            np.sqrt(np.maximum(block[_VARIANCE][:, k], 0)),
-                        )
-                        if kind == "prediction":
-                            return outcome_interval(fit, estimate, error, level, spread.df)
-                        found = interval_columns(estimate, error, level, spread.df)
-                        return found if kind == "effect" else reports.within_range(fit, found)
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        if not hasattr(self, "_fit"):
+            return dict(super()._repr_mimebundle_(**kwargs))
+        summary = self.summary()
+        return {"text/plain": str(summary), "text/html": summary._repr_html_()}
 
-                    table = rows.table(columns)
-                    labels = ({"term": query.term} if kind == "effect" else {}) | (
-                        {} if outcome is None else {"outcome": outcome}
-                    )
-                    tables.append(table.assign(**labels)[[*labels, *table.columns]])
-        return _stack(tables, data.in_memory)
+    @property
+    def _repr_html_(self) -> Any:
+        return self.summary()._repr_html_ if hasattr(self, "_fit") else super()._repr_html_
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fit")
 
-def _with_answers(data: Dataset, fit: Fit, query: ask.Query, spread: Uncertainty) -> Dataset:
-    def answer(block: Block) -> Block:
-        return dict(zip((_ESTIMATE, _VARIANCE), row_by_row(fit, block, query, spread.matrix), strict=True))
-
-    answered = data.assign(answer)
-    if spread.indefinite and answered.rows.sum(lambda block: int(np.sum(block[_VARIANCE] < 0))):
-        return _with_answers(data, fit, query, spread.repaired())
-    return answered
-
-
-def _stack(tables: list[Any], in_memory: bool) -> Any:
-    if len(tables) == 1:
-        return tables[0]
-    if in_memory:
-        return pd.concat(tables).sort_index(kind="stable")
-    from dask.dataframe import concat
-
-    return concat(tables)
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags

@@ -18,7 +18,7 @@ from gkrls_causal.inputs.options import check_choice, check_flag, check_level, c
 from gkrls_causal.models.training import Training
 from gkrls_causal.results.estimates import Estimates
 
-_NOTES = {
+COVARIANCES = {
     "bayes": "Bayesian standard errors, which allow for smoothing bias.",
     "frequentist": "Frequentist standard errors, which ignore smoothing bias.",
     "hc0": "Heteroskedasticity-robust (HC0) standard errors.",
@@ -108,8 +108,8 @@ def uncertainty(fit: Fit, training: Training, vcov: str | Conley | None, cluster
     elif cluster is not None:
         result = _clustered(fit, training, cluster)
     else:
-        name = "bayes" if vcov is None else check_choice("vcov", vcov, _NOTES)
-        result = Uncertainty(_independent(fit, training, name), df, (_NOTES[name],))
+        name = "bayes" if vcov is None else check_choice("vcov", vcov, COVARIANCES)
+        result = Uncertainty(_independent(fit, training, name), df, (COVARIANCES[name],))
         if training.data.weighted and name in ("bayes", "frequentist"):
             caution = "They treat the weights as precisions; for sampling weights use vcov='robust_bayes'."
             result = replace(result, notes=(*result.notes, caution))

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import CHUNK_ROWS, ROW, Block, Rows
+from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.exceptions import InputError
@@ -31,12 +33,26 @@ class KernelInfo:
     bandwidth: Any
     landmarks: Matrix
     """In the covariates' own units, with an indicator for each level of a factor."""
-    constant: tuple[str, ...]
+    inputs: Inputs
+    spread: Moments
 
+    @property
+    def bandwidths(self) -> pd.Series:
+        names = [variable.name for variable in self.inputs.variables]
+        return pd.Series(np.broadcast_to(self.bandwidth, len(names)), names, name="bandwidth")
 
-def constant_variables(inputs: Inputs, spread: Moments) -> tuple[str, ...]:
-    varying = set(inputs.owners[spread.varies])
-    return tuple(variable.name for j, variable in enumerate(inputs.variables) if j not in varying)
+    @property
+    def constant(self) -> list[str]:
+        varying = set(self.inputs.owners[self.spread.varies])
+        return [variable.name for j, variable in enumerate(self.inputs.variables) if j not in varying]
+
+    @property
+    def collinear(self) -> list[str]:
+        """Numbers that are combinations of the factors and of the numbers before them."""
+        owners = [self.inputs.variables[owner] for owner in self.inputs.owners]
+        order = sorted(np.flatnonzero(self.spread.varies), key=lambda j: owners[j].levels is None)
+        repeats = dependent_columns(self.spread.covariance, order)
+        return [owners[j].name for j in repeats if owners[j].levels is None]
 
 
 def sketch_size(options: KernelOptions, n: int) -> int:
@@ -56,9 +72,7 @@ def fixed_kernel(
     per_column = bandwidth if np.ndim(bandwidth) == 0 else np.asarray(bandwidth)[inputs.owners]
     scaling = scaling.with_bandwidth(per_column)
     sketch, landmarks = make_sketch(kind, chosen, scaling, sketch_size(options, data.n), rng)
-    return Kernel(label, inputs, scaling, sketch), KernelInfo(
-        bandwidth, landmarks, constant_variables(inputs, spread)
-    )
+    return Kernel(label, inputs, scaling, sketch), KernelInfo(bandwidth, landmarks, inputs, spread)
 
 
 def candidate_landmarks(

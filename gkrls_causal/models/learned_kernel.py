@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import ROW, Block, length
 from gkrls_causal.engine.evidence import Sample
-from gkrls_causal.engine.learning import Outcome, learn, pivots_for, starting_point
+from gkrls_causal.engine.learning import Outcome, learn, pivots_for
 from gkrls_causal.engine.passes import Start
+from gkrls_causal.engine.prior import Prior
 from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.kernel import Kernel
@@ -22,7 +22,6 @@ from gkrls_causal.kernels.warping import warp_for
 from gkrls_causal.models.kernel_terms import (
     KernelInfo,
     candidate_landmarks,
-    constant_variables,
     make_sketch,
     sketch_size,
 )
@@ -52,13 +51,11 @@ class LearnedKernel:
         warps = {each.name: warp for each in numbers if (warp := warp_for(each(block)))}
         self.inputs = replace(inputs, warps=warps)
         self.candidates = self.inputs(block)
-        spread = moments(data.rows, self.inputs)
-        self.constant = constant_variables(inputs, spread)
-        self.scaling = _starting_scaling(self.inputs, self.candidates, spread, options.standardize)
+        self.spread = moments(data.rows, self.inputs)
+        self.scaling = _starting_scaling(self.inputs, self.candidates, self.spread, options.standardize)
 
-        varying = [
-            each for each in inputs.variables if np.ptp(each(block)) and each.name not in self.constant
-        ]
+        moving = self.spread.varies & (np.ptp(self.candidates, axis=0) > 0)
+        varying = [inputs.variables[owner] for owner in np.unique(inputs.owners[moving])]
         n_knots = int(np.clip(min(length(block) ** 0.3, 2 + _MOST_CURVES / max(len(numbers), 1)), 4, None))
         self.trends = [
             Trend(label, replace(self.inputs, variables=[each]), n_knots, block) for each in varying
@@ -73,7 +70,7 @@ class LearnedKernel:
             side_owners=np.array([position[group] for group in groups], dtype=int),
             free=np.ones((length(block), 1)),
         )
-        self.theta, self.size, self.enough = starting_point(self.sample, self.kinds), 64, False
+        self.theta, self.size, self.enough = Prior.of(self.sample.n_lengths, self.kinds).mean, 64, False
 
     def learn(self, outcome: Outcome, free: Matrix) -> Start | None:
         """Returns the linear predictor that learning ended at, if it saw every row."""
@@ -103,13 +100,10 @@ class LearnedKernel:
             for trend, end in zip(self.trends, ends, strict=True)
         ]
         first = np.searchsorted(self.inputs.owners, np.arange(len(self.inputs.variables)))
-        bandwidth = inverse_lengths[first] ** -2 / (
-            scaling_unit(self.scaling) if self.options.standardize == "none" else 1
-        )
-        names = [each.name for each in self.inputs.variables]
-        return terms, KernelInfo(
-            pd.Series(bandwidth, names, name="bandwidth"), self.inputs.unwarped(landmarks), self.constant
-        )
+        in_raw_units = self.options.standardize == "none"
+        bandwidth = (scaling.matrix.diagonal() if in_raw_units else inverse_lengths)[first] ** -2
+        info = KernelInfo(bandwidth, self.inputs.unwarped(landmarks), self.inputs, self.spread)
+        return terms, replace(info, bandwidth=info.bandwidths)
 
     def _sketch(self, scaling: Scaling, amplitude: float) -> tuple[Sketch, Matrix]:
         rng, options = np.random.default_rng([self.seed, 1]), self.options
@@ -121,10 +115,6 @@ class LearnedKernel:
         pivots = pivots_for(points, self.size, self.data.n * amplitude**2, rng)
         self.enough |= len(pivots) < self.size
         return at_pivots(points[pivots]), self.candidates[pivots]
-
-
-def scaling_unit(scaling: Scaling) -> float:
-    return float(scaling.matrix[0, 0] ** 2)
 
 
 def _starting_scaling(inputs: Inputs, x: Matrix, spread: Moments, method: str | None) -> Scaling:

@@ -1,20 +1,22 @@
 """Tables that describe a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.arrays import Mask, Matrix
 from gkrls_causal.compute.rows import length
 from gkrls_causal.engine.categorical import Ordered
 from gkrls_causal.engine.families import NegativeBinomial
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.linear import Centred, Intercept
+from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.models.inference import Uncertainty
+from gkrls_causal.models.kernel_terms import KernelInfo
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.summary import format_number
 
@@ -28,6 +30,20 @@ def _named_columns(fit: Fit) -> list[tuple[str, int]]:
 
 def dropped_columns(fit: Fit) -> list[str]:
     return [name for name, column in _named_columns(fit) if not fit.identified[column]]
+
+
+def warn_of_idle_columns(fit: Fit, kernels: Collection[KernelInfo]) -> None:
+    constant = [name for kernel in kernels for name in kernel.constant]
+    dropped = list(dict.fromkeys([*constant, *dropped_columns(fit)]))
+    if dropped:
+        warn(f"These columns are constant or collinear with others, and get no effect: {listing(dropped)}.")
+    # With more columns than rows, collinearity is no news.
+    tall = [kernel for kernel in kernels if len(kernel.spread.mean) < fit.n - 1]
+    if shared := [name for kernel in tall for name in kernel.collinear if name not in dropped]:
+        warn(
+            f"In the kernel, {listing(shared)} can be computed from other columns. Predictions are "
+            "unharmed, but the marginal effects of those columns are shared out among them arbitrarily."
+        )
 
 
 def coefficients(fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: float) -> Estimates:
@@ -99,20 +115,6 @@ def unidentified(fit: Fit, gradients: Matrix) -> Mask:
     sizes = np.sqrt(fit.information.diagonal()) + (fit.information.diagonal() == 0)
     typical = np.abs(gradients / sizes)[:, fit.ridge == 0].max(axis=1, keepdims=True)
     return np.asarray((np.abs(own - through) / sizes[dropped] > 1e-4 * typical).any(axis=1))
-
-
-def within_range(fit: Fit, columns: dict[str, Vector]) -> dict[str, Vector]:
-    """Intervals for a probability or a positive mean, made on the logit or log scale so that they stay there."""
-    if fit.family.name == "gaussian":
-        return columns
-    mean, margin = columns["estimate"], columns["conf_high"] - columns["estimate"]
-    with np.errstate(over="ignore", divide="ignore"):
-        if fit.family.has_classes:
-            ratio = np.exp(margin / (mean * (1 - mean)))
-            ends = [1 / (1 + (1 - mean) / mean * factor) for factor in (ratio, 1 / ratio)]
-        else:
-            ends = [mean * np.exp(sign * margin / mean) for sign in (-1, 1)]
-    return columns | {"conf_low": ends[0], "conf_high": ends[1]}
 
 
 def relevance(fit: Fit, data: Dataset, bandwidths: Sequence[pd.Series]) -> pd.DataFrame:

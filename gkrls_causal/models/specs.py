@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.options import check_choice, check_flag, check_integer, check_number, listing
+from gkrls_causal.inputs.options import check_choice, check_flag, check_integer, check_number, check_options
 from gkrls_causal.kernels.scaling import STANDARDIZATIONS
 from gkrls_causal.kernels.sketches import SKETCHES
 
@@ -105,8 +105,7 @@ def kernel(*columns: Column, **options: Any) -> TermSpec:
         Any of bandwidth, standardize, sketch, sketch_multiplier, sketch_size, landmarks and linear, as in
         `gkrls`, whose values are the defaults.
     """
-    if unknown := [name for name in options if name not in KERNEL_OPTIONS]:
-        raise InputError(f"kernel() has no option {listing(unknown)}; it takes {listing(KERNEL_OPTIONS)}.")
+    check_options("kernel", options, KERNEL_OPTIONS)
     KernelOptions(**options)
     return TermSpec("kernel", columns, options)
 

@@ -47,7 +47,7 @@ class SketchStability:
 
 def sketch_stability(model: Any, estimate: Callable[[Any], Estimates], n_sketches: int) -> SketchStability:
     check_integer("n_sketches", n_sketches, least=2)
-    if model.landmarks is not None or model.sketch == "none":
+    if model.landmarks is not None or not model._sketched:
         raise InputError("This model's sketch is fixed by landmarks= or sketch='none', so it cannot vary.")
     own = estimate(model)
     if not isinstance(own, Estimates):

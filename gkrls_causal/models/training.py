@@ -32,6 +32,10 @@ class Training:
     indexed: bool = False
     """Whether the table came with a pandas index."""
 
+    @property
+    def title(self) -> str:
+        return self.data.titles.get(self.target, self.target.name)
+
     def imputed(self, imputer: Imputer | None) -> "Training":
         return self if imputer is None else replace(self, data=imputer.apply(self.data), imputer=imputer)
 
