@@ -9,11 +9,12 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.balancing.basis import chunks, factor_basis
 from gkrls_causal.balancing.diagnosis import describe, warn_of_failure, warn_of_overlap
 from gkrls_causal.balancing.groups import Groups
+from gkrls_causal.balancing.influence import satterthwaite
 from gkrls_causal.balancing.points import completed
 from gkrls_causal.balancing.search import Balancer
 from gkrls_causal.balancing.weighting import Recipe, default_penalty, find_weights
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import WEIGHT, Block, subset
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, subset
 from gkrls_causal.compute.threads import parallel_map, threads
 from gkrls_causal.inputs.dataset import Dataset
 
@@ -28,6 +29,13 @@ class Ratios(NamedTuple):
 def as_ratios(groups: Groups, weights: Vector) -> Vector:
     """Sorted weights that sum to 1 within arms, as multipliers of the data's sampling weights."""
     return groups.unsorted(weights / groups.sampling * groups.sampling[groups.target_rows].sum())
+
+
+def pairing_df(data: Dataset, ratio: Role, clusters: Sequence[Role]) -> float:
+    """Degrees of freedom for the variance of residuals weighted by `ratio`: few, if few rows carry weight."""
+    block = data.rows.collect([WEIGHT, ratio, *clusters])
+    noise = (block[WEIGHT] * block[ratio]) ** 2
+    return min((satterthwaite(noise, block[role]) for role in clusters), default=satterthwaite(noise, None))
 
 
 def residual_weights(

@@ -9,6 +9,7 @@ from sklearn.linear_model import LinearRegression
 from benchmarks.balancing_designs import kang_schafer
 from gkrls_causal import OverlapWarning, dml_ate, gkrls, kbal_weights
 from gkrls_causal.balancing.regression import ridge_fit
+from gkrls_causal.causal.arms import RATIO
 from tests.balancing.dense import confounded, share
 
 
@@ -107,7 +108,9 @@ def test_the_doubly_robust_effect_weights_the_residuals_of_cross_fitted_models(e
     target = share(np.ones(len(y)), {"att": treat == 1, "atc": treat == 0, "ate": treat >= 0}[estimand])
     control, treated = (target @ m + share(weights, treat == arm) @ (y - m) for arm, m in enumerate(means))
     effect = weights.effect(y, learner=LinearRegression(), folds=folds)
+    a = share(weights, treat == 1) + share(weights, treat == 0)
     assert effect.estimate == pytest.approx(treated - control)
+    assert effect.df == pytest.approx((a @ a) ** 2 / (a**4).sum())
 
 
 @pytest.mark.parametrize("balance_on", ["covariates", "outcome"])
@@ -121,8 +124,6 @@ def test_the_pairing_is_dml_ate_with_kernel_balancing(balance_on):
 
 
 def test_a_weight_in_the_outcome_s_kernel_ignores_its_own_fold_s_outcomes():
-    from gkrls_causal.causal.arms import RATIO
-
     X, treat, y = confounded(5, n=240)
     weights, folds = kbal_weights(X, treat), np.arange(240) % 2
 
