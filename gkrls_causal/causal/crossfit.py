@@ -47,11 +47,15 @@ def _one_class(data: Dataset, cell: Role, training: Sequence[Sequence[int]]) -> 
     size = max(map(max, training)) + 1
 
     def tally(block: Block) -> Matrix:
-        return np.array([np.bincount(block[cell], block[Y] == value, size)[:size] for value in (0, 1)])
+        return np.array([np.bincount(block[cell], block[Y] != value, size)[:size] for value in (0, 1)])
 
-    counts = data.rows.sum(tally)
-    seen = [counts[:, cells].sum(axis=1) for cells in training]
-    return {position: _Constant(float(n.argmax())) for position, n in enumerate(seen) if not n.all()}
+    n_other = data.rows.sum(tally)
+    return {
+        position: _Constant(float(value))
+        for position, cells in enumerate(training)
+        for value in (0, 1)
+        if not n_other[value, cells].any()
+    }
 
 
 @dataclass(frozen=True)

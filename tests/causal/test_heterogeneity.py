@@ -8,7 +8,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 
-from gkrls_causal import DataWarning, InputError, dml_ate, rlearner
+from gkrls_causal import DataWarning, InputError, dml_ate, gkrls, rlearner
 from tests.causal.studies import COVARIATES, aipw, paper, parametric, study
 
 
@@ -44,17 +44,27 @@ def test_the_average_effect_is_that_of_dml_ate_whatever_the_last_stage(frame):
     pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
 
 
-def test_kernel_effects_intervals_and_slopes_recover_the_truth():
-    frame = study(3000)
-    result = fit(frame, effect_learner=paper(linear=True), effect_modifiers=["a", "c"])
-    true, table = 1.15 + frame.a, result.cate_interval()
-    assert np.sqrt(np.mean((result.cate() - true) ** 2)) < 0.25
-    assert true.between(table.conf_low, table.conf_high).mean() > 0.9
+def test_intervals_of_an_unpenalised_last_stage_are_those_of_clustered_least_squares(frame):
+    options = {"effect_modifiers": ["a", "c"], "cluster": "village", "sample_weight": "w"}
+    result = fit(frame, effect_learner=gkrls("a + c"), **options)
+    u, v = result.residuals()[["outcome", "propensity"]].to_numpy().T
+    design = sm.add_constant(frame[["a", "c"]]).to_numpy()
+    expected = sm.WLS(u, v[:, None] * design, frame.w).fit(
+        cov_type="cluster", cov_kwds={"groups": frame.village, "use_correction": False}
+    )
+    covariance = expected.cov_params() * 30 / 29
+    table, slopes = result.cate_interval(), result.marginal_effects()
+    assert_allclose(table.estimate, design @ expected.params)
+    assert_allclose(table.std_error**2, np.diag(design @ covariance @ design.T), rtol=1e-6)
+    assert_allclose(slopes.covariance, covariance[1:, 1:], rtol=1e-6)
     pd.testing.assert_frame_equal(result.cate_interval(frame[["c", "a"]]), table)
     assert_allclose(result.cate(frame[COVARIATES].to_numpy()), table.estimate)
-    slopes = result.marginal_effects()
-    assert slopes.terms == ("a", "c")
-    assert (np.abs(slopes.estimate - [1, 0]) < 3 * slopes.std_error).all()
+
+
+def test_the_default_learners_recover_a_varying_effect():
+    frame = study(2000)
+    result = rlearner("y", "d", COVARIATES, data=frame, n_folds=3)
+    assert np.sqrt(np.mean((result.cate() - 1.15 - frame.a) ** 2)) < 0.3 * frame.a.std()
 
 
 def test_marginal_effects_average_the_cates_slope_with_the_sampling_weights(frame):

@@ -26,6 +26,16 @@ def test_cross_fit_equals_cross_val_predict(frame, learner):
     assert_allclose(cross_fit(learner, frame[COVARIATES], frame.y, FOLDS), expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("events", [None, 0, 1])
+def test_each_arms_model_is_the_learners_own_fit_or_the_one_value_that_it_saw(frame, events):
+    frame = frame if events is None else frame.assign(y=frame.y.where(frame.d == 1, events))
+    found = dml_ate("y", "d", COVARIATES, data=frame, learner=paper(), folds=FOLDS, propensity=0.5).nuisance
+    training = frame[(FOLDS != 0) & (frame.d == 1)]
+    expected = paper().fit(training[COVARIATES], training.y).predict(frame[FOLDS == 0][COVARIATES])
+    assert_allclose(found.outcome_treated[FOLDS == 0], expected, atol=1e-8)
+    assert events is None or (found.outcome_control == events).all()
+
+
 def test_a_classifier_gives_probabilities_never_labels(frame):
     X, labels = frame[COVARIATES], frame.d.map({0: "no", 1: "yes"})
     expected = cross_val_predict(logistic(), X, labels, cv=PredefinedSplit(FOLDS), method="predict_proba")[
