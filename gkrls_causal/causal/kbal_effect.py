@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.balancing.pairing import Ratios, as_ratios, pairing_df
+from gkrls_causal.balancing.pairing import Ratios, as_ratios
 from gkrls_causal.balancing.table import BalanceTable
 from gkrls_causal.causal import checks, learners
 from gkrls_causal.causal.arguments import by_column, cluster_columns
-from gkrls_causal.causal.arms import RATIO
 from gkrls_causal.causal.ate import ESTIMANDS, balanced_effect
 from gkrls_causal.causal.kbal_inference import VCOVS, infer
 from gkrls_causal.causal.kbal_result import BalancingWeights
@@ -125,9 +124,7 @@ class KernelWeights(BalancingWeights):
             study = replace(study, dtypes=problem.dtypes, index=problem.source.index)
             notes = tuple(note for note in weights._notes if note not in joined.notes)
             ratios = Ratios(as_ratios(weighting.groups, weighting.chosen.weights), notes)
-            result = balanced_effect(study, learner, self.estimand, None if in_outcome else ratios)
-            df = pairing_df(result._repeats[0].split.data, RATIO, list(clusters))
-            return replace(result, df=min(result.df, df))
+            return balanced_effect(study, learner, self.estimand, None if in_outcome else ratios)
 
     def _check_learner(self, learner: Any, vcov: str, in_outcome: bool) -> None:
         learners.check_learner(learner, "learner")

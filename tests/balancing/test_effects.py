@@ -90,6 +90,21 @@ def test_intervals_cover_and_errors_match_the_spread_of_the_estimates(design):
     assert 0.85 < error / np.std([each.estimate for each in effects]) < 1.3
 
 
+def test_two_way_clusters_add_the_two_one_way_variances():
+    X, treat, y = confounded(0)
+    weights, ways = kbal_weights(X, treat), [np.arange(300) // 10, np.arange(300) % 30]
+    expected = np.hypot(*(weights.effect(y, cluster=way, vcov="fixed").std_error for way in ways))
+    assert weights.effect(y, cluster=ways, vcov="fixed").std_error == pytest.approx(expected)
+
+
+def test_the_cluster_bootstrap_sees_a_shock_that_the_row_bootstrap_misses():
+    X, treat, y, cluster = clustered(0)
+    weights = kbal_weights(X, treat, kernel="linear")
+    by_cluster = weights.effect(y, cluster=cluster, vcov="bootstrap", n_draws=400).std_error
+    assert by_cluster == pytest.approx(weights.effect(y, cluster=cluster).std_error, rel=0.15)
+    assert by_cluster > 1.2 * weights.effect(y, vcov="bootstrap").std_error
+
+
 def test_an_outcome_that_the_remaining_imbalance_biases_gets_a_warning():
     y, treat, X, _ = kang_schafer(np.random.default_rng(0))
     with pytest.warns(OverlapWarning, match=r"bias from the remaining imbalance at -.*learner=gkrls"):
@@ -119,7 +134,7 @@ def test_the_pairing_is_dml_ate_with_kernel_balancing(balance_on):
     options = {"learner": gkrls(bandwidth="paper"), "balance_on": balance_on, "cluster": np.arange(300) // 5}
     paired = kbal_weights(X, treat).effect(y, **options)
     dml = dml_ate(y, treat, X, estimand="att", balancing="kbal", **options)
-    assert (paired.estimate, paired.std_error) == pytest.approx((dml.estimate, dml.std_error))
+    assert paired.conf_int() == pytest.approx(dml.conf_int())
     assert abs(paired.estimate - 1) < 3 * paired.std_error
 
 
