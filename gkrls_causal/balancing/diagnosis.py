@@ -56,6 +56,11 @@ def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> list[str]:
             ConvergenceWarning,
         )
     is_unrestricted = recipe.dims is None and recipe.max_dims is None and recipe.penalty is None
+    if chosen.converged and chosen.dims == 0 and recipe.dims is None and not recipe.exact:
+        warn(
+            "No dimension lowered the bias bound, so nothing was balanced. Unless the arms were alike "
+            "already, the bandwidth is far too small or large, or the rows are too few for the covariates."
+        )
     # A large sample shows up even a trifling imbalance as more than chance, so it must also be sizeable.
     is_unbalanced = is_unrestricted and after > max(2 * weighting.chance_bound, before / 4)
     findings = ["far more imbalance remains than random assignment would leave"] if is_unbalanced else []

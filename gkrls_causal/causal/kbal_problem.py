@@ -159,7 +159,9 @@ def check_recipe(
     conflicts = {
         'bandwidth has no meaning with kernel="linear"': is_linear and bandwidth != "maxvar",
         'max_dims limits a search, and kernel="linear" makes none': is_linear and max_dims is not None,
-        "dims fixes the dimensions, and max_dims limits a search for them": None not in (dims, max_dims),
+        "dims fixes the dimensions, and max_dims limits a search for them": not (
+            dims is None or max_dims is None
+        ),
         'penalty is only used by objective="bias_bound"': penalty is not None and not is_penalised,
         'objective="bias_bound" uses every dimension, so dims and max_dims do not apply': is_penalised
         and (dims is not None or max_dims is not None),

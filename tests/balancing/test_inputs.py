@@ -191,6 +191,11 @@ def test_options_of_effect_that_conflict_are_refused(options, message):
         kbal_weights(X, TREAT).effect(Y, **options)
 
 
+def test_a_bandwidth_at_which_no_rows_are_alike_gets_a_warning():
+    with pytest.warns(DataWarning, match="nothing was balanced.*bandwidth"):
+        kbal_weights(X, TREAT, bandwidth=1e-6)
+
+
 def test_few_clusters_get_a_warning():
     with pytest.warns(DataWarning, match="only 10 clusters"):
         answer(cluster=np.arange(150) % 10)
