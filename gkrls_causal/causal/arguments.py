@@ -32,8 +32,8 @@ def _columns(value: Any, argument: str, table: Any) -> list[Any]:
         return [value]
     if isinstance(value, list | tuple) and value:
         if all(isinstance(entry, str) for entry in value):
-            names = map(str, getattr(table, "columns", table)) if has_names(table) else ()
-            are_names = len(set(value)) == len(value) and not set(value).isdisjoint(names)
+            names = [str(name) for name in getattr(table, "columns", table)] if has_names(table) else []
+            are_names = len(value) <= len(names) and (len(value) <= 2 or not set(value).isdisjoint(names))
             return list(value) if are_names else [value]
         if all(isinstance(x, str) or (np.ndim(x) == 1 and len(x) > len(value)) for x in value):
             return list(value)

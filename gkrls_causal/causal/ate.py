@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gkrls_causal.balancing.pairing import Ratios, outcome_kernel_weights, residual_weights
+from gkrls_causal.balancing.pairing import Ratios, outcome_kernel_weights, pairing_df, residual_weights
 from gkrls_causal.balancing.table import BalanceTable, balance_table
 from gkrls_causal.causal import export, learners
 from gkrls_causal.causal.arguments import require_memory_rows
@@ -281,6 +281,7 @@ def _balance(
             )
         repeats = run_repeats(study, partial(_balanced_repeat, for_y, scores, ratios))
     fields = ate_fields(study, repeats, [learners.describe(outcome=for_y)])
+    fields["df"] = min(fields["df"], pairing_df(repeats[0].split.data, RATIO, study.clusters.roles))
     return ATEResult(**fields, _estimator=partial(_balance, for_y, scores, in_outcome))
 
 

@@ -20,10 +20,10 @@ from gkrls_causal.causal.score import Solution, median_rule
 from gkrls_causal.causal.stages import EFFECT, PSEUDO_OUTCOME, Stages
 from gkrls_causal.causal.targeting import PRIORITY, Calibration, TargetingCurve
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.frames import as_frame, has_names, is_dask, require_columns
-from gkrls_causal.inputs.options import check_integer, check_level
+from gkrls_causal.inputs.options import check_integer, check_level, listing
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.models.estimators import GKRLS
 from gkrls_causal.models.splits import fit_dataset
@@ -59,6 +59,10 @@ class RLearnerResult(ATEResult):
                 schema, missing = self._study.data.schema.select(self._stages.modifiers), self._stages.missing
                 new = read_like(self._modifiers(X), replace(schema, named=True), missing=missing)
                 require_memory_rows(new, "This effect_learner", "Call .compute() on X.")
+                for name, levels in new.unseen.items():
+                    warn(
+                        f"Column {name!r} of X has the new levels {listing(levels)}, which get no indicator."
+                    )
                 tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._models]
         return _across(_median, tables) if is_dask(tables[0]) else np.median(tables, axis=0)
 

@@ -27,6 +27,7 @@ from gkrls_causal.models.splits import fit_splits
 Predictor: TypeAlias = Callable[[Block], Matrix]
 
 _CELL = Role("cell")
+_FITTED = Role("fitted")
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class _Constant:
         return np.ones((length(block), 1))
 
 
-def _one_class(data: Dataset, cell: Role, training: Sequence[Sequence[int]]) -> dict[int, Predictor]:
+def _constant_models(data: Dataset, cell: Role, training: Sequence[Sequence[int]]) -> dict[int, Predictor]:
     """Constant models for the training sets in which `Y` is all zeros or all ones, by position."""
     size = max(map(max, training)) + 1
 
@@ -72,7 +73,8 @@ class CrossFitter:
         """One predictor of `targets` for each list of cells."""
         if isinstance(self.learner, GKRLS):
             seeded = clone(self.learner).set_params(random_state=seed)
-            constants = _one_class(data, cell, training) if list(targets) == [Y] else {}
+            one_mean = list(targets) == [Y] and len(data.levels.get(Y, ())) <= 2
+            constants = _constant_models(data, cell, training) if one_mean else {}
             mixed = [cells for position, cells in enumerate(training) if position not in constants]
             fit = partial(fit_splits, seeded, data, targets, cell, share_tuning=self.share_tuning)
             fitted = iter(fit(mixed) if mixed else [])
@@ -166,7 +168,7 @@ def cross_fit(
     -------
     ndarray
         One prediction per row, NaN for rows that were left out. A classifier gives the probability of the
-        second of two sorted classes; with more classes, a column for each, fitted one against the rest.
+        second of two sorted classes; with more classes, a column for each.
     """
     from_labels = check_learner(learner, "learner") is not None and classifies(learner)
     if is_dask(X):
@@ -184,27 +186,17 @@ def cross_fit(
         missing=missing,
         factors=lambda offered: declared_factors([learner], offered),
     )
-    targets = [Y]
-    if from_labels and (n_classes := len(data.levels[Y])) > MOST_ARMS:
-        raise InputError(
-            f"learner is a classifier, but y has {n_classes:,} different values. Pass a regressor."
-        )
+    n_classes = len(data.levels.get(Y, ()))
+    if n_classes > MOST_ARMS:
+        raise InputError(f"learner is a classifier, but y has {n_classes:,} values. Pass a regressor.")
     study = plan_study(
         data, None, supplied=[given], share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs
     )
+    learner, width = (learner, n_classes) if n_classes > 2 else (outcome_learner(learner, True), 1)
+    fitter = CrossFitter(learner, share_tuning, factor_dtypes(data, X))
     with threads(study.n_jobs):
         split = study.split(0)
-        if from_labels:
-            split, targets = with_indicators(split, Y, n_classes)
-        fitter = CrossFitter(outcome_learner(learner, True), share_tuning, factor_dtypes(data, X))
-        values = fitter.out_of_fold(split, targets, _CELL).data.rows.collect([_CELL])[_CELL]
-    return data.expand(values[:, 0] if len(targets) == 1 else values / values.sum(axis=1, keepdims=True))
-
-
-def with_indicators(split: Split, role: Role, n_classes: int) -> tuple[Split, list[Role]]:
-    """Add the 0/1 targets that stand for the codes in `role`: one for two classes, or else one for each."""
-    targets = {Role(f"{role.name} = {code}"): code for code in (range(n_classes) if n_classes > 2 else [1])}
-    data = split.data.assign(
-        lambda block: {key: (block[role] == code) * 1.0 for key, code in targets.items()}
-    )
-    return replace(split, data=data), list(targets)
+        values = fitter.predict(split, fitter.by_fold(split, [Y]), _FITTED, width).data.rows.collect()[
+            _FITTED
+        ]
+    return data.expand(values[:, 0] if width == 1 else values)

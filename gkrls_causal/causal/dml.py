@@ -1,7 +1,7 @@
 """The result of double machine learning, with its diagnostics. Each is worked out only when asked for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from gkrls_causal.causal.sensitivity import Sensitivity
 from gkrls_causal.causal.study import Study
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_integer, listing
 
 
@@ -103,10 +104,10 @@ class DMLResult(CrossFitResult):
         term : str or int, optional
             The contrast, if there are several arms.
         """
+        position = self._term(term)
         with threads(self._study.n_jobs):
-            return heterogeneity.group_effects(
-                self._study, self._repeats, groups, self._term(term), self.title
-            )
+            found = heterogeneity.group_effects(self._study, self._repeats, groups, position)
+        return self._relabelled(found, position)
 
     def best_linear_projection(self, modifiers: Any = None, *, term: str | int | None = None) -> Effects:
         """The linear function of the modifiers that best approximates the conditional effect.
@@ -119,10 +120,10 @@ class DMLResult(CrossFitResult):
         term : str or int, optional
             The contrast, if there are several arms.
         """
+        position = self._term(term)
         with threads(self._study.n_jobs):
-            return heterogeneity.projection(
-                self._study, self._repeats, modifiers, self._term(term), self.title
-            )
+            found = heterogeneity.projection(self._study, self._repeats, modifiers, position)
+        return self._relabelled(found, position)
 
     def sensitivity(
         self,
@@ -167,6 +168,11 @@ class DMLResult(CrossFitResult):
         short = self._estimator(sensitivity.without(self._study, covariates))
         with threads(self._study.n_jobs):
             return sensitivity.benchmark(self._study, self._repeats, short._repeats, position)
+
+    def _relabelled(self, found: Effects, term: int) -> Effects:
+        """Under this result's estimand and degrees of freedom."""
+        title = f"Effect of {self.terms[term]} on {self._study.data.titles[Y]}, {found.title}"
+        return replace(found, title=title, notes=(self.notes[0], *found.notes), df=self.df)
 
     def _term(self, term: str | int | None) -> int:
         if term is None and len(self.terms) == 1:

@@ -115,7 +115,7 @@ def dose_response(
         For the outcome. It is given the dose as a last column, under the name of `d`, and a formula should
         mention it.
     treatment_learner : estimator, optional
-        For the mean and the spread of the dose. By default `learner`, without any formula.
+        For the mean and the spread of the dose. By default `learner`, as one plain kernel if it is gkrls.
     trim : float
         Weights, which average about 1, are capped at 1 / `trim`.
     n_folds, n_repeats, folds, cluster, split_clusters, strata, sample_weight, data, missing

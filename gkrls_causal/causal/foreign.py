@@ -77,17 +77,23 @@ class ForeignPredictor:
 
     present: Presentation
     models: Sequence[Any]
+    n_classes: int
 
     def __call__(self, block: Block) -> Matrix:
         x = self.present(block)
-        return np.column_stack([_mean(model, x, length(block)) for model in self.models])
+        return np.hstack([self._mean(model, x, length(block)) for model in self.models])
 
-
-def _mean(model: Any, x: Any, n: int) -> Vector:
-    if isinstance(model, float):
-        return np.full(n, model)
-    values = np.asarray(model.predict_proba(x))[:, 1] if classifies(model) else model.predict(x)
-    return np.asarray(values, dtype=float).reshape(n)
+    def _mean(self, model: Any, x: Any, n: int) -> Matrix:
+        if not isinstance(model, int) and not classifies(model):
+            return np.asarray(model.predict(x), dtype=float).reshape(n, 1)
+        chances = np.zeros((n, self.n_classes))
+        if isinstance(model, int):
+            chances[:, model] = 1
+        else:
+            chances[:, np.asarray(getattr(model, "classes_", range(self.n_classes)), int)] = (
+                model.predict_proba(x)
+            )
+        return chances[:, 1:] if self.n_classes == 2 else chances
 
 
 def fit_foreign(
@@ -100,14 +106,15 @@ def fit_foreign(
 
     def fit(target: Vector) -> Any:
         if classifies(learner) and np.ptp(target) == 0:
-            return float(target[0])
+            return int(target[0])
         model = clone(learner)
         unseeded = [key for key, value in model.get_params().items() if value is None]
         model.set_params(**{key: seed for key in unseeded if key.split("__")[-1] == "random_state"})
         model.fit(present(block), target.astype(int if classifies(learner) else float), **options)
         return model
 
-    return ForeignPredictor(present, [fit(block[target]) for target in targets])
+    n_classes = max(2, len(training.levels.get(targets[0], ())))
+    return ForeignPredictor(present, [fit(block[target]) for target in targets], n_classes)
 
 
 def weight_keyword(learner: Any) -> str:

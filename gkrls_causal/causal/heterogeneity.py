@@ -65,7 +65,7 @@ def _require_one_treatment(study: Study) -> None:
         raise InputError("Heterogeneity needs a single treatment. Fit again with the others among X.")
 
 
-def group_effects(study: Study, repeats: Sequence[Repeat], groups: Any, term: int, title: str) -> Effects:
+def group_effects(study: Study, repeats: Sequence[Repeat], groups: Any, term: int) -> Effects:
     _require_one_treatment(study)
     name, labels, grouped = _groups(study, groups)
     if len(labels) > _MOST_TERMS:
@@ -74,7 +74,7 @@ def group_effects(study: Study, repeats: Sequence[Repeat], groups: Any, term: in
     sizes = _check_groups(study, repeats[0].split.data, labels, term)
     solution = pool(study, repeats, partial(along, partial(indicators, len(labels)), term))
     notes = [*equality_note(solution, study.clusters.df, "the groups' effects"), *study.notes]
-    found = effects(solution, [str(x) for x in labels], study.clusters.df, f"{title}, by {name}", notes)
+    found = effects(solution, [str(x) for x in labels], study.clusters.df, f"by {name}", notes)
     return replace(found, notes=(f"The groups have {min(sizes):,} to {max(sizes):,} rows.", *found.notes))
 
 
@@ -118,7 +118,7 @@ def _check_groups(study: Study, data: Dataset, labels: Sequence[Any], term: int)
     return list(table.sum(axis=1))
 
 
-def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: int, title: str) -> Effects:
+def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: int) -> Effects:
     _require_one_treatment(study)
     source = _modifiers(study, modifiers)
     imputer = Imputer.learn(source) if source.incomplete else None
@@ -151,7 +151,7 @@ def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: in
     notes += [*_test_note(slopes, study.clusters.df, "all slopes are zero"), *study.notes]
     terms = ["Intercept", *(names[position] for position in kept)]
     solution = centred.transform(uncentre @ centred.values, uncentre)
-    return effects(solution, terms, study.clusters.df, f"{title}, best linear projection", notes)
+    return effects(solution, terms, study.clusters.df, "best linear projection", notes)
 
 
 def _modifiers(study: Study, modifiers: Any) -> Dataset:

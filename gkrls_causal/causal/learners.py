@@ -46,7 +46,7 @@ def require_fitting(learner: Any, is_binary: bool, argument: str, target: str) -
         raise InputError(
             f"{argument} is a classifier, but {target} has values other than 0 and 1. Pass a regressor."
         )
-    return learner
+    return probability_twin(learner) if isinstance(learner, GKRLS) and classifies(learner) else learner
 
 
 def declared_factors(learners: Iterable[Any], offered: Sequence[str]) -> set[str]:
@@ -71,7 +71,7 @@ def mean_learner(treatment_learner: Any, learner: Any, is_binary: bool) -> Any:
 def propensity_learner(treatment_learner: Any, learner: Any) -> Any:
     """Another library's regressor is not reused, since its predictions need not be probabilities."""
     if treatment_learner is not None:
-        return treatment_learner
+        return require_fitting(treatment_learner, True, "treatment_learner", "d")
     if isinstance(learner, GKRLS):
         return probability_twin(learner)
     return learner if classifies(learner) else probability_twin(gkrls())

@@ -9,7 +9,6 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.causal.arms import PROPENSITY, DoublyRobust
-from gkrls_causal.causal.crossfit import with_indicators
 from gkrls_causal.causal.diagnostics import warn_if_determined
 from gkrls_causal.causal.folds import Split
 from gkrls_causal.causal.repeats import Repeat, fitter
@@ -79,9 +78,11 @@ def with_propensity(study: Study, split: Split, learner: Any) -> Split:
     if learner is None:
         return split
     assert study.arms is not None
-    labelled, targets = with_indicators(split, D, len(study.arms))
-    models = fitter(study, learner).by_fold(labelled, targets)
-    return fitter(study, learner).predict(split, models, PROPENSITY, len(targets))
+    labels = study.arms.labels
+    arms = {Role(f"d = {labels[arm]!r}"): arm for arm in ([1] if len(labels) == 2 else range(len(labels)))}
+    labelled = split.data.assign(lambda block: {role: (block[D] == arm) * 1.0 for role, arm in arms.items()})
+    models = fitter(study, learner).by_fold(replace(split, data=labelled), list(arms))
+    return fitter(study, learner).predict(split, models, PROPENSITY, len(arms))
 
 
 def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[str]]:

@@ -122,13 +122,11 @@ class Stages:
 
 def effect_spread(split: Split) -> float:
     """The SD of the cross-fitted effects within folds, since even constant fits differ between them."""
-    origin = split.data.rows.take(np.zeros(1, int))[EFFECT][0, 0]
+    origin, n_folds = split.data.rows.take(np.zeros(1, int))[EFFECT][0, 0], split.n_folds
 
     def sums(block: Block) -> Any:
         shifted = block[EFFECT][:, 0] - origin
-        return np.array(
-            [np.bincount(block[FOLD], block[WEIGHT] * shifted**k, split.n_folds) for k in range(3)]
-        )
+        return np.array([np.bincount(block[FOLD], block[WEIGHT] * shifted**k, n_folds) for k in range(3)])
 
     weight, total, squares = split.data.rows.sum(sums)[:, split.held_out]
     return float(np.sqrt(max((squares - total**2 / weight).sum(), 0) / weight.sum()))

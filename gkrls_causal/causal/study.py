@@ -121,9 +121,9 @@ def read_study(
     doses, labelled = treatment_inputs(treatments, table)
     clusters, supplied = cluster_columns(cluster, table), by_column(Role("folds"), folds, table)
     by_name = data is not None and (X is None or np.ndim(X) <= 1)
-    # A formula may use as a factor a column that X leaves out because it is also the cluster.
-    named_clusters = {value for value in clusters.values() if isinstance(value, str)}
-    extra = named_clusters & declared_factors(learners, column_names(table)) if by_name and clusters else ()
+    extra = _clusters_in_formulas(learners, clusters, table) if by_name else []
+    # The dose becomes a covariate of the outcome model, so a formula may mention it.
+    dose = [d if isinstance(d, str) else getattr(d, "name", None) or "d"] if kind == "dose" else []
     dataset = read(
         X,
         numbers={Y: y, **doses, **(numbers or {})},
@@ -131,8 +131,8 @@ def read_study(
         sample_weight=sample_weight,
         data=data,
         missing=missing,
-        columns=lambda offered: checks.some_covariates([*dict.fromkeys([*offered, *sorted(extra)])]),
-        factors=lambda offered: declared_factors(learners, [*offered, *extra]),
+        columns=lambda offered: checks.some_covariates([*dict.fromkeys([*offered, *extra])]),
+        factors=lambda offered: declared_factors(learners, [*dict.fromkeys([*offered, *extra, *dose])]),
     )
     checks.refuse_leaks(dataset, [Y, *treatments])
     dataset, arms = _code_treatment(dataset, list(treatments), kind, treated, control)
@@ -143,6 +143,13 @@ def read_study(
     indexed = [x.index for x in (data, X, y, d) if isinstance(x, pd.Series | pd.DataFrame)]
     dtypes = factor_dtypes(dataset, data if by_name else X)
     return replace(study, treatments=tuple(treatments), dtypes=dtypes, index=next(iter(indexed), None))
+
+
+def _clusters_in_formulas(learners: Sequence[Any], clusters: Mapping[Role, Any], table: Any) -> list[str]:
+    """Named cluster columns that a formula uses as factors, and that are read even if X leaves them out."""
+    formulas = [learner for learner in learners if getattr(learner, "formula", None)]
+    factors = declared_factors(formulas, column_names(table)) if formulas and clusters else set()
+    return [name for name in clusters.values() if isinstance(name, str) and name in factors]
 
 
 def plan_study(
@@ -212,7 +219,7 @@ def _code_treatment(
         return code_arms(data, treated=treated, control=control, several=kind == "arms")
     for role in roles:
         n_values = len(count_values(data, role))
-        if kind == "any" and len(roles) == 1 and (n_values == 2 or role in data.levels):
+        if kind == "any" and len(roles) == 1 and n_values == 2:
             return code_arms(data, treated=treated)
         if role in data.levels:
             raise InputError(

@@ -153,6 +153,12 @@ def test_the_dose_response_curve_is_found_whether_or_not_the_outcome_model_is_ri
     assert_allclose(curve.tidy().d, doses)
 
 
+def test_a_formula_can_name_the_dose(frame):
+    given = {"data": frame, "doses": [0, 1], "treatment_learner": LinearRegression()}
+    found = dose_response("y", "dose", ["a", "b"], learner=gkrls("dose + a + b"), **given)
+    assert_allclose(found.estimate, dose_response("y", "dose", ["a", "b"], **linear(**given)).estimate)
+
+
 def test_a_dose_that_the_covariates_nearly_fix_gives_a_warning(frame):
     with pytest.warns(OverlapWarning, match="hardly ever given"):
         dose_response("y", frame.dose + 4 * frame.a, COVARIATES, data=frame, **linear())

@@ -44,7 +44,19 @@ def test_a_classifier_gives_probabilities_never_labels(frame):
     assert_allclose(cross_fit(logistic(), X, labels, FOLDS), expected)
     result = dml_plr(frame.d, frame.dose, X, folds=FOLDS, learner=logistic(), treatment_learner=Ridge())
     assert_allclose(result.nuisance.outcome, expected)
-    assert_allclose(cross_fit(logistic(), X, frame.arm, FOLDS).sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("learner", [logistic(), paper(family="multinomial")])
+def test_three_classes_get_a_column_each(frame, learner):
+    X, split = frame[COVARIATES], PredefinedSplit(FOLDS)
+    expected = cross_val_predict(learner, X, frame.arm, cv=split, method="predict_proba")
+    assert_allclose(cross_fit(learner, X, frame.arm, FOLDS), expected, atol=1e-8)
+
+
+def test_any_gkrls_classifier_serves_the_arms_as_its_logistic_twin(frame):
+    given = {"data": frame, "learner": paper(), "n_folds": 2}
+    found = dml_ate("y", "arm", COVARIATES, treatment_learner=paper(family="multinomial"), **given)
+    assert_array_equal(found.estimate, dml_ate("y", "arm", COVARIATES, **given).estimate)
 
 
 @pytest.mark.parametrize("estimator", [dml_plr, dml_ate, rlearner])
