@@ -81,6 +81,10 @@ class Family(ABC):
     def reml_scale(self, penalised_deviance: float, n: int, n_free: int) -> float:
         return 1.0
 
+    def reml_misfit(self, penalised_loss: float, n: int, n_free: int) -> float:
+        """What twice the penalised loss adds to -2 log restricted likelihood, with any scale profiled out."""
+        return penalised_loss
+
     def with_parameters(self, parameters: Vector) -> Self:
         return replace(self, parameters=tuple(map(float, parameters)))
 
@@ -156,6 +160,11 @@ class Gamma(Family):
             return float(penalised_deviance + n_free / shape - 2 * n * (log_shape - special.digamma(shape)))
 
         return float(np.exp(-brentq(slope, -20, 20))) if slope(20) > 0 else float(np.exp(-20))
+
+    def reml_misfit(self, penalised_loss: float, n: int, n_free: int) -> float:
+        shape = 1 / self.reml_scale(penalised_loss, n, n_free)
+        saturated = n * (shape * np.log(shape) - shape - special.gammaln(shape))
+        return float(shape * penalised_loss - 2 * saturated + n_free * np.log(shape))
 
 
 @dataclass(frozen=True)

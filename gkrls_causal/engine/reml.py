@@ -128,23 +128,39 @@ class Solution:
         return float(problem.cross_validation(self.rss, self.edf)), gradient
 
 
-def solve(problem: LeastSquares, smoothing: Smoothing, start: Vector | None = None) -> Solution:
-    """The solution at the best penalties, searched from the log penalties `start` if given."""
-    size = np.log(np.maximum(problem.members @ problem.gram.diagonal(), 1e-100))
-    low, high = size + _RANGE[0], size + _RANGE[1]
+def _sizes(problem: LeastSquares) -> Vector:
+    return np.asarray(np.log(np.maximum(problem.members @ problem.gram.diagonal(), 1e-100)))
+
+
+def search_range(problem: LeastSquares, smoothing: Smoothing) -> tuple[Vector, Vector]:
+    """Bounds on the log penalties, which are equal for a fixed one."""
+    low, high = _sizes(problem) + _RANGE[0], _sizes(problem) + _RANGE[1]
     for position, penalty in smoothing.fixed.items():
         low[position] = high[position] = np.log(penalty)
+    return low, high
+
+
+def solve_at(problem: LeastSquares, log_penalties: Vector) -> Solution:
+    solution = _attempt(problem, log_penalties)
+    if solution is None:
+        raise ConvergenceError("The penalised equations are singular. Use a larger penalty, or fewer terms.")
+    return solution
+
+
+def solve(problem: LeastSquares, smoothing: Smoothing, start: Vector | None = None) -> Solution:
+    """The solution at the best penalties, searched from the log penalties `start` if given."""
+    low, high = search_range(problem, smoothing)
     if (low == high).all():
-        return _newton(problem, low, low, high)
-    if start is None and len(size) == 1:
+        return solve_at(problem, low)
+    if start is None and len(low) == 1:
         start = np.array([_scan(problem, smoothing.method, low[0], high[0])])
     elif start is None:
-        start = size - np.log(problem.members.sum(axis=1)) - 2
+        start = _sizes(problem) - np.log(problem.members.sum(axis=1)) - 2
     start = np.clip(start, low, high)
     if smoothing.method == "reml":
         return _newton(problem, start, low, high)
     best = minimize(
-        lambda rho: Solution(problem, rho).gcv(),
+        lambda rho: solve_at(problem, rho).gcv(),
         start,
         jac=True,
         method="L-BFGS-B",
@@ -188,15 +204,9 @@ def _scan(problem: LeastSquares, method: str, low: float, high: float) -> float:
 def _newton(problem: LeastSquares, start: Vector, low: Vector, high: Vector) -> Solution:
     current = _attempt(problem, start)
     while current is None:
-        if (start >= high).all():
-            raise ConvergenceError(
-                "The penalised equations are singular. Raise the penalty, or leave it free."
-            )
         start = np.minimum(start + 2, high)
-        current = _attempt(problem, start)
+        current = _attempt(problem, start) if (start < high).any() else solve_at(problem, start)
     for _ in range(100):
-        if (low == high).all():
-            return current
         rho = current.log_penalties
         gradient, hessian = current.reml_derivatives()
         free = ~(((rho <= low) & (gradient >= 0)) | ((rho >= high) & (gradient <= 0)))

@@ -12,7 +12,7 @@ from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families import Family
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.gaussian import fit_gaussian
-from gkrls_causal.engine.irls import MOST_STEPS, average_outcome, fit_irls
+from gkrls_causal.engine.irls import average_outcome, fit_irls
 from gkrls_causal.engine.learning import Outcome
 from gkrls_causal.engine.passes import Start
 from gkrls_causal.engine.reml import Smoothing
@@ -93,7 +93,7 @@ class Model:
             )
         elif not self.fit.converged:
             warn(
-                f"The {self.fit.family.name} fit did not converge within {MOST_STEPS} steps, so its estimates "
+                f"The {self.fit.family.name} fit did not converge, so its estimates "
                 "and standard errors may be wrong. Try fewer terms, or fix the penalties with penalty=.",
                 ConvergenceWarning,
             )

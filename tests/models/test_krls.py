@@ -121,7 +121,6 @@ def sparse_truth():
         {"sketch": "kmeans", "sketch_size": 150},
         {"sketch": "pivoted", "sketch_size": 150},
         {"n_bags": 20},
-        {"tune_bandwidth": True},
     ],
 )
 def test_each_variant_predicts_about_as_well_as_the_default(options, sparse_truth):
@@ -132,6 +131,15 @@ def test_each_variant_predicts_about_as_well_as_the_default(options, sparse_trut
 def test_automatic_relevance_gives_the_covariates_that_matter_the_smallest_bandwidths(ard, sparse_truth):
     model, _ = sparse_truth(ard=ard, ard_cap=4)
     assert model.bandwidth_.iloc[:2].max() < model.bandwidth_.iloc[2:].min()
+
+
+def test_tuning_widens_the_bandwidth_for_a_plane_and_narrows_it_for_a_wave():
+    rng = np.random.default_rng(0)
+    X, noise = rng.normal(size=(200, 2)), 0.3 * rng.normal(size=200)
+    anchor = krls(X, noise).bandwidth_
+    assert krls(X, X[:, 0] + noise, tune_bandwidth=True).bandwidth_ > anchor
+    assert krls(X, np.sin(5 * X[:, 0]) + noise, tune_bandwidth=True).bandwidth_ < anchor
+    assert krls(X, np.sin(5 * X[:, 0]) + noise, tune_bandwidth=[50, 0.4]).bandwidth_ == 0.4
 
 
 def test_the_one_se_rule_takes_a_larger_penalty_from_the_grid(sparse_truth):

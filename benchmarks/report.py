@@ -1,0 +1,42 @@
+"""Writing a benchmark's tables, with the command and the machine that made them."""
+
+import os
+import platform
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_info
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def markdown(table: pd.DataFrame) -> str:
+    def cell(value: object) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in rows)
+
+
+def machine() -> str:
+    cpu, description = platform.processor(), Path("/proc/cpuinfo")
+    if description.exists():
+        names = (line.split(":")[1].strip() for line in description.read_text().splitlines() if "model name" in line)
+        cpu = next(names, cpu)
+    blas = next(each for each in threadpool_info() if each["user_api"] == "blas")
+    kernel = f"{blas['internal_api']}, {blas.get('architecture', 'default')} kernels"
+    return f"{cpu}, {os.cpu_count()} cores; Python {platform.python_version()}, NumPy {np.__version__} ({kernel})"
+
+
+def write(name: str, title: str, *parts: str | pd.DataFrame) -> None:
+    """Print the report, and keep it as results/NAME.md."""
+    command = " ".join([f"python -m benchmarks.{name}", *sys.argv[1:]])
+    body = [part if isinstance(part, str) else markdown(part) for part in parts]
+    text = "\n\n".join([f"# {title}", f"Made by `{command}` on {machine()}.", *body]) + "\n"
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.md").write_text(text)
+    print(text)
