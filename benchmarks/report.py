@@ -25,7 +25,11 @@ def markdown(table: pd.DataFrame) -> str:
 def machine() -> str:
     cpu, description = platform.processor(), Path("/proc/cpuinfo")
     if description.exists():
-        names = (line.split(":")[1].strip() for line in description.read_text().splitlines() if "model name" in line)
+        names = (
+            line.split(":")[1].strip()
+            for line in description.read_text().splitlines()
+            if "model name" in line
+        )
         cpu = next(names, cpu)
     blas = next(each for each in threadpool_info() if each["user_api"] == "blas")
     kernel = f"{blas['internal_api']}, {blas.get('architecture', 'default')} kernels"

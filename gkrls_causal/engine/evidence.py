@@ -100,22 +100,23 @@ class Evidence:
         """The gradient and the average information."""
         sample, m = self.sample, len(self.centres)
         by_length = _membership(sample.x_owners)
-        by_side = _membership(sample.side_owners)
-        side = slice(m, m + len(sample.side_owners))
-        shrinkage = 1 - self.inverse.diagonal()
-        traces = [by_length @ self._length_traces(), [shrinkage[:m].sum()], by_side @ shrinkage[side]]
-        moves = np.vstack(
+        free = np.full(sample.free.shape[1], -1)
+        by_amplitude = _membership(np.concatenate([np.zeros(m, int), 1 + sample.side_owners, free]))
+        traces = np.append(by_length @ self._length_traces(), by_amplitude @ (1 - self.inverse.diagonal()))
+
+        # For an amplitude, V_j r is Z times twice its own coefficients, so it needs no pass over the rows.
+        moves, shifts = by_length @ self._length_moves(), 2 * by_amplitude * self.coefficients
+        pulls = np.append(moves @ self.residual, shifts @ self.coefficients)
+        projected = self._project(moves)
+        through = projected @ self.inverse
+        between = through @ shifts.T
+        information = np.block(
             [
-                by_length @ self._length_moves(),
-                2 * self.coefficients[:m] @ self.features,
-                2
-                * (by_side * (self.coefficients[m:] * self.scales)[: by_side.shape[1]])
-                @ self.response.fixed[: by_side.shape[1]],
+                [moves @ moves.T - through @ projected.T, between],
+                [between.T, shifts @ (shifts - shifts @ self.inverse).T],
             ]
         )
-        pulls, projected = moves @ self.residual, self._project(moves)
-        information = (moves @ moves.T - projected @ self.inverse @ projected.T) / (2 * self.scale)
-        return np.concatenate(traces) - pulls / (2 * self.scale), information
+        return traces - pulls / (2 * self.scale), information / (2 * self.scale)
 
     def _length_traces(self) -> Vector:
         """tr(P V_j) / 2 for each column's log inverse length, under which C changes by -2 C * D_j."""
@@ -150,7 +151,9 @@ def _weighted_distances(weights: Matrix, left: Matrix, right: Matrix) -> Vector:
 
 def _kernel_slopes(kernel: Matrix, left: Matrix, right: Matrix, vector: Vector) -> Matrix:
     """Column j is (-2 kernel * D_j) @ vector, for the squared differences D_j in coordinate j."""
-    d = left.shape[1]
-    weighted = right * vector[:, None]
-    sums = kernel @ np.column_stack([weighted, weighted * right, vector])
-    return np.asarray(-2 * (left**2 * sums[:, -1:] - 2 * left * sums[:, :d] + sums[:, d:-1]))
+    weighted = kernel * vector
+    slopes = left * weighted.sum(axis=1, keepdims=True) - weighted @ (2 * right)
+    slopes *= left
+    slopes += weighted @ right**2
+    slopes *= -2
+    return np.asarray(slopes)

@@ -61,7 +61,9 @@ def fit_irls(
     if fit.separated and model.expansion.deviance < fit.edf.sum() and (low < high).any():
         # Once classes are separated, the unpenalised coefficients' flat prior makes the criterion fall for
         # ever with the penalties. A gamma prior on the penalties cancels that, and adds a little to spare.
-        fit = model.record(_carefully(model, first, bounds, push=model.solution.problem.n_free / len(first) + 2))
+        fit = model.record(
+            _carefully(model, first, bounds, push=model.solution.problem.n_free / len(first) + 2)
+        )
         return replace(fit, separated=True)
     return fit
 

@@ -31,7 +31,11 @@ class Laplace:
         self.solution = solve(self.problem(), smoothing)
         # The first solution may leave the family's domain, and then a smoother one is tried.
         for smoother in range(0, 24, 2):
-            self.move_to(solve_at(self.solution.problem, self.log_penalties + smoother).coefficients if smoother else self.solution.coefficients)
+            self.move_to(
+                solve_at(self.solution.problem, self.log_penalties + smoother).coefficients
+                if smoother
+                else self.solution.coefficients
+            )
             if np.isfinite(self.expansion.loss):
                 return
         raise ConvergenceError(f"No start gives a valid {family.name} mean in every row. Use link='log'.")
@@ -48,7 +52,9 @@ class Laplace:
     def distance(self) -> float:
         """The squared length of `step`, in standard errors."""
         step = self.step
-        return float(step @ (self.solution.problem.gram @ step + self.solution.ridge * step) / (self.scale or 1))
+        return float(
+            step @ (self.solution.problem.gram @ step + self.solution.ridge * step) / (self.scale or 1)
+        )
 
     @property
     def penalty(self) -> float:
@@ -59,13 +65,17 @@ class Laplace:
         """-2 log restricted likelihood, which is exact once `step` is zero."""
         problem = self.solution.problem
         misfit = self.family.reml_misfit(2 * self.expansion.loss + self.penalty, self.n, problem.n_free)
-        return float(misfit + self.solution.log_determinant - problem.members.sum(axis=1) @ self.log_penalties)
+        return float(
+            misfit + self.solution.log_determinant - problem.members.sum(axis=1) @ self.log_penalties
+        )
 
     def problem(self) -> LeastSquares:
         expansion, kept = self.expansion, self.kept
         gram = expansion.gram if kept.all() else expansion.gram[np.ix_(kept, kept)]
         scale = None if self.smoothing.method == "gcv" and self.family.has_scale else self.scale
-        return LeastSquares(gram, expansion.target[kept], expansion.total, self.owners, self.n, scale, self.tilt)
+        return LeastSquares(
+            gram, expansion.target[kept], expansion.total, self.owners, self.n, scale, self.tilt
+        )
 
     def move_to(self, beta: Vector) -> None:
         self.beta, self.expansion = beta, self.passes.expand(self.family, self._full(beta))
@@ -75,7 +85,9 @@ class Laplace:
         self.move_to(self.beta)
 
     def update_scale(self) -> None:
-        self.scale = self.family.reml_scale(self.expansion.deviance + self.penalty, self.n, self.solution.problem.n_free)
+        self.scale = self.family.reml_scale(
+            self.expansion.deviance + self.penalty, self.n, self.solution.problem.n_free
+        )
 
     def descend(self) -> bool:
         """Move towards the solution, halving the step until the penalised loss falls."""

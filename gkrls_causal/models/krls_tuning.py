@@ -131,7 +131,9 @@ class Tuning:
             return float(self.penalty)
         # The tolerance is on R's scales: LOO as a sum and GCV as a mean, of the standardised outcome.
         n, variance = len(spectrum.response), np.sum(spectrum.response**2) / (len(spectrum.response) - 1)
-        criterion, unit = (spectrum.gcv, variance) if self.method == "gcv" else (spectrum.leave_one_out, variance / n)
+        criterion, unit = (
+            (spectrum.gcv, variance) if self.method == "gcv" else (spectrum.leave_one_out, variance / n)
+        )
         return golden_section(criterion, *self._bounds(spectrum), self.tolerance * unit)
 
     def _errors(self, problem: Problem, bandwidths: Sequence[Any]) -> Matrix:
