@@ -20,7 +20,7 @@ from gkrls_causal.inputs.frames import as_frame, has_names, is_dask
 from gkrls_causal.inputs.options import check_flag, check_integer, check_jobs, check_seed, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
-from gkrls_causal.inputs.treatment import Arms, D, code_arms, count_values, treatment_inputs
+from gkrls_causal.inputs.treatment import Arms, D, code_arms, code_counted, count_values, treatment_inputs
 
 
 @dataclass(frozen=True)
@@ -218,9 +218,9 @@ def _code_treatment(
     if kind in ("binary", "arms"):
         return code_arms(data, treated=treated, control=control, several=kind == "arms")
     for role in roles:
-        n_values = len(count_values(data, role))
-        if kind == "any" and len(roles) == 1 and n_values == 2:
-            return code_arms(data, treated=treated)
+        counts = count_values(data, role)
+        if kind == "any" and len(roles) == 1 and len(counts) == 2:
+            return code_counted(data, counts, treated)
         if role in data.levels:
             raise InputError(
                 f"{role.name} must hold numbers here; found {listing(data.levels[role], 3)}. Convert it, or "

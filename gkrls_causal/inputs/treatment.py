@@ -82,7 +82,18 @@ def code_arms(
     data: Dataset, *, treated: Any = None, control: Any = None, role: Role = D, several: bool = False
 ) -> tuple[Dataset, Arms]:
     """Recode the column `role` as 0 for the control, 1 for the treated, and so on if there are `several`."""
-    counts = count_values(data, role)
+    return code_counted(data, count_values(data, role), treated, control, role, several)
+
+
+def code_counted(
+    data: Dataset,
+    counts: Mapping[Any, int],
+    treated: Any,
+    control: Any = None,
+    role: Role = D,
+    several: bool = False,
+) -> tuple[Dataset, Arms]:
+    """`code_arms`, for a caller that has already spent a pass on `count_values`."""
     labels = [_label(data, role, value) for value in counts]
     if len(labels) > (MOST_ARMS if several else 2):
         found = f"more than {MOST_ARMS}" if len(labels) > MOST_ARMS else len(labels)

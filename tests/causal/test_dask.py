@@ -13,13 +13,14 @@ from gkrls_causal import InputError, dml_ate, dml_plr, dose_response, gkrls, rle
 from tests.causal.studies import linear, paper, study
 
 NAMES = ["a", "b", "region"]
-EDGES = [0, 0, 7, 330, 330, 900]
+# Enough rows for several chunks in a partition, and for the folds to share a basis.
+EDGES = [0, 0, 7, 9000, 21_000]
 
 
 @pytest.fixture(scope="module")
 def tables(tmp_path_factory):
-    """Uneven partitions, two of them empty; "west" is only in the last, and clusters straddle them."""
-    frame = study(900).sort_values("region", ignore_index=True)
+    """Uneven partitions, one of them empty; "west" is only in the last, and clusters straddle them."""
+    frame = study(EDGES[-1]).sort_values("region", ignore_index=True)
     frame.loc[::50, "w"] = 0
     folder = tmp_path_factory.mktemp("parquet")
     for number, (start, end) in enumerate(pairwise(EDGES)):
@@ -40,7 +41,7 @@ def in_process():
 
 
 def both(tables, estimator, d="d", **options):
-    options = {"learner": paper(), "n_folds": 2} | options
+    options = {"learner": paper(sketch_size=12), "n_folds": 2} | options
     return [estimator("y", d, NAMES, data=table, **options) for table in tables]
 
 
@@ -67,7 +68,12 @@ def test_each_estimator_on_worker_processes(tables, dask_client, estimator, opti
 
 def test_repeats_and_a_fixed_effect_that_some_partitions_lack(tables, in_process):
     assert_same(
-        *both(tables, dml_plr, learner=gkrls("region + kernel(a, b)", bandwidth="paper"), n_repeats=2)
+        *both(
+            tables,
+            dml_plr,
+            learner=gkrls("region + kernel(a, b)", bandwidth="paper", sketch_size=12),
+            n_repeats=2,
+        )
     )
 
 

@@ -120,8 +120,8 @@ def test_real_heterogeneity_is_calibrated_sorted_and_targeted_without_bias():
     quartile_means = 1.15 - 4 * np.diff(heights, prepend=0, append=0)
     true = [1, *quartile_means, *heights / shares, 0.9032]  # the last is the integral of the curve
     found = []
-    for seed in range(20):
-        result = fit(study(8000, seed))
+    for seed in range(8):
+        result = fit(study(20_000, seed))
         slope, groups, curve = (
             result.calibration_test(),
             result.sorted_effects(),

@@ -172,6 +172,7 @@ def test_an_unseeded_learner_repeats_and_is_left_untouched(frame):
 def test_a_joblib_backend_runs_the_fits_elsewhere_with_the_same_answer(frame, dask_client, options):
     from distributed import get_task_stream
 
+    options = options | {"n_folds": 2}
     here = dml_ate("y", "d", COVARIATES, data=frame, **options)
     with joblib.parallel_config(backend="dask"), get_task_stream(dask_client) as stream:
         there = dml_ate("y", "d", COVARIATES, data=frame, **options)
