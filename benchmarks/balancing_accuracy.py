@@ -2,16 +2,16 @@
 
 import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from tqdm import trange
 
 from benchmarks.balancing_designs import kang_schafer, peacekeeping
+from benchmarks.report import write
 from gkrls_causal import GKRLSWarning, gkrls, kbal_weights
 
-RESULTS = Path(__file__).parent / "results" / "balancing_accuracy.md"
 DESIGNS = {"Peacekeeping": peacekeeping, "Kang-Schafer, transformed covariates": kang_schafer}
 
 
@@ -39,7 +39,7 @@ def estimates(y, treat, X):
 
 def simulate(design, runs, seed):
     rows = []
-    for run in range(runs):
+    for run in trange(runs, desc=design.__name__, mininterval=10):
         y, treat, X, truth = design(np.random.default_rng([seed, run]))
         for method, (estimate, std_error, low, high) in estimates(y, treat, X).items():
             rows.append((method, estimate - truth, std_error, low <= truth <= high))
@@ -47,11 +47,17 @@ def simulate(design, runs, seed):
 
 
 def table(results):
-    yield "| Method | Bias | SD | RMSE | Mean SE | Coverage |"
-    yield "|---|--:|--:|--:|--:|--:|"
-    for method, runs in results.groupby("method", sort=False):
-        figures = runs.error.mean(), runs.error.std(), np.sqrt((runs.error**2).mean()), runs.std_error.mean()
-        yield f"| {method} | {' | '.join(f'{x:.3f}' for x in figures)} | {runs.covered.mean():.1%} |"
+    def summarise(runs):
+        return {
+            "Bias": runs.error.mean(),
+            "SD": runs.error.std(),
+            "RMSE": np.sqrt((runs.error**2).mean()),
+            "Mean SE": runs.std_error.mean(),
+            "Coverage": f"{runs.covered.mean():.1%}",
+        }
+
+    by_method = results.groupby("method", sort=False)
+    return pd.DataFrame([{"Method": method, **summarise(runs)} for method, runs in by_method])
 
 
 def main():
@@ -61,18 +67,13 @@ def main():
     options = parser.parse_args()
     # Every run counts, whether or not it was warned of.
     warnings.simplefilter("ignore", GKRLSWarning)
-    report = [
-        "# Accuracy of kernel balancing",
-        "",
-        f"`python -m benchmarks.balancing_accuracy --runs {options.runs} --seed {options.seed}`: the ATT "
-        "on 500 rows, with 95% intervals.",
-        f"A coverage near 95% has a Monte Carlo SE of {np.sqrt(0.95 * 0.05 / options.runs):.1%}.",
+    parts = [
+        f"The ATT on 500 rows, with 95% intervals, over {options.runs} runs. A coverage near 95% has a Monte "
+        f"Carlo SE of {np.sqrt(0.95 * 0.05 / options.runs):.1%}."
     ]
     for name, design in DESIGNS.items():
-        report += ["", f"## {name}", "", *table(simulate(design, options.runs, options.seed))]
-    RESULTS.parent.mkdir(exist_ok=True)
-    RESULTS.write_text("\n".join(report) + "\n")
-    print(*report, sep="\n")
+        parts += [f"## {name}", table(simulate(design, options.runs, options.seed))]
+    write("balancing_accuracy", "Accuracy of kernel balancing", *parts)
 
 
 if __name__ == "__main__":

@@ -2,21 +2,18 @@
 
 import argparse
 import multiprocessing
-import platform
 import resource
 import sys
 import time
-from pathlib import Path
 
-import joblib
 import numpy as np
+import pandas as pd
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 from benchmarks.balancing_designs import lalonde_cps, lalonde_psid, radius
+from benchmarks.report import write
 from gkrls_causal import kbal_weights
-
-RESULTS = Path(__file__).parent / "results" / "balancing_speed.md"
 
 
 def timed(work):
@@ -43,10 +40,17 @@ def measure(name, rows):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     bound = f"{weights.bias_bound:.2g}"
     bound += "" if weights.bound_is_exact else f" (estimate; at most {weights.bias_bound_upper:.2g})"
-    return (
-        f"| {name} | {len(y):,} | {weighting:.2f} | {estimating:.2f} | {peak / 1e9:.2f} | {weights.n_dims} "
-        f"| {bound} | {effect.estimate:.4g} ({effect.std_error:.3g}) | {truth:g} |"
-    )
+    return {
+        "Data": name,
+        "Rows": f"{len(y):,}",
+        "Weights, s": weighting,
+        "Effect, s": estimating,
+        "Peak memory, GB": peak / 1e9,
+        "Dimensions": weights.n_dims,
+        "Bias bound": bound,
+        "ATT (SE)": f"{effect.estimate:.4g} ({effect.std_error:.3g})",
+        "Truth": truth,
+    }
 
 
 def main():
@@ -57,24 +61,14 @@ def main():
     cases = [("LaLonde-PSID", 0), ("LaLonde-CPS", 0), ("5 covariates", rows // 10), ("5 covariates", rows)]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         lines = pool.starmap(measure, cases, chunksize=1)
-    report = [
-        "# Speed of kernel balancing",
-        "",
-        f"`python -m benchmarks.balancing_speed`, on {joblib.cpu_count()} {platform.machine()} cores.",
-        "",
+    write(
+        "balancing_speed",
+        "Speed of kernel balancing",
         f"The default LaLonde-PSID call takes {ours:.3f} s, and one `scipy.linalg.eigh` of its 2,675 x 2,675 "
         f"kernel {theirs:.3f} s: a ratio of {ours / theirs:.2f}, against a target of at most 0.5.",
-        "",
-        "| Data | Rows | Weights, s | Effect, s | Peak memory, GB | Dimensions | Bias bound | ATT (SE) "
-        "| Truth |",
-        "|---|--:|--:|--:|--:|--:|---|--:|--:|",
-        *lines,
-        "",
+        pd.DataFrame(lines),
         "Memory is the whole process's. For LaLonde the truth is the experiment's estimate.",
-    ]
-    RESULTS.parent.mkdir(exist_ok=True)
-    RESULTS.write_text("\n".join(report) + "\n")
-    print(*report, sep="\n")
+    )
 
 
 if __name__ == "__main__":
