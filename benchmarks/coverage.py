@@ -7,7 +7,6 @@ import argparse
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,14 @@ import pandas as pd
 from scipy.special import expit, ndtri
 from scipy.stats import rankdata
 
+from benchmarks.report import write
 from gkrls_causal import Estimates, GKRLSWarning, dml_ate, dml_plr, dose_response, gkrls, rlearner
 
 N_ROWS = 1000
 SHOCK_SD = 0.5
 X = ["a", "b"]
 DOSES = np.array([-1.0, 0.0, 1.0])
-RESULTS = Path(__file__).parent / "results" / "coverage.md"
+TITLE = "Coverage of 95% intervals, and rejections by 5% tests"
 
 Record = dict[str, Any]
 
@@ -200,23 +200,26 @@ def section(name: str, runs: int, seed: int) -> str:
     return "\n".join(lines)
 
 
+def introduction(runs: int) -> str:
+    return (
+        f"Each of {runs} runs has about {N_ROWS:,} rows and two covariates, with "
+        '`gkrls(bandwidth="paper", linear=True)` as the learner. A rate near 95% has a simulation error of '
+        f"{np.sqrt(0.95 * 0.05 / runs):.1%}."
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=400)
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--output", type=Path, default=RESULTS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", GKRLSWarning)
-    heading = (
-        "# Coverage of 95% intervals, and rejections by 5% tests\n\n"
-        f"`python -m benchmarks.coverage --runs {options.runs} --seed {options.seed}`. Each run has about "
-        f'{N_ROWS:,} rows and two covariates, with `gkrls(bandwidth="paper", linear=True)` as the learner. '
-        f"A rate near 95% has a simulation error of {np.sqrt(0.95 * 0.05 / options.runs):.1%}."
+    write(
+        "coverage",
+        TITLE,
+        introduction(options.runs),
+        *(section(x, options.runs, options.seed) for x in SETTINGS),
     )
-    text = "\n\n".join([heading, *(section(name, options.runs, options.seed) for name in SETTINGS)])
-    options.output.parent.mkdir(exist_ok=True)
-    options.output.write_text(text + "\n")
-    print(text)
 
 
 if __name__ == "__main__":

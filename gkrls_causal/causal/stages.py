@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gkrls_causal.arrays import Vector
+from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.causal.arguments import only
 from gkrls_causal.causal.arms import MEANS, DoublyRobust
 from gkrls_causal.causal.ate import with_arm_means
@@ -120,13 +120,22 @@ class Stages:
         return repeat._replace(split=replace(split, data=data))
 
 
-def effect_spread(split: Split) -> float:
-    """The SD of the cross-fitted effects within folds, since even constant fits differ between them."""
-    origin, n_folds = split.data.rows.take(np.zeros(1, int))[EFFECT][0, 0], split.n_folds
+def variation(repeat: Repeat) -> tuple[float, float]:
+    """The SD of the cross-fitted effects, and how far they lower the R-loss, in units of one row's loss.
 
-    def sums(block: Block) -> Any:
-        shifted = block[EFFECT][:, 0] - origin
-        return np.array([np.bincount(block[FOLD], block[WEIGHT] * shifted**k, n_folds) for k in range(3)])
+    Both are against each fold's own mean, since even constant fits differ between folds.
+    """
+    split, scores, n_folds = repeat.split, repeat.scores, repeat.split.n_folds
+    origin = repeat.solution.values[0]
 
-    weight, total, squares = split.data.rows.sum(sums)[:, split.held_out]
-    return float(np.sqrt(max((squares - total**2 / weight).sum(), 0) / weight.sum()))
+    def sums(block: Block) -> Matrix:
+        u, v = scores.residuals(block)
+        u, tau = u - v * origin, block[EFFECT][:, 0] - origin
+        terms = [1, tau, tau**2, v**2, v**2 * tau, (v * tau) ** 2, u * v, u * v * tau, (u - v * tau) ** 2]
+        return np.array([np.bincount(block[FOLD], block[WEIGHT] * term, n_folds) for term in terms])
+
+    n, t, tt, vv, vvt, vvtt, uv, uvt, loss = split.data.rows.sum(sums)[:, split.held_out]
+    centre = vvt / vv
+    gain = 2 * (uvt - centre * uv) - (vvtt - centre * vvt)
+    spread = np.sqrt(max((tt - t**2 / n).sum(), 0) / n.sum())
+    return float(spread), float(gain.sum() * n.sum() / max(loss.sum(), np.finfo(float).tiny))
