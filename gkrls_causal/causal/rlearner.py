@@ -12,7 +12,7 @@ from gkrls_causal.causal.cate import RLearnerResult
 from gkrls_causal.causal.foreign import weight_keyword
 from gkrls_causal.causal.propensity import Known
 from gkrls_causal.causal.repeats import run_repeats
-from gkrls_causal.causal.stages import Residualised, Stages, effect_spread
+from gkrls_causal.causal.stages import Residualised, Stages, variation
 from gkrls_causal.causal.study import Study, read_study
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
@@ -20,6 +20,9 @@ from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_choice, check_jobs, check_number
 from gkrls_causal.models.estimators import GKRLS
 from gkrls_causal.results.summary import format_number
+
+# About the 5% point of chi-squared on one degree of freedom.
+_CLEAR_GAIN = 4.0
 
 
 def rlearner(
@@ -124,25 +127,31 @@ def _check_effect_learner(learner: Any) -> None:
 def _estimate(stages: Stages, study: Study) -> RLearnerResult:
     with threads(study.n_jobs):
         repeats = run_repeats(study, stages.run)
-        spread = float(np.median([effect_spread(each.split) for each in repeats]))
+        spread, gain = np.median([variation(each) for each in repeats], axis=0)
     notes = [
         learners.describe(outcome=stages.outcome, propensity=stages.treatment, effect=stages.effect),
         *(["The propensities are known."] if stages.treatment is None else []),
     ]
     fields = ate_fields(study, repeats, notes)
-    heterogeneity = (
-        f"The fitted effects have an SD of {format_number(spread)}; calibration_test() checks them."
-    )
-    # Variation smaller than the error of the average is not worth reading.
-    if spread**2 < fields["covariance"][0, 0]:
-        heterogeneity = (
-            "The effect was shrunk to a constant, or nearly: the fitted effects vary by less than the "
-            "average's standard error. The data show little heterogeneity, which does not prove there is "
-            "none."
-        )
+    heterogeneity = _describe_variation(spread, gain, np.sqrt(fields["covariance"][0, 0]))
     estimand, *others = fields["notes"]
     fields |= {
         "title": f"R-learner: effects on {study.data.titles[Y]}, and their average",
         "notes": (estimand, heterogeneity, *others),
     }
     return RLearnerResult(**fields, _stages=stages, _estimator=partial(_estimate, stages))
+
+
+def _describe_variation(spread: float, gain: float, std_error: float) -> str:
+    caveat = "The data show little heterogeneity, which does not prove that there is none."
+    if spread < std_error:
+        return (
+            "The effect was shrunk to a constant, or nearly: the fitted effects vary by less than the "
+            f"average's standard error. {caveat}"
+        )
+    found = f"The fitted effects have an SD of {format_number(spread)}"
+    if gain < _CLEAR_GAIN:
+        return (
+            f"{found}, but predict held-out rows hardly better than an effect shrunk to a constant. {caveat}"
+        )
+    return f"{found}; calibration_test() checks them."

@@ -77,6 +77,7 @@ def test_weak_heterogeneity_is_reported_as_shrunk_to_a_constant(frame):
     flat = frame.assign(y=frame.y - frame.d * frame.a)
     assert "shrunk to a constant" in " ".join(fit(flat, effect_learner=paper(penalty=1e6)).notes)
     assert "shrunk to a constant" not in " ".join(fit(frame, effect_learner=paper()).notes)
+    assert "hardly better" in " ".join(fit(flat, effect_learner=paper(penalty=1e-6)).notes)
     assert fit(flat, effect_learner=DummyRegressor()).calibration_test().p_value == 1
 
 
