@@ -1,4 +1,4 @@
-"""Error of individual effects (root PEHE) on ACIC 2016 and the simulated designs, beside a causal forest's."""
+"""Error of individual effects on ACIC 2016 and the simulated designs, beside a causal forest's."""
 
 import argparse
 import warnings
@@ -56,9 +56,11 @@ def main(runs, seed):
     report.write(
         "effects",
         "Error of individual effects",
-        f"Root mean squared error of each row's effect; ours is the cross-fitted `cate()`. Seeds from {seed}. "
+        "Root mean squared error of each row's effect; ours is the cross-fitted `cate()`. "
+        f"Seeds from {seed}. "
         "The forest has 400 trees and forest nuisances (benchmarks/peers.py).",
-        "## ACIC 2016\n\n4,802 rows and 58 covariates. Settings 1, 4 and 7 were also looked at in development.",
+        "## ACIC 2016",
+        "4,802 rows and 58 covariates. Settings 1, 4 and 7 were also looked at in development.",
         with_ratio(real, "Setting"),
         f"## Simulated designs\n\n2,000 rows and 10 covariates; the mean of {runs} runs.",
         with_ratio(simulated, "Design"),

@@ -65,8 +65,10 @@ def main(runs, peer_runs, seed, n_jobs):
         for part in (f"## {kind.upper()}", group.drop(columns="kind").sort_values("Design", kind="stable"))
     ]
     note = (
-        f"2,000 rows, 10 covariates, five folds, seeds from {seed}. Intervals are 95%, and are judged against the "
-        "population's effect, which for PLR is weighted by e (1 - e). The peers are untuned (benchmarks/peers.py)."
+        f"2,000 rows, 10 covariates, five folds, seeds from {seed}. "
+        "Intervals are 95%, and are judged against the "
+        "population's effect, which for PLR is weighted by e (1 - e). "
+        "The peers are untuned (benchmarks/peers.py)."
     )
     report.write("intervals", "Bias and coverage", note, *parts)
 

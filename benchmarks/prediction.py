@@ -108,7 +108,7 @@ def main(seed):
             ]
         )
     columns = ["Data", "Rows", "Error", "Default", 'bandwidth="paper"', "Boosting", "Default / paper"]
-    note = f"Five-fold cross-validation, seed {seed}. Boosting is scikit-learn's, untuned. Target: no ratio above 1.02."
+    note = f"Five-fold cross-validation, seed {seed}. Boosting is scikit-learn's, untuned."
     report.write("prediction", "Held-out error on real data", note, pd.DataFrame(rows, columns=columns))
 
 

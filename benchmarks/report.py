@@ -33,7 +33,8 @@ def machine() -> str:
         cpu = next(names, cpu)
     blas = next(each for each in threadpool_info() if each["user_api"] == "blas")
     kernel = f"{blas['internal_api']}, {blas.get('architecture', 'default')} kernels"
-    return f"{cpu}, {os.cpu_count()} cores; Python {platform.python_version()}, NumPy {np.__version__} ({kernel})"
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
+    return f"{cpu}, {os.cpu_count()} cores; {versions} ({kernel})"
 
 
 def write(name: str, title: str, *parts: str | pd.DataFrame) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
+from itertools import pairwise
 from operator import or_
 from typing import Any
 
@@ -28,8 +29,9 @@ _FAN_IN = 4
 class PartitionedRows(Rows):
     """Delayed blocks. The input is read again in each pass, so workers keep only the assigned columns."""
 
-    def __init__(self, parts: Sequence[Any], sizes: Sequence[int]) -> None:
-        self.parts, self.sizes = list(parts), list(sizes)
+    def __init__(self, parts: Sequence[Any], sizes: Sequence[int], edges: Sequence[int]) -> None:
+        """Part i has `sizes[i]` rows, from among the input's positions `edges[i]` up to `edges[i + 1]`."""
+        self.parts, self.sizes, self.edges = list(parts), list(sizes), list(edges)
         self.n = sum(self.sizes)
 
     def _each(self, task: Callable[[Any, Block], Any], argument: Any) -> list[Any]:
@@ -47,16 +49,23 @@ class PartitionedRows(Rows):
     def assign(self, compute: Callable[[Block], Block]) -> "PartitionedRows":
         added = dask.persist(*self._each(_map, compute))
         parts = [dask.delayed(or_)(part, new) for part, new in zip(self.parts, added, strict=True)]
-        return PartitionedRows(parts, self.sizes)
+        return PartitionedRows(parts, self.sizes, self.edges)
 
     def where(self, keep: Callable[[Block], Mask]) -> "PartitionedRows":
         parts = self._each(_where, keep)
-        return PartitionedRows(parts, dask.compute(*map(dask.delayed(length), parts)))
+        return PartitionedRows(parts, dask.compute(*map(dask.delayed(length), parts)), self.edges)
 
     def join(self, other: Rows) -> "PartitionedRows":
         assert isinstance(other, PartitionedRows)
-        pairs = zip(self.parts, other.parts, strict=True)
-        return PartitionedRows([dask.delayed(join_blocks)(*pair) for pair in pairs], self.sizes)
+        # Dask merges files into partitions by how many columns are read, so the two may be cut differently.
+        pieces = list(zip(other.parts, pairwise(other.edges), strict=True))
+        parts = [
+            dask.delayed(_join)(
+                part, *(piece for piece, (first, last) in pieces if first <= stop and start <= last)
+            )
+            for part, (start, stop) in zip(self.parts, pairwise(self.edges), strict=True)
+        ]
+        return PartitionedRows(parts, self.sizes, self.edges)
 
     def take(self, ranks: Indices) -> Block:
         ends = np.cumsum(self.sizes)
@@ -80,6 +89,10 @@ class PartitionedRows(Rows):
 
 def _call(function: Callable[[Block], Any], block: Block) -> Any:
     return function(block)
+
+
+def _join(block: Block, *others: Block) -> Block:
+    return join_blocks(block, concatenate(others))
 
 
 def _add_all(*summaries: Any) -> Any:

@@ -48,7 +48,7 @@ class RowScores:
         return cls(fit, target, rows.n / rows.sum(lambda block: block[WEIGHT].sum()))
 
     def factors(self, block: Block) -> tuple[DesignMatrix, Matrix]:
-        """The design matrix and the gradient in the linear predictors, whose row-wise product the score is."""
+        """The design matrix and the gradient in eta, whose row-wise product is the score."""
         matrix = self.fit.design.matrix(block)
         eta = matrix.times(self.fit.coefficients) + self.fit.design.offset(block)
         score = self.fit.family.likelihood(block[self.target], eta).score

@@ -118,7 +118,7 @@ class Design:
         return list(dict.fromkeys(term.label for term in self.terms if term.penalised.any()))
 
     def owners(self, n_predictors: int = 1) -> Indices:
-        """The penalty of each coefficient, or -1. Each linear predictor has its own coefficients and penalties."""
+        """The penalty of each coefficient, or -1. Each linear predictor has its own penalties."""
         position = {label: j for j, label in enumerate(self.penalty_labels)}
         own = np.concatenate(
             [np.where(term.penalised, position.get(term.label, -1), -1) for term in self.terms]

@@ -91,7 +91,7 @@ class Local:
         )
 
     def _jacobian_derivatives(self, slopes: Sequence[Matrix]) -> tuple[Array, Array]:
-        """J' and J'' along the path of eta, by differences that move eta a small fixed distance in each row."""
+        """J' and J'' along the path of eta, by differences that move eta a small fixed distance."""
         family, velocity = self.fit.family, slopes[0]
         bend = slopes[1] if len(slopes) > 1 else np.zeros_like(velocity)
         unit = family.unit(self.eta)

@@ -127,7 +127,7 @@ class Evidence:
         on_cross *= self.cross
         on_among = self.whitener @ (np.eye(m) - self.inverse[:m, :m]) @ self.whitener.T * self.among
         among = _weighted_distances(on_among, self.centres, self.centres)
-        return among - 2 * _weighted_distances(on_cross, self.centres, self.points)
+        return np.asarray(among - 2 * _weighted_distances(on_cross, self.centres, self.points))
 
     def _length_moves(self) -> Matrix:
         """V_j r for each column's log inverse length, as rows."""

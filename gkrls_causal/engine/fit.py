@@ -16,7 +16,7 @@ from gkrls_causal.exceptions import InputError
 
 @dataclass(frozen=True)
 class Fit:
-    """Coefficients have a row per linear predictor. Longer vectors and matrices run over those rows in turn."""
+    """Coefficients have a row per linear predictor. Flat vectors and matrices take those rows in turn."""
 
     design: Design
     family: Family
@@ -47,7 +47,7 @@ class Fit:
     @cached_property
     def credited_ridge(self) -> Vector:
         credit = np.concatenate([np.broadcast_to(term.credit, term.size) for term in self.design.terms])
-        return self.ridge * np.tile(credit, self.family.n_predictors)
+        return np.asarray(self.ridge * np.tile(credit, self.family.n_predictors))
 
     @cached_property
     def bread(self) -> Matrix:

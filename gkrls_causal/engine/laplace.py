@@ -1,6 +1,4 @@
-"""The Laplace approximation to a non-Gaussian model's restricted likelihood, and steps towards its optimum."""
-
-from dataclasses import dataclass, replace
+"""The Laplace approximation to a restricted likelihood, and single steps towards its optimum."""
 
 import numpy as np
 
@@ -9,13 +7,15 @@ from gkrls_causal.compute.rows import Role, Rows
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families import Family
 from gkrls_causal.engine.fit import Fit, identified_columns
-from gkrls_causal.engine.passes import Expansion, Passes, Start
+from gkrls_causal.engine.passes import Passes, Start
 from gkrls_causal.engine.reml import LeastSquares, Smoothing, Solution, solve, solve_at
 from gkrls_causal.exceptions import ConvergenceError
 
 
 class Laplace:
     """The current coefficients `beta`, the `expansion` about them, and its penalised `solution`."""
+
+    solution: Solution
 
     def __init__(
         self, design: Design, family: Family, rows: Rows, target: Role, smoothing: Smoothing, start: Start
@@ -101,7 +101,7 @@ class Laplace:
         return False
 
     def refresh_tilt(self) -> tuple[Vector, Matrix]:
-        """Also gives half the criterion's gradient and Hessian in the family's parameters, beta profiled out."""
+        """Also gives half the criterion's profile gradient and Hessian in the family's parameters."""
         inverse = np.zeros((len(self.kept),) * 2)
         inverse[np.ix_(self.kept, self.kept)] = self.solution.inverse
         sensitivity = self.passes.sensitivity(self.family, self._full(self.beta), inverse)

@@ -147,7 +147,7 @@ class _Search:
             self.theta = before[0]
 
     def pool_lengths(self, common: Prior) -> None:
-        """Move to one common length, unless the Laplace approximation to the evidence favours separate ones."""
+        """Move to one common length, unless the evidence, by Laplace's method, favours separate ones."""
         n = self.sample.n_lengths
         contrasts = np.diff(np.eye(len(self.theta))[:n], axis=0)
         before = contrasts @ np.linalg.solve(self.prior.precision, contrasts.T)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement, product
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class _Chunks:
 
 
 class Passes:
-    """Sums over the rows. A design of under 128 MB is kept between passes; a larger one is rebuilt by chunk."""
+    """Sums over the rows. A design under 128 MB is kept between passes; a larger is rebuilt by chunk."""
 
     def __init__(self, design: Design, rows: Rows, target: Role) -> None:
         self.design, self.rows = design.for_sums, rows
@@ -86,7 +86,7 @@ class Passes:
     def expand(self, family: Family, at: Matrix | Start) -> Expansion:
         chunks, point = self.chunks, at if callable(at) else self.design.inward(at)
 
-        def summarise(block: Block) -> tuple[Array, Matrix, float, float, float]:
+        def summarise(block: Block) -> tuple[Any, ...]:
             matrix, y, eta, weight = chunks(block, point)
             loss, score, curvature = family.likelihood(y, eta)
             fitted = eta - chunks.design.offset(block)

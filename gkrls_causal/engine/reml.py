@@ -16,7 +16,7 @@ from gkrls_causal.exceptions import ConvergenceError
 
 METHODS = ("reml", "gcv")
 
-# Relative to a term's total sum of squares: from interpolation within rounding to under 1e-6 of a degree of freedom.
+# Relative to a term's sum of squares: from interpolation to under 1e-6 of a degree of freedom.
 _RANGE = np.log([1e-13, 1e6])
 _LONGEST_STEP = 4.0
 
@@ -73,6 +73,7 @@ class Solution:
     """The minimiser at given log penalties, with both criteria and their derivatives by the log penalties."""
 
     converged = True
+    log_penalties: Vector
 
     def __init__(self, problem: LeastSquares, log_penalties: Vector) -> None:
         self.problem, self.log_penalties = problem, log_penalties

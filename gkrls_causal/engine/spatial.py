@@ -16,9 +16,8 @@ _TILE_ROWS = 256
 def on_sphere(latitude: Vector, longitude: Vector) -> Matrix:
     """Points in space, in kilometres, from degrees."""
     up, around = np.radians(latitude), np.radians(longitude)
-    return EARTH_RADIUS_KM * np.column_stack(
-        [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
-    )
+    unit = [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
+    return np.asarray(EARTH_RADIUS_KM * np.column_stack(unit))
 
 
 def conley_meat(scores: Matrix, points: Matrix, cutoff: float, taper: str, spherical: bool) -> Matrix:

@@ -33,7 +33,7 @@ class Spectrum:
     def of(
         cls, points: Matrix, y: Vector, weights: Vector, sketch: Sketch | None, truncation: float | None
     ) -> "Spectrum":
-        """Of the exact kernel, or of a sketch. Eigenvalues under `truncation` times the largest are dropped."""
+        """Of the exact kernel or a sketch, less eigenvalues under `truncation` times the largest."""
         root = np.sqrt(weights)
         if sketch is None:
             matrix = gaussian_kernel(points, points)

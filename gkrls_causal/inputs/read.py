@@ -6,9 +6,10 @@ from functools import partial, reduce
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from gkrls_causal.compute.rows import WEIGHT, Key, MemoryRows, Role, Rows, add
+from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, Rows, add
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs import columns as column
 from gkrls_causal.inputs.dataset import Dataset
@@ -94,6 +95,9 @@ def read_like(
         return {name: offered[order.index(name)] for name in schema.names}
 
     roles = _roles(numbers, labels, sample_weight)
+    if not schema.names and not roles:
+        # A model without covariates still needs one column, to count the rows by.
+        roles[ROW] = np.arange(len(X))
     source = gather(X, roles, None, choose)
     dataset = _load(source, _reader(source, schema.levels, labels, missing), known=schema.levels)
     return replace(dataset, schema=schema)
@@ -142,9 +146,9 @@ def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]]) 
         from gkrls_causal.compute.partitions import PartitionedRows
 
         encode = dask.delayed(partial(reader.encode, levels=levels, mean_weight=mean_weight))
-        starts = accumulate((part.n_input for part in surveys), initial=0)
+        starts = list(accumulate((part.n_input for part in surveys), initial=0))
         parts = [encode(part, first_row=start) for part, start in zip(source.parts, starts, strict=False)]
-        rows = PartitionedRows(parts, [part.n_kept for part in surveys])
+        rows = PartitionedRows(parts, [part.n_kept for part in surveys], starts)
 
     names = tuple(key for key in source.example if isinstance(key, str))
     unseen = {name: set(found[name]) - set(seen) for name, seen in known.items()}

@@ -15,7 +15,7 @@ AVERAGING = Role("averaging weight")
 
 
 def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tuple[int, float, Quantity]]:
-    """Each part of each query, with its query's position and its sign. Parts with one setting share their columns."""
+    """Each part of each query, with the query's position and its sign. A setting is evaluated once."""
     parts = [(position, part) for position, query in enumerate(queries) for part in query.parts]
     for setting in dict.fromkeys(part.setting for _, part in parts):
         held: Block = {name: np.full(length(block), value, block[name].dtype) for name, value in setting}

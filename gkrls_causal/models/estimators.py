@@ -252,8 +252,8 @@ def gkrls(
     sketch : {"subsample", "gaussian", "bernoulli", "kmeans", "pivoted", "none"}, optional
         By default "pivoted" for learned bandwidths, and otherwise "subsample".
     sketch_multiplier, sketch_size : optional
-        The sketch has `sketch_size` columns, or `sketch_multiplier * ceil(n^(1/3))`. By default it grows until
-        the fit stops improving for learned bandwidths, and otherwise the multiplier is 5.
+        The sketch has `sketch_size` columns, or `sketch_multiplier * ceil(n^(1/3))`. By default it grows
+        until the fit stops improving for learned bandwidths, and otherwise the multiplier is 5.
     landmarks : array-like, optional
         Row positions, or a table of points with the kernel's columns.
     linear : bool, default False

@@ -63,7 +63,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
     @property
     def _mean_names(self) -> list[Any]:
         """The classes, when there is a mean for each."""
-        return [] if self._fit.family.name not in ("ordered", "multinomial") else list(self.classes_)  # type: ignore[attr-defined]
+        return [] if self._fit.family.name not in ("ordered", "multinomial") else list(self.classes_)
 
     def _read(self, X: Any) -> Dataset:
         check_is_fitted(self)

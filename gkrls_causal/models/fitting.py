@@ -100,7 +100,7 @@ class Model:
 
 
 def prepare(recipe: Recipe, data: Dataset) -> tuple[Builder, Imputer | None]:
-    """The builder of the design, on the imputed rows. An indicator of missingness joins its covariate's terms."""
+    """The design's builder, on imputed rows. An indicator of missingness joins its covariate's terms."""
     layout, imputer = recipe.layout, None
     if recipe.impute or data.incomplete:
         imputer = Imputer.learn(data)

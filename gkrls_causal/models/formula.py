@@ -15,7 +15,7 @@ from gkrls_causal.models import specs
 from gkrls_causal.models.specs import Code, Column, TermSpec
 
 _SPECIAL: Mapping[str, Any] = {"kernel": specs.kernel, "s": specs.s, "re": specs.re, "offset": specs.offset}
-_CALL = re.compile(r"(\w+)\(")
+_CALL = re.compile(r"([\w.]+)\(")
 _TOKEN = re.compile(
     r"""`[^`]*`|Q\(\s*(?:"[^"]*"|'[^']*')\s*\)|"[^"]*"|'[^']*'|[^\W\d][\w.]*|\d[\w.]*|\.\d*"""
 )
@@ -43,7 +43,7 @@ def sources(term: TermSpec) -> list[str]:
 
 
 class _Aliases:
-    """Safe identifiers for the columns that a formula mentions, so that no column's name is ever evaluated."""
+    """Safe identifiers for a formula's columns, so that no column's name is ever evaluated."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.alias = {name: f"_c{position}_" for position, name in enumerate(names)}
@@ -96,7 +96,7 @@ def outcome_of(formula: str, names: Sequence[str]) -> str | Code:
 
 
 def lay_out(formula: str | None, terms: Sequence[TermSpec] | None, offered: Sequence[str]) -> Layout:
-    """Resolve the right side of `formula`, or else `terms`, or else one kernel, against the columns offered."""
+    """Resolve the right side of `formula`, or `terms`, or else one kernel, to the columns offered."""
     if formula is not None and terms is not None:
         raise InputError("formula and terms both say what the model contains. Give only one.")
     layout = _from_terms(terms, offered) if formula is None else _from_formula(formula, offered)
@@ -160,14 +160,22 @@ def _from_formula(formula: str, offered: Sequence[str]) -> Layout:
 
 
 def _unpenalised(terms: list[list[str]], intercept: bool, aliases: _Aliases) -> list[TermSpec]:
-    columns = [[aliases.column(_unwrap(factor)) for factor in factors] for factors in terms]
-    if intercept and all(len(term) == 1 and isinstance(term[0], str) for term in columns):
-        return [specs.linear(*(term[0] for term in columns))] if columns else []
-    written = [
-        ":".join(f if f.endswith(")") or f in aliases.name else f"I({f})" for f in term) for term in terms
-    ]
-    text = " + ".join(["1" if intercept else "0", *written])
-    return [TermSpec("formula", (aliases.column(text),))] if terms else []
+    """Plain columns in no interaction become our own terms, which are far quicker than formulaic's."""
+    interacting = {_unwrap(factor) for term in terms if len(term) > 1 for factor in term}
+    plain, written = [], []
+    for term in terms:
+        columns = [aliases.column(_unwrap(factor)) for factor in term]
+        if (
+            intercept
+            and len(term) == 1
+            and isinstance(columns[0], str)
+            and _unwrap(term[0]) not in interacting
+        ):
+            plain.append(columns[0])
+        else:
+            written.append(":".join(f if _CALL.match(f) or f in aliases.name else f"I({f})" for f in term))
+    rest = aliases.column(" + ".join(["1" if intercept else "0", *written]))
+    return [*([specs.linear(*plain)] if plain else []), *([TermSpec("formula", (rest,))] if written else [])]
 
 
 def _unwrap(text: str) -> str:

@@ -174,5 +174,6 @@ def _spatial(fit: Fit, training: Training, conley: Conley) -> Uncertainty:
     score = covariance.RowScores.of(fit, rows, training.target)
     scores = rows.map(lambda block: {"score": score(block)})["score"]
     meat = conley_meat(scores, points, conley.cutoff, conley.taper, spherical=not conley.planar)
-    note = f"Conley standard errors, with a {conley.taper} taper to {conley.cutoff:g}{'' if conley.planar else ' km'}."
+    reach = f"{conley.cutoff:g}{'' if conley.planar else ' km'}"
+    note = f"Conley standard errors, with a {conley.taper} taper to {reach}."
     return Uncertainty(covariance.sandwich(fit, meat), np.inf, (note,), indefinite=True)

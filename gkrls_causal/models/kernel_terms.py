@@ -50,7 +50,7 @@ class KernelInfo:
     def collinear(self) -> list[str]:
         """Numbers that are combinations of the factors and of the numbers before them."""
         owners = [self.inputs.variables[owner] for owner in self.inputs.owners]
-        order = sorted(np.flatnonzero(self.spread.varies), key=lambda j: owners[j].levels is None)
+        order = sorted(np.flatnonzero(self.spread.varies).tolist(), key=lambda j: owners[j].levels is None)
         repeats = dependent_columns(self.spread.covariance, order)
         return [owners[j].name for j in repeats if owners[j].levels is None]
 

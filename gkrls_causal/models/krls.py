@@ -271,7 +271,8 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         )
         quartiles.insert(0, "individual effects", [query.term for query in queries])
         bandwidth = ", ".join(map(format_number, np.ravel(self.bandwidth_)))
-        statistics = f"{fit.n:,} rows; bandwidth {bandwidth}; penalty {format_number(self.penalty_)}; R2 {self.r2_:.4f}."
+        penalty = format_number(self.penalty_)
+        statistics = f"{fit.n:,} rows; bandwidth {bandwidth}; penalty {penalty}; R2 {self.r2_:.4f}."
         title = f"KRLS model of {self._training.title}: average marginal effects"
         return Summary(title, [*tables, quartiles], [statistics, *notes])
 

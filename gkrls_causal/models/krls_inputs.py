@@ -1,4 +1,4 @@
-"""Classic KRLS's covariates: every column of the formula's right side, standardised, inside the one kernel."""
+"""Classic KRLS's covariates: every column of a formula's right side, standardised, in one kernel."""
 
 from functools import partial
 

@@ -102,9 +102,10 @@ class Tuning:
         tuned = not isinstance(self.tune_bandwidth, bool | np.bool_) or bool(self.tune_bandwidth)
         if self.ard is not None and np.ndim(anchor):
             raise InputError("ard sets a bandwidth for each covariate, so bandwidth must be a single one.")
-        shape = 1.0 if self.ard is None else self._relevance_shape(problem, float(anchor))
+        shape: float | Vector = 1.0 if self.ard is None else self._relevance_shape(problem, float(anchor))
         if not tuned:
             return anchor * shape
+        candidates: list[float | Vector]
         if isinstance(self.tune_bandwidth, bool | np.bool_):
             candidates = [anchor * factor * shape for factor in _BANDWIDTH_FACTORS]
         else:
@@ -165,7 +166,7 @@ class Tuning:
         return progress(iter(folds), len(folds), "folds")
 
     def _relevance_shape(self, problem: Problem, anchor: float) -> Vector:
-        """Each covariate's bandwidth over the anchor's: (median importance / its importance)^power, capped."""
+        """Each covariate's bandwidth over the anchor's: (median importance / its own)^power, capped."""
         spectrum = problem.spectrum(anchor)
         slopes = problem.slopes(anchor, spectrum, self._closed_form(spectrum))
         by_column = {"effect": np.abs(slopes.mean(axis=0)), "squared_effect": np.mean(slopes**2, axis=0)}

@@ -33,7 +33,7 @@ _MOST_CURVES = 600
 
 
 class LearnedKernel:
-    """Starts at the prior's centre; `learn` moves it to the posterior's mode, and `grow` doubles its sketch."""
+    """Starts at the prior's centre. `learn` moves it to the posterior mode; `grow` doubles its sketch."""
 
     def __init__(
         self, label: str, inputs: Inputs, options: KernelOptions, data: Dataset, block: Block, seed: int

@@ -31,14 +31,16 @@ def family_for(name: str, link: str, rows: Rows, target: Role, n_classes: int) -
 def _class_family(name: str, link: str, rows: Rows, target: Role, n_classes: int) -> Family:
     if name == "binomial" and n_classes > 2:
         raise InputError(
-            f"Only binary classification is supported by family='binomial', and {target.name} has {n_classes} "
+            "Only binary classification is supported by family='binomial', "
+            f"and {target.name} has {n_classes} "
             "classes. Use family='multinomial' or family='ordered'."
         )
     totals = rows.sum(lambda block: np.bincount(block[target].astype(int), block[WEIGHT], n_classes))
     if np.count_nonzero(totals) < max(n_classes, 2):
-        found = np.count_nonzero(totals)
+        present = np.count_nonzero(totals)
+        found = "one class" if present == 1 else f"{present} of its {n_classes} classes"
         raise InputError(
-            f"{target.name} has {'one class' if found == 1 else f'{found} of its {n_classes} classes'} among the "
+            f"{target.name} has {found} among the "
             f"{rows.n:,} rows being fitted. A model of classes needs at least two, each with some rows."
         )
     if n_classes == 2:

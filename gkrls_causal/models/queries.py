@@ -132,7 +132,7 @@ def check_kind(kind: Any, choices: Sequence[str] = KINDS) -> Any:
 
 def covariate(name: Any, training: Dataset, order: Sequence[str], argument: str) -> Covariate:
     if isinstance(name, int | np.integer) and -len(order) <= name < len(order):
-        name = order[name]
+        name = order[int(name)]
     if name not in training.schema.names:
         raise InputError(
             f"{argument} has {name!r}, but the model's covariates are {listing(training.schema.names)}."

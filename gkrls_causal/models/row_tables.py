@@ -29,7 +29,7 @@ def effect_interval(
 
 
 def mean_interval(fit: Fit, mean: Vector, std_error: Vector, level: float, df: float) -> dict[str, Vector]:
-    """A probability's interval is made on the logit scale, and a positive mean's on the log, to stay in range."""
+    """To stay in range, a probability's interval is made on the logit scale, a count's on the log."""
     columns = interval_columns(mean, std_error, level, df)
     if fit.family.name == "gaussian":
         return columns
@@ -66,7 +66,7 @@ class RowTable:
     level: float
 
     def build(self, data: Dataset, queries: Sequence[Query], classes: Sequence[Any]) -> Any:
-        """One table, sorted by input row if it is in memory. Effects are labelled by term, and means by class."""
+        """One table, sorted by input row if in memory. Effects are labelled by term, means by class."""
         tables = []
         for query in queries:
             answered = self._answer(data, query, self.spread)

@@ -172,7 +172,9 @@ class _Splits:
             return {code: model.sums(subset(block, np.flatnonzero(block[cell] == code))) for code in present}
 
         def solve(cells: Sequence[int]) -> list[Fit]:
-            return model.fits(reduce(add, map(sums.get, cells)), recipe.smoothing(design, 1))
+            return model.fits(
+                reduce(add, (sums[code] for code in cells if code in sums)), recipe.smoothing(design, 1)
+            )
 
         sums = data.rows.sum(by_cell)
         return list(parallel_map(solve, self.training, "fits"))

@@ -55,7 +55,7 @@ class Training:
         self, numbers: Mapping[Role, Any] | None = None, labels: Mapping[Role, Any] | None = None
     ) -> Rows:
         """The training rows with further columns, each a name in the training table or a value per row."""
-        table = self.data.table(self.schema.frame) if self.table is None else self.table  # type: ignore[arg-type]
+        table = self.data.table(self.schema.frame) if self.table is None else self.table
         if not self.indexed:
             # The copy's index is its own invention, so it has nothing to disagree with.
             numbers, labels = _by_position(numbers), _by_position(labels)

@@ -51,7 +51,7 @@ class Variable:
 
 
 class Columns(NamedTuple):
-    """The matrix `base * (left @ right.T)`, which is never formed: derivatives of a kernel have this shape."""
+    """The matrix `base * (left @ right.T)`, never formed. A kernel's derivatives have this shape."""
 
     base: Any
     left: Matrix | None = None

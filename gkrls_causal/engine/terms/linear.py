@@ -74,7 +74,9 @@ class FixedEffect(Term):
 
     def predict(self, block: Block, raw_coefficients: Matrix) -> Matrix:
         unseen = ~self.seen[self.factor(block)]
-        return super().predict(block, raw_coefficients) + np.outer(unseen, raw_coefficients @ self.shares)
+        return np.asarray(
+            super().predict(block, raw_coefficients) + np.outer(unseen, raw_coefficients @ self.shares)
+        )
 
 
 class RandomEffect(Term):

@@ -22,7 +22,7 @@ def _radial(x: Vector, knots: Vector, order: int = 0) -> Matrix:
 
 
 def _natural(knots: Vector, span: Matrix) -> Matrix:
-    """The weights in `span` that are orthogonal to straight lines, which make a spline straight at its ends."""
+    """The weights in `span` that are orthogonal to lines, and so make a spline straight at its ends."""
     return np.asarray(span @ np.linalg.qr(span.T @ np.vander(knots, 2), mode="complete")[0][:, 2:])
 
 
@@ -79,7 +79,7 @@ def thin_plate(x: Vector, k: int) -> Curves:
 
 
 def _spread(points: Vector, count: int) -> Vector:
-    return points[np.unique(np.linspace(0, len(points) - 1, count).round().astype(int))]
+    return np.asarray(points[np.unique(np.linspace(0, len(points) - 1, count).round().astype(int))])
 
 
 class Spline(Term):

@@ -59,7 +59,7 @@ class Trend(Term):
         """The term with these prior standard deviations.
 
         A slope shrunk to nothing was found to be small, not known to be. So that its interval does not shrink
-        with it, uncertainty is reported as if a line's prior standard deviation were at least `least_credited`.
+        with it, uncertainty is reported as if no line's scale were under `least_credited`.
         """
         term = copy(self)
         term.scales = scales
