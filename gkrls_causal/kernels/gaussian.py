@@ -13,6 +13,7 @@ def gaussian_kernel(points: Matrix, centres: Matrix, out: Matrix | None = None) 
 
 def negative_squared_distances(points: Matrix, centres: Matrix, out: Matrix | None = None) -> Matrix:
     """-|z - c|^2 = 2 z'c - z'z - c'c, as one matrix product. Centre the points first, or digits cancel."""
-    left = np.column_stack([points, np.einsum("ij,ij->i", points, points), np.ones(len(points))])
-    right = np.column_stack([2 * centres, -np.ones(len(centres)), -np.einsum("ij,ij->i", centres, centres)])
-    return np.asarray(np.matmul(left, right.T, out=out))
+    # Built as rows, so that each coordinate is contiguous.
+    left = np.vstack([points.T, np.einsum("ij,ij->i", points, points), np.ones(len(points))])
+    right = np.vstack([2 * centres.T, -np.ones(len(centres)), -np.einsum("ij,ij->i", centres, centres)])
+    return np.asarray(np.matmul(left.T, right, out=out))

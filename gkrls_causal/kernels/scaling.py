@@ -54,7 +54,8 @@ class Scaling:
     matrix: Matrix
 
     def __call__(self, x: Matrix) -> Matrix:
-        return np.asarray((x - self.centre) @ self.matrix)
+        # Transposed, so that the result keeps each coordinate contiguous.
+        return np.asarray(self.matrix.T @ (x - self.centre).T).T
 
     def with_bandwidth(self, bandwidth: float | Vector) -> "Scaling":
         """The map after which the kernel exp(-|z - c|^2) has this bandwidth, or one for each coordinate."""

@@ -1,7 +1,7 @@
 """What every term provides, and the variables that terms are made of."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -60,13 +60,18 @@ class Columns(NamedTuple):
     def times(self, coefficients: Vector) -> Vector:
         if self.left is None or self.right is None:
             return np.asarray(self.base @ coefficients)
-        return np.asarray(np.einsum("iq,iq->i", self.left, self.base @ (self.right * coefficients[:, None])))
+        # Column by column, since BLAS's matrix product is slow on so thin a factor.
+        return np.asarray(sum(left * (self.base @ (right * coefficients)) for left, right in self._pairs()))
 
     def total(self, weights: Vector) -> Vector:
         """The weighted sum of the rows."""
         if self.left is None or self.right is None:
             return np.asarray(self.base.T @ weights)
-        return np.asarray(np.einsum("mq,mq->m", self.right, self.base.T @ (self.left * weights[:, None])))
+        return np.asarray(sum(right * ((left * weights) @ self.base) for left, right in self._pairs()))
+
+    def _pairs(self) -> Iterator[tuple[Vector, Vector]]:
+        assert self.left is not None and self.right is not None
+        return zip(self.left.T, self.right.T, strict=True)
 
     def dense(self) -> Matrix:
         if self.left is None or self.right is None:

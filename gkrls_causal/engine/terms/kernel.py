@@ -28,7 +28,7 @@ class Kernel(Term):
         return self.scaling(self.inputs(block))
 
     def raw(self, block: Block) -> Matrix:
-        return gaussian_kernel(self.points(block), self.centres)
+        return gaussian_kernel(self.centres, self.points(block)).T
 
     def fill(self, block: Block, out: Matrix) -> None:
         gaussian_kernel(self.centres, self.points(block), out=out.T)
