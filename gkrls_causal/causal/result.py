@@ -78,6 +78,8 @@ class CausalResult(Effects, ABC):
 class RatioEstimates(Estimates):
     """Positive ratios. Tests are against 1, and both tests and intervals are made on the log scale."""
 
+    _null = 1.0
+
     @property
     def _statistics(self) -> Vector:
         return np.asarray(np.log(self.values) * self.values / self._errors)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -64,6 +64,9 @@ class Estimates:
     title: str = "Estimates"
     notes: tuple[str, ...] = ()
     grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+
+    _null: ClassVar[float] = 0.0
+    """The value that tests are against."""
 
     @property
     def estimate(self) -> Any:

@@ -1,0 +1,96 @@
+"""What all plots share: axes, styles and literal text. Nothing here changes matplotlib's settings."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from gkrls_causal.exceptions import InputTypeError
+from gkrls_causal.results.escaping import latex
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
+"""For lines that are not data."""
+
+# Okabe and Ito's colours. Dashes and markers change with them, so that grey print loses nothing.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
+_DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
+_MARKERS = "os^DvPX<>*ph"
+
+N_COLOURS = len(_COLOURS)
+N_STYLES = len(_MARKERS)
+
+
+class Style(NamedTuple):
+    colour: str
+    dashes: Any
+    marker: str
+
+
+def style(number: int) -> Style:
+    return Style(_COLOURS[number % N_COLOURS], _DASHES[number % N_COLOURS], _MARKERS[number % N_STYLES])
+
+
+def axes(ax: "Axes | None", height: float = 3.6) -> "Axes":
+    """The axes given, or those of a new figure as wide as a page's text."""
+    try:
+        from matplotlib.axes import Axes
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib. Run: pip install "gkrls-causal[plot]"') from error
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(6.0, height), layout="constrained").add_subplot()
+        ax.spines[["top", "right"]].set_visible(False)
+    if not isinstance(ax, Axes):
+        raise InputTypeError(f"ax must be one matplotlib Axes, or None; got {type(ax).__name__}.")
+    return ax
+
+
+def row_axes(ax: "Axes | None", names: Sequence[str], marks_per_row: int = 1) -> "Axes":
+    """Axes with a named row at each of 0, 1, ..., from the top down."""
+    labels = [literal(name, width=32) for name in names]
+    lines = max(label.count("\n") + 1 for label in labels)
+    ax = axes(ax, height=1.2 + len(names) * (0.1 + 0.14 * max(marks_per_row, lines)))
+    ax.set_yticks(range(len(names)), labels)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    return ax
+
+
+def literal(name: Any, width: int = 60) -> str:
+    """Wrapped text that matplotlib draws as it is, and never as mathematics."""
+    settings = _settings()
+    lines = textwrap.wrap(str(name), width, break_long_words=False, break_on_hyphens=False)
+    if settings.get("text.usetex"):
+        return "\n".join(map(latex, lines))
+    text = "\n".join(lines)
+    return text.replace("$", r"\$") if settings.get("text.parse_math") else text
+
+
+def _settings() -> Any:
+    try:
+        from matplotlib import rcParams
+    except ImportError:
+        return {}  # `axes` will say what to install.
+    return rcParams
+
+
+def label(ax: "Axes", x: Any = None, y: Any = None) -> None:
+    """Name the axes, in lines about as long as each has room for."""
+    width, height = (pixels / ax.figure.dpi for pixels in ax.get_window_extent().size)
+    if x is not None:
+        ax.set_xlabel(literal(x, max(24, int(12 * width))))
+    if y is not None:
+        ax.set_ylabel(literal(y, max(24, int(14 * height))))
+
+
+def legend(ax: "Axes", handles: Sequence[Any], names: Sequence[Any], *, beside: bool = False) -> None:
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}
+    # Named afterwards, since matplotlib 3.9 leaves out a name that starts with an underscore.
+    box = ax.legend(
+        handles, ["name"] * len(names), frameon=False, fontsize="small", handlelength=2.8, **place
+    )
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(literal(name, width=36))

@@ -1,0 +1,133 @@
+"""Estimates as curves with bands, or as points with intervals."""
+
+import re
+from collections.abc import Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.results import canvas
+from gkrls_causal.results.estimates import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+CLASS = "outcome"
+"""The grid variable that holds an outcome's classes, which are no axis even if they are numbers."""
+
+_MOST_ROWS = 200
+_BAND = "gkrls-band"
+
+
+def plot_estimates(result: Estimates, ax: "Axes | None" = None) -> "Axes":
+    """Curves over the numeric grid variable with the most values, if there is one, and otherwise points."""
+    return draw(result.tidy(), result.grid, quantity(result), result.level, result._null, ax)
+
+
+def quantity(result: Estimates) -> str:
+    """What the estimates are, for an axis. A term that all share is named here, and nowhere else."""
+    term, *others = set(result.terms)
+    is_named = others or re.search(rf"(?<!\w){re.escape(term)}s?(?!\w)", result.title)
+    return result.title if is_named else f"{result.title}: {term}"
+
+
+def draw(
+    table: pd.DataFrame,
+    grid: Any,
+    title: str,
+    level: float,
+    null: float,
+    ax: "Axes | None",
+    *,
+    methods: Sequence[str] | None = None,
+    along: str | None = None,
+) -> "Axes":
+    """Draw a tidy table. `grid` maps variables to a value for each row, and `methods` names each row's."""
+    factors = [list(table["term"]), *([] if methods is None else [list(methods)])]
+    named = {name: [f"{name} = {shown(value)}" for value in values] for name, values in grid.items()}
+    along = along or _axis(grid)
+    if along is not None and _is_numeric(grid[along]):
+        series = _joined([*factors, *(x for name, x in named.items() if name != along)], len(table))
+        if pd.Series(series).value_counts().min() > 1:
+            ax = _curves(table.assign(x=np.array(grid[along], float), series=series), ax)
+            canvas.label(ax, along, f"{title} ({100 * level:g}% pointwise band)")
+            _mark_null(ax.axhline, table, null, reach=0.2)
+            return ax
+    varying = [each for each in (*factors, *named.values()) if len(set(each)) > 1] or factors[-1:]
+    rows, series = varying[0], _joined(varying[1:], len(table))
+    is_crossed = len(set(series)) <= canvas.N_COLOURS and len(set(rows)) < len(table)
+    if not is_crossed and len(varying) > 1:
+        rows, series = _joined(varying, len(table)), [""] * len(table)
+    ax = _points(table.assign(row=rows, series=series), ax)
+    canvas.label(ax, f"{title} ({100 * level:g}% interval)")
+    _mark_null(ax.axvline, table, null, reach=2)
+    return ax
+
+
+def shown(value: Any) -> str:
+    """A grid value, without the noise in a float's last digits."""
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def _is_numeric(values: Sequence[Any]) -> bool:
+    return all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+
+
+def _axis(grid: Any) -> str | None:
+    sizes = {name: len(set(x)) for name, x in grid.items() if name != CLASS and _is_numeric(x)}
+    return max((name for name in sizes if sizes[name] > 2), key=sizes.__getitem__, default=None)
+
+
+def _joined(factors: Sequence[Sequence[str]], size: int) -> list[str]:
+    varying = [each for each in factors if len(set(each)) > 1]
+    return [", ".join(each[row] for each in varying) for row in range(size)]
+
+
+def _curves(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    groups = table.groupby("series", sort=False)
+    if len(groups) > canvas.N_STYLES:
+        raise InputError(
+            f"These estimates make {len(groups):,} curves, and at most {canvas.N_STYLES} can be told apart. "
+            "Ask for fewer terms or grid values, or draw two numeric variables with plots.surface."
+        )
+    ax = canvas.axes(ax)
+    earlier = sum(each.get_gid() == _BAND for each in ax.collections)
+    handles = []
+    for number, (_, curve) in enumerate(groups, earlier):
+        curve, (colour, dashes, marker) = curve.sort_values("x"), canvas.style(number)
+        ax.fill_between(curve.x, curve.conf_low, curve.conf_high, color=colour, alpha=0.18, lw=0, gid=_BAND)
+        marks: dict[str, Any] = {}
+        if len(curve) < 8 or earlier + len(groups) > canvas.N_COLOURS:
+            marks = {"marker": marker, "markersize": 4, "markevery": max(1, len(curve) // 6)}
+        handles += ax.plot(curve.x.to_numpy(), curve.estimate.to_numpy(), color=colour, ls=dashes, **marks)
+    if len(groups) > 1:
+        canvas.legend(ax, handles, list(table.series.unique()), beside=len(groups) > 3)
+    ax.margins(x=0.01)
+    return ax
+
+
+def _points(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    position, names = pd.factorize(table.row)
+    if len(names) > _MOST_ROWS:
+        raise InputError(f"{len(names):,} rows are too many to read. Plot at most {_MOST_ROWS} at a time.")
+    groups = table.assign(y=position).groupby("series", sort=False)
+    ax = canvas.row_axes(ax, list(names), len(groups))
+    handles = []
+    for number, (_, points) in enumerate(groups):
+        colour, _, marker = canvas.style(number)
+        y = points.y.to_numpy() + 0.7 * (number - (len(groups) - 1) / 2) / len(groups)
+        ax.hlines(y, points.conf_low, points.conf_high, color=colour, linewidth=1.5)
+        handles += ax.plot(points.estimate.to_numpy(), y, color=colour, marker=marker, markersize=5, ls="")
+    if len(groups) > 1:
+        canvas.legend(ax, handles, list(table.series.unique()), beside=True)
+    return ax
+
+
+def _mark_null(line: Any, table: pd.DataFrame, null: float, reach: float) -> None:
+    """Unless it is so far from the intervals, in multiples of their span, that it would squash them."""
+    low, high = table.conf_low.min(), table.conf_high.max()
+    if low - reach * (high - low) <= null <= high + reach * (high - low):
+        line(null, **canvas.GUIDE)
