@@ -1,0 +1,73 @@
+import io
+import signal
+import sys
+import threading
+
+import numpy as np
+import pytest
+from joblib import Parallel, delayed, parallel_config
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from gkrls_causal import gkrls
+from gkrls_causal.compute import progress
+from gkrls_causal.compute.threads import parallel_map, threads
+
+
+def blas_threads():
+    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+
+def test_blas_is_single_threaded_inside_and_restored_afterwards_even_on_error():
+    with threadpool_limits(2):
+        before = blas_threads()
+        with pytest.raises(ZeroDivisionError), threads(2):
+            assert list(parallel_map(lambda _: blas_threads(), range(4))) == [{1}] * 4
+            list(parallel_map(lambda x: 1 / x, range(4)))
+        assert blas_threads() == before
+
+
+@pytest.mark.parametrize(
+    "options", [{"backend": "threading"}, {"backend": "loky", "inner_max_num_threads": 1}]
+)
+def test_a_joblib_worker_starts_no_threads_of_its_own(options):
+    def own_threads():
+        with threads() as count:
+            return count
+
+    with parallel_config(**options):
+        assert Parallel(2)(delayed(own_threads)() for _ in range(2)) == [1, 1]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
+def test_ctrl_c_stops_running_tasks_at_their_next_chunk():
+    done, main = [], threading.get_ident()
+
+    def chunk(number):
+        done.append(number)
+        if number == (0, 3):
+            signal.pthread_kill(main, signal.SIGINT)
+        threading.Event().wait(0.01)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), threads(2):
+            list(
+                parallel_map(
+                    lambda task: list(parallel_map(chunk, [(task, i) for i in range(2000)])), range(8)
+                )
+            )
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert len(done) < 2000
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_progress_bar_shows_on_a_terminal_only(terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    X = np.random.default_rng(0).normal(size=(9000, 2))
+    gkrls(bandwidth="paper").fit(X, X[:, 0])
+    assert ("rows" in stream.getvalue()) == terminal
