@@ -69,6 +69,6 @@ def main(runs, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--seed", type=int, default=600_000)
     main(**vars(parser.parse_args()))

@@ -76,7 +76,7 @@ def main(runs, peer_runs, seed, n_jobs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--peer-runs", type=int, default=12)
+    parser.add_argument("--peer-runs", type=int, default=10)
     parser.add_argument("--seed", type=int, default=500_000)
     parser.add_argument("--n-jobs", type=int, default=1)
     main(**vars(parser.parse_args()))
