@@ -1,6 +1,6 @@
 """Causal inference on fast kernel regression."""
 
-from gkrls_causal import terms
+from gkrls_causal import plots, terms
 from gkrls_causal.causal.ate import dml_ate
 from gkrls_causal.causal.crossfit import cross_fit
 from gkrls_causal.causal.dose import dose_response
@@ -22,6 +22,7 @@ from gkrls_causal.exceptions import (
 from gkrls_causal.models.estimators import GKRLSClassifier, GKRLSRegressor, gkrls
 from gkrls_causal.models.inference import Conley
 from gkrls_causal.models.krls import KRLS, krls
+from gkrls_causal.results.comparison import compare
 from gkrls_causal.results.estimates import Estimates
 
 __version__ = "0.1.0"
@@ -40,6 +41,7 @@ __all__ = [
     "InputError",
     "OverlapWarning",
     "SizeError",
+    "compare",
     "cross_fit",
     "dml_ate",
     "dml_plr",
@@ -49,6 +51,7 @@ __all__ = [
     "kbal_weights",
     "krls",
     "make_folds",
+    "plots",
     "rlearner",
     "terms",
 ]

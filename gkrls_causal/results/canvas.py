@@ -1,7 +1,7 @@
 """What all plots share: axes, styles and literal text. Nothing here changes matplotlib's settings."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gkrls_causal.exceptions import InputTypeError
@@ -12,6 +12,9 @@ if TYPE_CHECKING:
 
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
 """For lines that are not data."""
+
+CURVE = "curve"
+"""The id of every curve of estimates, so that one drawn later on the same axes can take the next style."""
 
 # Okabe and Ito's colours. Dashes and markers change with them, so that grey print loses nothing.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
@@ -94,3 +97,29 @@ def legend(ax: "Axes", handles: Sequence[Any], names: Sequence[Any], *, beside: 
     )
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set_text(literal(name, width=36))
+
+
+def mark(ax: "Axes", values: Mapping[Any, float], *, vertical: bool) -> None:
+    """Dashed lines across the axes, each named at its end, outside the data."""
+    for name, value in values.items():
+        (ax.axvline if vertical else ax.axhline)(value, linestyle=(0, (4, 3)), **GUIDE)
+        place: dict[str, Any] = (
+            {"xy": (value, 1), "xycoords": ("data", "axes fraction"), "xytext": (0, 3), "ha": "center"}
+            if vertical
+            else {"xy": (1, value), "xycoords": ("axes fraction", "data"), "xytext": (3, 0), "va": "center"}
+        )
+        ax.annotate(literal(name, 24), textcoords="offset points", fontsize="small", color="0.25", **place)
+
+
+def log_scale(ax: "Axes", which: str) -> None:
+    """A logarithmic axis with plain numbers, at 1, 2 and 5 times each power of ten if there is room."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_data_interval()
+    # Below a factor of five the scales hardly differ, and there may be no such tick.
+    if 0 < 5 * low < high:
+        ax.set(**{f"{which}scale": "log"})
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
+        axis.set_major_formatter("{x:,.10g}")
+        axis.set_minor_formatter(NullFormatter())

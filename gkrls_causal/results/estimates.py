@@ -11,7 +11,7 @@ from scipy.special import stdtr, stdtrit
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_level, listing
-from gkrls_causal.results.summary import Summary
+from gkrls_causal.results.summary import Summary, format_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,7 +146,7 @@ class Estimates:
         )
 
     def _name(self, position: int) -> str:
-        point = ", ".join(f"{name}={values[position]}" for name, values in self.grid.items())
+        point = ", ".join(f"{name}={format_point(values[position])}" for name, values in self.grid.items())
         return f"{self.terms[position]} ({point})" if point else self.terms[position]
 
     def _weights(self, weights: Any) -> Vector:

@@ -11,15 +11,15 @@ import pandas as pd
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.results import canvas
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.summary import format_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CLASS = "outcome"
+_CLASS = "outcome"
 """The grid variable that holds an outcome's classes, which are no axis even if they are numbers."""
 
 _MOST_ROWS = 200
-_BAND = "gkrls-band"
 
 
 def plot_estimates(result: Estimates, ax: "Axes | None" = None) -> "Axes":
@@ -44,19 +44,25 @@ def draw(
     *,
     methods: Sequence[str] | None = None,
     along: str | None = None,
+    as_curves: bool = True,
 ) -> "Axes":
-    """Draw a tidy table. `grid` maps variables to a value for each row, and `methods` names each row's."""
+    """Draw a tidy table. `grid` maps variables to a value for each row, and `methods` names each row's.
+
+    `along` is the grid variable to put on the axis: as numbers if `as_curves`, and otherwise as named rows.
+    """
     factors = [list(table["term"]), *([] if methods is None else [list(methods)])]
-    named = {name: [f"{name} = {shown(value)}" for value in values] for name, values in grid.items()}
-    along = along or _axis(grid)
-    if along is not None and _is_numeric(grid[along]):
-        series = _joined([*factors, *(x for name, x in named.items() if name != along)], len(table))
+    named = {name: [f"{name} = {format_point(x)}" for x in values] for name, values in grid.items()}
+    axis = _axis(grid) if along is None else along
+    others = [*factors, *(x for name, x in named.items() if name != axis)]
+    if axis is not None and as_curves:
+        series = _joined(others, len(table))
         if pd.Series(series).value_counts().min() > 1:
-            ax = _curves(table.assign(x=np.array(grid[along], float), series=series), ax)
-            canvas.label(ax, along, f"{title} ({100 * level:g}% pointwise band)")
+            ax = _curves(table.assign(x=np.array(grid[axis], float), series=series), ax)
+            canvas.label(ax, axis, f"{title} ({100 * level:g}% pointwise band)")
             _mark_null(ax.axhline, table, null, reach=0.2)
             return ax
-    varying = [each for each in (*factors, *named.values()) if len(set(each)) > 1] or factors[-1:]
+    ordered = [*factors, *named.values()] if along is None else [named[along], *others]
+    varying = [each for each in ordered if len(set(each)) > 1] or ordered[:1]
     rows, series = varying[0], _joined(varying[1:], len(table))
     is_crossed = len(set(series)) <= canvas.N_COLOURS and len(set(rows)) < len(table)
     if not is_crossed and len(varying) > 1:
@@ -67,17 +73,12 @@ def draw(
     return ax
 
 
-def shown(value: Any) -> str:
-    """A grid value, without the noise in a float's last digits."""
-    return f"{value:.8g}" if isinstance(value, float) else str(value)
-
-
 def _is_numeric(values: Sequence[Any]) -> bool:
     return all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
 
 
 def _axis(grid: Any) -> str | None:
-    sizes = {name: len(set(x)) for name, x in grid.items() if name != CLASS and _is_numeric(x)}
+    sizes = {name: len(set(x)) for name, x in grid.items() if name != _CLASS and _is_numeric(x)}
     return max((name for name in sizes if sizes[name] > 2), key=sizes.__getitem__, default=None)
 
 
@@ -94,15 +95,15 @@ def _curves(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
             "Ask for fewer terms or grid values, or draw two numeric variables with plots.surface."
         )
     ax = canvas.axes(ax)
-    earlier = sum(each.get_gid() == _BAND for each in ax.collections)
+    earlier = sum(line.get_gid() == canvas.CURVE for line in ax.lines)
     handles = []
     for number, (_, curve) in enumerate(groups, earlier):
         curve, (colour, dashes, marker) = curve.sort_values("x"), canvas.style(number)
-        ax.fill_between(curve.x, curve.conf_low, curve.conf_high, color=colour, alpha=0.18, lw=0, gid=_BAND)
-        marks: dict[str, Any] = {}
+        ax.fill_between(curve.x, curve.conf_low, curve.conf_high, color=colour, alpha=0.18, lw=0)
+        line: dict[str, Any] = {"color": colour, "linestyle": dashes, "gid": canvas.CURVE}
         if len(curve) < 8 or earlier + len(groups) > canvas.N_COLOURS:
-            marks = {"marker": marker, "markersize": 4, "markevery": max(1, len(curve) // 6)}
-        handles += ax.plot(curve.x.to_numpy(), curve.estimate.to_numpy(), color=colour, ls=dashes, **marks)
+            line |= {"marker": marker, "markersize": 4, "markevery": max(1, len(curve) // 6)}
+        handles += ax.plot(curve.x.to_numpy(), curve.estimate.to_numpy(), **line)
     if len(groups) > 1:
         canvas.legend(ax, handles, list(table.series.unique()), beside=len(groups) > 3)
     ax.margins(x=0.01)

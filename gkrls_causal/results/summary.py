@@ -1,5 +1,6 @@
 """Tables with a heading and a footer, as text and as HTML."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from html import escape
@@ -8,8 +9,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.results.escaping import one_line
+
 _WIDTH = 96
 _MOST_ROWS = 60
+_NUMBERS = re.compile(r"(?:[-+\d.,e<()\[\] ]|inf)*")
 
 
 class Summary(str):
@@ -33,8 +37,10 @@ class Summary(str):
     def _repr_html_(self) -> str:
         title, tables, notes = self.parts
         body = "".join(_html(_cells(table)) for table in tables)
+        heading = f"<p><strong>{escape(title)}</strong></p>" if title else ""
         footer = f'<p style="font-size:smaller;max-width:50em">{escape(" ".join(notes))}</p>'
-        return f"<div><p><strong>{escape(title)}</strong></p>{body}{footer}</div>"
+        # Without these classes a notebook's MathJax reads the text between two dollar signs as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{body}{footer}</div>'
 
 
 def format_number(value: float) -> str:
@@ -47,37 +53,56 @@ def format_number(value: float) -> str:
     return f"{value:.{decimals}f}"
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    def cell(value: Any, column: str) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        if column == "p_value" and not np.isnan(value):
-            return "<0.001" if value < 0.001 else f"{value:.3f}"
-        return format_number(value)
+def format_cell(value: Any, column: str) -> str:
+    if not isinstance(value, float):
+        return one_line(str(value))
+    if column == "p_value" and not np.isnan(value):
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return format_number(value)
 
-    header = [str(column) for column in table.columns]
+
+def format_point(value: Any) -> str:
+    """A grid value as it was given, without the noise in a float's last digits."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    header = [one_line(str(column)) for column in table.columns]
     shown = table.head(_MOST_ROWS).itertuples(index=False)
-    rows = [[cell(value, column) for value, column in zip(row, header, strict=True)] for row in shown]
+    rows = [list(map(format_cell, row, header)) for row in shown]
     if len(table) > _MOST_ROWS:
         rows.append([f"({len(table) - _MOST_ROWS:,} more)", *[""] * (len(header) - 1)])
     return [header, *rows]
 
 
+def _holds_names(rows: list[list[str]]) -> list[bool]:
+    """Which columns are set flush left: the first, and any other that has words in it."""
+    columns = zip(*rows, strict=True)
+    return [j == 0 or not all(map(_NUMBERS.fullmatch, column[1:])) for j, column in enumerate(columns)]
+
+
 def _text(rows: list[list[str]]) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust if is_name else str.rjust for is_name in _holds_names(rows)]
     return "\n".join(
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in rows
+        "  ".join(pad(text, width) for pad, text, width in zip(pads, row, widths, strict=True)).rstrip()
+        for row in rows
     )
 
 
 def _html(rows: list[list[str]]) -> str:
-    def line(row: list[str], tag: str) -> str:
+    sides = ["left" if is_name else "right" for is_name in _holds_names(rows)]
+
+    def line(row: list[str], tag: str, style: str = "") -> str:
         cells = (
-            f'<{tag} style="text-align:{"right" if i else "left"};padding:2px 8px">{escape(text)}</{tag}>'
-            for i, text in enumerate(row)
+            f'<{tag} style="text-align:{side};padding:2px 8px{style}">{escape(text)}</{tag}>'
+            for side, text in zip(sides, row, strict=True)
         )
         return f"<tr>{''.join(cells)}</tr>"
 
     body = "".join(line(row, "td") for row in rows[1:])
-    head = line(rows[0], "th")
-    return f'<table style="margin-bottom:0.7em"><thead>{head}</thead><tbody>{body}</tbody></table>'
+    head = line(rows[0], "th", ";border-bottom:1px solid")
+    style = (
+        "margin-bottom:0.7em;border-collapse:collapse;white-space:nowrap;font-variant-numeric:tabular-nums"
+    )
+    return f'<table style="{style}"><thead>{head}</thead><tbody>{body}</tbody></table>'

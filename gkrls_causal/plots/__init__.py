@@ -1,0 +1,25 @@
+"""Plots of results. Each takes `ax=` and returns the matplotlib axes that it drew on.
+
+matplotlib is imported when the first plot is drawn: `pip install "gkrls-causal[plot]"`.
+"""
+
+from gkrls_causal.plots.balance import bias_path, love, overlap, weights
+from gkrls_causal.plots.confounding import sensitivity
+from gkrls_causal.plots.effects import cate_by_group, cate_curve, estimates, targeting
+from gkrls_causal.plots.models import effect_curve, prediction_curve, relevance, surface
+
+__all__ = [
+    "bias_path",
+    "cate_by_group",
+    "cate_curve",
+    "effect_curve",
+    "estimates",
+    "love",
+    "overlap",
+    "prediction_curve",
+    "relevance",
+    "sensitivity",
+    "surface",
+    "targeting",
+    "weights",
+]

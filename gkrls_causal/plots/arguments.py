@@ -1,0 +1,73 @@
+"""What the plots are given: results of the right kind, and grids over a model's covariates."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.exceptions import InputError, InputTypeError
+from gkrls_causal.inputs.options import check_integer
+from gkrls_causal.models.fitted import FittedModel
+from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.plots import draw
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SAMPLE_ROWS = 100_000
+_RUG_MARKS = 200
+_TAILS = (0.025, 0.975)
+
+
+def require(name: str, value: Any, kinds: Any, wanted: str) -> None:
+    if not isinstance(value, kinds):
+        raise InputTypeError(f"{name} must be {wanted}; got {type(value).__name__}.")
+
+
+def require_model(model: Any) -> None:
+    require("model", model, FittedModel, "a fitted gkrls or krls model, or an R-learner's effect_model")
+    check_is_fitted(model)
+
+
+class Grid:
+    """Values for the covariates on a plot's axes, then any others that `at` holds."""
+
+    def __init__(self, model: FittedModel, axes: Mapping[str, Any], at: Any, n_points: int) -> None:
+        require("at", at, Mapping | None, "a dict from covariates to their values")
+        n_points = check_integer("n_points", n_points, least=3)
+        self._covariates = [model._covariate(name, argument) for argument, name in axes.items()]
+        self._sample = model._training.data.rows.sample(_SAMPLE_ROWS, np.random.default_rng(0))
+        self.names = [each.name for each in self._covariates]
+        spread = {each.name: self._spread(each.name, each.levels, n_points) for each in self._covariates}
+        self.at = spread | {model._covariate(name, "at").name: x for name, x in (at or {}).items()}
+
+    def _spread(self, name: str, levels: Sequence[Any] | None, n_points: int) -> list[Any]:
+        """Every value if there are few, or else even steps that leave out the sparse tails."""
+        distinct = np.unique(self._sample[name]) if levels is None else levels
+        if len(distinct) < 2:
+            raise InputError(f"{name!r} is constant in the training rows, so it cannot be an axis.")
+        if levels is not None or len(distinct) <= n_points:
+            return list(distinct)
+        low, high = np.quantile(self._sample[name], _TAILS)
+        return list(np.linspace(*((low, high) if low < high else (distinct[0], distinct[-1])), n_points))
+
+    def observed(self, name: str, most: int) -> Vector:
+        """A covariate in evenly spaced training rows, the same rows for every covariate."""
+        values = self._sample[name]
+        return np.asarray(values[:: -(-len(values) // most)])
+
+    def is_numeric(self, axis: int) -> bool:
+        return self._covariates[axis].levels is None
+
+    def draw(self, found: Estimates, title: str, ax: "Axes | None") -> tuple["Axes", bool]:
+        """Estimates along the first covariate, and whether they made curves, which get a rug."""
+        along = self.names[0]
+        is_curve = self.is_numeric(0) and len(set(found.grid[along])) > 2
+        ax = draw(found.tidy(), found.grid, title, found.level, 0.0, ax, along=along, as_curves=is_curve)
+        if is_curve:
+            x = self.observed(along, _RUG_MARKS)
+            x = x[(min(found.grid[along]) <= x) & (x <= max(found.grid[along]))]
+            ax.plot(x, 0 * x, "|", color="0.2", alpha=0.4, ms=9, mew=0.6, transform=ax.get_xaxis_transform())
+        return ax, is_curve

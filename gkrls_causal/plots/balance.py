@@ -1,0 +1,173 @@
+"""Plots of how alike the arms are, before and after weighting, and of what the weighting costs."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gkrls_causal.balancing.measures import effective_size, n_carrying
+from gkrls_causal.balancing.table import BalanceTable
+from gkrls_causal.causal.dml import DMLResult
+from gkrls_causal.causal.kbal_result import BalancingWeights
+from gkrls_causal.causal.result import CausalResult
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.options import check_choice, check_integer, check_number
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.plots.arguments import require
+from gkrls_causal.results import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MEASURES = {"bias_bound": "Bias bound", "l1": "L1 distance", "ess": "Effective sample size"}
+_WEIGHTS = "the result of kbal_weights or kbal_survey"
+
+
+def overlap(
+    result: DMLResult, *, bins: int = 20, term: str | int | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """A histogram of the propensity, before trimming, in each arm.
+
+    Parameters
+    ----------
+    result : result of `dml_plr`, `dml_ate` or `rlearner`
+    bins : int
+    term : str or int, optional
+        The contrast whose arm's propensity is drawn, if there are several.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require("result", result, DMLResult, "the result of dml_plr, dml_ate or rlearner")
+    table, treatment = result.overlap(bins=bins, term=term), result._study.data.titles[D]
+    ax = canvas.axes(ax)
+    arms, handles, names = list(table.arm.unique()), [], []
+    for number, arm in enumerate(arms):
+        rows, (colour, dashes, _) = table[table.arm == arm], canvas.style(number)
+        share, edges = rows.share.to_numpy(), [0.0, *rows.high]
+        ax.stairs(share, edges, fill=True, color=colour, alpha=0.15, linewidth=0)
+        handles.append(ax.stairs(share, edges, color=colour, linestyle=dashes, linewidth=1.5))
+        names.append(f"{treatment} = {arm} ({rows.n_obs.sum():,} rows)")
+    ax.set_xlim(0, 1)
+    canvas.legend(ax, handles, names, beside=len(arms) > 3)
+    canvas.label(ax, f"Propensity of {treatment} = {arms[result._term(term) + 1]}", "Share of the arm")
+    return ax
+
+
+def love(result: Any, *, threshold: float | None = 0.1, top: int = 30, ax: "Axes | None" = None) -> "Axes":
+    """Each covariate's imbalance before and after weighting, the worst beforehand first.
+
+    Imbalance is the standardised difference, or for a continuous treatment the correlation.
+
+    Parameters
+    ----------
+    result : causal result, balancing weights, or the table from their `balance()`
+    threshold : float or None
+        Draw guides at plus and minus this.
+    top : int
+        The most rows to show: those with the largest imbalance, before or after. The axis says if any are
+        left out.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    kinds = CausalResult | BalancingWeights | BalanceTable
+    require("result", result, kinds, "a causal result, balancing weights, or their whole balance() table")
+    guides = [] if threshold is None else [-check_number("threshold", threshold), threshold]
+    table = result if isinstance(result, BalanceTable) else result.balance()
+    measure = "smd" if "smd_before" in table else "correlation"
+    values = table[[f"{measure}_before", f"{measure}_after"]].to_numpy()
+    rows = np.argsort(-np.abs(values).max(axis=1), kind="stable")[: check_integer("top", top)]
+    rows = rows[np.argsort(-np.abs(values[rows, 0]), kind="stable")]
+    names = [f"{key[1]} ({key[0]})" if isinstance(key, tuple) else key for key in table.index[rows]]
+    (before, after), y = values[rows].T, np.arange(len(rows))
+
+    ax = canvas.row_axes(ax, names)
+    ax.hlines(y, before, after, color="0.85", linewidth=1, zorder=0)
+    handles = ax.plot(before, y, "o", color=canvas.style(1).colour, markerfacecolor="white", markersize=6)
+    handles += ax.plot(after, y, "D", color=canvas.style(0).colour, markersize=4.5)
+    ax.axvline(0, **canvas.GUIDE)
+    for guide in guides:
+        ax.axvline(guide, linestyle=":", **canvas.GUIDE)
+    canvas.legend(ax, handles, ["Before", "After"], beside=True)
+    title = "Standardised mean difference" if measure == "smd" else "Correlation with the treatment"
+    canvas.label(ax, title + f" (largest {len(rows)} of {len(table):,})" * (len(rows) < len(table)))
+    return ax
+
+
+def bias_path(result: BalancingWeights, *, measure: str = "bias_bound", ax: "Axes | None" = None) -> "Axes":
+    """The bias bound against the number of dimensions balanced, with the chosen one marked.
+
+    Parameters
+    ----------
+    result : result of `kbal_weights` or `kbal_survey`
+    measure : {"bias_bound", "l1", "ess"}
+        The column of `result.path` to draw. The scale is logarithmic.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require("result", result, BalancingWeights, _WEIGHTS)
+    path, title = result.path, _MEASURES[check_choice("measure", measure, _MEASURES)]
+    if len(path) < 2:
+        raise InputError(
+            "These weights came from one solve, so there is no path. It needs a search over dimensions: the "
+            'Gaussian kernel, no dims=, and an objective other than "bias_bound".'
+        )
+    ax = canvas.axes(ax)
+    dims, values = path.dims.to_numpy(), path[measure].to_numpy()
+    ax.plot(dims, values, color=canvas.style(0).colour, marker="o", markersize=2.5)
+    chosen = dims == result.n_dims
+    handles = ax.plot(dims[chosen], values[chosen], "o", ms=10, mfc="none", mew=1.5, c=canvas.style(1).colour)
+    names = [f"Chosen: {result.n_dims}"]
+    if (failed := ~path.converged.to_numpy()).any():
+        handles += ax.plot(dims[failed], values[failed], "x", color="black")
+        names.append("Not converged")
+    if measure != "ess":
+        handles.append(ax.axhline(getattr(result, f"{measure}_before"), linestyle="--", **canvas.GUIDE))
+        names.append("Before balancing")
+    canvas.log_scale(ax, "y")
+    ax.locator_params(axis="x", integer=True)
+    canvas.legend(ax, handles, names)
+    is_estimated = measure != "ess" and not result.bound_is_exact
+    canvas.label(ax, "Dimensions balanced", title + " (estimated)" * is_estimated)
+    return ax
+
+
+def weights(result: BalancingWeights, *, ax: "Axes | None" = None) -> "Axes":
+    """How concentrated the weights are: the share of each reweighted arm's total in its heaviest rows.
+
+    Parameters
+    ----------
+    result : result of `kbal_weights` or `kbal_survey`
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require("result", result, BalancingWeights, _WEIGHTS)
+    ax = canvas.axes(ax)
+    arms, handles, names = result._weighting.groups.reweighted, [], []
+    for number, (code, weight) in enumerate(zip(arms, result._reweighted, strict=True)):
+        colour, dashes, marker = canvas.style(number)
+        share, carrying = np.cumsum(np.sort(weight)[::-1]) / weight.sum(), n_carrying(weight)
+        # Even steps on the logarithmic axis, so that a million rows make a small file.
+        count = np.union1d(np.geomspace(1, len(weight), 400).round().astype(int), [carrying])
+        marks: dict[str, Any] = {"marker": marker, "markevery": [int(np.searchsorted(count, carrying))]}
+        handles += ax.plot(count, share[count - 1], color=colour, linestyle=dashes, **marks)
+        [equal] = ax.plot(count, count / len(weight), linestyle=":", **canvas.GUIDE)
+        name = result._problem.names[code]
+        names.append(
+            f"{name[0].upper()}{name[1:]}: 90% in {carrying:,} rows, ESS {effective_size(weight):,.0f}"
+        )
+    canvas.log_scale(ax, "x")
+    ax.set_ylim(0, 1.02)
+    canvas.legend(ax, [*handles, equal], [*names, "Equal weights"])
+    canvas.label(ax, "Rows, heaviest first", "Share of the arm's weight")
+    return ax

@@ -1,0 +1,168 @@
+"""Plots of causal effects: across methods, across groups, along a covariate and down a ranking."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.causal.cate import RLearnerResult
+from gkrls_causal.causal.dml import DMLResult
+from gkrls_causal.causal.score import Solution, median_rule
+from gkrls_causal.causal.targeting import TargetingCurve
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.options import check_number, listing
+from gkrls_causal.plots.arguments import Grid, require
+from gkrls_causal.results import canvas
+from gkrls_causal.results.comparison import named, shared_level
+from gkrls_causal.results.plots import draw, quantity
+from gkrls_causal.results.summary import format_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def estimates(
+    results: Any, *, level: float | None = None, reference: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Several results together: points with intervals, or curves if they share a numeric grid.
+
+    Parameters
+    ----------
+    results : mapping or sequence
+        Estimates by name, as in `compare`.
+    level : float, optional
+        The confidence level; by default the one that the results share.
+    reference : mapping, optional
+        Values to mark with named lines, such as `{"Experiment": 1794}`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    found = named(results)
+    level = shared_level(found, level)
+    require("reference", reference, Mapping | None, 'a dict from names to values, like {"Truth": 1.0}')
+    marks = {name: check_number("reference", value, -np.inf) for name, value in (reference or {}).items()}
+    first, *_ = each = list(found.values())
+    if len({result._null for result in each}) > 1:
+        raise InputError("results mixes ratios with differences, which share no axis. Plot them apart.")
+    table = pd.concat([result.tidy(level).iloc[:, :7] for result in each], ignore_index=True)
+    grid: dict[str, list[Any]] = {}
+    if all(result.grid.keys() == first.grid.keys() for result in each):
+        grid = {name: [value for result in each for value in result.grid[name]] for name in first.grid}
+    else:
+        table["term"] = [result._name(i) for result in each for i in range(len(result.terms))]
+    titles = {quantity(result) for result in each}
+    if len(table) == len(found) > 1:
+        table["term"] = ""  # One estimate each: the names alone say which is which.
+    methods = [name for name, result in found.items() for _ in result.terms]
+    title = titles.pop() if len(titles) == 1 else "Estimate"
+    ax = draw(table, grid, title, level, first._null, ax, methods=methods)
+    canvas.mark(ax, marks, vertical=bool(ax.yaxis_inverted()))
+    return ax
+
+
+def cate_by_group(
+    result: DMLResult, groups: Any = None, *, term: str | int | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The effect in each group, with its interval, against the overall effect.
+
+    Parameters
+    ----------
+    result : result of `dml_plr`, `dml_ate` or `rlearner`
+    groups : str or array-like, optional
+        As in `group_effects`. For an R-learner the default is the quartiles of its `sorted_effects`.
+    term : str or int, optional
+        The contrast, if there are several arms.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require("result", result, DMLResult, "the result of dml_plr, dml_ate or rlearner")
+    overall = result.values[result._term(term)]
+    if groups is not None:
+        found = result.group_effects(groups, term=term)
+        title = found.title
+    elif isinstance(result, RLearnerResult):
+        found = result.sorted_effects()
+        title = f"{_effect(result)}, by quartile of the predicted effect"
+    else:
+        raise InputError("groups is needed, since only rlearner predicts effects to group by. Pass a column.")
+    ax = draw(found.tidy(), {}, title, found.level, 0.0, ax)
+    canvas.mark(ax, {"Overall": overall}, vertical=True)
+    return ax
+
+
+def cate_curve(
+    result: RLearnerResult,
+    along: str,
+    *,
+    at: Any = None,
+    n_points: int = 25,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The conditional effect as one modifier moves, averaged over the others as observed.
+
+    The band has the variance of `cate_interval`, and its caveats: the fit is shrunk towards a constant, and
+    the nuisances and bandwidths are taken as known.
+
+    Parameters
+    ----------
+    result : result of `rlearner`
+    along : str
+        An effect modifier.
+    at, n_points, ax
+        As in `prediction_curve`.
+    level : float
+        The confidence level.
+
+    Returns
+    -------
+    Axes
+    """
+    require("result", result, RLearnerResult, "the result of rlearner (for others, see cate_by_group)")
+    models = result._kernel_models("cate_curve()")
+    if along not in (modifiers := result._stages.modifiers):
+        raise InputError(f"along must be one of the effect modifiers {listing(modifiers)}; got {along!r}.")
+    grid = Grid(models[0], {"along": along}, at, n_points)
+    options = {"at": grid.at, "weighted": True, "level": level, **result._variance}
+    repeats = [model.average_predictions(**options) for model in models]
+    values, covariance = median_rule([Solution(each.values, each.covariance) for each in repeats])
+    found = replace(repeats[0], values=values, covariance=covariance, df=result.df)
+    ax, is_curve = grid.draw(found, _effect(result), ax)
+    canvas.mark(ax, {"ATE": result.estimate}, vertical=not is_curve)
+    return ax
+
+
+def targeting(result: RLearnerResult | TargetingCurve, *, ax: "Axes | None" = None) -> "Axes":
+    """The targeting curve: how far the effect in the top share of rows exceeds the average.
+
+    Parameters
+    ----------
+    result : result of `rlearner`, or of its `targeting_curve`
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require("result", result, RLearnerResult | TargetingCurve, "the result of rlearner or targeting_curve")
+    curve = result if isinstance(result, TargetingCurve) else result.targeting_curve()
+    title = "Effect above the average"
+    ax = draw(curve.tidy(), curve.grid, title, curve.level, 0.0, ax, along="share", as_curves=True)
+    area = f"Area {format_number(curve.area.estimate)} (SE {format_number(curve.area.std_error)})"
+    canvas.legend(ax, [line for line in ax.lines if line.get_gid() == canvas.CURVE][-1:], [area])
+    canvas.label(ax, "Share of rows treated, highest priority first")
+    ax.set_xlim(0, 1)
+    return ax
+
+
+def _effect(result: DMLResult) -> str:
+    return f"Effect of {result.terms[0]} on {result._study.data.titles[Y]}"
