@@ -64,7 +64,8 @@ def rlearner(
         As in `dml_ate`. Propensities are clipped.
     effect_learner : estimator, optional
         Any regressor that takes weights, for the last stage. By default it is one kernel in the modifiers,
-        with the kernel settings of a gkrls `learner` and no unpenalised terms.
+        with the kernel settings of a gkrls `learner` and no unpenalised terms. A kernel with learned
+        bandwidths also weights each row by the inverse of its noise variance, which is cross-fitted.
     effect_modifiers : str, int or list of either, optional
         The columns of `X` that the effect may vary with. By default all, except those that the formula of
         `learner` declares as fixed or random effects.
@@ -143,7 +144,7 @@ def _estimate(stages: Stages, study: Study) -> RLearnerResult:
 
 
 def _describe_variation(spread: float, gain: float, std_error: float) -> str:
-    caveat = "The data show little heterogeneity, which does not prove that there is none."
+    caveat = "That does not prove that the effect is constant; group_effects() tests chosen groups."
     if spread < std_error:
         return (
             "The effect was shrunk to a constant, or nearly: the fitted effects vary by less than the "

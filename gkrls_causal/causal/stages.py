@@ -22,11 +22,14 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.models.answers import AVERAGING
+from gkrls_causal.models.estimators import GKRLS, gkrls
 
 EFFECT = Role("effect")
 PSEUDO_OUTCOME = Role("pseudo-outcome")
 
 _MARGINAL = Role("marginal mean")
+_LOG_SQUARE = Role("log squared residual")
+_LOG_NOISE = Role("log noise variance")
 _LEAST_RESIDUAL = 1e-6
 _LEAST_TRAINING = 20
 
@@ -68,6 +71,8 @@ class Stages:
             split = fitter(study, self.outcome).out_of_fold(split, [Y], _MARGINAL)
         else:
             split, _ = with_arm_means(study, split, self.outcome)
+        if self.learns_bandwidths:
+            split = self._with_noise(split)
         last = fitter(study, self.effect)
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
         split = last.predict(split, models, EFFECT, 1)
@@ -82,17 +87,46 @@ class Stages:
         tallied = scores.tallied(split.data.rows, normalize=False)
         return Repeat(split, tallied, solve(split.data.rows, tallied.score, study.clusters))
 
+    @property
+    def learns_bandwidths(self) -> bool:
+        effect = self.effect
+        plain = isinstance(effect, GKRLS) and effect.formula is None and effect.terms is None
+        return plain and isinstance(effect.bandwidth, str) and effect.bandwidth == "auto"
+
+    def _with_noise(self, split: Split) -> Split:
+        """Cross-fit the log of the noise's variance, up to a constant.
+
+        REML assumes equal noise, and would shorten bandwidths to chase the rows that have more. Weights that
+        depend on the modifiers alone leave the target as it was.
+        """
+        scores = self.scores
+
+        def products(block: Block) -> Vector:
+            u, v = scores.residuals(block)
+            return np.array([block[WEIGHT] @ term for term in (u * u, u * v, v * v)])
+
+        uu, uv, vv = split.data.rows.sum(products) / split.data.n
+
+        def log_squares(block: Block) -> Block:
+            u, v = scores.residuals(block)
+            # The floor keeps residuals near zero from becoming outliers of the logarithm.
+            return {_LOG_SQUARE: np.log((u - v * uv / vv) ** 2 / (uu or 1.0) + 0.01)}
+
+        noise = CrossFitter(gkrls(bandwidth="paper"))
+        data = only(split.data.assign(log_squares), self.modifiers)
+        return noise.predict(split, noise.by_fold(replace(split, data=data), [_LOG_SQUARE]), _LOG_NOISE, 1)
+
     def last_stage(self, split: Split) -> Dataset:
-        """The rows whose weighted squared error is the R-loss, (u - v tau)^2."""
+        """The rows whose weighted squared error is the R-loss, (u - v tau)^2, over any modelled noise."""
         scores, rows = self.scores, split.data.rows
-        mean_weight = rows.sum(lambda block: block[WEIGHT] @ scores.residuals(block)[1] ** 2) / rows.n
+        mean_weight = rows.sum(lambda block: _precision(block) @ scores.residuals(block)[1] ** 2) / rows.n
 
         def columns(block: Block) -> Block:
             u, v = scores.residuals(block)
             v = (2 * block[D] - 1) * np.maximum(np.abs(v), _LEAST_RESIDUAL)
             return {
                 PSEUDO_OUTCOME: u / v,
-                WEIGHT: block[WEIGHT] * v**2 / mean_weight,
+                WEIGHT: _precision(block) * v**2 / mean_weight,
                 AVERAGING: block[WEIGHT],
             }
 
@@ -118,6 +152,12 @@ class Stages:
             lambda block: {PRIORITY: np.where(np.isin(block[FOLD], folds), block[PRIORITY][:, 0], np.nan)}
         )
         return repeat._replace(split=replace(split, data=data))
+
+
+def _precision(block: Block) -> Vector:
+    if _LOG_NOISE not in block:
+        return block[WEIGHT]
+    return np.asarray(block[WEIGHT] * np.exp(-block[_LOG_NOISE][:, 0]))
 
 
 def variation(repeat: Repeat) -> tuple[float, float]:

@@ -67,6 +67,13 @@ def test_the_default_learners_recover_a_varying_effect():
     assert np.sqrt(np.mean((result.cate() - 1.15 - frame.a) ** 2)) < 0.3 * frame.a.std()
 
 
+def test_rows_with_far_more_noise_are_not_read_as_heterogeneity():
+    frame = study(2000)
+    noise = np.exp(1.5 * frame.c) * np.random.default_rng(1).standard_t(4, 2000)
+    result = fit(frame.assign(y=frame.y + noise), effect_learner=None, n_folds=3)
+    assert np.sqrt(np.mean((result.cate(frame) - 1.15 - frame.a) ** 2)) < frame.a.std()
+
+
 def test_marginal_effects_average_the_cates_slope_with_the_sampling_weights(frame):
     result = fit(frame, effect_learner=paper(), sample_weight="w")
     slope = (result.cate(frame.assign(a=frame.a + 1e-5)) - result.cate(frame.assign(a=frame.a - 1e-5))) / 2e-5
