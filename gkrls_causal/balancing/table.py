@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Callable, Sequence
-from html import escape
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from gkrls_causal.balancing.imbalance import kernel_imbalance
 from gkrls_causal.balancing.points import Points, completed
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.results.summary import format_number
+from gkrls_causal.results.summary import Summary, format_number
 
 _STAGES = ["before", "after"]
 _NO_VARIANCE = 1e-12
@@ -46,9 +45,8 @@ class BalanceTable(pd.DataFrame):  # type: ignore[misc]
         return f"{body}\n{textwrap.fill(' '.join(self.notes), 96, break_on_hyphens=False)}"
 
     def _repr_html_(self) -> str:
-        body = self.to_html(float_format=_rounded, max_rows=100)
-        footer = escape(" ".join(self.notes))
-        return f'<div>{body}<p style="font-size:smaller;max-width:50em">{footer}</p></div>'
+        cells = self.map(lambda value: _rounded(value) if isinstance(value, float) else value)
+        return Summary("Covariate balance", [cells.reset_index()], self.notes)._repr_html_()
 
 
 def _rounded(value: float) -> str:

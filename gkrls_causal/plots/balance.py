@@ -50,7 +50,7 @@ def overlap(
         handles.append(ax.stairs(share, edges, color=colour, linestyle=dashes, linewidth=1.5))
         names.append(f"{treatment} = {arm} ({rows.n_obs.sum():,} rows)")
     ax.set_xlim(0, 1)
-    canvas.legend(ax, handles, names, beside=len(arms) > 3)
+    canvas.legend(ax, handles, names, "above" if len(arms) <= 4 else "beside")
     canvas.label(ax, f"Propensity of {treatment} = {arms[result._term(term) + 1]}", "Share of the arm")
     return ax
 
@@ -92,7 +92,7 @@ def love(result: Any, *, threshold: float | None = 0.1, top: int = 30, ax: "Axes
     ax.axvline(0, **canvas.GUIDE)
     for guide in guides:
         ax.axvline(guide, linestyle=":", **canvas.GUIDE)
-    canvas.legend(ax, handles, ["Before", "After"], beside=True)
+    canvas.legend(ax, handles, ["Before", "After"], "beside")
     title = "Standardised mean difference" if measure == "smd" else "Correlation with the treatment"
     canvas.label(ax, title + f" (largest {len(rows)} of {len(table):,})" * (len(rows) < len(table)))
     return ax
@@ -164,10 +164,10 @@ def weights(result: BalancingWeights, *, ax: "Axes | None" = None) -> "Axes":
         [equal] = ax.plot(count, count / len(weight), linestyle=":", **canvas.GUIDE)
         name = result._problem.names[code]
         names.append(
-            f"{name[0].upper()}{name[1:]}: 90% in {carrying:,} rows, ESS {effective_size(weight):,.0f}"
+            f"{name[0].upper()}{name[1:]}\n90% in {carrying:,} rows, ESS {effective_size(weight):,.0f}"
         )
     canvas.log_scale(ax, "x")
     ax.set_ylim(0, 1.02)
-    canvas.legend(ax, [*handles, equal], [*names, "Equal weights"])
+    canvas.legend(ax, [*handles, equal], [*names, "Equal weights"], "above")
     canvas.label(ax, "Rows, heaviest first", "Share of the arm's weight")
     return ax

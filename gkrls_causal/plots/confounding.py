@@ -15,7 +15,7 @@ from gkrls_causal.results import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STEPS = 30
+_STEPS = 40
 
 
 def sensitivity(
@@ -50,14 +50,18 @@ def sensitivity(
         raise InputError("With rho=0 no confounder moves the estimate, so there are no contours. Raise rho.")
     points = _strengths(benchmarks)
     robustness = found.conf_robustness_value if is_limit else found.robustness_value
-    top = max(2 * robustness, 0.02, *(1.2 * x for point in points.values() for x in point))
-    # Finer near zero, where the bound, a square root, is steepest.
-    steps = min(top, 0.99) * np.linspace(0, 1, _STEPS) ** 2
+    top = max(
+        robustness + min(robustness, (1 - robustness) / 2),
+        0.02,
+        *(1.2 * x for point in points.values() for x in point),
+    )
+    # Finer at both ends, where the bound is steepest.
+    steps = min(top, 0.99) * np.sin(np.linspace(0, np.pi / 2, _STEPS)) ** 2
     is_lower = found.estimate >= found.null
     column = [["upper", "lower"], ["conf_high", "conf_low"]][is_limit][is_lower]
     heights = found.grid(cf_y=steps, cf_d=steps)[column].to_numpy().reshape(_STEPS, _STEPS)
 
-    ax = canvas.axes(ax, height=4.6)
+    ax = canvas.axes(ax, height=5.0)
     levels = [x for x in _levels(heights) if not np.isclose(x, found.null, atol=1e-9 * np.ptp(heights))]
     lines = ax.contour(steps, steps, heights, levels=levels, colors="0.45", linewidths=0.8, linestyles="-")
     ax.clabel(lines, fmt=lambda level: f"{level:,.10g}", fontsize="small")
@@ -76,17 +80,18 @@ def sensitivity(
             *point, marker=marker, ls="", color=canvas.style(0).colour, clip_on=False, zorder=4
         )
         names.append(name)
-    canvas.legend(ax, handles, names, beside=True)
+    canvas.legend(ax, handles, names, "above")
     canvas.label(ax, "Confounding of the treatment (cf_d)", "Confounding of the outcome (cf_y)")
     return ax
 
 
 def _levels(heights: Any) -> Any:
-    """Round values, chosen without the far corner, where the bound runs off to infinity as cf_d nears 1."""
+    """Round values, but none that would hug the axes or crowd the far corner, where the bound is steep."""
     from matplotlib.ticker import MaxNLocator
 
-    low, high = np.sort(heights.diagonal()[[0, -3]])
-    return np.asarray(MaxNLocator(8).tick_values(low, high))
+    low, high = np.sort(heights.diagonal()[[0, _STEPS * 4 // 5]])
+    levels = np.asarray(MaxNLocator(8).tick_values(low, high))
+    return levels[np.abs(levels - heights[0, 0]) > 0.6 * (levels[1] - levels[0])]
 
 
 def _strengths(benchmarks: Any) -> dict[Any, tuple[float, float]]:

@@ -9,6 +9,7 @@ from gkrls_causal.inputs.options import check_integer, listing
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.plots.arguments import Grid, require_model
 from gkrls_causal.results import canvas
+from gkrls_causal.results.summary import format_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -154,9 +155,9 @@ def surface(
     filled = ax.contourf(xs, ys, heights, levels=10, cmap="cividis")
     ax.contour(xs, ys, heights, levels=filled.levels, colors="white", linewidths=0.4, linestyles="-")
     dots = [grid.observed(name, _MOST_DOTS) for name in grid.names]
-    ax.plot(*dots, "o", ms=1.8, mfc="white", mec="black", mew=0.3, alpha=0.6, scalex=False, scaley=False)
-    title = f"Probability that {model._training.title} = {outcome}" if classes else _prediction(model)
-    ax.figure.colorbar(filled, ax=ax).set_label(canvas.literal(title, width=40))
+    ax.plot(*dots, "o", ms=1.8, mfc="white", mec="black", mew=0.3, alpha=0.6)
+    ax.set(xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]))
+    ax.figure.colorbar(filled, ax=ax).set_label(canvas.literal(_prediction(model, outcome), width=40))
     canvas.label(ax, *grid.names)
     return ax
 
@@ -182,14 +183,16 @@ def relevance(model: FittedModel, *, top: int = 20, ax: "Axes | None" = None) ->
     ax.barh(range(len(shown)), shown.relevance, height=0.65, color=canvas.style(0).colour)
     ax.set_xlim(left=0)
     cut = f" (top {len(shown)} of {len(table):,})" if len(shown) < len(table) else ""
-    canvas.label(ax, f"Share of the fit's variance that involves the covariate{cut}")
+    canvas.label(ax, f"Share of the fit's variance involved{cut}")
     return ax
 
 
-def _prediction(model: FittedModel) -> str:
+def _prediction(model: FittedModel, outcome: Any = None) -> str:
     title = model._training.title
+    if outcome is not None:
+        return f"Probability that {title} = {format_point(outcome)}"
     if model._mean_names:
         return f"Probability of each class of {title}"
     if model._fit.family.has_classes:
-        return f"Probability that {title} = {model.classes_[1]}"
+        return _prediction(model, model.classes_[1])
     return f"Predicted {title}"

@@ -20,6 +20,11 @@ CURVE = "curve"
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
 _DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = "os^DvPX<>*ph"
+_PLACES: dict[str, dict[str, Any]] = {
+    "inside": {"loc": "best"},
+    "beside": {"loc": "upper left", "bbox_to_anchor": (1, 1)},
+    "above": {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "borderaxespad": 0.2},
+}
 
 N_COLOURS = len(_COLOURS)
 N_STYLES = len(_MARKERS)
@@ -65,7 +70,8 @@ def row_axes(ax: "Axes | None", names: Sequence[str], marks_per_row: int = 1) ->
 def literal(name: Any, width: int = 60) -> str:
     """Wrapped text that matplotlib draws as it is, and never as mathematics."""
     settings = _settings()
-    lines = textwrap.wrap(str(name), width, break_long_words=False, break_on_hyphens=False)
+    wrap = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False).wrap
+    lines = [line for part in str(name).splitlines() for line in wrap(part)]
     if settings.get("text.usetex"):
         return "\n".join(map(latex, lines))
     text = "\n".join(lines)
@@ -89,14 +95,13 @@ def label(ax: "Axes", x: Any = None, y: Any = None) -> None:
         ax.set_ylabel(literal(y, max(24, int(14 * height))))
 
 
-def legend(ax: "Axes", handles: Sequence[Any], names: Sequence[Any], *, beside: bool = False) -> None:
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}
+def legend(ax: "Axes", handles: Sequence[Any], names: Sequence[Any], place: str = "inside") -> None:
+    """A legend "inside" the axes where it hides least, or "beside" or "above" them."""
+    options: dict[str, Any] = _PLACES[place] | {"frameon": False, "fontsize": "small", "handlelength": 2.8}
     # Named afterwards, since matplotlib 3.9 leaves out a name that starts with an underscore.
-    box = ax.legend(
-        handles, ["name"] * len(names), frameon=False, fontsize="small", handlelength=2.8, **place
-    )
+    box = ax.legend(handles, ["name"] * len(names), **options)
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set_text(literal(name, width=36))
+        text.set_text(literal(name, width=40))
 
 
 def mark(ax: "Axes", values: Mapping[Any, float], *, vertical: bool) -> None:

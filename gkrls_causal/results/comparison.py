@@ -119,14 +119,14 @@ class Comparison:
 
     @property
     def _notes(self) -> list[str]:
-        notes = ["Standard errors are in parentheses."] * self._is_wide
+        accounts, distributions = {}, {}
         for name, result in self._results.items():
-            words = [] if name.startswith(result.title) else [f"{result.title}."]
-            words += [x for x in result.notes if self._all_notes or _CAVEAT.search(x)]
-            if np.isfinite(result.df) and not self._is_wide:
-                words.append(f"Intervals from t with {result.df:,.0f} df.")
-            notes += [f"{name}: {' '.join(words)}"] * bool(words)
-        return notes
+            title = [] if name.startswith(result.title) else [f"{result.title}."]
+            notes = [note for note in result.notes if self._all_notes or _CAVEAT.search(note)]
+            accounts[name] = " ".join(title + notes)
+            distributions[name] = f"Intervals from t with {result.df:,.0f} df." if result.df < np.inf else ""
+        last = ["Standard errors are in parentheses."] if self._is_wide else _attributed(distributions)
+        return _attributed(accounts) + last
 
 
 def compare(
@@ -185,6 +185,14 @@ def shared_level(results: Mapping[str, Estimates], level: float | None) -> float
     if level is None and len(levels) > 1:
         raise InputError(f"The results have the confidence levels {levels}. Pass level= to choose one.")
     return levels[0] if level is None else check_level(level)
+
+
+def _attributed(texts: Mapping[str, str]) -> list[str]:
+    """Each text once, after the names of the results that it is true of, unless that is all of them."""
+    owners = {text: [name for name in texts if texts[name] == text] for text in texts.values() if text}
+    return [
+        text if len(names) == len(texts) else f"{'; '.join(names)}: {text}" for text, names in owners.items()
+    ]
 
 
 def _numbers(result: Estimates, level: float) -> list[list[str]]:

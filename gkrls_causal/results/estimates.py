@@ -114,6 +114,10 @@ class Estimates:
     def summary(self, level: float | None = None) -> Summary:
         """The table with its heading and footer, as text that a notebook shows as HTML."""
         table = self.tidy(level)
+        for name in table.columns[7:]:
+            # Classes and round grid values are labels: 1, not 1.000.
+            if max(map(len, labels := [format_point(value) for value in table[name]]), default=0) <= 8:
+                table[name] = labels
         table = table[["term", *table.columns[7:], *table.columns[1:7]]]
         distribution = "the normal distribution" if np.isinf(self.df) else f"t with {self.df:,.0f} df"
         intervals = f"{100 * (self.level if level is None else level):g}% intervals from {distribution}."

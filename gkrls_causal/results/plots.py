@@ -28,9 +28,9 @@ def plot_estimates(result: Estimates, ax: "Axes | None" = None) -> "Axes":
 
 
 def quantity(result: Estimates) -> str:
-    """What the estimates are, for an axis. A term that all share is named here, and nowhere else."""
+    """What the estimates are, for an axis. Over a grid, a term that all share is named nowhere else."""
     term, *others = set(result.terms)
-    is_named = others or re.search(rf"(?<!\w){re.escape(term)}s?(?!\w)", result.title)
+    is_named = others or not result.grid or re.search(rf"(?<!\w){re.escape(term)}s?(?!\w)", result.title)
     return result.title if is_named else f"{result.title}: {term}"
 
 
@@ -58,7 +58,7 @@ def draw(
         series = _joined(others, len(table))
         if pd.Series(series).value_counts().min() > 1:
             ax = _curves(table.assign(x=np.array(grid[axis], float), series=series), ax)
-            canvas.label(ax, axis, f"{title} ({100 * level:g}% pointwise band)")
+            canvas.label(ax, axis, f"{title}\n({100 * level:g}% pointwise band)")
             _mark_null(ax.axhline, table, null, reach=0.2)
             return ax
     ordered = [*factors, *named.values()] if along is None else [named[along], *others]
@@ -68,7 +68,7 @@ def draw(
     if not is_crossed and len(varying) > 1:
         rows, series = _joined(varying, len(table)), [""] * len(table)
     ax = _points(table.assign(row=rows, series=series), ax)
-    canvas.label(ax, f"{title} ({100 * level:g}% interval)")
+    canvas.label(ax, f"{title}, with {100 * level:g}% interval")
     _mark_null(ax.axvline, table, null, reach=2)
     return ax
 
@@ -105,7 +105,7 @@ def _curves(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
             line |= {"marker": marker, "markersize": 4, "markevery": max(1, len(curve) // 6)}
         handles += ax.plot(curve.x.to_numpy(), curve.estimate.to_numpy(), **line)
     if len(groups) > 1:
-        canvas.legend(ax, handles, list(table.series.unique()), beside=len(groups) > 3)
+        canvas.legend(ax, handles, list(table.series.unique()), "beside" if len(groups) > 3 else "inside")
     ax.margins(x=0.01)
     return ax
 
@@ -123,7 +123,7 @@ def _points(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
         ax.hlines(y, points.conf_low, points.conf_high, color=colour, linewidth=1.5)
         handles += ax.plot(points.estimate.to_numpy(), y, color=colour, marker=marker, markersize=5, ls="")
     if len(groups) > 1:
-        canvas.legend(ax, handles, list(table.series.unique()), beside=True)
+        canvas.legend(ax, handles, list(table.series.unique()), "beside")
     return ax
 
 

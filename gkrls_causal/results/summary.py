@@ -13,7 +13,7 @@ from gkrls_causal.results.escaping import one_line
 
 _WIDTH = 96
 _MOST_ROWS = 60
-_NUMBERS = re.compile(r"(?:[-+\d.,e<()\[\] ]|inf)*")
+_NUMBERS = re.compile(r"(?:[-+\d.,e<()\[\] ]|inf|nan)*")
 
 
 class Summary(str):
@@ -40,7 +40,8 @@ class Summary(str):
         heading = f"<p><strong>{escape(title)}</strong></p>" if title else ""
         footer = f'<p style="font-size:smaller;max-width:50em">{escape(" ".join(notes))}</p>'
         # Without these classes a notebook's MathJax reads the text between two dollar signs as a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{body}{footer}</div>'
+        classes = "tex2jax_ignore mathjax_ignore"
+        return f'<div class="{classes}" style="overflow-x:auto">{heading}{body}{footer}</div>'
 
 
 def format_number(value: float) -> str:
