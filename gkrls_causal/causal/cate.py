@@ -185,7 +185,8 @@ class RLearnerResult(ATEResult):
             return X
         schema, wanted = self._study.data.schema, list(self._stages.modifiers)
         frame = as_frame(X, "X")
-        if not (schema.named and (has_names(X) or list(frame.columns) == wanted)):
+        labelled_alike = isinstance(X, pd.DataFrame) and set(schema.names) <= set(frame.columns)
+        if not (labelled_alike or (schema.named and (has_names(X) or list(frame.columns) == wanted))):
             if frame.shape[1] not in (len(schema.names), len(wanted)):
                 raise InputError(
                     f"X has {frame.shape[1]} columns, but the fit had {len(schema.names)} covariates, "

@@ -1,6 +1,7 @@
 """One column at a time: numbers or labels, and what can be wrong with either."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -18,8 +19,18 @@ ABSENT = -2
 
 _NUMBER_KINDS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _DATE_KINDS = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
-_NUMBER = re.compile(r"\s*[-+(]?\s*[$€£]?\s*[-+]?(\d[\d,.' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€)]?\s*")
-_DATE = re.compile(r"\s*(\d{4}[-/]\d{1,2}([-/]\d{1,2})?|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4})([ T]\d.*)?\s*")
+_NUMBER = re.compile(
+    r"\s*[-+(\u2212]?\s*[$€£¥]?\s*[-+\u2212]?(\d[\d,.'\u2019\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[-%€)]?\s*"
+)
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAYS = (
+    r"\d{4}[-/]\d{1,2}([-/]\d{1,2})?",
+    r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}",
+    rf"\d{{1,2}}[-/. ]*{_MONTH}[-/., ]*\d{{2,4}}",
+    rf"{_MONTH}[. ]+\d{{1,2}}[, ]+\d{{4}}",
+)
+_DATE = re.compile(rf"\s*({'|'.join(_DAYS)})([ T]\d.*)?\s*")
+_GAPS = ("", "?", "nan", "<na>", "n/a", "#n/a", "null")
 _IDENTIFIER = re.compile(r"(^|.*[_. ])(id|ID|Id)|Unnamed: \d+")
 
 
@@ -52,10 +63,16 @@ def to_floats(column: pd.Series, what: str) -> Vector:
         return np.asarray(column)
     if not is_numeric(column, what) and column.notna().any():
         raise InputError(
-            f"{what} must hold numbers; found {listing(column.dropna().unique(), 3)}. Convert it first, "
-            "for example with pd.to_numeric."
+            f"{what} must hold numbers; found {listing(_hardest_first(column.dropna().unique()), 3)}. "
+            "Convert it first, for example with pd.to_numeric."
         )
     return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
+
+
+def _hardest_first(texts: Iterable[Any]) -> list[Any]:
+    """The values, led by those that are no plain number: one such cell makes a file's whole column text."""
+    values = pd.Series(list(texts), dtype=object)
+    return list(values[np.argsort(pd.to_numeric(values, errors="coerce").notna().to_numpy(), kind="stable")])
 
 
 def distinct(column: pd.Series) -> set[Any]:
@@ -90,10 +107,10 @@ def check_labels(what: str, levels: Sequence[Any], n_rows: int) -> None:
         raise InputError(
             f"{what} holds dates as text ({listing(dates, 3)}). Convert it to a number. {opt_in}"
         )
-    if numbers := mostly(_NUMBER):
+    if mostly(_NUMBER):
         raise InputError(
-            f"{what} holds numbers stored as text ({listing(numbers, 3)}). Convert it with pd.to_numeric. "
-            f"{opt_in}"
+            f"{what} holds numbers stored as text ({listing(_hardest_first(texts), 3)}). Convert it with "
+            f"pd.to_numeric. {opt_in}"
         )
     if len(levels) > max(20, n_rows / 2):
         raise InputError(
@@ -102,15 +119,22 @@ def check_labels(what: str, levels: Sequence[Any], n_rows: int) -> None:
         )
 
 
-def warn_of_twins(what: str, levels: Sequence[Any]) -> None:
+def warn_of_spellings(what: str, levels: Sequence[Any]) -> None:
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings[" ".join(level.casefold().split())].append(level)
+            plain = unicodedata.normalize("NFKC", level).casefold()
+            spellings[" ".join(plain.split()).rstrip(".")].append(level)
     if twins := next((group for group in spellings.values() if len(group) > 1), None):
         warn(
-            f"{what} has labels that differ only in case or spaces ({listing(twins)}), and they are kept "
-            "apart. If they mean the same, clean them with .str.strip().str.lower()."
+            f"{what} has labels that differ only in case or spaces, a final dot or their encoding "
+            f"({listing(twins)}), and they are kept apart. If they mean the same, clean them, as with "
+            ".str.normalize('NFKC').str.strip(' .').str.lower()."
+        )
+    if blanks := [label for gap in _GAPS for label in spellings.get(gap, ())]:
+        warn(
+            f"{what} has the labels {listing(blanks)}, which are used as levels like any other. If they "
+            "mark missing values, replace them with NaN."
         )
 
 

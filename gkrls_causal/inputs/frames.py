@@ -1,7 +1,7 @@
 """Whatever the user passed, as pandas columns matched by position."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,24 @@ def is_dask(data: Any) -> bool:
 
 def has_names(data: Any) -> bool:
     """Whether the columns of `data` are known by name rather than by position."""
-    if isinstance(data, Mapping):
+    is_records = isinstance(data, np.ndarray) and data.dtype.names is not None
+    # A lazy polars frame warns if it is asked for its columns.
+    if is_records or isinstance(data, Mapping) or hasattr(type(data), "collect_schema"):
         return True
-    return hasattr(data, "columns") and not all(isinstance(name, int | np.integer) for name in data.columns)
+    labels = list(getattr(data, "columns", []))
+    return not (_are_integers(labels) and labels == list(range(len(labels))))
+
+
+def _are_integers(labels: Iterable[Any]) -> bool:
+    return all(isinstance(label, int | np.integer) and not isinstance(label, bool) for label in labels)
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
-    """A frame with distinct text names; unnamed columns are x0, x1 and so on. Numbers are not copied."""
+    """A frame with distinct text names: x0, x1 and so on for positions or integer labels."""
     frame = _to_pandas(data, argument)
     if has_names(data) or isinstance(getattr(data, "name", None), str):
-        names = [str(name) for name in frame.columns]
+        prefix = "x" if _are_integers(frame.columns) else ""
+        names = [f"{prefix}{label}" for label in frame.columns]
     else:
         names = [f"x{position}" for position in range(frame.shape[1])]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -64,6 +72,8 @@ def _to_pandas(data: Any, argument: str) -> pd.DataFrame:
         return _from_polars(data)
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
+    if isinstance(data, Mapping):
+        check_indexes({f"{argument}[{name!r}]": column for name, column in data.items()})
     try:
         if isinstance(data, Mapping):
             return pd.DataFrame(dict(data))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, Rows, add
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs import columns as column
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import has_names
@@ -18,6 +18,9 @@ from gkrls_causal.inputs.options import check_choice, listing
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, gather
 from gkrls_causal.inputs.survey import Reader, Survey
+
+# Sums of squares of numbers beyond this, or all under its inverse, leave the range of floating point.
+_LARGEST = 1e100
 
 
 def read(
@@ -53,16 +56,16 @@ def read(
         raise InputError(f"X has 0 feature(s) (shape=({n}, 0)) while a minimum of 1 is required.")
     what = _descriptions(source)
     text = [x for x in names if x in declared or not column.is_numeric(source.example[x], what[x])]
-    dataset = _load(source, _reader(source, text, labels, missing), known={})
+    dataset = _load(source, _reader(source, text, labels, missing), known={}, training=True)
     for name in names:
         if name not in text:
             column.warn_of_identifier(what[name], name)
             continue
         if name not in declared and not isinstance(source.example[name].dtype, pd.CategoricalDtype):
             column.check_labels(what[name], dataset.schema.levels[name], dataset.n)
-        column.warn_of_twins(what[name], dataset.schema.levels[name])
+        column.warn_of_spellings(what[name], dataset.schema.levels[name])
     for role, levels in dataset.levels.items():
-        column.warn_of_twins(what[role], levels)
+        column.warn_of_spellings(what[role], levels)
     return dataset
 
 
@@ -79,13 +82,14 @@ def read_like(
 ) -> Dataset:
     """Read new rows in the coding of a fitted `schema`. New labels are coded UNSEEN, and listed.
 
-    Columns are matched by name if both sides have names, and otherwise by position in `order`, the columns
-    that the fit was given.
+    Columns are matched by name if both sides have names or the same integer labels, and otherwise by
+    position in `order`, the columns that the fit was given.
     """
     order = list(schema.names if order is None else order)
 
     def choose(offered: list[str]) -> dict[str, str]:
-        if schema.named and has_names(X):
+        labelled_alike = isinstance(X, pd.DataFrame) and set(order) <= set(offered)
+        if labelled_alike or (schema.named and has_names(X)):
             return {name: name for name in schema.names}
         if len(offered) != len(order):
             raise InputError(
@@ -99,7 +103,9 @@ def read_like(
         # A model without covariates still needs one column, to count the rows by.
         roles[ROW] = np.arange(len(X))
     source = gather(X, roles, None, choose)
-    dataset = _load(source, _reader(source, schema.levels, labels, missing), known=schema.levels)
+    dataset = _load(
+        source, _reader(source, schema.levels, labels, missing), known=schema.levels, training=False
+    )
     return replace(dataset, schema=schema)
 
 
@@ -126,7 +132,7 @@ def _descriptions(source: Source) -> dict[Key, str]:
     return {key: describe(key) for key in source.example}
 
 
-def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]]) -> Dataset:
+def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]], training: bool) -> Dataset:
     if source.parts is None:
         surveys = [reader.survey(source.example)]
     else:
@@ -135,6 +141,8 @@ def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]]) 
         surveys = dask.compute(*map(dask.delayed(reader.survey), source.parts))
     survey: Survey = reduce(add, surveys)
     _check(survey, reader)
+    if training:
+        _check_sizes(survey, reader)
 
     found = {key: _levels(key, set(labels), source, reader) for key, labels in survey.labels.items()}
     levels: dict[Key, tuple[Any, ...]] = dict([*found.items(), *known.items()])
@@ -194,6 +202,22 @@ def _check(survey: Survey, reader: Reader) -> None:
         raise InputError(f"{what[WEIGHT]} is zero in every row; at least one weight must be non-zero.")
     if survey.n_kept == 0:
         raise InputError("Every row has a missing value, so none is left after dropping them.")
+
+
+def _check_sizes(survey: Survey, reader: Reader) -> None:
+    for key, sizes in survey.largest.items():
+        what, largest = reader.descriptions[key], max(sizes)
+        usable = largest == 0 or 1 / _LARGEST <= largest <= _LARGEST
+        if not (np.isfinite(survey.total_weight) if key == WEIGHT else usable):
+            raise InputError(
+                f"{what} has values of size {largest:.0e}, too {'large' if largest > 1 else 'small'} to "
+                "compute with. Change its units, or set any code for missing values to NaN."
+            )
+        if key == WEIGHT and survey.n_kept >= 10 and largest > survey.total_weight / 2:
+            warn(
+                f"{what} gives one row {largest / survey.total_weight:.0%} of all the weight, so results "
+                "rest on that row and their standard errors mean little. Check the weights, or trim them."
+            )
 
 
 def _notes(survey: Survey) -> tuple[str, ...]:

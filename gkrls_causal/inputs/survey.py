@@ -27,6 +27,8 @@ class Survey(NamedTuple):
     infinite: dict[Key, int]
     missing_kept: dict[Key, int]
     labels: dict[Key, list[Any]]
+    largest: dict[Key, list[float]]
+    """Each number's largest absolute value among the kept rows, in each partition."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,13 @@ class Reader:
 
     def survey(self, raw: RawColumns) -> Survey:
         numbers = self._numbers(raw)
-        gaps, weighty, kept = self._masks(raw, numbers)
+        largest = _largest(numbers)
+        gaps, weighty, kept = self._masks(raw, numbers, largest)
+        if not (kept.all() and np.isfinite(list(largest.values())).all()):
+            largest = _largest({key: x[kept & np.isfinite(x)] for key, x in numbers.items()})
         weight = numbers.get(WEIGHT)
+        with np.errstate(over="ignore", invalid="ignore"):
+            total_weight = float(kept.sum() if weight is None else weight[kept].sum())
 
         def count(masks: Mapping[Key, Mask], among: Mask) -> dict[Key, int]:
             return {key: int((mask & among).sum()) for key, mask in masks.items() if (mask & among).any()}
@@ -56,18 +63,19 @@ class Reader:
             n_weightless=int((~weighty).sum()),
             n_negative=0 if weight is None else int((weight < 0).sum()),
             n_kept=int(kept.sum()),
-            total_weight=float(kept.sum() if weight is None else weight[kept].sum()),
+            total_weight=total_weight,
             missing=count(gaps, weighty),
             infinite=count(infinities, weighty),
             missing_kept=count(gaps, kept),
             labels={key: list(distinct(raw[key][kept])) for key in self.labelled},
+            largest={key: [size] for key, size in largest.items()},
         )
 
     def encode(
         self, raw: RawColumns, levels: Mapping[Key, tuple[Any, ...]], first_row: int, mean_weight: float
     ) -> Block:
         block = self._numbers(raw)
-        kept = self._masks(raw, block)[2]
+        kept = self._masks(raw, block, _largest(block))[2]
         block |= {key: to_codes(raw[key], levels[key]) for key in self.labelled}
         block[ROW] = np.arange(first_row, first_row + len(kept))
         block[WEIGHT] = block[WEIGHT] / mean_weight if WEIGHT in block else np.broadcast_to(1.0, len(kept))
@@ -76,10 +84,12 @@ class Reader:
     def _numbers(self, raw: RawColumns) -> Block:
         return {key: to_floats(raw[key], self.descriptions[key]) for key in raw if key not in self.labelled}
 
-    def _masks(self, raw: RawColumns, numbers: Block) -> tuple[dict[Key, Mask], Mask, Mask]:
+    def _masks(
+        self, raw: RawColumns, numbers: Block, largest: Mapping[Key, float]
+    ) -> tuple[dict[Key, Mask], Mask, Mask]:
         """Where values are missing, which rows have weight, and which rows are kept."""
         gaps = {key: np.asarray(raw[key].isna()) for key in self.labelled}
-        gaps |= {key: np.isnan(numbers[key]) for key in _not_finite(numbers)}
+        gaps |= {key: np.isnan(numbers[key]) for key, size in largest.items() if not np.isfinite(size)}
         n = len(next(iter(raw.values())))
         weighty = numbers[WEIGHT] != 0 if WEIGHT in numbers else np.ones(n, bool)
         kept = weighty.copy()
@@ -89,9 +99,9 @@ class Reader:
         return gaps, weighty, kept
 
 
-def _not_finite(numbers: Block) -> list[Key]:
-    """The columns with NaN or infinity, found by slabs since the columns of a row-major array are strided."""
-    found = set()
+def _largest(numbers: Block) -> dict[Key, float]:
+    """The largest absolute values, or NaN. By slabs, since the columns of a row-major array are strided."""
+    sizes = np.zeros(len(numbers))
     for start in range(0, max(map(len, numbers.values()), default=0), 32768):
-        found |= {key for key, x in numbers.items() if not np.isfinite(x[start : start + 32768]).all()}
-    return [key for key in numbers if key in found]
+        sizes = np.maximum(sizes, [np.abs(x[start : start + 32768]).max(initial=0) for x in numbers.values()])
+    return dict(zip(numbers, sizes.tolist(), strict=True))
