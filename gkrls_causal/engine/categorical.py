@@ -62,6 +62,8 @@ class Ordered(_Classes):
     """P(y <= k) = expit(cut_k - eta). The parameters are the logs of the gaps between cut points."""
 
     name = "ordered"
+    # Only separated classes ask for a wider gap, and they would widen it for ever.
+    largest_parameter = 4.0
 
     @classmethod
     def from_shares(cls, shares: Vector) -> "Ordered":
@@ -75,8 +77,9 @@ class Ordered(_Classes):
     def likelihood(self, y: Vector, eta: Matrix) -> Likelihood:
         edges, code = self._edges(), y.astype(int)
         low, high = edges[code] - eta[:, 0], edges[code + 1] - eta[:, 0]
+        gap = np.diff(edges)[code]
         # expit(high) - expit(low), factored so that it keeps its digits in both tails.
-        loss = -special.log_expit(high) - special.log_expit(-low) - np.log(-np.expm1(low - high))
+        loss = -special.log_expit(high) - special.log_expit(-low) - np.log(-np.expm1(-gap))
         score = special.expit(low) - special.expit(-high)
         curvature = logistic_density(low) + logistic_density(high)
         return Likelihood(loss, score[:, None], curvature[:, None, None])

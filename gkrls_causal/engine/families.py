@@ -35,6 +35,8 @@ class Family(ABC):
     links: ClassVar[tuple[str, ...]]
     has_scale: ClassVar[bool] = False
     has_classes: ClassVar[bool] = False
+    smallest_parameter: ClassVar[float] = -16.0
+    largest_parameter: ClassVar[float] = 16.0
 
     @property
     def n_predictors(self) -> int:

@@ -13,6 +13,8 @@ from gkrls_causal.engine.linalg import dependent_columns, invert
 from gkrls_causal.engine.terms.linear import FixedEffect, Intercept
 from gkrls_causal.exceptions import InputError
 
+_EXACT = 1e-7
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -33,6 +35,8 @@ class Fit:
     """-2 log restricted likelihood, up to a constant that is the same for every sketch."""
     converged: bool = True
     separated: bool = False
+    total: float = 1.0
+    """The outcome's own sum of squares, on the scale of `pearson`."""
 
     @cached_property
     def ridge(self) -> Vector:
@@ -67,6 +71,11 @@ class Fit:
     @property
     def scale(self) -> float:
         return self.pearson / self.residual_df if self.family.has_scale else 1.0
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether the fit leaves nothing to estimate its scale from."""
+        return self.family.has_scale and (self.residual_df < 1 or self.pearson <= _EXACT * self.total)
 
     @cached_property
     def raw_coefficients(self) -> Matrix:

@@ -72,7 +72,8 @@ class GaussianModel:
             coefficients = np.zeros((1, design.size))
             coefficients[0, kept] = solution.coefficients
             coefficients[0, 0] += origin
-            rss = max(solution.rss, 0.0)
+            # Below this the difference is rounding error, and a zero would make any rounding significant.
+            rss = max(solution.rss, 1e-14 * total)
             fits.append(
                 Fit(
                     design=design,
@@ -86,6 +87,7 @@ class GaussianModel:
                     criterion=solution.reml,
                     pearson=rss,
                     converged=solution.converged,
+                    total=total,
                 )
             )
         return fits

@@ -5,6 +5,7 @@ how the weights move with the coefficients; the tilt adds it back, so the fixed 
 itself. Where it does not settle, the careful way converges the coefficients for every trial of the penalties.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -32,7 +33,6 @@ _STALE_TILT = 1e-4
 _WARM_START_ROWS = 20_000
 _RARE = 0.005
 _FURTHEST_FALL = 15.0
-_LARGEST_PARAMETER = 16.0
 
 
 def average_outcome(family: Family, rows: Rows, target: Role) -> Vector:
@@ -52,20 +52,31 @@ def fit_irls(
                 family, start = pilot.family, pilot.predictor
     if start is None:
         start = partial(_cold_start, family, target, average_outcome(family, rows, target))
-    model = Laplace(design, family, rows, target, smoothing, start)
+    begin = partial(Laplace, design, family, rows, target, smoothing, start)
+    model = begin()
     if smoothing.method == "gcv":
         return model.record(_quickly(model, _MOST_STEPS))
     first, (low, high) = model.log_penalties, search_range(model.solution.problem, smoothing)
     bounds = np.column_stack([np.maximum(low, first - _FURTHEST_FALL), high])
     fit = model.record(_quickly(model, _QUICK_STEPS) or _carefully(model, first, bounds, push=0))
-    if fit.separated and model.expansion.deviance < fit.edf.sum() and (low < high).any():
-        # Once classes are separated, the unpenalised coefficients' flat prior makes the criterion fall for
-        # ever with the penalties. A gamma prior on the penalties cancels that, and adds a little to spare.
-        fit = model.record(
-            _carefully(model, first, bounds, push=model.solution.problem.n_free / len(first) + 2)
-        )
-        return replace(fit, separated=True)
+    if family.has_classes and fit.separated and fit.deviance < fit.edf.sum() and (low < high).any():
+        return replace(_restrained(begin, bounds), separated=True)
     return fit
+
+
+def _restrained(begin: Callable[[], Laplace], bounds: Matrix) -> Fit:
+    """A fit to separated classes, whose criterion falls for ever with the penalties.
+
+    The unpenalised coefficients' flat prior does that. A gamma prior on the penalties cancels it, and adds a
+    little to spare. With few rows it would remove a term altogether, and that term keeps its first penalty.
+    """
+    model, (low, high) = begin(), bounds.T
+    first, push = model.log_penalties, model.solution.problem.n_free / len(bounds) + 2
+    converged = _carefully(model, first, bounds, push)
+    if (removed := model.log_penalties > high - 1).any():
+        model = begin()
+        converged = _carefully(model, first, np.column_stack([low, np.where(removed, first, high)]), push)
+    return model.record(converged)
 
 
 def _cold_start(family: Family, target: Role, average: Vector, block: Block) -> Matrix:
@@ -109,9 +120,13 @@ def _step_parameters(model: Laplace, gradient: Vector, hessian: Matrix) -> float
     if len(gradient) == 0:
         return 0.0
     step, before = downhill(hessian, gradient, floor=1e-6), np.array(model.family.parameters)
-    after = np.clip(before + step / max(1, np.abs(step).max()), -_LARGEST_PARAMETER, _LARGEST_PARAMETER)
+    after = np.clip(before + step / max(1, np.abs(step).max()), *_parameter_range(model.family))
     model.set_parameters(after)
     return float(abs(gradient @ (after - before)))
+
+
+def _parameter_range(family: Family) -> tuple[float, float]:
+    return family.smallest_parameter, family.largest_parameter
 
 
 def _converge(model: Laplace, log_penalties: Vector) -> bool:
@@ -125,12 +140,15 @@ def _converge(model: Laplace, log_penalties: Vector) -> bool:
 
 def _carefully(model: Laplace, start: Vector, bounds: Matrix, push: float) -> bool:
     """Quasi-Newton on the criterion less `push` times the log penalties."""
-    size, n_parameters = len(start), len(model.family.parameters)
+    size, n_parameters, origin = len(start), len(model.family.parameters), model.beta
 
     def criterion(point: Vector) -> tuple[float, Vector]:
         if n_parameters:
             model.set_parameters(point[size:])
-        _converge(model, point[:size])
+        if not _converge(model, point[:size]):
+            # An earlier, wild trial may have left the coefficients where the likelihood has no curvature.
+            model.move_to(origin)
+            _converge(model, point[:size])
         model.update_scale()
         by_parameters = 2 * model.refresh_tilt()[0]
         by_penalties = solve_at(model.problem(), point[:size]).reml_derivatives()[0]
@@ -143,7 +161,7 @@ def _carefully(model: Laplace, start: Vector, bounds: Matrix, push: float) -> bo
         np.append(start, model.family.parameters),
         jac=True,
         method="L-BFGS-B",
-        bounds=[*bounds, *[(-_LARGEST_PARAMETER, _LARGEST_PARAMETER)] * n_parameters],
+        bounds=[*bounds, *[_parameter_range(model.family)] * n_parameters],
         options={"gtol": 1e-4, "maxfun": _MOST_STEPS},
     )
     slope, (low, high) = criterion(best.x)[1][:size], bounds.T

@@ -46,7 +46,7 @@ class Laplace:
 
     @property
     def step(self) -> Vector:
-        return self.solution.coefficients - self.beta
+        return np.asarray(self.solution.coefficients - self.beta)
 
     @property
     def distance(self) -> float:
@@ -123,7 +123,12 @@ class Laplace:
         # A coefficient that is running off to infinity loses its information, or shares it with others.
         free, sizes = self.owners < 0, solution.problem.gram.diagonal()
         loose = np.any((solution.inverse.diagonal() * sizes)[free] > 1e6) or np.any(sizes[free] < 1e-5)
-        separated = family.has_classes and (not residuals.n_misclassified or (residuals.n_certain and loose))
+        separated = bool(residuals.n_certain and loose)
+        if family.has_classes:
+            # With a kernel to do the separating, it is a penalty or a cut point that runs off instead.
+            saturated = residuals.n_certain or np.any(sizes[free] < 1e-3)
+            running = (saturated and not converged) or family.largest_parameter in family.parameters
+            separated = bool(separated or running or not residuals.n_misclassified)
         return Fit(
             design=self.design,
             family=family,
@@ -137,5 +142,5 @@ class Laplace:
             pearson=residuals.pearson / max(1 + 2 * residuals.skew / self.n, 0.1),
             criterion=self.criterion,
             converged=converged,
-            separated=bool(separated),
+            separated=separated,
         )

@@ -15,6 +15,8 @@ Start: TypeAlias = Callable[[Block], Matrix]
 
 _CACHE_FLOATS = 2**24
 _STEP = 1e-3
+# Separated rows keep this much, so a coefficient on its way to infinity halts while it can be solved for.
+_LEAST_CURVATURE = 1e-12
 
 
 class Expansion(NamedTuple):
@@ -89,6 +91,9 @@ class Passes:
         def summarise(block: Block) -> tuple[Any, ...]:
             matrix, y, eta, weight = chunks(block, point)
             loss, score, curvature = family.likelihood(y, eta)
+            if not family.has_scale:
+                diagonal = np.einsum("naa->na", curvature)
+                np.maximum(diagonal, _LEAST_CURVATURE, out=diagonal)
             fitted = eta - chunks.design.offset(block)
             pull = np.einsum("nab,nb->na", curvature, fitted) + score
             return (
@@ -160,8 +165,9 @@ class Passes:
             summary = Residuals(
                 pearson=weight @ np.sum(residual**2 / family.variance(mean), axis=1),
                 skew=weight @ np.sum(residual / mean, axis=1),
-                n_misclassified=int(np.sum(loss > np.log(2))),
-                n_certain=int(np.sum(loss < 1e-6)),
+                # A toss-up counts as a miss.
+                n_misclassified=int(np.sum(loss > np.log(2) - 1e-3)),
+                n_certain=int(np.sum((loss < 1e-6) & (family.has_classes | (y == 0)))),
             )
             if family.reports_observed:
                 return None, summary

@@ -238,4 +238,4 @@ def _attempt(problem: LeastSquares, log_penalties: Vector) -> Solution | None:
         solution = Solution(problem, log_penalties)
     except np.linalg.LinAlgError:
         return None
-    return solution if problem.scale or solution.penalised_rss > -1e-12 * problem.total else None
+    return solution if problem.scale or solution.penalised_rss >= -1e-12 * problem.total else None

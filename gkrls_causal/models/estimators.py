@@ -128,7 +128,8 @@ class GKRLS(FittedModel):
         self.bandwidth_ = _one_or_all({label: info.bandwidth for label, info in model.kernels.items()})
         self.landmarks_ = _one_or_all({label: info.landmarks for label, info in model.kernels.items()})
         self._bandwidths = [info.bandwidths for info in model.kernels.values()]
-        reports.warn_of_idle_columns(fit, model.kernels.values())
+        reports.warn_of_idle_columns(fit, model.kernels.values(), training.schema)
+        reports.warn_of_interpolation(fit, training.title)
         model.warn_if_unconverged()
 
     def coefficients(

@@ -253,7 +253,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             ]
             chosen = [each for each in chosen if not (kind == "second_derivative" and each.discrete)]
         else:
-            names = [variables] if isinstance(variables, str | int | np.integer) else variables
+            names = [variables] if np.isscalar(variables) else variables
             chosen = [self._covariate(name, "variables") for name in names]
         with threads(self._jobs):
             queries = [query for each in chosen for query in each.effects(kind)]
@@ -288,6 +288,8 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         notes = []
         if self._training.data.weighted and data is None and not weighted:
             notes.append("Rows count equally in the average; pass weighted=True to use the sample weights.")
+        if vanished := reports.vanished_kernels(self._fit):
+            notes.append(f"{listing(vanished)} was shrunk to nothing, which the intervals take as certain.")
         if arbitrary := dict.fromkeys(np.compress(reports.unidentified(self._fit, gradients), terms)):
             notes.append(f"Not identified, because of collinear columns: {listing(arbitrary)}.")
             warn(f"{notes[-1]} Those values depend on which column was dropped.")

@@ -85,7 +85,13 @@ class Model:
         return self.fit.mean(self.prepare(block))
 
     def warn_if_unconverged(self) -> None:
-        if self.fit.separated:
+        if self.fit.separated and not self.fit.family.has_classes:
+            warn(
+                "The covariates pick out rows whose counts are all zero, so some coefficients are infinite "
+                "and their standard errors mean little. Merge or drop those levels, or use re() for them.",
+                ConvergenceWarning,
+            )
+        elif self.fit.separated:
             warn(
                 "The covariates separate the classes, so some fitted probabilities are nearly 0 or 1 and "
                 "some standard errors mean little. Look for a covariate that gives the outcome away.",
@@ -136,13 +142,18 @@ def fit_model(recipe: Recipe, data: Dataset, target: Role, n_classes: int = 0) -
     fit = None if alone and not builder.offsets else refit()
     for learner in builder.learners:
         start = learner.learn(*_partial_outcome(builder.sample, target, family, rows, fit, learner.label))
-        fit = refit(start if fit is None else fit.predictor)
+        fit = refit(start if fit is None else _warm_start(fit))
     assert fit is not None
     while any([learner.grow() for learner in builder.learners]):  # noqa: C419
-        smaller, fit = fit, refit(fit.predictor)
+        smaller, fit = fit, refit(_warm_start(fit))
         if (smaller.criterion - fit.criterion) / 2 < max(_GAIN, _GAIN_PER_ROW * rows.n):
             break
     return Model(fit, builder.kernels, imputer)
+
+
+def _warm_start(fit: Fit) -> Start | None:
+    """A separated fit gives some rows no weight, and from there distinct columns would look collinear."""
+    return None if fit.separated else fit.predictor
 
 
 def _partial_outcome(

@@ -116,9 +116,11 @@ def uncertainty(fit: Fit, training: Training, vcov: str | Conley | None, cluster
     if vcov == "robust_bayes":
         notes = (*result.notes, "They include the Bayesian allowance for smoothing bias.")
         result = replace(result, matrix=result.matrix + covariance.smoothing_bias(fit), notes=notes)
-    trouble = (
-        () if fit.converged and not fit.separated else ("THE FIT DID NOT CONVERGE to a finite optimum.",)
-    )
+    trouble = []
+    if fit.separated or not fit.converged:
+        trouble.append("THE FIT DID NOT CONVERGE to a finite optimum.")
+    if fit.interpolates:
+        trouble.append("The fit reproduces the outcome almost exactly, so standard errors mean little.")
     return replace(result, notes=(*trouble, *result.notes, *training.data.notes))
 
 

@@ -190,6 +190,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
             n=data.n,
             deviance=rss,
             pearson=rss,
+            total=float(spectrum.response @ spectrum.response),
         )
         info = KernelInfo(bandwidth, inputs(block) if landmarks is None else landmarks, inputs, spread)
         self._training, self._unimputed, self._bandwidths = imputed, training, [info.bandwidths]
@@ -197,9 +198,10 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         self.penalty_, self.landmarks_, self.converged_ = penalty, info.landmarks, True
         self.edf_, self.scale_ = spectrum.edf(penalty), rss / max(data.n - spectrum.edf(penalty), 1e-8)
         bias = np.sqrt(weights) @ residuals / data.n
-        self.r2_ = float(1 - (rss - data.n * bias**2) / (spectrum.response @ spectrum.response))
+        self.r2_ = float(1 - (rss - data.n * bias**2) / self._fit.total)
         self.loo_error_ = spectrum.leave_one_out(penalty)
-        reports.warn_of_idle_columns(self._fit, [info])
+        reports.warn_of_idle_columns(self._fit, [info], training.schema)
+        reports.warn_of_interpolation(self._fit, training.title)
 
     def _checked_tuning(self) -> Tuning:
         if isinstance(self.bandwidth, str):
@@ -287,7 +289,8 @@ def krls(X: Any, y: Any = None, *, data: Any = None, sample_weight: Any = None, 
     Parameters
     ----------
     X : frame, array, column names or formula
-        The covariates, or with `data` their names or a formula such as "y ~ age + I(age**2) + region".
+        The covariates, or with `data` their names, None for all the other columns, or a formula such as
+        "y ~ age + I(age**2) + region".
     y : array-like or str, optional
         The outcome, unless the formula names it.
     data : frame, optional
@@ -306,8 +309,14 @@ def krls(X: Any, y: Any = None, *, data: Any = None, sample_weight: Any = None, 
             raise InputError("X is a formula, so pass the frame that it refers to as data=.")
         return KRLS(X, **options).fit(data, y, sample_weight)
     if data is not None:
-        frame, names = as_frame(data, "data"), [X] if isinstance(X, str) else list(X)
-        named = [each for each in (y, sample_weight) if isinstance(each, str)]
-        require_columns([*names, *named], frame.columns, "data")
-        X = frame[[*names, *named]]
+        X = data if X is None else _named_columns(as_frame(data, "data"), X, y, sample_weight)
     return KRLS(**options).fit(X, y, sample_weight)
+
+
+def _named_columns(frame: pd.DataFrame, X: Any, *others: Any) -> pd.DataFrame:
+    names = [X] if isinstance(X, str) else X
+    if np.ndim(names) != 1 or not all(isinstance(name, str) for name in names):
+        raise InputError("With data=, X must be a formula, column names, or None for all the other columns.")
+    names = [*names, *(each for each in others if isinstance(each, str))]
+    require_columns(names, frame.columns, "data")
+    return frame[names]

@@ -35,6 +35,11 @@ def _class_family(name: str, link: str, rows: Rows, target: Role, n_classes: int
             f"and {target.name} has {n_classes} "
             "classes. Use family='multinomial' or family='ordered'."
         )
+    if n_classes > max(20, rows.n / 2):
+        raise InputError(
+            f"{target.name} has {n_classes:,} classes in {rows.n:,} rows, so it looks like a number or an "
+            "ID. Merge the classes, or use a numeric family such as 'gaussian' or 'poisson'."
+        )
     totals = rows.sum(lambda block: np.bincount(block[target].astype(int), block[WEIGHT], n_classes))
     if np.count_nonzero(totals) < max(n_classes, 2):
         present = np.count_nonzero(totals)

@@ -21,6 +21,7 @@ Setting: TypeAlias = tuple[tuple[str, float], ...]
 KINDS = ("derivative", "second_derivative", "iqr", "minmax", "onesd")
 
 _QUANTILE_ROWS = 1_000_000
+_BULK_ROWS = 500
 
 
 class Part(NamedTuple):
@@ -79,6 +80,14 @@ class Covariate:
         return float(spread.mean[0]), float(spread.sd[0])
 
     @property
+    def _unit(self) -> float:
+        """The standard deviation, unless a few wild values make that far wider than the bulk of the data."""
+        x = self.training.rows.sample(_BULK_ROWS, np.random.default_rng(0))[self.name]
+        gaps = np.abs(x - np.median(x))
+        bulk = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
+        return min(self._mean_and_sd[1], 30 * bulk) or 1.0
+
+    @property
     def levels(self) -> tuple[Any, ...] | None:
         return self.training.schema.levels.get(self.name)
 
@@ -117,7 +126,7 @@ class Covariate:
 
     def effects(self, kind: Any) -> list[Query]:
         if isinstance(kind, str) and kind.endswith("derivative") and not self.discrete:
-            along = Direction(self.name, self._mean_and_sd[1] or 1.0, 1 if kind == "derivative" else 2)
+            along = Direction(self.name, self._unit, 1 if kind == "derivative" else 2)
             return [Query(self.name, (Part(1, (), along),))]
         if isinstance(kind, str) and kind == "second_derivative":
             raise InputError(f"{self.name!r} is binary or a factor, so it has no second derivative.")

@@ -11,10 +11,12 @@ from gkrls_causal.compute.rows import length
 from gkrls_causal.engine.categorical import Ordered
 from gkrls_causal.engine.families import NegativeBinomial
 from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.linear import Centred, Intercept
 from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.models.inference import Uncertainty
 from gkrls_causal.models.kernel_terms import KernelInfo
 from gkrls_causal.results.estimates import Estimates
@@ -32,8 +34,28 @@ def dropped_columns(fit: Fit) -> list[str]:
     return [name for name, column in _named_columns(fit) if not fit.identified[column]]
 
 
-def warn_of_idle_columns(fit: Fit, kernels: Collection[KernelInfo]) -> None:
+def warn_of_interpolation(fit: Fit, outcome: str) -> None:
+    if fit.total == 0:
+        warn(f"The outcome {outcome!r} is constant, so the fit is too, and its standard errors are zero.")
+    elif fit.interpolates:
+        warn(
+            f"The fit reproduces {outcome!r} almost exactly ({fit.edf.sum():.1f} degrees of freedom on "
+            f"{fit.n:,} rows), so it cannot measure noise, and its standard errors mean little. Look for "
+            "repeated rows or a covariate that gives the outcome away; with few rows, fix penalty=."
+        )
+
+
+def vanished_kernels(fit: Fit) -> list[str]:
+    """The kernels that their penalties have shrunk to nothing."""
+    terms = fit.design.terms
+    labels = np.tile(np.repeat([t.label for t in terms], [t.size for t in terms]), fit.family.n_predictors)
+    kernels = [term.label for term in terms if isinstance(term, Kernel)]
+    return [label for label in kernels if fit.edf[labels == label].sum() < 0.01]
+
+
+def warn_of_idle_columns(fit: Fit, kernels: Collection[KernelInfo], schema: Schema) -> None:
     constant = [name for kernel in kernels for name in kernel.constant]
+    constant += [name for name, levels in schema.levels.items() if len(levels) == 1]
     dropped = list(dict.fromkeys([*constant, *dropped_columns(fit)]))
     if dropped:
         warn(f"These columns are constant or collinear with others, and get no effect: {listing(dropped)}.")
