@@ -1,74 +1,115 @@
-"""Covariances of all of a fit's coefficients together."""
+"""Covariances of all of a fit's parameters together: its coefficients, then any cut points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gkrls_causal.arrays import Array, Indices, Matrix
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.design import DesignMatrix
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.passes import assemble, joint_gram
+from gkrls_causal.engine.passes import Passes, assemble, joint_gram
 from gkrls_causal.engine.sandwich import check_cluster_count, cluster_meat
 
-
-def bayesian(fit: Fit) -> Matrix:
-    """scale * inv(A), for the penalised information A."""
-    return fit.scale * fit.bread
+_STEP = 1e-5
 
 
-def smoothing_bias(fit: Fit) -> Matrix:
-    """The part of the Bayesian covariance that is the expected square of the penalty's bias."""
-    return np.asarray(fit.scale * (fit.bread * fit.credited_ridge) @ fit.bread)
+@dataclass(frozen=True)
+class Curvature:
+    """The information H, the penalties S, and the `bread` inv(H + S)."""
+
+    information: Matrix
+    ridge: Vector
+    bread: Matrix
+    scale: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Curvature":
+        return cls(fit.information, fit.credited_ridge, fit.bread, fit.scale)
+
+    @classmethod
+    def with_cut_points(cls, fit: Fit, rows: Rows, target: Role) -> "Curvature":
+        """Bordered by the family's own parameters, and inverted by blocks."""
+        found = Passes(fit.design, rows, target).sensitivity(fit.family, fit.coefficients, fit.inverse)
+        cross, moves = -found.score_slopes, found.score_slopes @ fit.bread
+        own = np.linalg.pinv(found.hessian + moves @ cross.T, hermitian=True)
+        return cls(
+            np.block([[fit.information, cross.T], [cross, found.hessian]]),
+            np.append(fit.credited_ridge, np.zeros(len(own))),
+            np.block([[fit.bread + moves.T @ own @ moves, moves.T @ own], [own @ moves, own]]),
+            fit.scale,
+        )
+
+    def bayesian(self) -> Matrix:
+        return self.scale * self.bread
+
+    def frequentist(self) -> Matrix:
+        diagonal = self.bread.diagonal()
+        if np.count_nonzero(self.bread) == np.count_nonzero(diagonal):
+            return np.asarray(self.scale * self.information * diagonal * diagonal[:, None])
+        return self.scale * self.sandwich(self.information)
+
+    def sandwich(self, meat: Matrix) -> Matrix:
+        return np.asarray(self.bread @ meat @ self.bread)
+
+    def smoothing_bias(self, columns: Indices | slice = slice(None)) -> Matrix:
+        """The expected square of the bias from penalising `columns`."""
+        return np.asarray(self.scale * (self.bread[:, columns] * self.ridge[columns]) @ self.bread[columns])
 
 
-def frequentist(fit: Fit) -> Matrix:
-    """scale * inv(A) H inv(A), for the unpenalised information H."""
-    diagonal = fit.bread.diagonal()
-    if np.count_nonzero(fit.bread) == np.count_nonzero(diagonal):
-        return np.asarray(fit.scale * fit.information * diagonal * diagonal[:, None])
-    return fit.scale * sandwich(fit, fit.information)
+def nudged(fit: Fit, n_parameters: int) -> list[tuple[Fit, Fit, float]]:
+    """The fit with each of the family's parameters a little higher and a little lower, and the gap."""
 
+    def moved(shift: Vector) -> Fit:
+        return replace(fit, family=fit.family.with_parameters(fit.family.parameters + shift))
 
-def sandwich(fit: Fit, meat: Matrix) -> Matrix:
-    return np.asarray(fit.bread @ meat @ fit.bread)
+    return [(moved(step), moved(-step), 2 * _STEP) for step in _STEP * np.eye(n_parameters)]
 
 
 @dataclass(frozen=True)
 class RowScores:
-    """Each row's weighted gradient of the log-likelihood in the coefficients."""
+    """Each row's weighted gradient of the log-likelihood, in the coefficients and `n_cuts` cut points."""
 
     fit: Fit
     target: Role
     normaliser: float
+    n_cuts: int
 
     @classmethod
-    def of(cls, fit: Fit, rows: Rows, target: Role) -> "RowScores":
-        return cls(fit, target, rows.n / rows.sum(lambda block: block[WEIGHT].sum()))
+    def of(cls, fit: Fit, rows: Rows, target: Role, size: int) -> "RowScores":
+        normaliser = rows.n / rows.sum(lambda block: block[WEIGHT].sum())
+        return cls(fit, target, normaliser, size - fit.coefficients.size)
 
-    def factors(self, block: Block) -> tuple[DesignMatrix, Matrix]:
-        """The design matrix and the gradient in eta, whose row-wise product is the score."""
-        matrix = self.fit.design.matrix(block)
+    def factors(self, block: Block) -> tuple[DesignMatrix, Matrix, Matrix]:
+        """The design matrix, and the gradients in eta and in the cut points."""
+        matrix, y = self.fit.design.matrix(block), block[self.target]
         eta = matrix.times(self.fit.coefficients) + self.fit.design.offset(block)
-        score = self.fit.family.likelihood(block[self.target], eta).score
-        return matrix, score * (block[WEIGHT] * self.normaliser)[:, None]
+        by_cut = np.empty((len(y), self.n_cuts))
+        for j, (above, below, gap) in enumerate(nudged(self.fit, self.n_cuts)):
+            by_cut[:, j] = (below.family.likelihood(y, eta).loss - above.family.likelihood(y, eta).loss) / gap
+        weight = (block[WEIGHT] * self.normaliser)[:, None]
+        return matrix, self.fit.family.likelihood(y, eta).score * weight, by_cut * weight
 
     def __call__(self, block: Block) -> Matrix:
-        matrix, score = self.factors(block)
-        return np.asarray(score[:, :, None] * matrix.toarray()[:, None, :]).reshape(len(score), -1)
+        matrix, score, by_cut = self.factors(block)
+        by_coefficient = (score[:, :, None] * matrix.toarray()[:, None, :]).reshape(len(score), -1)
+        return np.hstack([by_coefficient, by_cut]) if self.n_cuts else np.asarray(by_coefficient)
 
 
 def independent_meat(scores: RowScores, rows: Rows) -> Matrix:
-    def summarise(block: Block) -> Array:
-        matrix, score = scores.factors(block)
-        return joint_gram(matrix, score[:, :, None] * score[:, None, :])
+    def summarise(block: Block) -> tuple[Array, Matrix, Matrix]:
+        matrix, score, by_cut = scores.factors(block)
+        grams = joint_gram(matrix, score[:, :, None] * score[:, None, :])
+        return grams, matrix.totals(by_cut * score[:, :1]), by_cut.T @ by_cut
 
-    return assemble(scores.fit.design, rows.sum(summarise), scores.fit.family.n_predictors)
+    grams, cross, own = rows.sum(summarise)
+    meat = assemble(scores.fit.design, grams, scores.fit.family.n_predictors)
+    return np.block([[meat, cross.T], [cross, own]]) if scores.n_cuts else meat
 
 
-def clustered(scores: RowScores, rows: Rows, ways: Sequence[Role]) -> tuple[Matrix, list[int]]:
-    """The one- or two-way clustered covariance, and the number of clusters each way.
+def clustered_meat(scores: RowScores, rows: Rows, ways: Sequence[Role]) -> tuple[Matrix, list[int]]:
+    """The one- or two-way clustered meat, and the number of clusters each way.
 
     Two ways add, less their intersection (Cameron, Gelbach and Miller 2011), each with its G / (G - 1).
     """
@@ -77,10 +118,9 @@ def clustered(scores: RowScores, rows: Rows, ways: Sequence[Role]) -> tuple[Matr
         check_cluster_count(meat.n_clusters)
     counts = [meat.n_clusters for meat in meats]
     if len(ways) == 1:
-        return sandwich(scores.fit, meats[0].corrected), counts
+        return meats[0].corrected, counts
 
     def cell(block: Block) -> Indices:
         return np.asarray((block[ways[0]].astype(np.int64) << 32) + block[ways[1]])
 
-    both = meats[0].corrected + meats[1].corrected - cluster_meat(rows, scores, cell).corrected
-    return sandwich(scores.fit, both), counts
+    return meats[0].corrected + meats[1].corrected - cluster_meat(rows, scores, cell).corrected, counts

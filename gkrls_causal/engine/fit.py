@@ -50,8 +50,9 @@ class Fit:
 
     @cached_property
     def credited_ridge(self) -> Vector:
-        credit = np.concatenate([np.broadcast_to(term.credit, term.size) for term in self.design.terms])
-        return np.asarray(self.ridge * np.tile(credit, self.family.n_predictors))
+        most = np.concatenate([np.broadcast_to(term.most_shrinkage, term.size) for term in self.design.terms])
+        per_row = np.maximum(self.information.diagonal() / self.n, 1e-300)
+        return np.asarray(np.minimum(self.ridge, np.tile(most, self.family.n_predictors) * per_row))
 
     @cached_property
     def bread(self) -> Matrix:

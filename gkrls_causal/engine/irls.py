@@ -22,7 +22,8 @@ from gkrls_causal.engine.linalg import downhill
 from gkrls_causal.engine.passes import Start
 from gkrls_causal.engine.reml import Smoothing, search_range, solve, solve_at
 
-_QUICK_STEPS = 15
+_QUICK_STEPS = 60
+_PATIENCE = 8
 _MOST_STEPS = 100
 
 # Steps are measured as squared lengths in standard errors.
@@ -85,7 +86,7 @@ def _cold_start(family: Family, target: Role, average: Vector, block: Block) -> 
 
 def _quickly(model: Laplace, most_steps: int) -> bool:
     drift, change = np.inf, np.zeros_like(model.log_penalties)
-    exact = model.smoothing.method == "reml"
+    exact, distances = model.smoothing.method == "reml", []
     for _ in range(most_steps):
         model.update_scale()
         change = _choose_penalties(model, change)
@@ -97,6 +98,10 @@ def _quickly(model: Laplace, most_steps: int) -> bool:
         drift += distance
         if distance < _CONVERGED:
             return model.solution.converged
+        # Steady progress may take long: a separated coefficient moves one unit a step until it stops counting.
+        distances.append(distance)
+        if exact and len(distances) > _PATIENCE and distance > min(distances[:-_PATIENCE]) / 50:
+            return False
         if not model.descend():
             return distance < 1e-3
     return False

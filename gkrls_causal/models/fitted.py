@@ -19,9 +19,10 @@ from gkrls_causal.models import queries as ask
 from gkrls_causal.models import reports
 from gkrls_causal.models import row_tables as tables
 from gkrls_causal.models.answers import averages
-from gkrls_causal.models.inference import Conley, Uncertainty, uncertainty
+from gkrls_causal.models.inference import Conley, uncertainty
 from gkrls_causal.models.stability import SketchStability, sketch_stability
 from gkrls_causal.models.training import Training
+from gkrls_causal.models.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import Estimates
 
 _MEAN = Role("mean")
@@ -34,8 +35,9 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
     Wherever they appear, these arguments mean the same:
 
     vcov : {"bayes", "frequentist", "hc0", "hc1", "robust_bayes"} or Conley, optional
-        The covariance; Bayesian by default. "robust_bayes" adds the Bayesian allowance for smoothing bias
-        to the HC1 or clustered sandwich.
+        The covariance. "robust_bayes" adds the Bayesian allowance for smoothing bias to the HC1 or
+        clustered sandwich. The default is Bayesian; with weights or clusters, it is "robust_bayes" under
+        `bandwidth="auto"`, and otherwise what R gives.
     cluster : str, array-like, or a pair of them, optional
         Clusters of the training rows, by column name or by value, one-way or two-way.
     level : float
@@ -69,9 +71,27 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         return self._training.read_new(X, self._fit.design, type(self).__name__)
 
-    def _uncertainty(self, vcov: str | Conley | None, cluster: Any) -> Uncertainty:
+    def _uncertainty(self, vcov: str | Conley | None, cluster: Any, of_rows: bool = False) -> Uncertainty:
+        """The default is the one that covers, unless a fixed bandwidth says that R's numbers are wanted."""
         check_is_fitted(self)
-        return uncertainty(self._fit, self._training, vcov, cluster)
+        fit, training = self._fit, self._training
+        if vcov is not None:
+            return uncertainty(fit, training, vcov, cluster)
+        if isinstance(self.bandwidth, str) and self.bandwidth == "auto":
+            robust = training.data.weighted or cluster is not None
+            return uncertainty(fit, training, "robust_bayes" if robust else None, cluster)
+        if training.data.weighted and cluster is None:
+            warn(
+                "As in R, these standard errors treat the weights as precisions. For sampling weights they "
+                "are too small: pass vcov='robust_bayes', or vcov='bayes' to keep them."
+            )
+        hold_cuts = of_rows and fit.family.name == "ordered"
+        if hold_cuts:
+            warn(
+                "As in R, these standard errors hold the cut points fixed, which makes those of the middle "
+                "classes too small. Pass vcov='bayes' to allow for the cut points."
+            )
+        return uncertainty(fit, training, None, cluster, hold_cuts)
 
     def _means(self, data: Dataset) -> Any:
         """A column per mean: an array, or a lazy frame for Dask."""
@@ -279,7 +299,9 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         with threads(self._jobs):
             spread, rows = self._uncertainty(vcov, cluster), self._read(data).rows
             classes = self._mean_names
-            values, gradients = averages(self._fit, rows, queries, len(classes) or 1, weighted)
+            values, gradients = averages(
+                self._fit, rows, queries, len(classes) or 1, weighted, len(spread.matrix)
+            )
         grid = {
             name: [query.grid[name] for query in queries for _ in classes or [0]] for name in queries[0].grid
         }
@@ -305,7 +327,8 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         level: float,
     ) -> Any:
         with threads(self._jobs):
-            table = tables.RowTable(self._fit, self._uncertainty(vcov, cluster), interval, check_level(level))
+            spread = self._uncertainty(vcov, cluster, of_rows=interval is tables.mean_interval)
+            table = tables.RowTable(self._fit, spread, interval, check_level(level))
             return table.build(self._read(X), queries, self._mean_names)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:

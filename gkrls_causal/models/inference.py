@@ -1,22 +1,22 @@
-"""From `vcov=` and `cluster=` to a covariance of the coefficients, and on to estimates."""
+"""From `vcov=` and `cluster=` to a covariance of a fit's parameters."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import MemoryRows, Role, Rows
-from gkrls_causal.engine import covariance
+from gkrls_causal.engine.categorical import Ordered
+from gkrls_causal.engine.covariance import Curvature, RowScores, clustered_meat, independent_meat
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.spatial import TAPERS, conley_meat, on_sphere
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.engine.terms.linear import RandomEffect
+from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import CLUSTER
-from gkrls_causal.inputs.options import check_choice, check_flag, check_level, check_number
+from gkrls_causal.inputs.options import check_choice, check_flag, check_number
 from gkrls_causal.models.training import Training
-from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.models.uncertainty import Uncertainty
 
 COVARIANCES = {
     "bayes": "Bayesian standard errors, which allow for smoothing bias.",
@@ -58,64 +58,25 @@ class Conley:
         check_flag("planar", self.planar)
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    """A covariance of the coefficients, with the degrees of freedom and the words that go with it."""
-
-    matrix: Matrix
-    df: float
-    notes: tuple[str, ...]
-    indefinite: bool = False
-    """Two-way and spatial covariances can give a negative variance."""
-
-    def estimates(
-        self, terms: Sequence[str], values: Vector, gradients: Matrix, level: float, **more: Any
-    ) -> Estimates:
-        """The delta method, for values with these gradients in the coefficients."""
-        joint = gradients @ self.matrix @ gradients.T
-        if self.indefinite and np.any(joint.diagonal() < 0):
-            return self.repaired().estimates(terms, values, gradients, level, **more)
-        notes = (*more.pop("notes", ()), *self.notes)
-        return Estimates(
-            terms=tuple(terms),
-            values=values,
-            covariance=joint,
-            df=self.df,
-            level=check_level(level),
-            notes=notes,
-            **more,
-        )
-
-    def repaired(self) -> "Uncertainty":
-        """With negative eigenvalues set to zero, on the correlation scale so that units do not matter."""
-        note = "A variance came out negative, so the covariance's negative eigenvalues were set to zero."
-        warn(f"{note} This is a sign of too few clusters, or too wide a cutoff.")
-        norms = np.sqrt(np.abs(self.matrix.diagonal())) + (self.matrix.diagonal() == 0)
-        values, vectors = np.linalg.eigh(self.matrix / norms / norms[:, None])
-        root = norms[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-        return Uncertainty(root @ root.T, self.df, (*self.notes, note))
-
-
-def uncertainty(fit: Fit, training: Training, vcov: str | Conley | None, cluster: Any) -> Uncertainty:
+def uncertainty(
+    fit: Fit, training: Training, vcov: str | Conley | None, cluster: Any, hold_cuts: bool = False
+) -> Uncertainty:
     """Without `vcov`, the Bayesian covariance, or the clustered one if there are clusters."""
     if cluster is not None and vcov not in (None, "hc0", "hc1", "robust_bayes"):
         raise InputError(
             f"vcov={vcov!r} cannot be combined with cluster=. Leave vcov out, or use 'robust_bayes'."
         )
-    df = fit.residual_df if fit.family.has_scale else np.inf
-    if isinstance(vcov, Conley):
-        result = _spatial(fit, training, vcov)
-    elif cluster is not None:
-        result = _clustered(fit, training, cluster)
+    if isinstance(fit.family, Ordered) and not hold_cuts:
+        curvature = Curvature.with_cut_points(fit, training.data.rows, training.target)
     else:
-        name = "bayes" if vcov is None else check_choice("vcov", vcov, COVARIANCES)
-        result = Uncertainty(_independent(fit, training, name), df, (COVARIANCES[name],))
-        if training.data.weighted and name in ("bayes", "frequentist"):
-            caution = "They treat the weights as precisions; for sampling weights use vcov='robust_bayes'."
-            result = replace(result, notes=(*result.notes, caution))
-    if vcov == "robust_bayes":
-        notes = (*result.notes, "They include the Bayesian allowance for smoothing bias.")
-        result = replace(result, matrix=result.matrix + covariance.smoothing_bias(fit), notes=notes)
+        curvature = Curvature.of(fit)
+    df = fit.residual_df if fit.family.has_scale else np.inf
+    if cluster is None and vcov in (None, "bayes", "frequentist"):
+        matrix = curvature.frequentist() if vcov == "frequentist" else curvature.bayesian()
+        caution = ["They treat the weights as precisions."] * training.data.weighted
+        result = Uncertainty(matrix, df, (COVARIANCES[str(vcov or "bayes")], *caution))
+    else:
+        result = _sandwich(fit, training, curvature, vcov, cluster, df)
     trouble = []
     if fit.separated or not fit.converged:
         trouble.append("THE FIT DID NOT CONVERGE to a finite optimum.")
@@ -124,24 +85,37 @@ def uncertainty(fit: Fit, training: Training, vcov: str | Conley | None, cluster
     return replace(result, notes=(*trouble, *result.notes, *training.data.notes))
 
 
-def _independent(fit: Fit, training: Training, name: str) -> Matrix:
-    if name == "bayes":
-        return covariance.bayesian(fit)
-    if name == "frequentist":
-        return covariance.frequentist(fit)
+def _sandwich(
+    fit: Fit, training: Training, curvature: Curvature, vcov: Any, cluster: Any, df: float
+) -> Uncertainty:
     rows = training.data.rows
-    meat = covariance.independent_meat(covariance.RowScores.of(fit, rows, training.target), rows)
-    return covariance.sandwich(fit, meat) * (1 if name == "hc0" else fit.n / fit.residual_df)
+    scores = RowScores.of(fit, rows, training.target, len(curvature.bread))
+    if isinstance(vcov, Conley):
+        meat = _spatial(scores, training, vcov)
+    elif cluster is not None:
+        meat = _clustered(scores, training, cluster)
+    else:
+        note = COVARIANCES[check_choice("vcov", vcov, COVARIANCES)]
+        factor = 1 if vcov == "hc0" else fit.n / fit.residual_df
+        meat = Uncertainty(factor * independent_meat(scores, rows), df, (note,))
+    result = replace(meat, matrix=curvature.sandwich(meat.matrix))
+    if vcov == "robust_bayes":
+        notes = (*result.notes, "They include the Bayesian allowance for smoothing bias.")
+        return replace(result, matrix=result.matrix + curvature.smoothing_bias(), notes=notes)
+    terms = fit.design.terms
+    random = np.repeat([isinstance(term, RandomEffect) for term in terms], [term.size for term in terms])
+    columns = np.flatnonzero(np.tile(random, fit.family.n_predictors))
+    return replace(result, allowance=curvature.smoothing_bias(columns)) if len(columns) else result
 
 
-def _clustered(fit: Fit, training: Training, cluster: Any) -> Uncertainty:
+def _clustered(scores: RowScores, training: Training, cluster: Any) -> Uncertainty:
     ways = _split_ways(cluster, training.data.n_input)
     if all(isinstance(way, Role) for way in ways):
         rows, roles = training.data.rows, ways
     else:
         roles = list(_WAYS[: len(ways)])
         rows = training.with_columns(labels=dict(zip(roles, ways, strict=True)))
-    matrix, counts = covariance.clustered(covariance.RowScores.of(fit, rows, training.target), rows, roles)
+    matrix, counts = clustered_meat(scores, rows, roles)
     note = f"Standard errors are clustered, on {' by '.join(f'{count:,}' for count in counts)} clusters."
     return Uncertainty(matrix, min(counts) - 1, (note,), indefinite=len(counts) > 1)
 
@@ -160,8 +134,8 @@ def _split_ways(cluster: Any, n_input: int) -> list[Any]:
     return ways
 
 
-def _spatial(fit: Fit, training: Training, conley: Conley) -> Uncertainty:
-    size = fit.coefficients.size
+def _spatial(score: RowScores, training: Training, conley: Conley) -> Uncertainty:
+    fit, size = score.fit, score.fit.coefficients.size
     require_memory(2 * fit.n * size, f"Conley's covariance of {fit.n:,} rows", "Cluster by region instead.")
     located: Rows = training.with_columns(
         numbers=dict(zip(_AXES, (conley.latitude, conley.longitude), strict=True))
@@ -173,9 +147,8 @@ def _spatial(fit: Fit, training: Training, conley: Conley) -> Uncertainty:
             "latitude must lie between -90 and 90 degrees. For other coordinates pass planar=True."
         )
     points = np.column_stack([first, second]) if conley.planar else on_sphere(first, second)
-    score = covariance.RowScores.of(fit, rows, training.target)
     scores = rows.map(lambda block: {"score": score(block)})["score"]
     meat = conley_meat(scores, points, conley.cutoff, conley.taper, spherical=not conley.planar)
     reach = f"{conley.cutoff:g}{'' if conley.planar else ' km'}"
     note = f"Conley standard errors, with a {conley.taper} taper to {reach}."
-    return Uncertainty(covariance.sandwich(fit, meat), np.inf, (note,), indefinite=True)
+    return Uncertainty(meat, np.inf, (note,), indefinite=True)

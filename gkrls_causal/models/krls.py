@@ -31,13 +31,14 @@ from gkrls_causal.models import reports
 from gkrls_causal.models.answers import row_values
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.formula import lay_out
-from gkrls_causal.models.inference import COVARIANCES, Conley, Uncertainty
+from gkrls_causal.models.inference import COVARIANCES, Conley
 from gkrls_causal.models.kernel_terms import KernelInfo, candidate_landmarks, given_bandwidth, make_sketch
 from gkrls_causal.models.krls_inputs import kernel_inputs, treatment_scaling
 from gkrls_causal.models.krls_tuning import Problem, Tuning
 from gkrls_causal.models.reading import read_training, record_features
 from gkrls_causal.models.specs import KernelOptions
 from gkrls_causal.models.training import Training
+from gkrls_causal.models.uncertainty import Uncertainty
 from gkrls_causal.results.summary import Summary, format_number
 
 
@@ -243,8 +244,9 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         p = max(int(points.any(axis=0).sum()), 1)
         return float(p) if self.bandwidth == "paper" else geomean_bandwidth(points, p, rng)
 
-    def _uncertainty(self, vcov: str | Conley | None, cluster: Any) -> Uncertainty:
-        vcov = self.vcov if vcov is None and (cluster is None or self.vcov == "robust_bayes") else vcov
+    def _uncertainty(self, vcov: str | Conley | None, cluster: Any, of_rows: bool = False) -> Uncertainty:
+        if vcov is None and self.vcov != "bayes" and (cluster is None or self.vcov == "robust_bayes"):
+            vcov = self.vcov
         spread = super()._uncertainty(vcov, cluster)
         if vcov != "frequentist":
             return spread

@@ -93,10 +93,8 @@ class LearnedKernel:
         (centres, whitener), landmarks = self._sketch(scaling, amplitude)
         terms: list[Term] = [Kernel(self.label, self.inputs, scaling, Sketch(centres, amplitude * whitener))]
         ends = np.cumsum([trend.size for trend in self.trends], dtype=int)
-        # Lines that together would be as large as the noise.
-        least = 1 / np.sqrt(len(self.inputs.variables))
         terms += [
-            trend.rescaled(sides[end - trend.size : end], least)
+            trend.rescaled(sides[end - trend.size : end], len(self.trends))
             for trend, end in zip(self.trends, ends, strict=True)
         ]
         first = np.searchsorted(self.inputs.owners, np.arange(len(self.inputs.variables)))

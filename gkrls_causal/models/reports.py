@@ -17,8 +17,8 @@ from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.schema import Schema
-from gkrls_causal.models.inference import Uncertainty
 from gkrls_causal.models.kernel_terms import KernelInfo
+from gkrls_causal.models.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.summary import format_number
 
@@ -120,9 +120,7 @@ def statistics(fit: Fit, null_deviance: float) -> list[str]:
     if isinstance(family, NegativeBinomial):
         parts.append(f"theta {format_number(family.theta)} (held fixed in standard errors)")
     if isinstance(family, Ordered):
-        parts.append(
-            f"cut points {', '.join(map(format_number, family.cuts))} (held fixed in standard errors)"
-        )
+        parts.append(f"cut points {', '.join(map(format_number, family.cuts))}")
     return ["; ".join(parts) + "."]
 
 
@@ -130,6 +128,7 @@ def unidentified(fit: Fit, gradients: Matrix) -> Mask:
     """Which quantities would change if another of the collinear columns had been dropped."""
     if fit.identified.all():
         return np.zeros(len(gradients), bool)
+    gradients = gradients[:, : fit.coefficients.size]
     free, dropped = fit.identified & (fit.ridge == 0), ~fit.identified
     stand_ins = np.linalg.solve(fit.information[np.ix_(free, free)], fit.information[np.ix_(free, dropped)])
     own, through = gradients[:, dropped], gradients[:, free] @ stand_ins

@@ -13,8 +13,8 @@ from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.answers import row_by_row
-from gkrls_causal.models.inference import Uncertainty
 from gkrls_causal.models.queries import Query
+from gkrls_causal.models.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import interval_columns
 
 Interval: TypeAlias = Callable[[Fit, Vector, Vector, float, float], dict[str, Vector]]
@@ -85,7 +85,7 @@ class RowTable:
 
     def _answer(self, data: Dataset, query: Query, spread: Uncertainty) -> Dataset:
         def answer(block: Block) -> Block:
-            values, variances = row_by_row(self.fit, block, query, spread.matrix)
+            values, variances = row_by_row(self.fit, block, query, spread)
             return {_ESTIMATE: values, _VARIANCE: variances}
 
         answered = data.assign(answer)

@@ -1,5 +1,6 @@
 """Fitting one learner to many training sets and targets, sharing whatever work leaks nothing."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -17,6 +18,7 @@ from gkrls_causal.compute.threads import parallel_map, threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.gaussian import GaussianModel, Sums
+from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.estimators import GKRLS, GKRLSClassifier
 from gkrls_causal.models.fitting import Model, Recipe, fit_design, fit_model, prepare
@@ -26,6 +28,7 @@ from gkrls_causal.models.outcomes import FAMILIES, family_for
 # Below this, each fit is exactly the one that the learner would make on its own, as in DoubleML.
 SHARED_BASIS_ROWS = 20_000
 _LARGE_ROWS = 200_000
+_WIDE_PRIOR = 10.0
 
 Fitted = TypeVar("Fitted")
 
@@ -44,17 +47,36 @@ class Predictor:
         return first.fit.family.mean(first.fit.design.predict(first.prepare(block), coefficients))
 
     def features(self, block: Block, target: int = 0) -> Matrix:
-        """F, with F F' the prior covariance of the penalised terms in units of the noise variance."""
+        """F, with F F' the prior covariance of the terms, in units of the noise variance.
+
+        An unpenalised column has a flat prior, for which a wide one stands in.
+        """
         model = self.models[target]
-        ridge = model.fit.ridge[: model.fit.design.size]
+        fit, size = model.fit, model.fit.design.size
+        ridge, per_row = fit.ridge[:size], fit.information.diagonal()[:size] / fit.n
+        precision = np.where(ridge > 0, ridge, per_row / _WIDE_PRIOR**2)
+        wanted = fit.identified[:size] & (np.arange(size) >= isinstance(fit.design.terms[0], Intercept))
         return np.asarray(
-            model.fit.design.matrix(model.prepare(block)).toarray()[:, ridge > 0] / np.sqrt(ridge[ridge > 0])
+            fit.design.matrix(model.prepare(block)).toarray()[:, wanted] / np.sqrt(precision[wanted])
         )
 
 
 def factor_columns(learner: GKRLS, offered: Sequence[str]) -> set[str]:
     """The columns that the learner's terms use as factors."""
     return set(lay_out(learner.formula, learner.terms, offered).factors)
+
+
+def without_offsets(learner: GKRLS) -> GKRLS:
+    """The learner for another target: an offset's coefficient is 1 for the outcome only, so it is set free."""
+    formula, count = re.subn(r"\boffset\(", "I(", learner.formula or "")
+    if count:
+        return clone(learner).set_params(formula=formula)  # type: ignore[no-any-return]
+    if any(term.kind == "offset" for term in learner.terms or ()):
+        terms = [
+            replace(term, kind="linear") if term.kind == "offset" else term for term in learner.terms or ()
+        ]
+        return clone(learner).set_params(terms=terms)  # type: ignore[no-any-return]
+    return learner
 
 
 def probability_twin(learner: GKRLS, n_classes: int = 2) -> GKRLSClassifier:

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from gkrls_causal import Conley, DataWarning, InputError, gkrls
 
@@ -121,3 +122,44 @@ def test_a_negative_two_way_variance_is_repaired_with_a_warning():
 def test_bad_requests_are_explained(options, message, train):
     with pytest.raises(InputError, match=message):
         gkrls("y ~ x1").fit(train).tidy(**options)
+
+
+@pytest.mark.parametrize("options", [{"cluster": "g"}, {"vcov": "hc1"}])
+def test_a_sandwich_keeps_the_variation_that_random_effects_soak_up(options):
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(50), 20)
+    frame = pd.DataFrame({"g": group, "z": rng.normal(size=50)[group]})
+    frame["y"] = frame.z + rng.normal(size=50)[group] + rng.normal(size=1000)
+    between = smf.ols("y ~ z", frame.groupby("g").mean()).fit()
+    model = gkrls("y ~ z + re(g)", bandwidth="paper").fit(frame)
+    assert_allclose(model.tidy(**options).std_error, between.bse, rtol=0.03)
+    assert_allclose(model.individual_effects("z", **options).std_error, between.bse["z"], rtol=0.03)
+
+
+@pytest.mark.parametrize("vcov", [None, "hc0", "frequentist"])
+def test_ordered_class_shares_have_the_binomial_standard_error(vcov, train):
+    shares = train.y_ordered.value_counts(normalize=True).sort_index()
+    model, expected = (
+        gkrls("y_ordered ~ 1", family="ordered").fit(train),
+        np.sqrt(shares * (1 - shares) / 500),
+    )
+    assert_allclose(model.average_predictions(vcov=vcov).std_error, expected, rtol=5e-3)
+    assert_allclose(model.predict_interval(vcov=vcov).loc[0].std_error, expected, rtol=5e-3)
+
+
+def test_ordered_slopes_have_statsmodels_clustered_errors(train):
+    options = {"groups": pd.factorize(train.county)[0], "use_correction": False}
+    expected = OrderedModel(train.y_ordered, train[["x1", "b"]], distr="logit")
+    expected = expected.fit(method="newton", disp=0, cov_type="cluster", cov_kwds=options)
+    table = gkrls("y_ordered ~ x1 + b", family="ordered").fit(train).tidy(cluster="county")
+    factor = np.sqrt(train.county.nunique() / (train.county.nunique() - 1))
+    assert_allclose(table.std_error[1:], expected.bse.iloc[:2] * factor, rtol=5e-3)
+
+
+def test_sampling_weights_get_a_sandwich_by_default_and_a_warning_under_rs_settings(panel):
+    expected = smf.wls(FORMULA, panel, weights=panel.w)
+    assert_allclose(
+        gkrls(FORMULA).fit(panel, sample_weight="w").tidy().std_error, expected.fit(cov_type="HC1").bse
+    )
+    with pytest.warns(DataWarning, match="precisions"):
+        table = gkrls(FORMULA, bandwidth="paper").fit(panel, sample_weight="w").tidy()
+    assert_allclose(table.std_error, expected.fit().bse)

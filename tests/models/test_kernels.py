@@ -138,3 +138,15 @@ def test_an_n_by_n_sketch_of_many_rows_is_refused(sketch):
 def test_bad_options_are_named(options, message, train):
     with pytest.raises(InputError, match=message):
         gkrls(**options).fit(train[COLUMNS], train.y)
+
+
+def test_levels_without_events_leave_the_rest_of_a_logit_as_if_their_rows_were_absent(train):
+    rare = train.index[train.y_binary == 0][:12]
+    frame = train.assign(g="common")
+    frame.loc[rare, "g"] = np.repeat(list("uvwx"), 3)
+    options = {"family": "binomial", "standardize": "none", "bandwidth": 3, "landmarks": train[COLUMNS][:30]}
+    with pytest.warns(ConvergenceWarning, match="separate"):
+        model = gkrls("y_binary ~ g + kernel(x1, x2, x3)", **options).fit(frame)
+    rest = frame.drop(rare)
+    expected = gkrls("y_binary ~ kernel(x1, x2, x3)", **options).fit(rest).predict_interval(rest)
+    assert_allclose(model.predict_interval(rest), expected, atol=0.02)

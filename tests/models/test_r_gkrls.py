@@ -17,6 +17,8 @@ TRAIN = pd.read_csv(REFERENCE / "train.csv")
 # R's basis or optimiser differs in these.
 LOOSE = {"logit_spline_random_effect", "ordered", "multinomial", "maxvar"}
 
+pytestmark = pytest.mark.filterwarnings("ignore:As in R")
+
 
 @cache
 def fitted(name):

@@ -92,8 +92,8 @@ class Term(ABC):
     sparse: bool = False
     names: Sequence[str] = ()
     """The names of the coefficients, for a term whose coefficients are reported."""
-    credit: Vector | float = 1.0
-    """The share of each coefficient's penalty that is allowed to narrow its reported uncertainty."""
+    most_shrinkage: Vector | float = np.inf
+    """The most penalty, in rows' worth of information, that may narrow a coefficient's interval."""
 
     @property
     def size(self) -> int:

@@ -55,13 +55,13 @@ class Trend(Term):
         columns = lines if self.curves is None else np.hstack([lines, self.curves(lines[:, -1])])
         return np.asarray(columns * self.scales)
 
-    def rescaled(self, scales: Vector, least_credited: float) -> "Trend":
+    def rescaled(self, scales: Vector, n_covariates: int) -> "Trend":
         """The term with these prior standard deviations.
 
         A slope shrunk to nothing was found to be small, not known to be. So that its interval does not shrink
-        with it, uncertainty is reported as if no line's scale were under `least_credited`.
+        with it, uncertainty is reported as if the covariates' lines could together be as large as the noise.
         """
         term = copy(self)
         term.scales = scales
-        term.credit = np.where(self.shapes == Shape.LINE, np.minimum(scales / least_credited, 1) ** 2, 1)
+        term.most_shrinkage = np.where(self.shapes == Shape.LINE, n_covariates, np.inf)
         return term
