@@ -181,6 +181,7 @@ def dml_ate(
     learners.check_learner(learner, "learner")
     learners.check_learner(treatment_learner, "treatment_learner")
     unused = {"propensity": propensity, "treatment_learner": treatment_learner, "trim_rule": drop or None}
+    unused["normalize"] = check_flag("normalize", normalize) or None
     balanced = _check_balancing(balancing, balance_on, estimand, learner, unused)
     known, columns = Known.read(propensity, treatment_learner)
     with threads(check_jobs(n_jobs)):
@@ -203,7 +204,7 @@ def dml_ate(
             return _balance(for_y, scores, balance_on == "outcome", study)
         for_d = None if known else learners.propensity_learner(treatment_learner, for_y)
         study = known.attach(study) if known else study
-        return _weight(for_y, for_d, scores, check_flag("normalize", normalize), study)
+        return _weight(for_y, for_d, scores, normalize, study)
 
 
 def _check_balancing(

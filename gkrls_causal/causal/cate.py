@@ -27,7 +27,7 @@ from gkrls_causal.inputs.options import check_integer, check_level, listing
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.models.estimators import GKRLS
 from gkrls_causal.models.splits import fit_dataset
-from gkrls_causal.results.estimates import Estimates, interval_columns
+from gkrls_causal.results.estimates import interval_columns
 
 _IN_SEQUENCE = "Each fold is ranked by a fit on the folds before it, so the first is not scored."
 
@@ -82,7 +82,7 @@ class RLearnerResult(ATEResult):
         pooled = partial(_pooled_intervals, level, self.df)
         return _across(pooled, tables) if is_dask(tables[0]) else pooled(*tables)
 
-    def marginal_effects(self, variables: Any = None, **options: Any) -> Estimates:
+    def marginal_effects(self, variables: Any = None, **options: Any) -> Effects:
         """How the conditional effect changes with each modifier, averaged with the sampling weights.
 
         `variables` and `options` are those of the gkrls estimator's `marginal_effects`.
@@ -92,8 +92,8 @@ class RLearnerResult(ATEResult):
             options = self._variance | {"weighted": options.get("data") is None} | options
             found = [model.marginal_effects(variables, **options) for model in models]
         values, covariance = median_rule([Solution(each.values, each.covariance) for each in found])
-        pooled: Estimates = replace(found[0], values=values, covariance=covariance)
-        return replace(pooled, title=f"On the conditional effect: {pooled.title}")
+        title = f"On the conditional effect: {found[0].title}"
+        return Effects(**vars(found[0]) | {"values": values, "covariance": covariance, "title": title})
 
     @property
     def effect_model(self) -> GKRLS:

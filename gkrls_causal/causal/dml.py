@@ -165,6 +165,11 @@ class DMLResult(CrossFitResult):
         estimate moves when they are left out.
         """
         position = self._term(term)
+        if getattr(self._repeats[0].scores, "balanced", False):
+            raise InputError(
+                "benchmark() compares two sets of weights, and kernel balancing weights change even when an "
+                'irrelevant covariate is left out. Use balancing="propensity".'
+            )
         short = self._estimator(sensitivity.without(self._study, covariates))
         with threads(self._study.n_jobs):
             return sensitivity.benchmark(self._study, self._repeats, short._repeats, position)
@@ -172,7 +177,7 @@ class DMLResult(CrossFitResult):
     def _relabelled(self, found: Effects, term: int) -> Effects:
         """Under this result's estimand and degrees of freedom."""
         title = f"Effect of {self.terms[term]} on {self._study.data.titles[Y]}, {found.title}"
-        return replace(found, title=title, notes=(self.notes[0], *found.notes), df=self.df)
+        return replace(found, title=title, notes=(self.notes[0], *found.notes), df=min(self.df, found.df))
 
     def _term(self, term: str | int | None) -> int:
         if term is None and len(self.terms) == 1:

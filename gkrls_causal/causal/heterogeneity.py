@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.arrays import Matrix
+from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.causal.arguments import (
     check_later,
     covariate_names,
@@ -71,10 +71,26 @@ def group_effects(study: Study, repeats: Sequence[Repeat], groups: Any, term: in
     if len(labels) > _MOST_TERMS:
         raise SizeError(f"groups has over {_MOST_TERMS} values. Bin it first, for example with pd.qcut.")
     repeats = joined(repeats, grouped)
-    sizes = _check_groups(study, repeats[0].split.data, labels, term)
-    solution = pool(study, repeats, partial(along, partial(indicators, len(labels)), term))
-    notes = [*equality_note(solution, study.clusters.df, "the groups' effects"), *study.notes]
-    found = effects(solution, [str(x) for x in labels], study.clusters.df, f"by {name}", notes)
+    sizes, counts = _check_groups(study, repeats[0].split.data, labels, term)
+    solution, df = (
+        pool(study, repeats, partial(along, partial(indicators, len(labels)), term)),
+        study.clusters.df,
+    )
+    notes = list(study.notes)
+    if counts is not None and counts.min() <= df:
+        # A group's standard error rests on its own clusters, so they set its small-sample factor.
+        widen = np.sqrt(counts / (counts - 1) * df / (df + 1))
+        solution, df = (
+            solution._replace(covariance=solution.covariance * np.outer(widen, widen)),
+            counts.min() - 1,
+        )
+        notes.append("Each group's G is its own number of clusters.")
+    if getattr(repeats[0].scores, "balanced", False):
+        notes.append(
+            "The weights balance the whole sample, not each group, so these intervals may be too narrow."
+        )
+    notes = [*equality_note(solution, df, "the groups' effects"), *notes]
+    found = effects(solution, [str(x) for x in labels], df, f"by {name}", notes)
     return replace(found, notes=(f"The groups have {min(sizes):,} to {max(sizes):,} rows.", *found.notes))
 
 
@@ -95,8 +111,10 @@ def _groups(study: Study, groups: Any) -> tuple[str, Sequence[Any], Dataset]:
     return name, labels, data.assign(lambda block: {GROUP: np.searchsorted(values, block[name])})
 
 
-def _check_groups(study: Study, data: Dataset, labels: Sequence[Any], term: int) -> list[int]:
-    """A group's standard error comes from its own rows and clusters alone. Returns the groups' sizes."""
+def _check_groups(
+    study: Study, data: Dataset, labels: Sequence[Any], term: int
+) -> tuple[list[int], Vector | None]:
+    """A group's standard error comes from its own rows and clusters alone. Returns the numbers of each."""
     by: Key | None = D if study.arms else None
     table = cross_table(data, GROUP, by, (len(labels), len(study.arms) if study.arms else 1))
     units = {"rows in an arm": table[:, [0, term + 1]].min(axis=1)} if study.arms else {"rows": table[:, 0]}
@@ -115,7 +133,7 @@ def _check_groups(study: Study, data: Dataset, labels: Sequence[Any], term: int)
                 f"The groups {listing(small)} have under {_FEW} {unit}; their intervals are likely too "
                 "narrow."
             )
-    return list(table.sum(axis=1))
+    return list(table.sum(axis=1)), units.get("clusters")
 
 
 def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: int) -> Effects:

@@ -7,7 +7,7 @@ from sklearn.base import clone, is_classifier
 
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.models.estimators import GKRLS, GKRLSRegressor, gkrls
-from gkrls_causal.models.splits import factor_columns, probability_twin
+from gkrls_causal.models.splits import factor_columns, probability_twin, without_offsets
 
 
 def check_learner(learner: Any, argument: str) -> Any:
@@ -61,6 +61,7 @@ def mean_learner(treatment_learner: Any, learner: Any, is_binary: bool) -> Any:
     """The learner of the treatment's mean: its own, or else the outcome's as far as the family allows."""
     if treatment_learner is not None:
         return require_fitting(treatment_learner, is_binary, "treatment_learner", "d")
+    learner = without_offsets(learner) if isinstance(learner, GKRLS) else learner
     if classifies(learner) and is_binary:
         return learner
     if isinstance(learner, GKRLS):
@@ -73,7 +74,7 @@ def propensity_learner(treatment_learner: Any, learner: Any) -> Any:
     if treatment_learner is not None:
         return require_fitting(treatment_learner, True, "treatment_learner", "d")
     if isinstance(learner, GKRLS):
-        return probability_twin(learner)
+        return probability_twin(without_offsets(learner))
     return learner if classifies(learner) else probability_twin(gkrls())
 
 

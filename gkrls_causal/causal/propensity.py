@@ -105,7 +105,10 @@ def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[s
     elif scores.drop:
         notes.append(f"{rows} with a propensity {bounds} were dropped, so the target is now the rest.")
     else:
-        notes.append(f"{rows} had a propensity {bounds}, which was clipped; the target is unchanged.")
+        target = (
+            "they count for more in the target" if scores.estimand == "overlap" else "the target is unchanged"
+        )
+        notes.append(f"{rows} had a propensity {bounds}, which was clipped; {target}.")
     if n_unmatched >= _NOTABLE_SHARE * n and not determined:
         effect = (
             "They were dropped, which changes the target" if scores.drop else "Their effect is extrapolated"

@@ -14,6 +14,7 @@ from gkrls_causal.engine.sandwich import check_cluster_count, cluster_meat, clus
 from gkrls_causal.exceptions import InputError
 
 _COLLINEAR = 1e-11
+_TINY = 1e-300
 
 
 class LinearScore(NamedTuple):
@@ -71,7 +72,9 @@ class Clustering:
             return "Standard errors are heteroskedasticity-robust."
         sizes = " by ".join(f"{count:,}" for count in self.counts)
         kind = "clustered" if len(self.roles) == 1 else "two-way clustered"
-        return f"Standard errors are {kind} ({sizes} clusters), with the factor G / (G - 1)."
+        note = f"Standard errors are {kind} ({sizes} clusters), with the factor G / (G - 1)."
+        excess = f" If dependence is weak they are too large, by up to {np.sqrt(2 * self.side):.1f} times."
+        return note + excess * (len(self.roles) == 2)
 
     def meat(self, rows: Rows, scores: Callable[[Block], Matrix]) -> Matrix:
         """The variance of the sum of the scores.
@@ -112,15 +115,20 @@ def median_rule(solutions: Sequence[Solution]) -> Solution:
     """Pool repeats: the median estimate, and the median of each variance plus squared distance from it.
 
     This is the rule of Chernozhukov et al. (2018), term by term. Medians of covariances need not form a
-    covariance matrix, so the correlations are those of the mean.
+    covariance matrix, so the correlations are those of the repeats whose variances are nearest the medians.
     """
     if len(solutions) == 1:
         return solutions[0]
     values = np.median([each.values for each in solutions], axis=0)
-    spreads = [each.covariance + np.outer(each.values - values, each.values - values) for each in solutions]
-    mean, variances = np.mean(spreads, axis=0), np.median([np.diag(spread) for spread in spreads], axis=0)
-    scale = np.sqrt(np.divide(variances, np.diag(mean), out=np.zeros(len(values)), where=variances > 0))
-    return Solution(values, mean * np.outer(scale, scale))
+    spreads = np.array(
+        [each.covariance + np.outer(each.values - values, each.values - values) for each in solutions]
+    )
+    own = np.einsum("rjj->rj", spreads)
+    variances = np.median(own, axis=0)
+    gaps = np.abs(np.log((own + _TINY) / (variances + _TINY))).sum(axis=1)
+    typical = spreads[gaps <= np.median(gaps)].mean(axis=0)
+    scale = np.sqrt(np.divide(variances, np.diag(typical), out=np.zeros(len(values)), where=variances > 0))
+    return Solution(values, typical * np.outer(scale, scale))
 
 
 def _inverse(information: Matrix) -> Matrix:

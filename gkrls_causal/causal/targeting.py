@@ -178,7 +178,10 @@ def _rank_weighted(priority: Vector, effect: Vector, weight: Vector, shares: Vec
     n_steps = int(np.clip(len(effect) // 50, 1, 20))
     step = np.unique(((edges[tie] + edges[tie + 1]) / 2 * n_steps).astype(int), return_inverse=True)[1]
     widths = np.bincount(step, share)
-    m, middles = np.bincount(step, share * effect) / widths, np.cumsum(widths) - widths / 2
-    rises = mean_k(middles[:-1], middles[1:]) * np.diff(m)[:, None]
+    m, ends = np.bincount(step, share * effect) / widths, np.cumsum(widths)
+    # m rises gradually from the middle of a step, but all at once at the edge of a single tied value.
+    tied = np.bincount(step[np.unique(tie, return_index=True)[1]]) == 1
+    reach = widths * np.where(tied, 1e-6, 0.5)
+    rises = mean_k(ends[:-1] - reach[:-1], ends[:-1] + reach[1:]) * np.diff(m)[:, None]
     influence = k * (effect - m[step])[:, None] + np.vstack([0 * k[:1], np.cumsum(rises, axis=0)])[step]
     return np.asarray(influence - share @ influence + (share * effect) @ k)
