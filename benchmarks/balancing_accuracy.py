@@ -73,6 +73,7 @@ def main():
     ]
     for name, design in DESIGNS.items():
         parts += [f"## {name}", table(simulate(design, options.runs, options.seed))]
+        print(parts[-1], flush=True)
     write("balancing_accuracy", "Accuracy of kernel balancing", *parts)
 
 

@@ -202,7 +202,8 @@ def _covariates(sample: Any, population: Any, columns: Any, population_weight: A
     offered = [
         name for name in second if not (isinstance(population_weight, str) and name == population_weight)
     ]
-    if not (has_names(sample) and has_names(population)):
+    labelled_alike = set(first.columns) == set(offered)
+    if not (labelled_alike or (has_names(sample) and has_names(population))):
         if first.shape[1] != len(offered):
             raise InputError(
                 f"sample has {first.shape[1]} columns and population has {len(offered)}. Without names on "

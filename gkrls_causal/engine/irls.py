@@ -98,7 +98,7 @@ def _quickly(model: Laplace, most_steps: int) -> bool:
         drift += distance
         if distance < _CONVERGED:
             return model.solution.converged
-        # Steady progress may take long: a separated coefficient moves one unit a step until it stops counting.
+        # Steady progress may take long: a separated coefficient moves only one unit a step.
         distances.append(distance)
         if exact and len(distances) > _PATIENCE and distance > min(distances[:-_PATIENCE]) / 50:
             return False

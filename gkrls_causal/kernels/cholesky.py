@@ -48,6 +48,8 @@ def pivoted_cholesky(
         remainder = gaussian_kernel(points[drawn], points)
         remainder -= factor[:done, drawn].T @ factor[:done]
         among = remainder[:, drawn]
+        # Ties go to the first row, and not to whichever rounding favours, which would depend on units.
+        among.flat[:: len(drawn) + 1] *= 1 - 1e-11 * np.arange(len(drawn))
         if among.diagonal().max() > _ROUNDING:
             # A pivot that the rest of its batch nearly explains would not have been drawn one at a time.
             kept, root = inverse_root(among, max(0.02, _ROUNDING / among.diagonal().max()))

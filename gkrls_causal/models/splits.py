@@ -67,7 +67,7 @@ def factor_columns(learner: GKRLS, offered: Sequence[str]) -> set[str]:
 
 
 def without_offsets(learner: GKRLS) -> GKRLS:
-    """The learner for another target: an offset's coefficient is 1 for the outcome only, so it is set free."""
+    """The learner for another target. An offset's coefficient is 1 for the outcome only, so it is freed."""
     formula, count = re.subn(r"\boffset\(", "I(", learner.formula or "")
     if count:
         return clone(learner).set_params(formula=formula)  # type: ignore[no-any-return]

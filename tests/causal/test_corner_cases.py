@@ -1,4 +1,4 @@
-"""Standard errors and estimates in corners that no peer library covers, against dense formulas and known truths."""
+"""Corners that no peer library covers, against dense formulas and known truths."""
 
 import numpy as np
 import pandas as pd
