@@ -95,7 +95,7 @@ def _data(study: Study) -> tuple[Any, Any]:
     try:
         import doubleml
     except ImportError as error:
-        raise ImportError('to_doubleml() needs DoubleML: pip install "gkrls-causal[doubleml]".') from error
+        raise ImportError("to_doubleml() needs the `doubleml` extra: pip install doubleml") from error
     data = Imputer.learn(study.data).apply(study.data) if study.data.incomplete else study.data
     block, roles = data.rows.collect(), [Y, *study.treatments, *study.clusters.roles]
     names: list[str] = []

@@ -163,6 +163,9 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         """
         queries = self._over(self._effect_queries(variables, kind), at)
         kind = kind if isinstance(kind, str) else f"from {kind[0]} to {kind[1]}"
+        changes = [query.parts[0].along is None for query in queries]
+        if kind == "derivative" and any(changes):
+            kind = "first difference" if all(changes) else "derivative, or first difference if discrete"
         title = f"Average marginal effects ({kind.replace('_', ' ')})"
         return self._average(queries, title, data, weighted, vcov, cluster, level)
 
@@ -233,7 +236,8 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         -------
         DataFrame
             `relevance` is the share of the linear predictor's variance that involves the covariate, found by
-            shuffling it (its total Sobol index); `bandwidth` is the smallest that any kernel gives it.
+            shuffling it (its total Sobol index, which can pass 1 if covariates are correlated);
+            `bandwidth` is the smallest that any kernel gives it.
         """
         check_is_fitted(self)
         with threads(self._jobs):

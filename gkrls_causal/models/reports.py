@@ -13,6 +13,7 @@ from gkrls_causal.engine.families import NegativeBinomial
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.linear import Centred, Intercept
+from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
@@ -46,11 +47,12 @@ def warn_of_interpolation(fit: Fit, outcome: str) -> None:
 
 
 def vanished_kernels(fit: Fit) -> list[str]:
-    """The kernels that their penalties have shrunk to nothing."""
+    """The kernels that their penalties have shrunk to nothing, and that have no slopes of their own."""
     terms = fit.design.terms
     labels = np.tile(np.repeat([t.label for t in terms], [t.size for t in terms]), fit.family.n_predictors)
     kernels = [term.label for term in terms if isinstance(term, Kernel)]
-    return [label for label in kernels if fit.edf[labels == label].sum() < 0.01]
+    learned = {term.label for term in terms if isinstance(term, Trend)}
+    return [label for label in kernels if label not in learned and fit.edf[labels == label].sum() < 0.01]
 
 
 def warn_of_idle_columns(fit: Fit, kernels: Collection[KernelInfo], schema: Schema) -> None:

@@ -1,6 +1,6 @@
 """Plots of results. Each takes `ax=` and returns the matplotlib axes that it drew on.
 
-matplotlib is imported when the first plot is drawn: `pip install "gkrls-causal[plot]"`.
+matplotlib, from the `plot` extra, is imported when the first plot is drawn.
 """
 
 from gkrls_causal.plots.balance import bias_path, love, overlap, weights

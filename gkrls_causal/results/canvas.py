@@ -45,7 +45,7 @@ def axes(ax: "Axes | None", height: float = 3.6) -> "Axes":
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
-        raise ImportError('Plots need matplotlib. Run: pip install "gkrls-causal[plot]"') from error
+        raise ImportError("Plots need matplotlib, from the `plot` extra: pip install matplotlib") from error
     if ax is None:
         from matplotlib import pyplot
 
