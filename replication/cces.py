@@ -26,13 +26,11 @@ CONTROLS = [
 ]  # fmt: skip
 LOGIT, ORDERED = "Voted for Trump", "Strongly denies white advantage"
 OUTCOMES = {LOGIT: ("votetrump", "binomial"), ORDERED: ("whiteadv", "ordered")}
-QUADRATIC, PAPER, LEARNED = "Quadratic", "gKRLS", "gKRLS, learned"
+QUADRATIC, PAPER = "Quadratic", "gKRLS"
 SHARED = f"{' + '.join(CONTROLS)} + re(state)"
-FLEXIBLE = f"{SHARED} + s(age) + kernel(age, {', '.join(CONTROLS)})"
 MODELS = {
-    QUADRATIC: (f"{SHARED} + age + I(age**2)", "paper"),
-    PAPER: (FLEXIBLE, "paper"),
-    LEARNED: (FLEXIBLE, "auto"),
+    QUADRATIC: f"{SHARED} + age + I(age**2)",
+    PAPER: f"{SHARED} + s(age) + kernel(age, {', '.join(CONTROLS)})",
 }
 
 
@@ -82,8 +80,8 @@ def compute(plan):
     results = {}
     for title, (outcome, family) in OUTCOMES.items():
         data = load(outcome, plan.rows)
-        for name, (terms, bandwidth) in MODELS.items():
-            model = gkrls(f"{outcome} ~ {terms}", family=family, bandwidth=bandwidth, n_jobs=1)
+        for name, terms in MODELS.items():
+            model = gkrls(f"{outcome} ~ {terms}", family=family, bandwidth="paper", n_jobs=1)
             results[title, name] = analyse(model, data, plan.grid_points)
     return results
 
@@ -179,9 +177,8 @@ def present(results, plan):
         | Linear terms | 24 controls | 10 controls, in 16 columns |
         | Kernel | The controls and inequality | The controls and age |
 
-        "Quadratic" is Newman's form: a square in place of the spline, and no kernel. "learned" has the
-        default bandwidths. Rows with a missing answer are left out and there are no survey weights, so the
-        curves describe these respondents.
+        "Quadratic" is Newman's form: a square in place of the spline, and no kernel. Rows with a missing
+        answer are left out and there are no survey weights, so the curves describe these respondents.
     """
     fits = [
         {
