@@ -27,7 +27,7 @@ def write_files(folder, n):
 
 
 def record_traffic(passes):
-    """Note the pickled size of each pass's function and of its summary, which is what travels per partition."""
+    """Note the pickled size of each pass's function and of its summary, which is what travels."""
     plain = PartitionedRows.sum
 
     def measured(rows, summarise):
@@ -66,7 +66,8 @@ def main(rows):
         "Largest summary, per partition": f"{returned / 1e6:.2f} MB",
     }
     note = (
-        "Nie and Wager's setup C with five covariates, on two worker processes limited to 2 GB each. The learner "
+        "Nie and Wager's setup C with five covariates, on two worker processes limited to 2 GB each. "
+        "The learner "
         "is `gkrls(sketch_size=200)`, with `share_tuning=True`."
     )
     report.write("cluster", "PLR on Dask", note, pd.DataFrame(facts.items(), columns=["", "Measured"]))

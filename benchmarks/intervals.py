@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -36,47 +37,54 @@ def one_run(method, kind, design, seed):
         return method(kind, simulate(design, seed=seed), seed)
 
 
-def main(runs, peer_runs, seed, n_jobs):
-    methods = {
-        "Default": (ours(None), runs, ("plr", "ate")),
-        "Paper's gKRLS + linear": (ours(gkrls(bandwidth="paper", linear=True)), runs // 4, ("plr", "ate")),
-        "DoubleML, boosting": (doubleml(peers.boosting), peer_runs, ("plr", "ate")),
-        "DoubleML, forests": (doubleml(peers.forests), peer_runs, ("plr", "ate")),
-        "CausalForestDML": (causal_forest, peer_runs // 2, ("ate",)),
-    }
-    truths, rows = {design: population(design) for design in DESIGNS}, []
-    for name, (method, count, kinds) in methods.items():
-        for kind in kinds:
-            for design, truth in truths.items():
-                found = Parallel(n_jobs)(
-                    delayed(one_run)(method, kind, design, seed + i) for i in range(count)
-                )
-                error, std_error, low, high = (np.array(found) - truth[kind] * np.array([1, 0, 1, 1])).T
-                covered = np.mean((low <= 0) & (high >= 0))
-                summary = [error.mean(), std_error.mean(), np.sqrt(np.mean(error**2))]
-                rows.append([kind, design, name, count, *(f"{x:.3f}" for x in summary), f"{covered:.1%}"])
-                print(*rows[-1], flush=True)
-    table = pd.DataFrame(
-        rows, columns=["kind", "Design", "Method", "Runs", "Bias", "Mean SE", "RMSE", "Coverage"]
-    )
+METHODS = {
+    "default": ("Default", ours(None), ("plr", "ate"), 200),
+    "paper": ("Paper's gKRLS + linear", ours(gkrls(bandwidth="paper", linear=True)), ("plr", "ate"), 50),
+    "boosting": ("DoubleML, boosting", doubleml(peers.boosting), ("plr", "ate"), 8),
+    "forests": ("DoubleML, forests", doubleml(peers.forests), ("plr", "ate"), 8),
+    "causal_forest": ("CausalForestDML", causal_forest, ("ate",), 5),
+}
+COLUMNS = ["kind", "Design", "Method", "Runs", "Bias", "Mean SE", "RMSE", "Coverage"]
+SAVED = report.RESULTS / "intervals.csv"
+SEED = 500_000
+
+
+def measure(key, runs, n_jobs):
+    name, method, kinds, usual = METHODS[key]
+    for kind, design in product(kinds, DESIGNS):
+        tasks = (delayed(one_run)(method, kind, design, SEED + i) for i in range(runs or usual))
+        found = np.array(Parallel(n_jobs)(tasks)) - population(design)[kind] * np.array([1, 0, 1, 1])
+        error, std_error, low, high = found.T
+        summary = [f"{x:.3f}" for x in (error.mean(), std_error.mean(), np.sqrt(np.mean(error**2)))]
+        yield [kind, design, name, len(error), *summary, f"{np.mean((low <= 0) & (high >= 0)):.1%}"]
+
+
+def main(methods, runs, n_jobs):
+    """The whole takes over an hour, so rows are saved as they come, and other methods' rows are kept."""
+    table = pd.read_csv(SAVED, dtype=str) if SAVED.exists() else pd.DataFrame(columns=COLUMNS)
+    for key in methods:
+        for row in measure(key, runs, n_jobs):
+            print(*row, flush=True)
+            table = pd.concat([table, pd.DataFrame([row], columns=COLUMNS)]).drop_duplicates(
+                COLUMNS[:3], keep="last"
+            )
+            table.to_csv(SAVED, index=False)
+    order = {name: rank for rank, name in enumerate([*DESIGNS, *(each[0] for each in METHODS.values())])}
+    table = table.sort_values(["Design", "Method"], key=lambda column: column.map(order))
     parts = [
-        part
-        for kind, group in table.groupby("kind", sort=False)
-        for part in (f"## {kind.upper()}", group.drop(columns="kind").sort_values("Design", kind="stable"))
+        f"2,000 rows, 10 covariates, five folds, seeds from {SEED}. Intervals are 95%, and are judged "
+        "against the population's effect, which for PLR is weighted by e (1 - e). Over 200 runs a coverage "
+        "near 95% has a simulation error of 1.5 points. The peers are untuned (benchmarks/peers.py), and "
+        "their few runs show only gross failures."
     ]
-    note = (
-        f"2,000 rows, 10 covariates, five folds, seeds from {seed}. "
-        "Intervals are 95%, and are judged against the "
-        "population's effect, which for PLR is weighted by e (1 - e). "
-        "The peers are untuned (benchmarks/peers.py)."
-    )
-    report.write("intervals", "Bias and coverage", note, *parts)
+    for kind in ("plr", "ate"):
+        parts += [f"## {kind.upper()}", table[table.kind == kind].drop(columns="kind")]
+    report.write("intervals", "Bias and coverage", *parts, show_arguments=False)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--peer-runs", type=int, default=10)
-    parser.add_argument("--seed", type=int, default=500_000)
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--runs", type=int, help="in place of each method's usual number")
     parser.add_argument("--n-jobs", type=int, default=1)
     main(**vars(parser.parse_args()))

@@ -37,9 +37,9 @@ def machine() -> str:
     return f"{cpu}, {os.cpu_count()} cores; {versions} ({kernel})"
 
 
-def write(name: str, title: str, *parts: str | pd.DataFrame) -> None:
+def write(name: str, title: str, *parts: str | pd.DataFrame, show_arguments: bool = True) -> None:
     """Print the report, and keep it as results/NAME.md."""
-    command = " ".join([f"python -m benchmarks.{name}", *sys.argv[1:]])
+    command = " ".join([f"python -m benchmarks.{name}", *sys.argv[1:] * show_arguments])
     body = [part if isinstance(part, str) else markdown(part) for part in parts]
     text = "\n\n".join([f"# {title}", f"Made by `{command}` on {machine()}.", *body]) + "\n"
     RESULTS.mkdir(exist_ok=True)

@@ -89,9 +89,8 @@ def against_bam(work, frame, formula, design, target):
         frame.to_csv(Path(folder) / "rows.csv", index=False)
         theirs, *fitted = numbers_from("Rscript", HERE / "mgcv_logit.R", Path(folder) / "rows.csv", design)
     row = faster(work, ours, "`bam`", theirs, target)
-    row[4] += (
-        f"; probabilities differ by {np.abs(model.predict_proba(frame)[:1000, 1] - fitted).mean():.4f} on average"
-    )
+    gap = np.abs(model.predict_proba(frame)[:1000, 1] - fitted).mean()
+    row[4] += f"; probabilities differ by {gap:.4f} on average"
     return row
 
 
@@ -128,7 +127,7 @@ def hardware_limit():
     rate = 2 * 4000**3 / seconds(lambda: square @ square, 3)
     sample = simulate("sparse", n=n, p=p)
     ours = seconds(lambda: gkrls(bandwidth="paper").fit(sample.X, sample.y), 3)
-    # Half of a symmetric product, the kernel's exponents, and whitening with its covariance. No exp is counted.
+    # Half a symmetric product, the kernel's exponents, and whitening with its covariance; no exp.
     flops = n * ((m + 1) * (m + 2) + 2 * (p + 2) * m + 3 * p**2)
     share = f"{flops / rate / ours:.0%} of {rate / 1e9:.0f} GFLOP/s"
     yield [

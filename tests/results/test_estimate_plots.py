@@ -144,5 +144,5 @@ def test_importing_the_plots_does_not_import_matplotlib():
 def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     for name in ("matplotlib", "matplotlib.axes"):
         monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(ImportError, match=r"gkrls-causal\[plot\]"):
+    with pytest.raises(ImportError, match=r"`plot` extra"):
         estimates("a").plot()
