@@ -80,6 +80,15 @@ def claims(errors, plan):
         found = compare(surface, model, other)
         return Claim(paper, f"RMSE of `{model}` over `{other}`: {found:.2f}", found.value < 1)
 
+    def outside_wins(surface):
+        cells = errors[errors.surface == surface].groupby("rho")
+        found = [rmse_ratio(runs[OUTSIDE], runs[INSIDE]) for _, runs in cells]
+        return Claim(
+            f"{surface.capitalize()} surface: groups do better outside the kernel, at every rho",
+            "RMSE outside over inside, by rho: " + ", ".join(f"{each:.2f}" for each in found),
+            all(each.value < 1 for each in found),
+        )
+
     flat = errors[errors.surface == "linear"]
     first, last = (flat[flat.rho == rho] for rho in (plan.correlations[0], plan.correlations[-1]))
     growth = {name: rmse(last[name]).value / rmse(first[name]).value for name in MODELS}
@@ -99,8 +108,7 @@ def claims(errors, plan):
             all(abs(growth[name] - 1) < 0.25 for name in (INSIDE, OUTSIDE)),
         ),
         lower("Linear surface: fixed effects beat the kernel methods", "linear", "Fixed effects", OUTSIDE),
-        lower("Linear surface: groups do better outside the kernel", "linear", OUTSIDE, INSIDE),
-        lower("Nonlinear surface: groups do better outside the kernel", "nonlinear", OUTSIDE, INSIDE),
+        *map(outside_wins, SURFACES),
         lower("Nonlinear surface: gKRLS beats the linear models", "nonlinear", OUTSIDE, "Fixed effects"),
         lower("Nonlinear surface: so does KRLS", "nonlinear", INSIDE, "Fixed effects"),
         lower("Adding linear terms helps on the linear surface (C.4)", "linear", LINEAR, OUTSIDE),
@@ -142,7 +150,7 @@ def present(errors, plan):
         Section 4.1 and Figure 3 of the gKRLS article. Each data set has {N_GROUPS} groups of {GROUP_SIZE}
         rows, whose effects have covariance rho with their mean of x1. The target is the average marginal
         effect of x1. There are {plan.runs} runs for each surface and rho (the paper: 1,000), and ± is one
-        Monte Carlo SE. Ratios between models pool over rho.
+        Monte Carlo SE. Ratios between models pool over rho, unless given for each.
 
         Exact `krls` with the group indicators in its kernel takes the place of bigKRLS. Its penalty is
         searched over a [wider range than the default](scaling.md), so as not to handicap it. N(0, 1.25) is
