@@ -22,7 +22,7 @@ _TILE = (256, 1024)
 _NEGLIGIBLE_EIGENVALUE = 1e-11
 
 
-def chunks(n: int, size: int = CHUNK_ROWS) -> list[slice]:
+def chunks(n: int, size: int = CHUNK_ROWS // 2) -> list[slice]:
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 

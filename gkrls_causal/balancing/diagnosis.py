@@ -51,8 +51,8 @@ def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> list[str]:
     if not chosen.converged:
         warn(
             f"No weights give the exact balance asked for, so these only approach it (converged=False). "
-            f"{left}{_sizes(groups, chosen.weights, names)} Balance fewer dimensions or columns, or pass "
-            'objective="bias_bound".',
+            f"{left}{_sizes(groups, chosen.weights, names)} Balance fewer dimensions or columns, widen the "
+            'bandwidth, or pass objective="bias_bound".',
             ConvergenceWarning,
         )
     is_unrestricted = recipe.dims is None and recipe.max_dims is None and recipe.penalty is None

@@ -15,7 +15,7 @@ from gkrls_causal.compute.threads import parallel_map
 
 Summary = TypeVar("Summary")
 
-CHUNK_ROWS = 4096
+CHUNK_ROWS = 8192
 
 
 class Role(NamedTuple):

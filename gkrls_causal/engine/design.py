@@ -15,6 +15,7 @@ from gkrls_causal.engine.terms.base import Term, Variable
 
 # Whitening a Gram matrix after the sum magnifies its rounding by the square of the whitener's entries.
 _SAFE_WHITENER = 100.0
+_PANEL = 64
 
 
 class DesignMatrix(NamedTuple):
@@ -33,7 +34,7 @@ class DesignMatrix(NamedTuple):
 
     def totals(self, values: Matrix) -> Matrix:
         """values.T @ Z"""
-        product = values.T @ self.dense
+        product = np.dot(values.T, self.dense)  # The @ operator keeps the GIL when its result is small.
         return (
             np.asarray(product) if self.sparse is None else np.hstack([product, (self.sparse.T @ values).T])
         )
@@ -55,16 +56,24 @@ class DesignMatrix(NamedTuple):
     def quadratic(self, middle: Matrix) -> Vector:
         """The diagonal of Z @ middle @ Z'."""
         split = self.dense.shape[1]
-        left = (middle[:split, :split].T @ self.dense.T).T
+        total = _dense_quadratic(self.dense, middle[:split, :split])
         if self.sparse is None:
-            return np.asarray(np.einsum("ij,ij->i", left, self.dense))
-        left += self.sparse @ (middle[split:, :split] + middle[:split, split:].T)
-        return np.asarray(
-            np.einsum("ij,ij->i", left, self.dense) + _sparse_quadratic(self.sparse, middle[split:, split:])
-        )
+            return total
+        cross = self.sparse @ (middle[split:, :split] + middle[:split, split:].T)
+        total += np.einsum("ij,ij->i", cross, self.dense)
+        return np.asarray(total + _sparse_quadratic(self.sparse, middle[split:, split:]))
 
     def toarray(self) -> Matrix:
         return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
+
+
+def _dense_quadratic(matrix: Matrix, middle: Matrix) -> Vector:
+    """By panels of the folded triangle of `middle`, which is about half the work of the full product."""
+    triangle, total = np.tril(middle) + np.tril(middle.T, -1), np.zeros(len(matrix))
+    for stop in range(len(middle), 0, -_PANEL):
+        panel = slice(max(stop - _PANEL, 0), stop)
+        total += np.einsum("ji,ij->i", triangle[panel, :stop] @ matrix[:, :stop].T, matrix[:, panel])
+    return total
 
 
 def _sparse_quadratic(matrix: Any, middle: Matrix) -> Vector:

@@ -1,6 +1,7 @@
 """Predictions and their derivatives in a covariate, each with its gradient in the coefficients."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,8 +55,16 @@ class Local:
             for term, at in zip(design.terms, design.unwhitened.columns, strict=True)
         ]
         self.level = [(at, Columns(raw)) for _, at, raw in self.parts]
-        self.eta = self._predictor(self.level) + design.offset(block)
-        self.jacobian = fit.family.jacobian(self.eta)
+
+    @cached_property
+    def eta(self) -> Matrix:
+        return np.asarray(self._predictor(self.level) + self.fit.design.offset(self.block))
+
+    @cached_property
+    def jacobian(self) -> Array:
+        if self.fit.family.link == "identity":
+            return np.ones((length(self.block), 1, 1))
+        return self.fit.family.jacobian(self.eta)
 
     def _predictor(self, columns: Sequence[tuple[slice, Columns]]) -> Matrix:
         zero = np.zeros(length(self.block))

@@ -28,8 +28,7 @@ _MOST_STEPS = 100
 
 # Steps are measured as squared lengths in standard errors.
 _CONVERGED = 1e-7
-_NEAR = 10.0
-_STALE_TILT = 1e-4
+_NEAR = 0.1
 
 _WARM_START_ROWS = 20_000
 _RARE = 0.005
@@ -85,18 +84,24 @@ def _cold_start(family: Family, target: Role, average: Vector, block: Block) -> 
 
 
 def _quickly(model: Laplace, most_steps: int) -> bool:
-    drift, change = np.inf, np.zeros_like(model.log_penalties)
-    exact, distances = model.smoothing.method == "reml", []
+    exact, has_parameters = model.smoothing.method == "reml", bool(model.family.parameters)
+    drift, influence, change, distances = np.inf, 1.0, np.zeros_like(model.log_penalties), []
+    # The last step is still taken, and what it leaves undone shrinks as 1 / n.
+    tolerance = min(_CONVERGED * max(model.n / 1000, 1) ** 2, 1e-3)
     for _ in range(most_steps):
         model.update_scale()
         change = _choose_penalties(model, change)
         distance = model.distance
-        if distance < _NEAR and (model.family.parameters or (exact and drift + distance > _STALE_TILT)):
+        # The tilt costs a pass, so it is renewed only when the drift since could move the solution.
+        stale = exact and distance < _NEAR and (drift + distance) * influence > 10 * tolerance
+        if stale or (has_parameters and distance < 100 * _NEAR):
+            before, is_first = model.solution.coefficients, model.tilt is None
             drift, gain = -distance, _step_parameters(model, *model.refresh_tilt())
             change = _choose_penalties(model, 0 * change)
             distance = model.distance + gain
+            influence = model.length(model.solution.coefficients - before) if is_first else influence
         drift += distance
-        if distance < _CONVERGED:
+        if distance < tolerance:
             return model.solution.converged
         # Steady progress may take long: a separated coefficient moves only one unit a step.
         distances.append(distance)

@@ -50,11 +50,12 @@ class Laplace:
 
     @property
     def distance(self) -> float:
-        """The squared length of `step`, in standard errors."""
-        step = self.step
-        return float(
-            step @ (self.solution.problem.gram @ step + self.solution.ridge * step) / (self.scale or 1)
-        )
+        return self.length(self.step)
+
+    def length(self, step: Vector) -> float:
+        """The squared length of a change in the coefficients, in standard errors."""
+        squares = step @ (self.solution.problem.gram @ step + self.solution.ridge * step)
+        return float(squares / (self.scale or 1))
 
     @property
     def penalty(self) -> float:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.kernels.gaussian import gaussian_kernel
@@ -42,7 +41,8 @@ class Spectrum:
         else:
             features = (gaussian_kernel(points, sketch.centres) @ sketch.whitener) * root[:, None]
             matrix = features.T @ features
-        values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+        # NumPy's, like the products that follow: switching between two BLAS thread pools is slow.
+        values, vectors = np.linalg.eigh(matrix)
         first = np.searchsorted(values, max(truncation or 0, _ROUNDING) * values[-1])
         values, vectors = values[first:], vectors[:, first:]
         if sketch is None:

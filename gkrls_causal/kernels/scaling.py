@@ -39,7 +39,7 @@ def moments(rows: Rows, columns: Callable[[Block], Matrix]) -> Moments:
 
     def sums(block: Block) -> tuple[Vector, Matrix]:
         shifted = columns(block) - origin
-        return np.ones(len(shifted)) @ shifted, shifted.T @ shifted
+        return shifted.sum(axis=0), np.dot(shifted.T, shifted)
 
     total, squares = rows.sum(sums)
     shift = total / rows.n

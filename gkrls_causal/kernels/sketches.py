@@ -36,7 +36,7 @@ def nystrom(landmarks: Matrix) -> Sketch:
     among = gaussian_kernel(landmarks, landmarks)
     # The largest row sum bounds the largest eigenvalue.
     cutoff = _SMALLEST_EIGENVALUE * among.sum(axis=1).max()
-    kept, whitener = inverse_root(among, cutoff / 1000)
+    kept, whitener = inverse_root(among, cutoff / 100)
     if np.sum(whitener**2) * cutoff < 1:
         return Sketch(landmarks[kept], whitener)
     factor = among[:, kept] @ whitener

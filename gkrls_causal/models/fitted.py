@@ -78,9 +78,9 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         if vcov is not None:
             return uncertainty(fit, training, vcov, cluster)
         if isinstance(self.bandwidth, str) and self.bandwidth == "auto":
-            robust = training.data.weighted or cluster is not None
+            robust = training.unequal_weights or cluster is not None
             return uncertainty(fit, training, "robust_bayes" if robust else None, cluster)
-        if training.data.weighted and cluster is None:
+        if training.unequal_weights and cluster is None:
             warn(
                 "As in R, these standard errors treat the weights as precisions. For sampling weights they "
                 "are too small: pass vcov='robust_bayes', or vcov='bayes' to keep them."
@@ -312,7 +312,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         grid |= {"outcome": classes * len(queries)} if classes else {}
         terms = [query.term for query in queries for _ in classes or [0]]
         notes = []
-        if self._training.data.weighted and data is None and not weighted:
+        if self._training.unequal_weights and data is None and not weighted:
             notes.append("Rows count equally in the average; pass weighted=True to use the sample weights.")
         if vanished := reports.vanished_kernels(self._fit):
             notes.append(f"{listing(vanished)} was shrunk to nothing, which the intervals take as certain.")

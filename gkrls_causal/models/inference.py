@@ -73,7 +73,7 @@ def uncertainty(
     df = fit.residual_df if fit.family.has_scale else np.inf
     if cluster is None and vcov in (None, "bayes", "frequentist"):
         matrix = curvature.frequentist() if vcov == "frequentist" else curvature.bayesian()
-        caution = ["They treat the weights as precisions."] * training.data.weighted
+        caution = ["They treat the weights as precisions."] * training.unequal_weights
         result = Uncertainty(matrix, df, (COVARIANCES[str(vcov or "bayes")], *caution))
     else:
         result = _sandwich(fit, training, curvature, vcov, cluster, df)

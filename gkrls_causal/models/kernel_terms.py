@@ -85,7 +85,7 @@ def candidate_landmarks(
     alternative = "Use a sketch of fewer landmarks, such as the default."
     require_memory(6 * size**2, f"A kernel with {size:,} landmarks", alternative)
     if kind in ("gaussian", "bernoulli"):
-        require_memory(data.n * (4 * CHUNK_ROWS + size), f"A {kind} sketch of {data.n:,} rows", alternative)
+        require_memory(data.n * (2 * CHUNK_ROWS + size), f"A {kind} sketch of {data.n:,} rows", alternative)
     count = {"subsample": size, "kmeans": max(POOL_ROWS, 10 * size), "pivoted": max(POOL_ROWS, 4 * size)}
     return inputs(data.rows.sample(count.get(kind, data.n), rng))
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.engine.terms.base import Direction
 from gkrls_causal.exceptions import InputError
@@ -79,13 +80,19 @@ class Covariate:
         spread = moments(self.training.rows, lambda block: block[name][:, None])
         return float(spread.mean[0]), float(spread.sd[0])
 
+    @cached_property
+    def _sample(self) -> Vector:
+        return self.training.rows.sample(_BULK_ROWS, np.random.default_rng(0))[self.name]
+
     @property
     def _unit(self) -> float:
         """The standard deviation, unless a few wild values make that far wider than the bulk of the data."""
-        x = self.training.rows.sample(_BULK_ROWS, np.random.default_rng(0))[self.name]
-        gaps = np.abs(x - np.median(x))
-        bulk = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
-        return min(self._mean_and_sd[1], 30 * bulk) or 1.0
+        gaps = np.abs(self._sample - np.median(self._sample))
+        return float(
+            min(self._sample.std(), 30 * np.median(gaps[gaps > 0]))
+            if gaps.any()
+            else self._mean_and_sd[1] or 1.0
+        )
 
     @property
     def levels(self) -> tuple[Any, ...] | None:
@@ -93,7 +100,7 @@ class Covariate:
 
     @property
     def discrete(self) -> bool:
-        return self.levels is not None or len(self._extremes) == 2
+        return self.levels is not None or (len(np.unique(self._sample)) <= 2 and len(self._extremes) == 2)
 
     def code(self, value: Any, argument: str) -> float:
         if self.levels is None:

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from gkrls_causal.compute.rows import ROW, Role, Rows
+from gkrls_causal.compute.rows import ROW, WEIGHT, Role, Rows
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.terms.linear import FixedEffect, RandomEffect
 from gkrls_causal.exceptions import InputError, warn
@@ -35,6 +37,10 @@ class Training:
     @property
     def title(self) -> str:
         return self.data.titles.get(self.target, self.target.name)
+
+    @cached_property
+    def unequal_weights(self) -> bool:
+        return self.data.weighted and self.data.rows.sum(lambda block: np.abs(block[WEIGHT] - 1).max()) > 1e-9
 
     def imputed(self, imputer: Imputer | None) -> "Training":
         return self if imputer is None else replace(self, data=imputer.apply(self.data), imputer=imputer)

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression
 
-from gkrls_causal import DataWarning, InputError, kbal_weights
+from gkrls_causal import DataWarning, GKRLSWarning, InputError, kbal_weights
 from tests.balancing.dense import confounded, gap
 
 X, TREAT, Y = confounded(0, n=150)
@@ -192,7 +192,8 @@ def test_options_of_effect_that_conflict_are_refused(options, message):
 
 
 def test_a_bandwidth_at_which_no_rows_are_alike_gets_a_warning():
-    with pytest.warns(DataWarning, match="nothing was balanced.*bandwidth"):
+    # K is the identity, so rounding picks its eigenvectors: the first is useless or out of reach.
+    with pytest.warns(GKRLSWarning, match="(nothing was balanced|converged=False).*bandwidth"):
         kbal_weights(X, TREAT, bandwidth=1e-6)
 
 

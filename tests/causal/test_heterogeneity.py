@@ -91,14 +91,20 @@ def test_weak_heterogeneity_is_reported_as_shrunk_to_a_constant(frame):
 def test_groups_and_projections_carry_weights_and_clusters(frame):
     result = fit(frame, cluster="village", sample_weight="w")
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": frame.village, "use_correction": False}}
-    for found, design in [
-        (result.group_effects(frame.region), pd.get_dummies(frame.region, dtype=float)),
-        (result.best_linear_projection(frame[["a", "e"]]), sm.add_constant(frame[["a", "e"]])),
+    own = frame.groupby("region").village.nunique().to_numpy()
+    for found, design, counts in [
+        (result.group_effects(frame.region), pd.get_dummies(frame.region, dtype=float), own),
+        (
+            result.best_linear_projection(frame[["a", "e"]]),
+            sm.add_constant(frame[["a", "e"]]),
+            np.full(3, 30),
+        ),
     ]:
         expected = sm.WLS(aipw(frame, result), design, frame.w).fit(**clustered)
+        widen = np.sqrt(counts / (counts - 1))
         assert_allclose(found.estimate, expected.params)
-        assert_allclose(found.covariance, expected.cov_params() * 30 / 29)
-        assert found.df == 29
+        assert_allclose(found.covariance, expected.cov_params() * np.outer(widen, widen))
+        assert found.df == counts.min() - 1
 
 
 def test_groups_line_up_with_the_input_when_rows_were_dropped(frame):

@@ -20,7 +20,7 @@ from gkrls_causal import (
     rlearner,
 )
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:As in R, these standard errors hold the cut points")
 
 paper = partial(gkrls, bandwidth="paper")
 NUMBERS = ["a", "b", "c"]

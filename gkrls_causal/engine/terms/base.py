@@ -67,7 +67,8 @@ class Columns(NamedTuple):
         """The weighted sum of the rows."""
         if self.left is None or self.right is None:
             return np.asarray(self.base.T @ weights)
-        return np.asarray(sum(right * ((left * weights) @ self.base) for left, right in self._pairs()))
+        # np.dot, since the @ operator keeps the GIL when its result is this small.
+        return np.asarray(sum(right * np.dot(left * weights, self.base) for left, right in self._pairs()))
 
     def _pairs(self) -> Iterator[tuple[Vector, Vector]]:
         assert self.left is not None and self.right is not None
