@@ -201,6 +201,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         bias = np.sqrt(weights) @ residuals / data.n
         self.r2_ = float(1 - (rss - data.n * bias**2) / self._fit.total)
         self.loo_error_ = spectrum.leave_one_out(penalty)
+        self._at_bound = self.penalty is None and penalty < 1.02 * tuning.bounds(spectrum)[0]
         reports.warn_of_idle_columns(self._fit, [info], training.schema)
         reports.warn_of_interpolation(self._fit, training.title)
 
@@ -277,6 +278,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         bandwidth = ", ".join(map(format_number, np.ravel(self.bandwidth_)))
         penalty = format_number(self.penalty_)
         statistics = f"{fit.n:,} rows; bandwidth {bandwidth}; penalty {penalty}; R2 {self.r2_:.4f}."
+        statistics += " The penalty is the least that was searched; see penalty_bounds." * self._at_bound
         title = f"KRLS model of {self._training.title}: average marginal effects"
         return Summary(title, [*tables, quartiles], [statistics, *notes])
 

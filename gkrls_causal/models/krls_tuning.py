@@ -116,7 +116,7 @@ class Tuning:
         if self.penalty is not None or self.method != "cv":
             return self._closed_form(spectrum)
         if self.penalty_grid is None:
-            grid = np.geomspace(*self._bounds(spectrum), _GRID_SIZE)
+            grid = np.geomspace(*self.bounds(spectrum), _GRID_SIZE)
         else:
             grid = np.sort(_positive("penalty_grid", self.penalty_grid))
         errors = np.array(
@@ -124,7 +124,7 @@ class Tuning:
         )
         return float(grid[_smoothest_within_one_se(errors) if self.one_se else errors.mean(axis=0).argmin()])
 
-    def _bounds(self, spectrum: Spectrum) -> tuple[float, float]:
+    def bounds(self, spectrum: Spectrum) -> tuple[float, float]:
         return spectrum.bracket() if self.penalty_bounds is None else tuple(self.penalty_bounds)
 
     def _closed_form(self, spectrum: Spectrum) -> float:
@@ -135,7 +135,7 @@ class Tuning:
         criterion, unit = (
             (spectrum.gcv, variance) if self.method == "gcv" else (spectrum.leave_one_out, variance / n)
         )
-        return golden_section(criterion, *self._bounds(spectrum), self.tolerance * unit)
+        return golden_section(criterion, *self.bounds(spectrum), self.tolerance * unit)
 
     def _errors(self, problem: Problem, bandwidths: Sequence[Any]) -> Matrix:
         """Held-out errors, with a row for each fold and a column for each bandwidth."""

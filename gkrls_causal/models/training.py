@@ -40,7 +40,8 @@ class Training:
 
     @cached_property
     def unequal_weights(self) -> bool:
-        return self.data.weighted and self.data.rows.sum(lambda block: np.abs(block[WEIGHT] - 1).max()) > 1e-9
+        data = self.data
+        return data.weighted and data.rows.sum(lambda block: float(np.abs(block[WEIGHT] - 1).max())) > 1e-9
 
     def imputed(self, imputer: Imputer | None) -> "Training":
         return self if imputer is None else replace(self, data=imputer.apply(self.data), imputer=imputer)

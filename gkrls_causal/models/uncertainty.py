@@ -48,7 +48,7 @@ class Uncertainty:
                 notes.append(f"The random effects' own variation is added for {listing(widened)}.")
         if self.indefinite and np.any(joint.diagonal() < 0):
             return self.repaired().estimates(terms, values, gradients, level, **more)
-        fields = more | {"df": self.df, "level": check_level(level), "notes": tuple(notes)}
+        fields: dict[str, Any] = more | {"df": self.df, "level": check_level(level), "notes": tuple(notes)}
         return Estimates(terms=tuple(terms), values=values, covariance=joint, **fields)
 
     def repaired(self) -> "Uncertainty":

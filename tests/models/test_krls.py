@@ -46,6 +46,7 @@ def test_the_manual_page_example_equals_r():
     assert_allclose([model.bandwidth_, model.penalty_, model.r2_], [3.813, 0.222, 0.9563], rtol=1e-3)
     assert_allclose(model.tidy().estimate, [0.602118, -0.100883, -0.274292], rtol=1e-3)
     assert_allclose(model.tidy().std_error, [0.022834, 0.021381, 0.020456], rtol=1e-3)
+    assert "least that was searched" in model.summary().parts[2][0]
     quartiles = model.summary().parts[1][1]
     assert_allclose(quartiles["25%"], [0.3618781, -0.6924617, -0.3714887], rtol=1e-3)
     assert_allclose(model.individual_effects("age").estimate.median(), 0.7342455, rtol=1e-3)
