@@ -27,9 +27,10 @@ from gkrls_causal.models.formula import Layout, sources
 from gkrls_causal.models.kernel_terms import KernelInfo
 from gkrls_causal.models.outcomes import family_for
 
-# A larger sketch is kept growing while it gains this much log likelihood: in all, or per row if that is more.
+# A sketch keeps doubling while that gains this much log likelihood: in all, per row, and per new landmark.
 _GAIN = 2.0
 _GAIN_PER_ROW = 2e-4
+_GAIN_PER_LANDMARK = 0.05
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,10 @@ def fit_model(recipe: Recipe, data: Dataset, target: Role, n_classes: int = 0) -
     assert fit is not None
     while any([learner.grow() for learner in builder.learners]):  # noqa: C419
         smaller, fit = fit, refit(_warm_start(fit))
-        if (smaller.criterion - fit.criterion) / 2 < max(_GAIN, _GAIN_PER_ROW * rows.n):
+        added = fit.design.size - smaller.design.size
+        if (smaller.criterion - fit.criterion) / 2 < max(
+            _GAIN, _GAIN_PER_ROW * rows.n, _GAIN_PER_LANDMARK * added
+        ):
             break
     return Model(fit, builder.kernels, imputer)
 
