@@ -92,8 +92,9 @@ class Evidence:
 
     def _project(self, columns: Matrix) -> Matrix:
         """Z' columns, for one column or for several stored as rows."""
-        fixed = columns @ self.response.fixed.T * self.scales
-        return np.concatenate([columns @ self.features.T, fixed], axis=-1)
+        # np.dot, since the @ operator keeps the GIL when its result is small.
+        fixed = np.dot(columns, self.response.fixed.T) * self.scales
+        return np.concatenate([np.dot(columns, self.features.T), fixed], axis=-1)
 
     @cached_property
     def derivatives(self) -> tuple[Vector, Matrix]:
@@ -145,15 +146,17 @@ def _membership(owners: Indices) -> Matrix:
 
 def _weighted_distances(weights: Matrix, left: Matrix, right: Matrix) -> Vector:
     """For each coordinate j, the sum over i and k of weights[i, k] (left[i, j] - right[k, j])^2."""
-    cross = np.einsum("ij,ij->j", left, weights @ right)
-    return np.asarray(weights.sum(axis=1) @ left**2 + weights.sum(axis=0) @ right**2 - 2 * cross)
+    d = left.shape[1]
+    sums = np.dot(np.vstack([left.T, np.ones(len(left))]), weights)
+    cross = np.einsum("jk,kj->j", sums[:d], right)
+    return np.asarray(np.dot(weights, np.ones(len(right))) @ left**2 + sums[d] @ right**2 - 2 * cross)
 
 
 def _kernel_slopes(kernel: Matrix, left: Matrix, right: Matrix, vector: Vector) -> Matrix:
     """Column j is (-2 kernel * D_j) @ vector, for the squared differences D_j in coordinate j."""
-    weighted = kernel * vector
-    slopes = left * weighted.sum(axis=1, keepdims=True) - weighted @ (2 * right)
-    slopes *= left
-    slopes += weighted @ right**2
-    slopes *= -2
-    return np.asarray(slopes)
+    d, weighted = left.shape[1], right.T * vector
+    sums = np.dot(np.vstack([weighted, weighted * right.T, vector]), kernel.T)
+    slopes = left.T * sums[-1] - 2 * sums[:d]
+    slopes *= left.T
+    slopes += sums[d:-1]
+    return np.asarray(-2 * slopes.T)

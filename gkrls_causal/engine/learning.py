@@ -16,9 +16,10 @@ _FIRST_LANDMARKS = 48
 _MOST_LANDMARKS = 400
 _NEGLIGIBLE_EDF = 0.1
 _LARGEST_LOG_AMPLITUDE = 9.0
-# Both in log likelihood.
+# All in log likelihood.
 _WORTHWHILE_GAIN = 4.0
 _TOLERANCE = 0.1
+_TOLERANCE_PER_ROW = 5e-5
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ class _Search:
                     damping = damping / 3 if gain > 0.5 * promised else 2 * damping + 0.5
                     break
                 damping = 5 * damping + 2
-            if gain < tolerance and moved < 2:
+            if gain < max(tolerance, _TOLERANCE_PER_ROW * len(self.sample.x)) and moved < 2:
                 return
 
     def try_missed_interactions(self, count: int) -> None:
