@@ -40,9 +40,9 @@ def one_run(method, kind, design, seed):
 METHODS = {
     "default": ("Default", ours(None), ("plr", "ate"), 200),
     "paper": ("Paper's gKRLS + linear", ours(gkrls(bandwidth="paper", linear=True)), ("plr", "ate"), 50),
-    "boosting": ("DoubleML, boosting", doubleml(peers.boosting), ("plr", "ate"), 8),
-    "forests": ("DoubleML, forests", doubleml(peers.forests), ("plr", "ate"), 8),
-    "causal_forest": ("CausalForestDML", causal_forest, ("ate",), 5),
+    "boosting": ("DoubleML, boosting", doubleml(peers.boosting), ("plr", "ate"), 6),
+    "forests": ("DoubleML, forests", doubleml(peers.forests), ("plr", "ate"), 6),
+    "causal_forest": ("CausalForestDML", causal_forest, ("ate",), 4),
 }
 COLUMNS = ["kind", "Design", "Method", "Runs", "Bias", "Mean SE", "RMSE", "Coverage"]
 SAVED = report.RESULTS / "intervals.csv"

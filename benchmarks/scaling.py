@@ -20,7 +20,7 @@ ESTIMATORS = {
     "dml_plr": lambda s: dml_plr(s.y, s.d, s.X, learner=gkrls(**FIXED)),
     "dml_ate": lambda s: dml_ate(s.y, s.d, s.X, learner=gkrls(**FIXED)),
     "rlearner": lambda s: rlearner(s.y, s.d, s.X, learner=gkrls(**FIXED)).cate(),
-    "kbal_weights": lambda s: kbal_weights(s.X, s.d, dims=30, rank=100),
+    "kbal_weights": lambda s: kbal_weights(s.X, s.d, dims=30, sketch_size=100),
 }
 
 

@@ -8,12 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.rows import CHUNK_ROWS
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 from gkrls_causal.kernels.sketches import Sketch
 
 _ROUNDING = 1e-15
 _EPSILON = np.finfo(float).eps
 _GOLDEN = 0.381966
+
+
+def _tiles(n: int) -> list[slice]:
+    return [slice(start, start + CHUNK_ROWS) for start in range(0, n, CHUNK_ROWS)]
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,11 @@ class Spectrum:
             matrix *= root
             matrix *= root[:, None]
         else:
-            features = (gaussian_kernel(points, sketch.centres) @ sketch.whitener) * root[:, None]
+            features = np.empty((len(y), sketch.whitener.shape[1]))
+            for rows in _tiles(len(y)):
+                features[rows] = (
+                    gaussian_kernel(points[rows], sketch.centres) @ sketch.whitener * root[rows, None]
+                )
             matrix = features.T @ features
         # NumPy's, like the products that follow: switching between two BLAS thread pools is slow.
         values, vectors = np.linalg.eigh(matrix)
@@ -47,8 +56,12 @@ class Spectrum:
         values, vectors = values[first:], vectors[:, first:]
         if sketch is None:
             return cls(values, vectors, Sketch(points, vectors * root[:, None] / np.sqrt(values)), y * root)
-        rotated = Sketch(sketch.centres, sketch.whitener @ vectors)
-        return cls(values, features @ vectors / np.sqrt(values), rotated, y * root)
+        # In place, since fresh memory of this size costs more than the arithmetic.
+        for rows in _tiles(len(y)):
+            features[rows, : len(values)] = features[rows] @ (vectors / np.sqrt(values))
+        return cls(
+            values, features[:, : len(values)], Sketch(sketch.centres, sketch.whitener @ vectors), y * root
+        )
 
     @cached_property
     def _projection(self) -> Vector:
@@ -103,7 +116,7 @@ def golden_section(criterion: Callable[[float], float], low: float, high: float,
     """The minimiser within the bounds. As in R, it stops when the two inner values are within `tolerance`."""
     left, right = low + _GOLDEN * (high - low), high - _GOLDEN * (high - low)
     at_left, at_right = criterion(left), criterion(right)
-    while abs(at_left - at_right) > tolerance and right - left > 1e-12 * right:
+    while abs(at_left - at_right) > tolerance and right - left > 1e-6 * right:
         if at_left < at_right:
             high, right, at_right = right, left, at_left
             left = low + _GOLDEN * (high - low)
