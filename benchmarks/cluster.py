@@ -6,6 +6,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import pandas as pd
 from distributed import Client, LocalCluster
@@ -43,6 +44,9 @@ def record_traffic(passes):
 def main(rows):
     passes = []
     record_traffic(passes)
+    # By default workers return every freed array to the system, and each chunk faults it back in.
+    reuse = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in reuse.items()})
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB", "dashboard_address": None}
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -51,7 +55,7 @@ def main(rows):
     ):
         write_files(folder, rows)
         start = time.perf_counter()
-        frame, learner = dd.read_parquet(folder), gkrls(sketch_size=200)
+        frame, learner = dd.read_parquet(folder), gkrls(sketch_size=100)
         result = dml_plr("y", "d", COVARIATES, data=frame, learner=learner, share_tuning=True)
         elapsed = time.perf_counter() - start
     low, high = result.conf_int()
@@ -68,7 +72,7 @@ def main(rows):
     note = (
         "Nie and Wager's setup C with five covariates, on two worker processes limited to 2 GB each. "
         "The learner "
-        "is `gkrls(sketch_size=200)`, with `share_tuning=True`."
+        "is `gkrls(sketch_size=100)`, with `share_tuning=True`."
     )
     report.write("cluster", "PLR on Dask", note, pd.DataFrame(facts.items(), columns=["", "Measured"]))
 
