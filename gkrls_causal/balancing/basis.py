@@ -7,7 +7,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import CHUNK_ROWS
+from gkrls_causal.compute.rows import CHUNK_ROWS, row_slices
 from gkrls_causal.compute.threads import parallel_map
 from gkrls_causal.kernels.cholesky import inverse_root, pivoted_cholesky
 from gkrls_causal.kernels.gaussian import gaussian_kernel
@@ -23,7 +23,7 @@ _NEGLIGIBLE_EIGENVALUE = 1e-11
 
 
 def chunks(n: int, size: int = CHUNK_ROWS // 2) -> list[slice]:
-    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+    return row_slices(n, size)
 
 
 def times(matrix: Matrix, right: Matrix) -> Matrix:

@@ -36,6 +36,10 @@ def length(block: Block) -> int:
     return len(block[ROW])
 
 
+def row_slices(n: int, size: int = CHUNK_ROWS) -> list[slice]:
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
 def subset(block: Block, which: slice | Mask | Indices) -> Block:
     return {key: column[which] for key, column in block.items()}
 
@@ -105,8 +109,7 @@ class MemoryRows(Rows):
         self.n = length(block)
 
     def chunks(self) -> list[Block]:
-        starts = range(0, self.n, CHUNK_ROWS)
-        return [subset(self.block, slice(start, start + CHUNK_ROWS)) for start in starts]
+        return [subset(self.block, rows) for rows in row_slices(self.n)]
 
     def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
         total: Any = reduce(add, parallel_map(summarise, self.chunks()), None)

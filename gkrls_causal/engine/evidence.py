@@ -36,10 +36,6 @@ class Sample:
     def n_lengths(self) -> int:
         return int(self.x_owners.max()) + 1
 
-    @property
-    def n_sides(self) -> int:
-        return int(self.side_owners.max(initial=-1)) + 1
-
     def split(self, theta: Vector) -> tuple[Vector, float, Vector]:
         """Each column's inverse length scale, the kernel's amplitude, and each side column's."""
         values, at = np.exp(theta), self.n_lengths

@@ -8,17 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import CHUNK_ROWS
+from gkrls_causal.compute.rows import row_slices
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 from gkrls_causal.kernels.sketches import Sketch
 
 _ROUNDING = 1e-15
 _EPSILON = np.finfo(float).eps
 _GOLDEN = 0.381966
-
-
-def _tiles(n: int) -> list[slice]:
-    return [slice(start, start + CHUNK_ROWS) for start in range(0, n, CHUNK_ROWS)]
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,7 @@ class Spectrum:
             matrix *= root[:, None]
         else:
             features = np.empty((len(y), sketch.whitener.shape[1]))
-            for rows in _tiles(len(y)):
+            for rows in row_slices(len(y)):
                 features[rows] = (
                     gaussian_kernel(points[rows], sketch.centres) @ sketch.whitener * root[rows, None]
                 )
@@ -57,7 +53,7 @@ class Spectrum:
         if sketch is None:
             return cls(values, vectors, Sketch(points, vectors * root[:, None] / np.sqrt(values)), y * root)
         # In place, since fresh memory of this size costs more than the arithmetic.
-        for rows in _tiles(len(y)):
+        for rows in row_slices(len(y)):
             features[rows, : len(values)] = features[rows] @ (vectors / np.sqrt(values))
         return cls(
             values, features[:, : len(values)], Sketch(sketch.centres, sketch.whitener @ vectors), y * root
