@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -83,6 +83,13 @@ def threads(n_jobs: int | None = None) -> Iterator[int]:
             yield _state.workers
     finally:
         _state.workers = None
+
+
+def blas_threads(n_jobs: int | None = None) -> AbstractContextManager[Any]:
+    """For work that is one large factorisation: BLAS gets the threads, unless ours is one of many."""
+    if _state.workers is not None or threading.current_thread() is not threading.main_thread():
+        return threads(n_jobs)
+    return _blas().limit(limits=_workers(n_jobs))  # type: ignore[no-any-return]
 
 
 def parallel_map(

@@ -1,11 +1,28 @@
-"""Small dense helpers for symmetric matrices."""
+"""Small dense helpers for symmetric and triangular matrices."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
+
+# One more panel costs about as much as this many rows of the product, since BLAS copies its operand anew.
+_PANEL_COST = 16
+
+
+def lower_product(lower: Matrix, right: Matrix, out: Matrix | None = None) -> Matrix:
+    """lower @ right, by panels of rows that each skip the zeros they end in.
+
+    SciPy's triangular product is little quicker, and keeps the GIL.
+    """
+    out = np.empty((len(lower), right.shape[1])) if out is None else out
+    n_panels = max(round(np.sqrt(len(lower) / _PANEL_COST)), 1)
+    for start, stop in pairwise(len(lower) * j // n_panels for j in range(n_panels + 1)):
+        width = np.flatnonzero(lower[start:stop].any(axis=0)).max(initial=0) + 1
+        np.matmul(lower[start:stop, :width], right[:width], out=out[start:stop])
+    return out
 
 
 def invert(matrix: Matrix, ridge: Vector | float = 0.0) -> tuple[Matrix, float]:

@@ -3,87 +3,110 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import row_slices
+from gkrls_causal.compute.rows import add, row_slices
+from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.engine.linalg import lower_product
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 from gkrls_causal.kernels.sketches import Sketch
 
 _ROUNDING = 1e-15
 _EPSILON = np.finfo(float).eps
-_GOLDEN = 0.381966
+_CHUNK_FLOATS = 500_000
+
+
+def sum_over_rows(summarise: Callable[[slice], Any], n: int, width: int) -> Any:
+    """Add up `summarise` over slices of the n rows of a matrix with `width` columns, which is never whole."""
+    return reduce(add, parallel_map(summarise, row_slices(n, max(_CHUNK_FLOATS // width, min(width, 500)))))
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """D K D = vectors @ diag(values) @ vectors.T, with D the root weights, for the response D y.
+    """D K D = U diag(values) U', with D the root weights, for the response D y, whose `projection` is U'D y.
 
     The features of `sketch` have the weighted Gram matrix diag(values).
     """
 
     values: Vector
-    vectors: Matrix
+    vectors: Callable[[slice], Matrix]
+    """Some rows of U. A sketch works them out anew each time, so that its memory does not grow with n."""
     sketch: Sketch
     response: Vector
+    projection: Vector
 
     @classmethod
-    def of(
-        cls, points: Matrix, y: Vector, weights: Vector, sketch: Sketch | None, truncation: float | None
+    def exact(cls, points: Matrix, y: Vector, weights: Vector, truncation: float | None) -> "Spectrum":
+        root, matrix = np.sqrt(weights), gaussian_kernel(points, points)
+        matrix *= root
+        matrix *= root[:, None]
+        values, vectors = _leading(matrix, truncation)
+        whitener = vectors * root[:, None]
+        whitener /= np.sqrt(values)
+        return cls(values, vectors.__getitem__, Sketch(points, whitener), y * root, (y * root) @ vectors)
+
+    @classmethod
+    def sketched(
+        cls, points: Matrix, y: Vector, weights: Vector, truncation: float | None, sketch: Sketch
     ) -> "Spectrum":
-        """Of the exact kernel or a sketch, less eigenvalues under `truncation` times the largest."""
         root = np.sqrt(weights)
-        if sketch is None:
-            matrix = gaussian_kernel(points, points)
-            matrix *= root
-            matrix *= root[:, None]
-        else:
-            features = np.empty((len(y), sketch.whitener.shape[1]))
-            for rows in row_slices(len(y)):
-                features[rows] = (
-                    gaussian_kernel(points[rows], sketch.centres) @ sketch.whitener * root[rows, None]
-                )
-            matrix = features.T @ features
-        # NumPy's, like the products that follow: switching between two BLAS thread pools is slow.
-        values, vectors = np.linalg.eigh(matrix)
-        first = np.searchsorted(values, max(truncation or 0, _ROUNDING) * values[-1])
-        values, vectors = values[first:], vectors[:, first:]
-        if sketch is None:
-            return cls(values, vectors, Sketch(points, vectors * root[:, None] / np.sqrt(values)), y * root)
-        # In place, since fresh memory of this size costs more than the arithmetic.
-        for rows in row_slices(len(y)):
-            features[rows, : len(values)] = features[rows] @ (vectors / np.sqrt(values))
-        return cls(
-            values, features[:, : len(values)], Sketch(sketch.centres, sketch.whitener @ vectors), y * root
-        )
+        response = y * root
 
-    @cached_property
-    def _projection(self) -> Vector:
-        return np.asarray(self.response @ self.vectors)
+        def features(whitener: Matrix, rows: slice) -> Matrix:
+            columns = lower_product(whitener.T, gaussian_kernel(sketch.centres, points[rows]))
+            columns *= root[rows]
+            return columns.T
 
-    @cached_property
-    def _squares(self) -> Matrix:
-        return self.vectors**2
+        def sums(rows: slice) -> tuple[Matrix, Vector]:
+            matrix = features(sketch.whitener, rows)
+            return matrix.T @ matrix, np.dot(response[rows], matrix)
+
+        gram, products = sum_over_rows(sums, len(y), len(sketch.centres))
+        values, rotation = _leading(gram, truncation)
+        whitener, lengths = sketch.whitener @ rotation, np.sqrt(values)
+        vectors = partial(features, whitener / lengths)
+        return cls(values, vectors, Sketch(sketch.centres, whitener), response, products @ rotation / lengths)
+
+    def _sum(self, summarise: Callable[[slice], Any]) -> Any:
+        return sum_over_rows(summarise, len(self.response), len(self.sketch.centres))
 
     def coefficients(self, penalty: float) -> Vector:
-        return np.asarray(np.sqrt(self.values) * self._projection / (self.values + penalty))
+        return np.asarray(np.sqrt(self.values) * self.projection / (self.values + penalty))
 
     def residuals(self, coefficients: Vector) -> Vector:
-        return np.asarray(self.response - self.vectors @ (np.sqrt(self.values) * coefficients))
+        scaled = np.sqrt(self.values) * coefficients
+        return np.asarray(
+            self.response - np.concatenate(self._sum(lambda rows: [self.vectors(rows) @ scaled]))
+        )
 
     def edf(self, penalty: float) -> float:
         return float(np.sum(self.values / (self.values + penalty)))
 
-    def leave_one_out(self, penalty: float) -> float:
-        """The mean squared error of predicting each row from the others."""
-        leverage = self._squares @ (self.values / (self.values + penalty))
-        return float(np.mean((self.residuals(self.coefficients(penalty)) / (1 - leverage)) ** 2))
+    def leave_one_out(self, penalties: Vector) -> Vector:
+        """For each penalty, the mean squared error of predicting each row from the others."""
+        shares = self.values / (self.values + penalties[:, None])
+        return self._mean_squares(shares, lambda vectors: 1 - shares @ vectors.T**2)
 
-    def gcv(self, penalty: float) -> float:
-        spare = 1 - self.edf(penalty) / len(self.response)
-        return float(np.mean(self.residuals(self.coefficients(penalty)) ** 2) / spare**2)
+    def gcv(self, penalties: Vector) -> Vector:
+        shares = self.values / (self.values + penalties[:, None])
+        return self._mean_squares(
+            shares, lambda _: 1 - shares.sum(axis=1, keepdims=True) / len(self.response)
+        )
+
+    def _mean_squares(self, shares: Matrix, divisor: Callable[[Matrix], Matrix]) -> Vector:
+        """Of the residuals over `divisor`, for fits that each keep a row of `shares` of the projection."""
+        kept = shares * self.projection
+
+        def squares(rows: slice) -> Vector:
+            vectors = self.vectors(rows)
+            errors = (self.response[rows] - kept @ vectors.T) / divisor(vectors)
+            return np.asarray(np.einsum("ij,ij->i", errors, errors))
+
+        return np.asarray(self._sum(squares) / len(self.response))
 
     def bracket(self) -> tuple[float, float]:
         """R's range for the penalty, on R's grids, since the search often ends at its bottom.
@@ -98,27 +121,24 @@ class Spectrum:
 
     def bagged(self, penalty: float, n_bags: int, rng: np.random.Generator) -> Vector:
         """The mean coefficients over bootstrap samples of the rows."""
-        n, features = len(self.response), self.vectors * np.sqrt(self.values)
-        total = np.zeros(len(self.values))
+        n, lengths = len(self.response), np.sqrt(self.values)
+
+        def sums(counts: Vector, rows: slice) -> tuple[Matrix, Vector]:
+            drawn = np.flatnonzero(counts[rows])
+            root = np.sqrt(counts[rows][drawn])
+            features = self.vectors(rows)[drawn] * lengths * root[:, None]
+            return features.T @ features, np.dot(self.response[rows][drawn] * root, features)
+
+        total = np.zeros(len(lengths))
         for _ in range(n_bags):
-            rows, counts = np.unique(rng.integers(n, size=n), return_counts=True)
-            drawn = features[rows] * np.sqrt(counts)[:, None]
-            gram = drawn.T @ drawn + penalty * np.eye(len(total))
-            total += np.linalg.solve(gram, (self.response[rows] * np.sqrt(counts)) @ drawn)
+            gram, products = self._sum(partial(sums, np.bincount(rng.integers(n, size=n), minlength=n)))
+            total += np.linalg.solve(gram + penalty * np.eye(len(total)), products)
         return total / n_bags
 
 
-def golden_section(criterion: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
-    """The minimiser within the bounds. As in R, it stops when the two inner values are within `tolerance`."""
-    left, right = low + _GOLDEN * (high - low), high - _GOLDEN * (high - low)
-    at_left, at_right = criterion(left), criterion(right)
-    while abs(at_left - at_right) > tolerance and right - left > 1e-6 * right:
-        if at_left < at_right:
-            high, right, at_right = right, left, at_left
-            left = low + _GOLDEN * (high - low)
-            at_left = criterion(left)
-        else:
-            low, left, at_left = left, right, at_right
-            right = high - _GOLDEN * (high - low)
-            at_right = criterion(right)
-    return left if at_left < at_right else right
+def _leading(matrix: Matrix, truncation: float | None) -> tuple[Vector, Matrix]:
+    """The eigenvalues and vectors, less those under `truncation` times the largest."""
+    # NumPy's, like the products around it: switching between two BLAS thread pools is slow.
+    values, vectors = np.linalg.eigh(matrix)
+    first = np.searchsorted(values, max(truncation or 0, _ROUNDING) * values[-1])
+    return values[first:], vectors[:, first:]

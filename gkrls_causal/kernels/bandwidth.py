@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import pdist
 
-from gkrls_causal.arrays import Matrix
+from gkrls_causal.arrays import Matrix, Vector
 
 _MEDIAN_ROWS = 2000
 
@@ -19,7 +19,14 @@ def geomean_bandwidth(points: Matrix, dimension: int, rng: np.random.Generator) 
     if not distances.any():
         return 1.0
     # With few distinct rows most pairs are ties, and a median of zero is no bandwidth.
-    return float(np.sqrt(dimension * (np.median(distances) or np.median(distances[distances > 0]))))
+    return float(np.sqrt(dimension * (_median(distances) or _median(distances[distances > 0]))))
+
+
+def _median(values: Vector) -> float:
+    """Several times quicker than NumPy's, which partitions at three places. It reorders `values`."""
+    half = len(values) // 2
+    values.partition(half)
+    return float(values[half] if len(values) % 2 else (values[:half].max() + values[half]) / 2)
 
 
 def maximise_over_bandwidth(objective: Callable[[float], float], typical: float) -> float:

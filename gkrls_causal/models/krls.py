@@ -1,7 +1,6 @@
 """Classic kernel regularised least squares (Hainmueller and Hazlett 2014)."""
 
 import math
-from contextlib import nullcontext
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Self
@@ -13,7 +12,7 @@ from sklearn.base import RegressorMixin
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, length
-from gkrls_causal.compute.threads import threads
+from gkrls_causal.compute.threads import blas_threads, threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families import Gaussian
 from gkrls_causal.engine.fit import Fit
@@ -167,8 +166,8 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         anchors = None if landmarks is None else scaling(landmarks)
         problem = Problem(scaling(inputs(block)), y - centre, weights, inputs.owners, anchors, self.eigtrunc)
 
-        # The work is one large eigendecomposition, which LAPACK threads better than chunks of rows could.
-        with threads(1) if self._jobs == 1 else nullcontext():
+        # The exact fit is one large eigendecomposition, which only LAPACK can share among threads.
+        with threads(self._jobs) if self._sketched else blas_threads(self._jobs):
             bandwidth = tuning.choose_bandwidth(problem, self._anchor(problem.points, inputs, rng))
             spectrum = problem.spectrum(bandwidth)
             penalty = tuning.choose_penalty(problem, bandwidth, spectrum)
@@ -176,6 +175,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
                 spectrum.bagged(penalty, self.n_bags, rng) if self.n_bags else spectrum.coefficients(penalty)
             )
             residuals = spectrum.residuals(beta)
+            self.loo_error_ = float(spectrum.leave_one_out(np.array([penalty]))[0])
 
         kernel = Kernel(
             "kernel", inputs, scaling.with_bandwidth(problem.lengths(bandwidth) ** 2), spectrum.sketch
@@ -200,7 +200,6 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         self.edf_, self.scale_ = spectrum.edf(penalty), rss / max(data.n - spectrum.edf(penalty), 1e-8)
         bias = np.sqrt(weights) @ residuals / data.n
         self.r2_ = float(1 - (rss - data.n * bias**2) / self._fit.total)
-        self.loo_error_ = spectrum.leave_one_out(penalty)
         self._at_bound = self.penalty is None and penalty < 1.02 * tuning.bounds(spectrum)[0]
         reports.warn_of_idle_columns(self._fit, [info], training.schema)
         reports.warn_of_interpolation(self._fit, training.title)
@@ -229,8 +228,6 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
             )
             return None
         size = min(self.sketch_size or math.ceil(3 * math.sqrt(data.n)), data.n)
-        size = size if self.landmarks is None else len(self.landmarks)
-        require_memory(4 * data.n * size, f"KRLS on {data.n:,} rows and {size:,} landmarks", "Use gkrls.")
         options = options if self.landmarks is not None else replace(options, sketch_size=size)
         candidates = candidate_landmarks(inputs, options, kind, data, rng)
         return make_sketch(kind, candidates, scaling.with_bandwidth(candidates.shape[1]), size, rng)[1]

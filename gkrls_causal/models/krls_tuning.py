@@ -9,7 +9,8 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.progress import progress
-from gkrls_causal.engine.spectrum import Spectrum, golden_section
+from gkrls_causal.engine.golden import golden_section, interpolated
+from gkrls_causal.engine.spectrum import Spectrum, sum_over_rows
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_flag, check_integer, check_number
 from gkrls_causal.kernels.gaussian import gaussian_kernel
@@ -36,8 +37,10 @@ class Problem:
 
     def spectrum(self, bandwidth: float | Vector) -> Spectrum:
         lengths = self.lengths(bandwidth)
-        sketch = None if self.landmarks is None else nystrom(self.landmarks / lengths)
-        return Spectrum.of(self.points / lengths, self.y, self.weights, sketch, self.truncation)
+        data = self.points / lengths, self.y, self.weights, self.truncation
+        if self.landmarks is None:
+            return Spectrum.exact(*data)
+        return Spectrum.sketched(*data, nystrom(self.landmarks / lengths))
 
     def held_out_errors(self, held: Mask, bandwidth: float | Vector, penalties: Any) -> Vector:
         """The error on the rows `held` of fits to the others, at the penalties `penalties(spectrum)`."""
@@ -46,18 +49,25 @@ class Problem:
         spectrum = rest.spectrum(bandwidth)
         centres, whitener = spectrum.sketch
         coefficients = np.column_stack([spectrum.coefficients(penalty) for penalty in penalties(spectrum)])
-        predicted = gaussian_kernel(self.points[held] / self.lengths(bandwidth), centres) @ (
-            whitener @ coefficients
+        predicted = _kernel_times(
+            self.points[held] / self.lengths(bandwidth), centres, whitener @ coefficients
         )
         return np.asarray(np.average((predicted + shift - self.y[held, None]) ** 2, 0, self.weights[held]))
 
     def slopes(self, bandwidth: float, spectrum: Spectrum, penalty: float) -> Matrix:
         """The fit's derivative in each standardised column, at each row."""
         points, (centres, whitener) = self.points / np.sqrt(bandwidth), spectrum.sketch
-        parts = gaussian_kernel(points, centres) * (whitener @ spectrum.coefficients(penalty))
-        return np.asarray(
-            2 * (parts @ centres - points * parts.sum(axis=1, keepdims=True)) / np.sqrt(bandwidth)
+        dual = whitener @ spectrum.coefficients(penalty)
+        sums = _kernel_times(points, centres, np.column_stack([dual, dual[:, None] * centres]))
+        return np.asarray(2 * (sums[:, 1:] - points * sums[:, :1]) / np.sqrt(bandwidth))
+
+
+def _kernel_times(points: Matrix, centres: Matrix, right: Matrix) -> Matrix:
+    return np.vstack(
+        sum_over_rows(
+            lambda rows: [gaussian_kernel(points[rows], centres) @ right], len(points), len(centres)
         )
+    )
 
 
 @dataclass(frozen=True)
@@ -135,7 +145,8 @@ class Tuning:
         criterion, unit = (
             (spectrum.gcv, variance) if self.method == "gcv" else (spectrum.leave_one_out, variance / n)
         )
-        return golden_section(criterion, *self.bounds(spectrum), self.tolerance * unit)
+        low, high = self.bounds(spectrum)
+        return golden_section(interpolated(criterion, low, high), low, high, self.tolerance * unit)
 
     def _errors(self, problem: Problem, bandwidths: Sequence[Any]) -> Matrix:
         """Held-out errors, with a row for each fold and a column for each bandwidth."""
