@@ -15,7 +15,8 @@ from gkrls_causal.compute.threads import parallel_map
 
 Summary = TypeVar("Summary")
 
-CHUNK_ROWS = 8192
+# Not a power of two, at which the columns of a chunk would compete for the same lines of the cache.
+CHUNK_ROWS = 8000
 
 
 class Role(NamedTuple):

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
+from gkrls_causal.engine.linalg import lower_product
 from gkrls_causal.engine.terms.base import Term, Variable
 
 # Whitening a Gram matrix after the sum magnifies its rounding by the square of the whitener's entries.
@@ -153,7 +154,7 @@ class Design:
         dense = np.empty((length(block), placed[-1][1].stop if placed else 0), order="F")
         for term, at in placed:
             if self.whitens and term.whitener is not None:
-                np.matmul(term.whitener.T, term.raw(block).T, out=dense[:, at].T)
+                lower_product(term.whitener.T, term.raw(block).T, out=dense[:, at].T)
             else:
                 term.fill(block, dense[:, at])
         parts = [term.raw(block) for term in self.terms if term.sparse]

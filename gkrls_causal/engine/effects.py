@@ -1,6 +1,7 @@
 """Predictions and their derivatives in a covariate, each with its gradient in the coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,19 +23,29 @@ class Piece(NamedTuple):
     weights: Array
 
 
-class Quantity(NamedTuple):
+@dataclass(frozen=True)
+class Quantity:
     """A value for each row and mean, with the gradient in the coefficients of the raw columns."""
 
-    values: Matrix
+    evaluate: Callable[[], Matrix]
     pieces: Sequence[Piece]
+    offset: Matrix | None = None
+    """Given if the value is this plus the gradient times the coefficients, as under the identity link."""
+
+    @cached_property
+    def values(self) -> Matrix:
+        return self.evaluate()
 
     def total(self, fit: Fit, row_weights: Vector) -> tuple[Vector, Array]:
         """The weighted sums over rows of the values, and of the gradients."""
-        gradient = np.zeros((self.values.shape[1], *fit.raw_coefficients.shape))
+        n_means = self.values.shape[1] if self.offset is None else 1
+        gradient = np.zeros((n_means, *fit.raw_coefficients.shape))
         for at, columns, weights in self.pieces:
             for k, predictor in np.ndindex(*weights.shape[1:]):
                 gradient[k, predictor, at] += columns.total(weights[:, k, predictor] * row_weights)
-        return row_weights @ self.values, gradient
+        if self.offset is None:
+            return row_weights @ self.values, gradient
+        return row_weights @ self.offset + np.vdot(gradient, fit.raw_coefficients), gradient
 
     def gradients(self, fit: Fit, k: int) -> Array:
         """Each row's gradient of mean k."""
@@ -51,10 +62,10 @@ class Local:
         self.fit, self.block = fit, block
         design = fit.design
         self.parts = [
-            (term, at, term.raw(block))
+            (term, at, *term.near(block))
             for term, at in zip(design.terms, design.unwhitened.columns, strict=True)
         ]
-        self.level = [(at, Columns(raw)) for _, at, raw in self.parts]
+        self.level = [(at, Columns(raw)) for _, at, raw, _ in self.parts]
 
     @cached_property
     def eta(self) -> Matrix:
@@ -62,8 +73,6 @@ class Local:
 
     @cached_property
     def jacobian(self) -> Array:
-        if self.fit.family.link == "identity":
-            return np.ones((length(self.block), 1, 1))
         return self.fit.family.jacobian(self.eta)
 
     def _predictor(self, columns: Sequence[tuple[slice, Columns]]) -> Matrix:
@@ -72,30 +81,32 @@ class Local:
             [sum((part.times(beta[at]) for at, part in columns), zero) for beta in self.fit.raw_coefficients]
         )
 
+    def _linear(self, columns: Sequence[tuple[slice, Columns]], offset: Matrix) -> Quantity:
+        pieces = _pieces(columns, np.ones((length(self.block), 1, 1)))
+        return Quantity(lambda: self._predictor(columns) + offset, pieces, offset)
+
     def mean(self) -> Quantity:
-        return Quantity(self.fit.family.mean(self.eta), _pieces(self.level, self.jacobian))
+        if self.fit.family.link == "identity":
+            return self._linear(self.level, self.fit.design.offset(self.block))
+        return Quantity(lambda: self.fit.family.mean(self.eta), _pieces(self.level, self.jacobian))
 
     def derivative(self, along: Direction) -> Quantity:
         """With J the Jacobian of the mean in eta: mean' = J eta', and mean'' = J eta'' + J' eta'."""
-        moving = [
-            (at, term.derivatives(self.block, raw, along))
-            for term, at, raw in self.parts
-            if along.name in term.sources
-        ]
+        moving = [(at, derive(along)) for term, at, _, derive in self.parts if along.name in term.sources]
         columns = [[(at, orders[k]) for at, orders in moving] for k in range(along.order)]
-        slopes = [self._predictor(each) for each in columns]
+        offsets = np.zeros((along.order, length(self.block), 1))
         for offset in self.fit.design.offsets:
             if along.name in offset.sources:
-                for slope, extra in zip(slopes, offset.derivatives(self.block, along), strict=True):
-                    slope += extra[:, None]
-        values, pieces = _apply(self.jacobian, slopes[-1]), _pieces(columns[-1], self.jacobian)
+                offsets[:, :, 0] += offset.derivatives(self.block, along)
         if self.fit.family.link == "identity":
-            return Quantity(values, pieces)
+            return self._linear(columns[-1], offsets[-1])
+        slopes = [self._predictor(each) + offset for each, offset in zip(columns, offsets, strict=True)]
+        values, pieces = _apply(self.jacobian, slopes[-1]), _pieces(columns[-1], self.jacobian)
         first, second = self._jacobian_derivatives(slopes)
         if along.order == 1:
-            return Quantity(values, pieces + _pieces(self.level, first))
+            return Quantity(lambda: values, pieces + _pieces(self.level, first))
         return Quantity(
-            values + _apply(first, slopes[0]),
+            lambda: values + _apply(first, slopes[0]),
             pieces + _pieces(columns[0], 2 * first) + _pieces(self.level, second),
         )
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.engine.linalg import invert
+from gkrls_causal.engine.linalg import invert, lower_product
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 
 _JITTER = 1e-9
@@ -69,7 +69,7 @@ class Evidence:
         self.among = self.cross[:, landmarks]
         self.cross *= response.root
         self.whitener = lapack.dtrtri(np.linalg.cholesky(self.among + _JITTER * np.eye(m)).T)[0]
-        self.features = (self.amplitude * self.whitener.T) @ self.cross
+        self.features = lower_product(self.amplitude * self.whitener.T, self.cross)
 
         between = (self.features @ response.fixed.T) * self.scales
         corner = response.gram * self.scales * self.scales[:, None]

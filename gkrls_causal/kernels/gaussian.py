@@ -14,6 +14,6 @@ def gaussian_kernel(points: Matrix, centres: Matrix, out: Matrix | None = None) 
 def negative_squared_distances(points: Matrix, centres: Matrix, out: Matrix | None = None) -> Matrix:
     """-|z - c|^2 = 2 z'c - z'z - c'c, as one matrix product. Centre the points first, or digits cancel."""
     # Built as rows, so that each coordinate is contiguous.
-    left = np.vstack([points.T, np.einsum("ij,ij->i", points, points), np.ones(len(points))])
-    right = np.vstack([2 * centres.T, -np.ones(len(centres)), -np.einsum("ij,ij->i", centres, centres)])
+    left = np.vstack([2 * points.T, -np.einsum("ij,ij->i", points, points), -np.ones(len(points))])
+    right = np.vstack([centres.T, np.ones(len(centres)), np.einsum("ij,ij->i", centres, centres)])
     return np.asarray(np.matmul(left.T, right, out=out))

@@ -41,7 +41,13 @@ def nystrom(landmarks: Matrix) -> Sketch:
         return Sketch(landmarks[kept], whitener)
     factor = among[:, kept] @ whitener
     values, vectors = np.linalg.eigh(factor.T @ factor)
-    return Sketch(landmarks[kept], whitener @ vectors[:, values > _SMALLEST_EIGENVALUE * values[-1]])
+    leading = vectors[:, values > _SMALLEST_EIGENVALUE * values[-1]]
+    return Sketch(landmarks[kept], whitener @ _upper_basis(leading))
+
+
+def _upper_basis(basis: Matrix) -> Matrix:
+    """An orthonormal basis of the same span, rotated to have a triangle of zeros that products can skip."""
+    return np.flip(np.linalg.qr(basis[::-1].T)[1].T)
 
 
 def at_pivots(pivots: Matrix) -> Sketch:

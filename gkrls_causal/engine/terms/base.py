@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,6 +115,10 @@ class Term(ABC):
     def predict(self, block: Block, raw_coefficients: Matrix) -> Matrix:
         return np.asarray(self.raw(block) @ raw_coefficients.T)
 
-    def derivatives(self, block: Block, raw: Any, along: Direction) -> list[Columns]:
-        """Derivatives of `raw`, which is this block's, up to the order asked."""
+    def near(self, block: Block) -> tuple[Any, Callable[[Direction], list[Columns]]]:
+        """The raw columns, and a function for their derivatives, which may share work with them."""
+        return self.raw(block), partial(self.derivatives, block)
+
+    def derivatives(self, block: Block, along: Direction) -> list[Columns]:
+        """Derivatives of `raw`, up to the order asked."""
         return [Columns(matrix) for matrix in differences(self.raw, block, along)]

@@ -1,6 +1,7 @@
 """The sketched Gaussian kernel as a term."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -33,11 +34,16 @@ class Kernel(Term):
     def fill(self, block: Block, out: Matrix) -> None:
         gaussian_kernel(self.centres, self.points(block), out=out.T)
 
-    def derivatives(self, block: Block, raw: Any, along: Direction) -> list[Columns]:
+    def near(self, block: Block) -> tuple[Matrix, Callable[[Direction], list[Columns]]]:
+        points = self.points(block)
+        raw = gaussian_kernel(self.centres, points).T
+        return raw, partial(self._derivatives, block, points, raw)
+
+    def _derivatives(self, block: Block, points: Matrix, raw: Matrix, along: Direction) -> list[Columns]:
         """With k = exp(e): k' = k e' and k'' = k (e'^2 + e''). Both e' and e'' have low rank."""
         moving, slopes = self.inputs.derivatives(block, along)
         axes = self.scaling.matrix[moving]
-        position = self.points(block) @ axes.T
+        position = points @ axes.T
         right = np.column_stack([np.ones(len(self.centres)), 2 * self.centres @ axes.T])
         first, *later = (np.column_stack([-2 * np.sum(position * x, axis=1), x]) for x in slopes)
         if not later:

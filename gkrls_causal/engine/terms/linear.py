@@ -37,7 +37,7 @@ class Linear(Centred):
     def raw(self, block: Block) -> Matrix:
         return np.asarray(self.variable(block)[:, None] - self.centre)
 
-    def derivatives(self, block: Block, raw: Any, along: Direction) -> list[Columns]:
+    def derivatives(self, block: Block, along: Direction) -> list[Columns]:
         return [Columns(slope[:, None]) for slope in self.variable.derivatives(block, along)]
 
 
@@ -94,7 +94,7 @@ class RandomEffect(Term):
         values = self.slope(block) if self.slope else np.ones(length(block))
         return _indicators(self.factor(block), values, self.size)
 
-    def derivatives(self, block: Block, raw: Any, along: Direction) -> list[Columns]:
+    def derivatives(self, block: Block, along: Direction) -> list[Columns]:
         assert self.slope is not None
         slopes = self.slope.derivatives(block, along)
         return [Columns(_indicators(self.factor(block), slope, self.size)) for slope in slopes]

@@ -1,7 +1,6 @@
 """Thin plate regression splines of one variable (Wood 2003)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import eigsh
@@ -96,8 +95,8 @@ class Spline(Term):
         z = (self.variable(block) - self.mean) / self.sd
         return np.column_stack([z, self.curves(z)])
 
-    def derivatives(self, block: Block, raw: Any, along: Direction) -> list[Columns]:
-        z = raw[:, 0]
+    def derivatives(self, block: Block, along: Direction) -> list[Columns]:
+        z = (self.variable(block) - self.mean) / self.sd
         inner = [slope[:, None] / self.sd for slope in self.variable.derivatives(block, along)]
         first = np.column_stack([np.ones_like(z), self.curves(z, 1)])
         if along.order == 1:
