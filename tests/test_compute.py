@@ -2,14 +2,15 @@ import io
 import signal
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from gkrls_causal import gkrls
-from gkrls_causal.compute import progress
+from gkrls_causal import gkrls, krls
+from gkrls_causal.compute import blas, progress
 from gkrls_causal.compute.threads import parallel_map, threads
 
 
@@ -36,6 +37,52 @@ def test_a_joblib_worker_starts_no_threads_of_its_own(options):
 
     with parallel_config(**options):
         assert Parallel(2)(delayed(own_threads)() for _ in range(2)) == [1, 1]
+
+
+def test_blas_is_limited_and_restored_whichever_threads_come_first_and_last():
+    before, (first_in, second_in, first_out) = blas_threads(), (threading.Event() for _ in range(3))
+
+    def first():
+        with threads():
+            first_in.set()
+            second_in.wait(10)
+        first_out.set()
+
+    def second():
+        first_in.wait(10)
+        with threads():
+            second_in.set()
+            first_out.wait(10)
+            return blas_threads()
+
+    with threads():  # Having been here must not make the main thread BLAS's only master.
+        pass
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(first)
+        assert (pool.submit(second).result(), blas_threads()) == ({1}, before)
+
+
+def test_a_blas_whose_limit_is_per_thread_is_limited_in_every_thread(monkeypatch):
+    class LikeMKL(threading.local):
+        num_threads = 8
+
+        def set_num_threads(self, count):
+            self.num_threads = count
+
+    library = LikeMKL()
+    monkeypatch.setattr(blas.controller(), "lib_controllers", [library])
+    with threads(2):
+        assert list(parallel_map(lambda _: library.num_threads, range(4))) == [1] * 4
+    assert library.num_threads == 8
+
+
+def test_exact_krls_keeps_its_eigendecomposition_to_its_share_of_the_cores(monkeypatch):
+    seen, eigh, X = [], np.linalg.eigh, np.random.default_rng(0).normal(size=(50, 2))
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: seen.append(blas_threads()) or eigh(matrix))
+    before = blas_threads()
+    krls(X, X[:, 0] ** 2, n_jobs=3)
+    Parallel(2, backend="threading")([delayed(krls)(X, X[:, 0] ** 2)])
+    assert (seen, blas_threads()) == ([{3}, {1}], before)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")

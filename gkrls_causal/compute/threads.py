@@ -1,8 +1,4 @@
-"""Threads over independent tasks, each on single-threaded BLAS.
-
-NumPy and SciPy each bundle an OpenBLAS, and alternating between their two pools is slower than one thread.
-Single-threaded BLAS also makes every sum come out the same, whatever the number of threads.
-"""
+"""Threads over independent tasks, each on single-threaded BLAS."""
 
 import threading
 from collections import deque
@@ -13,9 +9,8 @@ from functools import cache
 from typing import Any, TypeVar
 
 import joblib
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
-from threadpoolctl import ThreadpoolController
 
+from gkrls_causal.compute import blas
 from gkrls_causal.compute.progress import progress
 
 Item = TypeVar("Item")
@@ -27,34 +22,7 @@ class _ThreadState(threading.local):
     cancelled: threading.Event | None = None
 
 
-class _BlasLimit:
-    """BLAS's thread count is process-wide, so the first user in sets it and the last one out restores it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.limiter: Any = None
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if self.users == 0:
-                self.limiter = _blas().limit(limits=1)
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                self.limiter.restore_original_limits()
-
-
 _state = _ThreadState()
-_single_blas = _BlasLimit()
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
 
 
 @cache
@@ -68,7 +36,7 @@ def _workers(n_jobs: int | None) -> int:
     if threading.current_thread() is not threading.main_thread():
         return 1
     # joblib and Dask tell a worker process its share of the cores by limiting BLAS.
-    return int(min([_cores(), *(library.num_threads for library in _blas().lib_controllers)]))
+    return min([_cores(), *blas.thread_counts()])
 
 
 @contextmanager
@@ -79,7 +47,7 @@ def threads(n_jobs: int | None = None) -> Iterator[int]:
         return
     _state.workers = _workers(n_jobs)
     try:
-        with _single_blas:
+        with blas.single_threaded:
             yield _state.workers
     finally:
         _state.workers = None
@@ -89,7 +57,7 @@ def blas_threads(n_jobs: int | None = None) -> AbstractContextManager[Any]:
     """For work that is one large factorisation: BLAS gets the threads, unless ours is one of many."""
     if _state.workers is not None or threading.current_thread() is not threading.main_thread():
         return threads(n_jobs)
-    return _blas().limit(limits=_workers(n_jobs))  # type: ignore[no-any-return]
+    return blas.controller().limit(limits=_workers(n_jobs))  # type: ignore[no-any-return]
 
 
 def parallel_map(
@@ -115,6 +83,7 @@ def _pooled(function: Callable[[Item], Result], items: Sequence[Item], workers: 
 
     def start_worker() -> None:
         _state.workers, _state.cancelled = 1, cancelled
+        blas.single_threaded.apply()
 
     pending: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(workers, initializer=start_worker) as pool:
