@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,7 +84,11 @@ class Clustering:
         """
         if not self.roles:
             return rows.sum(lambda block: _squares(scores(block)))
-        ways = [cluster_meat(rows, scores, partial(self._codes, way)) for way in range(len(self.roles))]
+
+        def totals(block: Block, members: Any) -> Matrix:
+            return np.asarray(members @ scores(block))
+
+        ways = [cluster_meat(rows, totals, partial(self._codes, way)) for way in range(len(self.roles))]
         return np.asarray(sum(way.products for way in ways) * self.side * (self.df + 1) / self.df)
 
     def _codes(self, way: int, block: Block) -> Indices:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from gkrls_causal.arrays import Array, Indices, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
-from gkrls_causal.engine.design import DesignMatrix
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
+from gkrls_causal.engine.design import Design, DesignMatrix, Gram
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.passes import Passes, assemble, joint_gram
 from gkrls_causal.engine.sandwich import check_cluster_count, cluster_meat
@@ -81,30 +83,37 @@ class RowScores:
         normaliser = rows.n / rows.sum(lambda block: block[WEIGHT].sum())
         return cls(fit, target, normaliser, size - fit.coefficients.size)
 
-    def factors(self, block: Block) -> tuple[DesignMatrix, Matrix, Matrix]:
-        """The design matrix, and the gradients in eta and in the cut points."""
-        matrix, y = self.fit.design.matrix(block), block[self.target]
-        eta = matrix.times(self.fit.coefficients) + self.fit.design.offset(block)
+    def factors(self, design: Design, block: Block) -> tuple[DesignMatrix, Matrix, Matrix]:
+        """The design's matrix, whitened or not, and the gradients in eta and in the cut points."""
+        matrix, y = design.matrix(block), block[self.target]
+        eta = matrix.times(design.inward(self.fit.coefficients)) + design.offset(block)
         by_cut = np.empty((len(y), self.n_cuts))
         for j, (above, below, gap) in enumerate(nudged(self.fit, self.n_cuts)):
             by_cut[:, j] = (below.family.likelihood(y, eta).loss - above.family.likelihood(y, eta).loss) / gap
         weight = (block[WEIGHT] * self.normaliser)[:, None]
         return matrix, self.fit.family.likelihood(y, eta).score * weight, by_cut * weight
 
+    def totals(self, block: Block, members: Any) -> Matrix:
+        """members @ scores. Whitening is linear, so it can wait until the rows are summed."""
+        design = self.fit.design.unwhitened
+        matrix, score, by_cut = self.factors(design, block)
+        parts = [design.outward(matrix.group_totals(sparse.csr_array(members * each))) for each in score.T]
+        return np.hstack([*parts, members @ by_cut])
+
     def __call__(self, block: Block) -> Matrix:
-        matrix, score, by_cut = self.factors(block)
-        by_coefficient = (score[:, :, None] * matrix.toarray()[:, None, :]).reshape(len(score), -1)
-        return np.hstack([by_coefficient, by_cut]) if self.n_cuts else np.asarray(by_coefficient)
+        return self.totals(block, sparse.eye_array(length(block), format="csr"))
 
 
 def independent_meat(scores: RowScores, rows: Rows) -> Matrix:
-    def summarise(block: Block) -> tuple[Array, Matrix, Matrix]:
-        matrix, score, by_cut = scores.factors(block)
+    design = scores.fit.design.for_sums
+
+    def summarise(block: Block) -> tuple[Sequence[Gram], Matrix, Matrix]:
+        matrix, score, by_cut = scores.factors(design, block)
         grams = joint_gram(matrix, score[:, :, None] * score[:, None, :])
         return grams, matrix.totals(by_cut * score[:, :1]), by_cut.T @ by_cut
 
     grams, cross, own = rows.sum(summarise)
-    meat = assemble(scores.fit.design, grams, scores.fit.family.n_predictors)
+    meat, cross = assemble(design, grams, scores.fit.family.n_predictors), design.outward(cross)
     return np.block([[meat, cross.T], [cross, own]]) if scores.n_cuts else meat
 
 
@@ -113,7 +122,7 @@ def clustered_meat(scores: RowScores, rows: Rows, ways: Sequence[Role]) -> tuple
 
     Two ways add, less their intersection (Cameron, Gelbach and Miller 2011), each with its G / (G - 1).
     """
-    meats = [cluster_meat(rows, scores, lambda block, way=way: block[way]) for way in ways]  # type: ignore[misc]
+    meats = [cluster_meat(rows, scores.totals, lambda block, way=way: block[way]) for way in ways]  # type: ignore[misc]
     for meat in meats:
         check_cluster_count(meat.n_clusters)
     counts = [meat.n_clusters for meat in meats]
@@ -123,4 +132,4 @@ def clustered_meat(scores: RowScores, rows: Rows, ways: Sequence[Role]) -> tuple
     def cell(block: Block) -> Indices:
         return np.asarray((block[ways[0]].astype(np.int64) << 32) + block[ways[1]])
 
-    return meats[0].corrected + meats[1].corrected - cluster_meat(rows, scores, cell).corrected, counts
+    return meats[0].corrected + meats[1].corrected - cluster_meat(rows, scores.totals, cell).corrected, counts

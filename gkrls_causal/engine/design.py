@@ -19,6 +19,23 @@ _SAFE_WHITENER = 100.0
 _PANEL = 64
 
 
+class Gram(NamedTuple):
+    """A Gram matrix in blocks that add over chunks. That of the sparse columns stays sparse until the end."""
+
+    corner: Matrix
+    side: Matrix | None = None
+    sparse: Any = None
+
+    @property
+    def first_row(self) -> Vector:
+        return self.corner[0] if self.side is None else np.append(self.corner[0], self.side[:, 0])
+
+    def toarray(self) -> Matrix:
+        if self.side is None:
+            return self.corner
+        return np.block([[self.corner, self.side.T], [self.side, self.sparse.toarray()]])
+
+
 class DesignMatrix(NamedTuple):
     """Dense columns, then sparse ones if there are any."""
 
@@ -40,7 +57,7 @@ class DesignMatrix(NamedTuple):
             np.asarray(product) if self.sparse is None else np.hstack([product, (self.sparse.T @ values).T])
         )
 
-    def gram(self, weights: Vector) -> Matrix:
+    def gram(self, weights: Vector) -> Gram:
         """Z' diag(weights) Z"""
         if weights.min() < 0:
             corner = self.dense.T @ (self.dense * weights[:, None])
@@ -49,10 +66,16 @@ class DesignMatrix(NamedTuple):
             root = self.dense if (weights == 1).all() else self.dense * np.sqrt(weights)[:, None]
             corner = root.T @ root
         if self.sparse is None:
-            return np.asarray(corner)
+            return Gram(corner)
         weighted = (self.sparse * weights[:, None]).T.tocsr()
-        side = weighted @ self.dense
-        return np.block([[corner, side.T], [side, (weighted @ self.sparse).toarray()]])
+        return Gram(corner, weighted @ self.dense, weighted @ self.sparse)
+
+    def group_totals(self, members: Any) -> Matrix:
+        """members @ Z, for sparse `members`."""
+        product = members @ self.dense
+        return np.asarray(
+            product if self.sparse is None else np.hstack([product, (members @ self.sparse).toarray()])
+        )
 
     def quadratic(self, middle: Matrix) -> Vector:
         """The diagonal of Z @ middle @ Z'."""
@@ -190,8 +213,12 @@ class Design:
         ]
         return np.concatenate(parts, axis=-1)
 
-    def outward_gram(self, gram: Matrix) -> Matrix:
-        return self.outward(self.outward(gram).T).T
+    def outward_gram(self, gram: Gram) -> Matrix:
+        dense = replace(self, terms=[term for term in self.terms if not term.sparse])
+        if not dense.terms:
+            return gram.toarray()
+        side = None if gram.side is None else dense.outward(gram.side)
+        return Gram(dense.outward(dense.outward(gram.corner).T).T, side, gram.sparse).toarray()
 
     def inward_form(self, form: Matrix) -> Matrix:
         return self.inward(self.inward(form).T).T

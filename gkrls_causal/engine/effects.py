@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from gkrls_causal.arrays import Array, Matrix, Vector
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
+from gkrls_causal.engine.design import DesignMatrix
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.terms.base import Columns, Direction
+from gkrls_causal.engine.linalg import lower_product
+from gkrls_causal.engine.terms.base import Columns, Direction, Term
 
 _STEP = 1e-3
 
@@ -47,24 +51,50 @@ class Quantity:
             return row_weights @ self.values, gradient
         return row_weights @ self.offset + np.vdot(gradient, fit.raw_coefficients), gradient
 
-    def gradients(self, fit: Fit, k: int) -> Array:
-        """Each row's gradient of mean k."""
-        gradient = np.zeros((len(self.values), *fit.raw_coefficients.shape))
-        for at, columns, weights in self.pieces:
-            gradient[:, :, at] += weights[:, k, :, None] * columns.dense()[:, None, :]
-        return gradient
+
+def row_gradients(
+    fit: Fit, parts: Sequence[tuple[float, Quantity]], k: int, by_cut: Matrix
+) -> tuple[DesignMatrix, Indices]:
+    """Each row's gradient of mean k of a signed sum of quantities, and the parameter of each column.
+
+    `by_cut` has a row for each cut point, with the gradient in that. Levels of large factors stay sparse.
+    """
+    design, n, dense, scattered = fit.design, by_cut.shape[1], [], []
+    for predictor in range(len(fit.coefficients)):
+        for term, at in zip(design.terms, design.unwhitened.columns, strict=True):
+            own = [
+                columns.scaled(sign * weights[:, k, predictor])
+                for sign, quantity in parts
+                for where, columns, weights in quantity.pieces
+                if where == at
+            ]
+            if term.sparse:
+                scattered.append(sum(own, sparse.csr_array((n, term.size))))
+            elif not own:
+                dense.append(np.zeros((term.size, n)))
+            else:
+                raw = reduce(add, own).T
+                dense.append(raw if term.whitener is None else lower_product(term.whitener.T, raw))
+    matrix = DesignMatrix(
+        np.vstack([*dense, by_cut]).T, sparse.hstack(scattered, format="csr") if scattered else None
+    )
+    is_sparse = np.repeat([term.sparse for term in design.terms], [term.size for term in design.terms])
+    flags = np.append(np.tile(is_sparse, len(fit.coefficients)), np.zeros(len(by_cut), bool))
+    return matrix, np.argsort(flags, kind="stable")
 
 
 class Local:
     """A fit at one block of rows. The columns are evaluated once, however many effects are asked for."""
 
-    def __init__(self, fit: Fit, block: Block) -> None:
-        self.fit, self.block = fit, block
-        design = fit.design
-        self.parts = [
-            (term, at, *term.near(block))
-            for term, at in zip(design.terms, design.unwhitened.columns, strict=True)
-        ]
+    def __init__(self, fit: Fit, block: Block, held: Block, unchanged: dict[Term, Any]) -> None:
+        """`held` replaces covariates. Terms that use none of them are kept in `unchanged`, for reuse."""
+        self.fit, self.block, self.parts = fit, block | held, []
+        for term, at in zip(fit.design.terms, fit.design.unwhitened.columns, strict=True):
+            if not term.sources.isdisjoint(held):
+                near = term.near(self.block)
+            else:
+                near = unchanged[term] = unchanged.get(term) or term.near(block)
+            self.parts.append((term, at, *near))
         self.level = [(at, Columns(raw)) for _, at, raw, _ in self.parts]
 
     @cached_property

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
-from gkrls_causal.engine.design import Design
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, add, length
+from gkrls_causal.engine.design import Design, Gram
 from gkrls_causal.engine.families import Gaussian
 from gkrls_causal.engine.fit import Fit, identified_columns
 from gkrls_causal.engine.reml import LeastSquares, Smoothing, solve
@@ -22,7 +22,7 @@ class Sums:
     column of Z is an intercept, which takes it back.
     """
 
-    gram: Matrix
+    gram: Gram
     products: Matrix
     squares: Vector
     origin: Vector
@@ -32,8 +32,8 @@ class Sums:
     def __add__(self, other: "Sums") -> "Sums":
         shift = other.origin - self.origin
         return Sums(
-            self.gram + other.gram,
-            self.products + other.products + np.outer(shift, other.gram[0]),
+            add(self.gram, other.gram),
+            self.products + other.products + (np.outer(shift, other.gram.first_row) if shift.any() else 0),
             self.squares + other.squares + shift * (2 * other.products[:, 0] + shift * other.weight),
             self.origin,
             self.weight + other.weight,

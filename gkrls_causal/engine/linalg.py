@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 
 # One more panel costs about as much as this many rows of the product, since BLAS copies its operand anew.
 _PANEL_COST = 16
+_LONG_RUN = 200
 
 
 def lower_product(lower: Matrix, right: Matrix, out: Matrix | None = None) -> Matrix:
@@ -27,6 +28,11 @@ def lower_product(lower: Matrix, right: Matrix, out: Matrix | None = None) -> Ma
 
 def invert(matrix: Matrix, ridge: Vector | float = 0.0) -> tuple[Matrix, float]:
     """The inverse and the log determinant of the positive definite `matrix + diag(ridge)`."""
+    if run := diagonal_run(matrix):
+        root, diagonal, log_determinant = _eliminate(matrix, matrix.diagonal() + ridge, run)
+        inverse = root @ root.T
+        inverse.flat[:: len(matrix) + 1] += diagonal
+        return inverse, log_determinant
     shifted = matrix.copy()
     shifted.flat[:: len(matrix) + 1] += ridge
     factor = np.linalg.cholesky(shifted)
@@ -34,6 +40,43 @@ def invert(matrix: Matrix, ridge: Vector | float = 0.0) -> tuple[Matrix, float]:
     inverse = lower + lower.T
     inverse.flat[:: len(matrix) + 1] /= 2
     return inverse, float(2 * np.log(factor.diagonal()).sum())
+
+
+def inverse_form(matrix: Matrix, columns: Matrix) -> Matrix:
+    """columns' inv(matrix) columns, for a positive definite matrix."""
+    if run := diagonal_run(matrix):
+        root, diagonal, _ = _eliminate(matrix, matrix.diagonal(), run)
+        half = root.T @ columns
+        return np.asarray(half.T @ half + (columns.T * diagonal) @ columns)
+    return np.asarray(columns.T @ np.linalg.solve(matrix, columns))
+
+
+def diagonal_run(matrix: Matrix) -> slice | None:
+    """The longest diagonal block of a symmetric matrix, if it is long. The levels of a factor make one."""
+    if len(matrix) - np.count_nonzero(matrix.diagonal(1)) < _LONG_RUN:
+        return None
+    below = np.tril(matrix != 0, -1)
+    # A block that holds a row must start after the row's last entry left of the diagonal.
+    starts = np.maximum.accumulate((len(matrix) - below[:, ::-1].argmax(axis=1)) * below.any(axis=1))
+    last = int(np.argmax(np.arange(len(matrix)) - starts))
+    return slice(int(starts[last]), last + 1) if last + 1 - starts[last] >= _LONG_RUN else None
+
+
+def _eliminate(matrix: Matrix, diagonal: Vector, run: slice) -> tuple[Matrix, Vector, float]:
+    """R and v with R R' + diag(v) the inverse of `matrix` with this `diagonal`, and its log determinant.
+
+    Only the Schur complement of the diagonal block `run` is factored.
+    """
+    pivots, rest = diagonal[run], np.delete(np.arange(len(matrix)), run)
+    if not (pivots > 0).all():
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    corner, side = matrix[np.ix_(rest, rest)], matrix[run, rest] / np.sqrt(pivots)[:, None]
+    np.fill_diagonal(corner, diagonal[rest])
+    factor = np.linalg.cholesky(corner - side.T @ side)
+    root, extra = np.empty((len(matrix), len(rest))), np.zeros(len(matrix))
+    root[rest] = solve_triangular(factor, np.eye(len(rest)), lower=True, check_finite=False).T
+    root[run], extra[run] = -side @ root[rest] / np.sqrt(pivots)[:, None], 1 / pivots
+    return root, extra, float(np.log(pivots).sum() + 2 * np.log(factor.diagonal()).sum())
 
 
 def dependent_columns(gram: Matrix, order: Sequence[int] | Indices) -> Indices:

@@ -1,6 +1,6 @@
 """The passes over the rows that IRLS needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Array, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows
-from gkrls_causal.engine.design import Design, DesignMatrix
+from gkrls_causal.engine.design import Design, DesignMatrix, Gram
 from gkrls_causal.engine.families import Family, Likelihood
 
 Start: TypeAlias = Callable[[Block], Matrix]
@@ -45,16 +45,18 @@ class Residuals(NamedTuple):
     n_certain: int
 
 
-def joint_gram(matrix: DesignMatrix, weights: Array) -> Array:
-    """Z' W_ab Z for the pairs a <= b of linear predictors, stacked."""
+def joint_gram(matrix: DesignMatrix, weights: Array) -> tuple[Gram, ...]:
+    """Z' W_ab Z for the pairs a <= b of linear predictors."""
     pairs = combinations_with_replacement(range(weights.shape[1]), 2)
-    return np.array([matrix.gram(weights[:, a, b]) for a, b in pairs])
+    return tuple(matrix.gram(weights[:, a, b]) for a, b in pairs)
 
 
-def assemble(design: Design, grams: Array, n_predictors: int) -> Matrix:
+def assemble(design: Design, grams: Sequence[Gram], n_predictors: int) -> Matrix:
     """The sums of `joint_gram` as one whitened matrix."""
     pairs = combinations_with_replacement(range(n_predictors), 2)
     blocks = dict(zip(pairs, map(design.outward_gram, grams), strict=True))
+    if n_predictors == 1:
+        return blocks[0, 0]
     return np.block(
         [[blocks[min(a, b), max(a, b)] for b in range(n_predictors)] for a in range(n_predictors)]
     )
@@ -158,7 +160,7 @@ class Passes:
         """The information to report, which for a canonical link is the `observed` one, and the residuals."""
         chunks, point = self.chunks, self.design.inward(coefficients)
 
-        def summarise(block: Block) -> tuple[Array | None, Residuals]:
+        def summarise(block: Block) -> tuple[Sequence[Gram] | None, Residuals]:
             matrix, y, eta, weight = chunks(block, point)
             mean, loss = family.mean(eta), family.likelihood(y, eta).loss
             residual = family.indicators(y) - mean

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.engine.linalg import downhill, invert
+from gkrls_causal.engine.linalg import diagonal_run, downhill, inverse_form, invert
 from gkrls_causal.exceptions import ConvergenceError
 
 METHODS = ("reml", "gcv")
@@ -153,7 +153,7 @@ def solve(problem: LeastSquares, smoothing: Smoothing, start: Vector | None = No
     low, high = search_range(problem, smoothing)
     if (low == high).all():
         return solve_at(problem, low)
-    if start is None and len(low) == 1:
+    if start is None and len(low) == 1 and not _has_many_levels(problem):
         start = np.array([_scan(problem, smoothing.method, low[0], high[0])])
     elif start is None:
         start = _sizes(problem) - np.log(problem.members.sum(axis=1)) - 2
@@ -173,12 +173,18 @@ def solve(problem: LeastSquares, smoothing: Smoothing, start: Vector | None = No
     return solution
 
 
+def _has_many_levels(problem: LeastSquares) -> bool:
+    """Whether a large random effect is penalised, which makes solving far cheaper than `_scan`."""
+    shrunk = problem.owners >= 0
+    return diagonal_run(problem.gram[np.ix_(shrunk, shrunk)]) is not None
+
+
 def _scan(problem: LeastSquares, method: str, low: float, high: float) -> float:
     """The best single log penalty over its whole range, from one eigendecomposition."""
     free, shrunk = problem.owners < 0, problem.owners >= 0
-    cross = np.column_stack([problem.gram[free][:, shrunk], problem.target[free]])
-    explained = cross.T @ np.linalg.solve(problem.gram[free][:, free], cross)
-    values, vectors = np.linalg.eigh(problem.gram[shrunk][:, shrunk] - explained[:-1, :-1])
+    cross = np.column_stack([problem.gram[np.ix_(free, shrunk)], problem.target[free]])
+    explained = inverse_form(problem.gram[np.ix_(free, free)], cross)
+    values, vectors = np.linalg.eigh(problem.gram[np.ix_(shrunk, shrunk)] - explained[:-1, :-1])
     # A negative eigenvalue shows how large the Gram matrix's rounding errors are; the penalty must hide them.
     low = max(low, np.log(max(-1000 * values[0], 1e-300)))
     values = np.maximum(values, 0)

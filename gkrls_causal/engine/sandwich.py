@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,16 +12,24 @@ from gkrls_causal.compute.rows import Block, MemoryRows, Rows, subset
 from gkrls_causal.exceptions import InputError, warn
 
 Scores: TypeAlias = Callable[[Block], Matrix]
+ClusterScores: TypeAlias = Callable[[Block, Any], Matrix]
+"""Given a block and its clusters' `membership`, each cluster's total score."""
 Codes: TypeAlias = Callable[[Block], Indices]
 
 _FEW_CLUSTERS = 20
 
 
-def totals_by(codes: Indices, values: Matrix) -> tuple[Indices, Matrix]:
-    """The distinct codes, and the sum of the rows of `values` that have each."""
+def membership(codes: Indices) -> tuple[Indices, Any]:
+    """The distinct codes, and a sparse 0/1 matrix with a row for each that marks the rows which have it."""
     found, position = np.unique(codes, return_inverse=True)
     n = len(codes)
-    return found, sparse.csr_array((np.ones(n), (position, np.arange(n))), shape=(len(found), n)) @ values
+    return found, sparse.csr_array((np.ones(n), (position, np.arange(n))), shape=(len(found), n))
+
+
+def totals_by(codes: Indices, values: Matrix) -> tuple[Indices, Matrix]:
+    """The distinct codes, and the sum of the rows of `values` that have each."""
+    found, members = membership(codes)
+    return found, members @ values
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class ClusterMeat(NamedTuple):
         return np.asarray(self.products * self.n_clusters / (self.n_clusters - 1))
 
 
-def cluster_meat(rows: Rows, scores: Scores, codes: Codes) -> ClusterMeat:
+def cluster_meat(rows: Rows, scores: ClusterScores, codes: Codes) -> ClusterMeat:
     """The sum over clusters of s s', where s is a cluster's total score.
 
     A cluster that lies within one chunk is multiplied out there, so only the others take memory.
@@ -70,8 +78,8 @@ def cluster_meat(rows: Rows, scores: Scores, codes: Codes) -> ClusterMeat:
         rows = MemoryRows(subset(rows.block, np.argsort(codes(rows.block), kind="stable")))
 
     def summarise(block: Block) -> tuple[Matrix, _Totals]:
-        found, totals = totals_by(codes(block), scores(block))
-        whole = np.unique(codes(block), return_counts=True)[1] == sizes[np.searchsorted(clusters, found)]
+        found, members = membership(codes(block))
+        totals, whole = scores(block, members), members.sum(axis=1) == sizes[np.searchsorted(clusters, found)]
         complete = totals[whole]
         return complete.T @ complete, _Totals([(found[~whole], totals[~whole])])
 

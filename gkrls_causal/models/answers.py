@@ -1,38 +1,46 @@
 """Answering queries: averaged over rows in one pass, or row by row."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from gkrls_causal.arrays import Array, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.covariance import nudged
-from gkrls_causal.engine.effects import Local, Quantity
+from gkrls_causal.engine.effects import Local, Quantity, row_gradients
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.models.queries import Query
+from gkrls_causal.engine.terms.base import Direction, Term
+from gkrls_causal.models.queries import Query, Setting
 from gkrls_causal.models.uncertainty import Uncertainty
 
 AVERAGING = Role("averaging weight")
 """The sampling weights, where the fit's own are more than that, as in the R-learner's last stage."""
 
+_Uses: TypeAlias = list[tuple[int, float]]
+"""The position of each query that uses a quantity, and the sign that it has there."""
 
-def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tuple[int, float, Quantity]]:
-    """Each part of each query, with the query's position and its sign. A setting is evaluated once."""
-    parts = [(position, part) for position, query in enumerate(queries) for part in query.parts]
-    for setting in dict.fromkeys(part.setting for _, part in parts):
+
+def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tuple[Quantity, _Uses]]:
+    """Each distinct part of the queries, once."""
+    wanted: dict[Setting, dict[Direction | None, _Uses]] = {}
+    for position, query in enumerate(queries):
+        for sign, setting, along in query.parts:
+            wanted.setdefault(setting, {}).setdefault(along, []).append((position, sign))
+    unchanged: dict[Term, Any] = {}
+    for setting, directions in wanted.items():
         held: Block = {name: np.full(length(block), value, block[name].dtype) for name, value in setting}
-        local = Local(fit, block | held)
-        for position, part in parts:
-            if part.setting == setting:
-                yield (
-                    position,
-                    part.sign,
-                    local.mean() if part.along is None else local.derivative(part.along),
-                )
+        local = Local(fit, block, held, unchanged)
+        for along, uses in directions.items():
+            yield local.mean() if along is None else local.derivative(along), uses
+
+
+def _signed_parts(fit: Fit, block: Block, query: Query) -> list[tuple[float, Quantity]]:
+    return [(sign, quantity) for quantity, uses in _quantities(fit, block, [query]) for _, sign in uses]
 
 
 def _values(fit: Fit, block: Block, query: Query) -> Matrix:
-    return np.asarray(sum(sign * quantity.values for _, sign, quantity in _quantities(fit, block, [query])))
+    return np.asarray(sum(sign * quantity.values for sign, quantity in _signed_parts(fit, block, query)))
 
 
 def _cut_slopes(fit: Fit, block: Block, query: Query, size: int) -> list[Matrix]:
@@ -53,10 +61,11 @@ def averages(
         values = np.zeros((len(queries), n_means))
         gradients = np.zeros((*values.shape, *fit.raw_coefficients.shape))
         by_cut = np.zeros((*values.shape, size - fit.coefficients.size))
-        for position, sign, quantity in _quantities(fit, block, queries):
-            value, gradient = quantity.total(fit, sign * weight)
-            values[position] += value
-            gradients[position] += gradient
+        for quantity, uses in _quantities(fit, block, queries):
+            value, gradient = quantity.total(fit, weight)
+            for position, sign in uses:
+                values[position] += sign * value
+                gradients[position] += sign * gradient
         for position, query in enumerate(queries):
             for cut, slopes in enumerate(_cut_slopes(fit, block, query, size)):
                 by_cut[position, :, cut] = weight @ slopes
@@ -70,19 +79,18 @@ def averages(
 def row_values(fit: Fit, block: Block, queries: Sequence[Query]) -> Matrix:
     """A column of values for each query, in a family with one mean."""
     values = np.zeros((length(block), len(queries)))
-    for position, sign, quantity in _quantities(fit, block, queries):
-        values[:, position] += sign * quantity.values[:, 0]
+    for quantity, uses in _quantities(fit, block, queries):
+        for position, sign in uses:
+            values[:, position] += sign * quantity.values[:, 0]
     return values
 
 
 def row_by_row(fit: Fit, block: Block, query: Query, spread: Uncertainty) -> tuple[Matrix, Matrix]:
     """A query's value and variance for each row and mean."""
-    parts = [(sign, quantity) for _, sign, quantity in _quantities(fit, block, [query])]
+    parts = _signed_parts(fit, block, query)
     values = np.asarray(sum(sign * quantity.values for sign, quantity in parts))
     variances, by_cut = np.zeros_like(values), _cut_slopes(fit, block, query, len(spread.matrix))
     for k in range(values.shape[1]):
-        raw = np.asarray(sum(sign * quantity.gradients(fit, k) for sign, quantity in parts))
-        whitened = fit.design.unwhitened.outward(raw.reshape(-1, raw.shape[2]))
-        gradients = [whitened.reshape(len(values), fit.coefficients.size), *(each[:, k] for each in by_cut)]
-        variances[:, k] = spread.variances(np.column_stack(gradients))
+        cuts = np.reshape([each[:, k] for each in by_cut], (len(by_cut), len(values)))
+        variances[:, k] = spread.variances(*row_gradients(fit, parts, k, cuts))
     return values, variances

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.engine.design import DesignMatrix
 from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results.estimates import Estimates
@@ -27,11 +28,14 @@ class Uncertainty:
     allowance: Matrix | None = None
     """The variation of random effects, which a sandwich misses: they have soaked it up from the residuals."""
 
-    def variances(self, gradients: Matrix) -> Vector:
-        own = np.einsum("ij,ij->i", gradients @ self.matrix, gradients)
+    def variances(self, gradients: DesignMatrix, parameters: Indices) -> Vector:
+        """For each row of `gradients`, whose columns are for these parameters."""
+        in_order = (np.diff(parameters) > 0).all()
+        at: Any = slice(None) if in_order else np.ix_(parameters, parameters)
+        own = gradients.quadratic(self.matrix[at])
         if self.allowance is None:
-            return np.asarray(own)
-        extra = np.einsum("ij,ij->i", gradients @ self.allowance, gradients)
+            return own
+        extra = gradients.quadratic(self.allowance[at])
         return np.asarray(own + extra * (extra > _MATERIAL * own))
 
     def estimates(

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
 from sklearn.kernel_ridge import KernelRidge
 
 from gkrls_causal import InputError, SizeError, krls
+from gkrls_causal.engine.golden import interpolated
 from tests.conftest import REFERENCE
 
 RECORDED = json.loads((REFERENCE / "krls.json").read_text())
@@ -93,6 +95,38 @@ def test_nystrom_on_every_row_is_the_exact_fit(small):
     exact = krls(small[COLUMNS], small.y, penalty=0.5).marginal_effects()
     sketched = krls(small[COLUMNS], small.y, penalty=0.5, landmarks=np.arange(200)).marginal_effects()
     assert_allclose([sketched.estimate, sketched.std_error], [exact.estimate, exact.std_error], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["loo", "gcv"])
+def test_a_sketch_of_several_chunks_minimises_the_dense_criterion(method):
+    rng, n = np.random.default_rng(0), 20_000
+    X = pd.DataFrame(rng.normal(size=(n, 4)))
+    y = (np.sin(X[0]) + rng.normal(size=n)).to_numpy()
+    model = krls(X, y, bandwidth=4, landmarks=np.arange(60), method=method, penalty_bounds=(1e-4, 1e4))
+    kernel, y = np.exp(-cdist(standardised(X), standardised(X)[:60], "sqeuclidean") / 4), y - y.mean()
+
+    def error(penalty, method=method):
+        smoother = np.linalg.solve(kernel.T @ kernel + penalty * kernel[:60], kernel.T)
+        leverage = np.einsum("ij,ji->i", kernel, smoother)
+        return np.mean(
+            ((y - kernel @ (smoother @ y)) / (1 - (leverage if method == "loo" else leverage.mean()))) ** 2
+        )
+
+    best = minimize_scalar(lambda t: error(np.exp(t)), bounds=np.log([1e-4, 1e4]), method="bounded")
+    # The search stops at a change of 1e-6 of the outcome's variance, in a sum for "loo" and a mean for "gcv".
+    assert error(model.penalty_) - best.fun < 1e-5 * y.var() / (n if method == "loo" else 1)
+    assert_allclose(model.loo_error_, error(model.penalty_, "loo"), rtol=1e-10)
+
+
+@pytest.mark.parametrize("bounds", [(1e-10, 1e6), (0.5, 0.6)])
+def test_the_interpolated_criterion_is_exact_but_for_rounding(bounds):
+    values = np.geomspace(1e-12, 1e4, 30)
+
+    def criterion(penalties):
+        return np.mean((penalties[:, None] / (values + penalties[:, None])) ** 2, axis=1)
+
+    penalties = np.geomspace(*bounds, 200)
+    assert_allclose(list(map(interpolated(criterion, *bounds), penalties)), criterion(penalties), rtol=1e-12)
 
 
 def test_landmarks_by_position_and_by_coordinates_agree(small):

@@ -75,10 +75,11 @@ class Columns(NamedTuple):
         assert self.left is not None and self.right is not None
         return zip(self.left.T, self.right.T, strict=True)
 
-    def dense(self) -> Matrix:
+    def scaled(self, weights: Vector) -> Any:
+        """The matrix with each row times its weight. It is sparse if `base` is."""
         if self.left is None or self.right is None:
-            return self.base if isinstance(self.base, np.ndarray) else np.asarray(self.base.toarray())
-        return np.asarray(self.base * (self.left @ self.right.T))
+            return self.base * weights[:, None]
+        return self.base * (self.right @ (self.left.T * weights)).T
 
 
 class Term(ABC):

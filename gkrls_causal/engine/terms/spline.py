@@ -15,9 +15,13 @@ _MOST_KNOTS = 120
 
 def _radial(x: Vector, knots: Vector, order: int = 0) -> Matrix:
     """|x - knot|^3 / 12, or a derivative of it."""
-    gap = x[:, None] - knots
-    size = np.abs(gap)
-    return np.asarray(size / 2 if order == 2 else gap * size / 4 if order == 1 else gap * gap * size / 12)
+    # In place and with x contiguous, since this is most of what a spline costs.
+    gap = x - knots[:, None]
+    values = np.abs(gap)
+    for _ in range(2 - order):
+        values *= gap
+    values *= (1 / 12, 1 / 4, 1 / 2)[order]
+    return np.asarray(values.T)
 
 
 def _natural(knots: Vector, span: Matrix) -> Matrix:
@@ -51,10 +55,10 @@ class Curves:
         return Curves(self.knots, self.weights / size, self.line / size)
 
     def __call__(self, x: Vector, order: int = 0) -> Matrix:
-        curves = _radial(x, self.knots, order) @ self.weights
-        if order == 0:
-            return np.asarray(curves - x[:, None] * self.line[0] - self.line[1])
-        return np.asarray(curves - self.line[0] if order == 1 else curves)
+        curves = self.weights.T @ _radial(x, self.knots, order).T
+        if order < 2:
+            curves -= self.line.T @ np.vstack([x, np.ones(len(x))]) if order == 0 else self.line[:1].T
+        return np.asarray(curves.T)
 
 
 def thin_plate(x: Vector, k: int) -> Curves:

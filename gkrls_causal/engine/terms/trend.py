@@ -52,8 +52,9 @@ class Trend(Term):
 
     def raw(self, block: Block) -> Matrix:
         lines = (self._lines(block) - self.centre) / self.spread
-        columns = lines if self.curves is None else np.hstack([lines, self.curves(lines[:, -1])])
-        return np.asarray(columns * self.scales)
+        rows = lines.T if self.curves is None else np.vstack([lines.T, self.curves(lines[:, -1]).T])
+        rows *= self.scales[:, None]
+        return np.asarray(rows.T)
 
     def rescaled(self, scales: Vector, n_covariates: int) -> "Trend":
         """The term with these prior standard deviations.
