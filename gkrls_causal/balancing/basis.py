@@ -9,7 +9,7 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import CHUNK_ROWS, row_slices
 from gkrls_causal.compute.threads import parallel_map
-from gkrls_causal.kernels.cholesky import inverse_root, pivoted_cholesky
+from gkrls_causal.kernels.cholesky import landmark_root, pivoted_cholesky
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 
 EXACT_ROWS = 20_000
@@ -140,7 +140,7 @@ def _extended_basis(
     """Eigenvectors found on a sample, and carried to every row by the Nystrom formula."""
     sample, share = _sample_evenly(groups, max(_PIVOT_ROWS, 2 * size), rng)
     landmarks = points[sample[pivoted_cholesky(points[sample], size, rng).pivots]]
-    kept, root = inverse_root(gaussian_kernel(landmarks, landmarks))
+    kept, root = landmark_root(gaussian_kernel(landmarks, landmarks))
     landmarks = landmarks[kept]
     eigenvalues, rotation = _spectrum(gram(gaussian_kernel(points[sample], landmarks) @ root, share))
     projection = root @ rotation

@@ -10,7 +10,7 @@ from gkrls_causal.balancing.points import Points, learn_bandwidth
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.kernels.cholesky import inverse_root, pivoted_cholesky
+from gkrls_causal.kernels.cholesky import landmark_root, pivoted_cholesky
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 
 _PIVOT_ROWS = 8000
@@ -32,7 +32,7 @@ def kernel_imbalance(
         rng = np.random.default_rng(0)
         sample = points(data.rows.sample(_PIVOT_ROWS, rng)) / width
         landmarks = sample[pivoted_cholesky(sample, SKETCH_SIZE, rng).pivots]
-        kept, root = inverse_root(gaussian_kernel(landmarks, landmarks))
+        kept, root = landmark_root(gaussian_kernel(landmarks, landmarks))
         landmarks = landmarks[kept]
 
         def sums(block: Block) -> tuple[Matrix, Vector]:

@@ -20,6 +20,16 @@ def inverse_root(gram: Matrix, tolerance: float = _ROUNDING) -> tuple[Indices, M
     return pivots[:size] - 1, np.ascontiguousarray(lapack.dtrtri(np.triu(factor[:size, :size]))[0])
 
 
+def landmark_root(among: Matrix, tolerance: float = _ROUNDING) -> tuple[Indices, Matrix]:
+    """`inverse_root` of the kernel among landmarks, with ties between pivots going to the first.
+
+    The diagonal is all ones, so rounding would choose, and differently for each division of the rows.
+    """
+    favour = np.linspace(1, 0.999, len(among))
+    kept, root = inverse_root(among * favour * favour[:, None], tolerance)
+    return kept, root * favour[kept, None]
+
+
 class PivotedFactor(NamedTuple):
     """K = factor @ factor.T + a positive semi-definite remainder, whose diagonal is `residual`."""
 

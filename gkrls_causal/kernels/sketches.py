@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.kernels.cholesky import inverse_root
+from gkrls_causal.kernels.cholesky import inverse_root, landmark_root
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 
 SKETCHES = ("subsample", "gaussian", "bernoulli", "kmeans", "pivoted", "none")
@@ -36,7 +36,7 @@ def nystrom(landmarks: Matrix) -> Sketch:
     among = gaussian_kernel(landmarks, landmarks)
     # The largest row sum bounds the largest eigenvalue.
     cutoff = _SMALLEST_EIGENVALUE * among.sum(axis=1).max()
-    kept, whitener = inverse_root(among, cutoff / 100)
+    kept, whitener = landmark_root(among, cutoff / 100)
     if np.sum(whitener**2) * cutoff < 1:
         return Sketch(landmarks[kept], whitener)
     factor = among[:, kept] @ whitener
@@ -52,7 +52,7 @@ def _upper_basis(basis: Matrix) -> Matrix:
 
 def at_pivots(pivots: Matrix) -> Sketch:
     """The sketch at landmarks that were chosen for each adding something."""
-    kept, whitener = inverse_root(gaussian_kernel(pivots, pivots))
+    kept, whitener = landmark_root(gaussian_kernel(pivots, pivots))
     return Sketch(pivots[kept], whitener)
 
 
