@@ -131,28 +131,58 @@ def fit_design(
 
 
 def fit_model(recipe: Recipe, data: Dataset, target: Role, n_classes: int = 0) -> Model:
-    family = family_for(recipe.family, recipe.link, data.rows, target, n_classes)
-    builder, imputer = prepare(recipe, data)
-    rows = builder.data.rows
+    return Fitting(recipe, data, target, n_classes).model()
 
-    def refit(start: Start | None = None) -> Fit:
-        return fit_design(recipe, builder.design(family.n_predictors), family, rows, target, start)
 
-    # Beside other terms, a kernel is learned on what they leave unexplained, which takes a pilot fit.
-    alone = len(builder.learners) == 1 and [type(term) for term in builder.terms] == [Intercept]
-    fit = None if alone and not builder.offsets else refit()
-    for learner in builder.learners:
-        start = learner.learn(*_partial_outcome(builder.sample, target, family, rows, fit, learner.label))
-        fit = refit(start if fit is None else _warm_start(fit))
-    assert fit is not None
-    while any([learner.grow() for learner in builder.learners]):  # noqa: C419
-        smaller, fit = fit, refit(_warm_start(fit))
-        added = fit.design.size - smaller.design.size
-        if (smaller.criterion - fit.criterion) / 2 < max(
-            _GAIN, _GAIN_PER_ROW * rows.n, _GAIN_PER_LANDMARK * added
-        ):
-            break
-    return Model(fit, builder.kernels, imputer)
+class Fitting:
+    """A design being tuned to one target. The rows are fitted only when a step needs that."""
+
+    def __init__(self, recipe: Recipe, data: Dataset, target: Role, n_classes: int) -> None:
+        self.recipe, self.target = recipe, target
+        self.family = family_for(recipe.family, recipe.link, data.rows, target, n_classes)
+        self.builder, self.imputer = prepare(recipe, data)
+        self.start: Start | None = None
+        """The latest linear predictor, from which the next fit begins."""
+        self._fit: Fit | None = None
+        self._learn()
+        self._grow()
+
+    def design(self) -> Design:
+        return self.builder.design(self.family.n_predictors) if self._fit is None else self._fit.design
+
+    def fit(self) -> Fit:
+        if self._fit is None:
+            rows = self.builder.data.rows
+            self._fit = fit_design(self.recipe, self.design(), self.family, rows, self.target, self.start)
+            self.start = _warm_start(self._fit)
+        return self._fit
+
+    def model(self) -> Model:
+        return Model(self.fit(), self.builder.kernels, self.imputer)
+
+    def _learn(self) -> None:
+        builder = self.builder
+        # Beside other terms, a kernel is learned on what they leave unexplained, which takes a pilot fit.
+        only_intercept = [type(term) for term in builder.terms] == [Intercept] and not builder.offsets
+        for learner in builder.learners:
+            pilot = None if only_intercept and len(builder.learners) == 1 else self.fit()
+            rows, label = builder.data.rows, learner.label
+            start = learner.learn(
+                *_partial_outcome(builder.sample, self.target, self.family, rows, pilot, label)
+            )
+            self._fit, self.start = None, start if pilot is None else self.start
+
+    def _grow(self) -> None:
+        learners = [learner for learner in self.builder.learners if learner.options.grows]
+        while learners:
+            smaller = self.fit()
+            if not any([learner.grow() for learner in learners]):  # noqa: C419
+                return
+            self._fit = None
+            added = self.fit().design.size - smaller.design.size
+            gain = (smaller.criterion - self.fit().criterion) / 2
+            if gain < max(_GAIN, _GAIN_PER_ROW * smaller.n, _GAIN_PER_LANDMARK * added):
+                return
 
 
 def _warm_start(fit: Fit) -> Start | None:

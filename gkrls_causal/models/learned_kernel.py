@@ -81,8 +81,8 @@ class LearnedKernel:
         return (lambda block: eta[np.searchsorted(rows, block[ROW])]) if len(rows) == self.data.n else None
 
     def grow(self) -> bool:
-        """Double the sketch, unless it is fixed, misses nothing, or is as large as it may be."""
-        if not self.options.grows or self.enough or self.size >= MOST_LANDMARKS:
+        """Double the sketch, unless it misses nothing or is as large as it may be."""
+        if self.enough or self.size >= MOST_LANDMARKS:
             return False
         self.size = min(2 * self.size, MOST_LANDMARKS)
         return True

@@ -18,10 +18,11 @@ from gkrls_causal.compute.threads import parallel_map, threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.gaussian import GaussianModel, Sums
+from gkrls_causal.engine.passes import Start
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.estimators import GKRLS, GKRLSClassifier
-from gkrls_causal.models.fitting import Model, Recipe, fit_design, fit_model, prepare
+from gkrls_causal.models.fitting import Fitting, Model, Recipe, fit_design, fit_model, prepare
 from gkrls_causal.models.formula import lay_out
 from gkrls_causal.models.outcomes import FAMILIES, family_for
 
@@ -173,17 +174,19 @@ class _Splits:
 
     def _after_tuning(self, target: Role) -> list[Model]:
         everything = self._within(self.data, sorted(set().union(*self.training)))
-        tuned = fit_model(self.recipe, everything, target, self.targets[target])
-        data = everything if tuned.imputer is None else tuned.imputer.apply(everything)
-        return [replace(tuned, fit=split[0]) for split in self._on_design(tuned.fit.design, data, [target])]
+        tuned = Fitting(self.recipe, everything, target, self.targets[target])
+        fits = self._on_design(tuned.design(), tuned.builder.data, [target], tuned.start)
+        return [Model(split[0], tuned.builder.kernels, tuned.imputer) for split in fits]
 
-    def _on_design(self, design: Design, data: Dataset, targets: Sequence[Role]) -> list[list[Fit]]:
+    def _on_design(
+        self, design: Design, data: Dataset, targets: Sequence[Role], start: Start | None = None
+    ) -> list[list[Fit]]:
         recipe, cell = self.recipe, self.cell
         if recipe.family != "gaussian":
 
             def fit(data: Dataset, target: Role) -> Fit:
                 family = family_for(recipe.family, recipe.link, data.rows, target, self.targets[target])
-                return fit_design(recipe, design, family, data.rows, target)
+                return fit_design(recipe, design, family, data.rows, target, start)
 
             return self._each(data, targets, fit)
         model = GaussianModel(design, targets)
