@@ -8,8 +8,11 @@ from typing import Any
 
 import dask
 import numpy as np
+from dask.base import get_scheduler
+from dask.callbacks import Callback
 
 from gkrls_causal.arrays import Indices, Mask
+from gkrls_causal.compute.progress import bar
 from gkrls_causal.compute.rows import (
     Block,
     Key,
@@ -40,20 +43,22 @@ class PartitionedRows(Rows):
         return [dask.delayed(_call)(shared, part) for part in self.parts]
 
     def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
-        totals = self._each(_sum, summarise)
+        totals = steps = self._each(_sum, summarise)
         while len(totals) > 1:
             groups = (totals[start : start + _FAN_IN] for start in range(0, len(totals), _FAN_IN))
             totals = [dask.delayed(_add_all)(*group) for group in groups]
-        return totals[0].compute()  # type: ignore[no-any-return]
+        return compute_all(totals, steps)[0]  # type: ignore[no-any-return]
 
     def assign(self, compute: Callable[[Block], Block]) -> "PartitionedRows":
         added = dask.persist(*self._each(_map, compute))
+        # A pass that began before this one ended would make workers hold on to every partition they had read.
+        compute_all([dask.delayed(len)(new) for new in added])
         parts = [dask.delayed(or_)(part, new) for part, new in zip(self.parts, added, strict=True)]
         return PartitionedRows(parts, self.sizes, self.edges)
 
     def where(self, keep: Callable[[Block], Mask]) -> "PartitionedRows":
         parts = self._each(_where, keep)
-        return PartitionedRows(parts, dask.compute(*map(dask.delayed(length), parts)), self.edges)
+        return PartitionedRows(parts, compute_all([*map(dask.delayed(length), parts)]), self.edges)
 
     def join(self, other: Rows) -> "PartitionedRows":
         assert isinstance(other, PartitionedRows)
@@ -75,16 +80,43 @@ class PartitionedRows(Rows):
             for i in np.unique(owner)
         ]
         by_owner = np.argsort(owner, kind="stable")
-        return subset(concatenate(dask.compute(*pieces)), np.argsort(by_owner))
+        return subset(concatenate(compute_all(pieces)), np.argsort(by_owner))
 
     def collect(self, keys: Iterable[Key] | None = None) -> Block:
-        return concatenate(dask.compute(*self._each(_columns, None if keys is None else list(keys))))
+        return concatenate(compute_all(self._each(_columns, None if keys is None else list(keys))))
 
     def to_frame(self, build: Callable[[Block], Any], meta: Any) -> Any:
         """A lazy Dask frame, whose partitions are `build(block)` and look like the pandas object `meta`."""
         from dask.dataframe import from_delayed
 
         return from_delayed(self._each(_call, build), meta=meta, verify_meta=False)
+
+
+def compute_all(results: Sequence[Any], steps: Sequence[Any] | None = None) -> Sequence[Any]:
+    """Compute delayed `results`, with a bar that counts them, or else the `steps` that they are made from."""
+    steps = results if steps is None else steps
+    with bar(len(steps), "partitions") as advance:
+        if advance is None:
+            return dask.compute(*results)  # type: ignore[no-any-return]
+        # Stand-ins, since a step that was itself asked for would be kept to the end.
+        marks = [dask.delayed(type)(step) for step in steps]
+        client = getattr(get_scheduler(), "__self__", None)
+        if client is None:
+            keys = {mark.key for mark in marks}
+            with Callback(posttask=lambda key, *_: key in keys and advance()):
+                return dask.compute(*results, *marks)[: len(results)]  # type: ignore[no-any-return]
+        from distributed import as_completed
+
+        futures = client.compute([*results, *marks])
+        try:
+            for finished in as_completed(futures[len(results) :]):
+                finished.result()
+                advance()
+            return client.gather(futures[: len(results)])  # type: ignore[no-any-return]
+        finally:
+            # After Ctrl-C, a notebook's traceback would keep the futures, and so the work, alive.
+            for future in futures:
+                future.release()
 
 
 def _call(function: Callable[[Block], Any], block: Block) -> Any:

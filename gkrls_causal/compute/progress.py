@@ -2,7 +2,8 @@
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -17,14 +18,25 @@ def _watched() -> bool:
     return (on_terminal or in_notebook) and threading.current_thread() is threading.main_thread()
 
 
-def progress(items: Iterator[Item], total: int, label: str) -> Iterator[Item]:
-    """Pass `items` through. Only the outermost loop gets a bar, and only once it has taken a while."""
+@contextmanager
+def bar(total: int, label: str) -> Iterator[Callable[[], object] | None]:
+    """A function that advances a bar, or None. Only the outermost loop shows one, and only when slow."""
     if total < 2 or not _watched() or not _showing.acquire(blocking=False):
-        yield from items
+        yield None
         return
     try:
         from tqdm import tqdm
 
-        yield from tqdm(items, total=total, desc=label, delay=_DELAY_SECONDS, leave=False)
+        with tqdm(total=total, desc=label, delay=_DELAY_SECONDS, leave=False) as shown:
+            yield shown.update
     finally:
         _showing.release()
+
+
+def progress(items: Iterator[Item], total: int, label: str) -> Iterator[Item]:
+    """Pass `items` through, and count them on a bar."""
+    with bar(total, label) as advance:
+        for item in items:
+            yield item
+            if advance:
+                advance()

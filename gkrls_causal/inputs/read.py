@@ -138,7 +138,9 @@ def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]], 
     else:
         import dask
 
-        surveys = dask.compute(*map(dask.delayed(reader.survey), source.parts))
+        from gkrls_causal.compute.partitions import PartitionedRows, compute_all
+
+        surveys = list(compute_all([*map(dask.delayed(reader.survey), source.parts)]))
     survey: Survey = reduce(add, surveys)
     _check(survey, reader)
     if training:
@@ -151,8 +153,6 @@ def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]], 
     if source.parts is None:
         rows = MemoryRows(reader.encode(source.example, levels, 0, mean_weight))
     else:
-        from gkrls_causal.compute.partitions import PartitionedRows
-
         encode = dask.delayed(partial(reader.encode, levels=levels, mean_weight=mean_weight))
         starts = list(accumulate((part.n_input for part in surveys), initial=0))
         parts = [encode(part, first_row=start) for part, start in zip(source.parts, starts, strict=False)]

@@ -1,15 +1,22 @@
 """Fits on a real cluster of worker processes, reading Parquet, against the same fits in memory."""
 
+import io
 import os
+import sys
+from contextlib import nullcontext
+from functools import partial
 from itertools import pairwise
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from tqdm import tqdm
 
 from gkrls_causal import InputError, gkrls
+from gkrls_causal.compute import progress
 from gkrls_causal.compute.rows import MemoryRows
 
 TERMS = " ~ b + state + I(x2**2) + s(x3) + re(county) + kernel(x1, x2, log(income))"
@@ -48,6 +55,18 @@ def test_fit_prediction_and_effects_equal_those_in_memory(outcome, family, bandw
     assert_same(*(model.marginal_effects(["x1", "b"], cluster="county") for model in (spread, local)))
     assert_same(spread.predict_interval(frames[1]).compute(), local.predict_interval(frames[0]))
     assert_allclose(spread.predict(frames[1]).compute(), local.predict(frames[0]), atol=1e-6)
+
+
+def test_rounding_in_the_scaling_does_not_choose_among_landmarks():
+    rng, n = np.random.default_rng(0), 20_000
+    frame = pd.DataFrame({"a": rng.exponential(size=n), "b": rng.poisson(2, n), "c": rng.poisson(0.3, n)})
+    frame["y"] = np.sin(frame.a) + frame.b + rng.normal(size=n)
+    model = gkrls("y ~ kernel()", bandwidth="paper", sketch_size=300)
+    expected = model.fit(frame).predict_interval(frame.head(500))
+    with dask.config.set(scheduler="synchronous"):
+        for count in (2, 3, 7):
+            ours = model.fit(dd.from_pandas(frame, npartitions=count)).predict_interval(frame.head(500))
+            assert_same(ours, expected)
 
 
 def test_missing_values_are_counted_and_imputed_across_partitions(frames):
@@ -94,6 +113,19 @@ def test_only_a_sample_of_rows_reaches_the_client(dask_client, monkeypatch):
     )
     assert max(seen) <= 10_000
     assert np.all(np.abs(effects.estimate) < 4 * effects.std_error + 1e-9)
+
+
+@pytest.mark.parametrize("on_workers", [True, False])
+def test_a_bar_counts_partitions_on_a_terminal_and_changes_no_answer(on_workers, frames, monkeypatch):
+    model, stream = gkrls("y ~ b + kernel(x1, x2)", bandwidth="paper"), io.StringIO()
+    expected = model.fit(frames[0]).marginal_effects()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr("tqdm.tqdm", partial(tqdm, mininterval=0, miniters=1))
+    with nullcontext() if on_workers else dask.config.set(scheduler="threads"):
+        assert_same(model.fit(frames[1]).marginal_effects(), expected)
+    assert "partitions: 100%" in stream.getvalue()
 
 
 def test_a_transform_that_needs_every_row_is_refused(frames):
