@@ -13,9 +13,9 @@ lint: .venv/ready
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-# Needs Rscript with mgcv, and a machine that is otherwise idle.
+# Needs Rscript with mgcv, and a machine that is otherwise idle. Takes about half an hour.
 bench: .venv-bench/ready
-	.venv-bench/bin/python -m benchmarks.speed
+	for name in speed scaling memory cluster balancing_speed; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
 
 replicate: .venv/ready
 	.venv/bin/python -m replication

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 
 from benchmarks import report
 from benchmarks.designs import simulate
+from benchmarks.three_hills import peak_megabytes
 from gkrls_causal import dml_plr, gkrls
 from gkrls_causal.compute.partitions import PartitionedRows
 
@@ -51,13 +52,14 @@ def main(rows):
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(host="127.0.0.1", **options) as cluster,
-        Client(cluster),
+        Client(cluster) as client,
     ):
         write_files(folder, rows)
         start = time.perf_counter()
         frame, learner = dd.read_parquet(folder), gkrls(sketch_size=100)
         result = dml_plr("y", "d", COVARIATES, data=frame, learner=learner, share_tuning=True)
         elapsed = time.perf_counter() - start
+        peak = max(client.run(peak_megabytes).values())
     low, high = result.conf_int()
     sent, returned, partitions = (max(each) for each in zip(*passes, strict=True))
     facts = {
@@ -65,14 +67,14 @@ def main(rows):
         "Seconds": f"{elapsed:.0f}",
         "Estimate and 95% interval": f"{result.estimate:.4f} ({low:.4f}, {high:.4f})",
         "True effect": "1",
+        "Peak memory of a worker": f"{peak:,.0f} MB",
         "Summing passes": len(passes),
         "Largest function sent, per worker": f"{sent / 1e6:.2f} MB",
         "Largest summary, per partition": f"{returned / 1e6:.2f} MB",
     }
     note = (
         "Nie and Wager's setup C with five covariates, on two worker processes limited to 2 GB each. "
-        "The learner "
-        "is `gkrls(sketch_size=100)`, with `share_tuning=True`."
+        "The learner is `gkrls(sketch_size=100)`, with `share_tuning=True`."
     )
     report.write("cluster", "PLR on Dask", note, pd.DataFrame(facts.items(), columns=["", "Measured"]))
 

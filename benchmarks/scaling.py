@@ -1,13 +1,15 @@
 """Time against rows at a fixed sketch size, for every estimator."""
 
 import warnings
+from functools import partial
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 from benchmarks import report
 from benchmarks.designs import simulate
-from benchmarks.speed import seconds
+from benchmarks.timing import Ratio, in_turns, seconds
 from gkrls_causal import dml_ate, dml_plr, gkrls, kbal_weights, krls, rlearner
 
 SIZES = (10_000, 30_000, 100_000, 300_000, 1_000_000)
@@ -26,19 +28,26 @@ ESTIMATORS = {
 
 def main():
     warnings.simplefilter("ignore")
-    times = pd.DataFrame(index=list(ESTIMATORS), columns=SIZES, dtype=float)
-    for n in SIZES:
-        sample = simulate("sparse", n=n, p=5)
-        for name, estimator in ESTIMATORS.items():
-            times.loc[name, n] = seconds(lambda: estimator(sample), 3 if n <= 100_000 else 1)  # noqa: B023
+    samples, times, growth = [simulate("sparse", n=n, p=5) for n in SIZES], {}, {}
+    for name, estimator in ESTIMATORS.items():
+        sides = (partial(seconds, partial(estimator, sample)) for sample in samples)
+        rounds = dict(zip(SIZES, in_turns(3, *sides), strict=True))
+        times[name] = {n: np.median(each) for n, each in rounds.items()}
+        growth[name] = {
+            f"{10 * n:,} / {n:,}": f"{Ratio(rounds[10 * n] / rounds[n]):.1f}"
+            for n in SIZES
+            if 10 * n in SIZES
+        }
+    times = pd.DataFrame(times).T
 
     ax = times.T.plot(loglog=True, marker="o", xlabel="Rows", ylabel="Seconds", figsize=(7, 4.2))
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     plt.savefig(report.RESULTS / "scaling.png", dpi=110, bbox_inches="tight")
-    table = times.rename(columns="{:,} rows, s".format)
-    table["100,000 / 10,000"] = times[100_000] / times[10_000]
-    table["1,000,000 / 100,000"] = times[1_000_000] / times[100_000]
-    note = "Five covariates and 100 landmarks. Target: ten times the rows in at most 12 times the time."
+    table = times.rename(columns="{:,} rows, s".format).join(pd.DataFrame(growth).T)
+    note = (
+        "Five covariates and 100 landmarks. The sizes take turns for three rounds, and a ratio is the "
+        "median of the rounds', with their range. Target: ten times the rows in at most 12 times the time."
+    )
     report.write(
         "scaling", "Time against rows", note, table.reset_index(names="Estimator"), "![](scaling.png)"
     )

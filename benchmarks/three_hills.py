@@ -1,6 +1,7 @@
 """Our side of mgcv_baseline.R: `python -m benchmarks.three_hills ROWS BANDWIDTH`.
 
-Prints seconds to fit; seconds for fit, prediction and both average derivatives; RMSE; peak megabytes.
+Prints medians of five runs: seconds to fit; seconds for fit, prediction and both average derivatives; RMSE.
+Then the first run's seconds for everything, and peak megabytes.
 """
 
 import sys
@@ -45,4 +46,4 @@ def peak_megabytes():
 
 if __name__ == "__main__":
     runs = [run(int(sys.argv[1]), sys.argv[2], seed) for seed in range(1, 6)]
-    print(*np.median(runs, axis=0), peak_megabytes())
+    print(*np.median(runs, axis=0), runs[0][1], peak_megabytes())
