@@ -10,7 +10,7 @@ import pandas as pd
 from benchmarks import report
 from benchmarks.designs import simulate
 from benchmarks.timing import Ratio, in_turns, seconds
-from gkrls_causal import dml_ate, dml_plr, gkrls, kbal_weights, krls, rlearner
+from gkrls_causal import dml_ate, dml_plr, dose_response, gkrls, kbal_survey, kbal_weights, krls, rlearner
 
 SIZES = (10_000, 30_000, 100_000, 300_000, 1_000_000)
 FIXED = {"bandwidth": "paper", "sketch_size": 100}
@@ -22,7 +22,9 @@ ESTIMATORS = {
     "dml_plr": lambda s: dml_plr(s.y, s.d, s.X, learner=gkrls(**FIXED)),
     "dml_ate": lambda s: dml_ate(s.y, s.d, s.X, learner=gkrls(**FIXED)),
     "rlearner": lambda s: rlearner(s.y, s.d, s.X, learner=gkrls(**FIXED)).cate(),
-    "kbal_weights": lambda s: kbal_weights(s.X, s.d, dims=30, sketch_size=100),
+    "dose_response": lambda s: dose_response(s.y, s.X[:, 0], s.X[:, 1:], learner=gkrls(**FIXED)),
+    "kbal_weights, effect": lambda s: kbal_weights(s.X, s.d, dims=30, sketch_size=100).effect(s.y),
+    "kbal_survey": lambda s: kbal_survey(s.X[s.d == 1], s.X, dims=30, sketch_size=100),
 }
 
 
