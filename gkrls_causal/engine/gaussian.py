@@ -10,7 +10,8 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, add, length
 from gkrls_causal.engine.design import Design, Gram
 from gkrls_causal.engine.families import Gaussian
 from gkrls_causal.engine.fit import Fit, identified_columns
-from gkrls_causal.engine.reml import LeastSquares, Smoothing, solve
+from gkrls_causal.engine.penalties import Smoothing, solve
+from gkrls_causal.engine.reml import LeastSquares
 from gkrls_causal.engine.terms.linear import Intercept
 
 

@@ -6,6 +6,8 @@ itself. Where it does not settle, the careful way converges the coefficients for
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -20,7 +22,8 @@ from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.laplace import Laplace
 from gkrls_causal.engine.linalg import downhill
 from gkrls_causal.engine.passes import Start
-from gkrls_causal.engine.reml import Smoothing, search_range, solve, solve_at
+from gkrls_causal.engine.penalties import Smoothing, rival_start, search_range, solve, solve_at
+from gkrls_causal.exceptions import ConvergenceError
 
 _QUICK_STEPS = 60
 _PATIENCE = 8
@@ -33,6 +36,7 @@ _NEAR = 0.1
 _WARM_START_ROWS = 20_000
 _RARE = 0.005
 _FURTHEST_FALL = 15.0
+_BETTER = 0.01
 
 
 def average_outcome(family: Family, rows: Rows, target: Role) -> Vector:
@@ -61,6 +65,21 @@ def fit_irls(
     fit = model.record(_quickly(model, _QUICK_STEPS) or _carefully(model, first, bounds, push=0))
     if family.has_classes and fit.separated and fit.deviance < fit.edf.sum() and (low < high).any():
         return replace(_restrained(begin, bounds), separated=True)
+    return _best_of_rivals(model, fit, low, high) if fit.converged and not fit.separated else fit
+
+
+def _best_of_rivals(model: Laplace, fit: Fit, low: Vector, high: Vector) -> Fit:
+    """The first step chose among REML's optima on a rough expansion, so the others get their turn."""
+    for j in range(len(low)):
+        if (start := rival_start(model.solution, j, low[j], high[j])) is None:
+            continue
+        other = copy(model)
+        # A rival whose equations are singular is none.
+        with suppress(ConvergenceError):
+            if _converge(other, start) and _quickly(other, _QUICK_STEPS):
+                rival = other.record(converged=True)
+                if not rival.separated and rival.criterion < fit.criterion - _BETTER:
+                    model, fit = other, rival
     return fit
 
 

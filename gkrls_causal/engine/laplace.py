@@ -8,7 +8,8 @@ from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families import Family
 from gkrls_causal.engine.fit import Fit, identified_columns
 from gkrls_causal.engine.passes import Passes, Start
-from gkrls_causal.engine.reml import LeastSquares, Smoothing, Solution, solve, solve_at
+from gkrls_causal.engine.penalties import Smoothing, solve, solve_at
+from gkrls_causal.engine.reml import LeastSquares, Solution
 from gkrls_causal.exceptions import ConvergenceError
 
 

@@ -11,7 +11,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.reml import METHODS
+from gkrls_causal.engine.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset

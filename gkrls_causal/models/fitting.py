@@ -15,7 +15,7 @@ from gkrls_causal.engine.gaussian import fit_gaussian
 from gkrls_causal.engine.irls import average_outcome, fit_irls
 from gkrls_causal.engine.learning import Outcome
 from gkrls_causal.engine.passes import Start
-from gkrls_causal.engine.reml import Smoothing
+from gkrls_causal.engine.penalties import Smoothing
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
