@@ -85,6 +85,25 @@ def test_exact_krls_keeps_its_eigendecomposition_to_its_share_of_the_cores(monke
     assert (seen, blas_threads()) == ([{3}, {1}], before)
 
 
+def test_blas_is_restored_when_exact_krls_outlasts_another_threads_fit(monkeypatch):
+    before, eigh, X = blas_threads(), np.linalg.eigh, np.random.default_rng(0).normal(size=(50, 2))
+    started, may_end = threading.Event(), threading.Event()
+
+    def other():
+        with threads():
+            started.set()
+            may_end.wait(10)
+
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(other)
+        started.wait(10)
+        monkeypatch.setattr(
+            np.linalg, "eigh", lambda matrix: may_end.set() or running.result() or eigh(matrix)
+        )
+        krls(X, X[:, 0] ** 2)
+    assert blas_threads() == before
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
 def test_ctrl_c_stops_running_tasks_at_their_next_chunk():
     done, main = [], threading.get_ident()

@@ -44,6 +44,12 @@ class _SingleThreaded:
             if self.users:
                 _set_thread_counts([1] * len(self.before))
 
+    def lend(self, count: int) -> None:
+        """Allow `count` threads until the next `apply`, unless others rely on the limit."""
+        with self.lock:
+            if self.users == 1:
+                _set_thread_counts([count] * len(self.before))
+
     def __enter__(self) -> None:
         with self.lock:
             if self.users == 0:

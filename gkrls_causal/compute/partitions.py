@@ -109,7 +109,7 @@ def compute_all(results: Sequence[Any], steps: Sequence[Any] | None = None) -> S
 
         futures = client.compute([*results, *marks])
         try:
-            for finished in as_completed(futures[len(results) :]):
+            for finished in as_completed(futures[len(results) :], loop=client.loop):
                 finished.result()
                 advance()
             return client.gather(futures[: len(results)])  # type: ignore[no-any-return]

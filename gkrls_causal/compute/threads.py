@@ -4,9 +4,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 
@@ -53,11 +53,15 @@ def threads(n_jobs: int | None = None) -> Iterator[int]:
         _state.workers = None
 
 
-def blas_threads(n_jobs: int | None = None) -> AbstractContextManager[Any]:
-    """For work that is one large factorisation: BLAS gets the threads, unless ours is one of many."""
-    if _state.workers is not None or threading.current_thread() is not threading.main_thread():
-        return threads(n_jobs)
-    return blas.controller().limit(limits=_workers(n_jobs))  # type: ignore[no-any-return]
+@contextmanager
+def lend_threads() -> Iterator[None]:
+    """For one large factorisation, which only BLAS can share out: it gets our threads for the while."""
+    with threads() as workers:
+        blas.single_threaded.lend(workers)
+        try:
+            yield
+        finally:
+            blas.single_threaded.apply()
 
 
 def parallel_map(

@@ -10,7 +10,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import add, row_slices
-from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.compute.threads import lend_threads, parallel_map
 from gkrls_causal.engine.linalg import lower_product
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 from gkrls_causal.kernels.sketches import Sketch
@@ -44,7 +44,8 @@ class Spectrum:
         root, matrix = np.sqrt(weights), gaussian_kernel(points, points)
         matrix *= root
         matrix *= root[:, None]
-        values, vectors = _leading(matrix, truncation)
+        with lend_threads():
+            values, vectors = _leading(matrix, truncation)
         whitener = vectors * root[:, None]
         whitener /= np.sqrt(values)
         return cls(values, vectors.__getitem__, Sketch(points, whitener), y * root, (y * root) @ vectors)

@@ -79,11 +79,12 @@ def candidate_landmarks(
     inputs: Inputs, options: KernelOptions, kind: str, data: Dataset, rng: np.random.Generator
 ) -> Matrix:
     """The points that a sketch of this kind is made from."""
-    size = sketch_size(options, data.n)
-    if options.landmarks is not None:
-        return _given_landmarks(inputs, options.landmarks, data)
+    given = None if options.landmarks is None else _given_landmarks(inputs, options.landmarks, data)
+    size = sketch_size(options, data.n) if given is None else len(given)
     alternative = "Use a sketch of fewer landmarks, such as the default."
     require_memory(6 * size**2, f"A kernel with {size:,} landmarks", alternative)
+    if given is not None:
+        return given
     if kind in ("gaussian", "bernoulli"):
         require_memory(data.n * (2 * CHUNK_ROWS + size), f"A {kind} sketch of {data.n:,} rows", alternative)
     count = {"subsample": size, "kmeans": max(POOL_ROWS, 10 * size), "pivoted": max(POOL_ROWS, 4 * size)}

@@ -12,7 +12,7 @@ from sklearn.base import RegressorMixin
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, length
-from gkrls_causal.compute.threads import blas_threads, threads
+from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families import Gaussian
 from gkrls_causal.engine.fit import Fit
@@ -166,8 +166,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         anchors = None if landmarks is None else scaling(landmarks)
         problem = Problem(scaling(inputs(block)), y - centre, weights, inputs.owners, anchors, self.eigtrunc)
 
-        # The exact fit is one large eigendecomposition, which only LAPACK can share among threads.
-        with threads(self._jobs) if self._sketched else blas_threads(self._jobs):
+        with threads(self._jobs):
             bandwidth = tuning.choose_bandwidth(problem, self._anchor(problem.points, inputs, rng))
             spectrum = problem.spectrum(bandwidth)
             penalty = tuning.choose_penalty(problem, bandwidth, spectrum)

@@ -3,7 +3,6 @@
 import io
 import os
 import sys
-from contextlib import nullcontext
 from functools import partial
 from itertools import pairwise
 
@@ -115,15 +114,19 @@ def test_only_a_sample_of_rows_reaches_the_client(dask_client, monkeypatch):
     assert np.all(np.abs(effects.estimate) < 4 * effects.std_error + 1e-9)
 
 
-@pytest.mark.parametrize("on_workers", [True, False])
-def test_a_bar_counts_partitions_on_a_terminal_and_changes_no_answer(on_workers, frames, monkeypatch):
+@pytest.mark.parametrize("scheduler", ["default client", "other client", "threads"])
+def test_a_bar_counts_partitions_on_a_terminal_and_changes_no_answer(
+    scheduler, frames, dask_client, monkeypatch
+):
     model, stream = gkrls("y ~ b + kernel(x1, x2)", bandwidth="paper"), io.StringIO()
     expected = model.fit(frames[0]).marginal_effects()
     stream.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
     monkeypatch.setattr("tqdm.tqdm", partial(tqdm, mininterval=0, miniters=1))
-    with nullcontext() if on_workers else dask.config.set(scheduler="threads"):
+    if scheduler == "other client":
+        monkeypatch.setattr("distributed.client._get_global_client", lambda: None)
+    with dask.config.set(scheduler="threads" if scheduler == "threads" else dask_client):
         assert_same(model.fit(frames[1]).marginal_effects(), expected)
     assert "partitions: 100%" in stream.getvalue()
 

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
 from sklearn.kernel_ridge import KernelRidge
 
-from gkrls_causal import InputError, SizeError, krls
+from gkrls_causal import InputError, SizeError, gkrls, krls
 from gkrls_causal.engine.golden import interpolated
 from tests.conftest import REFERENCE
 
@@ -188,6 +188,13 @@ def test_median_imputation_equals_filling_by_hand(small):
     gappy = small[COLUMNS].mask((small.index < 9)[:, None] & (np.array(COLUMNS) == "x2"))
     by_hand = gappy.fillna(gappy.median()).assign(flag=gappy.x2.isna())
     assert_allclose(krls(gappy, small.y, missing="impute").predict(gappy), krls(by_hand, small.y).predict())
+
+
+@pytest.mark.parametrize("fit", [krls, lambda X, y, **options: gkrls(bandwidth="paper", **options).fit(X, y)])
+def test_too_many_given_landmarks_are_refused(fit):
+    X = np.random.default_rng(0).normal(size=(40_000, 2))
+    with pytest.raises(SizeError, match="40,000 landmarks"):
+        fit(X, X[:, 0], landmarks=np.arange(len(X)))
 
 
 def test_an_exact_fit_of_too_many_rows_is_refused_with_the_alternative():
