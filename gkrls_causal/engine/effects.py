@@ -1,8 +1,7 @@
 """Predictions and their derivatives in a covariate, each with its gradient in the coefficients."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -27,29 +26,22 @@ class Piece(NamedTuple):
     weights: Array
 
 
-@dataclass(frozen=True)
-class Quantity:
+class Quantity(NamedTuple):
     """A value for each row and mean, with the gradient in the coefficients of the raw columns."""
 
-    evaluate: Callable[[], Matrix]
+    values: Callable[[], Matrix]
     pieces: Sequence[Piece]
     offset: Matrix | None = None
     """Given if the value is this plus the gradient times the coefficients, as under the identity link."""
 
-    @cached_property
-    def values(self) -> Matrix:
-        return self.evaluate()
-
     def total(self, fit: Fit, row_weights: Vector) -> tuple[Vector, Array]:
         """The weighted sums over rows of the values, and of the gradients."""
-        n_means = self.values.shape[1] if self.offset is None else 1
-        gradient = np.zeros((n_means, *fit.raw_coefficients.shape))
+        known = row_weights @ (self.values() if self.offset is None else self.offset)
+        gradient = np.zeros((len(known), *fit.raw_coefficients.shape))
         for at, columns, weights in self.pieces:
             for k, predictor in np.ndindex(*weights.shape[1:]):
                 gradient[k, predictor, at] += columns.total(weights[:, k, predictor] * row_weights)
-        if self.offset is None:
-            return row_weights @ self.values, gradient
-        return row_weights @ self.offset + np.vdot(gradient, fit.raw_coefficients), gradient
+        return known if self.offset is None else known + np.vdot(gradient, fit.raw_coefficients), gradient
 
 
 def row_gradients(
@@ -96,14 +88,9 @@ class Local:
                 near = unchanged[term] = unchanged.get(term) or term.near(block)
             self.parts.append((term, at, *near))
         self.level = [(at, Columns(raw)) for _, at, raw, _ in self.parts]
-
-    @cached_property
-    def eta(self) -> Matrix:
-        return np.asarray(self._predictor(self.level) + self.fit.design.offset(self.block))
-
-    @cached_property
-    def jacobian(self) -> Array:
-        return self.fit.family.jacobian(self.eta)
+        if fit.family.link != "identity":
+            self.eta = self._predictor(self.level) + fit.design.offset(self.block)
+            self.jacobian = fit.family.jacobian(self.eta)
 
     def _predictor(self, columns: Sequence[tuple[slice, Columns]]) -> Matrix:
         zero = np.zeros(length(self.block))

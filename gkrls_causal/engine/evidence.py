@@ -10,7 +10,6 @@ tr(P V_j) / 2 - r'V_j r / (2 sigma^2), and average information (V_j r)' P (V_k r
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -92,7 +91,6 @@ class Evidence:
         fixed = np.dot(columns, self.response.fixed.T) * self.scales
         return np.concatenate([np.dot(columns, self.features.T), fixed], axis=-1)
 
-    @cached_property
     def derivatives(self) -> tuple[Vector, Matrix]:
         """The gradient and the average information."""
         sample, m = self.sample, len(self.centres)

@@ -106,7 +106,7 @@ class _Search:
             if not self.settled:
                 moved = self._reweight(self.parts)
                 self.loss, self.parts = self._evaluate(self.theta, landmarks)
-            gradient, information = map(sum, zip(*(part.derivatives for part in self.parts), strict=True))
+            gradient, information = map(sum, zip(*(part.derivatives() for part in self.parts), strict=True))
             gradient = gradient + self.prior.precision @ (self.theta - self.prior.mean)
             self.curvature = information + self.prior.precision
             gain = 0.0

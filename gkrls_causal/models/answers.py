@@ -40,7 +40,7 @@ def _signed_parts(fit: Fit, block: Block, query: Query) -> list[tuple[float, Qua
 
 
 def _values(fit: Fit, block: Block, query: Query) -> Matrix:
-    return np.asarray(sum(sign * quantity.values for sign, quantity in _signed_parts(fit, block, query)))
+    return np.asarray(sum(sign * quantity.values() for sign, quantity in _signed_parts(fit, block, query)))
 
 
 def _cut_slopes(fit: Fit, block: Block, query: Query, size: int) -> list[Matrix]:
@@ -80,15 +80,16 @@ def row_values(fit: Fit, block: Block, queries: Sequence[Query]) -> Matrix:
     """A column of values for each query, in a family with one mean."""
     values = np.zeros((length(block), len(queries)))
     for quantity, uses in _quantities(fit, block, queries):
+        own = quantity.values()[:, 0]
         for position, sign in uses:
-            values[:, position] += sign * quantity.values[:, 0]
+            values[:, position] += sign * own
     return values
 
 
 def row_by_row(fit: Fit, block: Block, query: Query, spread: Uncertainty) -> tuple[Matrix, Matrix]:
     """A query's value and variance for each row and mean."""
     parts = _signed_parts(fit, block, query)
-    values = np.asarray(sum(sign * quantity.values for sign, quantity in parts))
+    values = np.asarray(sum(sign * quantity.values() for sign, quantity in parts))
     variances, by_cut = np.zeros_like(values), _cut_slopes(fit, block, query, len(spread.matrix))
     for k in range(values.shape[1]):
         cuts = np.reshape([each[:, k] for each in by_cut], (len(by_cut), len(values)))

@@ -36,7 +36,7 @@ def test_evidence_and_its_derivatives_equal_the_dense_gaussian_likelihood(scale)
 
     theta = np.array([-0.5, -1.0, 0.2, -1.0, -0.3])
     evidence = Evidence(sample, Response(sample, y, weights, scale), landmarks, theta)
-    gradient, information = evidence.derivatives
+    gradient, information = evidence.derivatives()
     P = projection(theta)[0]
     moves = approx_fprime(theta, lambda t: covariance(t) @ P @ y, 1e-7)
     assert evidence.loss == pytest.approx(loss(theta), abs=1e-5)
