@@ -22,7 +22,7 @@ ESTIMATORS = {
     "dml_plr": lambda s: dml_plr(s.y, s.d, s.X, learner=gkrls(**FIXED)),
     "dml_ate": lambda s: dml_ate(s.y, s.d, s.X, learner=gkrls(**FIXED)),
     "rlearner": lambda s: rlearner(s.y, s.d, s.X, learner=gkrls(**FIXED)).cate(),
-    "dose_response": lambda s: dose_response(s.y, s.X[:, 0], s.X[:, 1:], learner=gkrls(**FIXED)),
+    "dose_response": lambda s: dose_response(s.y, s.X[:, 0], s.X[:, 1:], n_knots=8, learner=gkrls(**FIXED)),
     "kbal_weights, effect": lambda s: kbal_weights(s.X, s.d, dims=30, sketch_size=100).effect(s.y),
     "kbal_survey": lambda s: kbal_survey(s.X[s.d == 1], s.X, dims=30, sketch_size=100),
 }
@@ -47,8 +47,9 @@ def main():
     plt.savefig(report.RESULTS / "scaling.png", dpi=110, bbox_inches="tight")
     table = times.rename(columns="{:,} rows, s".format).join(pd.DataFrame(growth).T)
     note = (
-        "Five covariates and 100 landmarks. The sizes take turns for three rounds, and a ratio is the "
-        "median of the rounds', with their range. Target: ten times the rows in at most 12 times the time."
+        "Five covariates, 100 landmarks, 30 balanced dimensions and 8 knots for the dose. The sizes take "
+        "turns for three rounds, and a ratio is the median of the rounds', with their range. "
+        "Target: ten times the rows in at most 12 times the time."
     )
     report.write(
         "scaling", "Time against rows", note, table.reset_index(names="Estimator"), "![](scaling.png)"
