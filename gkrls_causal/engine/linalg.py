@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 
@@ -74,7 +74,8 @@ def _eliminate(matrix: Matrix, diagonal: Vector, run: slice) -> tuple[Matrix, Ve
     np.fill_diagonal(corner, diagonal[rest])
     factor = np.linalg.cholesky(corner - side.T @ side)
     root, extra = np.empty((len(matrix), len(rest))), np.zeros(len(matrix))
-    root[rest] = solve_triangular(factor, np.eye(len(rest)), lower=True, check_finite=False).T
+    if len(rest):
+        root[rest] = lapack.dtrtri(factor.T)[0]
     root[run], extra[run] = -side @ root[rest] / np.sqrt(pivots)[:, None], 1 / pivots
     return root, extra, float(np.log(pivots).sum() + 2 * np.log(factor.diagonal()).sum())
 
