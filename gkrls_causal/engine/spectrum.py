@@ -1,7 +1,7 @@
 """Kernel ridge regression in the eigenvectors of its kernel, where every penalty costs the same."""
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -20,9 +20,9 @@ _EPSILON = np.finfo(float).eps
 _CHUNK_FLOATS = 500_000
 
 
-def sum_over_rows(summarise: Callable[[slice], Any], n: int, width: int) -> Any:
-    """Add up `summarise` over slices of the n rows of a matrix with `width` columns, which is never whole."""
-    return reduce(add, parallel_map(summarise, row_slices(n, max(_CHUNK_FLOATS // width, min(width, 500)))))
+def by_rows(function: Callable[[slice], Any], n: int, width: int) -> Iterator[Any]:
+    """`function` of each slice of the n rows of a matrix with `width` columns, which is never whole."""
+    return parallel_map(function, row_slices(n, max(_CHUNK_FLOATS // width, min(width, 500))))
 
 
 @dataclass(frozen=True)
@@ -66,23 +66,22 @@ class Spectrum:
             matrix = features(sketch.whitener, rows)
             return matrix.T @ matrix, np.dot(response[rows], matrix)
 
-        gram, products = sum_over_rows(sums, len(y), len(sketch.centres))
+        gram, products = reduce(add, by_rows(sums, len(y), len(sketch.centres)))
         values, rotation = _leading(gram, truncation)
         whitener, lengths = sketch.whitener @ rotation, np.sqrt(values)
         vectors = partial(features, whitener / lengths)
         return cls(values, vectors, Sketch(sketch.centres, whitener), response, products @ rotation / lengths)
 
-    def _sum(self, summarise: Callable[[slice], Any]) -> Any:
-        return sum_over_rows(summarise, len(self.response), len(self.sketch.centres))
+    def _by_rows(self, function: Callable[[slice], Any]) -> Iterator[Any]:
+        return by_rows(function, len(self.response), len(self.sketch.centres))
 
     def coefficients(self, penalty: float) -> Vector:
         return np.asarray(np.sqrt(self.values) * self.projection / (self.values + penalty))
 
     def residuals(self, coefficients: Vector) -> Vector:
         scaled = np.sqrt(self.values) * coefficients
-        return np.asarray(
-            self.response - np.concatenate(self._sum(lambda rows: [self.vectors(rows) @ scaled]))
-        )
+        fitted = np.concatenate([*self._by_rows(lambda rows: self.vectors(rows) @ scaled)])
+        return np.asarray(self.response - fitted)
 
     def edf(self, penalty: float) -> float:
         return float(np.sum(self.values / (self.values + penalty)))
@@ -107,7 +106,7 @@ class Spectrum:
             errors = (self.response[rows] - kept @ vectors.T) / divisor(vectors)
             return np.asarray(np.einsum("ij,ij->i", errors, errors))
 
-        return np.asarray(self._sum(squares) / len(self.response))
+        return np.asarray(sum(self._by_rows(squares)) / len(self.response))
 
     def bracket(self) -> tuple[float, float]:
         """R's range for the penalty, on R's grids, since the search often ends at its bottom.
@@ -132,14 +131,14 @@ class Spectrum:
 
         total = np.zeros(len(lengths))
         for _ in range(n_bags):
-            gram, products = self._sum(partial(sums, np.bincount(rng.integers(n, size=n), minlength=n)))
+            counts = np.bincount(rng.integers(n, size=n), minlength=n)
+            gram, products = reduce(add, self._by_rows(partial(sums, counts)))
             total += np.linalg.solve(gram + penalty * np.eye(len(total)), products)
         return total / n_bags
 
 
 def _leading(matrix: Matrix, truncation: float | None) -> tuple[Vector, Matrix]:
     """The eigenvalues and vectors, less those under `truncation` times the largest."""
-    # NumPy's, like the products around it: switching between two BLAS thread pools is slow.
     values, vectors = np.linalg.eigh(matrix)
     first = np.searchsorted(values, max(truncation or 0, _ROUNDING) * values[-1])
     return values[first:], vectors[:, first:]

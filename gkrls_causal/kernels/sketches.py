@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.rows import row_slices
 from gkrls_causal.kernels.cholesky import inverse_root, landmark_root
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 
@@ -59,8 +60,7 @@ def at_pivots(pivots: Matrix) -> Sketch:
 def projection(points: Matrix, mixing: Matrix) -> Sketch:
     """The sketch K S for a dense n x M matrix S, whose penalty is S' K S."""
     penalty = np.zeros((mixing.shape[1],) * 2)
-    for start in range(0, len(points), _TILE_ROWS):
-        tile = slice(start, start + _TILE_ROWS)
+    for tile in row_slices(len(points), _TILE_ROWS):
         penalty += mixing[tile].T @ (gaussian_kernel(points[tile], points) @ mixing)
     kept, whitener = inverse_root(penalty)
     return Sketch(points, mixing[:, kept] @ whitener)

@@ -10,7 +10,7 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.progress import progress
 from gkrls_causal.engine.golden import golden_section, interpolated
-from gkrls_causal.engine.spectrum import Spectrum, sum_over_rows
+from gkrls_causal.engine.spectrum import Spectrum, by_rows
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_flag, check_integer, check_number
 from gkrls_causal.kernels.gaussian import gaussian_kernel
@@ -63,11 +63,8 @@ class Problem:
 
 
 def _kernel_times(points: Matrix, centres: Matrix, right: Matrix) -> Matrix:
-    return np.vstack(
-        sum_over_rows(
-            lambda rows: [gaussian_kernel(points[rows], centres) @ right], len(points), len(centres)
-        )
-    )
+    pieces = by_rows(lambda rows: gaussian_kernel(points[rows], centres) @ right, len(points), len(centres))
+    return np.vstack([*pieces])
 
 
 @dataclass(frozen=True)

@@ -95,12 +95,15 @@ class Spline(Term):
         self.curves = thin_plate((x - self.mean) / self.sd, k)
         self.penalised = np.arange(1 + self.curves.weights.shape[1]) > 0
 
+    def _standardised(self, block: Block) -> Vector:
+        return np.asarray((self.variable(block) - self.mean) / self.sd)
+
     def raw(self, block: Block) -> Matrix:
-        z = (self.variable(block) - self.mean) / self.sd
+        z = self._standardised(block)
         return np.column_stack([z, self.curves(z)])
 
     def derivatives(self, block: Block, along: Direction) -> list[Columns]:
-        z = (self.variable(block) - self.mean) / self.sd
+        z = self._standardised(block)
         inner = [slope[:, None] / self.sd for slope in self.variable.derivatives(block, along)]
         first = np.column_stack([np.ones_like(z), self.curves(z, 1)])
         if along.order == 1:
