@@ -13,7 +13,11 @@ _showing = threading.Lock()
 
 
 def _watched() -> bool:
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    try:
+        on_terminal = sys.stderr.isatty()
+    except (AttributeError, OSError, ValueError):
+        # Loggers and services replace stderr with None, a closed file, or an object that can only write.
+        return False
     in_notebook = "ipykernel" in sys.modules
     return (on_terminal or in_notebook) and threading.current_thread() is threading.main_thread()
 

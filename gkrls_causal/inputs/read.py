@@ -15,6 +15,7 @@ from gkrls_causal.inputs import columns as column
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import has_names
 from gkrls_causal.inputs.options import check_choice, listing
+from gkrls_causal.inputs.orders import common_order
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, gather
 from gkrls_causal.inputs.survey import Reader, Survey
@@ -146,7 +147,7 @@ def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]], 
     if training:
         _check_sizes(survey, reader)
 
-    found = {key: _levels(key, set(labels), source, reader) for key, labels in survey.labels.items()}
+    found, orders = _levels(survey, reader)
     levels: dict[Key, tuple[Any, ...]] = dict([*found.items(), *known.items()])
     mean_weight = survey.total_weight / survey.n_kept
     rows: Rows
@@ -162,7 +163,13 @@ def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]], 
     unseen = {name: set(found[name]) - set(seen) for name, seen in known.items()}
     return Dataset(
         rows=rows,
-        schema=Schema(names, {name: levels[name] for name in names if name in levels}, source.named),
+        schema=Schema(
+            names,
+            {name: levels[name] for name in names if name in levels},
+            source.named,
+            orders,
+            {name: source.example[name].dtype for name in names},
+        ),
         levels={key: value for key, value in levels.items() if isinstance(key, Role)},
         titles=source.titles,
         n_input=survey.n_input,
@@ -173,12 +180,28 @@ def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]], 
     )
 
 
-def _levels(key: Key, labels: set[Any], source: Source, reader: Reader) -> tuple[Any, ...]:
-    dtype = source.example[key].dtype
-    is_ordered = isinstance(key, Role) and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
-    if is_ordered and labels <= set(dtype.categories):
-        return tuple(level for level in dtype.categories.tolist() if level in labels)
-    return column.sort_levels(labels, reader.descriptions[key])
+def _levels(survey: Survey, reader: Reader) -> tuple[dict[Key, tuple[Any, ...]], dict[str, tuple[Any, ...]]]:
+    """The levels that codes stand for, and the orders of covariates. A role's codes follow its order."""
+    levels: dict[Key, tuple[Any, ...]] = {}
+    orders = {}
+    for key, labels in survey.labels.items():
+        what, declared, present = reader.descriptions[key], survey.orders[key], set(labels)
+        whole = [order for order in set(declared) if present <= set(order)]
+        if isinstance(key, Role) and whole:
+            levels[key] = tuple(level for level in whole[0] if level in present)
+        else:
+            levels[key] = column.sort_levels(present, what)
+        order = common_order(declared, levels[key]) if declared else None
+        if isinstance(key, str) and order is not None:
+            orders[key] = order
+        elif isinstance(key, Role) and declared:
+            if order is None:
+                raise InputError(
+                    f"{what} is ordered, but its partitions do not agree on one order of "
+                    f"{listing(levels[key])}. Declare it with .astype(pd.CategoricalDtype([...], True))."
+                )
+            levels[key] = order
+    return levels, orders
 
 
 def _check(survey: Survey, reader: Reader) -> None:

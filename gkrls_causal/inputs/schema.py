@@ -1,7 +1,7 @@
 """What each covariate is, and its forms as a matrix and as a frame."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,18 @@ class Schema:
     names: tuple[str, ...]
     levels: Mapping[str, tuple[Any, ...]]
     named: bool
+    orders: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    """The levels of each ordered category, lowest first. `levels` has them sorted, as their codes are."""
+    dtypes: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """The dtype in which each covariate came."""
 
     def select(self, names: Iterable[str]) -> "Schema":
         names = tuple(names)
-        return Schema(names, {name: self.levels[name] for name in names if name in self.levels}, self.named)
+
+        def among(entries: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: entries[name] for name in names if name in entries}
+
+        return Schema(names, among(self.levels), self.named, among(self.orders), among(self.dtypes))
 
     def matrix_names(self, drop_first: bool = False) -> list[str]:
         return [

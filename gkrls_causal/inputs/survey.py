@@ -13,6 +13,7 @@ import pandas as pd
 from gkrls_causal.arrays import Mask
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, Role, subset
 from gkrls_causal.inputs.columns import distinct, to_codes, to_floats
+from gkrls_causal.inputs.orders import declared_order
 
 RawColumns: TypeAlias = Mapping[Key, pd.Series]
 
@@ -27,6 +28,8 @@ class Survey(NamedTuple):
     infinite: dict[Key, int]
     missing_kept: dict[Key, int]
     labels: dict[Key, list[Any]]
+    orders: dict[Key, list[tuple[Any, ...]]]
+    """The categories of each ordered column, in each partition."""
     largest: dict[Key, list[float]]
     """Each number's largest absolute value among the kept rows, in each partition."""
 
@@ -68,6 +71,7 @@ class Reader:
             infinite=count(infinities, weighty),
             missing_kept=count(gaps, kept),
             labels={key: list(distinct(raw[key][kept])) for key in self.labelled},
+            orders={key: declared_order(raw[key]) for key in self.labelled},
             largest={key: [size] for key, size in largest.items()},
         )
 
