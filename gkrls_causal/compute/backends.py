@@ -8,6 +8,7 @@ import joblib
 from joblib.parallel import get_active_backend
 
 from gkrls_causal.compute.threads import parallel_map, threads
+from gkrls_causal.exceptions import GKRLSWarning, warn
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,7 +27,10 @@ def distribute(function: Callable[[Item], Result], items: Sequence[Item], label:
         return list(parallel_map(function, items, label))
     outcomes = joblib.Parallel()(joblib.delayed(_in_worker)(function, item) for item in items)
     for category, message in dict.fromkeys(warning for _, caught in outcomes for warning in caught):
-        warnings.warn(message, category, stacklevel=2)
+        if issubclass(category, GKRLSWarning):
+            warn(message, category)
+        else:
+            warnings.warn(message, category, stacklevel=2)
     return [result for result, _ in outcomes]
 
 

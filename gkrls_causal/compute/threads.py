@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -93,7 +94,7 @@ def _pooled(function: Callable[[Item], Result], items: Sequence[Item], workers: 
     with ThreadPoolExecutor(workers, initializer=start_worker) as pool:
         try:
             for item in items:
-                pending.append(pool.submit(_unless_cancelled, function, item))
+                pending.append(pool.submit(copy_context().run, _unless_cancelled, function, item))
                 if len(pending) > 2 * workers:
                     yield pending.popleft().result()
             while pending:

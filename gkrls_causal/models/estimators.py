@@ -13,9 +13,10 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.exceptions import InputError, recorded_warnings
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_options, check_seed
+from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models import reports
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.fitting import Recipe, fit_design, fit_model, penalty_names
@@ -27,6 +28,7 @@ from gkrls_causal.models.specs import KERNEL_OPTIONS, KernelOptions, TermSpec
 from gkrls_causal.models.training import Training
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.summary import Summary
+from gkrls_causal.results.warned import keeps_warnings
 
 
 class GKRLS(FittedModel):
@@ -84,9 +86,11 @@ class GKRLS(FittedModel):
             Sampling weights, of any scale. A row of zero weight is left out.
         """
         self._recipe(None)
-        with threads(self._jobs):
+        with threads(self._jobs), recorded_warnings() as raised:
             training = read_training(X, y, sample_weight, self, self._predicts_classes)
+            warn_of_wild_values(training.data, [training.target])
             self._fit_training(training)
+        self.warnings_ = tuple(raised)
         record_features(self, X, training)
         return self
 
@@ -110,8 +114,9 @@ class GKRLS(FittedModel):
         )
 
     def _fit_dataset(self, data: Dataset, target: Role) -> None:
-        with threads(self._jobs):
+        with threads(self._jobs), recorded_warnings() as raised:
             self._fit_training(Training(data, target, data.schema, data.schema.names))
+        self.warnings_ = tuple(raised)
 
     def _fit_training(self, training: Training) -> None:
         classes = training.data.levels.get(training.target, ()) if self._predicts_classes else ()
@@ -132,6 +137,7 @@ class GKRLS(FittedModel):
         reports.warn_of_interpolation(fit, training.title)
         model.warn_if_unconverged()
 
+    @keeps_warnings
     def coefficients(
         self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
     ) -> Estimates:
@@ -272,8 +278,8 @@ def gkrls(
     Returns
     -------
     GKRLSRegressor or GKRLSClassifier
-        Once fitted it has `edf_`, `scale_`, `penalties_` (by term), `converged_`, `bandwidth_` and
-        `landmarks_`. With several kernels the last two are dicts by term.
+        Once fitted it has `edf_`, `scale_`, `penalties_` (by term), `converged_`, `warnings_`,
+        `bandwidth_` and `landmarks_`. With several kernels the last two are dicts by term.
     """
     has_classes = FAMILIES[check_choice("family", family, FAMILIES)].has_classes
     estimator = GKRLSClassifier if has_classes else GKRLSRegressor

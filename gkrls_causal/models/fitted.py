@@ -24,6 +24,7 @@ from gkrls_causal.models.stability import SketchStability, sketch_stability
 from gkrls_causal.models.training import Training
 from gkrls_causal.models.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.warned import keeps_warnings
 
 _MEAN = Role("mean")
 _PREDICTION = ask.Query("prediction", (ask.Part(1, ()),))
@@ -285,6 +286,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             raise InputError("variables leaves no effect to estimate.")
         return queries
 
+    @keeps_warnings
     def _average(
         self,
         queries: Sequence[ask.Query],

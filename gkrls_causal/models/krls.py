@@ -19,11 +19,12 @@ from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.kernel import Kernel
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.exceptions import InputError, recorded_warnings
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame, is_dask, require_columns
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_options, check_seed
+from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kernels.bandwidth import geomean_bandwidth
 from gkrls_causal.kernels.scaling import Scaling, moments
 from gkrls_causal.models import reports
@@ -144,8 +145,11 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         """Fit the model, with the arguments of `GKRLSRegressor.fit`."""
         if is_dask(X):
             raise InputError("X is a Dask frame, and krls needs all rows in memory. Use gkrls.")
-        training = read_training(X, y, sample_weight, self, classes=False)
-        self._fit_training(training)
+        with recorded_warnings() as raised:
+            training = read_training(X, y, sample_weight, self, classes=False)
+            warn_of_wild_values(training.data, [training.target])
+            self._fit_training(training)
+        self.warnings_ = tuple(raised)
         record_features(self, X, training)
         return self
 

@@ -13,7 +13,7 @@ from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.inputs.options import check_choice, check_flag, check_level
 from gkrls_causal.results import escaping
 from gkrls_causal.results.estimates import Estimates
-from gkrls_causal.results.summary import Summary, format_cell
+from gkrls_causal.results.summary import Summary, footer, format_cell
 
 # Notes without which a number in the table would be misread.
 _CAVEAT = re.compile("not converge|not identified|p-value is one-sided|tests are against", re.IGNORECASE)
@@ -78,8 +78,8 @@ class Comparison:
             r"\bottomrule",
             r"\end{tabular}",
         ]
-        if footer := escaping.latex(" ".join(self._notes)):
-            lines.append(rf"\par\smallskip{{\footnotesize {footer}\par}}")
+        if below := escaping.latex(" ".join(self._notes)):
+            lines.append(rf"\par\smallskip{{\footnotesize {below}\par}}")
         return "\n".join(lines) + "\n"
 
     def __repr__(self) -> str:
@@ -124,9 +124,18 @@ class Comparison:
             title = [] if name.startswith(result.title) else [f"{result.title}."]
             notes = [note for note in result.notes if self._all_notes or _CAVEAT.search(note)]
             accounts[name] = " ".join(title + notes)
-            distributions[name] = f"Intervals from t with {result.df:,.0f} df." if result.df < np.inf else ""
+            distributions[name] = f"Intervals from {result._distribution}." if result.df < np.inf else ""
         last = ["Standard errors are in parentheses."] if self._is_wide else _attributed(distributions)
-        return _attributed(accounts) + last
+        return footer(_attributed(accounts) + last, self._warnings)
+
+    @property
+    def _warnings(self) -> list[str]:
+        found = self._results.items()
+        return [
+            line
+            for warning in dict.fromkeys(warning for _, result in found for warning in result.warnings)
+            for line in _attributed({name: warning * (warning in x.warnings) for name, x in found})
+        ]
 
 
 def compare(
@@ -145,8 +154,8 @@ def compare(
         A row for each estimate, with its interval and p-value; or a column for each result, with standard
         errors in parentheses.
     notes : bool
-        Give each result's whole footer. Otherwise only its title is given, with any note that changes how
-        its numbers read, such as a failure to converge.
+        Give each result's whole footer. Otherwise only its title is given, with its warnings and any note
+        that changes how its numbers read.
 
     Returns
     -------

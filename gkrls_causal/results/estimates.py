@@ -11,18 +11,20 @@ from scipy.special import stdtr, stdtrit
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_level, listing
-from gkrls_causal.results.summary import Summary, format_point
+from gkrls_causal.results.summary import Summary, footer, format_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def critical_value(level: float, df: float) -> float:
+def critical_value(level: float, df: Vector | float) -> Vector:
     """The two-sided quantile of Student's t, which is the normal's at infinite `df`."""
-    return float(stdtrit(min(df, 1e15), (1 + check_level(level)) / 2))
+    return np.asarray(stdtrit(np.minimum(df, 1e15), (1 + check_level(level)) / 2))
 
 
-def interval_columns(estimate: Vector, std_error: Vector, level: float, df: float) -> dict[str, Vector]:
+def interval_columns(
+    estimate: Vector, std_error: Vector, level: float, df: Vector | float
+) -> dict[str, Vector]:
     margin = critical_value(level, df) * std_error
     return {
         "estimate": estimate,
@@ -48,10 +50,13 @@ class Estimates:
         Their joint covariance.
     df : float
         Degrees of freedom of the t distribution used for tests and intervals; infinite for the normal.
+        If the terms have degrees of freedom of their own, these are the fewest.
     level : float
         The confidence level used unless another is asked for.
     title, notes
         The heading and the footer of the summary.
+    warnings : tuple of str
+        The warnings that were raised while this was fitted. The footer repeats them.
     grid : mapping
         For estimates over a grid, the value of each grid variable at each term.
     """
@@ -64,6 +69,8 @@ class Estimates:
     title: str = "Estimates"
     notes: tuple[str, ...] = ()
     grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    _term_df: Vector | None = None
 
     _null: ClassVar[float] = 0.0
     """The value that tests are against."""
@@ -85,6 +92,18 @@ class Estimates:
         return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0)))
 
     @property
+    def _dfs(self) -> Vector:
+        """Each term's degrees of freedom."""
+        return np.full(len(self.values), self.df) if self._term_df is None else self._term_df
+
+    @property
+    def _distribution(self) -> str:
+        low, high = (_format_df(df) for df in (self.df, self._dfs.max(initial=self.df)))
+        if np.isinf(self.df):
+            return "the normal distribution"
+        return f"t with {low} df" if low == high else f"t with {low} df or more, by term"
+
+    @property
     def _statistics(self) -> Vector:
         # An effect that the model rules out is zero with no error, which is no evidence against zero.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -92,10 +111,10 @@ class Estimates:
 
     @property
     def _p_values(self) -> Vector:
-        return np.asarray(2 * stdtr(min(self.df, 1e15), -np.abs(self._statistics)))
+        return np.asarray(2 * stdtr(np.minimum(self._dfs, 1e15), -np.abs(self._statistics)))
 
     def _intervals(self, level: float | None) -> dict[str, Vector]:
-        return interval_columns(self.values, self._errors, self.level if level is None else level, self.df)
+        return interval_columns(self.values, self._errors, self.level if level is None else level, self._dfs)
 
     def conf_int(self, level: float | None = None) -> tuple[Any, Any]:
         """The confidence interval `(low, high)`, at 0.95 unless the result was made with another level."""
@@ -119,9 +138,10 @@ class Estimates:
             if max(map(len, labels := [format_point(value) for value in table[name]]), default=0) <= 8:
                 table[name] = labels
         table = table[["term", *table.columns[7:], *table.columns[1:7]]]
-        distribution = "the normal distribution" if np.isinf(self.df) else f"t with {self.df:,.0f} df"
-        intervals = f"{100 * (self.level if level is None else level):g}% intervals from {distribution}."
-        return Summary(self.title, [table], [*self.notes, intervals])
+        intervals = (
+            f"{100 * (self.level if level is None else level):g}% intervals from {self._distribution}."
+        )
+        return Summary(self.title, [table], footer([*self.notes, intervals], self.warnings))
 
     def contrast(self, weights: Any, other: Any = None) -> "Estimates":
         """A linear combination of the estimates, with the standard error that their covariance implies.
@@ -143,10 +163,11 @@ class Estimates:
             terms=(" ".join(parts).removeprefix("+ "),),
             values=np.array([row @ self.values]),
             covariance=np.array([[row @ self.covariance @ row]]),
-            df=self.df,
+            df=float(self._dfs[row != 0].min()) if row.any() else self.df,
             level=self.level,
             title=f"Contrast: {self.title}",
             notes=self.notes,
+            warnings=self.warnings,
         )
 
     def _name(self, position: int) -> str:
@@ -178,6 +199,10 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _format_df(df: float) -> str:
+    return f"{df:,.0f}" if df >= 10 else f"{df:.2g}"
 
 
 def _unwrap(values: Vector) -> Any:

@@ -13,6 +13,7 @@ from gkrls_causal.results.escaping import one_line
 
 _WIDTH = 96
 _MOST_ROWS = 60
+_WARNING = "Warning: "
 _NUMBERS = re.compile(r"(?:[-+\d.,e<()\[\] ]|inf|nan)*")
 
 
@@ -23,8 +24,8 @@ class Summary(str):
 
     def __new__(cls, title: str, tables: Sequence[pd.DataFrame], notes: Sequence[str]) -> Self:
         body = "\n\n".join(_text(_cells(table)) for table in tables)
-        footer = textwrap.fill(" ".join(notes), _WIDTH, break_on_hyphens=False)
-        summary = super().__new__(cls, "\n".join(part for part in (title, body, footer) if part))
+        below = (textwrap.fill(text, _WIDTH, break_on_hyphens=False) for text in paragraphs(notes))
+        summary = super().__new__(cls, "\n".join(part for part in (title, body, *below) if part))
         summary.parts = (title, tables, notes)
         return summary
 
@@ -38,10 +39,24 @@ class Summary(str):
         title, tables, notes = self.parts
         body = "".join(_html(_cells(table)) for table in tables)
         heading = f"<p><strong>{escape(title)}</strong></p>" if title else ""
-        footer = f'<p style="font-size:smaller;max-width:50em">{escape(" ".join(notes))}</p>'
+        below = "".join(
+            f'<p style="font-size:smaller;max-width:50em">{escape(text)}</p>' for text in paragraphs(notes)
+        )
         # Without these classes a notebook's MathJax reads the text between two dollar signs as a formula.
         classes = "tex2jax_ignore mathjax_ignore"
-        return f'<div class="{classes}" style="overflow-x:auto">{heading}{body}{footer}</div>'
+        return f'<div class="{classes}" style="overflow-x:auto">{heading}{body}{below}</div>'
+
+
+def footer(notes: Sequence[str], warnings: Sequence[str]) -> list[str]:
+    """The notes and then the warnings. A note that a warning repeats is left out."""
+    said = [note for note in notes if not any(note in warning for warning in warnings)]
+    return [*said, *(_WARNING + warning for warning in warnings)]
+
+
+def paragraphs(notes: Sequence[str]) -> list[str]:
+    """The notes run together, and each warning stands alone."""
+    running = " ".join(note for note in notes if not note.startswith(_WARNING))
+    return [text for text in (running, *(note for note in notes if note.startswith(_WARNING))) if text]
 
 
 def format_number(value: float) -> str:
