@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Vector
-from gkrls_causal.balancing.basis import EXACT_ROWS, Basis, times
+from gkrls_causal.balancing.basis import Basis, times
 from gkrls_causal.balancing.groups import Groups
 from gkrls_causal.balancing.regression import ridge_fit
 from gkrls_causal.balancing.search import Balancer
@@ -82,21 +82,6 @@ def satterthwaite(noise: Vector, clusters: Indices | None) -> float:
     """The degrees of freedom of a sum of squares whose terms have these expectations."""
     noise = noise if clusters is None else np.bincount(clusters, noise)
     return float(noise.sum() ** 2 / (noise @ noise))
-
-
-def remaining_bias(weighting: Weighting, basis: Basis, arm: int, y: Vector) -> float:
-    """The imbalance left in a ridge regression of the arm's outcome on the whole basis."""
-    groups, chosen = weighting.groups, weighting.chosen
-    if arm == groups.target_arm:
-        return 0.0
-    rows = groups.arms[arm]
-    # A rough fit will do, so a large arm is thinned.
-    some = slice(rows.start, rows.stop, 1 + (rows.stop - rows.start) // EXACT_ROWS)
-    fit = ridge_fit(
-        basis.matrix[some], _prior(basis, basis.rank), y[some] - y[some].mean(), groups.sampling[some]
-    )
-    predicted = times(basis.matrix, fit.coefficients)
-    return float(chosen.weights[rows] @ predicted[rows] - groups.target @ predicted)
 
 
 def bootstrap(

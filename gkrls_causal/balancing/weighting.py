@@ -1,6 +1,6 @@
 """From checked covariates to balancing weights, with the measures of what they achieved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,11 @@ from gkrls_causal.kernels.scaling import rank
 
 _LINKS = {"entropy": ENTROPY, "empirical_likelihood": EMPIRICAL_LIKELIHOOD}
 OBJECTIVES = (*_LINKS, "bias_bound")
+
+NEARLY_BEST = 1.1
+"""A bias bound within this factor of the least gives no firm reason to prefer that one."""
+
+_MOST_RIVAL_FLOATS = 2**23
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,8 @@ class Weighting:
     chosen: Candidate
     path: pd.DataFrame
     """One row for each number of dimensions that was balanced."""
+    rivals: Mapping[int, Vector]
+    """The weights of nearly the best bias bound, by their number of dimensions."""
     before: tuple[float, float]
     after: tuple[float, float]
     """The bias bound and the L1 distance."""
@@ -90,6 +97,8 @@ def find_weights(data: Dataset, groups: Groups, recipe: Recipe) -> Weighting:
     best = 1 + int(np.argmin(bounds[1:]))
     chosen = path[best - 1]
     reweighted = groups.reweighted.values()
+    near = np.flatnonzero(bounds[1:] <= NEARLY_BEST * bounds[best])
+    near = near[np.linspace(0, len(near) - 1, min(len(near), 2 + _MOST_RIVAL_FLOATS // data.n)).astype(int)]
     table = {
         "dims": [each.dims for each in path],
         "bias_bound": bounds[1:],
@@ -103,6 +112,7 @@ def find_weights(data: Dataset, groups: Groups, recipe: Recipe) -> Weighting:
         recipe=recipe,
         chosen=chosen,
         path=pd.DataFrame(table),
+        rivals={path[j].dims: path[j].weights for j in [*near, best - 1] if path[j].converged},
         before=(float(bounds[0]), float(l1[0])),
         after=(float(bounds[best]), float(l1[best])),
         upper_bound=float(bounds[best] if basis.is_exact else balancer.upper_bound(chosen.weights)),

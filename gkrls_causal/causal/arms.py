@@ -16,7 +16,8 @@ import numpy as np
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.causal.repeats import Prediction, Representer, Scores
 from gkrls_causal.causal.score import LinearScore
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
+from gkrls_causal.causal.trimming import Bounds, in_words
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.treatment import Arms, D
@@ -40,6 +41,7 @@ class Tally(NamedTuple):
     n_used: Vector
     target: float
     ratios: Vector
+    raised: float
     brier: Vector
     arm_weights: Vector
 
@@ -47,10 +49,10 @@ class Tally(NamedTuple):
 @dataclass(frozen=True)
 class DoublyRobust(Scores):
     arms: Arms
+    bounds: Bounds
     estimand: str = "ate"
     population: int | None = None
     """The arm whose rows are the target, for the ATT and ATC."""
-    trim: float = 0.0
     drop: bool = False
     balanced: bool = False
     scale: Vector | None = None
@@ -62,7 +64,7 @@ class DoublyRobust(Scores):
         return np.hstack([1 - e, e]) if len(self.arms) == 2 else e
 
     def propensities(self, block: Block) -> Matrix:
-        return np.clip(self._raw(block), max(self.trim, _TINY), 1 - self.trim)
+        return np.clip(self._raw(block), np.maximum(self.bounds.trimmed, _TINY), self.bounds.upper)
 
     def raw_propensity(self, block: Block, term: int) -> Vector:
         if self.balanced:
@@ -72,7 +74,7 @@ class DoublyRobust(Scores):
         return self._raw(block)[:, term + 1]
 
     def _trimmed(self, block: Block) -> Mask:
-        return np.asarray((self._raw(block) < self.trim).any(axis=1))
+        return np.asarray((self._raw(block) < self.bounds.trimmed).any(axis=1))
 
     def tilt(self, block: Block) -> Vector:
         e = self.propensities(block)
@@ -96,16 +98,18 @@ class DoublyRobust(Scores):
         """The score of the mean outcome under each arm."""
         target, ratio = self.weights(block)
         offset = target[:, None] * block[MEANS]
-        offset[np.arange(length(block)), block[D]] += ratio * (block[Y] - _own(block[MEANS], block[D]))
-        return LinearScore(-target, offset)
+        loading = ratio[:, None] * (block[D][:, None] == np.arange(len(self.arms)))
+        residual = block[Y] - _own(block[MEANS], block[D])
+        return LinearScore(-target, offset + loading * residual[:, None], loading=loading)
 
     def score(self, block: Block) -> LinearScore:
-        slope, offset, _ = self.arm_score(block)
-        return LinearScore(slope, offset[:, 1:] - offset[:, :1])
+        score = self.arm_score(block)
+        offset, loading = (x[:, 1:] - x[:, :1] for x in (score.offset, score.columns(score.loading)))
+        return LinearScore(score.slope, offset, loading=loading)
 
     def term_score(self, block: Block, term: int) -> LinearScore:
-        slope, offset, _ = self.score(block)
-        return LinearScore(slope, offset[:, term])
+        score = self.score(block)
+        return LinearScore(score.slope, score.offset[:, term], loading=score.columns(score.loading)[:, term])
 
     def representer(self, block: Block, term: int) -> Representer:
         d, compared = block[D], [0, term + 1]
@@ -146,14 +150,19 @@ class DoublyRobust(Scores):
     def _tally(self, block: Block) -> Tally:
         d, w, raw, size = block[D], block[WEIGHT], self._raw(block), len(self.arms)
         target, ratio = self.weights(block)
-        needed = [] if self.estimand == "overlap" else [a for a in range(size) if a != self.population]
+        needed = divisors(size, self.estimand, self.population)
+        # Clipping the target's own propensity from below weights up rows that are unlike the target.
+        raised = (
+            self.population is not None and raw[:, self.population] < self.bounds.trimmed[self.population]
+        )
         return Tally(
             n_trimmed=int(self._trimmed(block).sum()),
-            n_unmatched=int((raw[:, needed] < max(self.trim, _TINY)).any(axis=1).sum()),
+            n_unmatched=int((raw < np.maximum(self.bounds.poor, _TINY))[:, needed].any(axis=1).sum()),
             n_impossible=int((ratio > 1e-3 / _TINY).sum()),
             n_used=np.bincount(d[ratio > 0], minlength=size),
             target=float(w @ target),
             ratios=np.bincount(d, w * ratio, size),
+            raised=float(w @ (ratio * raised * (d != self.population))),
             brier=w @ ((d[:, None] == np.arange(size)) - raw) ** 2,
             arm_weights=np.bincount(d, w, size),
         )
@@ -164,15 +173,21 @@ class DoublyRobust(Scores):
         if tally.n_impossible:
             raise InputError(
                 f"{tally.n_impossible:,} rows have a propensity of 0 for the arm they are in, so their "
-                "weight is infinite. Pass trim=0.01, or use a smoother treatment_learner."
+                "weight is infinite. Leave trim out, or use a smoother treatment_learner."
             )
         if tally.n_used.min() < 2:
             arm = int(tally.n_used.argmin())
             raise InputError(
-                f"Dropping propensities under trim={self.trim:g} leaves {tally.n_used[arm]} rows with d = "
-                f'{self.arms.labels[arm]!r}. The arms hardly overlap: lower trim, or use estimand="overlap".'
+                f"Dropping propensities {in_words(self.bounds.trimmed)} leaves {tally.n_used[arm]} rows with "
+                f"d = {self.arms.labels[arm]!r}. The arms hardly overlap: lower trim, or use "
+                'estimand="overlap".'
             )
         return replace(self, tally=tally, scale=tally.target / tally.ratios if normalize else None)
+
+
+def divisors(n_arms: int, estimand: str, population: int | None) -> list[int]:
+    """The arms whose propensities the estimand's weights divide by."""
+    return [] if estimand == "overlap" else [arm for arm in range(n_arms) if arm != population]
 
 
 def _own(values: Matrix, arm: Vector) -> Vector:

@@ -10,21 +10,24 @@ from gkrls_causal.balancing.pairing import Ratios, outcome_kernel_weights, pairi
 from gkrls_causal.balancing.table import BalanceTable, balance_table
 from gkrls_causal.causal import export, learners
 from gkrls_causal.causal.arguments import require_memory_rows
-from gkrls_causal.causal.arms import MEANS, RATIO, DoublyRobust
+from gkrls_causal.causal.arms import MEANS, RATIO, DoublyRobust, divisors
 from gkrls_causal.causal.dml import DMLResult, pooled_fields
 from gkrls_causal.causal.folds import FOLD, Split
 from gkrls_causal.causal.propensity import Known, report_overlap, with_propensity
 from gkrls_causal.causal.repeats import Repeat, fitter, pool, run_repeats
-from gkrls_causal.causal.result import Effects, RatioEstimates, effects
-from gkrls_causal.causal.score import Solution, median_rule, solve
+from gkrls_causal.causal.result import Effects, RatioEstimates, effects, estimate_fields
+from gkrls_causal.causal.score import Solution, median_rule
+from gkrls_causal.causal.solver import solve
 from gkrls_causal.causal.study import Study, read_study
+from gkrls_causal.causal.trimming import Bounds, check_trim
 from gkrls_causal.compute.rows import MemoryRows
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, check_number
+from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.results.warned import keeps_warnings
 
 ESTIMANDS = {
     "ate": "average treatment effect (ATE)",
@@ -46,15 +49,16 @@ class ATEResult(DMLResult):
 
     n_trimmed: int
 
+    @keeps_warnings
     def arm_means(self) -> Effects:
         """The target population's mean outcome under each arm, the control first."""
         labels = [str(label) for label in self._repeats[0].scores.arms.labels]
         with threads(self._study.n_jobs):
-            solution = pool(self._study, self._repeats, DoublyRobust.arm_score)
-        return effects(
-            solution, labels, self.df, f"Mean of {self._study.data.titles[Y]} under each arm", self.notes
-        )
+            solution = pool(self._repeats, DoublyRobust.arm_score, self._study.clusters)
+        title = f"Mean of {self._study.data.titles[Y]} under each arm"
+        return effects(self._capped(solution), labels, title, self._design_notes)
 
+    @keeps_warnings
     def risk_ratio(self) -> RatioEstimates:
         """Each arm's mean over the control's, for an outcome that is binary, or at least never negative."""
         study = self._study
@@ -64,15 +68,13 @@ class ATEResult(DMLResult):
             )
         with threads(study.n_jobs):
             logs = median_rule([_log_ratios(study, each) for each in self._repeats])
-        values, covariance = logs.transform(np.exp(logs.values), np.diag(np.exp(logs.values)))
+        ratios = replace(logs.transform(np.exp(logs.values), np.diag(np.exp(logs.values))), df=self._dfs)
         name = "Risk ratio" if study.outcome.is_binary else "Ratio of means"
+        tests = "Tests are against a ratio of 1; tests and intervals use the log scale."
         return RatioEstimates(
+            **estimate_fields(ratios, [tests, *self._design_notes[1:]]),
             terms=self.terms,
-            values=values,
-            covariance=covariance,
-            df=self.df,
             title=f"{name} of {study.data.titles[Y]}",
-            notes=("Tests are against a ratio of 1; tests and intervals use the log scale.", *self.notes[1:]),
         )
 
     def balance(self) -> BalanceTable:
@@ -106,6 +108,7 @@ def _log_ratios(study: Study, repeat: Repeat) -> Solution:
     return means.transform(contrasts @ np.log(means.values), contrasts / means.values)
 
 
+@keeps_warnings
 def dml_ate(
     y: Any,
     d: Any,
@@ -115,7 +118,7 @@ def dml_ate(
     learner: Any = None,
     treatment_learner: Any = None,
     propensity: Any = None,
-    trim: float = 0.01,
+    trim: float | None = None,
     trim_rule: str = "clip",
     normalize: bool = False,
     balancing: str = "propensity",
@@ -125,6 +128,7 @@ def dml_ate(
     folds: Any = None,
     cluster: Any = None,
     split_clusters: bool = False,
+    vcov: str = "auto",
     strata: Any = None,
     sample_weight: Any = None,
     treated: Any = None,
@@ -154,8 +158,9 @@ def dml_ate(
         is a classifier, and otherwise a logistic `gkrls()`.
     propensity : float, array-like, str or mapping, optional
         The known probability of treatment in an experiment. With several arms, map each arm to its own.
-    trim : float
-        Propensities are trimmed below `trim` and above 1 - `trim`.
+    trim : float, optional
+        Propensities are trimmed below `trim` and above 1 - `trim`. By default only those that are divided by
+        are bounded, at 0.01 or a tenth of their arm's share if that is less, and known ones are left alone.
     trim_rule : {"clip", "drop"}
         Move those propensities to the bound, or drop their rows and so change the target.
     normalize : bool
@@ -168,7 +173,7 @@ def dml_ate(
         The arm that the others are compared with; among three or more, the first in sorted order by default.
     n_folds, n_repeats, folds, cluster, split_clusters, strata, sample_weight, treated, data, missing
         As in `dml_plr`.
-    share_tuning, random_state, n_jobs
+    vcov, share_tuning, random_state, n_jobs
         As in `dml_plr`.
 
     Returns
@@ -176,7 +181,7 @@ def dml_ate(
     ATEResult
     """
     check_choice("estimand", estimand, ESTIMANDS)
-    trim = check_number("trim", trim, 0, 0.5, allow_low=True)
+    trim = check_trim(trim)
     drop = check_choice("trim_rule", trim_rule, ("clip", "drop")) == "drop"
     learners.check_learner(learner, "learner")
     learners.check_learner(treatment_learner, "treatment_learner")
@@ -190,14 +195,12 @@ def dml_ate(
             cluster=cluster, strata=strata, folds=folds, sample_weight=sample_weight, treated=treated,
             control=control, missing=missing, n_folds=n_folds, n_repeats=n_repeats,
             split_clusters=split_clusters, share_tuning=share_tuning, random_state=random_state,
-            n_jobs=n_jobs,
+            vcov=vcov, n_jobs=n_jobs,
         )  # fmt: skip
         assert study.arms is not None
-        if trim >= 1 / len(study.arms):
-            raise InputError(f"trim={trim:g} would trim every row of {len(study.arms)} arms. Lower it.")
-        scores = DoublyRobust(
-            study.arms, estimand, _population(study, estimand, treated), trim, drop, balanced
-        )
+        size, population = len(study.arms), _population(study, estimand, treated)
+        bounds = Bounds.choose(study, trim, divisors(size, estimand, population), bool(known) and not drop)
+        scores = DoublyRobust(study.arms, bounds, estimand, population, drop, balanced)
         for_y = learners.outcome_learner(learner, study.outcome.is_binary)
         if balanced:
             require_memory_rows(study.data, 'balancing="kbal"', 'Use balancing="propensity".')
@@ -266,7 +269,8 @@ def with_arm_means(study: Study, split: Split, learner: Any) -> tuple[Split, dic
 def balanced_effect(study: Study, learner: Any, estimand: str, ratios: Ratios | None) -> ATEResult:
     """The doubly robust effect under given balancing weights; None finds them in the outcome's kernel."""
     assert study.arms is not None
-    scores = DoublyRobust(study.arms, estimand, _population(study, estimand, None), balanced=True)
+    population = _population(study, estimand, None)
+    scores = DoublyRobust(study.arms, Bounds.none(len(study.arms)), estimand, population, balanced=True)
     for_y = learners.outcome_learner(learners.check_learner(learner, "learner"), study.outcome.is_binary)
     return _balance(for_y, scores, ratios is None, study, ratios)
 
@@ -281,8 +285,8 @@ def _balance(
                 study.data, arm, labels=labels, target=scores.population, seed=study.seed
             )
         repeats = run_repeats(study, partial(_balanced_repeat, for_y, scores, ratios))
-    fields = ate_fields(study, repeats, [learners.describe(outcome=for_y)])
-    fields["df"] = min(fields["df"], pairing_df(repeats[0].split.data, RATIO, study.clusters.roles))
+    most_df = pairing_df(repeats[0].split.data, RATIO, study.clusters.roles)
+    fields = ate_fields(study, repeats, [learners.describe(outcome=for_y)], most_df)
     return ATEResult(**fields, _estimator=partial(_balance, for_y, scores, in_outcome))
 
 
@@ -305,7 +309,9 @@ def _balanced_repeat(
     return Repeat(replace(split, data=data), scores, solution, tuple(ratios.notes))
 
 
-def ate_fields(study: Study, repeats: tuple[Repeat, ...], notes: list[str]) -> dict[str, Any]:
+def ate_fields(
+    study: Study, repeats: tuple[Repeat, ...], notes: list[str], most_df: float = np.inf
+) -> dict[str, Any]:
     """The fields of an `ATEResult`. This is also where poor overlap is warned of."""
     scores: DoublyRobust = repeats[0].scores
     n_trimmed, trimming = report_overlap(study, repeats)
@@ -316,7 +322,7 @@ def ate_fields(study: Study, repeats: tuple[Repeat, ...], notes: list[str]) -> d
         else f", among rows with {scores.arms.title} = {scores.arms.labels[scores.population]!r}"
     )
     estimand = f"Estimand: the {name}{whose}{', as a risk difference' * study.outcome.is_binary}."
-    return pooled_fields(study, repeats, scores.arms.terms, [estimand, *trimming, *notes]) | {
+    return pooled_fields(study, repeats, scores.arms.terms, [estimand, *trimming, *notes], most_df) | {
         "title": f"DML {name}: {study.data.titles[Y]}",
         "n_obs": study.data.n - n_trimmed * scores.drop,
         "n_trimmed": n_trimmed,

@@ -28,6 +28,7 @@ from gkrls_causal.inputs.read import read_like
 from gkrls_causal.models.estimators import GKRLS
 from gkrls_causal.models.splits import fit_dataset
 from gkrls_causal.results.estimates import interval_columns
+from gkrls_causal.results.warned import keeps_warnings
 
 _IN_SEQUENCE = "Each fold is ranked by a fit on the folds before it, so the first is not scored."
 
@@ -64,7 +65,8 @@ class RLearnerResult(ATEResult):
                         f"Column {name!r} of X has the new levels {listing(levels)}, which get no indicator."
                     )
                 tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._models]
-        return _across(_median, tables) if is_dask(tables[0]) else np.median(tables, axis=0)
+        effects = _across(_median, tables) if is_dask(tables[0]) else np.median(tables, axis=0)
+        return effects.clip(-self._largest_effect, self._largest_effect)
 
     def cate_interval(self, X: Any = None, *, level: float = 0.95) -> Any:
         """Pointwise intervals from the full fit: columns estimate, std_error, conf_low and conf_high.
@@ -79,9 +81,10 @@ class RLearnerResult(ATEResult):
                 model.predict_interval(new, level=check_level(level), **self._variance)
                 for model in self._kernel_models("cate_interval()")
             ]
-        pooled = partial(_pooled_intervals, level, self.df)
+        pooled = partial(_pooled_intervals, level, self.df, self._largest_effect)
         return _across(pooled, tables) if is_dask(tables[0]) else pooled(*tables)
 
+    @keeps_warnings
     def marginal_effects(self, variables: Any = None, **options: Any) -> Effects:
         """How the conditional effect changes with each modifier, averaged with the sampling weights.
 
@@ -100,11 +103,13 @@ class RLearnerResult(ATEResult):
         """The first repeat's last stage, fitted on all rows: for its `relevance()`, `edf_` and the like."""
         return self._kernel_models("effect_model")[0]
 
+    @keeps_warnings
     def calibration_test(self) -> Calibration:
         """Test for heterogeneity: does the effect rise with its held-out prediction?"""
         with threads(self._study.n_jobs):
             return targeting.calibration(self._study, self._ranked, [_IN_SEQUENCE, *self._study.notes])
 
+    @keeps_warnings
     def sorted_effects(self, *, n_groups: int = 4) -> Effects:
         """The average effect within `n_groups` quantile groups of the held-out prediction, lowest first."""
         n_groups = check_integer("n_groups", n_groups, least=2)
@@ -113,6 +118,7 @@ class RLearnerResult(ATEResult):
         with threads(self._study.n_jobs):
             return targeting.sorted_effects(self._study, self._ranked, n_groups, notes)
 
+    @keeps_warnings
     def targeting_curve(self, priority: Any = None, *, n_points: int = 20) -> TargetingCurve:
         """The targeting operator characteristic (TOC), with its area as `.area`.
 
@@ -175,6 +181,10 @@ class RLearnerResult(ATEResult):
         return self._models
 
     @property
+    def _largest_effect(self) -> float:
+        return 1.0 if self._study.outcome.is_binary else np.inf
+
+    @property
     def _variance(self) -> dict[str, Any]:
         roles = self._study.clusters.roles
         return {"vcov": "robust_bayes", "cluster": roles[0] if len(roles) == 1 else roles or None}
@@ -205,12 +215,14 @@ def _median(*columns: pd.Series) -> pd.Series:
     return pd.Series(np.median(columns, axis=0), index=columns[0].index, name="cate")
 
 
-def _pooled_intervals(level: float, df: float, *tables: pd.DataFrame) -> pd.DataFrame:
+def _pooled_intervals(level: float, df: float, largest: float, *tables: pd.DataFrame) -> pd.DataFrame:
     """The median rule, row by row."""
     estimates, errors = (np.array([table[name] for table in tables]) for name in ("estimate", "std_error"))
     estimate = np.median(estimates, axis=0)
     error = np.sqrt(np.median(errors**2 + (estimates - estimate) ** 2, axis=0))
-    return pd.DataFrame(interval_columns(estimate, error, level, df), index=tables[0].index)
+    columns = interval_columns(estimate, error, level, df)
+    columns |= {name: columns[name].clip(-largest, largest) for name in ("estimate", "conf_low", "conf_high")}
+    return pd.DataFrame(columns, index=tables[0].index)
 
 
 def _across(combine: Any, tables: list[Any]) -> Any:

@@ -25,7 +25,7 @@ class Profile(NamedTuple):
     is_nonnegative: bool
 
 
-def profile(data: Dataset, role: Role) -> Profile:
+def profile(data: Dataset, role: Key) -> Profile:
     origin = float(data.rows.take(np.zeros(1, int))[role][0])
 
     def sums(block: Block) -> Vector:
@@ -101,7 +101,7 @@ def check_arms(
         if fewest < _FEW and (unit == "rows" or max(counts) >= 2 * _FEW):
             scarce.append(found)
     if scarce:
-        warn(f"d has only {scarce[0]}. The standard error rests on those few, and is likely too small.")
+        warn(f"d has only {scarce[0]}. The estimate and its standard error rest on those few.")
 
 
 def check_split(split: Split, arms: Arms | None, whole: Sequence[Role]) -> Split:

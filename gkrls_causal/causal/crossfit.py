@@ -21,6 +21,7 @@ from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.frames import is_dask
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import MOST_ARMS, D
+from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.estimators import GKRLS
 from gkrls_causal.models.splits import fit_splits
 
@@ -137,6 +138,17 @@ class CrossFitter:
         return self.predict(split, self.by_fold(split, targets), into, len(targets))
 
 
+def with_covariates(data: Dataset, roles: Sequence[Role]) -> tuple[Dataset, list[str]]:
+    """The rows with these roles as their last covariates, and the names that they have there."""
+    names: list[str] = []
+    for role in roles:
+        names.append(data.titles[role])
+        while names[-1] in (*data.schema.names, *names[:-1]):
+            names[-1] += "_"
+    wider = data.assign(lambda block: {name: block[x] * 1.0 for name, x in zip(names, roles, strict=True)})
+    return replace(wider, schema=replace(data.schema, names=(*data.schema.names, *names))), names
+
+
 def cross_fit(
     learner: Any,
     X: Any,
@@ -189,10 +201,21 @@ def cross_fit(
     n_classes = len(data.levels.get(Y, ()))
     if n_classes > MOST_ARMS:
         raise InputError(f"learner is a classifier, but y has {n_classes:,} values. Pass a regressor.")
+    warn_of_wild_values(data, [Y])
     study = plan_study(
-        data, None, supplied=[given], share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs
+        data,
+        None,
+        supplied=[given],
+        treatments=(),
+        share_tuning=share_tuning,
+        random_state=random_state,
+        n_jobs=n_jobs,
     )
-    learner, width = (learner, n_classes) if n_classes > 2 else (outcome_learner(learner, True), 1)
+    learner, width = (
+        (learner, n_classes)
+        if n_classes > 2
+        else (outcome_learner(learner, from_labels or study.outcome.is_binary), 1)
+    )
     fitter = CrossFitter(learner, share_tuning, factor_dtypes(data, X))
     with threads(study.n_jobs):
         split = study.split(0)

@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.arrays import Indices
-from gkrls_causal.causal import diagnostics, heterogeneity, sensitivity
+from gkrls_causal.arrays import Indices, Matrix
+from gkrls_causal.causal import diagnostics, hazards, heterogeneity, sensitivity
 from gkrls_causal.causal.arguments import require_memory_rows
 from gkrls_causal.causal.folds import FOLD
 from gkrls_causal.causal.repeats import Repeat
-from gkrls_causal.causal.result import CausalResult, Effects
-from gkrls_causal.causal.score import median_rule
+from gkrls_causal.causal.result import CausalResult, Effects, estimate_fields
+from gkrls_causal.causal.score import Solution, median_rule
 from gkrls_causal.causal.sensitivity import Sensitivity
 from gkrls_causal.causal.study import Study
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_integer, listing
+from gkrls_causal.results.warned import keeps_warnings
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,6 +30,9 @@ class CrossFitResult(CausalResult):
 
     _study: Study
     _repeats: tuple[Repeat, ...]
+    _design_notes: tuple[str, ...]
+    """The footer without what concerns this result's own variance."""
+    _most_df: float
 
     @property
     def folds(self) -> Indices:
@@ -69,6 +73,9 @@ class CrossFitResult(CausalResult):
         """For each term, the SD of the estimate over the repeats, beside the median standard error."""
         return diagnostics.stability(self._repeats, self.terms)
 
+    def _capped(self, solution: Solution) -> Solution:
+        return replace(solution, df=np.minimum(solution.df, self._most_df))
+
     def _repeat(self, repeat: int) -> Repeat:
         if check_integer("repeat", repeat, least=0) >= len(self._repeats):
             raise InputError(f"repeat={repeat}, but the {len(self._repeats)} repeats are counted from 0.")
@@ -93,6 +100,7 @@ class DMLResult(CrossFitResult):
             self._study, self._repeats[0], check_integer("bins", bins), self._term(term)
         )
 
+    @keeps_warnings
     def group_effects(self, groups: Any, *, term: str | int | None = None) -> Effects:
         """The effect within each group, with a test that all are equal in the footer.
 
@@ -109,6 +117,7 @@ class DMLResult(CrossFitResult):
             found = heterogeneity.group_effects(self._study, self._repeats, groups, position)
         return self._relabelled(found, position)
 
+    @keeps_warnings
     def best_linear_projection(self, modifiers: Any = None, *, term: str | int | None = None) -> Effects:
         """The linear function of the modifiers that best approximates the conditional effect.
 
@@ -125,6 +134,7 @@ class DMLResult(CrossFitResult):
             found = heterogeneity.projection(self._study, self._repeats, modifiers, position)
         return self._relabelled(found, position)
 
+    @keeps_warnings
     def sensitivity(
         self,
         *,
@@ -156,7 +166,9 @@ class DMLResult(CrossFitResult):
         position = self._term(term)
         with threads(self._study.n_jobs):
             elements = sensitivity.elements(self._study, self._repeats, position)
-        return sensitivity.analyse(elements, self.terms[position], self.df, cf_y, cf_d, rho, null, level)
+        return sensitivity.analyse(
+            elements, self.terms[position], self._dfs[position], cf_y, cf_d, rho, null, level
+        )
 
     def benchmark(self, covariates: Any, *, term: str | int | None = None) -> pd.Series:
         """How strong a confounder the named covariates are, found by refitting without them.
@@ -175,9 +187,9 @@ class DMLResult(CrossFitResult):
             return sensitivity.benchmark(self._study, self._repeats, short._repeats, position)
 
     def _relabelled(self, found: Effects, term: int) -> Effects:
-        """Under this result's estimand and degrees of freedom."""
+        """Under this result's estimand."""
         title = f"Effect of {self.terms[term]} on {self._study.data.titles[Y]}, {found.title}"
-        return replace(found, title=title, notes=(self.notes[0], *found.notes), df=min(self.df, found.df))
+        return replace(found, title=title, notes=(self.notes[0], *found.notes))
 
     def _term(self, term: str | int | None) -> int:
         if term is None and len(self.terms) == 1:
@@ -190,17 +202,24 @@ class DMLResult(CrossFitResult):
 
 
 def pooled_fields(
-    study: Study, repeats: tuple[Repeat, ...], terms: tuple[str, ...], notes: list[str]
+    study: Study,
+    repeats: tuple[Repeat, ...],
+    terms: tuple[str, ...],
+    notes: list[str],
+    most_df: float = np.inf,
+    reported: Matrix | None = None,
 ) -> dict[str, Any]:
-    """The fields of a `CrossFitResult` that every estimator fills in the same way."""
-    values, covariance = median_rule([each.solution for each in repeats])
-    return {
+    """The fields of a `CrossFitResult` that every estimator fills in the same way, after the same checks."""
+    solution = median_rule([each.solution for each in repeats])
+    solution = replace(solution, df=np.minimum(solution.df, most_df))
+    hazards.warn_of_poor_nuisances(study, repeats[0])
+    hazards.warn_of_dominance(study, repeats[0], reported)
+    notes = [*notes, *repeats[0].notes, *study.notes, *diagnostics.stability_notes(repeats)]
+    return estimate_fields(solution, notes) | {
         "terms": terms,
-        "values": values,
-        "covariance": covariance,
-        "df": study.clusters.df,
-        "notes": (*notes, *repeats[0].notes, *study.notes, *diagnostics.stability_notes(repeats)),
         "n_obs": study.data.n,
         "_study": study,
         "_repeats": repeats,
+        "_design_notes": tuple(notes),
+        "_most_df": most_df,
     }

@@ -1,10 +1,11 @@
 """The dose-response curve E[y(d)] of a continuous treatment.
 
-The target is the curve's least-squares projection on a cubic spline b, under a fixed density q of doses:
+The target is the curve's least-squares projection on a cubic spline b, under a distribution q of doses:
 
     psi = integral of b(a) (mu(a, x) - b(a)' theta) q(a) da  +  b(d) q(d) / f(d | x) * (y - mu(d, x)).
 
-It is doubly robust in the outcome model mu and the conditional density f, and linear in theta.
+It is doubly robust in the outcome model mu and the conditional density f, and linear in theta. For tied
+doses q and f are masses, and the integral is a sum.
 """
 
 from dataclasses import dataclass, replace
@@ -17,13 +18,15 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balancing.table import BalanceTable, correlation_table
 from gkrls_causal.causal import learners
 from gkrls_causal.causal.checks import profile
-from gkrls_causal.causal.crossfit import Predictor
-from gkrls_causal.causal.density import CENTRE, DoseSpline, conditional_density
+from gkrls_causal.causal.crossfit import Predictor, with_covariates
+from gkrls_causal.causal.density import CENTRE, conditional_density
 from gkrls_causal.causal.diagnostics import warn_if_determined
 from gkrls_causal.causal.dml import CrossFitResult, pooled_fields
+from gkrls_causal.causal.dose_spline import DoseSpline
 from gkrls_causal.causal.folds import Split
 from gkrls_causal.causal.repeats import Prediction, Repeat, fitter, run_repeats
-from gkrls_causal.causal.score import LinearScore, solve
+from gkrls_causal.causal.score import LinearScore
+from gkrls_causal.causal.solver import solve
 from gkrls_causal.causal.study import Study, read_study
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
 from gkrls_causal.compute.threads import threads
@@ -32,6 +35,7 @@ from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_jobs, check_number
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.results.warned import keeps_warnings
 
 _FITTED = Role("fitted")
 """The outcome's prediction at the row's own dose, and then the spline coefficients of its whole curve."""
@@ -66,8 +70,9 @@ class _CurveScores:
     cap: float
 
     def score(self, block: Block) -> LinearScore:
-        weighted = np.minimum(block[_RATIO], self.cap) * (block[Y] - block[_FITTED][:, 0])
-        return LinearScore(-1.0, block[_FITTED][:, 1:] + weighted[:, None] * self.spline.dual(block[D]))
+        loading = np.minimum(block[_RATIO], self.cap)[:, None] * self.spline.dual(block[D])
+        offset = block[_FITTED][:, 1:] + loading * (block[Y] - block[_FITTED][:, 0])[:, None]
+        return LinearScore(-1.0, offset, loading=loading)
 
     def predictions(self, block: Block) -> dict[str, Prediction]:
         outcome, treatment = block[_FITTED][:, 0], block[CENTRE][:, 0]
@@ -78,6 +83,7 @@ class _CurveScores:
         return values | {"weight": np.minimum(block[_RATIO], self.cap)}
 
 
+@keeps_warnings
 def dose_response(
     y: Any,
     d: Any,
@@ -93,6 +99,7 @@ def dose_response(
     folds: Any = None,
     cluster: Any = None,
     split_clusters: bool = False,
+    vcov: str = "auto",
     strata: Any = None,
     sample_weight: Any = None,
     data: Any = None,
@@ -120,7 +127,7 @@ def dose_response(
         Weights, which average about 1, are capped at 1 / `trim`.
     n_folds, n_repeats, folds, cluster, split_clusters, strata, sample_weight, data, missing
         As in `dml_plr`.
-    share_tuning, random_state, n_jobs
+    vcov, share_tuning, random_state, n_jobs
         As in `dml_plr`.
 
     Returns
@@ -135,7 +142,7 @@ def dose_response(
             y, d, X, kind="dose", learners=[learner, treatment_learner], data=data, cluster=cluster,
             strata=strata, folds=folds, sample_weight=sample_weight, missing=missing, n_folds=n_folds,
             n_repeats=n_repeats, split_clusters=split_clusters, share_tuning=share_tuning,
-            random_state=random_state, n_jobs=n_jobs,
+            random_state=random_state, vcov=vcov, n_jobs=n_jobs,
         )  # fmt: skip
         scores = _CurveScores(DoseSpline.choose(study.data, doses, n_knots), 1 / trim)
         for_y = learners.outcome_learner(learner, study.outcome.is_binary)
@@ -149,8 +156,9 @@ def dose_response(
         *notes,
         learners.describe(outcome=for_y, treatment=for_d),
     ]
+    terms = (study.data.titles[Y],) * len(at)
     return DoseResponse(
-        **pooled_fields(study, repeats, (study.data.titles[Y],) * len(at), notes),
+        **pooled_fields(study, repeats, terms, notes, reported=scores.spline.basis(at)),
         title=f"Dose-response curve of {study.data.titles[Y]} in {title}",
         grid={title: at.tolist()},
         n_trimmed=n_trimmed,
@@ -158,21 +166,16 @@ def dose_response(
 
 
 def _repeat(for_y: Any, for_d: Any, scores: _CurveScores, study: Study, split: Split) -> Repeat:
-    spline, schema, name = scores.spline, split.data.schema, study.data.titles[D]
+    spline = scores.spline
     split, density = conditional_density(fitter(study, for_d), split)
-    while name in schema.names:
-        name += "_"
-    dosed = replace(
-        split.data.assign(lambda block: {name: block[D]}), schema=replace(schema, names=(*schema.names, name))
-    )
+    ratio = spline.ratio(density, split.data)
+    dosed, [name] = with_covariates(split.data, [D])
     models = fitter(study, for_y).by_fold(replace(split, data=dosed), [Y])
     curves = {fold: [partial(_curve, model, name, spline)] for fold, [model] in models.items()}
     split = fitter(study, for_y).predict(split, curves, _FITTED, 1 + spline.size)
-    data = split.data.assign(lambda block: {_RATIO: spline.density(block[D]) / density(block)})
-    coefficients, basis = solve(data.rows, scores.score, study.clusters), spline.basis(spline.doses)
-    return Repeat(
-        replace(split, data=data), scores, coefficients.transform(basis @ coefficients.values, basis)
-    )
+    data = split.data.assign(lambda block: {_RATIO: ratio(block)})
+    solution = solve(data.rows, scores.score, study.clusters, spline.basis(spline.doses))
+    return Repeat(replace(split, data=data), scores, solution)
 
 
 def _curve(model: Predictor, name: str, spline: DoseSpline, block: Block) -> Matrix:

@@ -53,7 +53,9 @@ def interactive(study: Study, repeats: Sequence[Repeat]) -> Any:
     options = _design(study, repeats) | {
         "normalize_ipw": normalized,
         "weights": np.array(study.data.rows.collect()[WEIGHT]) if study.data.weighted else None,
-        "ps_processor_config": doubleml.utils.PSProcessorConfig(clipping_threshold=max(first.trim, 1e-12)),
+        "ps_processor_config": doubleml.utils.PSProcessorConfig(
+            clipping_threshold=max(float(first.bounds.trimmed.min()), 1e-12)
+        ),
     }
 
     def means(arm: int) -> Matrix:

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,13 @@ from gkrls_causal.causal.arguments import (
     read_later,
     require_memory_rows,
 )
-from gkrls_causal.causal.checks import cross_table
+from gkrls_causal.causal.checks import cross_table, profile
 from gkrls_causal.causal.repeats import Repeat, Scores, joined, pool
 from gkrls_causal.causal.result import Effects, effects, wald_p_value
 from gkrls_causal.causal.score import LinearScore, Solution
 from gkrls_causal.causal.study import Study
 from gkrls_causal.compute.rows import Block, Key, Role, length
+from gkrls_causal.engine.sandwich import cluster_sizes
 from gkrls_causal.exceptions import InputError, SizeError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame
@@ -35,7 +37,9 @@ from gkrls_causal.kernels.scaling import Moments, moments
 GROUP = Role("groups")
 
 _MOST_TERMS = 500
-_FEW = 10
+_FEW, _FEW_IN_AN_ARM = 10, 5
+_IN_AN_ARM = "clusters in an arm"
+_MOST_LEVELS = 1024
 _DEPENDENT = 1e-9
 _BY_NAME = "Pass the name of a covariate instead."
 
@@ -49,15 +53,20 @@ def indicators(size: int, block: Block) -> Matrix:
     return np.asarray(block[GROUP][:, None] == np.arange(size), dtype=float)
 
 
-def equality_note(solution: Solution, df: float, what: str) -> list[str]:
-    size = len(solution.values)
-    differences = np.eye(size)[1:] - np.eye(size)[0]
-    return _test_note(solution.transform(differences @ solution.values, differences), df, f"{what} are equal")
+def differences(size: int) -> Matrix:
+    """Each of so many terms less the first."""
+    return np.asarray(np.eye(size)[1:] - np.eye(size)[0])
 
 
-def _test_note(solution: Solution, df: float, claim: str) -> list[str]:
-    p = wald_p_value(*solution, df) if len(solution.values) else np.nan
-    return [] if np.isnan(p) else [f"Wald test that {claim}: p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}."]
+def test_note(solution: Solution, combinations: Matrix, claim: str) -> list[str]:
+    """The Wald test that these combinations of the estimates are all zero, if it can be made."""
+    if len(combinations) == 0:
+        return []
+    values, covariance = solution.transform(combinations @ solution.values, combinations)
+    p = wald_p_value(values, covariance, solution.test_df)
+    if np.isnan(p):
+        return [f"There are too few rows or clusters to test that {claim}."]
+    return [f"Wald test that {claim}: p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}."]
 
 
 def _require_one_treatment(study: Study) -> None:
@@ -71,27 +80,25 @@ def group_effects(study: Study, repeats: Sequence[Repeat], groups: Any, term: in
     if len(labels) > _MOST_TERMS:
         raise SizeError(f"groups has over {_MOST_TERMS} values. Bin it first, for example with pd.qcut.")
     repeats = joined(repeats, grouped)
-    sizes, counts = _check_groups(study, repeats[0].split.data, labels, term)
-    solution, df = (
-        pool(study, repeats, partial(along, partial(indicators, len(labels)), term)),
-        study.clusters.df,
-    )
-    notes = list(study.notes)
-    if counts is not None and counts.min() <= df:
+    counts = _Counts.of(study, repeats[0].split.data, GROUP, len(labels), term)
+    _check_groups(counts, labels)
+    gaps, score = differences(len(labels)), partial(along, partial(indicators, len(labels)), term)
+    solution, notes = pool(repeats, score, study.for_parts, tested=gaps), list(study.notes)
+    df, own = study.clusters.df, counts.units.get("clusters")
+    if not study.clusters.corrects and own is not None and own.min() <= df:
         # A group's standard error rests on its own clusters, so they set its small-sample factor.
-        widen = np.sqrt(counts / (counts - 1) * df / (df + 1))
-        solution, df = (
-            solution._replace(covariance=solution.covariance * np.outer(widen, widen)),
-            counts.min() - 1,
+        widen, df = np.sqrt(own / (own - 1) * df / (df + 1)), own.min() - 1
+        solution = replace(
+            solution, covariance=solution.covariance * np.outer(widen, widen), df=df, test_df=df
         )
         notes.append("Each group's G is its own number of clusters.")
     if getattr(repeats[0].scores, "balanced", False):
         notes.append(
             "The weights balance the whole sample, not each group, so these intervals may be too narrow."
         )
-    notes = [*equality_note(solution, df, "the groups' effects"), *notes]
-    found = effects(solution, [str(x) for x in labels], df, f"by {name}", notes)
-    return replace(found, notes=(f"The groups have {min(sizes):,} to {max(sizes):,} rows.", *found.notes))
+    sizes = f"The groups have {counts.sizes.min():,} to {counts.sizes.max():,} rows."
+    notes = [sizes, *test_note(solution, gaps, "the groups' effects are equal"), *notes]
+    return effects(solution, [str(x) for x in labels], f"by {name}", notes)
 
 
 def _groups(study: Study, groups: Any) -> tuple[str, Sequence[Any], Dataset]:
@@ -111,29 +118,77 @@ def _groups(study: Study, groups: Any) -> tuple[str, Sequence[Any], Dataset]:
     return name, labels, data.assign(lambda block: {GROUP: np.searchsorted(values, block[name])})
 
 
-def _check_groups(
-    study: Study, data: Dataset, labels: Sequence[Any], term: int
-) -> tuple[list[int], Vector | None]:
-    """A group's standard error comes from its own rows and clusters alone. Returns the numbers of each."""
-    by: Key | None = D if study.arms else None
-    table = cross_table(data, GROUP, by, (len(labels), len(study.arms) if study.arms else 1))
-    units = {"rows in an arm": table[:, [0, term + 1]].min(axis=1)} if study.arms else {"rows": table[:, 0]}
-    for role in study.clusters.roles:
-        counts = (cross_table(data, GROUP, role, (len(labels), len(data.levels[role]))) > 0).sum(axis=1)
-        units["clusters"] = np.minimum(counts, units.get("clusters", counts))
-    for unit, counts in units.items():
-        if empty := [label for label, count in zip(labels, counts, strict=True) if count < 2]:
+class _Counts(NamedTuple):
+    """For each level of a column, its rows, and how many of each kind of unit its variance rests on."""
+
+    sizes: Vector
+    units: dict[str, Vector]
+
+    @classmethod
+    def of(cls, study: Study, data: Dataset, key: Key, size: int, term: int) -> "_Counts":
+        n_arms, compared = (len(study.arms), [0, term + 1]) if study.arms else (1, [0])
+        table = cross_table(data, key, D if study.arms else None, (size, n_arms))
+        units = {"rows in an arm" if study.arms else "rows": table[:, compared].min(axis=1)}
+        for role in study.clusters.roles:
+            cells = cluster_sizes(data.rows, partial(_cells, key, role, n_arms))[0]
+            pairs = np.unique(cells // n_arms)
+            found = {"clusters": np.bincount(pairs % _MOST_LEVELS, minlength=size)}
+            if study.arms:
+                by_arm = np.bincount(cells % (_MOST_LEVELS * n_arms), minlength=size * n_arms)
+                found[_IN_AN_ARM] = by_arm.reshape(-1, n_arms)[:size, compared].min(axis=1)
+            units |= {unit: np.minimum(x[:size], units.get(unit, x[:size])) for unit, x in found.items()}
+        return cls(table.sum(axis=1), units)
+
+    def thin(self, labels: Sequence[Any]) -> list[tuple[str, list[Any]]]:
+        """Each shortage in words, with the labels that have it. A label is named for its first only."""
+        found, named = [], np.zeros(len(labels), bool)
+        for few in (2, None):
+            for unit, counts in self.units.items():
+                bar = few or (_FEW_IN_AN_ARM if unit == _IN_AN_ARM else _FEW)
+                if (short := (counts < bar) & ~named).any():
+                    found.append((f"under {bar} {unit}", list(compress(labels, short))))
+                    named |= short
+        return found
+
+
+def _cells(key: Key, role: Role, n_arms: int, block: Block) -> Vector:
+    """A code for each cluster, level and arm. The negative code of a missing value wraps round."""
+    level = block[key].astype(np.int64) % _MOST_LEVELS
+    return np.asarray(
+        (block[role].astype(np.int64) * _MOST_LEVELS + level) * n_arms + (n_arms > 1 and block[D])
+    )
+
+
+def _check_groups(counts: _Counts, labels: Sequence[Any]) -> None:
+    for unit, found in counts.units.items():
+        if unit != _IN_AN_ARM and (empty := list(compress(labels, found < 2))):
             raise InputError(
                 f"The groups {listing(empty)} have fewer than 2 {unit}, so they have no standard error. "
                 "Merge them with others, or bin a continuous variable with pd.qcut."
             )
-    for unit, counts in units.items():
-        if small := [label for label, count in zip(labels, counts, strict=True) if count < _FEW]:
-            warn(
-                f"The groups {listing(small)} have under {_FEW} {unit}; their intervals are likely too "
-                "narrow."
-            )
-    return list(table.sum(axis=1)), units.get("clusters")
+    _warn_of_thin([f"The groups {listing(names)} have {short}." for short, names in counts.thin(labels)])
+
+
+def _warn_of_thin(findings: Sequence[str]) -> None:
+    if findings:
+        warn(
+            f"{' '.join(findings)} Their intervals rest on those few, and with under 2 on the others' noise. "
+            "Merge them with other levels if you can."
+        )
+
+
+def _thin_levels(study: Study, data: Dataset, source: Dataset, term: int) -> list[str]:
+    """The levels of factors and of dummies that are too thin to have a term of their own."""
+    findings = []
+    for name in source.schema.names:
+        labels = source.schema.levels.get(name)
+        if labels is None and name not in source.incomplete and profile(data, name).is_binary:
+            labels = (0, 1)
+        if labels is not None:
+            counts = _Counts.of(study, data, name, len(labels), term)
+            thin = counts.thin(labels) if counts.sizes.all() else []
+            findings += [f"The levels {listing(names)} of {name!r} have {short}." for short, names in thin]
+    return findings
 
 
 def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: int) -> Effects:
@@ -161,15 +216,14 @@ def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: in
 
     if source.rows is not study.data.rows:
         repeats = joined(repeats, source)
+    _warn_of_thin(_thin_levels(study, repeats[0].split.data, source, term))
     # Solved about the means, so that a distant origin costs no digits.
-    centred = pool(study, repeats, partial(along, basis, term))
     uncentre = np.eye(len(kept) + 1)
     uncentre[0, 1:] = -centre
-    slopes = Solution(centred.values[1:], centred.covariance[1:, 1:])
-    notes += [*_test_note(slopes, study.clusters.df, "all slopes are zero"), *study.notes]
+    solution = pool(repeats, partial(along, basis, term), study.for_parts, uncentre, tested=uncentre[1:])
+    notes += [*test_note(solution, uncentre[1:], "all slopes are zero"), *study.notes]
     terms = ["Intercept", *(names[position] for position in kept)]
-    solution = centred.transform(uncentre @ centred.values, uncentre)
-    return effects(solution, terms, study.clusters.df, "best linear projection", notes)
+    return effects(solution, terms, "best linear projection", notes)
 
 
 def _modifiers(study: Study, modifiers: Any) -> Dataset:

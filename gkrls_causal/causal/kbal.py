@@ -27,10 +27,13 @@ from gkrls_causal.inputs.frames import as_frame, has_names
 from gkrls_causal.inputs.options import check_choice, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import D, code_arms, treatment_inputs
+from gkrls_causal.inputs.wild import warn_of_wild_values
+from gkrls_causal.results.warned import keeps_warnings
 
 _TREAT = Role("treat")
 
 
+@keeps_warnings
 def kbal_weights(
     X: Any,
     treat: Any,
@@ -135,6 +138,7 @@ def kbal_weights(
         )
         checks.refuse_leaks(dataset, [_TREAT])
         dataset, arms = code_arms(dataset, treated=treated, role=_TREAT)
+        warn_of_wild_values(dataset)
         # Effects are worked out later, by which time the user may have changed the arrays.
         block = {D if key == _TREAT else key: column.copy() for key, column in dataset.rows.collect().items()}
         if n_negative := np.count_nonzero(block.get(BASE_WEIGHT, np.zeros(0)) < 0):

@@ -1,5 +1,6 @@
 """Weights for a binary treatment, and the effects that they estimate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,8 @@ from gkrls_causal.balancing.table import BalanceTable
 from gkrls_causal.causal import checks, learners
 from gkrls_causal.causal.arguments import by_column, cluster_columns
 from gkrls_causal.causal.ate import ESTIMANDS, balanced_effect
+from gkrls_causal.causal.copies import with_copies
+from gkrls_causal.causal.events import count_events
 from gkrls_causal.causal.kbal_inference import VCOVS, infer
 from gkrls_causal.causal.kbal_result import BalancingWeights
 from gkrls_causal.causal.result import CausalResult
@@ -20,7 +23,10 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.options import check_choice, check_integer, listing
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.results.warned import keeps_warnings
 
 TARGET_ARMS = {"att": 1, "atc": 0, "ate": None}
 
@@ -49,6 +55,7 @@ class KernelWeights(BalancingWeights):
         """Whose average effect the weights estimate: "att", "atc" or "ate"."""
         return next(name for name, arm in TARGET_ARMS.items() if arm == self._problem.target_arm)
 
+    @keeps_warnings
     def effect(
         self,
         y: Any,
@@ -75,9 +82,10 @@ class KernelWeights(BalancingWeights):
             The result is then that of `dml_ate`.
         cluster : array-like or str, or a pair of them, optional
             Groups within which errors may be correlated.
-        vcov : {"estimated", "fixed", "bootstrap"}
-            Without a learner: allow for the weights being estimated; take them as fixed, as the paper does;
-            or resample and balance again.
+        vcov : {"estimated", "fixed", "bootstrap", "sandwich"}
+            Allow for the weights being estimated; or, without a learner, take them as fixed, as the paper
+            does, or resample and balance again. "sandwich" is "estimated" without the allowance for few
+            events, and with two-way clusters' variances simply added; with a learner it is as in `dml_plr`.
         n_draws : int
             The number of bootstrap draws.
         balance_on : {"covariates", "outcome"}
@@ -107,15 +115,17 @@ class KernelWeights(BalancingWeights):
             weights, observed = self._observe({Y: y}, clusters | supplied, data, missing)
             joined = _join(weights._problem.data, observed)
             checks.refuse_leaks(joined, [Y])
+            warn_of_wild_values(observed, [Y])
             if learner is None:
                 checks.outcome_profile(joined)
-                return weights._difference(observed, vcov, n_draws)
+                return weights._difference(joined, list(clusters), vcov, n_draws)
             problem, weighting = weights._problem, weights._weighting
             study = plan_study(
                 joined,
                 problem.arms,
                 clusters=list(clusters),
                 supplied=list(supplied),
+                vcov="sandwich" if vcov == "sandwich" else "auto",
                 n_folds=n_folds,
                 n_repeats=n_repeats,
                 random_state=problem.recipe.seed,
@@ -128,7 +138,7 @@ class KernelWeights(BalancingWeights):
 
     def _check_learner(self, learner: Any, vcov: str, in_outcome: bool) -> None:
         learners.check_learner(learner, "learner")
-        if vcov != "estimated":
+        if vcov not in ("estimated", "sandwich"):
             raise InputError(
                 f"vcov={vcov!r} is for the weighted difference alone. Leave it out, or the learner."
             )
@@ -141,16 +151,21 @@ class KernelWeights(BalancingWeights):
                 "in categorical= to kbal_weights."
             )
 
-    def _difference(self, observed: Dataset, vcov: str, n_draws: int) -> WeightedEffect:
+    def _difference(
+        self, joined: Dataset, clusters: Sequence[Role], vcov: str, n_draws: int
+    ) -> WeightedEffect:
         problem = self._problem
-        found = infer(problem, self._weighting, observed, {1: 1, 0: -1}, vcov, n_draws)
+        events = count_events(joined, problem.arms)
+        joined, clusters = with_copies(replace(joined, notes=()), [D], clusters, may_group=vcov != "fixed")
+        observed = replace(joined, levels={role: joined.levels[role] for role in clusters})
+        found = infer(problem, self._weighting, observed, {1: 1, 0: -1}, vcov, n_draws, unseen=events.overall)
         return WeightedEffect(
             terms=problem.arms.terms,
             values=np.array([found.estimate]),
             covariance=np.array([[found.variance]]),
             df=found.df,
             title=f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}",
-            notes=(*self._preamble, *self._notes, *found.notes),
+            notes=(*self._preamble, *self._notes, *found.notes, *observed.notes),
             n_obs=problem.data.n,
             _source=self,
         )

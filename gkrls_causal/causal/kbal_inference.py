@@ -1,23 +1,24 @@
 """A signed sum of the arms' weighted means, with its standard error."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.balancing import influence
-from gkrls_causal.balancing.basis import Basis
 from gkrls_causal.balancing.weighting import Weighting
+from gkrls_causal.causal.clustering import Clustering, clustering
+from gkrls_causal.causal.events import UNSEEN_EVENTS
+from gkrls_causal.causal.kbal_checks import check_bias, check_drift
 from gkrls_causal.causal.kbal_problem import FEWEST_PER_ARM, Problem
-from gkrls_causal.causal.score import Clustering, clustering
 from gkrls_causal.compute.rows import MemoryRows, Role
-from gkrls_causal.exceptions import ConvergenceWarning, InputError, OverlapWarning, warn
+from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.results.summary import format_number
 
-VCOVS = ("estimated", "fixed", "bootstrap")
+VCOVS = ("estimated", "fixed", "bootstrap", "sandwich")
 
 _INFLUENCE = Role("influence")
 _SAMPLED_POPULATION = (
@@ -41,10 +42,15 @@ def infer(
     vcov: str = "estimated",
     n_draws: int = 0,
     population_known: bool = False,
+    unseen: Sequence[float] = (),
 ) -> Inference:
-    """`observed` has `Y` and any clusters, for the first rows of the problem's data: all but a population."""
+    """`observed` has `Y` and any clusters, for the first rows of the problem's data: all but a population.
+
+    `unseen` is, for each arm, the sum of squares of further events that the default variance allows for.
+    """
     block, groups = observed.rows.collect(), weighting.groups
-    clusters = _clustering(problem, observed)
+    clusters = replace(_clustering(problem, observed), corrects=vcov != "sandwich")
+    unseen, vcov = unseen if vcov == "estimated" else (), "estimated" if vcov == "sandwich" else vcov
     # Leaving out the coarser clusters gives the more cautious residuals.
     coarser = clusters.roles[int(np.argmin(clusters.counts))] if clusters.roles else None
     n_others = problem.data.n - observed.n
@@ -75,11 +81,16 @@ def infer(
     if basis:
         unit = "cluster" if coarser else "row"
         method = f"They allow for the weights being estimated, and for the leverage of each {unit}."
-        notes = [clusters.note, method, *_check_bias(problem, weighting, basis, y, signs, variance)]
+        notes = [clusters.note, method, *[UNSEEN_EVENTS] * bool(unseen)]
+        cubes = [np.sum(weighting.chosen.weights[arm] ** 3) for arm in groups.arms]
+        variance += float(np.dot(unseen, cubes)) if unseen else 0.0
     elif vcov == "fixed":
         df, notes = clusters.df, [clusters.note, "They take the weights as fixed."]
     else:
         variance, notes = _bootstrap(weighting, signed_y, clusters, codes, n_draws)
+    if not problem.quiet:
+        notes += check_bias(problem, weighting, observed, signs, np.sqrt(variance))
+        notes += check_drift(problem, weighting, signed_y, np.sqrt(variance))
     if n_others:
         notes.append(_SAMPLED_POPULATION if from_population else "The population is taken as known.")
     return Inference(estimate, variance, df, tuple(notes))
@@ -117,21 +128,3 @@ def _bootstrap(
         )
         warn(f"{notes[-1]} Balance fewer dimensions, or use the default vcov.", ConvergenceWarning)
     return float(estimates.var(ddof=1)), notes
-
-
-def _check_bias(
-    problem: Problem, weighting: Weighting, basis: Basis, y: Vector, signs: Mapping[int, int], variance: float
-) -> list[str]:
-    """No standard error covers bias, so say when the outcome itself points to some."""
-    bias = sum(sign * influence.remaining_bias(weighting, basis, arm, y) for arm, sign in signs.items())
-    # A bias of one standard error lowers the coverage of a 95% interval to 83%.
-    if bias**2 <= variance + 1e-14 * np.var(y):
-        return []
-    note = (
-        f"A regression of the outcome on the kernel puts the bias from the remaining imbalance at "
-        f"{format_number(bias)}, which is more than the standard error and is not in the interval."
-    )
-    if not problem.quiet:
-        remedy = "" if problem.is_survey else " Pass learner=gkrls() to correct for it."
-        warn(note + remedy, OverlapWarning)
-    return [note]

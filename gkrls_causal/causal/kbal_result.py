@@ -20,7 +20,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_number
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.results.estimates import Estimates
-from gkrls_causal.results.summary import Summary
+from gkrls_causal.results.summary import Summary, footer
 
 _RATIO = Role("balancing ratio")
 
@@ -36,6 +36,8 @@ class BalancingWeights(ABC):
     _problem: Problem
     _weighting: Weighting
     _notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    """The warnings that were raised while the weights were found. Their effects carry them too."""
 
     @classmethod
     def _solve(cls, problem: Problem) -> Self:
@@ -185,7 +187,7 @@ class BalancingWeights(ABC):
             "rows with 90% of the weight": (f"{sum(map(n_carrying, unweighted))}", f"{self.n_carrying_90}"),
         }
         table = pd.DataFrame([(name, *pair) for name, pair in lines.items()], columns=["", "before", "after"])
-        return Summary(self._title, [table], [*self._preamble, *self._notes])
+        return Summary(self._title, [table], footer([*self._preamble, *self._notes], self.warnings))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Vector:
         return np.asarray(self.weights, dtype=dtype)

@@ -23,7 +23,9 @@ from gkrls_causal.inputs.frames import as_frame, as_series, check_aligned, has_n
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import Arms, D
+from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.warned import keeps_warnings
 
 _SAMPLE, _POPULATION = 0, 1
 
@@ -31,6 +33,7 @@ _SAMPLE, _POPULATION = 0, 1
 class SurveyWeights(BalancingWeights):
     """The result of `kbal_survey`: one weight for each row of the sample."""
 
+    @keeps_warnings
     def mean(
         self,
         y: Any,
@@ -52,8 +55,8 @@ class SurveyWeights(BalancingWeights):
         population_known : bool
             True if `population` is a census, or a table of cells with their counts. By default its rows are
             taken to be a sample too, whose error is part of the standard error.
-        vcov : {"estimated", "fixed"}
-            Allow for the weights being estimated, or take them as fixed.
+        vcov : {"estimated", "fixed", "sandwich"}
+            As in `KernelWeights.effect`.
         data, missing
             As in `KernelWeights.effect`.
 
@@ -61,11 +64,12 @@ class SurveyWeights(BalancingWeights):
         -------
         Estimates
         """
-        check_choice("vcov", vcov, ("estimated", "fixed"))
+        check_choice("vcov", vcov, ("estimated", "fixed", "sandwich"))
         is_known = check_flag("population_known", population_known)
         clusters = cluster_columns(cluster, self._problem.source.with_table(data).table)
         with threads(self._problem.n_jobs):
             weights, observed = self._observe({Y: y}, clusters, data, missing)
+            warn_of_wild_values(observed, [Y])
             found = infer(
                 weights._problem, weights._weighting, observed, {_SAMPLE: 1}, vcov, population_known=is_known
             )
@@ -91,6 +95,7 @@ class SurveyWeights(BalancingWeights):
         return (f"A sample of {sample:,} rows was weighted to a population given by {population:,} rows.",)
 
 
+@keeps_warnings
 def kbal_survey(
     sample: Any,
     population: Any,
@@ -155,6 +160,7 @@ def kbal_survey(
         )
         if len(dataset.levels[D]) < 2:
             raise InputError("Every row of sample, or of population, has a missing value, so none is left.")
+        warn_of_wild_values(dataset)
         counts = np.bincount(dataset.rows.collect([D])[D])
         problem = Problem(
             data=dataset,

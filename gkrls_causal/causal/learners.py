@@ -7,7 +7,7 @@ from sklearn.base import clone, is_classifier
 
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.models.estimators import GKRLS, GKRLSRegressor, gkrls
-from gkrls_causal.models.splits import factor_columns, probability_twin, without_offsets
+from gkrls_causal.models.splits import factor_columns, plain_columns, probability_twin, without_offsets
 
 
 def check_learner(learner: Any, argument: str) -> Any:
@@ -53,8 +53,19 @@ def declared_factors(learners: Iterable[Any], offered: Sequence[str]) -> set[str
     return {name for each in learners if isinstance(each, GKRLS) for name in factor_columns(each, offered)}
 
 
+def fixed_factors(learners: Iterable[Any], offered: Sequence[str]) -> set[str]:
+    """The columns that enter unpenalised, so that a factor among them has fixed effects."""
+    return {name for each in learners if isinstance(each, GKRLS) for name in plain_columns(each, offered)}
+
+
+def default_learner(is_binary: bool) -> GKRLS:
+    return gkrls(family="binomial" if is_binary else "gaussian")
+
+
 def outcome_learner(learner: Any, is_binary: bool) -> Any:
-    return require_fitting(gkrls() if learner is None else learner, is_binary, "learner", "y")
+    return (
+        default_learner(is_binary) if learner is None else require_fitting(learner, is_binary, "learner", "y")
+    )
 
 
 def mean_learner(treatment_learner: Any, learner: Any, is_binary: bool) -> Any:

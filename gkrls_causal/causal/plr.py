@@ -10,11 +10,13 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balancing.table import BalanceTable, balance_table, correlation_table
 from gkrls_causal.causal import export, learners
 from gkrls_causal.causal.checks import profile
+from gkrls_causal.causal.crossfit import Predictor, with_covariates
 from gkrls_causal.causal.diagnostics import warn_if_determined
 from gkrls_causal.causal.dml import DMLResult, pooled_fields
 from gkrls_causal.causal.folds import Split
 from gkrls_causal.causal.repeats import Prediction, Repeat, Representer, Scores, fitter, run_repeats
-from gkrls_causal.causal.score import LinearScore, solve
+from gkrls_causal.causal.score import LinearScore
+from gkrls_causal.causal.solver import solve
 from gkrls_causal.causal.study import Study, read_study
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.compute.threads import threads
@@ -22,9 +24,12 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_jobs
 from gkrls_causal.inputs.treatment import D
+from gkrls_causal.models import specs
+from gkrls_causal.models.estimators import gkrls
+from gkrls_causal.results.warned import keeps_warnings
 
 _FITTED = Role("fitted")
-_FITTED_TREATMENTS = Role("fitted treatments")
+"""The outcome's prediction, and then each treatment's."""
 _NOTHING_LEFT = 1e-12
 
 
@@ -34,14 +39,12 @@ class PartiallingOut(Scores):
 
     treatments: tuple[Role, ...]
     names: tuple[str, ...]
-    jointly: bool
-    """Whether one learner fitted the outcome and the treatments, so that one column holds them all."""
     products: Matrix | None = None
     """The mean of v v', once it is known."""
     theta: Vector | None = None
 
     def fitted(self, block: Block) -> tuple[Vector, Matrix]:
-        return block[_FITTED][:, 0], block[_FITTED][:, 1:] if self.jointly else block[_FITTED_TREATMENTS]
+        return block[_FITTED][:, 0], block[_FITTED][:, 1:]
 
     def residuals(self, block: Block) -> tuple[Vector, Matrix]:
         outcome, treatments = self.fitted(block)
@@ -61,7 +64,7 @@ class PartiallingOut(Scores):
 
     def term_score(self, block: Block, term: int) -> LinearScore:
         u, v = self.partialled(block, term)
-        return LinearScore(slope=-(v**2), offset=u * v)
+        return LinearScore(slope=-(v**2), offset=u * v, loading=v)
 
     def representer(self, block: Block, term: int) -> Representer:
         assert self.theta is not None
@@ -117,6 +120,7 @@ def residual_balance(study: Study, split: Split, propensity: Any) -> BalanceTabl
     )
 
 
+@keeps_warnings
 def dml_plr(
     y: Any,
     d: Any,
@@ -129,6 +133,7 @@ def dml_plr(
     folds: Any = None,
     cluster: Any = None,
     split_clusters: bool = False,
+    vcov: str = "auto",
     strata: Any = None,
     sample_weight: Any = None,
     treated: Any = None,
@@ -152,8 +157,8 @@ def dml_plr(
     X : table or list of str
         The covariates. With `data`, None is all its other columns.
     learner : estimator, optional
-        Any scikit-learn estimator, for the outcome; `gkrls()` by default. A classifier's probabilities are
-        used.
+        Any scikit-learn estimator, for the outcome. A classifier's probabilities are used. The default is
+        `gkrls()`, logistic for an outcome or treatment of zeros and ones.
     treatment_learner : estimator, optional
         The same for the treatments. By default `learner` serves them too.
     n_folds, n_repeats : int
@@ -165,6 +170,9 @@ def dml_plr(
     split_clusters : bool
         Spread each cluster over the folds, so that learners can fit the clusters' own effects. Standard
         errors stay clustered.
+    vcov : {"auto", "sandwich"}
+        "auto" allows for few or unequal clusters, few effective rows and few events. "sandwich" is the plain
+        variance, as in DoubleML, with the factor G / (G - 1) if there are G clusters.
     strata : array-like or str, optional
         Labels to spread evenly over the folds; by default a discrete treatment.
     sample_weight : array-like or str, optional
@@ -194,7 +202,7 @@ def dml_plr(
             y, d, X, kind="any", learners=[learner, treatment_learner], data=data, cluster=cluster,
             strata=strata, folds=folds, sample_weight=sample_weight, treated=treated, missing=missing,
             n_folds=n_folds, n_repeats=n_repeats, split_clusters=split_clusters, share_tuning=share_tuning,
-            random_state=random_state, n_jobs=n_jobs,
+            random_state=random_state, vcov=vcov, n_jobs=n_jobs,
         )  # fmt: skip
         return _estimate(learner, treatment_learner, study)
 
@@ -202,17 +210,23 @@ def dml_plr(
 def _estimate(learner: Any, treatment_learner: Any, study: Study) -> PLRResult:
     profiles = [profile(study.data, role) for role in study.treatments]
     for_y = learners.outcome_learner(learner, study.outcome.is_binary)
-    for_d = learners.mean_learner(treatment_learner, for_y, all(each.is_binary for each in profiles))
+    if learner is None and treatment_learner is None:
+        for_d = [learners.default_learner(each.is_binary) for each in profiles]
+    else:
+        all_binary = all(each.is_binary for each in profiles)
+        for_d = [learners.mean_learner(treatment_learner, for_y, all_binary)] * len(profiles)
     names = tuple(study.data.titles[role] for role in study.treatments)
     if len(set(names)) < len(names):
         raise InputError(f"d names a treatment twice: {max(names, key=names.count)!r}.")
     variances = np.array([each.variance for each in profiles])
+    is_linear = learner is None and not study.outcome.is_binary
+    uses = zip(["treatment"] if len(names) == 1 else [f"treatment {x}" for x in names], for_d, strict=True)
     with threads(study.n_jobs):
-        repeats = run_repeats(study, partial(_repeat, for_y, for_d, names, variances))
+        repeats = run_repeats(study, partial(_repeat, None if is_linear else for_y, for_d, names, variances))
     notes = [
         "Estimand: the partially linear coefficient; if effects vary, their mean weighted by the treatment's "
         "variance given the covariates.",
-        learners.describe(outcome=for_y, treatment=for_d),
+        learners.describe(outcome=for_y, **dict(uses)),
     ]
     unexplained = np.median([np.diag(each.scores.products) for each in repeats], axis=0) / variances
     for name, share in zip(names, unexplained, strict=True):
@@ -224,15 +238,45 @@ def _estimate(learner: Any, treatment_learner: Any, study: Study) -> PLRResult:
     )
 
 
-def _repeat(
-    for_y: Any, for_d: Any, names: tuple[str, ...], variances: Vector, study: Study, split: Split
-) -> Repeat:
-    scores = PartiallingOut(study.treatments, names, jointly=for_y is for_d)
-    if scores.jointly:
-        split = fitter(study, for_y).out_of_fold(split, [Y, *study.treatments], _FITTED)
+def _cross_fit(for_y: Any, for_d: list[Any], study: Study, split: Split) -> Split:
+    """Add `_FITTED`. With no `for_y`, the outcome is fitted by the partially linear model itself."""
+    targets = [Y, *study.treatments]
+    if all(each is for_y for each in for_d):
+        return fitter(study, for_y).out_of_fold(split, targets, _FITTED)
+    fitted = [Role(f"fitted {role.name}") for role in targets]
+    for learner, role, into in zip(for_d, targets[1:], fitted[1:], strict=True):
+        split = fitter(study, learner).out_of_fold(split, [role], into)
+    if for_y is None:
+        split = _through_treatments(study, split, fitted)
     else:
-        split = fitter(study, for_y).out_of_fold(split, [Y], _FITTED)
-        split = fitter(study, for_d).out_of_fold(split, study.treatments, _FITTED_TREATMENTS)
+        split = fitter(study, for_y).out_of_fold(split, [Y], fitted[0])
+    return replace(
+        split, data=split.data.assign(lambda block: {_FITTED: np.hstack([block[x] for x in fitted])})
+    )
+
+
+def _through_treatments(study: Study, split: Split, fitted: list[Role]) -> Split:
+    """Fit y = d' theta + g(X) on the training rows, and predict E[y | X] with d at its own prediction.
+
+    Fitted to X alone, the outcome would have d's effect as further noise, and every error in d's prediction
+    would pull the estimate towards zero. This way those errors cancel, as they do in linear regression.
+    """
+    data, names = with_covariates(split.data, study.treatments)
+    crossfitter = fitter(study, gkrls(terms=[specs.linear(*names), specs.kernel()]))
+    models = crossfitter.by_fold(replace(split, data=data), [Y])
+    sources = dict(zip(names, fitted[1:], strict=True))
+    at_means = {fold: [partial(_with_columns, model, sources)] for fold, [model] in models.items()}
+    return crossfitter.predict(split, at_means, fitted[0], 1)
+
+
+def _with_columns(model: Predictor, sources: dict[str, Role], block: Block) -> Matrix:
+    return model(block | {name: block[role][:, 0] for name, role in sources.items()})
+
+
+def _repeat(
+    for_y: Any, for_d: list[Any], names: tuple[str, ...], variances: Vector, study: Study, split: Split
+) -> Repeat:
+    scores, split = PartiallingOut(study.treatments, names), _cross_fit(for_y, for_d, study, split)
     rows = split.data.rows
     products = -rows.sum(lambda block: scores.score(block).sums(block[WEIGHT])[0]) / rows.n
     for name, left in zip(names, np.diag(products) / variances, strict=True):

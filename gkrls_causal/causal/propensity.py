@@ -13,12 +13,14 @@ from gkrls_causal.causal.diagnostics import warn_if_determined
 from gkrls_causal.causal.folds import Split
 from gkrls_causal.causal.repeats import Repeat, fitter
 from gkrls_causal.causal.study import Study
+from gkrls_causal.causal.trimming import in_words
 from gkrls_causal.compute.rows import Block, Role, length
 from gkrls_causal.exceptions import InputError, OverlapWarning, warn
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.inputs.treatment import D
 
 _NOTABLE_SHARE = 0.01
+_NOTABLE_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
@@ -98,10 +100,10 @@ def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[s
     determined = warn_if_determined(scores.arms.title, unexplained.min())
     notes = [*determined]
 
-    bounds = f"outside [{scores.trim:g}, {1 - scores.trim:g}]"
+    bounds, trims = in_words(scores.bounds.trimmed), scores.bounds.trimmed.any()
     rows = f"{n_trimmed:,} rows ({n_trimmed / n:.1%}{', the median over repeats' * (len(repeats) > 1)})"
     if not n_trimmed:
-        notes.append(f"No propensity was {bounds}." if scores.trim else "Propensities were not trimmed.")
+        notes.append(f"No propensity was {bounds}." if trims else "Propensities were not trimmed.")
     elif scores.drop:
         notes.append(f"{rows} with a propensity {bounds} were dropped, so the target is now the rest.")
     else:
@@ -114,10 +116,18 @@ def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[s
             "They were dropped, which changes the target" if scores.drop else "Their effect is extrapolated"
         )
         others = 'estimand="overlap"' if scores.population is not None else 'estimand="att" or "overlap"'
+        poor = in_words(scores.bounds.poor) if scores.bounds.poor.any() else "of 0 or 1"
         warn(
-            f"{n_unmatched:,} of {n:,} rows have a propensity {bounds if scores.trim else 'of 0 or 1'}: "
+            f"{n_unmatched:,} of {n:,} rows have a propensity {poor}: "
             f"almost nobody like them is in the other arm. {effect}. Consider dml_ate with {others}; the ATT "
             "needs controls only where there are treated rows.",
+            OverlapWarning,
+        )
+    if (raised := tallies[0].raised / tallies[0].target) > _NOTABLE_WEIGHT:
+        warn(
+            f"Clipping to trim={scores.bounds.trimmed[0]:g} gives rows that are unlike the target weights "
+            f"that add up to {raised:.0%} of it. Leave trim out, and only the weights' denominator is "
+            "bounded.",
             OverlapWarning,
         )
     return n_trimmed, notes

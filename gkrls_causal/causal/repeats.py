@@ -6,11 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from gkrls_causal.arrays import Mask, Vector
+from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.causal.checks import nested_factors
+from gkrls_causal.causal.clustering import Clustering
 from gkrls_causal.causal.crossfit import CrossFitter
 from gkrls_causal.causal.folds import Split
-from gkrls_causal.causal.score import LinearScore, Solution, median_rule, solve
+from gkrls_causal.causal.score import LinearScore, Solution, median_rule
+from gkrls_causal.causal.solver import solve
 from gkrls_causal.causal.study import Study
 from gkrls_causal.compute.backends import distribute, on_backend
 from gkrls_causal.compute.progress import progress
@@ -82,7 +84,7 @@ def run_repeats(study: Study, estimate: Callable[[Study, Split], Repeat]) -> tup
 
 def _run_repeat(study: Study, estimate: Callable[[Study, Split], Repeat], number: int) -> Repeat:
     split = study.split(number)
-    if number == 0 and study.held_together and (nested := nested_factors(split)):
+    if number == 0 and study.held_together and not study.copies and (nested := nested_factors(split)):
         warn(
             f"No level of {listing(nested)} is in more than one fold, because the folds hold whole clusters. "
             "Held-out rows get no effect of their own level, so confounding at that level is not removed. If "
@@ -91,10 +93,16 @@ def _run_repeat(study: Study, estimate: Callable[[Study, Split], Repeat], number
     return estimate(study, split)
 
 
-def pool(study: Study, repeats: Sequence[Repeat], score: Callable[[Any, Block], LinearScore]) -> Solution:
+def pool(
+    repeats: Sequence[Repeat],
+    score: Callable[[Any, Block], LinearScore],
+    clusters: Clustering,
+    reported: Matrix | None = None,
+    tested: Matrix | None = None,
+) -> Solution:
     """Solve `score(scores, block)` in every repeat, and pool the solutions."""
     return median_rule(
-        [solve(each.split.data.rows, partial(score, each.scores), study.clusters) for each in repeats]
+        [solve(x.split.data.rows, partial(score, x.scores), clusters, reported, tested) for x in repeats]
     )
 
 

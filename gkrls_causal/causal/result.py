@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, ndtr
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.causal.score import Solution
 from gkrls_causal.inputs.options import check_integer, check_level, check_seed
-from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.estimates import Estimates, critical_value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,9 +46,13 @@ class Effects(Estimates):
         values, vectors = np.linalg.eigh(self.covariance[varying] / np.outer(errors, errors))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         largest = np.abs(rng.standard_normal((n_draws, len(errors))) @ root).max(axis=1)
-        if np.isfinite(self.df):
-            largest /= np.sqrt(rng.chisquare(self.df, n_draws) / self.df)
-        margin = np.quantile(largest, level) * self._errors
+        if self._term_df is None:
+            if np.isfinite(self.df):
+                largest /= np.sqrt(rng.chisquare(self.df, n_draws) / self.df)
+            margin = np.quantile(largest, level) * self._errors
+        else:
+            # Each term's t is taken as far into its tail as the normal draws went into theirs.
+            margin = critical_value(2 * ndtr(np.quantile(largest, level)) - 1, self._term_df) * self._errors
         return self.values - margin, self.values + margin
 
 
@@ -92,24 +96,27 @@ class RatioEstimates(Estimates):
 
 
 def effects(
-    solution: Solution, terms: Sequence[str], df: float, title: str, notes: Sequence[str], **grid: Any
+    solution: Solution, terms: Sequence[str], title: str, notes: Sequence[str], **grid: Any
 ) -> Effects:
-    values, covariance = solution
-    return Effects(
-        terms=tuple(terms),
-        values=values,
-        covariance=covariance,
-        df=df,
-        title=title,
-        notes=tuple(notes),
-        grid=grid,
-    )
+    return Effects(**estimate_fields(solution, notes), terms=tuple(terms), title=title, grid=grid)
+
+
+def estimate_fields(solution: Solution, notes: Sequence[str]) -> dict[str, Any]:
+    """The fields of `Estimates` that a solution fills."""
+    df = np.array(np.broadcast_to(solution.df, len(solution.values)), dtype=float)
+    return {
+        "values": solution.values,
+        "covariance": solution.covariance,
+        "df": float(df.min()),
+        "_term_df": df if df.min() < df.max() else None,
+        "notes": (*notes, *solution.notes),
+    }
 
 
 def wald_p_value(values: Vector, covariance: Any, df: float) -> float:
     """The test that all `values` are zero; NaN if there are too few clusters to make it."""
     size, errors = len(values), np.sqrt(np.diag(covariance))
-    if size > df or not errors.all():
+    if size >= df + 1 or not errors.all():
         return np.nan
     statistic = values / errors @ np.linalg.pinv(covariance / np.outer(errors, errors)) @ (values / errors)
     if np.isinf(df):

@@ -14,17 +14,20 @@ from gkrls_causal.causal.propensity import Known
 from gkrls_causal.causal.repeats import run_repeats
 from gkrls_causal.causal.stages import Residualised, Stages, variation
 from gkrls_causal.causal.study import Study, read_study
+from gkrls_causal.causal.trimming import Bounds, check_trim
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.options import check_choice, check_jobs, check_number
+from gkrls_causal.inputs.options import check_choice, check_jobs
 from gkrls_causal.models.estimators import GKRLS
 from gkrls_causal.results.summary import format_number
+from gkrls_causal.results.warned import keeps_warnings
 
 # About the 5% point of chi-squared on one degree of freedom.
 _CLEAR_GAIN = 4.0
 
 
+@keeps_warnings
 def rlearner(
     y: Any,
     d: Any,
@@ -36,12 +39,13 @@ def rlearner(
     effect_modifiers: Any = None,
     outcome_model: str = "by_arm",
     propensity: Any = None,
-    trim: float = 0.01,
+    trim: float | None = None,
     n_folds: int = 5,
     n_repeats: int = 1,
     folds: Any = None,
     cluster: Any = None,
     split_clusters: bool = False,
+    vcov: str = "auto",
     strata: Any = None,
     sample_weight: Any = None,
     treated: Any = None,
@@ -73,7 +77,7 @@ def rlearner(
         Take m = e * mu1 + (1 - e) * mu0 from a fit in each arm, or fit m directly as Nie and Wager do.
     n_folds, n_repeats, folds, cluster, split_clusters, strata, sample_weight, treated, data, missing
         As in `dml_plr`.
-    share_tuning, random_state, n_jobs
+    vcov, share_tuning, random_state, n_jobs
         As in `dml_plr`.
 
     Returns
@@ -81,7 +85,7 @@ def rlearner(
     RLearnerResult
     """
     pooled = check_choice("outcome_model", outcome_model, ("by_arm", "pooled")) == "pooled"
-    trim = check_number("trim", trim, 0, 0.5, allow_low=True)
+    trim = check_trim(trim)
     learners.check_learner(learner, "learner")
     learners.check_learner(treatment_learner, "treatment_learner")
     _check_effect_learner(effect_learner)
@@ -92,7 +96,7 @@ def rlearner(
             data=data, cluster=cluster, strata=strata, folds=folds, sample_weight=sample_weight,
             treated=treated, missing=missing, n_folds=n_folds, n_repeats=n_repeats,
             split_clusters=split_clusters, share_tuning=share_tuning, random_state=random_state,
-            n_jobs=n_jobs,
+            vcov=vcov, n_jobs=n_jobs,
         )  # fmt: skip
         assert study.arms is not None
         names = study.data.schema.names
@@ -107,9 +111,8 @@ def rlearner(
             effect_learner = learners.kernel_only(learner, same_columns=names == study.data.schema.names)
         for_y = learners.outcome_learner(learner, study.outcome.is_binary)
         for_d = None if known else learners.propensity_learner(treatment_learner, for_y)
-        stages = Stages(
-            for_y, for_d, effect_learner, names, Residualised(study.arms, trim=trim, pooled=pooled), missing
-        )
+        scores = Residualised(study.arms, Bounds.choose(study, trim, [0, 1], bool(known)), pooled=pooled)
+        stages = Stages(for_y, for_d, effect_learner, names, scores, missing)
         return _estimate(stages, known.attach(study) if known else study)
 
 

@@ -1,16 +1,13 @@
-"""The one solver. Every estimand is the root of a weighted sum of scores that are linear in it."""
+"""Scores that are linear in an estimand, their root, and the estimate with its covariance."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gkrls_causal.arrays import Array, Indices, Matrix, Vector
-from gkrls_causal.causal.folds import FOLD
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
-from gkrls_causal.engine.sandwich import check_cluster_count, cluster_meat, cluster_sizes
+from gkrls_causal.arrays import Array, Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Rows
 from gkrls_causal.exceptions import InputError
 
 _COLLINEAR = 1e-11
@@ -21,98 +18,94 @@ class LinearScore(NamedTuple):
     """psi = offset + slope * theta, with a column for each term.
 
     Given a `basis` b, the effect in a row is b' theta, and psi = b * (offset + slope * b' theta).
+    The offset moves by `loading` when the row's outcome moves by 1.
     """
 
     slope: Array | float
     offset: Array
     basis: Matrix | None = None
+    loading: Array | float = 1.0
 
     def sums(self, weight: Vector) -> tuple[Matrix, Vector]:
         """The weighted sums of psi's Jacobian, and of psi at zero."""
-        slope, offset = self._columns()
+        slope, offset = self.columns(self.slope), self.columns(self.offset)
         if self.basis is None:
-            return np.diag(weight @ np.broadcast_to(slope, offset.shape)), weight @ offset
+            return np.diag(weight @ slope), weight @ offset
         return self.basis.T @ (weight[:, None] * slope * self.basis), (weight * offset[:, 0]) @ self.basis
 
-    def at(self, theta: Vector) -> Matrix:
-        slope, offset = self._columns()
-        if self.basis is None:
-            return np.asarray(offset + slope * theta)
-        return np.asarray(self.basis * (offset + slope * (self.basis @ theta)[:, None]))
+    def errors(self, theta: Vector) -> Matrix:
+        """psi before any basis multiplies it."""
+        effect = theta if self.basis is None else (self.basis @ theta)[:, None]
+        return np.asarray(self.columns(self.offset) + self.columns(self.slope) * effect)
 
-    def _columns(self) -> tuple[Matrix, Matrix]:
-        slope, offset = np.atleast_1d(self.slope), self.offset
-        return slope.reshape(len(slope), -1), offset.reshape(len(offset), -1)
+    def along_basis(self, values: Matrix) -> Matrix:
+        return values if self.basis is None else self.basis * values
 
-
-class Solution(NamedTuple):
-    values: Vector
-    covariance: Matrix
-
-    def transform(self, values: Vector, jacobian: Matrix) -> "Solution":
-        """The delta method."""
-        return Solution(values, jacobian @ self.covariance @ jacobian.T)
+    def columns(self, values: Array | float) -> Matrix:
+        """The values in the shape of the offset, with one column or one for each term."""
+        values, n = np.atleast_1d(values), len(self.offset)
+        return np.broadcast_to(values.reshape(len(values), -1), (n, self.offset.size // n))
 
 
 @dataclass(frozen=True)
-class Clustering:
-    """Which rows' scores may be correlated. `side` is the width of the grid of two-way folds."""
+class Root:
+    """The theta at which sum(weight * psi) = 0. `bread` inverts minus that sum's Jacobian."""
 
-    roles: tuple[Role, ...] = ()
-    counts: tuple[int, ...] = ()
-    side: int = 1
+    score: Callable[[Block], LinearScore]
+    theta: Vector
+    bread: Matrix
 
-    @property
-    def df(self) -> float:
-        return min(self.counts) - 1 if self.counts else np.inf
+    @classmethod
+    def find(cls, rows: Rows, score: Callable[[Block], LinearScore]) -> "Root":
+        jacobian, total = rows.sum(lambda block: score(block).sums(block[WEIGHT]))
+        bread = _inverse(-jacobian)
+        return cls(score, bread @ total, bread)
 
-    @property
-    def note(self) -> str:
-        if not self.roles:
-            return "Standard errors are heteroskedasticity-robust."
-        sizes = " by ".join(f"{count:,}" for count in self.counts)
-        kind = "clustered" if len(self.roles) == 1 else "two-way clustered"
-        note = f"Standard errors are {kind} ({sizes} clusters), with the factor G / (G - 1)."
-        excess = f" If dependence is weak they are too large, by up to {np.sqrt(2 * self.side):.1f} times."
-        return note + excess * (len(self.roles) == 2)
+    def influence(self, block: Block) -> Matrix:
+        """Each row's part in the error of theta."""
+        score = self.score(block)
+        return self._carried(block, score, score.errors(self.theta))
 
-    def meat(self, rows: Rows, scores: Callable[[Block], Matrix]) -> Matrix:
-        """The variance of the sum of the scores.
+    def loadings(self, block: Block) -> Matrix:
+        """How far theta moves when each row's outcome moves by 1."""
+        score = self.score(block)
+        return self._carried(block, score, score.columns(score.loading))
 
-        Two-way clusters are totalled within each cell of folds (Chiang et al. 2022). A cell holds one in
-        `side` of a cluster's pairs of rows, hence that factor.
-        """
-        if not self.roles:
-            return rows.sum(lambda block: _squares(scores(block)))
+    def leverage(self, block: Block, of_outcome: bool = False) -> Matrix:
+        """Each row's share in the Jacobian, or in the loadings of its arm: in all, or for each term."""
+        score = self.score(block)
+        size = np.abs(score.columns(score.loading if of_outcome else score.slope)) * block[WEIGHT][:, None]
+        if score.basis is None:
+            return np.asarray(size * self.bread.diagonal())
+        return np.asarray(size * np.sum(score.basis @ self.bread * score.basis, axis=1, keepdims=True))
 
-        def totals(block: Block, members: Any) -> Matrix:
-            return np.asarray(members @ scores(block))
-
-        ways = [cluster_meat(rows, totals, partial(self._codes, way)) for way in range(len(self.roles))]
-        return np.asarray(sum(way.products for way in ways) * self.side * (self.df + 1) / self.df)
-
-    def _codes(self, way: int, block: Block) -> Indices:
-        codes = block[self.roles[way]]
-        return codes if self.side == 1 else codes.astype(np.int64) * self.side**2 + block[FOLD]
+    def _carried(self, block: Block, score: LinearScore, values: Matrix) -> Matrix:
+        return np.asarray(score.along_basis(values * block[WEIGHT][:, None]) @ self.bread.T)
 
 
-def clustering(rows: Rows, roles: Sequence[Role]) -> Clustering:
-    counts = [len(cluster_sizes(rows, partial(_column, role))[0]) for role in roles]
-    for role, count in zip(roles, counts, strict=True):
-        check_cluster_count(count, role.name)
-    return Clustering(tuple(roles), tuple(counts))
+@dataclass(frozen=True)
+class Solution:
+    """Estimates and their covariance, which it unpacks to."""
 
+    values: Vector
+    covariance: Matrix
+    df: Vector | float = np.inf
+    """The degrees of freedom of each estimate."""
+    test_df: float = np.inf
+    """Those of the joint test that was asked for."""
+    notes: tuple[str, ...] = ()
+    """How the covariance was found, in words for a footer."""
 
-def solve(rows: Rows, score: Callable[[Block], LinearScore], clusters: Clustering) -> Solution:
-    """The root of sum(weight * psi) = 0, and its sandwich covariance."""
-    jacobian, total = rows.sum(lambda block: score(block).sums(block[WEIGHT]))
-    bread = _inverse(-jacobian)
-    theta = bread @ total
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.values, self.covariance))
 
-    def influence(block: Block) -> Matrix:
-        return np.asarray((block[WEIGHT][:, None] * score(block).at(theta)) @ bread)
+    def transform(self, values: Vector, jacobian: Matrix) -> "Solution":
+        """The delta method. Each new estimate gets the fewest degrees of freedom of those that it uses."""
+        df = np.where(jacobian != 0, self.df, np.inf).min(axis=1)
+        return replace(self, values=values, covariance=jacobian @ self.covariance @ jacobian.T, df=df)
 
-    return Solution(theta, clusters.meat(rows, influence))
+    def select(self, terms: slice) -> "Solution":
+        return self.transform(self.values[terms], np.eye(len(self.values))[terms])
 
 
 def median_rule(solutions: Sequence[Solution]) -> Solution:
@@ -132,7 +125,13 @@ def median_rule(solutions: Sequence[Solution]) -> Solution:
     gaps = np.abs(np.log((own + _TINY) / (variances + _TINY))).sum(axis=1)
     typical = spreads[gaps <= np.median(gaps)].mean(axis=0)
     scale = np.sqrt(np.divide(variances, np.diag(typical), out=np.zeros(len(values)), where=variances > 0))
-    return Solution(values, typical * np.outer(scale, scale))
+    return Solution(
+        values,
+        typical * np.outer(scale, scale),
+        np.median([np.broadcast_to(each.df, len(values)) for each in solutions], axis=0),
+        float(np.median([each.test_df for each in solutions])),
+        tuple(dict.fromkeys(note for each in solutions for note in each.notes)),
+    )
 
 
 def _inverse(information: Matrix) -> Matrix:
@@ -145,11 +144,3 @@ def _inverse(information: Matrix) -> Matrix:
             "population. Leave it out, or merge it with another."
         )
     return np.asarray(np.linalg.inv(information / scale) / scale)
-
-
-def _squares(values: Matrix) -> Matrix:
-    return np.asarray(values.T @ values)
-
-
-def _column(role: Role, block: Block) -> Indices:
-    return block[role]

@@ -16,13 +16,14 @@ from scipy.optimize import brentq
 from gkrls_causal.arrays import Vector
 from gkrls_causal.causal.arguments import covariate_names
 from gkrls_causal.causal.repeats import Repeat, Scores
-from gkrls_causal.causal.score import LinearScore, Solution, median_rule, solve
+from gkrls_causal.causal.score import LinearScore, Solution, median_rule
+from gkrls_causal.causal.solver import solve
 from gkrls_causal.causal.study import Study
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.exceptions import InputError, OverlapWarning, warn
 from gkrls_causal.inputs.options import check_number
 from gkrls_causal.results.estimates import critical_value
-from gkrls_causal.results.summary import Summary
+from gkrls_causal.results.summary import Summary, footer
 
 _ALMOST_ALL = 1 - 1e-12
 
@@ -38,9 +39,9 @@ class Elements(NamedTuple):
 def _joint_score(scores: Scores, term: int, block: Block) -> LinearScore:
     effect, (residual, weight, square) = scores.term_score(block, term), scores.representer(block, term)
     offset = np.column_stack([effect.offset, residual**2, -effect.slope, square, weight**2])
-    slope = np.full(offset.shape, -1.0)
-    slope[:, 0] = effect.slope
-    return LinearScore(slope, offset)
+    slope, loading = np.full(offset.shape, -1.0), np.zeros(offset.shape)
+    slope[:, 0], loading[:, 0] = effect.slope, effect.loading
+    return LinearScore(slope, offset, loading=loading)
 
 
 def elements(study: Study, repeats: Sequence[Repeat], term: int) -> list[Elements]:
@@ -73,6 +74,8 @@ class Sensitivity:
     term : str
     cf_y, cf_d, rho, null, level : float
         As they were given.
+    warnings : tuple of str
+        Those of the fit, and of this analysis.
     """
 
     term: str
@@ -81,6 +84,7 @@ class Sensitivity:
     rho: float
     null: float
     level: float
+    warnings: tuple[str, ...] = ()
     _df: float
     _solutions: tuple[Solution, ...]
 
@@ -159,7 +163,7 @@ class Sensitivity:
             f"{self.conf_robustness_value:.1%} to bring the confidence limit there.",
             f"rho = {self.rho:g}. Each confidence limit is one-sided, at {100 * self.level:g}%.",
         ]
-        return Summary("Sensitivity to a confounder that was left out", [table], notes)
+        return Summary("Sensitivity to a confounder that was left out", [table], footer(notes, self.warnings))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -14,14 +14,14 @@ from gkrls_causal.causal.crossfit import CrossFitter
 from gkrls_causal.causal.folds import FOLD, Split
 from gkrls_causal.causal.propensity import with_propensity
 from gkrls_causal.causal.repeats import Prediction, Repeat, fitter
-from gkrls_causal.causal.score import solve
+from gkrls_causal.causal.solver import solve
 from gkrls_causal.causal.study import Study
 from gkrls_causal.causal.targeting import PRIORITY
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.engine.dependence import AVERAGING
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.models.answers import AVERAGING
 from gkrls_causal.models.estimators import GKRLS, gkrls
 
 EFFECT = Role("effect")
@@ -76,6 +76,8 @@ class Stages:
         last = fitter(study, self.effect)
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
         split = last.predict(split, models, EFFECT, 1)
+        if study.outcome.is_binary:
+            split = replace(split, data=split.data.assign(lambda block: {EFFECT: block[EFFECT].clip(-1, 1)}))
         if scores.pooled:
 
             def arm_means(block: Block) -> Block:
@@ -110,7 +112,8 @@ class Stages:
         def log_squares(block: Block) -> Block:
             u, v = scores.residuals(block)
             # The floor keeps residuals near zero from becoming outliers of the logarithm.
-            return {_LOG_SQUARE: np.log((u - v * uv / vv) ** 2 / (uu or 1.0) + 0.01)}
+            # This fit only sets precisions, so it has no population to be weighted to.
+            return {_LOG_SQUARE: np.log((u - v * uv / vv) ** 2 / (uu or 1.0) + 0.01), WEIGHT: np.ones(len(u))}
 
         noise = CrossFitter(gkrls(bandwidth="paper"))
         data = only(split.data.assign(log_squares), self.modifiers)

@@ -10,17 +10,28 @@ import pandas as pd
 
 from gkrls_causal.causal import checks
 from gkrls_causal.causal.arguments import by_column, cluster_columns
+from gkrls_causal.causal.clustering import VCOVS, Clustering, clustering
+from gkrls_causal.causal.copies import COPIES, with_copies
+from gkrls_causal.causal.events import Events, count_events
 from gkrls_causal.causal.folds import FOLD, STRATA, Split, check_enough_clusters, deal
 from gkrls_causal.causal.learners import declared_factors
-from gkrls_causal.causal.score import Clustering, clustering
+from gkrls_causal.causal.levels import check_small_levels
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.frames import as_frame, has_names, is_dask
-from gkrls_causal.inputs.options import check_flag, check_integer, check_jobs, check_seed, listing
+from gkrls_causal.inputs.options import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_jobs,
+    check_seed,
+    listing,
+)
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.inputs.treatment import Arms, D, code_arms, code_counted, count_values, treatment_inputs
+from gkrls_causal.inputs.wild import warn_of_wild_values
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,7 @@ class Study:
     arms: Arms | None
     outcome: checks.Profile
     clusters: Clustering = field(default_factory=Clustering)
+    events: Events = field(default_factory=Events)
     treatments: tuple[Role, ...] = (D,)
     supplied: tuple[Role, ...] = ()
     """The columns of folds that the user gave, one for each repeat."""
@@ -49,6 +61,16 @@ class Study:
     def held_together(self) -> tuple[Role, ...]:
         return () if self.split_clusters else self.clusters.roles
 
+    @property
+    def copies(self) -> bool:
+        """Whether the clusters are only sets of repeated rows."""
+        return self.clusters.roles == (COPIES,)
+
+    @property
+    def for_parts(self) -> Clustering:
+        """For groups and projections, any part of which may be short of rows or of events."""
+        return replace(self.clusters, insists=True, unseen=self.events.in_parts)
+
     def split(self, repeat: int) -> Split:
         """The folds of one repeat. The first uses the call's own seed."""
         seed = self.seed if repeat == 0 else int(np.random.default_rng([self.seed, repeat]).integers(2**31))
@@ -59,7 +81,7 @@ class Study:
             within = self.clusters.roles[:1] if self.split_clusters else ()
             rng = np.random.default_rng(seed)
             data = deal(self.data, self.n_folds, [*within, *strata], self.held_together, rng)
-        side = self.clusters.side
+        data, side = replace(data, clusters=self.held_together, cross_fitted=True), self.clusters.side
         split = Split(data, self.n_folds if side == 1 else side**2, seed, side)
         return checks.check_split(split, self.arms, self.held_together if self.supplied else ())
 
@@ -139,10 +161,14 @@ def read_study(
     if dataset.in_memory:
         # Diagnostics are worked out on demand, by which time the user may have changed the arrays.
         dataset = dataset.assign(_copy)
-    study = plan_study(dataset, arms, clusters=list(clusters), supplied=list(supplied), **design)
+    warn_of_wild_values(dataset, [Y, *treatments])
+    study = plan_study(
+        dataset, arms, clusters=list(clusters), supplied=list(supplied), treatments=list(treatments), **design
+    )
+    check_small_levels(dataset, arms, study.treatments, study.held_together, learners, kind == "any")
     indexed = [x.index for x in (data, X, y, d) if isinstance(x, pd.Series | pd.DataFrame)]
     dtypes = factor_dtypes(dataset, data if by_name else X)
-    return replace(study, treatments=tuple(treatments), dtypes=dtypes, index=next(iter(indexed), None))
+    return replace(study, dtypes=dtypes, index=next(iter(indexed), None))
 
 
 def _clusters_in_formulas(learners: Sequence[Any], clusters: Mapping[Role, Any], table: Any) -> list[str]:
@@ -158,6 +184,8 @@ def plan_study(
     *,
     clusters: Sequence[Role] = (),
     supplied: Sequence[Role] = (),
+    treatments: Sequence[Role] = (D,),
+    vcov: str = "auto",
     n_folds: int = 5,
     n_repeats: int = 1,
     split_clusters: bool = False,
@@ -182,11 +210,16 @@ def plan_study(
     if arms is not None:
         least = min(n_folds, 5) if supplied else n_folds
         checks.check_arms(data, arms, clusters, least, whole_clusters=not split_clusters)
+    outcome, events = checks.outcome_profile(data), count_events(data, arms)
+    data, clusters = with_copies(data, treatments, clusters, may_group=not supplied)
+    dependence = clustering(data.rows, clusters, check_choice("vcov", vcov, VCOVS))
     return Study(
         data,
         arms,
-        outcome=checks.outcome_profile(data),
-        clusters=replace(clustering(data.rows, clusters), side=n_folds if two_way else 1),
+        outcome,
+        clusters=replace(dependence, side=n_folds if two_way else 1, unseen=events.overall),
+        events=events,
+        treatments=tuple(treatments),
         supplied=tuple(supplied),
         n_folds=n_folds,
         n_repeats=n_repeats,

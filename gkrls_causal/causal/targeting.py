@@ -13,10 +13,11 @@ from scipy.special import stdtr, xlogy
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.causal.folds import FOLD
-from gkrls_causal.causal.heterogeneity import GROUP, along, equality_note, indicators
+from gkrls_causal.causal.heterogeneity import GROUP, along, differences, indicators, test_note
 from gkrls_causal.causal.repeats import Repeat
-from gkrls_causal.causal.result import Effects, effects
-from gkrls_causal.causal.score import LinearScore, Solution, median_rule, solve
+from gkrls_causal.causal.result import Effects, effects, estimate_fields
+from gkrls_causal.causal.score import LinearScore, Solution, median_rule
+from gkrls_causal.causal.solver import solve
 from gkrls_causal.causal.study import Study
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, length
 from gkrls_causal.exceptions import InputError
@@ -25,6 +26,7 @@ from gkrls_causal.results.estimates import Estimates
 PRIORITY = Role("priority")
 
 _SIGNAL = Role("signal")
+_LOADING = Role("loading")
 _ROUNDING = 1e-18
 
 
@@ -51,19 +53,16 @@ class TargetingCurve(Effects):
 
 
 def calibration(study: Study, repeats: Sequence[Repeat], notes: Sequence[str]) -> Calibration:
-    values, covariance = median_rule([_calibration(study, each) for each in repeats])
+    solution = median_rule([_calibration(study, each) for each in repeats])
     reading = (
         "A slope of 1 means that predicted differences are of the right size, and 0 that they are noise."
     )
-    if not covariance.any():
+    if not solution.covariance.any():
         reading = "The predicted effect is constant, so there is no evidence of heterogeneity."
     return Calibration(
         terms=("slope",),
-        values=values,
-        covariance=covariance,
-        df=study.clusters.df,
         title="Calibration test of heterogeneity",
-        notes=(reading, "The p-value is one-sided.", *notes),
+        **estimate_fields(solution, [reading, "The p-value is one-sided.", *notes]),
     )
 
 
@@ -81,13 +80,12 @@ def _calibration(study: Study, repeat: Repeat) -> Solution:
     def score(block: Block) -> LinearScore:
         u, v = scores.residuals(block)
         centred = block[PRIORITY] - centres[block[FOLD]]
-        return LinearScore(-(v**2), u * v, np.column_stack([~np.isnan(centred), np.nan_to_num(centred)]))
+        return LinearScore(-(v**2), u * v, np.column_stack([~np.isnan(centred), np.nan_to_num(centred)]), v)
 
     information = -np.diag(rows.sum(lambda block: score(block).sums(block[WEIGHT])[0]))
     if information[1] <= _ROUNDING * study.outcome.variance * information[0]:
-        return Solution(np.zeros(1), np.zeros((1, 1)))
-    values, covariance = solve(rows, score, study.clusters)
-    return Solution(values[1:], covariance[1:, 1:])
+        return Solution(np.zeros(1), np.zeros((1, 1)), study.clusters.df)
+    return solve(rows, score, study.clusters, np.eye(2)[1:])
 
 
 def _ranked_folds(block: Block, within_folds: bool) -> list[Any]:
@@ -98,7 +96,7 @@ def _ranked_folds(block: Block, within_folds: bool) -> list[Any]:
 
 
 def sorted_effects(study: Study, repeats: Sequence[Repeat], n_groups: int, notes: Sequence[str]) -> Effects:
-    solutions = []
+    solutions, gaps = [], differences(n_groups)
     for split, scores, *_ in repeats:
         block, rng = split.data.rows.collect(), np.random.default_rng(split.seed)
         group = np.full(length(block), -1)
@@ -109,15 +107,15 @@ def sorted_effects(study: Study, repeats: Sequence[Repeat], n_groups: int, notes
         if (fewest := np.bincount(group + 1, minlength=n_groups + 1)[1:].min()) < 10:
             raise InputError(f"n_groups={n_groups} leaves a group of {fewest} rows. Ask for fewer groups.")
         score = partial(along, partial(indicators, n_groups), 0, scores)
-        solutions.append(solve(MemoryRows(block | {GROUP: group}), score, study.clusters))
-    solution, df = median_rule(solutions), study.clusters.df
+        solutions.append(solve(MemoryRows(block | {GROUP: group}), score, study.for_parts, tested=gaps))
+    solution = median_rule(solutions)
     notes = [
         "Q1 has the lowest predicted effects.",
-        *equality_note(solution, df, "the groups' effects"),
+        *test_note(solution, gaps, "the groups' effects are equal"),
         *notes,
     ]
     terms = [f"Q{number + 1}" for number in range(n_groups)]
-    return effects(solution, terms, df, "Average effect by quantile of the predicted effect", notes)
+    return effects(solution, terms, "Average effect by quantile of the predicted effect", notes)
 
 
 def targeting_curve(
@@ -127,32 +125,45 @@ def targeting_curve(
     solutions = []
     for split, scores, *_ in repeats:
         block = split.data.rows.collect()
-        effect, signal = scores.term_score(block, 0).offset, np.zeros((length(block), n_points + 1))
+        score, (signal, loading) = scores.term_score(block, 0), np.zeros((2, length(block), n_points + 1))
         for rows in _ranked_folds(block, within_folds):
-            signal[rows] = _rank_weighted(block[PRIORITY][rows], effect[rows], block[WEIGHT][rows], shares)
-        solutions.append(solve(MemoryRows(block | {_SIGNAL: signal}), _mean_signal, study.clusters))
-    values, covariance = median_rule(solutions)
-    df = study.clusters.df
-    area = effects(
-        Solution(values[-1:], covariance[-1:, -1:]), ["AUTOC"], df, "Area under the targeting curve", notes
-    )
+            priority, weight = block[PRIORITY][rows], block[WEIGHT][rows]
+            signal[rows] = _rank_weighted(priority, score.offset[rows], weight, shares)
+            tie, edges = _ranks(priority, weight)
+            loading[rows] = _mean_k(edges[:-1], edges[1:], shares)[tie]
+        columns = {_SIGNAL: signal, _LOADING: loading * score.columns(score.loading)}
+        solutions.append(solve(MemoryRows(block | columns), _mean_signal, study.clusters))
+    solution = median_rule(solutions)
+    area = effects(solution.select(slice(-1, None)), ["AUTOC"], "Area under the targeting curve", notes)
+    summary = f"The area under it is {area.estimate:.4g}, with standard error {area.std_error:.4g}."
     return TargetingCurve(
+        **estimate_fields(solution.select(slice(-1)), [summary, *notes]),
         terms=("TOC",) * n_points,
-        values=values[:-1],
-        covariance=covariance[:-1, :-1],
-        df=df,
         title="Targeting curve: the effect in the top share of rows, above the average",
-        notes=(
-            f"The area under it is {area.estimate:.4g}, with standard error {area.std_error:.4g}.",
-            *notes,
-        ),
         grid={"share": shares.tolist()},
         area=area,
     )
 
 
 def _mean_signal(block: Block) -> LinearScore:
-    return LinearScore(-1.0 * ~np.isnan(block[PRIORITY]), block[_SIGNAL])
+    return LinearScore(-1.0 * ~np.isnan(block[PRIORITY]), block[_SIGNAL], loading=block[_LOADING])
+
+
+def _ranks(priority: Vector, weight: Vector) -> tuple[Vector, Vector]:
+    """Each row's place among the distinct priorities, highest first, and the shares at which places meet."""
+    tie = np.unique(-priority, return_inverse=True)[1]
+    edges = np.minimum(np.concatenate([[0], np.cumsum(np.bincount(tie, weight / weight.sum()))]), 1)
+    edges[-1] = 1
+    return tie, edges
+
+
+def _mean_k(start: Vector, end: Vector, shares: Vector) -> Matrix:
+    """k is 1{u < q} / q - 1 for a point q of the curve, and -log(u) - 1 for the area."""
+
+    def integral(u: Vector) -> Matrix:
+        return np.column_stack([np.minimum(u[:, None], shares) / shares - u[:, None], -xlogy(u, u)])
+
+    return np.asarray((integral(end) - integral(start)) / np.maximum(end - start, 1e-300)[:, None])
 
 
 def _rank_weighted(priority: Vector, effect: Vector, weight: Vector, shares: Vector) -> Matrix:
@@ -162,18 +173,8 @@ def _rank_weighted(priority: Vector, effect: Vector, weight: Vector, shares: Vec
     a row's influence is k(U) (effect - m(U)) plus the integral of k dm up to U, where m is the mean effect
     at each rank, here a step function.
     """
-
-    def integral(u: Vector) -> Matrix:
-        # k is 1{u < q} / q - 1 for a point q of the curve, and -log(u) - 1 for the area.
-        return np.column_stack([np.minimum(u[:, None], shares) / shares - u[:, None], -xlogy(u, u)])
-
-    def mean_k(start: Vector, end: Vector) -> Matrix:
-        return np.asarray((integral(end) - integral(start)) / np.maximum(end - start, 1e-300)[:, None])
-
-    share, tie = weight / weight.sum(), np.unique(-priority, return_inverse=True)[1]
-    edges = np.minimum(np.concatenate([[0], np.cumsum(np.bincount(tie, share))]), 1)
-    edges[-1] = 1
-    k = mean_k(edges[:-1], edges[1:])[tie]
+    share, (tie, edges) = weight / weight.sum(), _ranks(priority, weight)
+    k = _mean_k(edges[:-1], edges[1:], shares)[tie]
 
     n_steps = int(np.clip(len(effect) // 50, 1, 20))
     step = np.unique(((edges[tie] + edges[tie + 1]) / 2 * n_steps).astype(int), return_inverse=True)[1]
@@ -182,6 +183,6 @@ def _rank_weighted(priority: Vector, effect: Vector, weight: Vector, shares: Vec
     # m rises gradually from the middle of a step, but all at once at the edge of a single tied value.
     tied = np.bincount(step[np.unique(tie, return_index=True)[1]]) == 1
     reach = widths * np.where(tied, 1e-6, 0.5)
-    rises = mean_k(ends[:-1] - reach[:-1], ends[:-1] + reach[1:]) * np.diff(m)[:, None]
+    rises = _mean_k(ends[:-1] - reach[:-1], ends[:-1] + reach[1:], shares) * np.diff(m)[:, None]
     influence = k * (effect - m[step])[:, None] + np.vstack([0 * k[:1], np.cumsum(rises, axis=0)])[step]
     return np.asarray(influence - share @ influence + (share * effect) @ k)

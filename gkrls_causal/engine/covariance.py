@@ -19,7 +19,7 @@ _STEP = 1e-5
 
 @dataclass(frozen=True)
 class Curvature:
-    """The information H, the penalties S, and the `bread` inv(H + S)."""
+    """The information H, the `bread` inv(H + S) under penalties S, and the `ridge` S Var(beta) S / scale."""
 
     information: Matrix
     ridge: Vector
@@ -28,7 +28,7 @@ class Curvature:
 
     @classmethod
     def of(cls, fit: Fit) -> "Curvature":
-        return cls(fit.information, fit.credited_ridge, fit.bread, fit.scale)
+        return cls(fit.information, fit.credited_ridge * fit.design_effects, fit.bread, fit.scale)
 
     @classmethod
     def with_cut_points(cls, fit: Fit, rows: Rows, target: Role) -> "Curvature":
@@ -38,7 +38,7 @@ class Curvature:
         own = np.linalg.pinv(found.hessian + moves @ cross.T, hermitian=True)
         return cls(
             np.block([[fit.information, cross.T], [cross, found.hessian]]),
-            np.append(fit.credited_ridge, np.zeros(len(own))),
+            np.append(fit.credited_ridge * fit.design_effects, np.zeros(len(own))),
             np.block([[fit.bread + moves.T @ own @ moves, moves.T @ own], [own @ moves, own]]),
             fit.scale,
         )

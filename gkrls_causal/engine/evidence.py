@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.engine.dependence import Stratum
 from gkrls_causal.engine.linalg import invert, lower_product
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 
@@ -45,13 +46,31 @@ class Sample:
 
 
 class Response:
-    """A response with its weights, and the sums that no parameter changes. Columns are stored as rows."""
+    """A response with its weights, and the sums that no parameter changes. Columns are stored as rows.
 
-    def __init__(self, sample: Sample, y: Vector, weights: Vector, scale: float | None) -> None:
-        self.root, self.scale = np.sqrt(weights), scale
-        self.y = y * self.root
-        self.fixed = np.vstack([sample.side.T, sample.free.T]) * self.root
+    It is worth `n` rows, if not all of them. Given a `stratum`, only that part of the rows is explained.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        y: Vector,
+        weights: Vector,
+        scale: float | None,
+        n: float | None = None,
+        stratum: Stratum | None = None,
+    ) -> None:
+        self.root, self.scale, self.n, self.stratum = np.sqrt(weights), scale, n or len(y), stratum
+        self.y = self.mix(y * self.root)
+        self.fixed = self.mix(np.vstack([sample.side.T, sample.free.T]) * self.root)
         self.gram = self.fixed @ self.fixed.T
+
+    def mix(self, rows: Matrix) -> Matrix:
+        return rows if self.stratum is None else self.stratum(rows)
+
+    def spread(self, values: Matrix) -> Matrix:
+        """The transpose of `mix`."""
+        return values if self.stratum is None else self.stratum.adjoint(values)
 
 
 class Evidence:
@@ -68,19 +87,20 @@ class Evidence:
         self.among = self.cross[:, landmarks]
         self.cross *= response.root
         self.whitener = lapack.dtrtri(np.linalg.cholesky(self.among + _JITTER * np.eye(m)).T)[0]
-        self.features = lower_product(self.amplitude * self.whitener.T, self.cross)
+        self.features = lower_product(self.amplitude * self.whitener.T, response.mix(self.cross))
 
         between = (self.features @ response.fixed.T) * self.scales
         corner = response.gram * self.scales * self.scales[:, None]
         gram = np.block([[self.features @ self.features.T, between], [between.T, corner]])
         ridge = np.append(np.ones(len(gram) - n_free), 1e-9 * corner.diagonal()[len(sides) :] + 1e-12)
         self.inverse, log_determinant = invert(gram, ridge)
+        self.edf = len(ridge) - ridge @ self.inverse.diagonal()
         self.coefficients = self.inverse @ self._project(response.y)
         self.residual = response.y - self.coefficients[:m] @ self.features
         self.residual -= (self.coefficients[m:] * self.scales) @ response.fixed
 
         squares = self.residual @ self.residual + self.coefficients @ (ridge * self.coefficients) + 1e-300
-        spare = max(len(response.y) - n_free, 1)
+        spare = max(response.n - n_free, 1)
         self.scale = response.scale or squares / spare
         misfit = squares / response.scale if response.scale else spare * np.log(squares)
         self.loss = float(misfit + log_determinant) / 2
@@ -119,6 +139,7 @@ class Evidence:
         lift = self.amplitude * self.whitener @ self.inverse[:m]
         on_cross = lift[:, :m] @ self.features
         on_cross += (lift[:, m:] * self.scales) @ self.response.fixed
+        on_cross = self.response.spread(on_cross)
         on_cross *= self.cross
         on_among = self.whitener @ (np.eye(m) - self.inverse[:m, :m]) @ self.whitener.T * self.among
         among = _weighted_distances(on_among, self.centres, self.centres)
@@ -128,10 +149,12 @@ class Evidence:
         """V_j r for each column's log inverse length, as rows."""
         dual = self.amplitude * self.whitener @ self.coefficients[: len(self.centres)]
         direct = _kernel_slopes(self.cross.T, self.points, self.centres, dual)
-        through_rows = _kernel_slopes(self.cross, self.centres, self.points, self.residual)
+        through_rows = _kernel_slopes(
+            self.cross, self.centres, self.points, self.response.spread(self.residual)
+        )
         through_landmarks = _kernel_slopes(self.among, self.centres, self.centres, dual)
         indirect = self.amplitude * through_rows - through_landmarks / self.amplitude
-        return np.asarray(direct.T + (indirect.T @ self.whitener) @ self.features)
+        return np.asarray(self.response.mix(direct.T) + (indirect.T @ self.whitener) @ self.features)
 
 
 def _membership(owners: Indices) -> Matrix:

@@ -48,11 +48,15 @@ class Fit:
         """The inverse of the penalised information."""
         return self._invert(self.ridge)
 
+    @property
+    def design_effects(self) -> Vector:
+        return self._by_coefficient([term.design_effects for term in self.design.terms])
+
     @cached_property
     def credited_ridge(self) -> Vector:
-        most = np.concatenate([np.broadcast_to(term.most_shrinkage, term.size) for term in self.design.terms])
+        most = self._by_coefficient([term.most_shrinkage for term in self.design.terms])
         per_row = np.maximum(self.information.diagonal() / self.n, 1e-300)
-        return np.asarray(np.minimum(self.ridge, np.tile(most, self.family.n_predictors) * per_row))
+        return np.asarray(np.minimum(self.ridge, most * self.design_effects * per_row))
 
     @cached_property
     def bread(self) -> Matrix:
@@ -87,6 +91,10 @@ class Fit:
 
     def mean(self, block: Block) -> Matrix:
         return self.family.mean(self.predictor(block))
+
+    def _by_coefficient(self, by_term: list[Vector | float]) -> Vector:
+        spread = [np.broadcast_to(x, term.size) for x, term in zip(by_term, self.design.terms, strict=True)]
+        return np.tile(np.concatenate(spread), self.family.n_predictors)
 
     def _invert(self, ridge: Vector) -> Matrix:
         diagonal = self.information.diagonal()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.engine.dependence import Dependence
 from gkrls_causal.engine.evidence import Evidence, Response, Sample
 from gkrls_causal.engine.families import Family
 from gkrls_causal.engine.prior import Prior
@@ -39,6 +40,10 @@ class Learned(NamedTuple):
     enough: bool
     """Whether more landmarks stopped helping on these rows."""
     predictor: Matrix
+    noise: Vector
+    """The variance that each row adds, and then each way of clustering, up to a common factor."""
+    penalty: float
+    """The penalty at which the amplitudes mean what they did here."""
 
 
 def pivots_for(points: Matrix, count: int, signal: float, rng: np.random.Generator) -> Indices:
@@ -50,14 +55,23 @@ def pivots_for(points: Matrix, count: int, signal: float, rng: np.random.Generat
 
 
 class _Search:
-    """A non-Gaussian outcome enters as its working response, which is renewed after each step."""
+    """A non-Gaussian outcome enters as its working response. Each step renews that, and the noise."""
 
-    def __init__(self, sample: Sample, outcome: Outcome, prior: Prior, rng: np.random.Generator) -> None:
+    def __init__(
+        self, sample: Sample, outcome: Outcome, dependence: Dependence, prior: Prior, rng: np.random.Generator
+    ) -> None:
         self.sample, self.outcome, self.prior, self.rng = sample, outcome, prior, rng
-        self.theta, self.eta = prior.mean, outcome.start
-        self.mean_weight = float(self._working()[1].mean())
-        self.responses = self._responses()
-        self.settled = outcome.family.name == "gaussian"
+        self.theta, self.eta, self.dependence = prior.mean, outcome.start, dependence
+        working, weights = self._working()
+        self.mean_weight = float(weights.mean())
+        # Counts may be overdispersed, so only classes have their scale taken as known.
+        self.scale = 1 / self.mean_weight if outcome.family.has_classes else None
+        self.noise = self.first_noise = np.ones(1)
+        if dependence.ways:
+            rows = working[:, 0] * np.sqrt(weights[:, 0] / self.mean_weight / dependence.weight_effect)
+            self.noise = self.first_noise = dependence.first_noise(rows, self.scale)
+        self._respond()
+        self.settled = outcome.family.name == "gaussian" and not dependence.ways
 
     def _working(self) -> tuple[Matrix, Matrix]:
         family, y = self.outcome.family, self.outcome.y
@@ -66,29 +80,44 @@ class _Search:
         response = self.eta - self.outcome.offset + family.likelihood(y, self.eta).score / curvature
         return response, curvature * self.outcome.weights[:, None]
 
-    def _responses(self) -> list[Response]:
-        # Counts may be overdispersed, so only classes have their scale taken as known.
-        scale = 1 / self.mean_weight if self.outcome.family.has_classes else None
+    def _respond(self) -> None:
+        """One response for each linear predictor, or with clusters one for each stratum."""
+        dependence = self.dependence
         self.working, weights = self._working()
-        pairs = zip(self.working.T, weights.T / self.mean_weight, strict=True)
-        return [Response(self.sample, y, weight, scale) for y, weight in pairs]
+        pairs = [*zip(self.working.T, weights.T / self.mean_weight / dependence.weight_effect, strict=True)]
+        self.constant = 0.0
+        if not dependence.ways:
+            self.responses = [Response(self.sample, *pair, self.scale, dependence.df[0]) for pair in pairs]
+            return
+        [pair], (strata, constants) = pairs, zip(*dependence.strata(self.noise), strict=True)
+        self.responses = [Response(self.sample, *pair, self.noise.sum(), stratum=each) for each in strata]
+        self.constant = sum(constants)
 
     def _evaluate(self, theta: Vector, landmarks: Indices) -> tuple[float, list[Evidence]]:
         parts = [Evidence(self.sample, response, landmarks, theta) for response in self.responses]
-        return sum(part.loss for part in parts) + self.prior.loss(theta), parts
+        return sum(part.loss for part in parts) + self.prior.loss(theta) + self.constant, parts
 
     def _reweight(self, parts: Sequence[Evidence]) -> float:
-        """Take one step of IRLS, and return its squared length in standard errors."""
-        residuals = np.column_stack([part.residual / part.response.root for part in parts])
-        unit = self.outcome.family.unit(self.eta)
-        reach = unit * (0.5 if self.outcome.family.link == "inverse" else 2.0)
-        change = np.clip(self.working - residuals + self.outcome.offset - self.eta, -reach, reach)
+        """Take one step of IRLS and of the noise, and return its squared length in standard errors."""
+        moved = 0.0 if self.outcome.family.name == "gaussian" else self._step_predictor(parts)
+        if self.dependence.ways:
+            squares, edf = np.transpose([(part.residual @ part.residual, part.edf) for part in parts])
+            before = np.cumsum(self.noise)
+            self.noise = self.dependence.next_noise(self.noise, squares, edf, self.first_noise, self.scale)
+            moved += float(self.dependence.df @ np.log(np.cumsum(self.noise) / before) ** 2 / 2)
+        self._respond()
+        return moved
+
+    def _step_predictor(self, parts: Sequence[Evidence]) -> float:
+        restored = [x.response.stratum.restored(x.residual) for x in parts if x.response.stratum]
+        whitened = np.column_stack([np.sum(restored, axis=0)] if restored else [x.residual for x in parts])
+        parts = parts[: whitened.shape[1]]
+        roots = np.column_stack([part.response.root for part in parts])
+        reach = self.outcome.family.unit(self.eta) * (0.5 if self.outcome.family.link == "inverse" else 2.0)
+        change = np.clip(self.working - whitened / roots + self.outcome.offset - self.eta, -reach, reach)
         # Classes are updated as if independent, which overshoots when there are several.
         self.eta = self.eta + change * (1.0 if len(parts) == 1 else 0.7)
-        self.responses = self._responses()
-        return float(
-            sum(np.sum((c * p.response.root) ** 2) / p.scale for c, p in zip(change.T, parts, strict=True))
-        )
+        return float(np.sum((change * roots) ** 2 / [part.scale for part in parts]))
 
     def pivots(self, count: int) -> Indices:
         """Landmarks for the current bandwidths: fewer than `count` if those miss next to nothing."""
@@ -131,7 +160,7 @@ class _Search:
         x, n = self.sample.x, self.sample.n_lengths
         suspect = np.zeros(x.shape[1], bool)
         for part in self.parts:
-            weighted = x * (part.residual * part.response.root)[:, None]
+            weighted = x * (part.response.spread(part.residual) * part.response.root)[:, None]
             squares = (weighted.T @ x) ** 2 / ((weighted**2).T @ x**2 + 1e-300)
             # Past the largest chi-square that so many pairs would give by chance.
             suspect |= (squares > 4 * np.log(x.shape[1]) + 2 * _WORTHWHILE_GAIN).any(axis=0)
@@ -165,10 +194,12 @@ class _Search:
         self.theta = pooled if self.loss < bar else separate
 
 
-def learn(sample: Sample, side_kinds: Indices, outcome: Outcome, rng: np.random.Generator) -> Learned:
+def learn(
+    sample: Sample, side_kinds: Indices, outcome: Outcome, dependence: Dependence, rng: np.random.Generator
+) -> Learned:
     """The posterior mode, found on a few landmarks and then on more for as long as more help."""
     n_lengths, count = sample.n_lengths, _FIRST_LANDMARKS
-    search = _Search(sample, outcome, Prior.of(n_lengths, side_kinds), rng)
+    search = _Search(sample, outcome, dependence, Prior.of(n_lengths, side_kinds), rng)
     search.descend(search.pivots(count), most_steps=6, tolerance=1.0)
     search.try_missed_interactions(count)
     count *= 2
@@ -182,4 +213,5 @@ def learn(sample: Sample, side_kinds: Indices, outcome: Outcome, rng: np.random.
         search.descend(more, most_steps=10, tolerance=5 * _TOLERANCE)
     if n_lengths > 1:
         search.pool_lengths(Prior.of(n_lengths, side_kinds, pooled=True))
-    return Learned(search.theta, count if gain < 0.5 else 2 * count, gain < _WORTHWHILE_GAIN, search.eta)
+    count, enough = count if gain < 0.5 else 2 * count, gain < _WORTHWHILE_GAIN
+    return Learned(search.theta, count, enough, search.eta, search.noise, search.mean_weight)

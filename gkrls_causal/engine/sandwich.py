@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import Block, MemoryRows, Rows, subset
+from gkrls_causal.compute.rows import Block, MemoryRows, Rows, Summary, add, subset
 from gkrls_causal.exceptions import InputError, warn
 
 Scores: TypeAlias = Callable[[Block], Matrix]
@@ -68,24 +68,30 @@ class ClusterMeat(NamedTuple):
         return np.asarray(self.products * self.n_clusters / (self.n_clusters - 1))
 
 
-def cluster_meat(rows: Rows, scores: ClusterScores, codes: Codes) -> ClusterMeat:
-    """The sum over clusters of s s', where s is a cluster's total score.
+def over_clusters(
+    rows: Rows, scores: ClusterScores, codes: Codes, summarise: Callable[[Matrix], Summary]
+) -> Summary:
+    """The sum of `summarise(totals)`, where each cluster's total score is a row of `totals` just once.
 
-    A cluster that lies within one chunk is multiplied out there, so only the others take memory.
+    A cluster that lies within one chunk is summarised there, so only the others take memory.
     """
     clusters, sizes = cluster_sizes(rows, codes)
     if isinstance(rows, MemoryRows):
         rows = MemoryRows(subset(rows.block, np.argsort(codes(rows.block), kind="stable")))
 
-    def summarise(block: Block) -> tuple[Matrix, _Totals]:
+    def within_chunk(block: Block) -> tuple[Summary, _Totals]:
         found, members = membership(codes(block))
         totals, whole = scores(block, members), members.sum(axis=1) == sizes[np.searchsorted(clusters, found)]
-        complete = totals[whole]
-        return complete.T @ complete, _Totals([(found[~whole], totals[~whole])])
+        return summarise(totals[whole]), _Totals([(found[~whole], totals[~whole])])
 
-    products, partial = rows.sum(summarise)
-    straddling = partial.merged()[1]
-    return ClusterMeat(products + straddling.T @ straddling, len(clusters))
+    complete, straddling = rows.sum(within_chunk)
+    total: Summary = add(complete, summarise(straddling.merged()[1]))
+    return total
+
+
+def cluster_meat(rows: Rows, scores: ClusterScores, codes: Codes) -> ClusterMeat:
+    """The sum over clusters of s s', where s is a cluster's total score."""
+    return over_clusters(rows, scores, codes, lambda totals: ClusterMeat(totals.T @ totals, len(totals)))
 
 
 def check_cluster_count(n_clusters: int, argument: str = "cluster") -> None:

@@ -36,6 +36,10 @@ class Dataset:
     """Covariates that still hold missing values, under missing="impute"."""
     unseen: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     """Labels that a fitted schema lacks."""
+    clusters: tuple[Role, ...] = ()
+    """The labels of clusters, if a fit to these rows is meant for clusters that it has not seen."""
+    cross_fitted: bool = False
+    """Whether fits to these rows predict for a causal estimate, and so must not extrapolate far."""
 
     @property
     def n(self) -> int:

@@ -31,6 +31,8 @@ _MOST_NAMED = 3
 
 def tame_ranges(rows: Rows, columns: Sequence[Callable[[Block], Vector]]) -> Matrix:
     """For each column, a row: its least value, its least and greatest that are not wild, and its greatest."""
+    if not columns:
+        return np.empty((0, 4))
     sample = rows.sample(_SAMPLE, np.random.default_rng(0))
     seen = [x[~np.isnan(x)] for x in (column(sample) for column in columns)]
     if rows.n <= _SAMPLE:
@@ -99,7 +101,7 @@ def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = ()) -> None:
     """Name the wild values of the numeric covariates, and of those `roles` that are numbers."""
     keys: list[Key] = [*(role for role in roles if role not in data.levels), *data.schema.names]
     keys = [key for key in keys if key not in data.schema.levels]
-    ranges = tame_ranges(data.rows, [partial(_column, key) for key in keys]) if keys else np.empty((0, 4))
+    ranges = tame_ranges(data.rows, [partial(_column, key) for key in keys])
     wild = [(key, x[1], x[2]) for key, x in zip(keys, ranges, strict=True) if x[0] < x[1] or x[2] < x[3]]
     found = [_describe(data, *each) for each in wild[:_MOST_NAMED]]
     if others := [key if isinstance(key, str) else key.name for key, *_ in wild[_MOST_NAMED:]]:

@@ -6,16 +6,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gkrls_causal.arrays import Array, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
+from gkrls_causal.compute.rows import WEIGHT, Block, Rows, length
 from gkrls_causal.engine.covariance import nudged
+from gkrls_causal.engine.dependence import AVERAGING
 from gkrls_causal.engine.effects import Local, Quantity, row_gradients
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.base import Direction, Term
 from gkrls_causal.models.queries import Query, Setting
 from gkrls_causal.models.uncertainty import Uncertainty
-
-AVERAGING = Role("averaging weight")
-"""The sampling weights, where the fit's own are more than that, as in the R-learner's last stage."""
 
 _Uses: TypeAlias = list[tuple[int, float]]
 """The position of each query that uses a quantity, and the sign that it has there."""

@@ -16,6 +16,7 @@ from gkrls_causal.engine.irls import average_outcome, fit_irls
 from gkrls_causal.engine.learning import Outcome
 from gkrls_causal.engine.passes import Start
 from gkrls_causal.engine.penalties import Smoothing
+from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
@@ -48,8 +49,12 @@ class Recipe:
 
     def smoothing(self, design: Design, n_predictors: int) -> Smoothing:
         labels, penalty = design.penalty_labels, self.penalty
+        learned = {
+            term.label: term.penalty for term in design.terms if term.penalty and self.method == "reml"
+        }
+        fixed = {j: learned[label] for j, label in enumerate(labels * n_predictors) if label in learned}
         if penalty is None:
-            return Smoothing(self.method)
+            return Smoothing(self.method, fixed)
         if hasattr(penalty, "items"):
             known = penalty_names(labels, n_predictors)
             if unknown := [label for label in penalty.keys() if label not in known]:  # noqa: SIM118
@@ -62,9 +67,8 @@ class Recipe:
                     f"penalty has {len(values)} values for the penalised terms {listing(labels)}."
                 )
             values *= n_predictors
-        return Smoothing(
-            self.method, {j: check_number("penalty", v) for j, v in enumerate(values) if v is not None}
-        )
+        given = {j: check_number("penalty", v) for j, v in enumerate(values) if v is not None}
+        return Smoothing(self.method, fixed | given)
 
 
 def penalty_names(labels: Sequence[str], n_predictors: int) -> list[str]:
@@ -163,13 +167,16 @@ class Fitting:
     def _learn(self) -> None:
         builder = self.builder
         # Beside other terms, a kernel is learned on what they leave unexplained, which takes a pilot fit.
-        only_intercept = [type(term) for term in builder.terms] == [Intercept] and not builder.offsets
+        # Under least squares, unpenalised columns can be partialled out as it is learned instead.
+        plain = [term for term in builder.terms if _is_plain(term) and self.family.name == "gaussian"]
+        others = [type(term) for term in builder.terms if term not in plain]
+        alone = others == [Intercept] and not builder.offsets and len(builder.learners) == 1
         for learner in builder.learners:
-            pilot = None if only_intercept and len(builder.learners) == 1 else self.fit()
+            pilot = None if alone else self.fit()
             rows, label = builder.data.rows, learner.label
-            start = learner.learn(
-                *_partial_outcome(builder.sample, self.target, self.family, rows, pilot, label)
-            )
+            outcome, free = _partial_outcome(builder.sample, self.target, self.family, rows, pilot, label)
+            beside = [term.raw(builder.sample) for term in plain if alone]
+            start = learner.learn(outcome, np.hstack([free, *beside]))
             self._fit, self.start = None, start if pilot is None else self.start
 
     def _grow(self) -> None:
@@ -180,9 +187,13 @@ class Fitting:
                 return
             self._fit = None
             added = self.fit().design.size - smaller.design.size
-            gain = (smaller.criterion - self.fit().criterion) / 2
+            gain = (smaller.criterion - self.fit().criterion) / 2 / np.median(self.fit().design_effects)
             if gain < max(_GAIN, _GAIN_PER_ROW * smaller.n, _GAIN_PER_LANDMARK * added):
                 return
+
+
+def _is_plain(term: Term) -> bool:
+    return not (term.sparse or term.penalised.any() or isinstance(term, Intercept))
 
 
 def _warm_start(fit: Fit) -> Start | None:
@@ -205,7 +216,7 @@ def _partial_outcome(
     for term, at, columns in zip(design.terms, design.slices, design.unwhitened.columns, strict=True):
         if term.label == label:
             coefficients[:, columns] = 0
-        elif not (term.sparse or term.penalised.any() or isinstance(term, Intercept)):
+        elif _is_plain(term):
             free.append(term.raw(sample)[:, pilot.identified[at]])
     outcome = Outcome(pilot.family, y, weights, design.predict(sample, coefficients), pilot.predictor(sample))
     return outcome, np.hstack(free)

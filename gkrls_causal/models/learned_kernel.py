@@ -6,9 +6,10 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import ROW, Block, length
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, length
+from gkrls_causal.engine.dependence import Dependence
 from gkrls_causal.engine.evidence import Sample
-from gkrls_causal.engine.learning import Outcome, learn, pivots_for
+from gkrls_causal.engine.learning import Learned, Outcome, learn, pivots_for
 from gkrls_causal.engine.passes import Start
 from gkrls_causal.engine.prior import Prior
 from gkrls_causal.engine.terms.base import Term
@@ -16,6 +17,7 @@ from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.wild import tame_ranges
 from gkrls_causal.kernels.scaling import Moments, Scaling, moments, standardize
 from gkrls_causal.kernels.sketches import Sketch, at_pivots
 from gkrls_causal.kernels.warping import warp_for
@@ -30,6 +32,8 @@ from gkrls_causal.models.specs import KernelOptions
 MOST_LANDMARKS = 1600
 
 _MOST_CURVES = 600
+# A bounded fit goes on for this share of a covariate's range beyond either end, and is flat from there.
+_REACH = 0.1
 
 
 class LearnedKernel:
@@ -45,6 +49,7 @@ class LearnedKernel:
             f"Learning the bandwidths of {width:,} columns",
             "Move factors with many levels out of the kernel, as fixed or random effects.",
         )
+        inputs = _bounded(inputs, data) if data.cross_fitted else inputs
         # Raw distances are asked for because the coordinates share a unit, so they share a bandwidth too.
         isotropic = options.standardize == "none"
         numbers = [each for each in inputs.variables if each.levels is None and not isotropic]
@@ -71,11 +76,14 @@ class LearnedKernel:
             free=np.ones((length(block), 1)),
         )
         self.theta, self.size, self.enough = Prior.of(self.sample.n_lengths, self.kinds).mean, 64, False
+        self.dependence = Dependence.of(block, data.clusters, data.n)
+        self.learned: Learned | None = None
 
     def learn(self, outcome: Outcome, free: Matrix) -> Start | None:
         """Returns the linear predictor that learning ended at, if it saw every row."""
         rng = np.random.default_rng([self.seed, 0])
-        self.theta, self.size, enough, eta = learn(replace(self.sample, free=free), self.kinds, outcome, rng)
+        self.learned = learn(replace(self.sample, free=free), self.kinds, outcome, self.dependence, rng)
+        self.theta, self.size, enough, eta, *_ = self.learned
         rows = self.block[ROW]
         self.enough = enough and len(rows) == self.data.n
         return (lambda block: eta[np.searchsorted(rows, block[ROW])]) if len(rows) == self.data.n else None
@@ -91,17 +99,36 @@ class LearnedKernel:
         inverse_lengths, amplitude, sides = self.sample.split(self.theta)
         scaling = self.scaling.with_bandwidth(inverse_lengths**-2)
         (centres, whitener), landmarks = self._sketch(scaling, amplitude)
-        terms: list[Term] = [Kernel(self.label, self.inputs, scaling, Sketch(centres, amplitude * whitener))]
+        kernel = Kernel(self.label, self.inputs, scaling, Sketch(centres, amplitude * whitener))
         ends = np.cumsum([trend.size for trend in self.trends], dtype=int)
-        terms += [
+        trends = [
             trend.rescaled(sides[end - trend.size : end], len(self.trends))
             for trend, end in zip(self.trends, ends, strict=True)
         ]
+        if self.learned is not None and self.dependence.matters:
+            self._allow_for_design(kernel, trends, self.learned)
         first = np.searchsorted(self.inputs.owners, np.arange(len(self.inputs.variables)))
         in_raw_units = self.options.standardize == "none"
         bandwidth = (scaling.matrix.diagonal() if in_raw_units else inverse_lengths)[first] ** -2
         info = KernelInfo(bandwidth, self.inputs.unwarped(landmarks), self.inputs, self.spread)
-        return terms, replace(info, bandwidth=info.bandwidths)
+        return [kernel, *trends], replace(info, bandwidth=info.bandwidths)
+
+    def _allow_for_design(self, kernel: Kernel, trends: list[Trend], learned: Learned) -> None:
+        """Shrink each column by its design effect. The kernel's columns are first made uncorrelated."""
+        weight = self.block[WEIGHT] / self.block[WEIGHT].mean()
+
+        def centred(columns: Matrix) -> Matrix:
+            return np.asarray(columns - weight @ columns / len(weight))
+
+        columns = centred(kernel.raw(self.block) @ kernel.whitener)
+        rotation = np.linalg.eigh(columns.T @ (columns * weight[:, None]))[1]
+        kernel.design_effects = self.dependence.design_effects(columns @ rotation, weight, learned.noise)
+        kernel.whitener = kernel.whitener @ rotation / np.sqrt(kernel.design_effects)
+        kernel.penalty = learned.penalty
+        for trend in trends:
+            columns = centred(trend.raw(self.block))
+            trend.design_effects = self.dependence.design_effects(columns, weight, learned.noise)
+            trend.scales = trend.scales / np.sqrt(trend.design_effects)
 
     def _sketch(self, scaling: Scaling, amplitude: float) -> tuple[Sketch, Matrix]:
         rng, options = np.random.default_rng([self.seed, 1]), self.options
@@ -113,6 +140,16 @@ class LearnedKernel:
         pivots = pivots_for(points, self.size, self.data.n * amplitude**2, rng)
         self.enough |= len(pivots) < self.size
         return at_pivots(points[pivots]), self.candidates[pivots]
+
+
+def _bounded(inputs: Inputs, data: Dataset) -> Inputs:
+    """The inputs held near the range of the training rows. Wild values do not count towards that range."""
+    numbers = [each for each in inputs.variables if each.levels is None]
+    bounds = {
+        each.name: (low - _REACH * (high - low), high + _REACH * (high - low))
+        for each, (_, low, high, _) in zip(numbers, tame_ranges(data.rows, numbers), strict=True)
+    }
+    return replace(inputs, variables=[replace(x, bounds=bounds.get(x.name)) for x in inputs.variables])
 
 
 def _starting_scaling(inputs: Inputs, x: Matrix, spread: Moments, method: str | None) -> Scaling:

@@ -23,7 +23,7 @@ from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.estimators import GKRLS, GKRLSClassifier
 from gkrls_causal.models.fitting import Fitting, Model, Recipe, fit_design, fit_model, prepare
-from gkrls_causal.models.formula import lay_out
+from gkrls_causal.models.formula import lay_out, sources
 from gkrls_causal.models.outcomes import FAMILIES, family_for
 
 # Below this, each fit is exactly the one that the learner would make on its own, as in DoubleML.
@@ -65,6 +65,18 @@ class Predictor:
 def factor_columns(learner: GKRLS, offered: Sequence[str]) -> set[str]:
     """The columns that the learner's terms use as factors."""
     return set(lay_out(learner.formula, learner.terms, offered).factors)
+
+
+def plain_columns(learner: GKRLS, offered: Sequence[str]) -> set[str]:
+    """The columns that the learner enters unpenalised."""
+    recipe = learner._recipe(offered)
+    return {
+        name
+        for term in recipe.layout.terms
+        if term.kind in ("linear", "factor", "formula")
+        or (term.kind == "kernel" and recipe.kernel.overridden(term.options).linear)
+        for name in sources(term)
+    }
 
 
 def without_offsets(learner: GKRLS) -> GKRLS:

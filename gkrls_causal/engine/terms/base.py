@@ -41,13 +41,16 @@ class Variable:
     sources: frozenset[str]
     levels: tuple[Any, ...] | None = None
     compute: Callable[[Block], Vector] | None = None
+    bounds: tuple[float, float] | None = None
+    """Values beyond these count as lying on them."""
 
     def __call__(self, block: Block) -> Vector:
-        return block[self.name] if self.compute is None else self.compute(block)
+        values = block[self.name] if self.compute is None else self.compute(block)
+        return values if self.bounds is None else np.clip(values, *self.bounds)
 
     def derivatives(self, block: Block, along: Direction) -> list[Vector]:
-        if self.compute is not None:
-            return differences(self.compute, block, along)
+        if self.compute is not None or self.bounds is not None:
+            return differences(self, block, along)
         return [np.ones(length(block)), np.zeros(length(block))][: along.order]
 
 
@@ -97,6 +100,10 @@ class Term(ABC):
     """The names of the coefficients, for a term whose coefficients are reported."""
     most_shrinkage: Vector | float = np.inf
     """The most penalty, in rows' worth of information, that may narrow a coefficient's interval."""
+    design_effects: Vector | float = 1.0
+    """How many times more than its prior says each coefficient is shrunk, for weights and clusters."""
+    penalty: float | None = None
+    """The term's penalty, if REML would misjudge it because rows are not independent and equal."""
 
     @property
     def size(self) -> int:

@@ -1,0 +1,177 @@
+"""Simulated studies that each have one hazard of real data. Every unit's effect is 1.
+
+The same covariates confound a binary treatment `d` and a continuous `dose`, with outcomes `y` and `y_dose`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+COVARIATES = ["a", "b", "c", "e", "f"]
+N_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`options` name the frame's clusters or weights. `effect` is the true one of `d`."""
+
+    frame: pd.DataFrame
+    options: dict = field(default_factory=dict)
+    effect: float = 1.0
+
+    def changed(self, **columns) -> "Sample":
+        return replace(self, frame=self.frame.assign(**columns))
+
+
+def baseline(frame):
+    """It has mean zero, so the mean outcome at a dose is that dose."""
+    return frame.a + np.sin(1.5 * frame.b) + 0.5 * frame.c
+
+
+def index(frame):
+    return 0.5 * frame.a + 0.4 * frame.b
+
+
+def draw(rng, n=N_ROWS, *, noise=None, strength=1.0, share=0.5, covariates=None, unit=None) -> Sample:
+    """Treatment is assigned to each `unit`, by default to each row."""
+    frame = pd.DataFrame(rng.normal(size=(n, 5)), columns=COVARIATES).assign(**covariates or {})
+    unit = np.arange(n) if unit is None else unit
+    frame["d"] = (rng.random(n)[unit] < expit(logit(share) + strength * index(frame))).astype(int)
+    frame["dose"] = strength * index(frame) + rng.normal(size=n)[unit]
+    rest = baseline(frame) + (rng.normal(size=n) if noise is None else noise)
+    return Sample(frame.assign(y=frame.d + rest, y_dose=frame.dose + rest))
+
+
+def cluster_level(rng, n_clusters):
+    """Whole clusters are treated, given two covariates of their own."""
+    cluster = np.arange(N_ROWS) % n_clusters
+    while True:
+        a, b, shock = rng.normal(size=(3, n_clusters))[:, cluster]
+        noise = 0.5 * shock + rng.normal(size=N_ROWS)
+        sample = draw(rng, noise=noise, covariates={"a": a, "b": b}, unit=cluster)
+        # Five folds need five clusters in each arm.
+        if sample.frame.groupby("d").size().min() >= 5 * N_ROWS / n_clusters:
+            return Sample(sample.frame.assign(cluster=cluster), {"cluster": "cluster"})
+
+
+def _sharing(rng, **ways):
+    """Each way has a covariate, and adds a shock to the treatment's noise and another to the outcome's."""
+    n = len(next(iter(ways.values())))
+
+    def shocks():
+        return [rng.normal(size=n)[codes] for codes in ways.values()]
+
+    frame = draw(rng, n, covariates=dict(zip("ac", shocks(), strict=False))).frame
+    latent = index(frame) + 0.7 * sum(shocks()) + rng.normal(size=n)
+    rest, d = baseline(frame) + 0.7 * sum(shocks()) + rng.normal(size=n), (latent > 0).astype(int)
+    frame = frame.assign(d=d, dose=latent, y=d + rest, y_dose=latent + rest, **ways)
+    return Sample(frame, {"cluster": list(ways)})
+
+
+def dominant_cluster(rng):
+    """One cluster has 400 rows, and thirty have 20."""
+    return _sharing(rng, cluster=np.append(np.zeros(400, int), 1 + np.arange(600) % 30))
+
+
+def two_way(rng):
+    firm, year = np.divmod(np.arange(32 * 32), 32)
+    return _sharing(rng, firm=firm, year=year)
+
+
+def lognormal_weights(rng):
+    return replace(draw(rng).changed(w=rng.lognormal(size=N_ROWS)), options={"sample_weight": "w"})
+
+
+def informative_weights(rng):
+    """Rows are sampled by their outcome's noise and their treatment, and weighted by the inverse chance."""
+    frame = draw(rng, 2 * N_ROWS + 200).frame
+    chance = 0.1 + 0.7 * expit((frame.y - baseline(frame) - frame.d) * (frame.d + frame.dose))
+    kept = frame.assign(w=1 / chance)[rng.random(len(frame)) < chance]
+    return Sample(kept.reset_index(drop=True), {"sample_weight": "w"})
+
+
+def rare_arm(rng):
+    """3,000 rows, so that about 15 are treated."""
+    while (sample := draw(rng, 3000, share=0.004)).frame.d.sum() < 5:
+        pass
+    return sample
+
+
+def rare_outcome(rng):
+    """Treatment raises a risk that averages 0.75% by half a point."""
+    sample = draw(rng)
+    risk = 0.015 * expit(baseline(sample.frame)) + 0.005 * sample.frame.d
+    return replace(sample.changed(y=(rng.random(N_ROWS) < risk).astype(int)), effect=0.005)
+
+
+def heavy_tails(rng):
+    """Lognormal noise, whose logarithm has an SD of 1.5."""
+    return draw(rng, noise=(rng.lognormal(0, 1.5, N_ROWS) - np.exp(1.125)) / 3)
+
+
+def zero_inflated(rng):
+    """Four outcomes in five are zero, and the rest lognormal."""
+    sample = draw(rng)
+    mean = 2 * expit(baseline(sample.frame)) + sample.frame.d
+    return sample.changed(y=mean * 5 * (rng.random(N_ROWS) < 0.2) * rng.lognormal(-0.5, 1, N_ROWS))
+
+
+def wild_cells(rng, column):
+    """Three rows hold the code 9999."""
+    sample = draw(rng)
+    columns = ["y", "y_dose"] if column == "y" else [column]
+    return sample.changed(**{name: sample.frame[name].mask(sample.frame.index < 3, 9999) for name in columns})
+
+
+def repeated_rows(rng):
+    """500 rows, each of them twice."""
+    return Sample(pd.concat([draw(rng, N_ROWS // 2).frame] * 2, ignore_index=True))
+
+
+def school_trial(rng):
+    """40 schools of 25 pupils, of which a random half are treated. Clustered least squares is right here."""
+    school = np.repeat(np.arange(40), 25)
+    a, b, shock = rng.normal(size=(3, 40))[:, school]
+    frame = pd.DataFrame({"a": a, "b": b, "c": rng.normal(size=N_ROWS), "cluster": school})
+    frame["d"] = rng.permutation(np.arange(40) % 2)[school]
+    frame["y"] = 2 * frame.d + frame.b + frame.c + 0.5 * shock + rng.normal(size=N_ROWS)
+    return Sample(frame, {"cluster": "cluster"}, effect=2.0)
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """`warning` matches the warnings of this very hazard. `has_dose` is whether it applies to a dose."""
+
+    draw: Callable[[np.random.Generator], Sample]
+    warning: str = "$^"
+    has_dose: bool = True
+
+
+_FEW_ROWS = "carr(y|ies) .* of the estimate|wild value"
+HAZARDS = {
+    "Clean": Hazard(draw),
+    "150 rows": Hazard(partial(draw, n=150)),
+    **{
+        f"{count} treated or untreated clusters": Hazard(partial(cluster_level, n_clusters=count))
+        for count in (20, 40, 200)
+    },
+    "One dominant cluster": Hazard(dominant_cluster, "A few large or unusual clusters"),
+    "Two-way clusters": Hazard(two_way),
+    "Lognormal weights": Hazard(lognormal_weights),
+    "Informative weights": Hazard(informative_weights),
+    "A 0.5% arm": Hazard(rare_arm, "d has only", has_dose=False),
+    "A 1% outcome": Hazard(rare_outcome, "few events", has_dose=False),
+    "Heavy tails": Hazard(heavy_tails, _FEW_ROWS),
+    "Zero-inflated outcome": Hazard(zero_inflated, _FEW_ROWS, has_dose=False),
+    "Wild covariate": Hazard(partial(wild_cells, column="a"), "wild value"),
+    "Wild outcome": Hazard(partial(wild_cells, column="y"), "wild value"),
+    "Repeated rows": Hazard(repeated_rows, "repeat an earlier row"),
+    "Poor overlap": Hazard(
+        partial(draw, strength=5.0),
+        "almost nobody like them|Overlap is poor|hardly ever given|nearly determine",
+    ),
+}

@@ -1,0 +1,160 @@
+"""Every estimator, at its defaults, under every hazard that applies to it, with linear learners beside ours.
+
+Run as `python -m benchmarks.stress`. Each run is saved as it ends, so that a stopped benchmark can go on, and
+one hazard or estimator can be given more runs than the rest.
+"""
+
+import argparse
+import re
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from benchmarks import report
+from benchmarks.hazards import COVARIATES, HAZARDS, Sample
+from gkrls_causal import GKRLSError, dml_ate, dml_plr, dose_response, kbal_weights, rlearner
+
+SEED = 712_000
+DOSE = 0.5
+KEYS = ["hazard", "estimator", "learners", "run"]
+
+
+def _call(estimator, sample: Sample, y="y", d="d", **options):
+    return estimator(y, d, COVARIATES, data=sample.frame, n_jobs=1, **sample.options, **options)
+
+
+def _linear(is_linear, propensity=True):
+    more = {"treatment_learner": LogisticRegression(C=100)} if propensity else {}
+    return {"learner": LinearRegression(), **more} if is_linear else {}
+
+
+def plr(sample, is_linear):
+    result = _call(dml_plr, sample, **_linear(is_linear, propensity=False))
+    return result.tidy(), sample.effect, result.warnings
+
+
+def ate(sample, is_linear, **options):
+    result = _call(dml_ate, sample, **_linear(is_linear, "balancing" not in options), **options)
+    return result.tidy(), sample.effect, result.warnings
+
+
+def conditional(sample, is_linear):
+    """The R-learner's average is that of `dml_ate`, so its last stage is judged, over all rows."""
+    result = _call(rlearner, sample, **_linear(is_linear))
+    return result.cate_interval(), sample.effect, result.warnings
+
+
+def dose(sample, is_linear):
+    result = _call(dose_response, sample, "y_dose", "dose", doses=[DOSE], **_linear(is_linear, False))
+    return result.tidy(), DOSE, result.warnings
+
+
+def balancing(sample, is_linear):
+    options = {"kernel": "linear" if is_linear else "gaussian", "n_jobs": 1} | sample.options
+    cluster = options.pop("cluster", None)
+    result = kbal_weights(COVARIATES, "d", data=sample.frame, **options).effect("y", cluster=cluster)
+    return result.tidy(), sample.effect, result.warnings
+
+
+ESTIMATORS = {
+    "dml_plr": plr,
+    "dml_ate": ate,
+    "ATT": partial(ate, estimand="att"),
+    "Pairing": partial(ate, balancing="kbal"),
+    "rlearner": conditional,
+    "dose_response": dose,
+    "kbal_weights": balancing,
+}
+
+
+def one_run(hazard, estimator, learners, run, seed):
+    sample = HAZARDS[hazard].draw(np.random.default_rng([seed, list(HAZARDS).index(hazard), run]))
+    record = dict(zip(KEYS, (hazard, estimator, learners, run), strict=True))
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            table, truth, raised = ESTIMATORS[estimator](sample, learners == "linear")
+        except GKRLSError as error:
+            return record | {"refusal": str(error)}
+    return record | {
+        "error": (table.estimate - truth).mean(),
+        "square": ((table.estimate - truth) ** 2).mean(),
+        "covered": ((table.conf_low <= truth) & (truth <= table.conf_high)).mean(),
+        "width": (table.conf_high - table.conf_low).median(),
+        "warnings": " | ".join(raised),
+    }
+
+
+def summarise(hazard, runs):
+    done = runs.dropna(subset="error")
+    raised, missed = done.warnings.fillna(""), 1 - done.covered
+    named = raised.map(re.compile(HAZARDS[hazard].warning).search).notna()
+    return {
+        "Runs": len(done),
+        "Refused": len(runs) - len(done),
+        "Bias": f"{done.error.mean():.3f}",
+        "RMSE": f"{np.sqrt(done.square.mean()):.3f}",
+        "Median width": f"{done.width.median():.3f}",
+        "Coverage": f"{done.covered.mean():.1%}",
+        "Warned": f"{(raised != '').mean():.0%}",
+        "Misses warned of the hazard": f"{missed[named].sum() / missed.sum():.0%}" if missed.sum() else "",
+    }
+
+
+def tables(records):
+    for hazard in (name for name in HAZARDS if name in set(records.hazard)):
+        cells = dict(list(records[records.hazard == hazard].groupby(["estimator", "learners"])))
+        order = [
+            (x, learners) for x in ESTIMATORS for learners in ("default", "linear") if (x, learners) in cells
+        ]
+        yield f"## {hazard}"
+        yield pd.DataFrame(
+            [{"Estimator": x[0], "Learners": x[1], **summarise(hazard, cells[x])} for x in order]
+        )
+
+
+def main(runs, hazards, estimators, learners, seed, saved, n_jobs):
+    records = pd.read_json(saved, lines=True).to_dict("records") if saved.exists() else []
+    have = {tuple(record[key] for key in KEYS) for record in records}
+    jobs = [
+        (hazard, estimator, each, run)
+        for run in range(runs)
+        for hazard in hazards
+        for estimator in estimators
+        for each in learners
+        if (hazard, estimator, each, run) not in have
+        and (HAZARDS[hazard].has_dose or estimator != "dose_response")
+    ]
+    saved.parent.mkdir(exist_ok=True)
+    for record in Parallel(n_jobs, return_as="generator")(delayed(one_run)(*job, seed) for job in jobs):
+        records.append(record)
+        pd.DataFrame([record]).to_json(saved, orient="records", lines=True, mode="a")
+    introduction = (
+        f"The designs are in benchmarks/hazards.py, and the seed is {seed}. Intervals are 95%. A coverage "
+        "near 95% has a simulation error of 2.2 points over 100 runs, and of 4.9 over 20. ATT and Pairing "
+        "are "
+        '`dml_ate` with `estimand="att"` and with `balancing="kbal"`. The `rlearner` rows judge '
+        f"`cate_interval()` over all rows, and `dose_response` is judged at a dose of {DOSE}. The linear "
+        "learners are least squares and logistic regression, and for `kbal_weights` the linear kernel. A run "
+        "that ended in one of the package's errors counts as refused."
+    )
+    parts = [introduction, *tables(pd.DataFrame(records))]
+    report.write("stress", "Estimators under the hazards of real studies", *parts, show_arguments=False)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--hazards", nargs="*", choices=HAZARDS, default=list(HAZARDS))
+    parser.add_argument("--estimators", nargs="*", choices=ESTIMATORS, default=list(ESTIMATORS))
+    parser.add_argument("--learners", nargs="*", choices=["default", "linear"], default=["default", "linear"])
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument(
+        "--saved", type=Path, default=Path(".runs/stress.jsonl"), help="delete it to start anew"
+    )
+    parser.add_argument("--n-jobs", type=int, default=-1)
+    main(**vars(parser.parse_args()))
