@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,17 @@ import pandas as pd
 
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.inputs.options import check_choice, check_flag, check_level
-from gkrls_causal.results import escaping
 from gkrls_causal.results.estimates import Estimates
-from gkrls_causal.results.summary import Summary, footer, format_cell
+from gkrls_causal.results.grids import free_name
+from gkrls_causal.results.levels import BASELINE, CHANGES, EVENT
+from gkrls_causal.results.summary import Numbers, Summary, check_digits, footer
+from gkrls_causal.results.table import Table
 
 # Notes without which a number in the table would be misread.
-_CAVEAT = re.compile("not converge|not identified|p-value is one-sided|tests are against", re.IGNORECASE)
+_CAVEAT = re.compile(
+    f"not converge|not identified|p-value is one-sided|tests are against|^({BASELINE}|{CHANGES}|{EVENT})",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,54 +38,32 @@ class Comparison:
     _results: Mapping[str, Estimates]
     _is_wide: bool
     _all_notes: bool
+    _digits: int | None
 
-    def tidy(self) -> pd.DataFrame:
+    def tidy(self) -> Table:
         """A column `result` of names, the columns of each result's `tidy()`, and `n_obs` if any has it."""
         tables = []
         for name, result in self._results.items():
-            table = result.tidy(self.level).rename(columns={"result": "at_result", "n_obs": "at_n_obs"})
+            table = result.tidy(self.level)
+            table.columns = [free_name(x, ("result", "n_obs"), table.columns) for x in table.columns]
             table.insert(0, "result", name)
             tables.append(table.assign(n_obs=result.n_obs) if hasattr(result, "n_obs") else table)
         stacked = pd.concat(tables, ignore_index=True)
-        return stacked.astype({"n_obs": "Int64"}) if "n_obs" in stacked else stacked
+        return Table(stacked.astype({"n_obs": "Int64"}) if "n_obs" in stacked else stacked)
 
-    def summary(self) -> Summary:
+    def summary(self, *, digits: int | None = None) -> Summary:
         """The table and its footer, as text that a notebook shows as HTML."""
-        header, rows, _ = self._cells()
-        return Summary("", [pd.DataFrame(rows, columns=header)], self._notes)
+        header, rows = self._wide() if self._is_wide else self._long()
+        table = pd.DataFrame(rows, columns=header, dtype=object)
+        return Summary("", [table], self._notes, self._digits if digits is None else digits)
 
-    def to_markdown(self) -> str:
+    def to_markdown(self, *, digits: int | None = None) -> str:
         """A pipe table, with the footer as a paragraph below it."""
-        header, rows, n_names = self._cells()
-        lines = [
-            [escaping.markdown(text) for text in header],
-            *([*map(escaping.markdown, row[:n_names]), *row[n_names:]] for row in rows),
-        ]
-        widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-        lines.insert(
-            1, [":".ljust(w, "-") if j < n_names else ":".rjust(w, "-") for j, w in enumerate(widths)]
-        )
-        pads = [str.ljust] * n_names + [str.rjust] * (len(header) - n_names)
-        padded = ([pad(x, w) for pad, x, w in zip(pads, line, widths, strict=True)] for line in lines)
-        table = "\n".join(f"| {' | '.join(line)} |" for line in padded)
-        return f"{table}\n\n{escaping.markdown(' '.join(self._notes))}".rstrip() + "\n"
+        return self.summary(digits=digits).to_markdown()
 
-    def to_latex(self) -> str:
+    def to_latex(self, *, digits: int | None = None) -> str:
         """A `tabular` with its footer, to go inside a `table` environment. It needs the booktabs package."""
-        header, rows, n_names = self._cells()
-        body = ([*map(escaping.latex, row[:n_names]), *map(_mathematics, row[n_names:])] for row in rows)
-        lines = [
-            rf"\begin{{tabular}}{{{'l' * n_names}{'r' * (len(header) - n_names)}}}",
-            r"\toprule",
-            " & ".join(map(escaping.latex, header)) + r" \\",
-            r"\midrule",
-            *(" & ".join(row) + r" \\" for row in body),
-            r"\bottomrule",
-            r"\end{tabular}",
-        ]
-        if below := escaping.latex(" ".join(self._notes)):
-            lines.append(rf"\par\smallskip{{\footnotesize {below}\par}}")
-        return "\n".join(lines) + "\n"
+        return self.summary(digits=digits).to_latex()
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -88,11 +71,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _cells(self) -> tuple[list[str], list[list[str]], int]:
-        """The header, the rows, and how many of the columns hold names."""
-        return (*self._wide(), 1) if self._is_wide else (*self._long(), 2)
-
-    def _long(self) -> tuple[list[str], list[list[str]]]:
+    def _long(self) -> tuple[list[str], list[list[Any]]]:
         header = ["Result", "Term", "Estimate", "Std. error", f"{100 * self.level:g}% interval", "p", "Rows"]
         rows = [
             [name, result._name(i), *numbers, _size(result)]
@@ -102,18 +81,19 @@ class Comparison:
         end = None if any(row[-1] for row in rows) else -1
         return header[:end], [row[:end] for row in rows]
 
-    def _wide(self) -> tuple[list[str], list[list[str]]]:
-        found: dict[tuple[str, int], dict[str, list[str]]] = {}
+    def _wide(self) -> tuple[list[str], list[list[Any]]]:
+        found: dict[tuple[str, int], dict[str, list[Numbers]]] = {}
         for name, result in self._results.items():
             # A term that a result repeats gets further rows, so that no estimate hides another.
             seen: Counter[str] = Counter()
             for i, numbers in enumerate(_numbers(result, self.level)):
                 seen[term := result._name(i)] += 1
                 found.setdefault((term, seen[term]), {})[name] = numbers
-        rows = []
+        rows: list[list[Any]] = []
         for (term, _), cells in found.items():
             rows.append([term, *(cells[name][0] if name in cells else "" for name in self._results)])
-            rows.append(["", *(f"({cells[name][1]})" if name in cells else "" for name in self._results)])
+            errors = {name: replace(numbers[1], template="({})") for name, numbers in cells.items()}
+            rows.append(["", *(errors.get(name, "") for name in self._results)])
         sizes = [_size(result) for result in self._results.values()]
         return ["Term", *self._results], rows + [["Rows", *sizes]] * any(sizes)
 
@@ -139,7 +119,12 @@ class Comparison:
 
 
 def compare(
-    results: Any, *, level: float | None = None, layout: str = "long", notes: bool = False
+    results: Any,
+    *,
+    level: float | None = None,
+    layout: str = "long",
+    notes: bool = False,
+    digits: int | None = None,
 ) -> Comparison:
     """Put several results in one table.
 
@@ -156,6 +141,8 @@ def compare(
     notes : bool
         Give each result's whole footer. Otherwise only its title is given, with its warnings and any note
         that changes how its numbers read.
+    digits : int, optional
+        Decimal places. By default numbers have four significant digits.
 
     Returns
     -------
@@ -164,7 +151,9 @@ def compare(
     """
     found = named(results)
     is_wide = check_choice("layout", layout, ("long", "wide")) == "wide"
-    return Comparison(shared_level(found, level), found, is_wide, check_flag("notes", notes))
+    return Comparison(
+        shared_level(found, level), found, is_wide, check_flag("notes", notes), check_digits(digits)
+    )
 
 
 def named(results: Any) -> dict[str, Estimates]:
@@ -204,18 +193,20 @@ def _attributed(texts: Mapping[str, str]) -> list[str]:
     ]
 
 
-def _numbers(result: Estimates, level: float) -> list[list[str]]:
+def _numbers(result: Estimates, level: float) -> list[list[Numbers]]:
     """For each term its estimate, standard error, interval and p-value."""
-    columns = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
-    table = result.tidy(level)
-    cells = zip(*([format_cell(float(x), name) for x in table[name]] for name in columns), strict=True)
-    return [[estimate, error, f"[{low}, {high}]", p] for estimate, error, low, high, p in cells]
+    columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
+    return [
+        [
+            Numbers("{}", (estimate,)),
+            Numbers("{}", (error,)),
+            Numbers("[{}, {}]", (low, high)),
+            Numbers("{}", (p,), "p_value"),
+        ]
+        for estimate, error, low, high, p in result.tidy(level)[columns].to_numpy(float).tolist()
+    ]
 
 
-def _size(result: Estimates) -> str:
-    return str(getattr(result, "n_obs", ""))
-
-
-def _mathematics(number: str) -> str:
-    powers = re.sub(r"e([+-]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", number)
-    return f"${powers}$" if number else ""
+def _size(result: Estimates) -> int | str:
+    size: int | str = getattr(result, "n_obs", "")
+    return size

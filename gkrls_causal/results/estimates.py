@@ -1,17 +1,20 @@
 """The one kind of result: estimates with their joint uncertainty."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_level, listing
+from gkrls_causal.results import grids
 from gkrls_causal.results.summary import Summary, footer, format_point
+from gkrls_causal.results.table import Table
+from gkrls_causal.results.warned import keeps_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,17 +124,20 @@ class Estimates:
         columns = self._intervals(level)
         return _unwrap(columns["conf_low"]), _unwrap(columns["conf_high"])
 
-    def tidy(self, level: float | None = None) -> pd.DataFrame:
+    def tidy(self, level: float | None = None) -> Table:
         """Columns term, estimate, std_error, statistic, p_value, conf_low and conf_high, then the grid."""
-        table = pd.DataFrame({"term": self.terms, **self._intervals(level)})
+        table = Table({"term": self.terms, **self._intervals(level)})
         table.insert(3, "statistic", self._statistics)
         table.insert(4, "p_value", self._p_values)
         for name, values in self.grid.items():
-            table[f"at_{name}" if name in table else name] = list(values)
+            table[grids.free_name(name, table.columns, self.grid)] = list(values)
         return table
 
-    def summary(self, level: float | None = None) -> Summary:
-        """The table with its heading and footer, as text that a notebook shows as HTML."""
+    def summary(self, level: float | None = None, *, digits: int | None = None) -> Summary:
+        """The table with its heading and footer, as text that a notebook shows as HTML.
+
+        `digits` is the number of decimal places. By default numbers have four significant digits.
+        """
         table = self.tidy(level)
         for name in table.columns[7:]:
             # Classes and round grid values are labels: 1, not 1.000.
@@ -141,9 +147,18 @@ class Estimates:
         intervals = (
             f"{100 * (self.level if level is None else level):g}% intervals from {self._distribution}."
         )
-        return Summary(self.title, [table], footer([*self.notes, intervals], self.warnings))
+        return Summary(self.title, [table], footer([*self.notes, intervals], self.warnings), digits)
 
-    def contrast(self, weights: Any, other: Any = None) -> "Estimates":
+    def to_latex(self, *, digits: int | None = None) -> str:
+        """The summary as a `tabular` with its footer. It needs the booktabs package."""
+        return self.summary().to_latex(digits=digits)
+
+    def to_markdown(self, *, digits: int | None = None) -> str:
+        """The summary as a pipe table with its footer."""
+        return self.summary().to_markdown(digits=digits)
+
+    @keeps_warnings
+    def contrast(self, weights: Any, other: Any = None, *, along: str | None = None) -> "Estimates":
         """A linear combination of the estimates, with the standard error that their covariance implies.
 
         Parameters
@@ -152,23 +167,41 @@ class Estimates:
             A term's name or position, a mapping from these to weights, or one weight per term.
         other : str or int, optional
             A term to subtract, so that `contrast("a", "b")` is a - b.
+        along : str, optional
+            A grid variable, whose values then take the place of names and positions: on a curve,
+            `contrast(20, 10, along="dose")` is the estimate at dose 20 less that at dose 10. With several
+            curves, each gets its contrast.
         """
-        row = self._weights(weights) - (0 if other is None else self._weights(other))
+        grid, notes = {}, []
+        if along is None:
+            matrix = (self._weights(weights) - (0 if other is None else self._weights(other)))[None]
+            given = [x for each in (weights, other) for x in (each if isinstance(each, Mapping) else [each])]
+            notes = grids.name_positions(self.grid, [int(x) for x in given if isinstance(x, Integral)])
+            named = self
+        else:
+            matrix, rows = grids.weights_along(self.terms, self.grid, along, weights, other)
+            grid = grids.rows_of({name: x for name, x in self.grid.items() if name != along}, rows)
+            named = replace(self, grid={along: self.grid[along]})
+        dfs = np.array([self._dfs[row != 0].min() if row.any() else self.df for row in matrix])
+        return Estimates(
+            terms=tuple(map(named._combination, matrix)),
+            values=matrix @ self.values,
+            covariance=matrix @ self.covariance @ matrix.T,
+            df=float(dfs.min()),
+            _term_df=dfs if np.ptp(np.minimum(dfs, 1e15)) else None,
+            level=self.level,
+            title=f"Contrast: {self.title}",
+            notes=(*notes, *self.notes),
+            grid=grid,
+        )
+
+    def _combination(self, row: Vector) -> str:
         parts = [
             f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{self._name(i)}"
             for i, weight in sorted(enumerate(row), key=lambda pair: pair[1] < 0)
             if weight
         ]
-        return Estimates(
-            terms=(" ".join(parts).removeprefix("+ "),),
-            values=np.array([row @ self.values]),
-            covariance=np.array([[row @ self.covariance @ row]]),
-            df=float(self._dfs[row != 0].min()) if row.any() else self.df,
-            level=self.level,
-            title=f"Contrast: {self.title}",
-            notes=self.notes,
-            warnings=self.warnings,
-        )
+        return " ".join(parts).removeprefix("+ ")
 
     def _name(self, position: int) -> str:
         point = ", ".join(f"{name}={format_point(values[position])}" for name, values in self.grid.items())
@@ -176,16 +209,19 @@ class Estimates:
 
     def _weights(self, weights: Any) -> Vector:
         size = len(self.terms)
+        hint = f" For values of {listing(self.grid)}, name the variable as along=." if self.grid else ""
         if isinstance(weights, Mapping):
             return sum((weight * self._weights(term) for term, weight in weights.items()), np.zeros(size))
         if isinstance(weights, str):
             if self.terms.count(weights) != 1:
-                raise InputError(f"{weights!r} is not exactly one of {listing(self.terms)}. Use a position.")
+                raise InputError(
+                    f"{weights!r} is not exactly one of {listing(self.terms)}. Use a position.{hint}"
+                )
             weights = self.terms.index(weights)
         if isinstance(weights, int | np.integer) and -size <= weights < size:
             return np.asarray(np.eye(size)[weights])
         if np.shape(weights) != (size,) or not np.isfinite(weights).all():
-            raise InputError(f"A contrast needs a term, or {size} finite weights; got {weights!r}.")
+            raise InputError(f"A contrast needs a term, or {size} finite weights; got {weights!r}.{hint}")
         return np.asarray(weights, dtype=float)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

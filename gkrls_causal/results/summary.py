@@ -1,15 +1,20 @@
-"""Tables with a heading and a footer, as text and as HTML."""
+"""Tables with a heading and a footer, as text, HTML, LaTeX and Markdown."""
 
 import re
 import textwrap
 from collections.abc import Sequence
+from dataclasses import dataclass
 from html import escape
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.inputs.options import check_integer
+from gkrls_causal.results import typeset
 from gkrls_causal.results.escaping import one_line
+from gkrls_causal.results.typeset import Numeral
 
 _WIDTH = 96
 _MOST_ROWS = 60
@@ -17,27 +22,57 @@ _WARNING = "Warning: "
 _NUMBERS = re.compile(r"(?:[-+\d.,e<()\[\] ]|inf|nan)*")
 
 
+@dataclass(frozen=True)
+class Numbers:
+    """A cell, such as an interval, that is rounded when shown, as a number in this `column` would be."""
+
+    template: str
+    values: tuple[float, ...]
+    column: str = ""
+
+
 class Summary(str):
     """Text that prints as it is, and that a notebook shows as HTML."""
 
     parts: tuple[str, Sequence[pd.DataFrame], Sequence[str]]
+    _digits: int | None
 
-    def __new__(cls, title: str, tables: Sequence[pd.DataFrame], notes: Sequence[str]) -> Self:
-        body = "\n\n".join(_text(_cells(table)) for table in tables)
+    def __new__(
+        cls, title: str, tables: Sequence[pd.DataFrame], notes: Sequence[str], digits: int | None = None
+    ) -> Self:
+        digits = check_digits(digits)
+        body = "\n\n".join(_text(_first_cells(table, digits)) for table in tables)
         below = (textwrap.fill(text, _WIDTH, break_on_hyphens=False) for text in paragraphs(notes))
         summary = super().__new__(cls, "\n".join(part for part in (title, body, *below) if part))
-        summary.parts = (title, tables, notes)
+        summary.parts, summary._digits = (title, tables, notes), digits
         return summary
 
+    def to_latex(self, *, digits: int | None = None) -> str:
+        """A `tabular` with its footer, to go inside a `table` environment. It needs the booktabs package.
+
+        `digits` is the number of decimal places. By default numbers have four significant digits.
+        """
+        return typeset.latex(*self._whole(digits))
+
+    def to_markdown(self, *, digits: int | None = None) -> str:
+        """A pipe table, with the footer as a paragraph below it. `digits` is as in `to_latex`."""
+        return typeset.markdown(*self._whole(digits))
+
+    def _whole(self, digits: int | None) -> tuple[list[list[list[str]]], str]:
+        """Every row of every table, and the footer. It starts with the title, which has no other place."""
+        title, tables, notes = self.parts
+        digits = self._digits if digits is None else check_digits(digits)
+        return [_cells(table, digits) for table in tables], " ".join([f"{title}."] * bool(title) + [*notes])
+
     def __getnewargs__(self) -> Any:
-        return self.parts
+        return (*self.parts, self._digits)
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
         title, tables, notes = self.parts
-        body = "".join(_html(_cells(table)) for table in tables)
+        body = "".join(_html(_first_cells(table, self._digits)) for table in tables)
         heading = f"<p><strong>{escape(title)}</strong></p>" if title else ""
         below = "".join(
             f'<p style="font-size:smaller;max-width:50em">{escape(text)}</p>' for text in paragraphs(notes)
@@ -59,22 +94,34 @@ def paragraphs(notes: Sequence[str]) -> list[str]:
     return [text for text in (running, *(note for note in notes if note.startswith(_WARNING))) if text]
 
 
-def format_number(value: float) -> str:
-    """Four significant digits, but all the digits before the point."""
+def check_digits(digits: Any) -> int | None:
+    return None if digits is None else check_integer("digits", digits, least=0)
+
+
+def format_number(value: float, digits: int | None = None) -> str:
+    """To `digits` decimal places, or else four significant digits but all the digits before the point."""
     if np.isnan(value):
         return ""
+    if digits is not None:
+        return f"{value:z.{digits}f}"
     if value != 0 and not 1e-3 <= abs(value) < 1e9:
         return f"{value:.3e}"
     decimals = 3 if value == 0 else max(0, 3 - int(np.floor(np.log10(abs(value)))))
     return f"{value:.{decimals}f}"
 
 
-def format_cell(value: Any, column: str) -> str:
-    if not isinstance(value, float):
-        return one_line(str(value))
+def format_cell(value: Any, column: str, digits: int | None = None) -> str:
+    if isinstance(value, Numbers):
+        return Numeral(value.template.format(*(format_cell(x, value.column, digits) for x in value.values)))
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return Numeral(value)
+    if not isinstance(value, float | np.floating):
+        return "" if value is pd.NA else one_line(str(value))
     if column == "p_value" and not np.isnan(value):
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
-    return format_number(value)
+        # With fewer places, a p-value could not be told from 0.05.
+        places = 3 if digits is None else max(digits, 2)
+        return Numeral(f"<{10**-places:.{places}f}" if value < 10**-places else f"{value:.{places}f}")
+    return Numeral(format_number(float(value), digits))
 
 
 def format_point(value: Any) -> str:
@@ -82,13 +129,17 @@ def format_point(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
+def _cells(table: pd.DataFrame, digits: int | None) -> list[list[str]]:
     header = [one_line(str(column)) for column in table.columns]
-    shown = table.head(_MOST_ROWS).itertuples(index=False)
-    rows = [list(map(format_cell, row, header)) for row in shown]
+    rows = table.itertuples(index=False, name=None)
+    return [header, *([format_cell(*cell, digits) for cell in zip(row, header, strict=True)] for row in rows)]
+
+
+def _first_cells(table: pd.DataFrame, digits: int | None) -> list[list[str]]:
+    rows = _cells(table.head(_MOST_ROWS), digits)
     if len(table) > _MOST_ROWS:
-        rows.append([f"({len(table) - _MOST_ROWS:,} more)", *[""] * (len(header) - 1)])
-    return [header, *rows]
+        rows.append([f"({len(table) - _MOST_ROWS:,} more)", *[""] * (table.shape[1] - 1)])
+    return rows
 
 
 def _holds_names(rows: list[list[str]]) -> list[bool]:

@@ -1,0 +1,108 @@
+"""The grid of a set of estimates: its columns' names, and finding rows by their values in it."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from math import isclose
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.inputs.options import check_number, listing
+from gkrls_causal.results.summary import format_point
+
+Grid: TypeAlias = Mapping[str, Sequence[Any]]
+
+
+CLASS = "outcome"
+"""The grid variable that holds an outcome's classes."""
+
+
+class Held(list[Any]):
+    """The values at which a covariate was held, which are no classes whatever the covariate is called."""
+
+
+def holds_classes(grid: Grid, name: str) -> bool:
+    return name == CLASS and not isinstance(grid[name], Held)
+
+
+def like(old: Sequence[Any], values: Iterable[Any]) -> list[Any]:
+    """Other values for the same grid variable."""
+    return Held(values) if isinstance(old, Held) else list(values)
+
+
+def free_name(name: str, taken: Collection[str], others: Collection[str]) -> str:
+    """A grid variable's column: its name, or if that is `taken`, one that none of the `others` has either."""
+    column = name
+    while column in taken or (column != name and column in others):
+        column = f"at_{column}"
+    return column
+
+
+def numeric_variables(grid: Grid) -> list[str]:
+    return [name for name, values in grid.items() if all(map(_is_number, values))]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def rows_of(grid: Grid, rows: Sequence[int]) -> dict[str, Sequence[Any]]:
+    return {name: like(values, (values[row] for row in rows)) for name, values in grid.items()}
+
+
+def name_positions(grid: Grid, positions: Sequence[int]) -> list[str]:
+    """A note on what positions stood for, with a warning if they could have been meant as values."""
+    notes = []
+    for name in numeric_variables(grid) if positions else ():
+        values = grid[name]
+        found = [values[position] for position in positions]
+        if found == list(positions) or (len(set(found)) == 1 and len(positions) > 1):
+            continue
+        notes.append(
+            f"The numbers {listing(positions)} were taken as positions, at which {name} is "
+            f"{', '.join(map(format_point, found[:8]))}. To give values of {name}, pass along={name!r}."
+        )
+        is_curve = len(set(values)) > 2
+        if all(x in values or (is_curve and max(min(values), 0) <= x <= max(values)) for x in positions):
+            warn(notes[-1])
+    return notes
+
+
+def weights_along(
+    terms: Sequence[str], grid: Grid, along: Any, weights: Any, other: Any
+) -> tuple[Matrix, list[int]]:
+    """The weights of a contrast between values of `along` on each curve, and each curve's first row."""
+    if not isinstance(along, str) or along not in grid:
+        known = f"The grid's variables are {listing(grid)}." if grid else "These estimates have no grid."
+        raise InputError(f"along={along!r} is not a grid variable. {known}")
+    pairs = [
+        (value, sign * check_number("A contrast's weight", weight, -np.inf))
+        for sign, given in ((1, weights), (-1, other))
+        if given is not None
+        for value, weight in (given.items() if isinstance(given, Mapping) else [(given, 1)])
+    ]
+    curves: dict[tuple[Any, ...], list[int]] = {}
+    for row, key in enumerate(zip(terms, *(x for name, x in grid.items() if name != along), strict=True)):
+        curves.setdefault(key, []).append(row)
+    matrix = np.zeros((len(curves), len(terms)))
+    for contrast, rows in zip(matrix, curves.values(), strict=True):
+        for value, weight in pairs:
+            contrast[rows[_position(value, [grid[along][row] for row in rows], along)]] += weight
+    return matrix, [rows[0] for rows in curves.values()]
+
+
+def _position(value: Any, values: Sequence[Any], name: str) -> int:
+    """Numbers match as they are printed, since a grid's steps are seldom exact."""
+    if np.ndim(value) == 0 and value in values:
+        return values.index(value)
+    if _is_number(value) and all(map(_is_number, values)):
+        nearest = int(np.argmin(np.abs(np.subtract(values, value))))
+        if isclose(values[nearest], value, rel_tol=1e-9, abs_tol=1e-12 * float(np.ptp(values))):
+            return nearest
+    shown = ", ".join(map(format_point, values[:20])) + ", ..." * (len(values) > 20)
+    raise InputError(
+        f"{name} has no value {value!r} in these estimates, only {shown}. Ask for it when you make them, "
+        "with at= or doses=."
+    )

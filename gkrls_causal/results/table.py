@@ -1,0 +1,88 @@
+"""The frames that the package returns, which can go into a paper as they are."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gkrls_causal.results.summary import Summary, check_digits
+
+
+class Table(pd.DataFrame):  # type: ignore[misc]
+    """A pandas frame whose LaTeX and Markdown escape names, and take `digits=`."""
+
+    @property
+    def _constructor(self) -> type["Table"]:
+        return Table
+
+    @property
+    def _footer(self) -> Sequence[str]:
+        return ()
+
+    def to_latex(
+        self, buf: Any = None, *, digits: int | None = None, index: Any = None, **options: Any
+    ) -> Any:
+        """A `tabular`, to go inside a `table` environment. It needs the booktabs package.
+
+        Parameters
+        ----------
+        buf : path or file, optional
+            Where to write it. By default it is returned.
+        digits : int, optional
+            Decimal places. By default numbers have four significant digits.
+        index : bool, optional
+            Whether to show the index. By default it is shown unless it only counts the rows.
+        **options
+            Those of pandas, which then writes the table. Names are still escaped, unless `escape=False`.
+        """
+        if not (options or self.columns.nlevels > 1):
+            return _written(self._summary(index).to_latex(digits=digits), buf)
+        if check_digits(digits) is not None:
+            options.setdefault("float_format", f"%.{digits}f")
+        return super().to_latex(buf, **{"escape": True, "index": index is not False, **options})
+
+    def to_markdown(
+        self, buf: Any = None, *, digits: int | None = None, index: Any = None, **options: Any
+    ) -> Any:
+        """A pipe table, with the arguments of `to_latex`."""
+        if not (options or self.columns.nlevels > 1):
+            return _written(self._summary(index).to_markdown(digits=digits), buf)
+        if check_digits(digits) is not None:
+            options.setdefault("floatfmt", f".{digits}f")
+        return super().to_markdown(buf=buf, index=index is not False, **options)
+
+    def _summary(self, index: bool | None) -> Summary:
+        frame = pd.DataFrame(self)
+        counts_rows = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+        if not counts_rows if index is None else index:
+            names = ["" if name is None else name for name in frame.index.names]
+            frame = frame.reset_index(names=names, allow_duplicates=True)
+        return Summary("", [frame], self._footer)
+
+
+class Column(pd.Series):  # type: ignore[misc]
+    """A pandas series that is written out as a `Table` is."""
+
+    def to_latex(self, buf: Any = None, **options: Any) -> Any:
+        """As `Table.to_latex`."""
+        return Table(self.to_frame()).to_latex(buf, **options)
+
+    def to_markdown(self, buf: Any = None, **options: Any) -> Any:
+        """As `Table.to_markdown`."""
+        return Table(self.to_frame()).to_markdown(buf, **options)
+
+
+def as_table(frame: Any) -> Any:
+    """A frame in memory as a `Table`. A lazy one stays as it is."""
+    return Table(frame) if isinstance(frame, pd.DataFrame) else frame
+
+
+def _written(text: str, buf: Any) -> str | None:
+    if buf is None:
+        return text
+    if hasattr(buf, "write"):
+        buf.write(text)
+    else:
+        Path(buf).expanduser().write_text(text, encoding="utf-8")
+    return None
