@@ -12,14 +12,19 @@ from gkrls_causal.balancing.imbalance import kernel_imbalance
 from gkrls_causal.balancing.points import Points, completed
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.schema import Schema
+from gkrls_causal.results.levels import in_order, matrix_columns
 from gkrls_causal.results.summary import Summary, format_number
+from gkrls_causal.results.table import Column, Table
 
 _STAGES = ["before", "after"]
 _NO_VARIANCE = 1e-12
 
 
-class BalanceTable(pd.DataFrame):  # type: ignore[misc]
-    """A frame with one row per covariate column, which prints with a footer.
+class BalanceTable(Table):
+    """A frame with a row for each number and each level of a factor, which prints with a footer.
+
+    A factor of two levels has one row, for the second.
 
     Attributes
     ----------
@@ -39,6 +44,10 @@ class BalanceTable(pd.DataFrame):  # type: ignore[misc]
     kernel_imbalance: pd.Series
     ess: pd.DataFrame
     notes: tuple[str, ...]
+
+    @property
+    def _footer(self) -> Sequence[str]:
+        return self.notes
 
     def __repr__(self) -> str:
         body = self.to_string(float_format=_rounded, max_rows=100)
@@ -88,6 +97,13 @@ def _ratio(top: Matrix, bottom: Matrix, otherwise: float, floor: Vector | float 
     return np.asarray(np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > floor))
 
 
+def _by_covariate(columns: dict[str, Vector], schema: Schema) -> pd.DataFrame:
+    """The rows to show. Of two levels, the first would only mirror the second."""
+    codes = {name: in_order(schema, name)[len(levels) == 2 :] for name, levels in schema.levels.items()}
+    frame = pd.DataFrame(columns, index=pd.Index(schema.matrix_names(), name="covariate"))
+    return frame.iloc[matrix_columns(schema, codes)]
+
+
 def balance_table(
     data: Dataset,
     arm: Callable[[Block], Indices],
@@ -132,7 +148,9 @@ def balance_table(
             # Negative weights can give a negative variance, which has no ratio.
             top = np.where(variance[a] > -floor, np.maximum(variance[a], 0), np.nan)
             columns[f"variance_ratio_{stage}"] = _ratio(top, variance[b], np.nan, floor)
-        return pd.DataFrame(columns, index=pd.Index(data.schema.matrix_names(), name="covariate"))
+        columns |= {"mean_treated_before": points.moments.mean + mean[code]}
+        columns |= {"mean_control_before": points.moments.mean + mean[control]}
+        return _by_covariate(columns, data.schema)
 
     others = [code for code in range(n_arms) if code != control]
     frames = {labels[code]: against_control(code) for code in others}
@@ -146,8 +164,9 @@ def balance_table(
     ess = pd.DataFrame(sums.ess[:-1].reshape(2, n_arms).T, pd.Index(list(labels), name="arm"), _STAGES)
     compared = "each arm" if n_arms > 2 else f"arm {labels[others[0]]}"
     heading = f"smd is the mean of {compared} less that of arm {labels[control]}, divided by {denominator}."
+    means = "mean_treated and mean_control are after weighting."
     worst = imbalance.reshape(2, -1).max(axis=1)
-    return _assemble(frame, denominator, worst, kernel, ess, [heading, *notes])
+    return _assemble(frame, denominator, worst, kernel, ess, [heading, means, *notes])
 
 
 def correlation_table(
@@ -173,11 +192,8 @@ def correlation_table(
         return np.asarray(_ratio(both(block) - centre, sd, 0.0) * block[WEIGHT][:, None] / total)
 
     covariate_sd = np.sqrt(np.maximum(plain.second / total - plain.mean**2, 0)) * points.moments.varies
-    frame = pd.DataFrame(
-        _ratio(_sums(data, points, contrasts).first, covariate_sd, 0.0).T,
-        pd.Index(data.schema.matrix_names(), name="covariate"),
-        [f"correlation_{stage}" for stage in _STAGES],
-    )
+    before, after = _ratio(_sums(data, points, contrasts).first, covariate_sd, 0.0)
+    frame = _by_covariate({"correlation_before": before, "correlation_after": after}, data.schema)
     # The estimate is an average of the rows' own slopes, with weights in proportion to the squared residual.
     influence = _sums(data, points, lambda block: (block[WEIGHT] * residual(block) ** 2)[:, None])
     ess = pd.DataFrame([[plain.ess[0], influence.ess[0]]], pd.Index(["all"], name="arm"), _STAGES)
@@ -194,8 +210,8 @@ def _assemble(
     frame: pd.DataFrame, denominator: str, imbalance: Vector, kernel: str, ess: pd.DataFrame, notes: list[str]
 ) -> BalanceTable:
     table = BalanceTable(frame)
-    table.denominator, table.ess = denominator, ess
-    table.kernel_imbalance = pd.Series(imbalance, _STAGES, name="kernel_imbalance")
+    table.denominator, table.ess = denominator, Table(ess)
+    table.kernel_imbalance = Column(imbalance, _STAGES, name="kernel_imbalance")
     before, after = map(format_number, imbalance)
     sizes = "; ".join(f"{arm}: {row.before:,.1f} to {row.after:,.1f}" for arm, row in ess.iterrows())
     table.notes = (

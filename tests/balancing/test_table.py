@@ -99,3 +99,31 @@ def test_the_footer_survives_pickling_and_names_are_escaped():
     assert "&lt;b&gt;" in html
     assert "the SD in arm &lt;i&gt;" in html
     assert "<b>" not in html
+
+
+def test_means_are_given_before_and_after_weighting():
+    X, treat, _ = confounded(6)
+    weights = kbal_weights(X, treat, estimand="ate", dims=4)
+    table = weights.balance()
+    for arm, name in enumerate(["control", "treated"]):
+        rows = treat == arm
+        np.testing.assert_allclose(table[f"mean_{name}_before"], X[rows].mean())
+        np.testing.assert_allclose(table[f"mean_{name}"], np.average(X[rows], 0, weights.weights[rows]))
+
+
+def test_a_binary_factor_has_one_row_and_an_ordered_one_keeps_its_order():
+    X, treat, dose = confounded(7)
+    frame = X[["a"]].assign(
+        sex=np.where(X.a > 0, "m", "f"),
+        grade=pd.qcut(dose, 3, labels=["low", "mid", "high"]),
+        half=pd.qcut(dose, 2, labels=["low", "high"]),
+    )
+    rows = ["a", "sex[m]", "grade[low]", "grade[mid]", "grade[high]", "half[high]"]
+    dummies = pd.get_dummies(frame, prefix_sep="[", dtype=float).rename(
+        columns=lambda x: x + "]" * ("[" in x)
+    )
+    table = table_of(frame.assign(arm=treat, w=1.0))
+    assert list(table.index) == rows
+    np.testing.assert_allclose(table.mean_treated_before, dummies[rows][treat == 1].mean())
+    correlations = correlation_table(read(frame, numbers={W: dose}), *[lambda block: block[W]] * 2)
+    np.testing.assert_allclose(correlations.correlation_before, dummies[rows].corrwith(pd.Series(dose)))
