@@ -20,6 +20,7 @@ from gkrls_causal.models.formula import Layout
 from gkrls_causal.models.kernel_terms import POOL_ROWS, KernelInfo, fixed_kernel
 from gkrls_causal.models.learned_kernel import LearnedKernel
 from gkrls_causal.models.specs import Code, Column, KernelOptions, TermSpec
+from gkrls_causal.results.levels import baseline_first, check_baselines
 
 
 class Variables:
@@ -70,6 +71,7 @@ class Builder:
         self._labels: list[str] = []
         self._unpenalised: set[str] = set()
         self._intercept = layout.intercept
+        self._baselines = check_baselines(layout.baselines, data.schema)
         for spec in layout.terms:
             self._add(spec)
         if not self.terms and not self.learners:
@@ -105,7 +107,7 @@ class Builder:
             self._add_unpenalised([self.variables(column) for column in spec.columns])
         elif spec.kind == "formula":
             assert isinstance(first, Code)
-            self.terms.append(FormulaColumns(first, self.data, self.sample))
+            self.terms.append(FormulaColumns(first, self.data, self.sample, self._baselines))
             self._unpenalised.update(self.terms[-1].names)
         elif spec.kind == "offset":
             self.offsets.append(self.variables.number(first, "offset()"))
@@ -132,7 +134,8 @@ class Builder:
                 centre = float(np.median(variable(self.sample)[:101])) if self._intercept else 0.0
                 self.terms.append(Linear(variable, centre))
             else:
-                self.terms.append(FixedEffect(variable, self.variables.shares[variable.name]))
+                order = baseline_first(self.data.schema, variable.name, self._baselines)
+                self.terms.append(FixedEffect(variable, self.variables.shares[variable.name], order))
 
     def _add_kernel(self, inputs: Inputs, options: KernelOptions) -> None:
         label = self._label("kernel", [variable.name for variable in inputs.variables])

@@ -1,5 +1,6 @@
 """gKRLS as scikit-learn estimators."""
 
+import traceback
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -13,9 +14,9 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
-from gkrls_causal.exceptions import InputError, recorded_warnings
+from gkrls_causal.exceptions import InputError, recorded_warnings, warn
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.options import check_choice, check_options, check_seed
+from gkrls_causal.inputs.options import check_choice, check_options, check_seed, listing
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models import reports
 from gkrls_causal.models.fitted import FittedModel
@@ -27,6 +28,7 @@ from gkrls_causal.models.reading import read_training, record_features
 from gkrls_causal.models.specs import KERNEL_OPTIONS, KernelOptions, TermSpec
 from gkrls_causal.models.training import Training
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.levels import check_baselines
 from gkrls_causal.results.summary import Summary
 from gkrls_causal.results.warned import keeps_warnings
 
@@ -120,12 +122,15 @@ class GKRLS(FittedModel):
 
     def _fit_training(self, training: Training) -> None:
         classes = training.data.levels.get(training.target, ()) if self._predicts_classes else ()
-        model = fit_model(self._recipe(training.order), training.data, training.target, len(classes))
+        recipe = self._recipe(training.order)
+        model = fit_model(recipe, training.data, training.target, len(classes))
+        self._baselines = check_baselines(recipe.layout.baselines, training.data.schema)
         fit = self._fit = model.fit
         self._training = training.imputed(model.imputer)
         self._unimputed = training
         if self._predicts_classes:
-            self.classes_ = np.array(classes)
+            # scikit-learn takes classes to be sorted. Only in the ordered family is their order the model.
+            self.classes_ = np.array(classes if fit.family.name == "ordered" else sorted(classes))
         names = penalty_names(fit.design.penalty_labels, fit.family.n_predictors)
         self.edf_, self.scale_ = float(fit.edf.sum()), float(fit.scale)
         self.penalties_ = pd.Series(fit.penalties, names, name="penalty")
@@ -144,7 +149,7 @@ class GKRLS(FittedModel):
         """The unpenalised coefficients, on the scale of the linear predictor."""
         with threads(self._jobs):
             spread = self._uncertainty(vcov, cluster)
-        return reports.coefficients(self._fit, spread, self._mean_names[1:], level)
+        return reports.coefficients(self._fit, spread, self._mean_names, level, self._event_note)
 
     def tidy(
         self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
@@ -153,7 +158,12 @@ class GKRLS(FittedModel):
         return self.coefficients(vcov=vcov, cluster=cluster, level=level).tidy()
 
     def summary(
-        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
+        self,
+        *,
+        vcov: str | Conley | None = None,
+        cluster: Any = None,
+        level: float = 0.95,
+        digits: int | None = None,
     ) -> Summary:
         """The coefficients, each penalised term's edf and penalty, and fit statistics."""
         _, tables, notes = self.coefficients(vcov=vcov, cluster=cluster, level=level).summary().parts
@@ -171,7 +181,7 @@ class GKRLS(FittedModel):
         chosen = "fixed penalties" if self.penalty is not None else self.method.upper()
         title = f"gKRLS model of {training.title}: {fit.family.name} family, {fit.family.link} link, {chosen}"
         tables = [table for table in (*tables, terms) if len(table)]
-        return Summary(title, tables, [*reports.statistics(fit, null.deviance), *notes])
+        return Summary(title, tables, [*reports.statistics(fit, null.deviance), *notes], digits)
 
     @property
     def _sketched(self) -> bool:
@@ -210,16 +220,26 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
 
     def predict_proba(self, X: Any = None) -> Any:
         """The probability of each of `classes_`, in each row of `X` or of the training data."""
+        probabilities, classes = self._probabilities(X), self.classes_.tolist()
+        if classes != sorted(classes) and _is_being_scored():
+            warn(
+                f"scikit-learn's scorers take classes to be sorted, so they misread the probabilities of "
+                f"{listing(classes)}. Fit the category's codes instead, as y.cat.codes."
+            )
+        return probabilities
+
+    def _probabilities(self, X: Any) -> Any:
         data = self._read(X)
-        means = self._means(data)
+        means, own, classes = self._means(data), self._classes, self.classes_.tolist()
         if data.in_memory:
-            return np.hstack([1 - means, means]) if len(self.classes_) == 2 else means
-        means = means.assign(rest=1 - means[0])[["rest", 0]] if len(self.classes_) == 2 else means
-        return means.rename(columns=dict(zip(means.columns, self.classes_.tolist(), strict=True)))
+            chances = np.hstack([1 - means, means]) if len(own) == 2 else means
+            return chances.take([own.index(each) for each in classes], axis=1)
+        means = means.assign(rest=1 - means[0])[["rest", 0]] if len(own) == 2 else means
+        return means.rename(columns=dict(zip(means.columns, own, strict=True)))[classes]
 
     def predict(self, X: Any = None) -> Any:
         """The most probable class. For Dask, a lazy series."""
-        probabilities = self.predict_proba(X)
+        probabilities = self._probabilities(X)
         if not isinstance(probabilities, np.ndarray):
             return probabilities.map_partitions(
                 pd.DataFrame.idxmax, axis=1, meta=("prediction", self.classes_.dtype)
@@ -234,6 +254,12 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = self.family != "binomial"
         return tags
+
+
+def _is_being_scored() -> bool:
+    """A scorer gives no other sign of itself, and to anybody else the order of `classes_` is no fault."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(module.startswith("sklearn.metrics") for module in modules)
 
 
 def gkrls(

@@ -1,6 +1,7 @@
 """What every fitted model can report: intervals, marginal effects and summaries."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from gkrls_causal.models.stability import SketchStability, sketch_stability
 from gkrls_causal.models.training import Training
 from gkrls_causal.models.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.levels import EVENT, check_baselines
+from gkrls_causal.results.table import Table, as_table
 from gkrls_causal.results.warned import keeps_warnings
 
 _MEAN = Role("mean")
@@ -51,12 +54,16 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
     at : mapping or frame, optional
         Covariates to hold at given values in every row: each combination of a mapping's values, or each
         row of a frame.
+    baseline : mapping, optional
+        The level of each factor that its other levels are compared with, as in `{"grade": "low"}`. By
+        default the one that the formula chose, or else the one that sorts first.
     """
 
     _fit: Fit
     _training: Training
     _bandwidths: Sequence[pd.Series]
     """For each kernel, the bandwidth of each of its covariates."""
+    _baselines: Mapping[str, Any]
     n_jobs: int | None
 
     @property
@@ -64,9 +71,22 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         return check_jobs(self.n_jobs)
 
     @property
+    def _classes(self) -> list[Any]:
+        """The classes in the model's own order. For an ordered category `classes_` may have another."""
+        return list(self._training.data.levels.get(self._training.target, ()))
+
+    @property
     def _mean_names(self) -> list[Any]:
         """The classes, when there is a mean for each."""
-        return [] if self._fit.family.name not in ("ordered", "multinomial") else list(self.classes_)
+        return self._classes if self._fit.family.name in ("ordered", "multinomial") else []
+
+    @property
+    def _event_note(self) -> list[str]:
+        """Which of two classes the numbers are about, unless they are 0 and 1."""
+        classes = self._classes
+        if len(classes) != 2 or classes == [0, 1]:
+            return []
+        return [f"{EVENT} is that of {self._training.title} = {listing(classes[1:])}."]
 
     def _read(self, X: Any) -> Dataset:
         check_is_fitted(self)
@@ -144,6 +164,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         variables: Any = None,
         *,
         kind: Any = "derivative",
+        baseline: Mapping[str, Any] | None = None,
         at: Any = None,
         data: Any = None,
         weighted: bool = False,
@@ -160,21 +181,22 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         kind : {"derivative", "second_derivative", "iqr", "minmax", "onesd"} or (low, high)
             A derivative, or a first difference between the training quartiles, the extremes, the mean
             -/+ one standard deviation, or two given values. A binary covariate always gets its first
-            difference, and a factor the contrast of each level with the first.
+            difference, and a factor the contrast of each level with its baseline, unless the two values
+            given are its own. The footer names the values that were compared.
         """
-        queries = self._over(self._effect_queries(variables, kind), at)
-        kind = kind if isinstance(kind, str) else f"from {kind[0]} to {kind[1]}"
-        changes = [query.parts[0].along is None for query in queries]
-        if kind == "derivative" and any(changes):
-            kind = "first difference" if all(changes) else "derivative, or first difference if discrete"
-        title = f"Average marginal effects ({kind.replace('_', ' ')})"
-        return self._average(queries, title, data, weighted, vcov, cluster, level)
+        kind = ask.check_kind(kind)
+        chosen = self._chosen(variables, kind, baseline)
+        queries = self._queries_of(chosen, kind)
+        title = f"Average marginal effects ({ask.describe_kind(chosen, kind)})"
+        notes = ask.contrast_notes(chosen, queries)
+        return self._average(self._over(queries, at), title, data, weighted, vcov, cluster, level, notes)
 
     def individual_effects(
         self,
         variables: Any = None,
         *,
         kind: Any = "derivative",
+        baseline: Mapping[str, Any] | None = None,
         data: Any = None,
         vcov: str | Conley | None = None,
         cluster: Any = None,
@@ -187,7 +209,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         DataFrame
             Indexed by input row, with columns term, estimate, std_error, conf_low and conf_high.
         """
-        queries = self._effect_queries(variables, kind)
+        queries = self._effect_queries(variables, kind, baseline)
         return self._row_table(data, queries, tables.effect_interval, vcov, cluster, level)
 
     def average_predictions(
@@ -212,6 +234,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         b: Any,
         *,
         kind: Any = "iqr",
+        baseline: Mapping[str, Any] | None = None,
         at: Any = None,
         data: Any = None,
         weighted: bool = False,
@@ -221,16 +244,23 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
     ) -> Estimates:
         """How the first differences of two covariates combine.
 
-        The terms are each covariate's AME; the ACE, the effect of moving both; the AMIE, which is the ACE
-        less both AMEs; and the AIE, the change in one's effect between the other's two values.
+        The terms are each covariate's average marginal effect (AME); the average combination effect (ACE) of
+        moving both; the average marginal interaction effect (AMIE), which is the ACE less both AMEs; and the
+        average interaction effect (AIE), the change in one's effect between the other's two values. `kind`
+        sets those values as in `marginal_effects`, and the footer names them.
         """
         kind = ask.check_kind(kind, ask.KINDS[2:])
-        queries = ask.interaction_queries(self._covariate(a, "a"), self._covariate(b, "b"), kind)
-        return self._average(
-            self._over(queries, at), "Interaction effects", data, weighted, vcov, cluster, level
-        )
+        first, second = self._covariate(a, "a", baseline), self._covariate(b, "b", baseline)
+        queries = ask.interaction_queries(first, second, kind)
+        title = f"Interaction effects ({ask.describe_kind([first, second], kind)})"
+        notes = [*ask.contrast_notes([first, second], queries), ask.INTERACTION_TERMS]
+        found = self._average(self._over(queries, at), title, data, weighted, vcov, cluster, level, notes)
+        # An interaction that the model rules out is rounding error over rounding error, which may look large.
+        is_real = found._errors >= 1e-10 * found._errors.max()
+        covariance = found.covariance * np.outer(is_real, is_real)
+        return replace(found, values=np.where(is_real, found.values, 0.0), covariance=covariance)
 
-    def relevance(self) -> pd.DataFrame:
+    def relevance(self) -> Table:
         """How much the fit depends on each covariate, most relevant first.
 
         Returns
@@ -242,7 +272,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         """
         check_is_fitted(self)
         with threads(self._jobs):
-            return reports.relevance(self._fit, self._training.data, self._bandwidths)
+            return Table(reports.relevance(self._fit, self._training.data, self._bandwidths))
 
     def sketch_stability(
         self, estimate: Callable[[Any], Estimates] | None = None, *, n_sketches: int = 10
@@ -258,28 +288,39 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         return sketch_stability(self, estimate or type(self).marginal_effects, n_sketches)
 
-    def _covariate(self, name: Any, argument: str) -> ask.Covariate:
+    def _covariate(self, name: Any, argument: str, baseline: Any = None) -> ask.Covariate:
         check_is_fitted(self)
-        return ask.covariate(name, self._training.data, self._training.order, argument)
+        data = self._training.data
+        found = ask.covariate(name, data, self._training.order, argument)
+        return replace(found, baselines={**self._baselines, **check_baselines(baseline, data.schema)})
 
     def _over(self, queries: Sequence[ask.Query], at: Any) -> list[ask.Query]:
         return ask.over_grid(queries, at, self._training.data, self._training.order)
 
-    def _effect_queries(self, variables: Any, kind: Any) -> list[ask.Query]:
-        check_is_fitted(self)
+    def _effect_queries(self, variables: Any, kind: Any, baseline: Any = None) -> list[ask.Query]:
         kind = ask.check_kind(kind)
+        return self._queries_of(self._chosen(variables, kind, baseline), kind)
+
+    def _chosen(self, variables: Any, kind: Any, baseline: Any) -> list[ask.Covariate]:
+        check_is_fitted(self)
         if variables is None:
             terms = self._fit.design.terms
             groups = {term.factor.name for term in terms if isinstance(term, RandomEffect)}
             chosen = [
-                self._covariate(name, "variables")
+                self._covariate(name, "variables", baseline)
                 for name in self._training.schema.names
                 if name not in groups
             ]
-            chosen = [each for each in chosen if not (kind == "second_derivative" and each.discrete)]
-        else:
-            names = [variables] if np.isscalar(variables) else variables
-            chosen = [self._covariate(name, "variables") for name in names]
+            return [each for each in chosen if not (kind == "second_derivative" and each.discrete)]
+        names = [variables] if np.isscalar(variables) else variables
+        chosen = [self._covariate(name, "variables", baseline) for name in names]
+        if len(chosen) == 1 and chosen[0].levels is not None and not isinstance(kind, str):
+            # With no other covariate that the pair could be meant for, it has to be two of the levels.
+            for value in kind:
+                chosen[0].code(value, "kind")
+        return chosen
+
+    def _queries_of(self, chosen: Sequence[ask.Covariate], kind: Any) -> list[ask.Query]:
         with threads(self._jobs):
             queries = [query for each in chosen for query in each.effects(kind)]
         if not queries:
@@ -296,6 +337,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         vcov: Any,
         cluster: Any,
         level: float,
+        compared: Sequence[str] = (),
     ) -> Estimates:
         check_level(level)
         if check_flag("weighted", weighted) and data is not None:
@@ -308,12 +350,9 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             values, gradients = averages(
                 self._fit, rows, queries, len(classes) or 1, weighted, len(spread.matrix)
             )
-        grid = {
-            name: [query.grid[name] for query in queries for _ in classes or [0]] for name in queries[0].grid
-        }
-        grid |= {"outcome": classes * len(queries)} if classes else {}
+        grid = ask.grid_of(queries, classes)
         terms = [query.term for query in queries for _ in classes or [0]]
-        notes = []
+        notes = [*compared, *self._event_note]
         if self._training.unequal_weights and data is None and not weighted:
             notes.append("Rows count equally in the average; pass weighted=True to use the sample weights.")
         if vanished := reports.vanished_kernels(self._fit):
@@ -335,7 +374,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         with threads(self._jobs):
             spread = self._uncertainty(vcov, cluster, of_rows=interval is tables.mean_interval)
             table = tables.RowTable(self._fit, spread, interval, check_level(level))
-            return table.build(self._read(X), queries, self._mean_names)
+            return as_table(table.build(self._read(X), queries, self._mean_names))
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         if not hasattr(self, "_fit"):

@@ -24,6 +24,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame, is_dask, require_columns
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_options, check_seed
+from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kernels.bandwidth import geomean_bandwidth
 from gkrls_causal.kernels.scaling import Scaling, moments
@@ -39,6 +40,7 @@ from gkrls_causal.models.reading import read_training, record_features
 from gkrls_causal.models.specs import KernelOptions
 from gkrls_causal.models.training import Training
 from gkrls_causal.models.uncertainty import Uncertainty
+from gkrls_causal.results.levels import check_baselines
 from gkrls_causal.results.summary import Summary, format_number
 
 
@@ -163,7 +165,9 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         if np.ptp(y) == 0:
             raise InputError(f"y is constant (n_samples = {data.n}), so there is nothing to fit.")
         flags = list(imputer.indicators.values()) if imputer else []
-        inputs = kernel_inputs(lay_out(self.formula, None, training.order), data, flags)
+        layout = lay_out(self.formula, None, training.order)
+        self._baselines = check_baselines(layout.baselines, data.schema)
+        inputs = kernel_inputs(layout, data, flags)
         spread = moments(data.rows, inputs)
         scaling = treatment_scaling(inputs, spread)
         landmarks, centre = self._landmarks(inputs, scaling, data, rng), np.average(y, weights=weights)
@@ -265,7 +269,12 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         return self.marginal_effects(vcov=vcov, cluster=cluster, level=level).tidy()
 
     def summary(
-        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
+        self,
+        *,
+        vcov: str | Conley | None = None,
+        cluster: Any = None,
+        level: float = 0.95,
+        digits: int | None = None,
     ) -> Summary:
         """The average marginal effects, the quartiles of the individual ones, and fit statistics."""
         _, tables, notes = self.marginal_effects(vcov=vcov, cluster=cluster, level=level).summary().parts
@@ -280,7 +289,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         statistics = f"{fit.n:,} rows; bandwidth {bandwidth}; penalty {penalty}; R2 {self.r2_:.4f}."
         statistics += " The penalty is the least that was searched; see penalty_bounds." * self._at_bound
         title = f"KRLS model of {self._training.title}: average marginal effects"
-        return Summary(title, [*tables, quartiles], [statistics, *notes])
+        return Summary(title, [*tables, quartiles], [statistics, *notes], digits)
 
 
 def _constant(value: float, block: Block) -> Vector:
@@ -308,7 +317,7 @@ def krls(X: Any, y: Any = None, *, data: Any = None, sample_weight: Any = None, 
         Fitted.
     """
     check_options("krls", options, KRLS._get_param_names())
-    if isinstance(X, str) and "~" in X:
+    if isinstance(X, str) and "~" in X and (data is None or X not in column_names(data)):
         if data is None:
             raise InputError("X is a formula, so pass the frame that it refers to as data=.")
         return KRLS(X, **options).fit(data, y, sample_weight)

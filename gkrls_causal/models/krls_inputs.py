@@ -1,6 +1,8 @@
 """Classic KRLS's covariates: every column of a formula's right side, standardised, in one kernel."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +13,10 @@ from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kernels.scaling import Moments, Scaling, standardize
+from gkrls_causal.models.aliases import reveal
 from gkrls_causal.models.builder import Variables
 from gkrls_causal.models.expressions import Evaluator
-from gkrls_causal.models.formula import Layout, reveal
+from gkrls_causal.models.formula import Layout
 from gkrls_causal.models.specs import Code
 
 
@@ -23,7 +26,7 @@ def kernel_inputs(layout: Layout, data: Dataset, indicators: list[str]) -> Input
     for term in layout.terms:
         if term.kind == "formula":
             assert isinstance(term.columns[0], Code)
-            variables += _formula_variables(term.columns[0], data)
+            variables += _formula_variables(term.columns[0], data, layout.baselines)
         elif term.kind in ("linear", "kernel") and not term.options:
             variables += [of(column) for column in term.columns]
         else:
@@ -35,15 +38,15 @@ def kernel_inputs(layout: Layout, data: Dataset, indicators: list[str]) -> Input
     return Inputs([*variables, *map(of, indicators)], of.shares)
 
 
-def _formula_variables(code: Code, data: Dataset) -> list[Variable]:
-    evaluator = Evaluator(code, code.text, data)
+def _formula_variables(code: Code, data: Dataset, baselines: Mapping[str, Any]) -> list[Variable]:
+    evaluator = Evaluator(code, code.text, data, baselines)
     return [
         Variable(
             reveal(name, code.columns),
             frozenset(column for alias, column in code.columns.items() if alias in name),
             compute=partial(_column, evaluator, position),
         )
-        for position, name in enumerate(evaluator.spec.column_names)
+        for position, name in enumerate(evaluator.names)
         if name != "Intercept"
     ]
 

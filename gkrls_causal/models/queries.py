@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
+from math import isfinite
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +17,9 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_number, listing
 from gkrls_causal.kernels.scaling import moments
+from gkrls_causal.results.grids import CLASS, Held, free_name
+from gkrls_causal.results.levels import CHANGES, baseline_first, baseline_note, in_order
+from gkrls_causal.results.summary import format_number
 
 Setting: TypeAlias = tuple[tuple[str, float], ...]
 """Covariates held at a value in every row. A factor's value is its code."""
@@ -61,6 +66,7 @@ class Covariate:
 
     name: str
     training: Dataset
+    baselines: Mapping[str, Any] = field(default_factory=dict)
 
     @cached_property
     def _extremes(self) -> list[float]:
@@ -99,6 +105,12 @@ class Covariate:
         return self.training.schema.levels.get(self.name)
 
     @property
+    def ordered_levels(self) -> list[Any] | None:
+        """The levels as tables and plots list them."""
+        levels = self.levels
+        return None if levels is None else [levels[j] for j in in_order(self.training.schema, self.name)]
+
+    @property
     def discrete(self) -> bool:
         return self.levels is not None or (len(np.unique(self._sample)) <= 2 and len(self._extremes) == 2)
 
@@ -114,13 +126,11 @@ class Covariate:
 
     def changes(self, kind: Any) -> list[Change]:
         name = self.name
-        if not isinstance(kind, str):
+        if not isinstance(kind, str) and self.takes(kind):
             ends = [self.code(value, "kind") for value in kind]
         elif self.levels is not None:
-            return [
-                Change(f"{name}[T.{level}]", (name, 0), (name, j + 1))
-                for j, level in enumerate(self.levels[1:])
-            ]
+            first, *others = baseline_first(self.training.schema, name, self.baselines)
+            return [Change(f"{name}[T.{self.levels[j]}]", (name, first), (name, j)) for j in others]
         elif self.discrete or kind == "minmax":
             ends = [self._extremes[0], self._extremes[-1]]
         elif kind == "onesd":
@@ -131,6 +141,17 @@ class Covariate:
             ends = list(np.quantile(sample[name], [0.25, 0.75]))
         return [Change(name, (name, ends[0]), (name, ends[1]))]
 
+    def takes(self, pair: Sequence[Any]) -> bool:
+        """Whether a pair applies. Two numbers are for continuous covariates, unless they are its values."""
+        if not self.discrete or not all(isinstance(x, Real) and isfinite(x) for x in pair):
+            return True
+        return all(value in (self.levels or self._extremes) for value in pair)
+
+    def describe(self, *ends: float) -> str:
+        """The two values of a change, for a footer."""
+        low, high = (_rounded(x) if self.levels is None else listing([self.levels[int(x)]]) for x in ends)
+        return f"{self.name} from {low} to {high}"
+
     def effects(self, kind: Any) -> list[Query]:
         if isinstance(kind, str) and kind.endswith("derivative") and not self.discrete:
             along = Direction(self.name, self._unit, 1 if kind == "derivative" else 2)
@@ -138,6 +159,37 @@ class Covariate:
         if isinstance(kind, str) and kind == "second_derivative":
             raise InputError(f"{self.name!r} is binary or a factor, so it has no second derivative.")
         return [change.query for change in self.changes(kind)]
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.10g}" if float(f"{value:.6g}") == value else format_number(value)
+
+
+def describe_kind(covariates: Sequence[Covariate], kind: Any) -> str:
+    """What the effects of these covariates are, for a heading."""
+    is_pair = not isinstance(kind, str)
+    asked = f"from {kind[0]} to {kind[1]}" if is_pair else kind.replace("_", " ")
+    exempt = [not each.takes(kind) if is_pair else each.discrete for each in covariates]
+    if all(exempt):
+        return "first difference"
+    return f"{asked}, or first difference if discrete" if any(exempt) else asked
+
+
+def contrast_notes(covariates: Sequence[Covariate], queries: Sequence[Query]) -> list[str]:
+    """Which values the first differences among `queries` compare."""
+    by_name = {each.name: each for each in covariates}
+    baselines, ranges = {}, {}
+    for query in queries:
+        if len(query.parts) != 2 or len(query.parts[0].setting) != 1:
+            continue
+        [(name, high)], [(_, low)] = (part.setting for part in query.parts)
+        each = by_name[name]
+        if each.levels is not None and query.term not in (name, f"AME({name})"):
+            baselines[name] = each.levels[int(low)]
+        else:
+            ranges[name] = each.describe(low, high)
+    changes = [f"{CHANGES}: {'; '.join(ranges.values())}."] if ranges else []
+    return changes + baseline_note(baselines)
 
 
 def check_kind(kind: Any, choices: Sequence[str] = KINDS) -> Any:
@@ -178,6 +230,24 @@ def over_grid(queries: Sequence[Query], at: Any, training: Dataset, order: Seque
     ]
     shown = [{c.name: value for c, value in zip(held, point, strict=True)} for point in points]
     return [query.at(*pair) for query in queries for pair in zip(settings, shown, strict=True)]
+
+
+def grid_of(queries: Sequence[Query], classes: Sequence[Any]) -> dict[str, Sequence[Any]]:
+    """The grid of the answers, of which each query has one for each class."""
+    names, taken = queries[0].grid, [CLASS] if classes else []
+    grid: dict[str, Sequence[Any]] = {
+        free_name(name, taken, names): Held(query.grid[name] for query in queries for _ in classes or [0])
+        for name in names
+    }
+    return grid | {CLASS: list(classes) * len(queries)} if classes else grid
+
+
+INTERACTION_TERMS = (
+    "AME is the average effect of one change alone, with the other covariate as observed. ACE, the average "
+    "combination effect, is that of both changes together. AMIE, the average marginal interaction effect, is "
+    "the ACE less both AMEs. AIE, the average interaction effect, is the difference in differences: one "
+    "change's effect at the other's second value, less that at its first."
+)
 
 
 def interaction_queries(first: Covariate, second: Covariate, kind: Any) -> list[Query]:

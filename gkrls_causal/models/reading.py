@@ -24,7 +24,7 @@ def read_training(X: Any, y: Any, sample_weight: Any, estimator: Any, classes: b
     names = column_names(table)
     taken = {value for value in (y, sample_weight) if isinstance(value, str)}
     title = None
-    if has_outcome(formula) and (y is None or _mentions_outcome(formula, names)):
+    if has_outcome(formula, names) and (y is None or _mentions_outcome(formula, names)):
         left = outcome_of(formula, names)
         taken |= set(left.columns.values()) if isinstance(left, Code) else {left}
         if y is None and isinstance(left, Code):

@@ -12,15 +12,18 @@ from gkrls_causal.engine.categorical import Ordered
 from gkrls_causal.engine.families import NegativeBinomial
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.kernel import Kernel
-from gkrls_causal.engine.terms.linear import Centred, Intercept
+from gkrls_causal.engine.terms.linear import Centred, FixedEffect, Intercept
 from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.schema import Schema
+from gkrls_causal.models.expressions import FormulaColumns
 from gkrls_causal.models.kernel_terms import KernelInfo
 from gkrls_causal.models.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.grids import CLASS
+from gkrls_causal.results.levels import baseline_note
 from gkrls_causal.results.summary import format_number
 
 _RELEVANCE_ROWS = 4000
@@ -70,8 +73,10 @@ def warn_of_idle_columns(fit: Fit, kernels: Collection[KernelInfo], schema: Sche
         )
 
 
-def coefficients(fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: float) -> Estimates:
-    """The unpenalised coefficients. `classes` names the linear predictors, if there are several."""
+def coefficients(
+    fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: float, notes: Sequence[str]
+) -> Estimates:
+    """The unpenalised coefficients. With several linear predictors, each class but the first has one."""
     design = fit.design
     named = [(name, column) for name, column in _named_columns(fit) if fit.identified[column]]
     picks = np.zeros((len(named), design.size))
@@ -82,15 +87,20 @@ def coefficients(fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: f
                 picks[0, at] = -term.centre
     size = fit.family.n_predictors
     gradients = np.kron(np.eye(size), picks)
-    dropped = dropped_columns(fit)
+    coded = [term for term in design.terms if isinstance(term, FixedEffect | FormulaColumns)]
+    notes = [*baseline_note({name: x for term in coded for name, x in term.baselines.items()}), *notes]
+    if size > 1:
+        notes.append(f"Each class is compared with {listing(classes[:1])}.")
+    if dropped := dropped_columns(fit):
+        notes.append(f"Dropped as constant or collinear: {listing(dropped)}.")
     return spread.estimates(
         [name for name, _ in named] * size,
         gradients @ fit.coefficients.ravel(),
         gradients,
         level,
         title="Unpenalised coefficients",
-        grid={"outcome": [each for each in classes for _ in named]} if size > 1 else {},
-        notes=[f"Dropped as constant or collinear: {listing(dropped)}."] if dropped else [],
+        grid={CLASS: [each for each in classes[1:] for _ in named]} if size > 1 else {},
+        notes=notes,
     )
 
 

@@ -2,14 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from math import isqrt
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from gkrls_causal.compute.memory import MAX_DENSE_BYTES
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_flag, check_integer, check_number, check_options
 from gkrls_causal.kernels.scaling import STANDARDIZATIONS
 from gkrls_causal.kernels.sketches import SKETCHES
+
+MOST_COEFFICIENTS = isqrt(MAX_DENSE_BYTES // 64)
+"""A fit holds about eight square matrices of this side."""
 
 
 @dataclass(frozen=True)
@@ -125,9 +130,12 @@ def linear(*columns: Column) -> TermSpec:
     return TermSpec("linear", columns)
 
 
-def factor(*columns: Column) -> TermSpec:
-    """Fixed effects for columns whose numbers are labels. They are then factors in every other term too."""
-    return TermSpec("factor", columns)
+def factor(*columns: Column, baseline: Any = None) -> TermSpec:
+    """Fixed effects for columns whose numbers are labels. They are then factors in every other term too.
+
+    `baseline` is the level that the others are compared with; by default the one that sorts first.
+    """
+    return TermSpec("factor", columns, {} if baseline is None else {"baseline": baseline})
 
 
 def offset(column: Column) -> TermSpec:

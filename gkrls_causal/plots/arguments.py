@@ -10,8 +10,9 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.inputs.options import check_integer
 from gkrls_causal.models.fitted import FittedModel
+from gkrls_causal.results import canvas
 from gkrls_causal.results.estimates import Estimates
-from gkrls_causal.results.plots import draw
+from gkrls_causal.results.plots import baselines, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,9 @@ class Grid:
         self._covariates = [model._covariate(name, argument) for argument, name in axes.items()]
         self._sample = model._training.data.rows.sample(_SAMPLE_ROWS, np.random.default_rng(0))
         self.names = [each.name for each in self._covariates]
-        spread = {each.name: self._spread(each.name, each.levels, n_points) for each in self._covariates}
+        spread = {
+            each.name: self._spread(each.name, each.ordered_levels, n_points) for each in self._covariates
+        }
         self.at = spread | {model._covariate(name, "at").name: x for name, x in (at or {}).items()}
 
     def _spread(self, name: str, levels: Sequence[Any] | None, n_points: int) -> list[Any]:
@@ -63,11 +66,14 @@ class Grid:
 
     def draw(self, found: Estimates, title: str, ax: "Axes | None") -> tuple["Axes", bool]:
         """Estimates along the first covariate, and whether they made curves, which get a rug."""
-        along = self.names[0]
-        is_curve = self.is_numeric(0) and len(set(found.grid[along])) > 2
-        ax = draw(found.tidy(), found.grid, title, found.level, 0.0, ax, along=along, as_curves=is_curve)
+        # By position, since a covariate called "outcome" has another name in a grid with classes.
+        along, values = next(iter(found.grid.items()))
+        is_curve = self.is_numeric(0) and len(set(values)) > 2
+        options: dict[str, Any] = {"along": along, "as_curves": is_curve, "note": baselines([found])}
+        ax = draw(found.tidy(), found.grid, title, found.level, 0.0, ax, **options)
         if is_curve:
-            x = self.observed(along, _RUG_MARKS)
-            x = x[(min(found.grid[along]) <= x) & (x <= max(found.grid[along]))]
+            canvas.label(ax, self.names[0])
+            x = self.observed(self.names[0], _RUG_MARKS)
+            x = x[(min(values) <= x) & (x <= max(values))]
             ax.plot(x, 0 * x, "|", color="0.2", alpha=0.4, ms=9, mew=0.6, transform=ax.get_xaxis_transform())
         return ax, is_curve

@@ -91,8 +91,10 @@ def effect_curve(
     found = model.marginal_effects(covariate.name, at=grid.at, **options)
     name = found.terms[0] if len(set(found.terms)) == 1 else covariate.name
     title = f"Effect of {name} on {model._training.title}"
-    if not isinstance(kind, str) or (kind != "derivative" and not covariate.discrete):
-        title += f", {kind.replace('_', ' ') if isinstance(kind, str) else f'{kind[0]} to {kind[1]}'}"
+    if not isinstance(kind, str):
+        title += f", {kind[0]} to {kind[1]}" * covariate.takes(kind)
+    elif kind != "derivative" and not covariate.discrete:
+        title += f", {kind.replace('_', ' ')}"
     return grid.draw(found, title, ax)[0]
 
 
@@ -194,5 +196,5 @@ def _prediction(model: FittedModel, outcome: Any = None) -> str:
     if model._mean_names:
         return f"Probability of each class of {title}"
     if model._fit.family.has_classes:
-        return _prediction(model, model.classes_[1])
+        return _prediction(model, model._classes[1])
     return f"Predicted {title}"

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,20 +10,27 @@ import pandas as pd
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.results import canvas
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.grids import holds_classes, numeric_variables
+from gkrls_causal.results.levels import BASELINE
 from gkrls_causal.results.summary import format_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_CLASS = "outcome"
-"""The grid variable that holds an outcome's classes, which are no axis even if they are numbers."""
 
 _MOST_ROWS = 200
 
 
 def plot_estimates(result: Estimates, ax: "Axes | None" = None) -> "Axes":
     """Curves over the numeric grid variable with the most values, if there is one, and otherwise points."""
-    return draw(result.tidy(), result.grid, quantity(result), result.level, result._null, ax)
+    note = baselines([result])
+    return draw(result.tidy(), result.grid, quantity(result), result.level, result._null, ax, note=note)
+
+
+def baselines(results: Sequence[Estimates]) -> str:
+    """The notes that name baselines, without which a level's effect cannot be read."""
+    return " ".join(
+        dict.fromkeys(note for each in results for note in each.notes if note.startswith(BASELINE))
+    )
 
 
 def quantity(result: Estimates) -> str:
@@ -45,6 +51,7 @@ def draw(
     methods: Sequence[str] | None = None,
     along: str | None = None,
     as_curves: bool = True,
+    note: str = "",
 ) -> "Axes":
     """Draw a tidy table. `grid` maps variables to a value for each row, and `methods` names each row's.
 
@@ -58,7 +65,7 @@ def draw(
         series = _joined(others, len(table))
         if pd.Series(series).value_counts().min() > 1:
             ax = _curves(table.assign(x=np.array(grid[axis], float), series=series), ax)
-            canvas.label(ax, axis, f"{title}\n({100 * level:g}% pointwise band)")
+            canvas.label(ax, axis, f"{title}\n({100 * level:g}% pointwise band)\n{note}")
             _mark_null(ax.axhline, table, null, reach=0.2)
             return ax
     ordered = [*factors, *named.values()] if along is None else [named[along], *others]
@@ -68,17 +75,14 @@ def draw(
     if not is_crossed and len(varying) > 1:
         rows, series = _joined(varying, len(table)), [""] * len(table)
     ax = _points(table.assign(row=rows, series=series), ax)
-    canvas.label(ax, f"{title}, with {100 * level:g}% interval")
+    canvas.label(ax, f"{title}, with {100 * level:g}% interval\n{note}")
     _mark_null(ax.axvline, table, null, reach=2)
     return ax
 
 
-def _is_numeric(values: Sequence[Any]) -> bool:
-    return all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
-
-
 def _axis(grid: Any) -> str | None:
-    sizes = {name: len(set(x)) for name, x in grid.items() if name != _CLASS and _is_numeric(x)}
+    # Classes are no axis, even if they are numbers.
+    sizes = {name: len(set(grid[name])) for name in numeric_variables(grid) if not holds_classes(grid, name)}
     return max((name for name in sizes if sizes[name] > 2), key=sizes.__getitem__, default=None)
 
 

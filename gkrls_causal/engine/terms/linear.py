@@ -1,5 +1,6 @@
 """Intercept, linear terms, fixed effects and random effects."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,11 +50,12 @@ def _indicators(columns: Indices, values: Vector, size: int) -> Any:
 
 
 class FixedEffect(Term):
-    """An indicator for each level seen in training, but the first. Other levels get the average effect."""
+    """An indicator for each level seen in training but the first in `order`. Others get the average."""
 
-    def __init__(self, factor: Variable, shares: Vector) -> None:
+    def __init__(self, factor: Variable, shares: Vector, order: Sequence[int]) -> None:
         assert factor.levels is not None
-        coded = np.flatnonzero(shares > 0)[1:]
+        first, *coded = (code for code in order if shares[code] > 0)
+        self.baselines = {factor.name: factor.levels[first]}
         self.factor = factor
         self.label = factor.name
         self.names = [f"{factor.name}[T.{factor.levels[code]}]" for code in coded]
