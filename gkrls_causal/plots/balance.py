@@ -3,7 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import expit, logit
 
+from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balancing.measures import effective_size, n_carrying
 from gkrls_causal.balancing.table import BalanceTable
 from gkrls_causal.causal.dml import DMLResult
@@ -20,10 +22,17 @@ if TYPE_CHECKING:
 
 _MEASURES = {"bias_bound": "Bias bound", "l1": "L1 distance", "ess": "Effective sample size"}
 _WEIGHTS = "the result of kbal_weights or kbal_survey"
+_FINE_BINS = 10_000
+_CROWDED = 0.5
 
 
 def overlap(
-    result: DMLResult, *, bins: int = 20, term: str | int | None = None, ax: "Axes | None" = None
+    result: DMLResult,
+    *,
+    bins: int = 20,
+    term: str | int | None = None,
+    scale: str = "auto",
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """A histogram of the propensity, before trimming, in each arm.
 
@@ -33,6 +42,9 @@ def overlap(
     bins : int
     term : str or int, optional
         The contrast whose arm's propensity is drawn, if there are several.
+    scale : {"auto", "linear", "logit"}
+        The scale on which the bins are equally wide. "logit" spreads out propensities near 0 and 1, and
+        draws shares on a log scale. "auto" takes it when over half of an arm would fall in an end bin.
     ax : Axes, optional
 
     Returns
@@ -40,19 +52,44 @@ def overlap(
     Axes
     """
     require("result", result, DMLResult, "the result of dml_plr, dml_ate or rlearner")
+    check_choice("scale", scale, ("auto", "linear", "logit"))
     table, treatment = result.overlap(bins=bins, term=term), result._study.data.titles[D]
-    ax = canvas.axes(ax)
     arms, handles, names = list(table.arm.unique()), [], []
-    for number, arm in enumerate(arms):
-        rows, (colour, dashes, _) = table[table.arm == arm], canvas.style(number)
-        share, edges = rows.share.to_numpy(), [0.0, *rows.high]
+    shares, edges = table.share.to_numpy().reshape(len(arms), bins), np.arange(bins + 1) / bins
+    is_logit = scale == "logit" or (scale == "auto" and bins > 4 and shares[:, [0, -1]].max() > _CROWDED)
+    if is_logit:
+        fine = result.overlap(bins=_FINE_BINS, term=term).share.to_numpy().reshape(len(arms), -1)
+        shares, edges = _logit_histogram(fine, bins)
+    ax = canvas.axes(ax)
+    for number, (arm, share) in enumerate(zip(arms, shares, strict=True)):
+        colour, dashes, _ = canvas.style(number)
         ax.stairs(share, edges, fill=True, color=colour, alpha=0.15, linewidth=0)
         handles.append(ax.stairs(share, edges, color=colour, linestyle=dashes, linewidth=1.5))
-        names.append(f"{treatment} = {arm} ({rows.n_obs.sum():,} rows)")
-    ax.set_xlim(0, 1)
+        names.append(f"{treatment} = {arm} ({table.n_obs[table.arm == arm].sum():,} rows)")
+    across, up = f"Propensity of {treatment} = {arms[result._term(term) + 1]}", "Share of the arm"
+    if is_logit:
+        canvas.logit_scale(ax, edges[0], edges[-1])
+        # So that the few rows of the crowded arm that lie among the other arm can be seen.
+        ax.set(yscale="log", ylim=(np.clip(shares[shares > 0].min() / 2, 1e-6, 0.005), 1.2))
+        ax.yaxis.set_major_formatter("{x:.10g}")
+        across, up = f"{across} (logit scale)", f"{up} (log scale)"
+    else:
+        ax.set_xlim(0, 1)
     canvas.legend(ax, handles, names, "above" if len(arms) <= 4 else "beside")
-    canvas.label(ax, f"Propensity of {treatment} = {arms[result._term(term) + 1]}", "Share of the arm")
+    canvas.label(ax, across, up)
     return ax
+
+
+def _logit_histogram(fine: Matrix, bins: int) -> tuple[Matrix, Vector]:
+    """Each arm's shares in narrow bins, merged into bins about equally wide on the logit scale."""
+    used = np.flatnonzero(fine.any(axis=0))
+    low, high = logit(np.clip([used[0], used[-1] + 1], 0.5, _FINE_BINS - 0.5) / _FINE_BINS)
+    # Propensities that hardly vary still get an axis around them.
+    margin = max(2 - (high - low), 0) / 2
+    cuts = np.round(expit(np.linspace(low - margin, high + margin, bins + 1)) * _FINE_BINS).astype(int)
+    cuts = np.union1d(cuts, [used[0], used[-1] + 1])
+    # The axis reaches neither 0 nor 1, so the outermost edges are drawn half a narrow bin inside them.
+    return np.add.reduceat(fine, cuts[:-1], axis=1), np.clip(cuts, 0.5, _FINE_BINS - 0.5) / _FINE_BINS
 
 
 def love(result: Any, *, threshold: float | None = 0.1, top: int = 30, ax: "Axes | None" = None) -> "Axes":

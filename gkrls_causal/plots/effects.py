@@ -17,7 +17,8 @@ from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.plots.arguments import Grid, require
 from gkrls_causal.results import canvas
 from gkrls_causal.results.comparison import named, shared_level
-from gkrls_causal.results.plots import draw, quantity
+from gkrls_causal.results.grids import like
+from gkrls_causal.results.plots import baselines, draw, quantity
 from gkrls_causal.results.summary import format_number
 
 if TYPE_CHECKING:
@@ -53,7 +54,8 @@ def estimates(
     table = pd.concat([result.tidy(level).iloc[:, :7] for result in each], ignore_index=True)
     grid: dict[str, list[Any]] = {}
     if all(result.grid.keys() == first.grid.keys() for result in each):
-        grid = {name: [value for result in each for value in result.grid[name]] for name in first.grid}
+        for name, values in first.grid.items():
+            grid[name] = like(values, (value for result in each for value in result.grid[name]))
     else:
         table["term"] = [result._name(i) for result in each for i in range(len(result.terms))]
     titles = {quantity(result) for result in each}
@@ -61,7 +63,7 @@ def estimates(
         table["term"] = ""  # One estimate each: the names alone say which is which.
     methods = [name for name, result in found.items() for _ in result.terms]
     title = titles.pop() if len(titles) == 1 else "Estimate"
-    ax = draw(table, grid, title, level, first._null, ax, methods=methods)
+    ax = draw(table, grid, title, level, first._null, ax, methods=methods, note=baselines(each))
     canvas.mark(ax, marks, vertical=bool(ax.yaxis_inverted()))
     return ax
 

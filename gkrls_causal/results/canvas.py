@@ -128,3 +128,16 @@ def log_scale(ax: "Axes", which: str) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
         axis.set_major_formatter("{x:,.10g}")
         axis.set_minor_formatter(NullFormatter())
+
+
+def logit_scale(ax: "Axes", low: float, high: float) -> None:
+    """A horizontal axis of probabilities that spreads out both ends, with plain numbers."""
+    ax.set_xscale("logit")
+    for small in ((1e-4, 1e-3, 0.01, 0.1), [m * 10.0**-k for k in (4, 3, 2, 1) for m in (1, 2, 5)][:-1]):
+        ticks = [x for x in sorted({*small, 0.5, *(1 - x for x in small)}) if low <= x <= high]
+        if len(ticks) > 3:
+            break
+    ticks = ticks if len(ticks) > 1 else [low, high]
+    ax.set_xticks(ticks, [f"{x:.4g}" for x in ticks])
+    ax.set_xticks([], minor=True)
+    ax.set_xlim(low, high)

@@ -244,3 +244,42 @@ def test_a_plot_that_cannot_be_drawn_says_why_and_leaves_no_figure(model, effect
     with pytest.raises(NotFittedError):
         plots.relevance(gkrls())
     assert not pyplot.get_fignums()
+
+
+@pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_overlap_spreads_out_an_arm_that_is_nearly_all_at_one_end(mirrored):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=8000)
+    chance = 1 / (1 + np.exp(5.7 - 1.3 * x))
+    chance = 1 - chance if mirrored else chance
+    d = rng.binomial(1, chance)
+    result = dml_ate(x + rng.normal(size=8000), d, x, propensity=chance, learner=gkrls("x0"), n_folds=2)
+    assert plots.overlap(result, scale="linear").patches[1 + 2 * mirrored].get_data().values.max() > 0.97
+    ax = plots.overlap(result)
+    assert ax.get_xscale() == "logit" and len(ax.get_xticks()) >= 3
+    for arm in (0, 1):
+        drawn = ax.patches[2 * arm + 1].get_data()
+        counts = np.histogram(chance[d == arm].clip(*drawn.edges[[0, -1]]), drawn.edges)[0]
+        assert_allclose(drawn.values, counts / counts.sum(), atol=1e-12)
+        assert drawn.values.max() < 0.3
+
+
+def test_plots_keep_an_ordered_categorys_order_and_name_its_baseline():
+    grades = ["low", "mid", "high"]
+    model = gkrls("grade + x").fit(pd.DataFrame({"grade": pd.qcut(X[A], 3, labels=grades), "x": X[B]}), Y)
+    assert rows(plots.prediction_curve(model, "grade")) == [f"grade = {level}" for level in grades]
+    effects = model.marginal_effects("grade", baseline={"grade": "low"})
+    for ax in (effects.plot(), plots.estimates([effects])):
+        assert rows(ax) == ["grade[T.mid]", "grade[T.high]"] and "grade = 'low'" in ax.get_xlabel()
+    assert "Baseline: grade = 'high'" in plots.effect_curve(model, "grade", along="x").get_ylabel()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "multinomial"])
+def test_a_covariate_called_outcome_can_be_an_axis(family):
+    model = gkrls("outcome", family=family).fit(pd.DataFrame({"outcome": X[A]}), pd.qcut(Y, 3, labels=False))
+    at = {"outcome": [-1.0, 0.0, 0.5, 1.0]}
+    assert plots.prediction_curve(model, "outcome", at=at).get_xlabel() == "outcome"
+    for ax in (plots.prediction_curve(model, "outcome", at=at), model.average_predictions(at=at).plot()):
+        lines = [list(line.get_xdata()) for line in ax.lines if line.get_gid() == "curve"]
+        assert lines == [at["outcome"]] * (3 if family == "multinomial" else 1)
