@@ -22,7 +22,7 @@ class Coding(NamedTuple):
 
         found, given = schema.levels[name], self.contrasts
         contrasts = (
-            given() if isinstance(given, type) else kinds.TreatmentContrasts() if given is None else given
+            given() if callable(given) else kinds.TreatmentContrasts() if given is None else given
         )
         is_treatment = type(contrasts) is kinds.TreatmentContrasts
         if self.levels is not None:

@@ -177,6 +177,8 @@ class Evaluator:
         fixed = ast.unparse(summaries.generic_visit(tree))
         whole = _require_numbers(_evaluate(fixed, columns | self._kept, state), text, self.code)
         shown = _shown(text, self.code)
+        if not columns and whole.size == 1:
+            return text, 1  # A constant, as in 2:x.
         if len(whole) != len(frame):
             raise InputError(f"{shown} in the formula must give a value for each row.")
         if depends_on_other_rows(on_rows, whole):

@@ -42,6 +42,7 @@ def least_squares(x, y):
         ("I(x1 - np.sort(x1)[3])", lambda x, seen: x - sorted(seen)[3]),
         ("np.maximum(x1, np.zeros(len(x1)))", lambda x, seen: x.clip(0)),
         ("x1.apply(lambda v: abs(v))", lambda x, seen: x.abs()),
+        ("2:x1", lambda x, seen: 2 * x),
         ("{np.mean(x1) - x1}", lambda x, seen: seen.mean() - x),
     ],
 )
