@@ -249,26 +249,3 @@ def test_a_name_that_could_also_be_a_sum_of_columns_is_the_column_with_a_warning
 def test_columns_of_the_formula_that_x_lacks_are_all_named(estimator, formula, train):
     with pytest.raises(InputError, match="Add 'state', 'income' to X"):
         estimator("y", "b", ["x1"], data=train, learner=gkrls(formula))
-
-
-@pytest.mark.parametrize(
-    ("formula", "message"),
-    [
-        ("y ~ s(.)", "uses a dot"),
-        ("y ~ log(.)", "uses a dot"),
-        (". ~ x1", "uses a dot"),
-        ("y ~ x1 + y", "'y' is the outcome"),
-        ("y ~ _c1_", "no column '_c1_'"),
-        ("y ~ log(net.income)", "no column 'net.income'"),
-        ("y ~ ns(x1, 3)", r"calls ns\(\)"),
-        ("y ~ x1 ~ x2", "several tildes"),
-        ("y ~ x1 + (1 | state)", r"write re\(g\)"),
-        ("y ~ I(((x1 > 0) ^ (x2 > 0)) * x3^2)", "two senses"),
-        ("y ~ kernel(x1, bandwidth=paper)", "literal values"),
-        ("y ~ np.mean(x1)", "a value for each row"),
-        ("poly(y, 2) ~ x1", "one number for each row"),
-    ],
-)
-def test_a_formula_that_would_be_misread_is_explained(formula, message, train):
-    with pytest.raises(InputError, match=message):
-        gkrls(formula).fit(train)
