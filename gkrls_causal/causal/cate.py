@@ -28,6 +28,7 @@ from gkrls_causal.inputs.read import read_like
 from gkrls_causal.models.estimators import GKRLS
 from gkrls_causal.models.splits import fit_dataset
 from gkrls_causal.results.estimates import interval_columns
+from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
 _IN_SEQUENCE = "Each fold is ranked by a fit on the folds before it, so the first is not scored."
@@ -82,7 +83,7 @@ class RLearnerResult(ATEResult):
                 for model in self._kernel_models("cate_interval()")
             ]
         pooled = partial(_pooled_intervals, level, self.df, self._largest_effect)
-        return _across(pooled, tables) if is_dask(tables[0]) else pooled(*tables)
+        return _across(pooled, tables) if is_dask(tables[0]) else Table(pooled(*tables))
 
     @keeps_warnings
     def marginal_effects(self, variables: Any = None, **options: Any) -> Effects:

@@ -50,18 +50,6 @@ def some_covariates(names: list[str]) -> list[str]:
     return names
 
 
-def refuse_leaks(data: Dataset, roles: Sequence[Role]) -> None:
-    """A covariate that is the outcome or the treatment leaves nothing to estimate."""
-    for role in roles:
-        name = data.titles[role]
-        if name in data.schema.names and not data.rows.sum(partial(_differences, name, role)):
-            raise InputError(f"Column {name!r} of X is {role.name} itself. Leave it out of X.")
-
-
-def _differences(first: Key, second: Key, block: Block) -> int:
-    return int(np.count_nonzero(block[first] != block[second]))
-
-
 def _cross_table(first: Key, second: Key | None, shape: tuple[int, int], block: Block) -> Matrix:
     cells: Indices = block[first].astype(np.int64) * shape[1] + (0 if second is None else block[second])
     # Missing values of a factor have negative codes.

@@ -21,14 +21,20 @@ COPIES = Role("repeated rows")
 _MOST_ROWS = 200_000
 _CHANCE = 1e-6
 _RARE_OUTCOME = 0.01
-_NOTABLE_SHARE = 0.01
 _FEWEST_SETS = 20
 
 
 def with_copies(
-    data: Dataset, treatments: Sequence[Role], clusters: Sequence[Role], may_group: bool
+    data: Dataset,
+    treatments: Sequence[Role],
+    clusters: Sequence[Role],
+    may_group: bool,
+    notable: float = 0.01,
 ) -> tuple[Dataset, Sequence[Role]]:
-    """The rows and their clusters. If there were none, each set of copies becomes one."""
+    """The rows and their clusters. If there were none, each set of copies becomes one.
+
+    Copies are always noted for the footer, and warned of from the `notable` share of the rows.
+    """
     causes = partial(_fingerprint, [*data.schema.names, *treatments])
     # All the rows of a fingerprint are kept or left out together, so a share of them shows the same repeats.
     step = np.uint64(-(-data.n // _MOST_ROWS))
@@ -58,8 +64,8 @@ def with_copies(
             data.assign(partial(_look_up, rows, codes)), levels={**data.levels, COPIES: tuple(range(n_sets))}
         )
         clusters, done = [COPIES], "Each set of copies is treated as a cluster."
-    harm = " A copy in another fold gives its twin's outcome away, and biases the estimate." * apart
-    if data.n - n_sets >= _NOTABLE_SHARE * data.n:
+    harm = " Copies count as further evidence, and one in another fold gives its twin's outcome away." * apart
+    if data.n - n_sets >= notable * data.n:
         warn(f"{found} {done}{harm} If the copies are a mistake, drop them.")
     return replace(data, notes=(*data.notes, f"{found} {done}")), clusters
 

@@ -180,7 +180,8 @@ def cross_fit(
     -------
     ndarray
         One prediction per row, NaN for rows that were left out. A classifier gives the probability of the
-        second of two sorted classes; with more classes, a column for each.
+        second of two classes; with more classes, a column for each. Classes are sorted, unless `y` is an
+        ordered category.
     """
     from_labels = check_learner(learner, "learner") is not None and classifies(learner)
     if is_dask(X):

@@ -14,6 +14,7 @@ from gkrls_causal.causal.study import Study
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.exceptions import InputError, OverlapWarning, warn
 from gkrls_causal.inputs.treatment import D
+from gkrls_causal.results.table import Table
 
 _NEARLY_DETERMINED = 0.05
 
@@ -26,7 +27,7 @@ def residuals(scores: Scores, block: Block) -> dict[str, Vector]:
 def fit_scores(repeats: Sequence[Repeat]) -> pd.DataFrame:
     tables = [_fit_scores(each) for each in repeats]
     mean: Any = sum(tables[1:], tables[0]) / len(tables)
-    return mean.astype({"n_obs": int}).rename_axis("nuisance")
+    return Table(mean.astype({"n_obs": int}).rename_axis("nuisance"))
 
 
 def _fit_scores(repeat: Repeat) -> pd.DataFrame:
@@ -65,7 +66,7 @@ def _by_repeat(repeats: Sequence[Repeat]) -> tuple[Matrix, Matrix]:
 def repeat_table(repeats: Sequence[Repeat], terms: Sequence[str]) -> pd.DataFrame:
     values, errors = _by_repeat(repeats)
     number, term = np.divmod(np.arange(values.size), len(terms))
-    return pd.DataFrame(
+    return Table(
         {
             "repeat": number,
             "term": np.array(terms)[term],
@@ -80,7 +81,7 @@ def stability(repeats: Sequence[Repeat], terms: Sequence[str]) -> pd.DataFrame:
         raise InputError("The spread over repeats needs several. Fit again with n_repeats=5 or more.")
     values, errors = _by_repeat(repeats)
     spread, error = values.std(axis=0, ddof=1), np.median(errors, axis=0)
-    return pd.DataFrame({"term": terms, "spread": spread, "std_error": error, "ratio": spread / error})
+    return Table({"term": terms, "spread": spread, "std_error": error, "ratio": spread / error})
 
 
 def stability_notes(repeats: Sequence[Repeat]) -> list[str]:
@@ -101,7 +102,7 @@ def overlap(study: Study, repeat: Repeat, bins: int, term: int) -> pd.DataFrame:
         "high": (position + 1) / bins,
         "arm": [study.arms.labels[a] for a in arm],
     }
-    return pd.DataFrame(columns | {"n_obs": counts, "share": weights / np.bincount(arm, weights)[arm]})
+    return Table(columns | {"n_obs": counts, "share": weights / np.bincount(arm, weights)[arm]})
 
 
 def _histogram(scores: Any, n_arms: int, bins: int, term: int, block: Block) -> tuple[Vector, Vector]:

@@ -21,6 +21,7 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_integer, listing
+from gkrls_causal.results.table import as_table
 from gkrls_causal.results.warned import keeps_warnings
 
 
@@ -46,17 +47,17 @@ class CrossFitResult(CausalResult):
     def nuisance(self) -> Any:
         """The first repeat's out-of-fold predictions: a frame, or a lazy Dask frame for Dask input."""
         first = self._repeats[0]
-        return first.split.data.table(first.scores.nuisance)
+        return as_table(first.split.data.table(first.scores.nuisance))
 
     def predictions(self, repeat: int = 0) -> Any:
         """`nuisance` for any repeat, counted from 0, with each row's fold."""
         split, scores, *_ = self._repeat(repeat)
-        return split.data.table(lambda block: {"fold": block[FOLD], **scores.nuisance(block)})
+        return as_table(split.data.table(lambda block: {"fold": block[FOLD], **scores.nuisance(block)}))
 
     def residuals(self, repeat: int = 0) -> Any:
         """Each nuisance's target less its out-of-fold prediction; NaN in rows of another arm."""
         split, scores, *_ = self._repeat(repeat)
-        return split.data.table(partial(diagnostics.residuals, scores))
+        return as_table(split.data.table(partial(diagnostics.residuals, scores)))
 
     def fit_scores(self) -> pd.DataFrame:
         """How well each nuisance is predicted out of fold, averaged over the repeats.
@@ -118,20 +119,24 @@ class DMLResult(CrossFitResult):
         return self._relabelled(found, position)
 
     @keeps_warnings
-    def best_linear_projection(self, modifiers: Any = None, *, term: str | int | None = None) -> Effects:
+    def best_linear_projection(
+        self, modifiers: Any = None, *, baseline: Any = None, term: str | int | None = None
+    ) -> Effects:
         """The linear function of the modifiers that best approximates the conditional effect.
 
         Parameters
         ----------
         modifiers : str, list of str or table, optional
             Names of covariates, or a table with a row for each row of the input. All covariates by default.
-            An intercept is added, and a factor is contrasted with its first level.
+            An intercept is added, and a factor is contrasted with its baseline.
+        baseline : mapping, optional
+            The baseline of each factor, as in `{"grade": "low"}`. By default the level that sorts first.
         term : str or int, optional
             The contrast, if there are several arms.
         """
         position = self._term(term)
         with threads(self._study.n_jobs):
-            found = heterogeneity.projection(self._study, self._repeats, modifiers, position)
+            found = heterogeneity.projection(self._study, self._repeats, modifiers, position, baseline)
         return self._relabelled(found, position)
 
     @keeps_warnings

@@ -33,6 +33,7 @@ from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.kernels.scaling import Moments, moments
+from gkrls_causal.results import levels
 
 GROUP = Role("groups")
 
@@ -112,7 +113,9 @@ def _groups(study: Study, groups: Any) -> tuple[str, Sequence[Any], Dataset]:
     if name in data.incomplete:
         raise InputError(f"groups={name!r} has missing values. Pass an array that gives those rows a label.")
     if name in data.schema.levels:
-        return name, data.schema.levels[name], data.assign(lambda block: {GROUP: block[name]})
+        order = levels.in_order(data.schema, name)
+        ranks, labels = np.argsort(order), [data.schema.levels[name][code] for code in order]
+        return name, labels, data.assign(lambda block: {GROUP: ranks[block[name]]})
     values = np.unique(data.rows.sum(lambda block: [*np.unique(block[name])[: _MOST_TERMS + 1]]))
     labels = [int(value) if value.is_integer() else value for value in values.tolist()]
     return name, labels, data.assign(lambda block: {GROUP: np.searchsorted(values, block[name])})
@@ -191,17 +194,20 @@ def _thin_levels(study: Study, data: Dataset, source: Dataset, term: int) -> lis
     return findings
 
 
-def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: int) -> Effects:
+def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: int, baseline: Any) -> Effects:
     _require_one_treatment(study)
     source = _modifiers(study, modifiers)
     imputer = Imputer.learn(source) if source.incomplete else None
     schema = source.schema if imputer is None else imputer.schema
-    names = schema.matrix_names(drop_first=True)
+    chosen = levels.check_baselines(baseline, schema)
+    codes = {name: levels.baseline_first(schema, name, chosen) for name in schema.levels}
+    shown = levels.matrix_columns(schema, {name: order[1:] for name, order in codes.items()})
+    names = np.array(schema.matrix_names(), object)[shown].tolist()
     if len(names) > min(_MOST_TERMS, source.n - 2):
         raise SizeError(f"modifiers has {len(names):,} columns, too many to project on. Name a few.")
 
     def columns(block: Block) -> Matrix:
-        return schema.matrix(block if imputer is None else imputer.fill(block), drop_first=True)
+        return schema.matrix(block if imputer is None else imputer.fill(block))[:, shown]
 
     spread = moments(source.rows, columns)
     kept = _independent(spread)
@@ -222,6 +228,7 @@ def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: in
     uncentre[0, 1:] = -centre
     solution = pool(repeats, partial(along, basis, term), study.for_parts, uncentre, tested=uncentre[1:])
     notes += [*test_note(solution, uncentre[1:], "all slopes are zero"), *study.notes]
+    notes[:0] = levels.baseline_note({name: schema.levels[name][order[0]] for name, order in codes.items()})
     terms = ["Intercept", *(names[position] for position in kept)]
     return effects(solution, terms, "best linear projection", notes)
 

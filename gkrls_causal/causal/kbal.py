@@ -9,7 +9,7 @@ import pandas as pd
 from gkrls_causal.balancing.basis import SKETCH_SIZE
 from gkrls_causal.balancing.diagnosis import warn_of_redundancy
 from gkrls_causal.balancing.points import completed
-from gkrls_causal.causal import checks
+from gkrls_causal.causal import checks, leaks
 from gkrls_causal.causal.kbal_effect import TARGET_ARMS, KernelWeights
 from gkrls_causal.causal.kbal_problem import (
     BASE_WEIGHT,
@@ -136,7 +136,7 @@ def kbal_weights(
             columns=lambda offered: checks.some_covariates(list(offered)),
             factors=lambda offered: column_list("categorical", categorical, offered),
         )
-        checks.refuse_leaks(dataset, [_TREAT])
+        leaks.refuse_leaks(dataset, [_TREAT])
         dataset, arms = code_arms(dataset, treated=treated, role=_TREAT)
         warn_of_wild_values(dataset)
         # Effects are worked out later, by which time the user may have changed the arrays.

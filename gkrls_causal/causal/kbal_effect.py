@@ -9,7 +9,7 @@ import pandas as pd
 
 from gkrls_causal.balancing.pairing import Ratios, as_ratios
 from gkrls_causal.balancing.table import BalanceTable
-from gkrls_causal.causal import checks, learners
+from gkrls_causal.causal import checks, leaks, learners
 from gkrls_causal.causal.arguments import by_column, cluster_columns
 from gkrls_causal.causal.ate import ESTIMANDS, balanced_effect
 from gkrls_causal.causal.copies import with_copies
@@ -26,9 +26,13 @@ from gkrls_causal.inputs.options import check_choice, check_integer, listing
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
 TARGET_ARMS = {"att": 1, "atc": 0, "ate": None}
+
+# Without cross-fitting no copy predicts its twin, and a few only understate the variance a little.
+_MANY_COPIES = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,7 +44,7 @@ class WeightedEffect(CausalResult):
     @property
     def nuisance(self) -> pd.DataFrame:
         """The weights, which are this estimator's only nuisance."""
-        return pd.DataFrame({"weight": self._source.weights})
+        return Table({"weight": self._source.weights})
 
     def balance(self) -> BalanceTable:
         """Covariate balance before and after the weights."""
@@ -114,7 +118,7 @@ class KernelWeights(BalancingWeights):
         with threads(self._problem.n_jobs):
             weights, observed = self._observe({Y: y}, clusters | supplied, data, missing)
             joined = _join(weights._problem.data, observed)
-            checks.refuse_leaks(joined, [Y])
+            leaks.refuse_leaks(joined, [Y])
             warn_of_wild_values(observed, [Y])
             if learner is None:
                 checks.outcome_profile(joined)
@@ -156,7 +160,9 @@ class KernelWeights(BalancingWeights):
     ) -> WeightedEffect:
         problem = self._problem
         events = count_events(joined, problem.arms)
-        joined, clusters = with_copies(replace(joined, notes=()), [D], clusters, may_group=vcov != "fixed")
+        joined, clusters = with_copies(
+            replace(joined, notes=()), [D], clusters, vcov == "estimated", _MANY_COPIES
+        )
         observed = replace(joined, levels={role: joined.levels[role] for role in clusters})
         found = infer(problem, self._weighting, observed, {1: 1, 0: -1}, vcov, n_draws, unseen=events.overall)
         return WeightedEffect(

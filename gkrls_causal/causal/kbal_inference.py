@@ -49,7 +49,7 @@ def infer(
     `unseen` is, for each arm, the sum of squares of further events that the default variance allows for.
     """
     block, groups = observed.rows.collect(), weighting.groups
-    clusters = replace(_clustering(problem, observed), corrects=vcov != "sandwich")
+    clusters = replace(_clustering(problem, observed), corrects=vcov == "estimated")
     unseen, vcov = unseen if vcov == "estimated" else (), "estimated" if vcov == "sandwich" else vcov
     # Leaving out the coarser clusters gives the more cautious residuals.
     coarser = clusters.roles[int(np.argmin(clusters.counts))] if clusters.roles else None

@@ -21,6 +21,7 @@ from gkrls_causal.inputs.options import check_number
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.summary import Summary, footer
+from gkrls_causal.results.table import Table
 
 _RATIO = Role("balancing ratio")
 
@@ -120,7 +121,7 @@ class BalancingWeights(ABC):
     @property
     def path(self) -> pd.DataFrame:
         """Columns dims, bias_bound, l1, ess and converged, for each step of the search over dimensions."""
-        return self._weighting.path.drop(columns=["l1"] * self._is_linear)
+        return Table(self._weighting.path.drop(columns=["l1"] * self._is_linear))
 
     def balance(self) -> BalanceTable:
         """Standardised differences, variance ratios, kernel imbalance and effective sample sizes."""
@@ -174,7 +175,7 @@ class BalancingWeights(ABC):
             if y is not None:
                 tidy = other._estimate(y, cluster).tidy()
                 rows[-1] |= tidy[["estimate", "std_error", "conf_low", "conf_high"]].iloc[0].to_dict()
-        return pd.DataFrame(rows)
+        return Table(rows)
 
     def summary(self) -> Summary:
         """The imbalance before and after, and what the weights cost in sample size."""

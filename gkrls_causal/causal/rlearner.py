@@ -104,6 +104,14 @@ def rlearner(
             names = tuple(
                 covariate_names(study.data, effect_modifiers, "effect_modifiers", " Add them to X.")
             )
+            try:
+                learners.declared_factors([effect_learner], names)
+            except InputError as error:
+                # Its formula has already been read against all of X, so the column is there.
+                raise InputError(
+                    f"effect_learner uses a column that is not among effect_modifiers, {list(names)}. Add it "
+                    "to them."
+                ) from error
         elif effect_learner is None:
             grouping = learners.declared_factors([learner], names)
             names = tuple(name for name in names if name not in grouping) or names

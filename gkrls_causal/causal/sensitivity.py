@@ -24,6 +24,7 @@ from gkrls_causal.exceptions import InputError, OverlapWarning, warn
 from gkrls_causal.inputs.options import check_number
 from gkrls_causal.results.estimates import critical_value
 from gkrls_causal.results.summary import Summary, footer
+from gkrls_causal.results.table import Column, Table
 
 _ALMOST_ALL = 1 - 1e-12
 
@@ -150,7 +151,7 @@ class Sensitivity:
             for name, given in (("cf_y", cf_y), ("cf_d", cf_d))
         ]
         rows = [[y, d, *self._limits(y, d)] for y in axes[0] for d in axes[1]]
-        return pd.DataFrame(rows, columns=["cf_y", "cf_d", "conf_low", "lower", "upper", "conf_high"])
+        return Table(rows, columns=["cf_y", "cf_d", "conf_low", "lower", "upper", "conf_high"])
 
     def summary(self) -> Summary:
         """The bounds and the robustness values, as text that a notebook shows as HTML."""
@@ -221,4 +222,4 @@ def benchmark(study: Study, full: Sequence[Repeat], short: Sequence[Repeat], ter
                 change,
             ]
         )
-    return pd.Series(np.median(rows, axis=0), index=["cf_y", "cf_d", "rho", "change"])
+    return Column(np.median(rows, axis=0), index=["cf_y", "cf_d", "rho", "change"])

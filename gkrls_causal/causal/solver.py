@@ -14,8 +14,8 @@ from gkrls_causal.causal.working_model import WorkingModel
 from gkrls_causal.compute.rows import Block, Rows
 from gkrls_causal.inputs.treatment import D
 
-# From this many effective rows or clusters, the corrections change an interval by about 3% or less.
-_MANY = 50
+# From these effective numbers the plain sandwich serves, since the corrections would widen it by about 5%.
+_MANY_ROWS, _MANY_CLUSTERS = 20, 50
 # Cross-fitted residuals are out of sample already, so rows' leverage counts only if it adds this much.
 _MATERIAL = 1.1
 
@@ -42,7 +42,7 @@ def solve(
     if clusters.corrects:
         models = [WorkingModel.fit(rows, root, role) for role in clusters.roles or [None]]
         effective = np.min([model.df(rows, reported) for model in models], axis=0)
-        if clusters.insists or effective.min() < _MANY:
+        if clusters.insists or effective.min() < (_MANY_CLUSTERS if clusters.roles else _MANY_ROWS):
             df, notes = effective, [_EFFECTIVE.format("clusters" if clusters.roles else "rows")]
             careful = clusters.combined(rows, root.influence, [jackknife(rows, model) for model in models])
             matters = careful.diagonal() > _MATERIAL * covariance.diagonal()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.causal import checks
+from gkrls_causal.causal import checks, leaks
 from gkrls_causal.causal.arguments import by_column, cluster_columns
 from gkrls_causal.causal.clustering import VCOVS, Clustering, clustering
 from gkrls_causal.causal.copies import COPIES, with_copies
@@ -156,7 +156,8 @@ def read_study(
         columns=lambda offered: checks.some_covariates([*dict.fromkeys([*offered, *extra])]),
         factors=lambda offered: declared_factors(learners, [*dict.fromkeys([*offered, *extra, *dose])]),
     )
-    checks.refuse_leaks(dataset, [Y, *treatments])
+    leaks.refuse_leaks(dataset, [Y, *treatments])
+    leaks.warn_of_redundancy(dataset)
     dataset, arms = _code_treatment(dataset, list(treatments), kind, treated, control)
     if dataset.in_memory:
         # Diagnostics are worked out on demand, by which time the user may have changed the arrays.

@@ -19,6 +19,10 @@ from gkrls_causal.causal.score import Root
 from gkrls_causal.compute.rows import Block, Role, Rows
 from gkrls_causal.engine.sandwich import over_clusters
 
+# When one cluster's shared noise dominates, it raises the jackknife variance along with the error, so the
+# ratio has lighter tails than t. By simulation, this many more degrees of freedom make up for that.
+_LIGHTER_TAILS = 2
+
 
 class _Spread(NamedTuple):
     """Sums over clusters: of their covariance matrices, of each squared gamma, and for a joint test."""
@@ -66,29 +70,37 @@ class WorkingModel:
 
     def df(self, rows: Rows, reported: Matrix) -> Vector:
         """For each of these combinations of the terms."""
-        found = np.full(len(reported), np.inf)
-        for model in self._cases:
+
+        def count(model: WorkingModel) -> Vector:
             spread = model._spread(rows, reported)
-            sizes = spread.total.diagonal()
-            count = np.divide(sizes**2, spread.squares, out=found.copy(), where=spread.squares > 0)
-            found = np.minimum(found, count)
-        return np.asarray(np.maximum(np.minimum(found, self.n_units) * (1 - 1 / self.n_units), 1))
+            unlimited = np.full(len(reported), np.inf)
+            return np.asarray(
+                np.divide(
+                    spread.total.diagonal() ** 2, spread.squares, out=unlimited, where=spread.squares > 0
+                )
+            )
+
+        return self._from_count(count)
 
     def test_df(self, rows: Rows, tested: Matrix) -> float:
         """For Hotelling's T^2 of these combinations (Tipton and Pustejovsky 2015), however they are coded."""
-        found, size = float(self.n_units), len(tested)
-        for model in self._cases:
-            total = model._spread(rows, tested).total
+
+        def count(model: WorkingModel) -> Vector:
+            total, size = model._spread(rows, tested).total, len(tested)
             scale = np.sqrt(total.diagonal()) + (total.diagonal() == 0)
             values, vectors = np.linalg.eigh(total / scale / scale[:, None])
             whitener = (vectors / np.sqrt(np.maximum(values, 1e-14))).T / scale
-            found = min(found, size * (size + 1) / max(model._spread(rows, whitener @ tested).joint, 1e-300))
-        return max(found * (1 - 1 / self.n_units), 1)
+            return np.array(size * (size + 1) / max(model._spread(rows, whitener @ tested).joint, 1e-300))
 
-    @property
-    def _cases(self) -> list["WorkingModel"]:
-        """A large cluster whose loadings cancel may still have an effect of its own, so size counts too."""
-        return [self, replace(self, rho=0.0)] if self.rho else [self]
+        return float(self._from_count(count))
+
+    def _from_count(self, count: Callable[["WorkingModel"], Vector]) -> Vector:
+        """The fewer of two counts: by size alone, and by the clusters' shared noise too."""
+        found = np.minimum(count(replace(self, rho=0.0)), self.n_units)
+        if self.rho:
+            found = np.minimum(found, count(self) + _LIGHTER_TAILS)
+        # So that G equal clusters give the usual G - 1.
+        return np.asarray(np.maximum(found * (1 if self.role is None else 1 - 1 / self.n_units), 1))
 
     def _spread(self, rows: Rows, combinations: Matrix) -> _Spread:
         root, rho, size = self.root, self.rho, len(combinations)

@@ -149,9 +149,8 @@ class Dependence:
                 ratio = (ratio * spare[j] + _PRIOR_CLUSTERS * prior) / (spare[j] + _PRIOR_CLUSTERS)
             precision = way.counts / now[j] ** 2
             renewed[j] = max(precision @ (ratio * now[j] - renewed[0] / way.size) / precision.sum(), 0)
-        between = renewed[1:].sum()
-        renewed[0] = max(renewed[0] if total is None else total - between, _LEAST_WITHIN * between, 1e-200)
-        return renewed
+        renewed[0] = max(renewed[0], _LEAST_WITHIN * renewed[1:].sum(), 1e-200)
+        return renewed if total is None else renewed * total / renewed.sum()
 
     def design_effects(self, columns: Matrix, weight: Vector, noise: Vector) -> Vector:
         """For each centred column, the variance of its weighted sum of errors over its information."""

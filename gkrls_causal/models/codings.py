@@ -21,9 +21,7 @@ class Coding(NamedTuple):
         from formulaic.transforms import contrasts as kinds
 
         found, given = schema.levels[name], self.contrasts
-        contrasts = (
-            given() if callable(given) else kinds.TreatmentContrasts() if given is None else given
-        )
+        contrasts = given() if callable(given) else kinds.TreatmentContrasts() if given is None else given
         is_treatment = type(contrasts) is kinds.TreatmentContrasts
         if self.levels is not None:
             levels = list(self.levels)

@@ -1,6 +1,5 @@
 """Fitting one learner to many training sets and targets, sharing whatever work leaks nothing."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -21,6 +20,7 @@ from gkrls_causal.engine.gaussian import GaussianModel, Sums
 from gkrls_causal.engine.passes import Start
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.models.aliases import rename_calls
 from gkrls_causal.models.estimators import GKRLS, GKRLSClassifier
 from gkrls_causal.models.fitting import Fitting, Model, Recipe, fit_design, fit_model, prepare
 from gkrls_causal.models.formula import lay_out, sources
@@ -81,8 +81,7 @@ def plain_columns(learner: GKRLS, offered: Sequence[str]) -> set[str]:
 
 def without_offsets(learner: GKRLS) -> GKRLS:
     """The learner for another target. An offset's coefficient is 1 for the outcome only, so it is freed."""
-    formula, count = re.subn(r"\boffset\(", "I(", learner.formula or "")
-    if count:
+    if learner.formula and (formula := rename_calls(learner.formula, "offset", "I")) != learner.formula:
         return clone(learner).set_params(formula=formula)  # type: ignore[no-any-return]
     if any(term.kind == "offset" for term in learner.terms or ()):
         terms = [

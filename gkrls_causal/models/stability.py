@@ -13,6 +13,7 @@ from gkrls_causal.compute.threads import parallel_map, threads
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_integer, check_seed
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.grids import free_name
 from gkrls_causal.results.summary import Summary
 
 
@@ -62,6 +63,7 @@ def sketch_stability(model: Any, estimate: Callable[[Any], Estimates], n_sketche
     with threads(model._jobs):
         draws = np.array(list(parallel_map(redraw, seeds, "sketches")))
     table = own.tidy().drop(columns=["statistic", "p_value", "conf_low", "conf_high"])
+    table.columns = [free_name(name, ("sketch_sd", "ratio"), table.columns) for name in table.columns]
     table["sketch_sd"] = draws.std(axis=0, ddof=1)
     table["ratio"] = (table["sketch_sd"] / table["std_error"]).fillna(0.0)
     return SketchStability(table, draws)

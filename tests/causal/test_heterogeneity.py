@@ -205,3 +205,21 @@ def test_a_constant_priority_targets_nothing(frame):
 def test_questions_without_an_answer_are_refused(frame, call, message):
     with pytest.raises(InputError, match=message):
         call(fit(frame, cluster="village"), frame)
+
+
+def test_groups_and_projections_keep_an_ordered_categorys_order_and_name_the_baseline(train):
+    grades = ["low", "mid", "high"]
+    X = train[["x1"]].assign(grade=pd.qcut(train.x2, 3, labels=grades))
+    result = dml_ate(train.y, train.b, X, learner=gkrls("x1 + grade"))
+    groups, by_text = result.group_effects("grade"), result.group_effects(X.grade.astype(str))
+    assert list(groups.terms) == grades
+    assert groups.values == pytest.approx([by_text.contrast(grade).estimate for grade in grades])
+    assert "Baseline: grade = 'high'." in result.best_linear_projection("grade").notes
+    found = result.best_linear_projection("grade", baseline={"grade": "low"})
+    assert found.terms == ("Intercept", "grade[mid]", "grade[high]")
+    assert found.values[1:] == pytest.approx(groups.values[1:] - groups.values[0])
+
+
+def test_an_effect_learners_column_must_be_among_the_modifiers(train):
+    with pytest.raises(InputError, match="not among effect_modifiers"):
+        rlearner("y", "b", ["x1", "x2"], data=train, effect_modifiers=["x1"], effect_learner=gkrls("x1 + x2"))

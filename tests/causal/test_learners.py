@@ -178,3 +178,9 @@ def test_a_joblib_backend_runs_the_fits_elsewhere_with_the_same_answer(frame, da
         there = dml_ate("y", "d", COVARIATES, data=frame, **options)
     assert stream.data
     pd.testing.assert_frame_equal(here.tidy(), there.tidy(), rtol=1e-10)
+
+
+def test_a_column_named_like_an_offset_stays_a_column(train):
+    odd = train.rename(columns={"x1": "carbon offset(t)"})
+    found = dml_plr("y", "b", ["carbon offset(t)"], data=odd, learner=gkrls("`carbon offset(t)`"))
+    assert found.estimate == dml_plr("y", "b", ["x1"], data=train, learner=gkrls("x1")).estimate

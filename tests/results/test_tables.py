@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gkrls_causal import InputError, compare, gkrls, kbal_weights, krls
+from gkrls_causal import InputError, compare, gkrls, kbal_weights, krls, rlearner
 from tests.results.drawn import estimates
 
 NAME, ESCAPED = "net_income & 5%", r"net\_income \& 5\%"
@@ -80,3 +80,23 @@ def test_the_options_of_pandas_still_work(tables, tmp_path):
     assert ESCAPED not in table.to_latex(index=False)
     assert table.to_latex(tmp_path / "table.tex") is None
     assert (tmp_path / "table.tex").read_text() == table.to_latex()
+
+
+def test_the_tables_of_causal_results_escape_names_and_take_digits(train):
+    X, y, d = train[["x1", "x2"]], train.y, train.b.rename(NAME)
+    found = rlearner(y, d, X, learner=gkrls(bandwidth="paper"), n_folds=2, n_repeats=2)
+    weights, bounds = kbal_weights(X, d), found.sensitivity()
+    tables = [found.fit_scores(), found.repeats(), found.stability(), found.overlap(), found.nuisance]
+    tables += [found.predictions(), found.residuals(), found.cate_interval(X[:3]), found.benchmark("x1")]
+    tables += [bounds.tidy(), bounds.grid(), bounds.summary(), found.effect_model.sketch_stability().table]
+    tables += [weights.path, weights.bandwidth_sensitivity(bandwidths=[2]), weights.effect(y).nuisance]
+    for table in [*tables, weights.summary(), weights.balance().ess]:
+        assert_typeset(table.to_latex(digits=5), 5)
+
+
+def test_a_covariate_called_ratio_keeps_its_values_in_a_stability_table(train):
+    model = gkrls("y ~ kernel(ratio)", bandwidth="paper").fit(train.assign(ratio=train.x1))
+    table = model.sketch_stability(
+        lambda fit: fit.average_predictions(at={"ratio": [0, 1]}), n_sketches=2
+    ).table
+    assert list(table.at_ratio) == [0, 1]
