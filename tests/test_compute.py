@@ -1,16 +1,20 @@
 import io
+import os
 import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from joblib import Parallel, delayed, parallel_config
+from sklearn import config_context, get_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gkrls_causal import gkrls, krls
 from gkrls_causal.compute import blas, progress
+from gkrls_causal.compute.backends import distribute
 from gkrls_causal.compute.threads import parallel_map, threads
 
 
@@ -137,3 +141,60 @@ def test_a_progress_bar_shows_on_a_terminal_only(terminal, monkeypatch):
     X = np.random.default_rng(0).normal(size=(9000, 2))
     gkrls(bandwidth="paper").fit(X, X[:, 0])
     assert ("rows" in stream.getvalue()) == terminal
+
+
+@pytest.mark.parametrize("kind", ["without isatty", "closed", "none"])
+def test_a_fit_needs_nothing_of_stderr(kind, monkeypatch):
+    closed = io.StringIO()
+    closed.close()
+    streams = {
+        "without isatty": SimpleNamespace(write=len, flush=lambda: None),
+        "closed": closed,
+        "none": None,
+    }
+    monkeypatch.setattr(sys, "stderr", streams[kind])
+    x, noise = np.random.default_rng(0).normal(size=(2, 9000))
+    slope = gkrls("x0").fit(x, x + noise).marginal_effects().estimate
+    assert slope == pytest.approx(np.polyfit(x, x + noise, 1)[0])
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_scikit_learns_settings_reach_our_threads_and_processes(backend):
+    with parallel_config(backend=backend), config_context(working_memory=7), threads(2):
+        assert distribute(lambda _: get_config()["working_memory"], range(3), "folds") == [7] * 3
+
+
+@pytest.mark.parametrize(
+    ("ours", "joblibs", "elsewhere"), [(2, {}, True), (None, {"n_jobs": 2}, True), (1, {"n_jobs": 2}, False)]
+)
+def test_n_jobs_rules_on_a_joblib_backend(ours, joblibs, elsewhere):
+    def where(_):
+        with threads() as count:
+            return os.getpid(), count
+
+    with parallel_config(backend="loky", **joblibs), threads(ours):
+        processes, counts = map(set, zip(*distribute(where, range(6), "folds"), strict=True))
+    assert (os.getpid() not in processes) == elsewhere
+    assert len(processes) <= 2
+    assert ours is None or counts == {1}
+
+
+@pytest.mark.parametrize(
+    ("environment", "configured", "expected"),
+    [
+        ({}, {}, 8),
+        ({"OMP_NUM_THREADS": "3,1"}, {}, 3),
+        ({"VECLIB_MAXIMUM_THREADS": "2", "OMP_NUM_THREADS": "4"}, {}, 2),
+        ({"OMP_NUM_THREADS": "", "MKL_NUM_THREADS": "0"}, {}, 8),
+        ({}, {"n_jobs": 3}, 3),
+    ],
+)
+def test_thread_limits_hold_where_no_blas_can_be_asked(environment, configured, expected, monkeypatch):
+    monkeypatch.setattr(blas.controller(), "lib_controllers", [])
+    monkeypatch.setattr("gkrls_causal.compute.threads._cores", lambda: 8)
+    for name in [name for name in os.environ if name.endswith("_THREADS")]:
+        monkeypatch.delenv(name)
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    with parallel_config(**configured), threads() as count:
+        assert count == expected

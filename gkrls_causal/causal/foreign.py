@@ -1,6 +1,5 @@
 """Fitting any scikit-learn estimator on blocks of rows."""
 
-import inspect
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,21 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.causal.learners import classifies
+from gkrls_causal.causal.weight_routing import route_weights
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
-from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.schema import Schema
 
-_ENCODERS = (ColumnTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder)
+# By name, to include those of other libraries, such as skrub and category_encoders.
+_ENCODER = re.compile(r"(OneHot|Ordinal|Target|CatBoost|Count|String|MinHash|Gap)Encoder|TableVectorizer")
 # LightGBM and XGBoost refuse these in the name of a feature.
 _AWKWARD = re.compile(r'[\[\]{}<>":,]')
 
@@ -32,12 +30,13 @@ class Presentation:
     """The covariates in the form that a learner can use.
 
     A learner that encodes factors itself gets them as they came, and any other gets one indicator for each
-    level. Named covariates come as a frame, so that pipelines can select them.
+    level. Named covariates come as a frame, so that pipelines can select them, by name or by dtype.
     """
 
     schema: Schema
     imputer: Imputer | None
-    dtypes: Mapping[str, Any] | None
+    dtypes: Mapping[str, Any]
+    encodes: bool
     names: Sequence[str] | None
 
     @classmethod
@@ -45,8 +44,17 @@ class Presentation:
         imputer = Imputer.learn(training) if training.incomplete else None
         schema = training.schema if imputer is None else imputer.schema
         parts = [learner, *learner.get_params().values()]
+        fills = {} if imputer is None else imputer.fills
+        own = {
+            name: dtype
+            for name, dtype in {**dtypes, **schema.dtypes}.items()
+            # A median may be no whole number.
+            if name in schema.levels
+            or name not in training.incomplete
+            or _holds(dtype, np.array([fills[name]]))
+        }
         if any(map(_encodes, parts)):
-            return cls(schema, imputer, dtypes, None)
+            return cls(schema, imputer, own, True, None)
         names = [
             label
             for name in schema.names
@@ -54,21 +62,41 @@ class Presentation:
         ]
         selects = any(isinstance(part, Pipeline) for part in parts)
         usable = len(set(names)) == len(names) and (selects or not any(map(_AWKWARD.search, names)))
-        return cls(schema, imputer, None, names if schema.named and usable else None)
+        numbers = {name: dtype for name, dtype in own.items() if selects and name not in schema.levels}
+        return cls(schema, imputer, numbers, False, names if schema.named and usable else None)
 
     def __call__(self, block: Block) -> Any:
         block = block if self.imputer is None else self.imputer.fill(block)
-        if self.dtypes is not None:
+        if self.encodes:
             frame = self.schema.frame(block)
-            known = {name: dtype for name, dtype in self.dtypes.items() if name in frame}
-            return frame.astype(known)
-        matrix = self.schema.matrix(block)
-        return matrix if self.names is None else pd.DataFrame(matrix, columns=self.names)
+        elif self.names is None:
+            return self.schema.matrix(block)
+        else:
+            frame = pd.DataFrame(self.schema.matrix(block), columns=self.names)
+        for name in self.schema.names:
+            if (dtype := self.dtypes.get(name)) is None:
+                continue
+            if name in self.schema.levels:
+                # By way of objects, since pandas takes categories in another order for the same dtype.
+                frame[name] = frame[name].astype(object).astype(dtype)
+            elif dtype != np.float64 and _holds(dtype, block[name]):
+                frame[name] = frame[name].astype(dtype)
+        return frame
+
+
+def _holds(dtype: Any, values: Vector) -> bool:
+    """Whether numbers can go back to the `dtype` that they came in. Python's objects stay floats."""
+    if dtype.kind == "b":
+        return bool(np.isin(values, (0, 1)).all())
+    return bool(dtype.kind == "f" or (dtype.kind in "iu" and (values % 1 == 0).all()))
 
 
 def _encodes(part: Any) -> bool:
     by_name = isinstance(getattr(part, "categorical_features", None), list | tuple)
-    return isinstance(part, _ENCODERS) or by_name or isinstance(getattr(part, "formula", None), str)
+    is_encoder = isinstance(part, ColumnTransformer) or any(
+        _ENCODER.fullmatch(kind.__name__) for kind in type(part).__mro__
+    )
+    return is_encoder or by_name or isinstance(getattr(part, "formula", None), str)
 
 
 @dataclass(frozen=True)
@@ -102,7 +130,6 @@ def fit_foreign(
     block = training.rows.collect()
     present = Presentation.choose(learner, training, dtypes)
     weight = block[WEIGHT]
-    options = {weight_keyword(learner): weight / weight.mean()} if np.ptp(weight) > 0 else {}
 
     def fit(target: Vector) -> Any:
         if classifies(learner) and np.ptp(target) == 0:
@@ -110,6 +137,7 @@ def fit_foreign(
         model = clone(learner)
         unseeded = [key for key, value in model.get_params().items() if value is None]
         model.set_params(**{key: seed for key in unseeded if key.split("__")[-1] == "random_state"})
+        options = {route_weights(model): weight / weight.mean()} if np.ptp(weight) > 0 else {}
         model.fit(present(block), target.astype(int if classifies(learner) else float), **options)
         return model
 
@@ -118,20 +146,5 @@ def fit_foreign(
 
 
 def weight_keyword(learner: Any) -> str:
-    """The keyword under which `learner.fit` takes weights, through pipelines and searches."""
-    parameters = inspect.signature(learner.fit).parameters
-    if "sample_weight" in parameters or get_config()["enable_metadata_routing"]:
-        return "sample_weight"
-    if isinstance(learner, Pipeline):
-        name, last = learner.steps[-1]
-        return f"{name}__{weight_keyword(last)}"
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for inner in (getattr(learner, name, None) for name in ("estimator", "regressor")):
-            if inner is not None:
-                return weight_keyword(inner)
-        if hasattr(learner, "estimators"):
-            return "sample_weight"
-    raise InputError(
-        f"{type(learner).__name__}.fit takes no sample_weight, and this fit is weighted (by sampling "
-        "weights, or as the R-learner's last stage). Use a learner that takes weights."
-    )
+    """The keyword under which a fit of `learner` would get weights. It is an error if there is none."""
+    return route_weights(clone(learner))

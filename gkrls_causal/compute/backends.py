@@ -1,13 +1,13 @@
 """Running folds and repeats: on our threads, or on the joblib backend that the user has chosen."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import joblib
-from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
 
-from gkrls_causal.compute.threads import parallel_map, threads
+from gkrls_causal.compute.threads import joblib_setting, parallel_map, requested_jobs, threads
 from gkrls_causal.exceptions import GKRLSWarning, warn
 
 Item = TypeVar("Item")
@@ -16,16 +16,20 @@ Result = TypeVar("Result")
 
 def on_backend() -> bool:
     """Whether a `joblib.parallel_config` block asks for workers outside this process."""
-    # Only a backend that was chosen explicitly overrides the preference for threads.
-    backend, _ = get_active_backend(prefer="threads")
-    return not getattr(backend, "supports_sharedmem", False)
+    backend = joblib_setting("backend")
+    is_chosen = hasattr(backend, "effective_n_jobs")
+    return is_chosen and not getattr(backend, "supports_sharedmem", False) and requested_jobs() != 1
 
 
 def distribute(function: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
     """`function` of each item, in order."""
     if len(items) < 2 or not on_backend():
         return list(parallel_map(function, items, label))
-    outcomes = joblib.Parallel()(joblib.delayed(_in_worker)(function, item) for item in items)
+    n_jobs, config = requested_jobs(), get_config()
+    # The call's n_jobs counts every thread, so the workers share it out.
+    share = None if n_jobs is None or n_jobs < 0 else max(1, n_jobs // len(items))
+    task = joblib.delayed(_in_worker)
+    outcomes = joblib.Parallel(n_jobs)(task(function, item, config, share) for item in items)
     for category, message in dict.fromkeys(warning for _, caught in outcomes for warning in caught):
         if issubclass(category, GKRLSWarning):
             warn(message, category)
@@ -34,9 +38,11 @@ def distribute(function: Callable[[Item], Result], items: Sequence[Item], label:
     return [result for result, _ in outcomes]
 
 
-def _in_worker(function: Callable[[Item], Result], item: Item) -> tuple[Result, list[tuple[Any, str]]]:
+def _in_worker(
+    function: Callable[[Item], Result], item: Item, config: Mapping[str, Any], n_jobs: int | None
+) -> tuple[Result, list[tuple[Any, str]]]:
     """Warnings are carried home, since a worker's own would go unseen."""
-    with warnings.catch_warnings(record=True) as caught, threads():
+    with warnings.catch_warnings(record=True) as caught, config_context(**config), threads(n_jobs):
         warnings.simplefilter("always", UserWarning)
         result = function(item)
     return result, [(warning.category, str(warning.message)) for warning in caught]

@@ -1,5 +1,6 @@
 """Threads over independent tasks, each on single-threaded BLAS."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -7,9 +8,10 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
+from sklearn import get_config, set_config
 
 from gkrls_causal.compute import blas
 from gkrls_causal.compute.progress import progress
@@ -17,9 +19,18 @@ from gkrls_causal.compute.progress import progress
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
 
 class _ThreadState(threading.local):
     workers: int | None = None
+    requested: int | None = None
     cancelled: threading.Event | None = None
 
 
@@ -31,13 +42,33 @@ def _cores() -> int:
     return int(joblib.cpu_count())
 
 
+def joblib_setting(name: str) -> Any:
+    """A setting of the enclosing `joblib.parallel_config` block, or joblib's marker for its default."""
+    with joblib.parallel_config() as settings:
+        return settings[name]
+
+
+def requested_jobs() -> int | None:
+    """The `n_jobs` of the call in progress."""
+    return _state.requested
+
+
 def _workers(n_jobs: int | None) -> int:
     if n_jobs is not None:
         return n_jobs if n_jobs > 0 else max(1, _cores() + 1 + n_jobs)
     if threading.current_thread() is not threading.main_thread():
         return 1
     # joblib and Dask tell a worker process its share of the cores by limiting BLAS.
-    return min([_cores(), *blas.thread_counts()])
+    limits = blas.thread_counts() or _environment_limits()
+    if isinstance(configured := joblib_setting("n_jobs"), int) and configured > 0:
+        limits.append(configured)
+    return min([_cores(), *limits])
+
+
+def _environment_limits() -> list[int]:
+    """For a BLAS that cannot be asked, such as Apple's. OpenMP's variable may list nested levels."""
+    values = [os.environ.get(name, "").split(",")[0].strip() for name in _LIMITS]
+    return [int(value) for value in values if value.isdecimal() and int(value) > 0]
 
 
 @contextmanager
@@ -46,12 +77,12 @@ def threads(n_jobs: int | None = None) -> Iterator[int]:
     if _state.workers is not None:
         yield _state.workers
         return
-    _state.workers = _workers(n_jobs)
+    _state.workers, _state.requested = _workers(n_jobs), n_jobs
     try:
         with blas.single_threaded:
             yield _state.workers
     finally:
-        _state.workers = None
+        _state.workers = _state.requested = None
 
 
 @contextmanager
@@ -84,11 +115,13 @@ def _unless_cancelled(function: Callable[[Item], Result], item: Item) -> Result:
 
 
 def _pooled(function: Callable[[Item], Result], items: Sequence[Item], workers: int) -> Iterator[Result]:
-    cancelled = threading.Event()
+    cancelled, config = threading.Event(), get_config()
 
     def start_worker() -> None:
         _state.workers, _state.cancelled = 1, cancelled
         blas.single_threaded.apply()
+        # scikit-learn keeps its settings for each thread, and routes weights by them.
+        set_config(**config)
 
     pending: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(workers, initializer=start_worker) as pool:

@@ -1,0 +1,92 @@
+"""A small study, and one quick number or array from each entry point that reads it."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression
+
+import gkrls_causal as gc
+from gkrls_causal import terms
+
+
+def survey(n=160, seed=0):
+    """The effect of d is 2."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"age": rng.integers(20, 70, n), "income": rng.lognormal(7.5, 0.4, n).round(2)})
+    frame["female"] = rng.integers(2, size=n)
+    frame["region"] = rng.choice(["East", "North", "Süd"], n)
+    frame["d"] = rng.binomial(1, expit((frame.age - 45) / 30))
+    signal = 2 * frame.d + frame.age / 10 + frame.income / 1000 + (frame.region == "East")
+    return frame.assign(y=(signal + rng.normal(size=n) - 6).round(3))
+
+
+class Names(NamedTuple):
+    y: str = "y"
+    d: str = "d"
+    X: tuple = ("age", "income", "female", "region")
+
+
+def _linear(X):
+    return gc.gkrls(terms=[terms.linear(*X)])
+
+
+def _causal(estimator, **options):
+    def call(data, y, d, X):
+        result = estimator(y, d, list(X), data=data, learner=_linear(X), n_folds=2, **options)
+        return [result.estimate, result.std_error]
+
+    return call
+
+
+def _gkrls(data, y, d, X):
+    return _linear([d, *X]).fit(data, y).marginal_effects(X[0]).conf_int()
+
+
+def _predict(data, y, d, X):
+    found = _linear([d, *X]).fit(data, y).predict(data)
+    return found.compute() if hasattr(found, "compute") else found
+
+
+def _dose_response(data, y, d, X):
+    learner = gc.gkrls(bandwidth="paper", sketch_size=8)
+    return gc.dose_response(y, X[0], list(X[1:]), data=data, learner=learner, n_folds=2, n_knots=3).estimate
+
+
+def _cross_fit(data, y, d, X):
+    return gc.cross_fit(LinearRegression(), data[list(X)], data[y], np.arange(len(data)) % 2)
+
+
+def _kbal_weights(data, y, d, X):
+    return gc.kbal_weights(list(X), d, data=data, dims=2).effect(y).estimate
+
+
+def _kbal_survey(data, y, d, X):
+    return gc.kbal_survey(data.head(100), data, columns=list(X), dims=2).mean(y).estimate
+
+
+ENTRY_POINTS = {
+    "gkrls": _gkrls,
+    "predict": _predict,
+    "krls": lambda data, y, d, X: gc.krls(list(X), y, data=data, penalty=1.0).marginal_effects(X[0]).estimate,
+    "dml_plr": _causal(gc.dml_plr),
+    "dml_ate": _causal(gc.dml_ate, propensity=0.5),
+    "rlearner": _causal(gc.rlearner, propensity=0.5, effect_learner=gc.gkrls(terms=[terms.linear(0)])),
+    "dose_response": _dose_response,
+    "cross_fit": _cross_fit,
+    "kbal_weights": _kbal_weights,
+    "kbal_survey": _kbal_survey,
+}
+
+
+def attempt(entry, data, names=None):
+    """The numbers, or None after one of our errors, and all that we said. Any other error is raised."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            found = np.asarray(ENTRY_POINTS[entry](data, *(names or Names())), float)
+        except gc.GKRLSError as error:
+            return None, str(error)
+    return found, " ".join(str(each.message) for each in caught if issubclass(each.category, gc.DataWarning))
