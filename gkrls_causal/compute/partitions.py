@@ -1,6 +1,8 @@
 """Rows that stay on Dask workers. Each partition is worked on as `MemoryRows`, and only summaries travel."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial, reduce
 from itertools import pairwise
 from operator import or_
@@ -8,7 +10,6 @@ from typing import Any
 
 import dask
 import numpy as np
-from dask.base import get_scheduler
 from dask.callbacks import Callback
 
 from gkrls_causal.arrays import Indices, Mask
@@ -25,6 +26,7 @@ from gkrls_causal.compute.rows import (
     length,
     subset,
 )
+from gkrls_causal.exceptions import InputError
 
 _FAN_IN = 4
 
@@ -32,10 +34,15 @@ _FAN_IN = 4
 class PartitionedRows(Rows):
     """Delayed blocks. The input is read again in each pass, so workers keep only the assigned columns."""
 
-    def __init__(self, parts: Sequence[Any], sizes: Sequence[int], edges: Sequence[int]) -> None:
-        """Part i has `sizes[i]` rows, from among the input's positions `edges[i]` up to `edges[i + 1]`."""
+    def __init__(
+        self, parts: Sequence[Any], sizes: Sequence[int], edges: Sequence[int], numbering: str | None = None
+    ) -> None:
+        """Part i has `sizes[i]` rows, from among the input's positions `edges[i]` up to `edges[i + 1]`.
+
+        If the input has no order of its own, `numbering` names the read that gave the rows their positions.
+        """
         self.parts, self.sizes, self.edges = list(parts), list(sizes), list(edges)
-        self.n = sum(self.sizes)
+        self.n, self.numbering = sum(self.sizes), numbering
 
     def _each(self, task: Callable[[Any, Block], Any], argument: Any) -> list[Any]:
         # One copy of the argument in the graph, and opaque, so that Dask does not search through it.
@@ -54,14 +61,20 @@ class PartitionedRows(Rows):
         # A pass that began before this one ended would make workers hold on to every partition they had read.
         compute_all([dask.delayed(len)(new) for new in added])
         parts = [dask.delayed(or_)(part, new) for part, new in zip(self.parts, added, strict=True)]
-        return PartitionedRows(parts, self.sizes, self.edges)
+        return PartitionedRows(parts, self.sizes, self.edges, self.numbering)
 
     def where(self, keep: Callable[[Block], Mask]) -> "PartitionedRows":
         parts = self._each(_where, keep)
-        return PartitionedRows(parts, compute_all([*map(dask.delayed(length), parts)]), self.edges)
+        sizes = compute_all([*map(dask.delayed(length), parts)])
+        return PartitionedRows(parts, sizes, self.edges, self.numbering)
 
     def join(self, other: Rows) -> "PartitionedRows":
         assert isinstance(other, PartitionedRows)
+        if other.numbering != self.numbering:
+            raise InputError(
+                "The Dask frame gives its rows in no fixed order, so columns that are read later cannot be "
+                "matched to the fitted rows. Call .persist() on it, and fit again."
+            )
         # Dask merges files into partitions by how many columns are read, so the two may be cut differently.
         pieces = list(zip(other.parts, pairwise(other.edges), strict=True))
         parts = [
@@ -70,7 +83,7 @@ class PartitionedRows(Rows):
             )
             for part, (start, stop) in zip(self.parts, pairwise(self.edges), strict=True)
         ]
-        return PartitionedRows(parts, self.sizes, self.edges)
+        return PartitionedRows(parts, self.sizes, self.edges, self.numbering)
 
     def take(self, ranks: Indices) -> Block:
         ends = np.cumsum(self.sizes)
@@ -85,26 +98,38 @@ class PartitionedRows(Rows):
     def collect(self, keys: Iterable[Key] | None = None) -> Block:
         return concatenate(compute_all(self._each(_columns, None if keys is None else list(keys))))
 
-    def to_frame(self, build: Callable[[Block], Any], meta: Any) -> Any:
-        """A lazy Dask frame, whose partitions are `build(block)` and look like the pandas object `meta`."""
-        from dask.dataframe import from_delayed
 
-        return from_delayed(self._each(_call, build), meta=meta, verify_meta=False)
+def durable(values: Sequence[Any]) -> list[Any]:
+    """The values as delayed objects that are sent once, and that the scheduler can restore to any worker."""
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+        return list(dask.persist(*(dask.delayed(value, traverse=False) for value in values)))
 
 
-def compute_all(results: Sequence[Any], steps: Sequence[Any] | None = None) -> Sequence[Any]:
+def _client() -> Any:
+    """The distributed client that Dask would compute on, or None."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    chosen = dask.config.get("scheduler", None)
+    if isinstance(chosen, distributed.Client):
+        return chosen
+    if chosen in (None, "distributed", "dask.distributed"):
+        with suppress(ValueError):
+            return distributed.Client.current()
+    return None
+
+
+def compute_all(results: Sequence[Any], steps: Sequence[Any] | None = None) -> list[Any]:
     """Compute delayed `results`, with a bar that counts them, or else the `steps` that they are made from."""
     steps = results if steps is None else steps
     with bar(len(steps), "partitions") as advance:
         if advance is None:
-            return dask.compute(*results)  # type: ignore[no-any-return]
+            return list(dask.compute(*results))
         # Stand-ins, since a step that was itself asked for would be kept to the end.
         marks = [dask.delayed(type)(step) for step in steps]
-        client = getattr(get_scheduler(), "__self__", None)
-        if client is None:
+        if (client := _client()) is None:
             keys = {mark.key for mark in marks}
             with Callback(posttask=lambda key, *_: key in keys and advance()):
-                return dask.compute(*results, *marks)[: len(results)]  # type: ignore[no-any-return]
+                return list(dask.compute(*results, *marks)[: len(results)])
         from distributed import as_completed
 
         futures = client.compute([*results, *marks])

@@ -1,9 +1,7 @@
-"""One column at a time: numbers or labels, and what can be wrong with either."""
+"""One column at a time: whether it holds numbers or labels, and its values as either."""
 
-import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,27 +9,28 @@ import pandas as pd
 from pandas.api import types
 
 from gkrls_causal.arrays import Indices, Vector
-from gkrls_causal.exceptions import InputError, InputTypeError, warn
+from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.texts import hardest_first, how_to_convert
 
 UNSEEN = -1
 ABSENT = -2
 
 _NUMBER_KINDS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _DATE_KINDS = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
-_NUMBER = re.compile(
-    r"\s*[-+(\u2212]?\s*[$€£¥]?\s*[-+\u2212]?(\d[\d,.'\u2019\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[-%€)]?\s*"
-)
-_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DAYS = (
-    r"\d{4}[-/]\d{1,2}([-/]\d{1,2})?",
-    r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}",
-    rf"\d{{1,2}}[-/. ]*{_MONTH}[-/., ]*\d{{2,4}}",
-    rf"{_MONTH}[. ]+\d{{1,2}}[, ]+\d{{4}}",
-)
-_DATE = re.compile(rf"\s*({'|'.join(_DAYS)})([ T]\d.*)?\s*")
-_GAPS = ("", "?", "nan", "<na>", "n/a", "#n/a", "null")
-_IDENTIFIER = re.compile(r"(^|.*[_. ])(id|ID|Id)|Unnamed: \d+")
+_NUMBERS = int | float | Decimal | np.number | np.bool_
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """The column in a dtype that pandas can work with throughout, where Arrow's or a sparse one is not."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if not isinstance(dtype, pd.ArrowDtype) or dtype.kind in "biufmMU":
+        return column
+    # Arrow's dictionaries become categories, in their order, and its other types Python's objects.
+    converted = column.array.__arrow_array__().to_pandas()
+    return converted.set_axis(column.index).rename(column.name)
 
 
 def is_numeric(column: pd.Series, what: str) -> bool:
@@ -42,48 +41,55 @@ def is_numeric(column: pd.Series, what: str) -> bool:
     if kind == "complex":
         raise InputError(f"Complex data not supported: {what} holds complex numbers.")
     if kind in _DATE_KINDS or column.dtype.kind in "mM":
-        raise InputError(f"{what} holds dates or durations. Convert it to a number, such as days elapsed.")
+        example = f" ({column.dropna().iloc[0]})" if column.notna().any() else ""
+        raise InputError(
+            f"{what} holds dates or durations{example}. Convert it to a number, such as days elapsed."
+        )
     if kind in _NUMBER_KINDS or types.is_numeric_dtype(column.dtype):
         return True
-    if kind.startswith("mixed"):
-        found = {type(value) for value in column.dropna()}
-        if all(issubclass(each, int | float | np.number | np.bool_) for each in found):
+    if kind.startswith("mixed") or kind == "unknown-array":
+        values = column.dropna().tolist()
+        if all(isinstance(value, _NUMBERS) for value in values):
             return True
-        raise InputTypeError(
-            f"{what} holds values of type {listing(sorted(each.__name__ for each in found))}. Each entry of "
-            "the argument must be a string, or each a number."
-        )
+        if not all(isinstance(value, str) for value in values):
+            raise _mixed(values, what)
     return False
 
 
+def _mixed(values: list[Any], what: str) -> InputTypeError:
+    found = listing(sorted({type(value).__name__ for value in values}))
+    strays = [value for value in values if not isinstance(value, _NUMBERS | str)]
+    if strays:
+        example, remedy = strays[0], "Give each part a column of its own, or convert or remove those cells."
+    else:
+        texts = list(dict.fromkeys(value for value in values if isinstance(value, str)))
+        example = hardest_first(texts)[0]
+        remedy = f"{how_to_convert([0, *texts])} If all are categories, convert them to text."
+    return InputTypeError(
+        f"{what} holds values of type {found}, such as {example!r:.60}. Each entry of the argument must be a "
+        f"string, or each a number. {remedy}"
+    )
+
+
 def to_floats(column: pd.Series, what: str) -> Vector:
-    if isinstance(column.dtype, pd.CategoricalDtype) and types.is_numeric_dtype(column.cat.categories):
-        column = column.astype(float)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        # The categories may have a label that no row uses.
+        used = column.cat.remove_unused_categories()
+        if all(isinstance(value, _NUMBERS) for value in used.cat.categories):
+            column = used.astype(float)
     if column.dtype == np.float64:
         return np.asarray(column)
     if not is_numeric(column, what) and column.notna().any():
-        raise InputError(
-            f"{what} must hold numbers; found {listing(_hardest_first(column.dropna().unique()), 3)}. "
-            "Convert it first, for example with pd.to_numeric."
-        )
+        values = hardest_first(column.dropna().unique())
+        raise InputError(f"{what} must hold numbers; found {listing(values, 3)}. {how_to_convert(values)}")
     return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def _hardest_first(texts: Iterable[Any]) -> list[Any]:
-    """The values, led by those that are no plain number: one such cell makes a file's whole column text."""
-    values = pd.Series(list(texts), dtype=object)
-    return list(values[np.argsort(pd.to_numeric(values, errors="coerce").notna().to_numpy(), kind="stable")])
-
-
-def distinct(column: pd.Series) -> set[Any]:
-    return set(pd.Series(column.dropna().unique()).tolist())
-
-
-def sort_levels(levels: Iterable[Any], what: str) -> tuple[Any, ...]:
+def distinct(column: pd.Series, what: str) -> set[Any]:
     try:
-        return tuple(sorted(levels))
+        return set(pd.Series(column.dropna().unique()).tolist())
     except TypeError:
-        raise InputTypeError(f"{what} mixes labels of different types. Convert them all to text.") from None
+        raise _mixed(column.dropna().tolist(), what) from None
 
 
 def to_codes(column: pd.Series, levels: Sequence[Any]) -> Indices:
@@ -92,52 +98,3 @@ def to_codes(column: pd.Series, levels: Sequence[Any]) -> Indices:
     position = {level: code for code, level in enumerate(levels)}
     lookup = [position.get(label, UNSEEN) for label in found.tolist()]
     return np.asarray(np.array([*lookup, ABSENT], dtype=np.int32)[codes])
-
-
-def check_labels(what: str, levels: Sequence[Any], n_rows: int) -> None:
-    """Refuse plain text that was hardly meant to become one dummy per value."""
-    texts = [level for level in levels if isinstance(level, str)]
-    opt_in = "If its values really are categories, give it the category dtype."
-
-    def mostly(pattern: re.Pattern[str]) -> list[str]:
-        matches = [text for text in texts[:1000] if pattern.fullmatch(text)]
-        return matches if len(matches) >= 0.75 * len(texts[:1000]) else []
-
-    if dates := mostly(_DATE):
-        raise InputError(
-            f"{what} holds dates as text ({listing(dates, 3)}). Convert it to a number. {opt_in}"
-        )
-    if mostly(_NUMBER):
-        raise InputError(
-            f"{what} holds numbers stored as text ({listing(_hardest_first(texts), 3)}). Convert it with "
-            f"pd.to_numeric. {opt_in}"
-        )
-    if len(levels) > max(20, n_rows / 2):
-        raise InputError(
-            f"{what} has {len(levels):,} different labels in {n_rows:,} rows, so it looks like an ID. "
-            f"Leave it out, or pass it as cluster=. {opt_in}"
-        )
-
-
-def warn_of_spellings(what: str, levels: Sequence[Any]) -> None:
-    spellings = defaultdict(list)
-    for level in levels:
-        if isinstance(level, str):
-            plain = unicodedata.normalize("NFKC", level).casefold()
-            spellings[" ".join(plain.split()).rstrip(".")].append(level)
-    if twins := next((group for group in spellings.values() if len(group) > 1), None):
-        warn(
-            f"{what} has labels that differ only in case or spaces, a final dot or their encoding "
-            f"({listing(twins)}), and they are kept apart. If they mean the same, clean them, as with "
-            ".str.normalize('NFKC').str.strip(' .').str.lower()."
-        )
-    if blanks := [label for gap in _GAPS for label in spellings.get(gap, ())]:
-        warn(
-            f"{what} has the labels {listing(blanks)}, which are used as levels like any other. If they "
-            "mark missing values, replace them with NaN."
-        )
-
-
-def warn_of_identifier(what: str, name: str) -> None:
-    if _IDENTIFIER.fullmatch(name):
-        warn(f"{what} is named like an ID, and is used as a number. If it is one, leave it out.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ import pandas as pd
 from gkrls_causal.arrays import Array, Mask
 from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, Rows
 from gkrls_causal.inputs.schema import Schema
+
+if TYPE_CHECKING:
+    from gkrls_causal.inputs.aligned import Origin
 
 Y = Role("y")
 CLUSTER = Role("cluster")
@@ -40,6 +43,10 @@ class Dataset:
     """The labels of clusters, if a fit to these rows is meant for clusters that it has not seen."""
     cross_fitted: bool = False
     """Whether fits to these rows predict for a causal estimate, and so must not extrapolate far."""
+    ordered: frozenset[Role] = frozenset()
+    """The roles that came as ordered categories."""
+    origin: "Origin | None" = None
+    """How the rows were read from a Dask frame, if they were."""
 
     @property
     def n(self) -> int:
@@ -51,6 +58,14 @@ class Dataset:
 
     def assign(self, compute: Callable[[Block], Block]) -> "Dataset":
         return replace(self, rows=self.rows.assign(compute))
+
+    def derive(self, compute: Callable[[Block], Block]) -> "Dataset":
+        """`assign`, for columns that depend on each row's own values and not on its position."""
+        rows, origin = self.rows.assign(compute), self.origin
+        is_as_read = origin is not None and origin.rows is self.rows
+        return replace(
+            self, rows=rows, origin=origin.then(compute, rows) if origin and is_as_read else origin
+        )
 
     def where(self, keep: Callable[[Block], Mask]) -> "Dataset":
         return replace(self, rows=self.rows.where(keep))
@@ -64,10 +79,10 @@ class Dataset:
         return full
 
     def table(self, compute: Callable[[Block], Mapping[str, Array]]) -> Any:
-        """Per-row results as a frame indexed by input position.
+        """Per-row results as a frame.
 
-        In memory it is a pandas frame, with NaN in rows that were left out. Otherwise it is a lazy Dask
-        frame without those rows.
+        In memory it is a pandas frame indexed by input position, with NaN in rows that were left out.
+        Otherwise it is a lazy Dask frame without those rows, with the index and partitions of the input.
         """
 
         def build(block: Block) -> pd.DataFrame:
@@ -76,5 +91,5 @@ class Dataset:
 
         if isinstance(self.rows, MemoryRows):
             return build(self.rows.block).reindex(pd.RangeIndex(self.n_input))
-        rows: Any = self.rows
-        return rows.to_frame(build, meta=build(self.rows.take(np.zeros(1, int))).iloc[:0])
+        assert self.origin is not None
+        return self.origin.table(self.rows, build)

@@ -16,6 +16,28 @@ def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
+def is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def dask_meta(data: Any) -> Any:
+    """A Dask frame or series without its rows, in pandas."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(data)
+
+
+def outline(data: Any, argument: str) -> pd.DataFrame:
+    """`as_frame`, which for a Dask frame has the columns and none of the rows."""
+    is_lazy_table = is_dask(data) and hasattr(type(data), "map_partitions") and hasattr(type(data), "index")
+    return as_frame(dask_meta(data) if is_lazy_table else data, argument)
+
+
+def collected(data: Any) -> Any:
+    """A lazy polars frame as an eager one. Each collection may give its rows in another order."""
+    return data.collect() if is_polars(data) and hasattr(data, "collect") else data
+
+
 def has_names(data: Any) -> bool:
     """Whether the columns of `data` are known by name rather than by position."""
     is_records = isinstance(data, np.ndarray) and data.dtype.names is not None
@@ -68,7 +90,7 @@ def _to_pandas(data: Any, argument: str) -> pd.DataFrame:
             f"{argument} is a Dask collection, which cannot be used here. Call .compute() on it, or, where "
             "Dask is supported, pass one Dask frame and name its columns."
         )
-    if type(data).__module__.startswith("polars"):
+    if is_polars(data):
         return _from_polars(data)
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
@@ -91,17 +113,23 @@ def _to_pandas(data: Any, argument: str) -> pd.DataFrame:
 
 def _from_polars(data: Any) -> pd.DataFrame:
     """Column by column, since polars' own conversion needs pyarrow."""
-    data = data.collect() if hasattr(data, "collect") else data
+    data = collected(data)
     columns = data.get_columns() if hasattr(data, "get_columns") else [data]
 
     def convert(column: Any) -> Any:
+        if column.dtype.is_nested():
+            # No use can be made of it, so one value is enough, for the error if it is used.
+            return pd.Series([*column.drop_nulls().head(1).to_list(), None][:1] * len(column), dtype=object)
+        if type(column.dtype).__name__ in ("Int128", "UInt128"):
+            return pd.Series(column.to_list()).infer_objects()
         if type(column.dtype).__name__ == "Enum":
             return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
         if type(column.dtype).__name__ == "Categorical":
             return pd.Categorical(column.to_list())
         return column.to_numpy()
 
-    return pd.DataFrame({column.name or "x0": convert(column) for column in columns})
+    # Among other columns, one without a name is a saved index.
+    return pd.DataFrame({x.name or "x0" * (len(columns) == 1): convert(x) for x in columns})
 
 
 def check_aligned(given: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
@@ -125,4 +153,23 @@ def check_indexes(given: Mapping[str, Any]) -> None:
 
 def require_columns(names: Any, available: Any, argument: str) -> None:
     if absent := [name for name in names if name not in available]:
-        raise InputError(f"{argument} has no column {listing(absent)}. Its columns are {listing(available)}.")
+        raise InputError(
+            f"{argument} has no column {listing(absent)}. Its columns are {listing(available)}."
+            f"{header_hint(absent[0], available)}"
+        )
+
+
+def header_hint(name: Any, available: Iterable[Any]) -> str:
+    """Why a file's header may lack the column `name`, if its other names show why."""
+    wanted, names = str(name).casefold(), [str(each) for each in available]
+    if alike := [each for each in names if each.strip(" \t\xa0\ufeff\"'").casefold() == wanted]:
+        return f" It has {alike[0]!r}: rename that, or use its exact name."
+    if len(names) == 1 and (marks := [mark for mark in ";\t|," if mark in names[0]]):
+        return f" The file was not split into columns: read it with the separator {marks[0]!r}."
+    if (
+        2 * sum(each.startswith(("Unnamed: ", "__UNNAMED__", "_duplicated_")) for each in names)
+        >= len(names)
+        > 1
+    ):
+        return " The file seems to have a title above its header: skip those rows when you read it."
+    return ""

@@ -54,7 +54,7 @@ class Imputer:
         return filled
 
     def apply(self, dataset: Dataset) -> Dataset:
-        return replace(dataset.assign(self.fill), schema=self.schema, incomplete=())
+        return replace(dataset.derive(self.fill), schema=self.schema, incomplete=())
 
 
 def _absent(block: Block, name: str) -> Mask:

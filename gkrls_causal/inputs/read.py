@@ -2,26 +2,23 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial, reduce
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, Rows, add
-from gkrls_causal.exceptions import InputError, warn
-from gkrls_causal.inputs import columns as column
+from gkrls_causal.compute.rows import ROW, WEIGHT, Key, Role
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs import labels as label
+from gkrls_causal.inputs.columns import is_numeric
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import has_names
-from gkrls_causal.inputs.options import check_choice, listing
-from gkrls_causal.inputs.orders import common_order
+from gkrls_causal.inputs.loading import load
+from gkrls_causal.inputs.numbers import check_numbers
+from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, gather
-from gkrls_causal.inputs.survey import Reader, Survey
-
-# Sums of squares of numbers beyond this, or all under its inverse, leave the range of floating point.
-_LARGEST = 1e100
+from gkrls_causal.inputs.survey import Reader
 
 
 def read(
@@ -56,18 +53,24 @@ def read(
         n = len(next(iter(source.example.values()), X))
         raise InputError(f"X has 0 feature(s) (shape=({n}, 0)) while a minimum of 1 is required.")
     what = _descriptions(source)
-    text = [x for x in names if x in declared or not column.is_numeric(source.example[x], what[x])]
-    dataset = _load(source, _reader(source, text, labels, missing), known={}, training=True)
-    for name in names:
-        if name not in text:
-            column.warn_of_identifier(what[name], name)
-            continue
-        if name not in declared and not isinstance(source.example[name].dtype, pd.CategoricalDtype):
-            column.check_labels(what[name], dataset.schema.levels[name], dataset.n)
-        column.warn_of_spellings(what[name], dataset.schema.levels[name])
-    for role, levels in dataset.levels.items():
-        column.warn_of_spellings(what[role], levels)
+    text = [x for x in names if x in declared or not is_numeric(source.example[x], what[x])]
+    dataset, survey = load(source, _reader(source, text, labels, missing), known={})
+    check_numbers(dataset.rows, survey, what)
+    found: list[tuple[Key, tuple[Any, ...]]] = [*dataset.schema.levels.items(), *dataset.levels.items()]
+    for key, levels in found:
+        if key not in declared:
+            _check_labels(key, levels, source.example[key].dtype, what[key], dataset.n)
+        label.warn_of_spellings(what[key], levels)
     return dataset
+
+
+def _check_labels(key: Key, levels: Sequence[Any], dtype: Any, what: str, n_rows: int) -> None:
+    if not isinstance(dtype, pd.CategoricalDtype):
+        label.refuse_numbers_with_gaps(what, levels)
+        if isinstance(key, str):
+            label.check_text(what, levels, n_rows)
+    elif isinstance(key, str):
+        label.warn_of_numbers_as_categories(what, key, levels)
 
 
 def read_like(
@@ -104,10 +107,29 @@ def read_like(
         # A model without covariates still needs one column, to count the rows by.
         roles[ROW] = np.arange(len(X))
     source = gather(X, roles, None, choose)
-    dataset = _load(
-        source, _reader(source, schema.levels, labels, missing), known=schema.levels, training=False
-    )
+    dataset, _ = load(source, _reader(source, schema.levels, labels, missing), known=schema.levels)
     return replace(dataset, schema=schema)
+
+
+def read_again(
+    data: Dataset, numbers: Mapping[Role, Any] | None, labels: Mapping[Role, Any] | None
+) -> Dataset:
+    """The rows of a Dask frame with further columns. Rows that lack one are left out.
+
+    The columns that `data` has are read again beside them, since two reads need not share an order.
+    """
+    assert data.origin is not None
+    first, reader = data.origin.source, data.origin.reader
+    further = gather(None, _roles(numbers, labels, None), first.table, lambda _: {})
+    source = replace(
+        first,
+        example={**first.example, **further.example},
+        titles={**first.titles, **further.titles},
+        columns={**first.columns, **further.columns},
+    )
+    rule = "impute" if reader.missing == "impute" else "drop"
+    reader = Reader(_descriptions(source), reader.labelled | set(labels or ()), rule)
+    return load(source, reader, known={})[0]
 
 
 def _roles(
@@ -131,127 +153,3 @@ def _descriptions(source: Source) -> dict[Key, str]:
         return key.name if source.titles[key] == key.name else f"{key.name} ({source.titles[key]!r})"
 
     return {key: describe(key) for key in source.example}
-
-
-def _load(source: Source, reader: Reader, known: Mapping[str, tuple[Any, ...]], training: bool) -> Dataset:
-    if source.parts is None:
-        surveys = [reader.survey(source.example)]
-    else:
-        import dask
-
-        from gkrls_causal.compute.partitions import PartitionedRows, compute_all
-
-        surveys = list(compute_all([*map(dask.delayed(reader.survey), source.parts)]))
-    survey: Survey = reduce(add, surveys)
-    _check(survey, reader)
-    if training:
-        _check_sizes(survey, reader)
-
-    found, orders = _levels(survey, reader)
-    levels: dict[Key, tuple[Any, ...]] = dict([*found.items(), *known.items()])
-    mean_weight = survey.total_weight / survey.n_kept
-    rows: Rows
-    if source.parts is None:
-        rows = MemoryRows(reader.encode(source.example, levels, 0, mean_weight))
-    else:
-        encode = dask.delayed(partial(reader.encode, levels=levels, mean_weight=mean_weight))
-        starts = list(accumulate((part.n_input for part in surveys), initial=0))
-        parts = [encode(part, first_row=start) for part, start in zip(source.parts, starts, strict=False)]
-        rows = PartitionedRows(parts, [part.n_kept for part in surveys], starts)
-
-    names = tuple(key for key in source.example if isinstance(key, str))
-    unseen = {name: set(found[name]) - set(seen) for name, seen in known.items()}
-    return Dataset(
-        rows=rows,
-        schema=Schema(
-            names,
-            {name: levels[name] for name in names if name in levels},
-            source.named,
-            orders,
-            {name: source.example[name].dtype for name in names},
-        ),
-        levels={key: value for key, value in levels.items() if isinstance(key, Role)},
-        titles=source.titles,
-        n_input=survey.n_input,
-        weighted=WEIGHT in source.example,
-        notes=_notes(survey),
-        incomplete=tuple(name for name in names if name in survey.missing_kept),
-        unseen={name: tuple(sorted(new)) for name, new in unseen.items() if new},
-    )
-
-
-def _levels(survey: Survey, reader: Reader) -> tuple[dict[Key, tuple[Any, ...]], dict[str, tuple[Any, ...]]]:
-    """The levels that codes stand for, and the orders of covariates. A role's codes follow its order."""
-    levels: dict[Key, tuple[Any, ...]] = {}
-    orders = {}
-    for key, labels in survey.labels.items():
-        what, declared, present = reader.descriptions[key], survey.orders[key], set(labels)
-        whole = [order for order in set(declared) if present <= set(order)]
-        if isinstance(key, Role) and whole:
-            levels[key] = tuple(level for level in whole[0] if level in present)
-        else:
-            levels[key] = column.sort_levels(present, what)
-        order = common_order(declared, levels[key]) if declared else None
-        if isinstance(key, str) and order is not None:
-            orders[key] = order
-        elif isinstance(key, Role) and declared:
-            if order is None:
-                raise InputError(
-                    f"{what} is ordered, but its partitions do not agree on one order of "
-                    f"{listing(levels[key])}. Declare it with .astype(pd.CategoricalDtype([...], True))."
-                )
-            levels[key] = order
-    return levels, orders
-
-
-def _check(survey: Survey, reader: Reader) -> None:
-    what = reader.descriptions
-    for key, count in survey.infinite.items():
-        raise InputError(
-            f"{what[key]} has {count:,} infinite values (inf). Correct them, or drop those rows."
-        )
-    for key in what:
-        count = survey.missing.get(key, 0)
-        if count and (reader.missing == "raise" or (reader.missing == "impute" and isinstance(key, Role))):
-            remedy = 'missing="drop"' if isinstance(key, Role) else 'missing="drop" or missing="impute"'
-            raise InputError(
-                f"{what[key]} has {count:,} missing values (NaN). Remove those rows, or pass {remedy}."
-            )
-    if survey.n_negative:
-        raise InputError(f"{what[WEIGHT]} has {survey.n_negative:,} negative values; weights cannot be.")
-    if survey.n_input == 0:
-        raise InputError("X has no rows.")
-    if survey.n_weightless == survey.n_input:
-        raise InputError(f"{what[WEIGHT]} is zero in every row; at least one weight must be non-zero.")
-    if survey.n_kept == 0:
-        raise InputError("Every row has a missing value, so none is left after dropping them.")
-
-
-def _check_sizes(survey: Survey, reader: Reader) -> None:
-    for key, sizes in survey.largest.items():
-        what, largest = reader.descriptions[key], max(sizes)
-        usable = largest == 0 or 1 / _LARGEST <= largest <= _LARGEST
-        if not (np.isfinite(survey.total_weight) if key == WEIGHT else usable):
-            raise InputError(
-                f"{what} has values of size {largest:.0e}, too {'large' if largest > 1 else 'small'} to "
-                "compute with. Change its units, or set any code for missing values to NaN."
-            )
-        if key == WEIGHT and survey.n_kept >= 10 and largest > survey.total_weight / 2:
-            warn(
-                f"{what} gives one row {largest / survey.total_weight:.0%} of all the weight, so results "
-                "rest on that row and their standard errors mean little. Check the weights, or trim them."
-            )
-
-
-def _notes(survey: Survey) -> tuple[str, ...]:
-    notes = []
-    if survey.n_weightless:
-        notes.append(f"{survey.n_weightless:,} rows of zero weight were left out.")
-    if dropped := survey.n_input - survey.n_weightless - survey.n_kept:
-        notes.append(f"{dropped:,} rows with missing values were dropped.")
-    if survey.missing_kept:
-        notes.append(
-            f"{sum(survey.missing_kept.values()):,} missing values were imputed, in "
-            f"{listing(survey.missing_kept)}."
-        )
-    return tuple(notes)

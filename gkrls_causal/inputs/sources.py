@@ -1,20 +1,23 @@
 """The arguments of one call as raw columns, in memory or in the partitions of a Dask frame."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from gkrls_causal.compute.rows import Key, Role
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.columns import plain
 from gkrls_causal.inputs.frames import (
     as_frame,
     as_series,
     check_aligned,
+    dask_meta,
     has_names,
     is_dask,
+    is_polars,
+    outline,
     require_columns,
 )
 from gkrls_causal.inputs.survey import RawColumns
@@ -22,17 +25,23 @@ from gkrls_causal.inputs.survey import RawColumns
 
 @dataclass(frozen=True)
 class Source:
-    """`example` has every column, with its dtype. `parts` is None when the example is all the data."""
+    """`example` has every column, with its dtype. It is all the data, unless `table` is a Dask frame."""
 
     example: RawColumns
     named: bool
     titles: Mapping[Role, str]
-    parts: Sequence[Any] | None = None
+    table: Any = None
+    columns: Mapping[Key, Any] = field(default_factory=dict)
+    """The label that each column has in `table`."""
+
+    @property
+    def labels(self) -> list[Any]:
+        return list(dict.fromkeys(self.columns.values()))
 
 
-def column_names(X: Any) -> list[str]:
+def column_names(X: Any, argument: str = "X") -> list[str]:
     """The names by which the package knows the columns of `X`."""
-    return list(as_frame(X._meta if is_dask(X) else X, "X").columns)
+    return list(outline(X.head(0) if is_polars(X) else X, argument).columns)
 
 
 def gather(
@@ -49,7 +58,7 @@ def gather(
     if by_name and data is None and not has_names(X):
         role, value = next(iter(by_name.items()))
         raise InputError(f"{role.name} is the text {value!r}. To use a column's name, pass data= as well.")
-    frame = as_frame(table._meta_nonempty if is_dask(table) else table, table_name)
+    frame = outline(table, table_name)
     require_columns(by_name.values(), frame.columns, table_name)
 
     given, covariates = {table_name: table}, frame
@@ -74,7 +83,7 @@ def gather(
     if is_dask(table):
         if strays := [*(role.name for role in arrays), *(name for name in given if name != table_name)]:
             raise InputError(f"With a Dask frame, {strays[0]} must be given by column name.")
-        return _partitioned(table, frame, sources, titles)
+        return _partitioned(table if table.ndim == 2 else table.to_frame(frame.columns[0]), sources, titles)
 
     series = {role: as_series(value, role.name) for role, value in arrays.items()}
     lengths = {name: len(covariates if name == "X" else frame) for name in given}
@@ -83,7 +92,8 @@ def gather(
         lengths | {role.name: len(column) for role, column in series.items()},
     )
     raw = {key: (frame if isinstance(key, Role) else covariates)[name] for key, name in sources.items()}
-    return Source(dict([*raw.items(), *series.items()]), has_names(given.get("X", table)), titles)
+    example = {key: plain(column) for key, column in [*raw.items(), *series.items()]}
+    return Source(example, has_names(given.get("X", table)), titles)
 
 
 def _title(role: Role, value: Any) -> str:
@@ -93,18 +103,27 @@ def _title(role: Role, value: Any) -> str:
     return value if isinstance(value, str) and value else role.name
 
 
-def _partitioned(
-    table: Any, example: pd.DataFrame, sources: Mapping[Key, str], titles: Mapping[Role, str]
-) -> Source:
-    from dask import delayed
-
-    original = dict(zip(example.columns, table.columns, strict=True))
-    pick = partial(_pick, {key: original[name] for key, name in sources.items()})
-    # Selecting first lets Dask read only these columns from Parquet.
-    needed = table[list(dict.fromkeys(original[name] for name in sources.values()))]
-    parts = [delayed(pick)(part) for part in needed.to_delayed()]
-    return Source({key: example[name] for key, name in sources.items()}, has_names(table), titles, parts)
+def _partitioned(table: Any, sources: Mapping[Key, str], titles: Mapping[Role, str]) -> Source:
+    original = dict(zip(column_names(table), table.columns, strict=True))
+    columns = {key: original[name] for key, name in sources.items()}
+    example = {key: example_column(table, name) for key, name in sources.items()}
+    return Source(example, has_names(table), titles, table, columns)
 
 
-def _pick(sources: Mapping[Key, Any], frame: pd.DataFrame) -> RawColumns:
-    return {key: frame[name] for key, name in sources.items()}
+def example_column(table: Any, name: str) -> pd.Series:
+    """The column, or enough of a Dask frame's to tell what it holds."""
+    frame = outline(table, "data")
+    column = plain(frame[name])
+    if is_dask(table) and column.dtype == object:
+        # Only the values can say whether objects are text, numbers or dates.
+        lazy = table[[table.columns[frame.columns.get_loc(name)]]]
+        return plain(lazy.map_partitions(_first_values, meta=dask_meta(lazy)).compute().iloc[:, 0])
+    return column
+
+
+def _first_values(part: pd.DataFrame) -> pd.DataFrame:
+    return part.dropna().head(100)
+
+
+def pick(columns: Mapping[Key, Any], part: pd.DataFrame) -> RawColumns:
+    return {key: plain(part[label]) for key, label in columns.items()}

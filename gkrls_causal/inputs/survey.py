@@ -30,8 +30,8 @@ class Survey(NamedTuple):
     labels: dict[Key, list[Any]]
     orders: dict[Key, list[tuple[Any, ...]]]
     """The categories of each ordered column, in each partition."""
-    largest: dict[Key, list[float]]
-    """Each number's largest absolute value among the kept rows, in each partition."""
+    ends: dict[Key, list[tuple[float, float, float]]]
+    """Each number's least, greatest and last value among the kept rows, in each partition that has any."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,10 @@ class Reader:
 
     def survey(self, raw: RawColumns) -> Survey:
         numbers = self._numbers(raw)
-        largest = _largest(numbers)
-        gaps, weighty, kept = self._masks(raw, numbers, largest)
-        if not (kept.all() and np.isfinite(list(largest.values())).all()):
-            largest = _largest({key: x[kept & np.isfinite(x)] for key, x in numbers.items()})
+        ends = _ends(numbers)
+        gaps, weighty, kept = self._masks(raw, numbers, ends)
+        if not (kept.all() and np.isfinite(list(ends.values())).all()):
+            ends = _ends({key: x[kept & np.isfinite(x)] for key, x in numbers.items()})
         weight = numbers.get(WEIGHT)
         with np.errstate(over="ignore", invalid="ignore"):
             total_weight = float(kept.sum() if weight is None else weight[kept].sum())
@@ -70,16 +70,16 @@ class Reader:
             missing=count(gaps, weighty),
             infinite=count(infinities, weighty),
             missing_kept=count(gaps, kept),
-            labels={key: list(distinct(raw[key][kept])) for key in self.labelled},
+            labels={key: list(distinct(raw[key][kept], self.descriptions[key])) for key in self.labelled},
             orders={key: declared_order(raw[key]) for key in self.labelled},
-            largest={key: [size] for key, size in largest.items()},
+            ends={key: [each] for key, each in ends.items()},
         )
 
     def encode(
         self, raw: RawColumns, levels: Mapping[Key, tuple[Any, ...]], first_row: int, mean_weight: float
     ) -> Block:
         block = self._numbers(raw)
-        kept = self._masks(raw, block, _largest(block))[2]
+        kept = self._masks(raw, block, _ends(block))[2]
         block |= {key: to_codes(raw[key], levels[key]) for key in self.labelled}
         block[ROW] = np.arange(first_row, first_row + len(kept))
         block[WEIGHT] = block[WEIGHT] / mean_weight if WEIGHT in block else np.broadcast_to(1.0, len(kept))
@@ -89,11 +89,11 @@ class Reader:
         return {key: to_floats(raw[key], self.descriptions[key]) for key in raw if key not in self.labelled}
 
     def _masks(
-        self, raw: RawColumns, numbers: Block, largest: Mapping[Key, float]
+        self, raw: RawColumns, numbers: Block, ends: Mapping[Key, tuple[float, float, float]]
     ) -> tuple[dict[Key, Mask], Mask, Mask]:
         """Where values are missing, which rows have weight, and which rows are kept."""
         gaps = {key: np.asarray(raw[key].isna()) for key in self.labelled}
-        gaps |= {key: np.isnan(numbers[key]) for key, size in largest.items() if not np.isfinite(size)}
+        gaps |= {key: np.isnan(numbers[key]) for key, each in ends.items() if not np.isfinite(each).all()}
         n = len(next(iter(raw.values())))
         weighty = numbers[WEIGHT] != 0 if WEIGHT in numbers else np.ones(n, bool)
         kept = weighty.copy()
@@ -103,9 +103,16 @@ class Reader:
         return gaps, weighty, kept
 
 
-def _largest(numbers: Block) -> dict[Key, float]:
-    """The largest absolute values, or NaN. By slabs, since the columns of a row-major array are strided."""
-    sizes = np.zeros(len(numbers))
-    for start in range(0, max(map(len, numbers.values()), default=0), 32768):
-        sizes = np.maximum(sizes, [np.abs(x[start : start + 32768]).max(initial=0) for x in numbers.values()])
-    return dict(zip(numbers, sizes.tolist(), strict=True))
+def _ends(numbers: Block) -> dict[Key, tuple[float, float, float]]:
+    """The least, greatest and last values, or NaN. By slabs, as a row-major array's columns are strided."""
+    columns = {key: x for key, x in numbers.items() if len(x)}
+    low, high = np.full(len(columns), np.inf), np.full(len(columns), -np.inf)
+    for start in range(0, max(map(len, columns.values()), default=0), 32768):
+        for position, x in enumerate(columns.values()):
+            slab = np.ascontiguousarray(x[start : start + 32768])
+            low[position] = slab.min(initial=low[position])
+            high[position] = slab.max(initial=high[position])
+    return {
+        key: (float(a), float(b), float(x[-1]))
+        for (key, x), a, b in zip(columns.items(), low, high, strict=True)
+    }

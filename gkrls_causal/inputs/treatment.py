@@ -8,10 +8,11 @@ import numpy as np
 
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.columns import is_numeric
+from gkrls_causal.inputs.columns import is_numeric, plain
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.frames import as_frame, as_series, has_names, is_dask
+from gkrls_causal.inputs.frames import as_series, has_names
 from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.sources import column_names, example_column
 
 D = Role("d")
 
@@ -56,9 +57,9 @@ def treatment_inputs(given: Mapping[Role, Any], table: Any) -> tuple[dict[Role, 
             raise InputError(f"{role.name} is None. Pass the treatment, or its column's name with data=.")
         column = None
         if not isinstance(value, str):
-            column = as_series(value, role.name)
-        elif has_names(table):
-            column = as_frame(table._meta_nonempty if is_dask(table) else table, "data").get(value)
+            column = plain(as_series(value, role.name))
+        elif has_names(table) and value in column_names(table, "data"):
+            column = example_column(table, value)
         # A name that is no column is left for `read` to report.
         (numbers if column is None or is_numeric(column, role.name) else labels)[role] = value
     return numbers, labels

@@ -18,6 +18,7 @@ from gkrls_causal.models.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import interval_columns
 
 Interval: TypeAlias = Callable[[Fit, Vector, Vector, float, float], dict[str, Vector]]
+Answer: TypeAlias = Callable[[Block], Block]
 
 _ESTIMATE, _VARIANCE = Role("estimate"), Role("variance")
 
@@ -69,11 +70,11 @@ class RowTable:
         """One table, sorted by input row if in memory. Effects are labelled by term, means by class."""
         tables = []
         for query in queries:
-            answered = self._answer(data, query, self.spread)
+            answered, answer = self._answer(data, query, self.spread)
             for k, outcome in enumerate(classes or [None]):
                 labels = {"term": query.term} if self.interval is effect_interval else {}
                 labels |= {"outcome": outcome} if classes else {}
-                table = answered.table(partial(self._columns, k))
+                table = answered.table(partial(self._columns, answer, k))
                 tables.append(table.assign(**labels)[[*labels, *table.columns]] if labels else table)
         if len(tables) == 1:
             return tables[0]
@@ -83,16 +84,21 @@ class RowTable:
 
         return concat(tables)
 
-    def _answer(self, data: Dataset, query: Query, spread: Uncertainty) -> Dataset:
+    def _answer(self, data: Dataset, query: Query, spread: Uncertainty) -> tuple[Dataset, Answer]:
+        """The rows, and how to get their answers: kept in memory, and otherwise worked out when asked for."""
+
         def answer(block: Block) -> Block:
+            if _ESTIMATE in block:
+                return block
             values, variances = row_by_row(self.fit, block, query, spread)
             return {_ESTIMATE: values, _VARIANCE: variances}
 
-        answered = data.assign(answer)
-        if spread.indefinite and answered.rows.sum(lambda block: int(np.sum(block[_VARIANCE] < 0))):
+        answered = data.assign(answer) if data.in_memory else data
+        if spread.indefinite and answered.rows.sum(lambda block: int(np.sum(answer(block)[_VARIANCE] < 0))):
             return self._answer(data, query, spread.repaired())
-        return answered
+        return answered, answer
 
-    def _columns(self, k: int, block: Block) -> dict[str, Vector]:
+    def _columns(self, answer: Answer, k: int, block: Block) -> dict[str, Vector]:
+        block = answer(block)
         std_error = np.sqrt(np.maximum(block[_VARIANCE][:, k], 0))
         return self.interval(self.fit, block[_ESTIMATE][:, k], std_error, self.level, self.spread.df)

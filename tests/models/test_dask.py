@@ -11,6 +11,8 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from dask.dataframe.utils import make_meta
+from distributed import Client
 from numpy.testing import assert_allclose
 from tqdm import tqdm
 
@@ -89,7 +91,7 @@ def test_a_worker_dying_in_mid_fit_changes_nothing(frames, tmp_path, dask_client
                 os._exit(1)
         return part
 
-    fragile = frames[1].map_partitions(die_once_in_a_late_pass, meta=frames[1]._meta)
+    fragile = frames[1].map_partitions(die_once_in_a_late_pass, meta=make_meta(frames[1]))
     model = gkrls("y_binary ~ b + kernel(x1, x2)", family="binomial", bandwidth="paper")
     survived = model.fit(fragile).marginal_effects()
     assert counter.stat().st_size > 9
@@ -124,10 +126,10 @@ def test_a_bar_counts_partitions_on_a_terminal_and_changes_no_answer(
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
     monkeypatch.setattr("tqdm.tqdm", partial(tqdm, mininterval=0, miniters=1))
-    if scheduler == "other client":
-        monkeypatch.setattr("distributed.client._get_global_client", lambda: None)
-    with dask.config.set(scheduler="threads" if scheduler == "threads" else dask_client):
-        assert_same(model.fit(frames[1]).marginal_effects(), expected)
+    with Client(dask_client.cluster, set_as_default=False) as other:
+        chosen = {"default client": None, "other client": other, "threads": "threads"}[scheduler]
+        with dask.config.set({} if chosen is None else {"scheduler": chosen}):
+            assert_same(model.fit(frames[1]).marginal_effects(), expected)
     assert "partitions: 100%" in stream.getvalue()
 
 
