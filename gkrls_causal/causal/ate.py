@@ -10,11 +10,12 @@ from gkrls_causal.balancing.pairing import Ratios, outcome_kernel_weights, pairi
 from gkrls_causal.balancing.table import BalanceTable, balance_table
 from gkrls_causal.causal import export, learners
 from gkrls_causal.causal.arguments import require_memory_rows
-from gkrls_causal.causal.arms import MEANS, RATIO, DoublyRobust, divisors
+from gkrls_causal.causal.arm_means import with_arm_means
+from gkrls_causal.causal.arms import RATIO, DoublyRobust, divisors
 from gkrls_causal.causal.dml import DMLResult, pooled_fields
 from gkrls_causal.causal.folds import FOLD, Split
 from gkrls_causal.causal.propensity import Known, report_overlap, with_propensity
-from gkrls_causal.causal.repeats import Repeat, fitter, pool, run_repeats
+from gkrls_causal.causal.repeats import Repeat, pool, run_repeats
 from gkrls_causal.causal.result import Effects, RatioEstimates, effects, estimate_fields
 from gkrls_causal.causal.score import Solution, median_rule
 from gkrls_causal.causal.solver import solve
@@ -257,13 +258,6 @@ def _weighted_repeat(
     split, _ = with_arm_means(study, with_propensity(study, split, for_d), for_y)
     scores = scores.tallied(split.data.rows, normalize)
     return Repeat(split, scores, solve(split.data.rows, scores.score, study.clusters))
-
-
-def with_arm_means(study: Study, split: Split, learner: Any) -> tuple[Split, dict[int, list[Any]]]:
-    """Cross-fit `MEANS`. Also returns each fold's model of each arm."""
-    assert study.arms is not None
-    models = fitter(study, learner).by_fold_and_arm(split, len(study.arms))
-    return fitter(study, learner).predict(split, models, MEANS, len(study.arms)), models
 
 
 def balanced_effect(study: Study, learner: Any, estimand: str, ratios: Ratios | None) -> ATEResult:

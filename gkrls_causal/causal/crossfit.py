@@ -20,14 +20,14 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.frames import is_dask
 from gkrls_causal.inputs.read import read
-from gkrls_causal.inputs.treatment import MOST_ARMS, D
+from gkrls_causal.inputs.schema import Schema
+from gkrls_causal.inputs.treatment import MOST_ARMS
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.estimators import GKRLS
 from gkrls_causal.models.splits import fit_splits
 
 Predictor: TypeAlias = Callable[[Block], Matrix]
 
-_CELL = Role("cell")
 _FITTED = Role("fitted")
 
 
@@ -72,6 +72,8 @@ class CrossFitter:
         self, data: Dataset, targets: Sequence[Role], cell: Role, training: Sequence[Sequence[int]], seed: int
     ) -> Sequence[Predictor]:
         """One predictor of `targets` for each list of cells."""
+        if not training:
+            return []
         if isinstance(self.learner, GKRLS):
             seeded = clone(self.learner).set_params(random_state=seed)
             one_mean = list(targets) == [Y] and len(data.levels.get(Y, ())) <= 2
@@ -97,17 +99,6 @@ class CrossFitter:
         training = [split.training(fold) for fold in split.held_out]
         predictors = self.fit(split.data, targets, FOLD, training, split.seed)
         return {fold: [predictor] for fold, predictor in zip(split.held_out, predictors, strict=True)}
-
-    def by_fold_and_arm(self, split: Split, n_arms: int) -> dict[int, list[Predictor]]:
-        """For each fold, a model of the outcome in each arm."""
-        data = split.data.assign(lambda block: {_CELL: block[FOLD] * n_arms + block[D]})
-        training = [
-            [other * n_arms + arm for other in split.training(fold)]
-            for fold in split.held_out
-            for arm in range(n_arms)
-        ]
-        predictors = iter(self.fit(data, [Y], _CELL, training, split.seed))
-        return {fold: [next(predictors) for _ in range(n_arms)] for fold in split.held_out}
 
     def predict(
         self, split: Split, models: Mapping[int, Sequence[Predictor]], into: Role, width: int
@@ -138,13 +129,19 @@ class CrossFitter:
         return self.predict(split, self.by_fold(split, targets), into, len(targets))
 
 
+def unused_names(schema: Schema, wanted: Sequence[str]) -> list[str]:
+    """Names for further covariates: those wanted, lengthened until none is taken."""
+    names: list[str] = []
+    for name in wanted:
+        while name in (*schema.names, *names):
+            name += "_"
+        names.append(name)
+    return names
+
+
 def with_covariates(data: Dataset, roles: Sequence[Role]) -> tuple[Dataset, list[str]]:
     """The rows with these roles as their last covariates, and the names that they have there."""
-    names: list[str] = []
-    for role in roles:
-        names.append(data.titles[role])
-        while names[-1] in (*data.schema.names, *names[:-1]):
-            names[-1] += "_"
+    names = unused_names(data.schema, [data.titles[role] for role in roles])
     wider = data.assign(lambda block: {name: block[x] * 1.0 for name, x in zip(names, roles, strict=True)})
     return replace(wider, schema=replace(data.schema, names=(*data.schema.names, *names))), names
 

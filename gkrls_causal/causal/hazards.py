@@ -82,8 +82,8 @@ def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = No
     if study.clusters.roles and df < _FEW_CLUSTERS and min(study.clusters.counts) > 2 * _FEW_CLUSTERS:
         warn(
             f"A few large or unusual clusters decide the estimate: the {min(study.clusters.counts):,} "
-            f"clusters leave {df:.1f} degrees of freedom. The interval is widened for that. To count clusters "
-            "equally, pass the inverse of their sizes as sample_weight."
+            f"clusters leave {df:.1f} degrees of freedom. The interval is widened for that. To count "
+            "clusters equally, pass the inverse of their sizes as sample_weight."
         )
     if rows.n < _FEWEST_FOR_SHARES:
         return

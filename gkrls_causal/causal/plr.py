@@ -219,7 +219,7 @@ def _estimate(learner: Any, treatment_learner: Any, study: Study) -> PLRResult:
     if len(set(names)) < len(names):
         raise InputError(f"d names a treatment twice: {max(names, key=names.count)!r}.")
     variances = np.array([each.variance for each in profiles])
-    is_linear = learner is None and not study.outcome.is_binary
+    is_linear = study.is_default and not study.outcome.is_binary
     uses = zip(["treatment"] if len(names) == 1 else [f"treatment {x}" for x in names], for_d, strict=True)
     with threads(study.n_jobs):
         repeats = run_repeats(study, partial(_repeat, None if is_linear else for_y, for_d, names, variances))

@@ -7,8 +7,8 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.causal.arguments import only
+from gkrls_causal.causal.arm_means import with_arm_means
 from gkrls_causal.causal.arms import MEANS, DoublyRobust
-from gkrls_causal.causal.ate import with_arm_means
 from gkrls_causal.causal.checks import cross_table
 from gkrls_causal.causal.crossfit import CrossFitter
 from gkrls_causal.causal.folds import FOLD, Split

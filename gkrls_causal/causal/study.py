@@ -50,6 +50,8 @@ class Study:
     n_repeats: int = 1
     split_clusters: bool = False
     share_tuning: bool = False
+    is_default: bool = False
+    """Whether the outcome's learner was left to the package."""
     seed: int = 0
     n_jobs: int | None = None
     dtypes: Mapping[str, Any] = field(default_factory=dict)
@@ -113,7 +115,7 @@ def read_study(
     X: Any,
     *,
     kind: str,
-    learners: Sequence[Any] = (),
+    learners: Sequence[Any],
     numbers: Mapping[Role, Any] | None = None,
     data: Any = None,
     cluster: Any = None,
@@ -169,7 +171,7 @@ def read_study(
     check_small_levels(dataset, arms, study.treatments, study.held_together, learners, kind == "any")
     indexed = [x.index for x in (data, X, y, d) if isinstance(x, pd.Series | pd.DataFrame)]
     dtypes = factor_dtypes(dataset, data if by_name else X)
-    return replace(study, dtypes=dtypes, index=next(iter(indexed), None))
+    return replace(study, is_default=learners[0] is None, dtypes=dtypes, index=next(iter(indexed), None))
 
 
 def _clusters_in_formulas(learners: Sequence[Any], clusters: Mapping[Role, Any], table: Any) -> list[str]:

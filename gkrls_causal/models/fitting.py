@@ -9,9 +9,10 @@ import numpy as np
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.families import Family
+from gkrls_causal.engine.families import Binomial, Family
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.gaussian import fit_gaussian
+from gkrls_causal.engine.hedging import Hedge
 from gkrls_causal.engine.irls import average_outcome, fit_irls
 from gkrls_causal.engine.learning import Outcome
 from gkrls_causal.engine.passes import Start
@@ -82,12 +83,13 @@ class Model:
     fit: Fit
     kernels: Mapping[str, KernelInfo]
     imputer: Imputer | None = None
+    hedge: Hedge | None = None
 
     def prepare(self, block: Block) -> Block:
         return block if self.imputer is None else self.imputer.fill(block)
 
     def mean(self, block: Block) -> Matrix:
-        return self.fit.mean(self.prepare(block))
+        return (self.hedge or self.fit).mean(self.prepare(block))
 
     def warn_if_unconverged(self) -> None:
         if self.fit.separated and not self.fit.family.has_classes:
@@ -161,8 +163,11 @@ class Fitting:
             self.start = _warm_start(self._fit)
         return self._fit
 
-    def model(self) -> Model:
-        return Model(self.fit(), self.builder.kernels, self.imputer)
+    def model(self, fit: Fit | None = None) -> Model:
+        """With the fit to these rows, or with another `fit` of the same design."""
+        fit, builder = fit or self.fit(), self.builder
+        hedged = builder.data.cross_fitted and builder.learners and fit.family == Binomial("logit")
+        return Model(fit, builder.kernels, self.imputer, Hedge.of(fit, builder.sample) if hedged else None)
 
     def _learn(self) -> None:
         builder = self.builder

@@ -187,7 +187,7 @@ class _Splits:
         everything = self._within(self.data, sorted(set().union(*self.training)))
         tuned = Fitting(self.recipe, everything, target, self.targets[target])
         fits = self._on_design(tuned.design(), tuned.builder.data, [target], tuned.start)
-        return [Model(split[0], tuned.builder.kernels, tuned.imputer) for split in fits]
+        return [tuned.model(split[0]) for split in fits]
 
     def _on_design(
         self, design: Design, data: Dataset, targets: Sequence[Role], start: Start | None = None
