@@ -89,7 +89,12 @@ def _recompute(
     return build(encode(part))
 
 
-def _labelled(part: pd.DataFrame, answer: Callable[..., pd.DataFrame], partition_info: Any = None) -> Any:
+def _labelled(part: pd.DataFrame, answer: Any, partition_info: Any = None) -> pd.DataFrame:
+    if dask.is_dask_collection(answer):
+        # Older versions hand a delayed argument over uncomputed.
+        raise InputError(
+            f"Per-row results need Dask 2025.5.1 or later; found {dask.__version__}. Upgrade it."
+        )
     return _with_index(answer(part, partition_info["number"] if partition_info else 0), part.index)
 
 

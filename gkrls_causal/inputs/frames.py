@@ -114,7 +114,6 @@ def _to_pandas(data: Any, argument: str) -> pd.DataFrame:
 def _from_polars(data: Any) -> pd.DataFrame:
     """Column by column, since polars' own conversion needs pyarrow."""
     data = collected(data)
-    columns = data.get_columns() if hasattr(data, "get_columns") else [data]
 
     def convert(column: Any) -> Any:
         if column.dtype.is_nested():
@@ -128,8 +127,9 @@ def _from_polars(data: Any) -> pd.DataFrame:
             return pd.Categorical(column.to_list())
         return column.to_numpy()
 
-    # Among other columns, one without a name is a saved index.
-    return pd.DataFrame({x.name or "x0" * (len(columns) == 1): convert(x) for x in columns})
+    if not hasattr(data, "get_columns"):
+        return pd.DataFrame({data.name or "x0": convert(data)})
+    return pd.DataFrame({column.name: convert(column) for column in data.get_columns()})
 
 
 def check_aligned(given: Mapping[str, Any], lengths: Mapping[str, int]) -> None:

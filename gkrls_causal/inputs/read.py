@@ -12,7 +12,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs import labels as label
 from gkrls_causal.inputs.columns import is_numeric
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.frames import has_names
+from gkrls_causal.inputs.frames import has_names, is_dask
 from gkrls_causal.inputs.loading import load
 from gkrls_causal.inputs.numbers import check_numbers
 from gkrls_causal.inputs.options import check_choice
@@ -105,7 +105,7 @@ def read_like(
     roles = _roles(numbers, labels, sample_weight)
     if not schema.names and not roles:
         # A model without covariates still needs one column, to count the rows by.
-        roles[ROW] = np.arange(len(X))
+        X, roles[ROW] = (X.assign(row=0), "row") if is_dask(X) else (X, np.arange(len(X)))
     source = gather(X, roles, None, choose)
     dataset, _ = load(source, _reader(source, schema.levels, labels, missing), known=schema.levels)
     return replace(dataset, schema=schema)

@@ -41,7 +41,9 @@ class Source:
 
 def column_names(X: Any, argument: str = "X") -> list[str]:
     """The names by which the package knows the columns of `X`."""
-    return list(outline(X.head(0) if is_polars(X) else X, argument).columns)
+    if is_polars(X) and has_names(X):
+        return list(X.collect_schema())
+    return list(outline(X, argument).columns)
 
 
 def gather(

@@ -59,9 +59,9 @@ def steady(frame: Any, summarise: Callable[[pd.DataFrame], Any]) -> Steady:
     """
     parts = frame.to_delayed()
     # The names of Dask's tasks are only a hint. Without it, the fingerprints still catch any change.
-    tasks = " ".join({key_split(key) for key in frame.__dask_graph__()})
-    shuffled = "barrier" in tasks
-    unordered = shuffled and "sort" not in tasks
+    tasks = {key_split(key) for key in frame.__dask_graph__()}
+    shuffled = any(task.startswith(("barrier", "shuffle-barrier")) for task in tasks)
+    unordered = shuffled and "set_partitions_pre" not in tasks  # Which only a sort has.
     if not unordered:
         marks, summaries = _look(parts, summarise)
         if not shuffled and marks == compute_all([*map(dask.delayed(_fingerprint), parts)]):

@@ -43,6 +43,7 @@ STEPS = {
     "shuffle": lambda frame: frame.shuffle("key"),
     "set_index": lambda frame: frame.set_index("uid"),
     "set_index with ties": lambda frame: frame.set_index("key", drop=False),
+    "sort": lambda frame: frame.sort_values("uid"),
     "sample": lambda frame: frame.sample(frac=0.9, random_state=0),
     "filter": lambda frame: (lambda rows: rows[rows.age > 25])(merged(frame)),
     "reordered": reordered,
@@ -97,7 +98,7 @@ def test_any_frame_gives_the_answer_of_its_rows_in_memory_and_results_line_up_wi
     assert_lined_up(frame, result)
 
 
-@pytest.mark.parametrize("step", ["files", "set_index", "sample"])
+@pytest.mark.parametrize("step", ["files", "set_index", "sort", "sample"])
 def test_a_frame_with_an_order_of_its_own_draws_the_folds_of_its_rows_in_memory(step, files):
     frame = STEPS[step](files)
     lazy, eager = (plr(x, n_folds=2) for x in (frame, frame.compute()))
@@ -131,6 +132,10 @@ def test_predictions_line_up_with_csv_files_and_skip_the_rows_that_were_left_out
             lazy = lazy.fit(table)
             found = table.assign(p=lazy.predict(), se=lazy.predict_interval().std_error).compute()
             assert_allclose(found[["p", "se"]], eager.predict_interval()[["estimate", "std_error"]])
+
+
+def test_a_model_without_covariates_predicts_for_every_row(files):
+    assert_allclose(gkrls("y ~ 1").fit(STUDY).predict(files).compute(), np.full(N, STUDY.y.mean()))
 
 
 def test_classes_line_up_and_keep_their_declared_order(tmp_path):
