@@ -147,7 +147,7 @@ class Hazard:
     """`warning` matches the warnings of this very hazard. `has_dose` is whether it applies to a dose."""
 
     draw: Callable[[np.random.Generator], Sample]
-    warning: str = "$^"
+    warning: str = "(?!)"
     has_dose: bool = True
 
 

@@ -20,7 +20,6 @@ from benchmarks.hazards import COVARIATES, HAZARDS, Sample
 from gkrls_causal import GKRLSError, dml_ate, dml_plr, dose_response, kbal_weights, rlearner
 
 SEED = 712_000
-DOSE = 0.5
 KEYS = ["hazard", "estimator", "learners", "run"]
 
 
@@ -50,8 +49,8 @@ def conditional(sample, is_linear):
 
 
 def dose(sample, is_linear):
-    result = _call(dose_response, sample, "y_dose", "dose", doses=[DOSE], **_linear(is_linear, False))
-    return result.tidy(), DOSE, result.warnings
+    result = _call(dose_response, sample, "y_dose", "dose", **_linear(is_linear, propensity=False))
+    return result.tidy(), result.tidy().dose, result.warnings
 
 
 def balancing(sample, is_linear):
@@ -136,11 +135,10 @@ def main(runs, hazards, estimators, learners, seed, saved, n_jobs):
     introduction = (
         f"The designs are in benchmarks/hazards.py, and the seed is {seed}. Intervals are 95%. A coverage "
         "near 95% has a simulation error of 2.2 points over 100 runs, and of 4.9 over 20. ATT and Pairing "
-        "are "
-        '`dml_ate` with `estimand="att"` and with `balancing="kbal"`. The `rlearner` rows judge '
-        f"`cate_interval()` over all rows, and `dose_response` is judged at a dose of {DOSE}. The linear "
-        "learners are least squares and logistic regression, and for `kbal_weights` the linear kernel. A run "
-        "that ended in one of the package's errors counts as refused."
+        'are `dml_ate` with `estimand="att"` and with `balancing="kbal"`. The `rlearner` rows average over '
+        "the rows of `cate_interval()`, and the `dose_response` rows over the doses. The linear learners are "
+        "least squares and logistic regression, and for `kbal_weights` the linear kernel. A run that ended "
+        "in one of the package's errors counts as refused."
     )
     parts = [introduction, *tables(pd.DataFrame(records))]
     report.write("stress", "Estimators under the hazards of real studies", *parts, show_arguments=False)

@@ -135,13 +135,15 @@ class RLearnerResult(ATEResult):
         require_memory_rows(study.data, "targeting_curve()")
         with threads(study.n_jobs):
             if priority is None:
-                return targeting.targeting_curve(
+                curve = targeting.targeting_curve(
                     study, self._ranked, n_points, True, [_IN_SEQUENCE, *study.notes]
                 )
-            given = read_later(study.data, study.index, PRIORITY, priority, as_labels=False)
-            return targeting.targeting_curve(
-                study, joined(self._repeats, given), n_points, False, study.notes
-            )
+            else:
+                given = read_later(study.data, study.index, PRIORITY, priority, as_labels=False)
+                curve = targeting.targeting_curve(
+                    study, joined(self._repeats, given), n_points, False, study.notes
+                )
+        return replace(curve, area=replace(curve.area, warnings=self.warnings))
 
     def balance(self) -> BalanceTable:
         """Balance under the weights of the R-loss. `ate().balance()` shows those of the average effect."""

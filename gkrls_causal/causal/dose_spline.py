@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.causal.density import Density
+from gkrls_causal.causal.density import CENTRE, Density
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.columns import to_floats
@@ -23,7 +25,7 @@ _DEGREE = 3
 # Doses count as tied if two rows have the same one with at least this chance.
 _TIED = 0.005
 _MOST_CELLS = 60
-_LARGEST_ATOM = 0.2
+_HEAP_AT_AN_END, _LARGEST_ATOM = 0.05, 0.2
 
 
 class _Cells(NamedTuple):
@@ -45,6 +47,27 @@ class _Cells(NamedTuple):
             starts = np.flatnonzero(np.append(True, (np.diff(passed // 1) > 0) | is_atom[1:] | is_atom[:-1]))
         middles = (starts + np.append(starts[1:], len(values)) - 1) // 2
         return cls(np.append(between[starts], between[-1]), values[middles], np.add.reduceat(shares, starts))
+
+
+class _Hurdle(NamedTuple):
+    """The chance of the least or the greatest dose, such as none at all, as a logit in the mean dose.
+
+    A heap there cuts off the tail of the noise, so the location-scale model would make it too unlikely.
+    """
+
+    centre: float
+    intercept: float
+    slope: float
+
+    @classmethod
+    def fit(cls, sample: Block, at_end: Vector) -> "_Hurdle":
+        x = sample[CENTRE]
+        centre, sd = x.mean(), x.std() or 1.0
+        model = LogisticRegression().fit((x - centre) / sd, at_end, sample[WEIGHT])
+        return cls(centre, model.intercept_[0], model.coef_[0, 0] / sd)
+
+    def __call__(self, block: Block) -> Vector:
+        return np.asarray(expit(self.intercept + self.slope * (block[CENTRE][:, 0] - self.centre)))
 
 
 @dataclass(frozen=True)
@@ -115,10 +138,15 @@ class DoseSpline:
         """q(d) / f(d | x), for the rows `data` from which f was learned."""
         if self.cells is None:
             return partial(self._density_ratio, given)
-        sample = data.rows.sample(_SMALL_SAMPLE, np.random.default_rng(0))
-        expected = np.average(given.masses(sample, self.cells.edges[None]), axis=0, weights=sample[WEIGHT])
+        sample, edges = data.rows.sample(_SMALL_SAMPLE, np.random.default_rng(0)), self.cells.edges
+        expected = np.average(given.masses(sample, edges[None]), axis=0, weights=sample[WEIGHT])
+        ends = {}
+        for cell in (0, len(expected) - 1):
+            if np.isinf(edges[cell : cell + 2]).any() and self.cells.shares[cell] > _HEAP_AT_AN_END:
+                ends[cell] = _Hurdle.fit(sample, sample[D] == self.cells.nodes[cell])
+                expected[cell] = self.cells.shares[cell]
         # A smooth f knows nothing of heaps at round doses. Against its own mean over the rows, they cancel.
-        return partial(self._mass_ratio, given, self.cells.edges, expected / self.cells.shares.sum())
+        return partial(self._mass_ratio, given, edges, expected / self.cells.shares.sum(), ends)
 
     def _inside(self, doses: Vector) -> Vector:
         return np.asarray((doses >= self.breaks[0]) & (doses <= self.breaks[-1]))
@@ -128,9 +156,13 @@ class DoseSpline:
         piece = np.searchsorted(self.breaks[1:-1], block[D])
         return np.asarray(self._inside(block[D]) * heights[piece] / given(block))
 
-    def _mass_ratio(self, given: Density, edges: Vector, wanted: Vector, block: Block) -> Vector:
+    def _mass_ratio(
+        self, given: Density, edges: Vector, wanted: Vector, ends: dict[int, _Hurdle], block: Block
+    ) -> Vector:
         cell = np.searchsorted(edges[1:-1], block[D])
         chance = given.masses(block, np.column_stack([edges[cell], edges[cell + 1]]))[:, 0]
+        for end, hurdle in ends.items():
+            chance = np.where(cell == end, hurdle(block), chance)
         return np.asarray(self._inside(block[D]) * wanted[cell] / chance)
 
     @cached_property

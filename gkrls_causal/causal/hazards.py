@@ -88,9 +88,12 @@ def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = No
     if rows.n < _FEWEST_FOR_SHARES:
         return
     root = Root.find(rows, repeat.scores.score)
-    combinations = np.eye(len(root.theta)) if reported is None else reported
+    variances = solution.covariance.diagonal()
     measures: dict[str, tuple[Callable[[Block], Matrix], Vector]] = {
-        "variance": (partial(_squared_influence, root, combinations), solution.covariance.diagonal()),
+        "variance": (
+            partial(_squared_influence, root, reported),
+            variances if reported is None else variances.sum(),
+        ),
         "leverage": (root.leverage, np.zeros(1)),
     }
     for what, (measure, least) in measures.items():
@@ -105,8 +108,12 @@ def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = No
             return
 
 
-def _squared_influence(root: Root, combinations: Matrix, block: Block) -> Matrix:
-    return np.asarray((root.influence(block) @ combinations.T) ** 2)
+def _squared_influence(root: Root, curve: Matrix | None, block: Block) -> Matrix:
+    """On each term, or on all the points of a curve together, since each end of one rests on few rows."""
+    influence = root.influence(block)
+    return np.asarray(
+        influence**2 if curve is None else np.sum((influence @ curve.T) ** 2, axis=1, keepdims=True)
+    )
 
 
 def _dominant(rows: Rows, measure: Callable[[Block], Matrix], least: Vector) -> tuple[Indices, float] | None:

@@ -90,7 +90,7 @@ def test_intervals_cover_and_errors_match_the_spread_of_the_estimates(design):
     assert 0.85 < error / np.std([each.estimate for each in effects]) < 1.3
 
 
-def test_two_way_clusters_add_the_two_one_way_variances():
+def test_with_fixed_weights_two_way_clusters_add_the_two_one_way_variances():
     X, treat, y = confounded(0)
     weights, ways = kbal_weights(X, treat), [np.arange(300) // 10, np.arange(300) % 30]
     expected = np.hypot(*(weights.effect(y, cluster=way, vcov="fixed").std_error for way in ways))

@@ -56,7 +56,8 @@ def test_balancing_in_the_outcomes_kernel_also_balances_its_unpenalised_terms(fr
 
 
 def test_a_groups_interval_rests_on_its_own_clusters(frame):
-    result = dml_plr("y", "d", ["a", "b"], data=frame, cluster="village", learner=LinearRegression())
+    options = {"cluster": "village", "learner": LinearRegression(), "vcov": "sandwich"}
+    result = dml_plr("y", "d", ["a", "b"], data=frame, **options)
     groups, own = result.group_effects(frame.region), frame.region == 0
     u, v = (result.residuals()[name][own] for name in ("outcome", "treatment"))
     totals = (v * (u - v * (u @ v) / (v @ v))).groupby(frame.village).sum()

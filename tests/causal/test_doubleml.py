@@ -86,7 +86,7 @@ def test_atc_is_minus_doublemls_att_of_the_controls(frame):
 )
 def test_clustered_estimates_equal_doubleml_but_for_the_small_sample_factor(frame, clusters, n_folds, fewest):
     folds = make_folds(len(frame), n_folds=n_folds, cluster=frame[clusters])
-    given = {"data": frame, "folds": folds, "cluster": clusters}
+    given = {"data": frame, "folds": folds, "cluster": clusters, "vcov": "sandwich"}
     theirs = {"clusters": clusters, "n_folds": n_folds}
     assert_same(dml_plr("y", "d", COVARIATES, **given, **linear()), plr(frame, folds, **theirs), fewest)
     ours = dml_ate("y", "d", COVARIATES, **given, **parametric())
@@ -109,7 +109,7 @@ def test_arm_means_and_contrasts_equal_doubleml(frame):
     ("estimator", "learners", "model"), [(dml_plr, linear, plr), (dml_ate, parametric, irm)]
 )
 def test_group_effects_and_projections_equal_doubleml(frame, estimator, learners, model):
-    ours = estimator("y", "d", COVARIATES, data=frame, **learners())
+    ours = estimator("y", "d", COVARIATES, data=frame, **learners(vcov="sandwich"))
     theirs = model(frame, ours.folds)
     assert_same(ours.group_effects(frame.region), theirs.gate(pd.get_dummies(frame.region)))
     basis = frame.assign(one=1.0)[["one", "a", "c"]]
@@ -145,11 +145,11 @@ def test_doubleml_gives_each_sensitivity_bound_the_standard_error_of_the_other(f
     [
         (dml_plr, "d", linear(n_repeats=2)),
         (dml_plr, ["d", "dose"], linear()),
-        (dml_plr, "d", linear(cluster=["village", "year"], n_folds=3)),
+        (dml_plr, "d", linear(cluster=["village", "year"], n_folds=3, vcov="sandwich")),
         (dml_ate, "d", parametric(n_repeats=2, estimand="att")),
         (dml_ate, "d", parametric(normalize=True)),
         (dml_ate, "d", parametric(sample_weight="w")),
-        (dml_ate, "d", parametric(cluster="village")),
+        (dml_ate, "d", parametric(cluster="village", vcov="sandwich")),
     ],
 )
 def test_to_doubleml_reproduces_every_repeat(frame, estimator, d, options):

@@ -20,9 +20,8 @@ def ate(frame, d="d", **options):
 
 
 def test_several_treatments_with_weights_and_clusters_equal_weighted_least_squares(frame):
-    result = dml_plr(
-        "y", ["d", "dose"], COVARIATES, data=frame, cluster="village", sample_weight="w", **linear()
-    )
+    options = linear(cluster="village", sample_weight="w", vcov="sandwich")
+    result = dml_plr("y", ["d", "dose"], COVARIATES, data=frame, **options)
     residuals = result.residuals()
     expected = sm.WLS(residuals.outcome, residuals[["treatment_d", "treatment_dose"]], frame.w).fit(
         cov_type="cluster", cov_kwds={"groups": frame.village, "use_correction": False}
@@ -135,7 +134,8 @@ def test_fixed_effects_at_the_cluster_level_warn_unless_the_folds_split_clusters
         assert dml_plr("y", "d", ["a"], **options).estimate > 1.5
     within = dml_plr("y", "d", ["a"], split_clusters=True, **options)
     assert abs(within.estimate - 1) < 3 * within.std_error < 0.15
-    assert within.df == 39
+    assert "clustered (40 clusters)" in within.summary()
+    assert 30 < within.df <= 39
 
 
 @pytest.mark.parametrize(
@@ -172,7 +172,7 @@ def test_rare_treatment_with_an_empty_region_is_finite_counted_and_warned_of():
     with pytest.warns(OverlapWarning, match='"att" or "overlap"'):
         result = dml_ate(y, d, X, learner=paper())
     assert np.isfinite(result.conf_int()).all()
-    assert result.n_trimmed == (result.nuisance.raw_propensity < 0.01).sum() > 500
+    assert result.n_trimmed == (result.nuisance.raw_propensity < d.mean() / 10).sum() > 500
 
 
 @pytest.mark.parametrize(

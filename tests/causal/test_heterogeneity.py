@@ -89,7 +89,7 @@ def test_weak_heterogeneity_is_reported_as_shrunk_to_a_constant(frame):
 
 
 def test_groups_and_projections_carry_weights_and_clusters(frame):
-    result = fit(frame, cluster="village", sample_weight="w")
+    result = fit(frame, cluster="village", sample_weight="w", vcov="sandwich")
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": frame.village, "use_correction": False}}
     own = frame.groupby("region").village.nunique().to_numpy()
     for found, design, counts in [
@@ -123,9 +123,11 @@ def test_a_collinear_modifier_is_named_and_left_out(frame):
 def test_simultaneous_intervals_of_independent_groups_are_sidaks(frame):
     groups = fit(frame).group_effects(frame.region)
     _, high = groups.simultaneous_conf_int()
-    assert_allclose(
-        (high - groups.estimate) / groups.std_error, norm.ppf((1 + 0.95 ** (1 / 3)) / 2), rtol=0.02
-    )
+    sidak = groups.conf_int(0.95 ** (1 / 3))[1]
+    assert_allclose(high - groups.estimate, sidak - groups.estimate, rtol=0.02)
+    plain = fit(frame, vcov="sandwich").group_effects(frame.region)
+    multiple = (plain.simultaneous_conf_int()[1] - plain.estimate) / plain.std_error
+    assert_allclose(multiple, norm.ppf((1 + 0.95 ** (1 / 3)) / 2), rtol=0.02)
 
 
 def test_real_heterogeneity_is_calibrated_sorted_and_targeted_without_bias():
