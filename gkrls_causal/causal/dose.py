@@ -41,6 +41,7 @@ _FITTED = Role("fitted")
 """The outcome's prediction at the row's own dose, and then the spline coefficients of its whole curve."""
 _RATIO = Role("density ratio")
 _NOTABLE_SHARE = 0.01
+_LARGEST_CAP = 100.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,7 +68,7 @@ class DoseResponse(CrossFitResult):
 @dataclass(frozen=True)
 class _CurveScores:
     spline: DoseSpline
-    cap: float
+    cap: float = np.inf
 
     def score(self, block: Block) -> LinearScore:
         loading = np.minimum(block[_RATIO], self.cap)[:, None] * self.spline.dual(block[D])
@@ -93,7 +94,7 @@ def dose_response(
     n_knots: int | None = None,
     learner: Any = None,
     treatment_learner: Any = None,
-    trim: float = 0.01,
+    trim: float | None = None,
     n_folds: int = 5,
     n_repeats: int = 1,
     folds: Any = None,
@@ -123,8 +124,9 @@ def dose_response(
         mention it.
     treatment_learner : estimator, optional
         For the mean and the spread of the dose. By default `learner`, as one plain kernel if it is gkrls.
-    trim : float
-        Weights, which average about 1, are capped at 1 / `trim`.
+    trim : float, optional
+        Weights, which average about 1, are capped at 1 / `trim`. By default the cap is the square root of the
+        effective number of rows, and at most 100.
     n_folds, n_repeats, folds, cluster, split_clusters, strata, sample_weight, data, missing
         As in `dml_plr`.
     vcov, share_tuning, random_state, n_jobs
@@ -134,7 +136,7 @@ def dose_response(
     -------
     DoseResponse
     """
-    trim = check_number("trim", trim, 0, 1)
+    cap = None if trim is None else 1 / check_number("trim", trim, 0, 1)
     learners.check_learner(learner, "learner")
     learners.check_learner(treatment_learner, "treatment_learner")
     with threads(check_jobs(n_jobs)):
@@ -144,12 +146,12 @@ def dose_response(
             n_repeats=n_repeats, split_clusters=split_clusters, share_tuning=share_tuning,
             random_state=random_state, vcov=vcov, n_jobs=n_jobs,
         )  # fmt: skip
-        scores = _CurveScores(DoseSpline.choose(study.data, doses, n_knots), 1 / trim)
+        scores = _CurveScores(DoseSpline.choose(study.data, doses, n_knots))
         for_y = learners.outcome_learner(learner, study.outcome.is_binary)
         plain = learners.kernel_only(for_y, same_columns=False) if isinstance(for_y, GKRLS) else for_y
         for_d = learners.mean_learner(treatment_learner, plain, is_binary=False)
-        repeats = run_repeats(study, partial(_repeat, for_y, for_d, scores))
-        n_trimmed, notes = _report(study, repeats, scores.cap)
+        repeats = run_repeats(study, partial(_repeat, for_y, for_d, scores, cap))
+        n_trimmed, notes = _report(study, repeats)
     title, at = study.data.titles[D], scores.spline.doses
     notes = [
         f"Estimand: the mean outcome at each dose, as a cubic spline with {scores.spline.size} coefficients.",
@@ -165,9 +167,12 @@ def dose_response(
     )
 
 
-def _repeat(for_y: Any, for_d: Any, scores: _CurveScores, study: Study, split: Split) -> Repeat:
+def _repeat(
+    for_y: Any, for_d: Any, scores: _CurveScores, cap: float | None, study: Study, split: Split
+) -> Repeat:
     spline = scores.spline
-    split, density = conditional_density(fitter(study, for_d), split)
+    split, density = conditional_density(fitter(study, for_d), split, study.clusters)
+    scores = replace(scores, cap=cap or min(np.sqrt(density.n_effective), _LARGEST_CAP))
     ratio = spline.ratio(density, split.data)
     dosed, [name] = with_covariates(split.data, [D])
     models = fitter(study, for_y).by_fold(replace(split, data=dosed), [Y])
@@ -183,13 +188,14 @@ def _curve(model: Predictor, name: str, spline: DoseSpline, block: Block) -> Mat
     return np.hstack([model(block | {name: block[D]}), at_nodes @ spline.projector])
 
 
-def _report(study: Study, repeats: tuple[Repeat, ...], cap: float) -> tuple[int, list[str]]:
-    def tally(block: Block) -> Vector:
+def _report(study: Study, repeats: tuple[Repeat, ...]) -> tuple[int, list[str]]:
+    def tally(cap: float, block: Block) -> Vector:
         residual, w = block[D] - block[CENTRE][:, 0], block[WEIGHT]
         return np.array([(block[_RATIO] > cap).sum(), w @ residual**2, w @ np.minimum(block[_RATIO], cap)])
 
-    n = study.data.n
-    n_capped, squares, weight = np.median([each.split.data.rows.sum(tally) for each in repeats], axis=0)
+    n, cap = study.data.n, np.median([each.scores.cap for each in repeats])
+    tallies = [each.split.data.rows.sum(partial(tally, each.scores.cap)) for each in repeats]
+    n_capped, squares, weight = np.median(tallies, axis=0)
     notes = warn_if_determined(study.data.titles[D], squares / n / profile(study.data, D).variance)
     if n_capped >= _NOTABLE_SHARE * n or weight / n < 0.8:
         warn(
@@ -198,4 +204,4 @@ def _report(study: Study, repeats: tuple[Repeat, ...], cap: float) -> tuple[int,
             "and its intervals are too narrow. Restrict the sample, or use dml_plr for an average slope.",
             OverlapWarning,
         )
-    return int(np.ceil(n_capped)), [*notes, f"{np.ceil(n_capped):,.0f} weights were capped at {cap:g}."]
+    return int(np.ceil(n_capped)), [*notes, f"{np.ceil(n_capped):,.0f} weights were capped at {cap:.3g}."]

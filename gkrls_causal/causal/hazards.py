@@ -78,7 +78,9 @@ def _training_means(split: Split, scores: Scores) -> dict[str, Vector]:
 def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = None) -> None:
     """Name the rows that carry most of an estimate's variance or leverage, and say if a few clusters do."""
     rows, solution = repeat.split.data.rows, repeat.solution
-    df = float(np.min(solution.df))
+    # The ends of a curve always rest on few rows, and their intervals show it, so its middle point is judged.
+    worst = 1.0 if reported is None else 0.5
+    df = float(np.quantile(solution.df, 1 - worst))
     if study.clusters.roles and df < _FEW_CLUSTERS and min(study.clusters.counts) > 2 * _FEW_CLUSTERS:
         warn(
             f"A few large or unusual clusters decide the estimate: the {min(study.clusters.counts):,} "
@@ -88,16 +90,13 @@ def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = No
     if rows.n < _FEWEST_FOR_SHARES:
         return
     root = Root.find(rows, repeat.scores.score)
-    variances = solution.covariance.diagonal()
+    combinations = np.eye(len(root.theta)) if reported is None else reported
     measures: dict[str, tuple[Callable[[Block], Matrix], Vector]] = {
-        "variance": (
-            partial(_squared_influence, root, reported),
-            variances if reported is None else variances.sum(),
-        ),
+        "variance": (partial(_squared_influence, root, combinations), solution.covariance.diagonal()),
         "leverage": (root.leverage, np.zeros(1)),
     }
     for what, (measure, least) in measures.items():
-        if found := _dominant(rows, measure, least):
+        if found := _dominant(rows, measure, least, worst):
             positions, share = found
             warn(
                 f"Row{'s' * (len(positions) > 1)} {listing(positions)} of {study.data.n_input:,}, counted "
@@ -108,16 +107,17 @@ def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = No
             return
 
 
-def _squared_influence(root: Root, curve: Matrix | None, block: Block) -> Matrix:
-    """On each term, or on all the points of a curve together, since each end of one rests on few rows."""
-    influence = root.influence(block)
-    return np.asarray(
-        influence**2 if curve is None else np.sum((influence @ curve.T) ** 2, axis=1, keepdims=True)
-    )
+def _squared_influence(root: Root, combinations: Matrix, block: Block) -> Matrix:
+    return np.asarray((root.influence(block) @ combinations.T) ** 2)
 
 
-def _dominant(rows: Rows, measure: Callable[[Block], Matrix], least: Vector) -> tuple[Indices, float] | None:
-    """The rows that hold too much of some column's total, or of `least` if that is more, and their share."""
+def _dominant(
+    rows: Rows, measure: Callable[[Block], Matrix], least: Vector, worst: float
+) -> tuple[Indices, float] | None:
+    """The rows that hold too much of some column's total, or of `least` if that is more, and their share.
+
+    The column is the one at the quantile `worst` of how far they exceed their limit.
+    """
     count = len(_MOST_SHARES)
 
     def largest(block: Block) -> tuple[Vector, list[Matrix], list[Matrix]]:
@@ -131,7 +131,8 @@ def _dominant(rows: Rows, measure: Callable[[Block], Matrix], least: Vector) -> 
         np.maximum(totals, least), 1e-300
     )
     excess = np.cumsum(shares, axis=0) - _MOST_SHARES[:, None]
-    last, term = np.unravel_index(excess.argmax(), excess.shape)
+    term = np.argsort(excess.max(axis=0))[int(worst * (excess.shape[1] - 1))]
+    last = excess[:, term].argmax()
     if excess[last, term] <= 0:
         return None
     return np.vstack(positions)[top[: last + 1, term], term], float(shares[: last + 1, term].sum())

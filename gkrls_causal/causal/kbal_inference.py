@@ -11,7 +11,7 @@ from gkrls_causal.balancing import influence
 from gkrls_causal.balancing.weighting import Weighting
 from gkrls_causal.causal.clustering import Clustering, clustering
 from gkrls_causal.causal.events import UNSEEN_EVENTS
-from gkrls_causal.causal.kbal_checks import check_bias, check_drift
+from gkrls_causal.causal.kbal_checks import check_weights
 from gkrls_causal.causal.kbal_problem import FEWEST_PER_ARM, Problem
 from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
@@ -89,8 +89,7 @@ def infer(
     else:
         variance, notes = _bootstrap(weighting, signed_y, clusters, codes, n_draws)
     if not problem.quiet:
-        notes += check_bias(problem, weighting, observed, signs, np.sqrt(variance))
-        notes += check_drift(problem, weighting, signed_y, np.sqrt(variance))
+        notes += check_weights(problem, weighting, observed, signs, np.sqrt(variance))
     if n_others:
         notes.append(_SAMPLED_POPULATION if from_population else "The population is taken as known.")
     return Inference(estimate, variance, df, tuple(notes))
