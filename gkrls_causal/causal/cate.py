@@ -97,7 +97,8 @@ class RLearnerResult(ATEResult):
             found = [model.marginal_effects(variables, **options) for model in models]
         values, covariance = median_rule([Solution(each.values, each.covariance) for each in found])
         title = f"On the conditional effect: {found[0].title}"
-        return Effects(**vars(replace(found[0], values=values, covariance=covariance, title=title)))
+        df = min(found[0].df, self.df)
+        return Effects(**vars(replace(found[0], values=values, covariance=covariance, title=title, df=df)))
 
     @property
     def effect_model(self) -> GKRLS:

@@ -40,7 +40,7 @@ from gkrls_causal.results.warned import keeps_warnings
 _FITTED = Role("fitted")
 """The outcome's prediction at the row's own dose, and then the spline coefficients of its whole curve."""
 _RATIO = Role("density ratio")
-_NOTABLE_SHARE = 0.01
+_NOTABLE_SHARE, _FEW = 0.01, 10
 _LARGEST_CAP = 100.0
 
 
@@ -197,7 +197,7 @@ def _report(study: Study, repeats: tuple[Repeat, ...]) -> tuple[int, list[str]]:
     tallies = [each.split.data.rows.sum(partial(tally, each.scores.cap)) for each in repeats]
     n_capped, squares, weight = np.median(tallies, axis=0)
     notes = warn_if_determined(study.data.titles[D], squares / n / profile(study.data, D).variance)
-    if n_capped >= _NOTABLE_SHARE * n or weight / n < 0.8:
+    if n_capped >= max(_NOTABLE_SHARE * n, _FEW) or weight / n < 0.8:
         warn(
             f"The weights average {weight / n:.2f}, not 1, and {n_capped:,.0f} of {n:,} were capped: some "
             "doses are hardly ever given at some values of the covariates. The curve extrapolates there, "
