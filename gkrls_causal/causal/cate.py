@@ -22,7 +22,7 @@ from gkrls_causal.causal.targeting import PRIORITY, Calibration, TargetingCurve
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.frames import as_frame, has_names, is_dask, require_columns
+from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
 from gkrls_causal.inputs.options import check_integer, check_level, listing
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.models.estimators import GKRLS
@@ -230,11 +230,7 @@ def _pooled_intervals(level: float, df: float, largest: float, *tables: pd.DataF
 
 
 def _across(combine: Any, tables: list[Any]) -> Any:
-    """`combine` on the matching partitions of lazy tables."""
-    from dask.dataframe import from_delayed
-    from dask.delayed import delayed
+    """`combine` on the matching partitions of lazy tables, so that the result lines up with them."""
+    from dask.dataframe import map_partitions
 
-    parts = [
-        delayed(combine)(*group) for group in zip(*(table.to_delayed() for table in tables), strict=True)
-    ]
-    return from_delayed(parts, meta=combine(*(table._meta for table in tables)), verify_meta=False)
+    return map_partitions(combine, *tables, meta=combine(*map(dask_meta, tables)), enforce_metadata=False)

@@ -1,7 +1,7 @@
 """Out-of-fold predictions: each row's comes from a model that never saw its fold."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,7 +12,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.causal.folds import FOLD, Split
 from gkrls_causal.causal.foreign import fit_foreign
 from gkrls_causal.causal.learners import check_learner, classifies, declared_factors, outcome_learner
-from gkrls_causal.causal.study import factor_dtypes, plan_study
+from gkrls_causal.causal.study import plan_study
 from gkrls_causal.compute.backends import distribute
 from gkrls_causal.compute.rows import Block, MemoryRows, Role, length, subset
 from gkrls_causal.compute.threads import threads
@@ -66,7 +66,6 @@ class CrossFitter:
 
     learner: Any
     share_tuning: bool = False
-    dtypes: Mapping[str, Any] = field(default_factory=dict)
 
     def fit(
         self, data: Dataset, targets: Sequence[Role], cell: Role, training: Sequence[Sequence[int]], seed: int
@@ -93,7 +92,7 @@ class CrossFitter:
         self, data: Dataset, targets: Sequence[Role], cell: Role, seed: int, cells: Sequence[int]
     ) -> Predictor:
         training = data.where(lambda block: np.isin(block[cell], cells))
-        return fit_foreign(self.learner, training, targets, seed, self.dtypes)
+        return fit_foreign(self.learner, training, targets, seed)
 
     def by_fold(self, split: Split, targets: Sequence[Role]) -> dict[int, list[Predictor]]:
         training = [split.training(fold) for fold in split.held_out]
@@ -214,7 +213,7 @@ def cross_fit(
         if n_classes > 2
         else (outcome_learner(learner, from_labels or study.outcome.is_binary), 1)
     )
-    fitter = CrossFitter(learner, share_tuning, factor_dtypes(data, X))
+    fitter = CrossFitter(learner, share_tuning)
     with threads(study.n_jobs):
         split = study.split(0)
         values = fitter.predict(split, fitter.by_fold(split, [Y]), _FITTED, width).data.rows.collect()[

@@ -40,14 +40,14 @@ class Presentation:
     names: Sequence[str] | None
 
     @classmethod
-    def choose(cls, learner: Any, training: Dataset, dtypes: Mapping[str, Any]) -> "Presentation":
+    def choose(cls, learner: Any, training: Dataset) -> "Presentation":
         imputer = Imputer.learn(training) if training.incomplete else None
         schema = training.schema if imputer is None else imputer.schema
         parts = [learner, *learner.get_params().values()]
         fills = {} if imputer is None else imputer.fills
         own = {
             name: dtype
-            for name, dtype in {**dtypes, **schema.dtypes}.items()
+            for name, dtype in schema.dtypes.items()
             # A median may be no whole number.
             if name in schema.levels
             or name not in training.incomplete
@@ -124,11 +124,9 @@ class ForeignPredictor:
         return chances[:, 1:] if self.n_classes == 2 else chances
 
 
-def fit_foreign(
-    learner: Any, training: Dataset, targets: Sequence[Role], seed: int, dtypes: Mapping[str, Any]
-) -> ForeignPredictor:
+def fit_foreign(learner: Any, training: Dataset, targets: Sequence[Role], seed: int) -> ForeignPredictor:
     block = training.rows.collect()
-    present = Presentation.choose(learner, training, dtypes)
+    present = Presentation.choose(learner, training)
     weight = block[WEIGHT]
 
     def fit(target: Vector) -> Any:

@@ -80,7 +80,7 @@ def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = No
     rows, solution = repeat.split.data.rows, repeat.solution
     # The ends of a curve always rest on few rows, and their intervals show it, so its middle point is judged.
     worst = 1.0 if reported is None else 0.5
-    df = float(np.quantile(solution.df, 1 - worst))
+    df = float(np.quantile(solution.df, 1 - worst, method="lower"))
     if study.clusters.roles and df < _FEW_CLUSTERS and min(study.clusters.counts) > 2 * _FEW_CLUSTERS:
         warn(
             f"A few large or unusual clusters decide the estimate: the {min(study.clusters.counts):,} "

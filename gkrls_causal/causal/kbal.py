@@ -19,11 +19,10 @@ from gkrls_causal.causal.kbal_problem import (
     column_list,
     refuse_dask,
 )
-from gkrls_causal.causal.study import factor_dtypes
 from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.frames import as_frame, has_names
+from gkrls_causal.inputs.frames import as_frame, collected, has_names
 from gkrls_causal.inputs.options import check_choice, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import D, code_arms, treatment_inputs
@@ -122,6 +121,7 @@ def kbal_weights(
     )  # fmt: skip
     if X is None and data is None:
         raise InputError("X is None. Pass the covariates, or data= to use all its other columns.")
+    X, data = collected(X), collected(data)
     table = X if data is None else data
     refuse_dask(table)
     numbers, labels = treatment_inputs({_TREAT: treat}, table)
@@ -157,6 +157,5 @@ def kbal_weights(
             missing=missing,
             n_jobs=n_jobs,
             notes=tuple(warn_of_redundancy(completed(dataset))),
-            dtypes=factor_dtypes(dataset, X if has_names(X) else table),
         )
         return KernelWeights._solve(problem)

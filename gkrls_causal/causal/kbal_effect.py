@@ -135,7 +135,7 @@ class KernelWeights(BalancingWeights):
                 random_state=problem.recipe.seed,
                 n_jobs=problem.n_jobs,
             )
-            study = replace(study, dtypes=problem.dtypes, index=problem.source.index)
+            study = replace(study, index=problem.source.index)
             notes = tuple(note for note in weights._notes if note not in joined.notes)
             ratios = Ratios(as_ratios(weighting.groups, weighting.chosen.weights), notes)
             return balanced_effect(study, learner, self.estimand, None if in_outcome else ratios)

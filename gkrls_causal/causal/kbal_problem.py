@@ -80,7 +80,6 @@ class Problem:
     missing: str
     n_jobs: int | None
     notes: tuple[str, ...]
-    dtypes: Mapping[str, Any]
     is_survey: bool = False
     quiet: bool = False
     """Whether to leave failures for a table to show, rather than warn of each."""

@@ -19,7 +19,14 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.frames import as_frame, as_series, check_aligned, has_names, require_columns
+from gkrls_causal.inputs.frames import (
+    as_frame,
+    as_series,
+    check_aligned,
+    collected,
+    has_names,
+    require_columns,
+)
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import Arms, D
@@ -141,6 +148,7 @@ def kbal_survey(
         kernel=kernel, bandwidth=bandwidth, objective=objective, dims=dims, max_dims=max_dims,
         penalty=penalty, sketch_size=sketch_size, random_state=random_state,
     )  # fmt: skip
+    sample, population = collected(sample), collected(population)
     source, other = _source(sample, "sample"), _source(population, "population")
     weights = [
         _weights(source, "sample_weight", sample_weight),
@@ -152,11 +160,11 @@ def kbal_survey(
     }
     with threads(check_jobs(n_jobs)):
         dataset = read(
-            pd.concat(frames, ignore_index=True),
+            pd.concat(frames, ignore_index=True).astype(dict.fromkeys(declared, "category")),
             labels={D: np.repeat([_SAMPLE, _POPULATION], [source.n, other.n])},
             sample_weight=np.concatenate(weights),
             missing=missing,
-            factors=lambda offered: [*declared, *column_list("categorical", categorical, offered)],
+            factors=lambda offered: column_list("categorical", categorical, offered),
         )
         if len(dataset.levels[D]) < 2:
             raise InputError("Every row of sample, or of population, has a missing value, so none is left.")
@@ -172,7 +180,6 @@ def kbal_survey(
             missing=missing,
             n_jobs=n_jobs,
             notes=tuple(warn_of_redundancy(completed(dataset))),
-            dtypes={},
             is_survey=True,
         )
         return SurveyWeights._solve(problem)

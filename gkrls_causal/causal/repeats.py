@@ -71,7 +71,7 @@ class Repeat(NamedTuple):
 
 
 def fitter(study: Study, learner: Any) -> CrossFitter:
-    return CrossFitter(learner, study.share_tuning, study.dtypes)
+    return CrossFitter(learner, study.share_tuning)
 
 
 def run_repeats(study: Study, estimate: Callable[[Study, Split], Repeat]) -> tuple[Repeat, ...]:

@@ -147,7 +147,7 @@ class Stages:
         folds = [fold for fold in split.held_out if sizes[split.earlier(fold)].sum() >= _LEAST_TRAINING]
         if not folds:
             raise InputError(f"{split.data.n} rows are too few both to learn a ranking and to test it.")
-        last = CrossFitter(self.effect, share_tuning=False, dtypes=study.dtypes)
+        last = CrossFitter(self.effect, share_tuning=False)
         training = [split.earlier(fold) for fold in folds]
         predictors = last.fit(self.last_stage(split), [PSEUDO_OUTCOME], FOLD, training, split.seed)
         models = {fold: [predictor] for fold, predictor in zip(folds, predictors, strict=True)}

@@ -19,7 +19,6 @@ from gkrls_causal.causal.levels import check_small_levels
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.inputs.frames import as_frame, has_names, is_dask
 from gkrls_causal.inputs.options import (
     check_choice,
     check_flag,
@@ -54,8 +53,6 @@ class Study:
     """Whether the outcome's learner was left to the package."""
     seed: int = 0
     n_jobs: int | None = None
-    dtypes: Mapping[str, Any] = field(default_factory=dict)
-    """The dtype in which each factor came, for pipelines that select columns by it."""
     index: Any = None
     """The pandas index of the input, against which later arguments are checked."""
 
@@ -170,8 +167,7 @@ def read_study(
     )
     check_small_levels(dataset, arms, study.treatments, study.held_together, learners, kind == "any")
     indexed = [x.index for x in (data, X, y, d) if isinstance(x, pd.Series | pd.DataFrame)]
-    dtypes = factor_dtypes(dataset, data if by_name else X)
-    return replace(study, is_default=learners[0] is None, dtypes=dtypes, index=next(iter(indexed), None))
+    return replace(study, is_default=learners[0] is None, index=next(iter(indexed), None))
 
 
 def _clusters_in_formulas(learners: Sequence[Any], clusters: Mapping[Role, Any], table: Any) -> list[str]:
@@ -265,13 +261,6 @@ def _code_treatment(
     if treated is not None:
         raise InputError(f"treated={treated!r} picks one of two arms, but d is not one two-valued column.")
     return data, None
-
-
-def factor_dtypes(data: Dataset, table: Any) -> dict[str, Any]:
-    if not data.schema.levels or is_dask(table) or not has_names(table):
-        return {}
-    frame = as_frame(table, "X")
-    return {name: frame[name].dtype for name in data.schema.levels if name in frame}
 
 
 def _copy(block: Block) -> Block:

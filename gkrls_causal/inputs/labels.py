@@ -95,6 +95,19 @@ def warn_of_numbers_as_categories(what: str, name: str, levels: Sequence[Any]) -
         )
 
 
+def warn_of_alphabetical_order(what: str, levels: Sequence[Any]) -> None:
+    """Sorted text is seldom in its natural order, unless it is made of grades' letters or rising numbers."""
+    if len(levels) < 3 or not all(isinstance(level, str) for level in levels):
+        return
+    numbers = [int(found[0]) for level in levels if (found := re.search(r"\d+", level))]
+    are_numbered = len(numbers) == len(levels) and numbers == sorted(set(numbers))
+    if not (are_numbered or all(len(level) == 1 for level in levels)):
+        warn(
+            f"{what} is text with no declared order, so its classes are taken to rise alphabetically: "
+            f"{listing(levels)}. Declare their order with pd.Categorical(y, [...], ordered=True), or pl.Enum."
+        )
+
+
 def _spelling(label: str) -> str:
     """What is left of a label without the accidents of typing, pasting and saving it."""
     with suppress(UnicodeError):

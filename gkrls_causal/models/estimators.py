@@ -309,5 +309,5 @@ def gkrls(
     """
     has_classes = FAMILIES[check_choice("family", family, FAMILIES)].has_classes
     estimator = GKRLSClassifier if has_classes else GKRLSRegressor
-    check_options("gkrls", options, estimator._get_param_names())
+    check_options("gkrls", options, estimator().get_params(deep=False))
     return estimator(formula, family=family, **options)

@@ -316,7 +316,7 @@ def krls(X: Any, y: Any = None, *, data: Any = None, sample_weight: Any = None, 
     KRLS
         Fitted.
     """
-    check_options("krls", options, KRLS._get_param_names())
+    check_options("krls", options, KRLS().get_params(deep=False))
     if isinstance(X, str) and "~" in X and (data is None or X not in column_names(data)):
         if data is None:
             raise InputError("X is a formula, so pass the frame that it refers to as data=.")

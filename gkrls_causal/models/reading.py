@@ -9,6 +9,7 @@ import pandas as pd
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.frames import as_frame, as_series, check_indexes, has_names, is_dask
+from gkrls_causal.inputs.labels import warn_of_alphabetical_order
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
@@ -52,6 +53,8 @@ def read_training(X: Any, y: Any, sample_weight: Any, estimator: Any, classes: b
     )
     if classes and any(isinstance(label, float) and not label.is_integer() for label in data.levels[Y]):
         raise InputError(f"Unknown label type: y is continuous ({listing(data.levels[Y], 3)}), not classes.")
+    if getattr(estimator, "family", None) == "ordered" and classes and Y not in data.ordered:
+        warn_of_alphabetical_order("y", data.levels[Y])
     data = replace(data, titles={**data.titles, Y: title}) if title else data
     return Training(data, Y, data.schema, order, missing=estimator.missing, table=table, indexed=indexed)
 

@@ -134,6 +134,16 @@ def test_predictions_line_up_with_csv_files_and_skip_the_rows_that_were_left_out
             assert_allclose(found[["p", "se"]], eager.predict_interval()[["estimate", "std_error"]])
 
 
+def test_conditional_effects_line_up_with_a_merged_frame(files):
+    options = {"learner": LINE, "effect_learner": gkrls("income"), "propensity": 0.5, "folds": "fold"}
+    frame = merged(files)
+    lazy = rlearner("y", "d", NAMES, data=frame, **options)
+    rows = frame.assign(own=lazy.cate(), new=lazy.cate(frame), se=lazy.cate_interval().std_error).compute()
+    eager = rlearner("y", "d", NAMES, data=rows, **options)
+    expected = np.column_stack([eager.cate(), eager.cate(rows), eager.cate_interval().std_error])
+    assert_allclose(rows[["own", "new", "se"]], expected)
+
+
 def test_a_model_without_covariates_predicts_for_every_row(files):
     assert_allclose(gkrls("y ~ 1").fit(STUDY).predict(files).compute(), np.full(N, STUDY.y.mean()))
 
