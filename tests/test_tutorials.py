@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
+from gkrls_causal import DataWarning
+
 TUTORIALS = Path(__file__).parents[1] / "tutorials"
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
@@ -88,7 +90,8 @@ def test_heterogeneity_reads_its_results_truly(run):
 
 
 def test_kernel_balancing_reads_its_results_truly(run):
-    found = run("kernel_balancing")
+    with pytest.warns(DataWarning, match="rows repeat an earlier row"):
+        found = run("kernel_balancing")
     benchmark = found["benchmark"]
     assert benchmark == pytest.approx(1794, abs=1)
     assert all(covers(result, benchmark) for result in found["results"].values())

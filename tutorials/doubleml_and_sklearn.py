@@ -61,11 +61,13 @@ exported = results["gKRLS"].to_doubleml()
 print(exported.summary, end="\n\n")
 
 # %% [markdown]
-# Or let DoubleML do the cross-fitting, with gKRLS as its learner.
+# Or let DoubleML do the cross-fitting, with gKRLS as its learner. With a fixed bandwidth the two libraries
+# agree to rounding. A learned one can differ a little, since we keep it from extrapolating far.
 
 # %%
 data = doubleml.DoubleMLData(smokers, "gain", "quit", X)
-theirs = doubleml.DoubleMLPLR(data, gkrls(), gkrls(), draw_sample_splitting=False)
+fixed = gkrls(bandwidth="paper")
+theirs = doubleml.DoubleMLPLR(data, fixed, fixed, draw_sample_splitting=False)
 theirs.set_sample_splitting([(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(5)])
 print(theirs.fit().summary, end="\n\n")
 
@@ -75,7 +77,7 @@ print(theirs.fit().summary, end="\n\n")
 # %%
 ours, estimates = results["gKRLS"], [result.estimate for result in results.values()]
 raw_gap = smokers.groupby("quit").gain.mean().diff().iloc[1]
-gap = abs(theirs.coef[0] - ours.estimate)
+gap = abs(theirs.coef[0] - dml_plr("gain", "quit", X, data=smokers, learner=fixed, folds=folds).estimate)
 reading = (
     f"If these covariates hold all the confounding, quitting adds {ours.estimate:.1f} kg (SE "
     f"{ours.std_error:.1f}), more than the raw gap of {raw_gap:.1f} kg. No learner predicts much of the gain "

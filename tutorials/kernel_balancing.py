@@ -45,7 +45,8 @@ plots.weights(weights).figure.savefig(OUTPUT / "lalonde_weights.png")
 # ## Then the effect
 #
 # A linear kernel balances the means alone. A learner makes the estimate doubly robust: it predicts earnings,
-# and the weights act on what it misses.
+# and the weights act on what it misses. Some of the controls are exact copies of others, down to the cent of
+# their earnings. A warning says so, and each set of copies is counted as one cluster.
 
 # %%
 results = {

@@ -117,7 +117,8 @@ def _from_all_arms(
     def fit(cell: tuple[int, int]) -> Predictor:
         fold, arm = cell
         shared = _Shared(pooled[fold][0], dummies, name, arm, "logit" if is_binary else "identity")
-        data = split.data.where(lambda block: block[D] == arm).assign(shared.offset)
+        data = split.data.where(lambda block: (block[D] == arm) & np.isin(block[FOLD], split.training(fold)))
+        data = data.assign(shared.offset)
         data = replace(data, schema=replace(schema, names=(*schema.names, name)))
         [own] = with_terms(specs.offset(name)).fit(data, [Y], FOLD, [split.training(fold)], split.seed)
         return _Departure(shared, own)

@@ -35,17 +35,22 @@ def with_copies(
 
     Copies are always noted for the footer, and warned of from the `notable` share of the rows.
     """
-    causes = partial(_fingerprint, [*data.schema.names, *treatments])
+    keys: list[Key] = [*data.schema.names, *treatments]
     # All the rows of a fingerprint are kept or left out together, so a share of them shows the same repeats.
     step = np.uint64(-(-data.n // _MOST_ROWS))
 
     def some(block: Block) -> tuple[list[Vector], list[Vector]]:
-        marks = causes(block)
+        marks = _fingerprint(keys, block)
         return [marks[marks % step == 0]], [block[Y][marks % step == 0]]
 
-    if not _beyond_chance(*map(np.concatenate, data.rows.sum(some))):
+    ordinary = _ordinary_outcomes(*map(np.concatenate, data.rows.sum(some)))
+    if ordinary is None:
         return data, clusters
-    whole = partial(_fingerprint, [*data.schema.names, *treatments, Y])
+
+    def whole(block: Block) -> Vector:
+        marks = _fingerprint([*keys, Y], block)
+        return np.where(np.isin(block[Y], ordinary), _fingerprint([ROW], block), marks)
+
     rows, marks = map(np.concatenate, data.rows.sum(lambda block: ([block[ROW]], [whole(block)])))
     codes = pd.factorize(marks)[0].astype(np.int32)
     n_sets, copy = int(codes.max()) + 1, int(np.argmax(pd.Index(codes).duplicated()))
@@ -81,23 +86,23 @@ def _fingerprint(keys: Sequence[Key], block: Block) -> Vector:
     return marks
 
 
-def _beyond_chance(causes: Vector, y: Vector) -> bool:
-    """Whether rows that agree in all else agree in the outcome more often than its values' shares explain."""
-    counts = pd.DataFrame({"causes": causes, "y": y}).value_counts(sort=False)
-    if len(counts) == len(y):
-        return False
-    outcomes = counts.index.get_level_values("y").to_series(index=counts.index)
-    shares = outcomes.value_counts(normalize=True)
-    alike = counts.groupby(level="causes").sum()
-    pairs, twins = _pairs(alike).sum(), _pairs(counts)
-    rare = shares[shares < _RARE_OUTCOME]
-    # Pairs within a large set are not separate pieces of evidence, so each set counts once.
-    n_rare = np.count_nonzero(twins[outcomes.isin(rare.index)])
+def _ordinary_outcomes(causes: Vector, y: Vector) -> Vector | None:
+    """None if chance explains every repeat. Otherwise, the outcomes whose repeats it still explains.
+
+    The evidence is how often rows that agree in all else agree in the outcome too.
+    """
+    table = pd.DataFrame({"causes": causes, "y": y}).value_counts(sort=False).reset_index(name="n")
+    if len(table) == len(y):
+        return None
+    shares, alike = table.y.value_counts(normalize=True), table.groupby("causes").n.transform("sum")
+    # Covariates can all but fix the commonest outcome, as health fixes no visits to a doctor.
+    telling = table[(alike > 1) & (table.y != shares.index[0])]
+    unanimous = (telling.n == alike[telling.index]).sum()
+    if unanimous >= max(_FEWEST_SETS, 0.95 * telling.causes.nunique()):
+        return np.empty(0)
+    is_rare = shares < _RARE_OUTCOME
+    n_rare, pairs = (table.y.map(is_rare) & (table.n > 1)).sum(), table.n @ (alike - 1.0) / 2
     # Covariates predict the outcome, which makes agreement likelier, though not ten times.
-    if n_rare and pdtrc(n_rare - 1, 10 * pairs * (rare**2).sum()) < _CHANCE:
-        return True
-    return bool(twins.sum() > 0.95 * pairs and (shares**2).sum() ** (np.count_nonzero(twins) / 4) < _CHANCE)
-
-
-def _pairs(counts: pd.Series) -> pd.Series:
-    return counts * (counts - 1.0) / 2
+    if n_rare and pdtrc(n_rare - 1, 10 * pairs * (shares[is_rare] ** 2).sum()) < _CHANCE:
+        return np.asarray(shares.index[~is_rare])
+    return None

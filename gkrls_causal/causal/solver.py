@@ -14,8 +14,11 @@ from gkrls_causal.causal.working_model import WorkingModel
 from gkrls_causal.compute.rows import Block, Rows
 from gkrls_causal.inputs.treatment import D
 
-# From these effective numbers the plain sandwich serves, since the corrections would widen it by about 5%.
-_MANY_ROWS, _MANY_CLUSTERS = 20, 50
+# From this many degrees of freedom the plain sandwich serves: the corrections would widen it by about 5%.
+_MANY_CLUSTERS = 50
+# Among this many rows, by Kish's count, a few heavy ones leave the normal's tails as they are. It is about
+# that of a trial with 25 rows in its smaller arm.
+_MANY_ROWS = 100
 # Cross-fitted residuals are out of sample already, so rows' leverage counts only if it adds this much.
 _MATERIAL = 1.1
 
@@ -42,7 +45,10 @@ def solve(
     if clusters.corrects:
         models = [WorkingModel.fit(rows, root, role) for role in clusters.roles or [None]]
         effective = np.min([model.df(rows, reported) for model in models], axis=0)
-        if clusters.insists or effective.min() < (_MANY_CLUSTERS if clusters.roles else _MANY_ROWS):
+        few = effective.min() < _MANY_CLUSTERS and (
+            clusters.roles or _kish(rows, root, reported) < _MANY_ROWS
+        )
+        if clusters.insists or few:
             df, notes = effective, [_EFFECTIVE.format("clusters" if clusters.roles else "rows")]
             careful = clusters.combined(rows, root.influence, [jackknife(rows, model) for model in models])
             matters = careful.diagonal() > _MATERIAL * covariance.diagonal()
@@ -55,6 +61,15 @@ def solve(
             notes.append(UNSEEN_EVENTS)
     df = np.broadcast_to(df, len(reported))
     return Solution(reported @ root.theta, reported @ covariance @ reported.T, df, test_df, tuple(notes))
+
+
+def _kish(rows: Rows, root: Root, reported: Matrix) -> float:
+    def sums(block: Block) -> tuple[Vector, Vector]:
+        sizes = np.abs(root.loadings(block) @ reported.T)
+        return sizes.sum(axis=0), np.sum(sizes**2, axis=0)
+
+    total, square = rows.sum(sums)
+    return float(np.min(total[square > 0] ** 2 / square[square > 0], initial=np.inf))
 
 
 def _of_unseen_events(root: Root, unseen: Vector, block: Block) -> Matrix:

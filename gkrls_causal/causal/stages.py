@@ -31,6 +31,7 @@ _MARGINAL = Role("marginal mean")
 _LOG_SQUARE = Role("log squared residual")
 _LOG_NOISE = Role("log noise variance")
 _LEAST_RESIDUAL = 1e-6
+_LEAST_CHANCE = 0.05
 _LEAST_TRAINING = 20
 
 
@@ -72,7 +73,7 @@ class Stages:
         else:
             split, _ = with_arm_means(study, split, self.outcome)
         if self.learns_bandwidths:
-            split = self._with_noise(split)
+            split = self._with_noise(split, study.outcome.is_binary)
         last = fitter(study, self.effect)
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
         split = last.predict(split, models, EFFECT, 1)
@@ -95,7 +96,7 @@ class Stages:
         plain = isinstance(effect, GKRLS) and effect.formula is None and effect.terms is None
         return plain and isinstance(effect.bandwidth, str) and effect.bandwidth == "auto"
 
-    def _with_noise(self, split: Split) -> Split:
+    def _with_noise(self, split: Split, is_binary: bool) -> Split:
         """Cross-fit the log of the noise's variance, up to a constant.
 
         REML assumes equal noise, and would shorten bandwidths to chase the rows that have more. Weights that
@@ -111,9 +112,11 @@ class Stages:
 
         def log_squares(block: Block) -> Block:
             u, v = scores.residuals(block)
-            # The floor keeps residuals near zero from becoming outliers of the logarithm.
-            # This fit only sets precisions, so it has no population to be weighted to.
-            return {_LOG_SQUARE: np.log((u - v * uv / vv) ** 2 / (uu or 1.0) + 0.01), WEIGHT: np.ones(len(u))}
+            # A rare event's residual is nearly always tiny, which would hide its variance from the logarithm.
+            chance = scores.marginal(block).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+            squares = chance * (1 - chance) if is_binary else (u - v * uv / vv) ** 2
+            # The floor keeps residuals near zero from becoming outliers. Precisions need no sampling weights.
+            return {_LOG_SQUARE: np.log(squares / (uu or 1.0) + 0.01), WEIGHT: np.ones(len(u))}
 
         noise = CrossFitter(gkrls(bandwidth="paper"))
         data = only(split.data.assign(log_squares), self.modifiers)

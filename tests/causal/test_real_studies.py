@@ -117,6 +117,13 @@ def test_rows_that_repeat_by_chance_are_not_copies(values):
     assert "repeat" not in dml_plr(y, d, X, **LINEAR).summary()
 
 
+def test_rows_whose_covariates_rule_out_any_other_outcome_are_not_copies():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(60, size=4000), rng.poisson(8, 4000) * (rng.random(4000) < 0.2)])
+    d = rng.binomial(1, 0.5, 4000)
+    assert "repeat" not in dml_plr(rng.poisson(X[:, 1] / 4), d, X, **LINEAR).summary()
+
+
 @pytest.mark.parametrize("estimator", [dml_plr, dml_ate, rlearner])
 def test_a_wild_covariate_is_named_and_does_not_move_the_estimate(estimator):
     X, d, y = survey()
