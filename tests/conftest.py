@@ -3,7 +3,14 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests.studies import study
+
 REFERENCE = Path(__file__).parent / "reference"
+
+
+@pytest.fixture
+def frame():
+    return study()
 
 
 @pytest.fixture

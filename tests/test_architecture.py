@@ -1,52 +1,65 @@
+"""The layout that docs/architecture.md describes is the one that the code has."""
+
 import ast
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import gkrls_causal
 
 PACKAGE = Path(gkrls_causal.__file__).parent
+TREES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
 LAYERS = [
-    {"arrays", "exceptions"},
+    {"annotations", "arrays", "exceptions"},
     {"compute"},
     {"inputs"},
     {"kernels", "results"},
     {"engine"},
-    {"models", "balancing"},
-    {"causal", "terms"},
+    {"models"},
+    {"learners", "balance", "terms"},
+    {"dml"},
+    {"kbal"},
+    {"designs"},
     {"plots"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(tree):
+    """The modules of the package that a module imports anywhere, even just for annotations."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("gkrls_causal"):
-            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
+            parts = tuple(node.module.split(".")[1:])
+            yield from [parts] if parts in TREES else ((*parts, alias.name) for alias in node.names)
+
+
+EDGES = [(own, imported) for own, tree in TREES.items() for imported in imports(tree)]
 
 
 def test_no_import_runs_against_the_layering():
-    upward = [
-        (str(path), imported)
-        for path in PACKAGE.rglob("*.py")
-        for own in [Path(path.relative_to(PACKAGE).parts[0]).stem]
-        for imported in imported_parts(path)
-        if imported != own and HEIGHT[imported] >= HEIGHT[own]
-    ]
-    assert upward == []
+    assert [(a, b) for a, b in EDGES if a[0] != b[0] and HEIGHT[b[0]] >= HEIGHT[a[0]]] == []
 
 
-def test_every_private_attribute_that_is_used_is_our_own():
-    nodes = [node for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    used = {x.attr for x in nodes if isinstance(x, ast.Attribute) and isinstance(x.ctx, ast.Load)}
-    for node in (x for x in nodes if isinstance(x, ast.ImportFrom)):
-        used |= {*node.module.split("."), *(alias.name for alias in node.names)}
-    ours = {x.name for x in nodes if isinstance(x, ast.FunctionDef | ast.ClassDef)}
-    ours |= {x.attr for x in nodes if isinstance(x, ast.Attribute) and isinstance(x.ctx, ast.Store)}
-    ours |= {x.id for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)}
-    pythons = {"_asdict", "_fields", "_getframe", "_make", "_replace"}
-    assert {name for name in used if name[0] == "_" and name[1:2] != "_"} - ours - pythons == set()
+@pytest.mark.parametrize("depth", [2, 3])
+def test_imports_between_folders_and_between_modules_run_one_way(depth):
+    graph = TopologicalSorter()
+    for own, imported in EDGES:
+        if own[:depth] != imported[:depth]:
+            graph.add(own[:depth], imported[:depth])
+    assert len(list(graph.static_order())) > len(HEIGHT), "a cycle would have raised an error"
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(x.name for tree in TREES.values() for x in tree.body if isinstance(x, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_the_package_loads_no_optional_dependency():

@@ -168,7 +168,7 @@ def pivots_by_distance(points, count, signal, rng):
 @quick
 @given(seed=seeds)
 def test_learned_bandwidths_are_invariant_but_for_the_draw_of_their_own_landmarks(name, seed):
-    with mock.patch("gkrls_causal.engine.learning.pivots_for", pivots_by_distance):
+    with mock.patch("gkrls_causal.engine.bandwidths.learning.pivots_for", pivots_by_distance):
         assert_invariant(partial(CALLS[name], bandwidth="auto"), CHANGES, seed)
 
 

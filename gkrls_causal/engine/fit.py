@@ -8,7 +8,7 @@ import numpy as np
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.families import Family
+from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.linalg import dependent_columns, invert
 from gkrls_causal.engine.terms.linear import FixedEffect, Intercept
 from gkrls_causal.exceptions import InputError

@@ -19,9 +19,9 @@ from gkrls_causal.arrays import Array, Indices
 from gkrls_causal.compute.partitions import PartitionedRows
 from gkrls_causal.compute.rows import Block, MemoryRows, Rows
 from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.inputs.census import Reader
 from gkrls_causal.inputs.sources import Source
 from gkrls_causal.inputs.steady import STEADY_REMEDY, Steady, row_hashes
-from gkrls_causal.inputs.survey import Reader
 
 Build: TypeAlias = Callable[[Block], pd.DataFrame]
 """A block's results, indexed by `ROW`."""

@@ -9,18 +9,18 @@ import pandas as pd
 
 from gkrls_causal.compute.rows import WEIGHT, Block, Key, MemoryRows, Role, Rows, add
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.census import Census, Reader
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.labels import sort_levels
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.orders import common_order
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, pick
-from gkrls_causal.inputs.survey import Reader, Survey
 
 Levels = Mapping[Key, tuple[Any, ...]]
 
 
-def load(source: Source, reader: Reader, known: Mapping[Any, tuple[Any, ...]]) -> tuple[Dataset, Survey]:
+def load(source: Source, reader: Reader, known: Mapping[Any, tuple[Any, ...]]) -> tuple[Dataset, Census]:
     """The rows, with the labels of the `known` columns coded as before, and what was found in them."""
     if source.table is None:
         surveys = [reader.survey(source.example)]
@@ -30,7 +30,7 @@ def load(source: Source, reader: Reader, known: Mapping[Any, tuple[Any, ...]]) -
         # Selecting first lets Dask read only these columns from Parquet.
         held = steady(source.table[source.labels], partial(_survey, reader, source.columns))
         surveys = list(held.summaries)
-    survey: Survey = reduce(add, surveys)
+    survey: Census = reduce(add, surveys)
     _check(survey, reader)
 
     found, orders = _levels(survey, reader)
@@ -76,7 +76,7 @@ def load(source: Source, reader: Reader, known: Mapping[Any, tuple[Any, ...]]) -
     return dataset, survey
 
 
-def _survey(reader: Reader, columns: Mapping[Key, Any], part: pd.DataFrame) -> Survey:
+def _survey(reader: Reader, columns: Mapping[Key, Any], part: pd.DataFrame) -> Census:
     return reader.survey(pick(columns, part))
 
 
@@ -91,7 +91,7 @@ def _encode(
     return reader.encode(pick(columns, part), levels, first_row, mean_weight)
 
 
-def _levels(survey: Survey, reader: Reader) -> tuple[dict[Key, tuple[Any, ...]], dict[str, tuple[Any, ...]]]:
+def _levels(survey: Census, reader: Reader) -> tuple[dict[Key, tuple[Any, ...]], dict[str, tuple[Any, ...]]]:
     """The levels that codes stand for, and the orders of covariates. A role's codes follow its order."""
     levels: dict[Key, tuple[Any, ...]] = {}
     orders = {}
@@ -115,7 +115,7 @@ def _levels(survey: Survey, reader: Reader) -> tuple[dict[Key, tuple[Any, ...]],
     return levels, orders
 
 
-def _check(survey: Survey, reader: Reader) -> None:
+def _check(survey: Census, reader: Reader) -> None:
     what = reader.descriptions
     for key, count in survey.infinite.items():
         raise InputError(
@@ -150,7 +150,7 @@ def _check(survey: Survey, reader: Reader) -> None:
         )
 
 
-def _notes(survey: Survey) -> tuple[str, ...]:
+def _notes(survey: Census) -> tuple[str, ...]:
     notes = []
     if survey.n_weightless:
         notes.append(f"{survey.n_weightless:,} rows of zero weight were left out.")

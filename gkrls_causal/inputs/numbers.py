@@ -10,8 +10,8 @@ import numpy as np
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Key, Rows
 from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.inputs.census import Census
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.inputs.survey import Survey
 from gkrls_causal.inputs.wild import tame_ranges
 
 # Sums of squares of numbers beyond this, or all under its inverse, leave the range of floating point.
@@ -32,7 +32,7 @@ _CODES = np.array(
 _CODES = np.concatenate([_CODES, -_CODES, [9, -9, -8, -7, -1]])
 
 
-def check_numbers(rows: Rows, survey: Survey, what: Mapping[Key, str]) -> None:
+def check_numbers(rows: Rows, survey: Census, what: Mapping[Key, str]) -> None:
     ends = {
         key: (min(low for low, _, _ in each), max(high for _, high, _ in each), each[-1][2])
         for key, each in survey.ends.items()
@@ -49,7 +49,7 @@ def check_numbers(rows: Rows, survey: Survey, what: Mapping[Key, str]) -> None:
     _warn_of_totals(rows, {key: last for key, (low, high, last) in ends.items() if low < last == high}, what)
 
 
-def _check_size(key: Key, what: str, largest: float, survey: Survey) -> None:
+def _check_size(key: Key, what: str, largest: float, survey: Census) -> None:
     usable = largest == 0 or 1 / _LARGEST <= largest <= _LARGEST
     if not (np.isfinite(survey.total_weight) if key == WEIGHT else usable):
         raise InputError(

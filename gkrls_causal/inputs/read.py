@@ -10,6 +10,7 @@ import pandas as pd
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs import labels as label
+from gkrls_causal.inputs.census import Reader
 from gkrls_causal.inputs.columns import is_numeric
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import has_names, is_dask
@@ -18,7 +19,6 @@ from gkrls_causal.inputs.numbers import check_numbers
 from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, gather
-from gkrls_causal.inputs.survey import Reader
 
 
 def read(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gkrls_causal.compute.rows import Key, Role
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.census import RawColumns
 from gkrls_causal.inputs.columns import plain
 from gkrls_causal.inputs.frames import (
     as_frame,
@@ -20,7 +21,6 @@ from gkrls_causal.inputs.frames import (
     outline,
     require_columns,
 )
-from gkrls_causal.inputs.survey import RawColumns
 
 
 @dataclass(frozen=True)

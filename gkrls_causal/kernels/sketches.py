@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.rows import row_slices
 from gkrls_causal.kernels.cholesky import inverse_root, landmark_root
 from gkrls_causal.kernels.gaussian import gaussian_kernel
+from gkrls_causal.kernels.products import kernel_product
 
 SKETCHES = ("subsample", "gaussian", "bernoulli", "kmeans", "pivoted", "none")
 
-_TILE_ROWS = 1024
 _SMALLEST_EIGENVALUE = 1e-10
 
 
@@ -59,9 +58,7 @@ def at_pivots(pivots: Matrix) -> Sketch:
 
 def projection(points: Matrix, mixing: Matrix) -> Sketch:
     """The sketch K S for a dense n x M matrix S, whose penalty is S' K S."""
-    penalty = np.zeros((mixing.shape[1],) * 2)
-    for tile in row_slices(len(points), _TILE_ROWS):
-        penalty += mixing[tile].T @ (gaussian_kernel(points[tile], points) @ mixing)
+    penalty = mixing.T @ kernel_product(points, points, mixing)
     kept, whitener = inverse_root(penalty)
     return Sketch(points, mixing[:, kept] @ whitener)
 

@@ -12,21 +12,21 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.penalties import METHODS
+from gkrls_causal.engine.solvers.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError, recorded_warnings, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_options, check_seed, listing
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.models import reports
+from gkrls_causal.models.effects import reports
+from gkrls_causal.models.effects.inference import Conley
 from gkrls_causal.models.fitted import FittedModel
-from gkrls_causal.models.fitting import Recipe, fit_design, fit_model, penalty_names
-from gkrls_causal.models.formula import lay_out
-from gkrls_causal.models.inference import Conley
-from gkrls_causal.models.outcomes import FAMILIES, check_link
-from gkrls_causal.models.reading import read_training, record_features
-from gkrls_causal.models.specs import KERNEL_OPTIONS, KernelOptions, TermSpec
-from gkrls_causal.models.training import Training
+from gkrls_causal.models.fitting.outcomes import FAMILIES, check_link
+from gkrls_causal.models.fitting.reading import read_training, record_features
+from gkrls_causal.models.fitting.steps import ModelOptions, fit_design, fit_model, penalty_names
+from gkrls_causal.models.fitting.training import Training
+from gkrls_causal.models.formula.layout import lay_out
+from gkrls_causal.models.formula.specs import KERNEL_OPTIONS, KernelOptions, TermSpec
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.levels import check_baselines
 from gkrls_causal.results.summary import Summary
@@ -96,7 +96,7 @@ class GKRLS(FittedModel):
         record_features(self, X, training)
         return self
 
-    def _recipe(self, names: Sequence[str] | None) -> Recipe:
+    def _recipe(self, names: Sequence[str] | None) -> ModelOptions:
         """The checked options, with the terms laid out over the columns `names` if they are known yet."""
         names_here = [
             name for name, family in FAMILIES.items() if family.has_classes == self._predicts_classes
@@ -104,7 +104,7 @@ class GKRLS(FittedModel):
         default = "multinomial" if self._predicts_classes else "gaussian"
         default = "binomial" if self._predicts_classes and self.link in ("probit", "cloglog") else default
         family = check_choice(f"For {type(self).__name__}, family", self.family or default, names_here)
-        return Recipe(
+        return ModelOptions(
             layout=lay_out(None, None, ()) if names is None else lay_out(self.formula, self.terms, names),
             kernel=KernelOptions(**{name: getattr(self, name) for name in KERNEL_OPTIONS}),
             family=family,

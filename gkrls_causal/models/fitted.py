@@ -16,14 +16,14 @@ from gkrls_causal.engine.terms.linear import RandomEffect
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, check_level, listing
-from gkrls_causal.models import queries as ask
-from gkrls_causal.models import reports
-from gkrls_causal.models import row_tables as tables
-from gkrls_causal.models.answers import averages
-from gkrls_causal.models.inference import Conley, uncertainty
-from gkrls_causal.models.stability import SketchStability, sketch_stability
-from gkrls_causal.models.training import Training
-from gkrls_causal.models.uncertainty import Uncertainty
+from gkrls_causal.models.effects import queries as ask
+from gkrls_causal.models.effects import reports
+from gkrls_causal.models.effects import row_tables as tables
+from gkrls_causal.models.effects.answers import averages
+from gkrls_causal.models.effects.inference import Conley, uncertainty
+from gkrls_causal.models.effects.stability import SketchStability, sketch_stability
+from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.levels import EVENT, check_baselines
 from gkrls_causal.results.table import Table, as_table

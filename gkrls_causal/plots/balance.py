@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import expit, logit
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.balancing.measures import effective_size, n_carrying
-from gkrls_causal.balancing.table import BalanceTable
-from gkrls_causal.causal.dml import DMLResult
-from gkrls_causal.causal.kbal_result import BalancingWeights
-from gkrls_causal.causal.result import CausalResult
+from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.dml.effects import CausalResult
+from gkrls_causal.dml.result import DMLResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number
 from gkrls_causal.inputs.treatment import D
+from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
+from gkrls_causal.kbal.weights import BalancingWeights
 from gkrls_causal.plots.arguments import require
 from gkrls_causal.results import canvas
 

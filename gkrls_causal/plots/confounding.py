@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gkrls_causal.causal.dml import DMLResult
-from gkrls_causal.causal.sensitivity import Sensitivity
+from gkrls_causal.dml.analysis.sensitivity import Sensitivity
+from gkrls_causal.dml.result import DMLResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_number
 from gkrls_causal.plots.arguments import require

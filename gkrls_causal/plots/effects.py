@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.causal.cate import RLearnerResult
-from gkrls_causal.causal.dml import DMLResult
-from gkrls_causal.causal.score import Solution, median_rule
-from gkrls_causal.causal.targeting import TargetingCurve
+from gkrls_causal.designs.rlearner.result import RLearnerResult
+from gkrls_causal.dml.analysis.targeting import TargetingCurve
+from gkrls_causal.dml.result import DMLResult
+from gkrls_causal.dml.solver.score import Solution, median_rule
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_number, listing

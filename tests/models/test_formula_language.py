@@ -22,7 +22,7 @@ from gkrls_causal import (
     krls,
     rlearner,
 )
-from gkrls_causal.models.expansion import expand
+from gkrls_causal.models.formula.expansion import expand
 
 RUNS = "I(x1 + len(str(print('RAN'))))"
 

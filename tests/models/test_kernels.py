@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist, pdist
 from sklearn.datasets import load_iris
 
 from gkrls_causal import ConvergenceWarning, InputError, SizeError, gkrls
-from gkrls_causal.engine import irls
+from gkrls_causal.engine.solvers import irls
 
 COLUMNS = ["x1", "x2", "x3"]
 

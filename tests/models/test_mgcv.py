@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gkrls_causal import gkrls
-from gkrls_causal.engine import irls
+from gkrls_causal.engine.solvers import irls
 from tests.conftest import REFERENCE
 
 RECORDED = json.loads((REFERENCE / "mgcv.json").read_text())

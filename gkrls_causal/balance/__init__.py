@@ -1,0 +1,1 @@
+"""Balance tables, which every estimator reports."""

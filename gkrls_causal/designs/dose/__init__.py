@@ -1,0 +1,1 @@
+"""`dose_response`: the curve of a continuous treatment."""

@@ -1,0 +1,1 @@
+"""`kbal_weights` and `kbal_survey`."""

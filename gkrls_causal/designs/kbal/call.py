@@ -1,0 +1,162 @@
+"""Kernel balancing weights for a binary treatment."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.balance.points import completed
+from gkrls_causal.compute.rows import MemoryRows, Role
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.designs.kbal.effect import TARGET_ARMS, KernelWeights
+from gkrls_causal.dml.checks import counts as checks
+from gkrls_causal.dml.checks import leaks
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.frames import as_frame, collected, has_names
+from gkrls_causal.inputs.options import check_choice, check_jobs
+from gkrls_causal.inputs.read import read
+from gkrls_causal.inputs.treatment import D, code_arms, treatment_inputs
+from gkrls_causal.inputs.wild import warn_of_wild_values
+from gkrls_causal.kbal.diagnosis import warn_of_redundancy
+from gkrls_causal.kbal.problem import (
+    BASE_WEIGHT,
+    BalancingProblem,
+    LaterColumns,
+    check_recipe,
+    column_list,
+    refuse_dask,
+)
+from gkrls_causal.kernels.products import SKETCH_SIZE
+from gkrls_causal.results.warned import keeps_warnings
+
+_TREAT = Role("treat")
+
+
+@keeps_warnings
+def kbal_weights(
+    X: Any,
+    treat: Any,
+    *,
+    estimand: str = "att",
+    bandwidth: float | str = "maxvar",
+    dims: int | None = None,
+    max_dims: int | None = None,
+    objective: str = "entropy",
+    penalty: float | None = None,
+    kernel: str = "gaussian",
+    exact: Any = None,
+    categorical: Any = None,
+    sketch_size: int = SKETCH_SIZE,
+    base_weight: Any = None,
+    sample_weight: Any = None,
+    treated: Any = None,
+    data: Any = None,
+    missing: str = "raise",
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> KernelWeights:
+    """Weights under which the arms have nearly equal means on every smooth function of the covariates.
+
+    They give exact balance on the leading eigenvectors of a Gaussian kernel, as many as minimise a bound on
+    the bias (Hazlett's kernel balancing). No outcome is used; pass one to `effect` afterwards.
+
+    Parameters
+    ----------
+    X : array-like or DataFrame
+        The covariates. Numbers are scaled to SD 1, and text and categories become one indicator per level.
+    treat : array-like or str
+        The treatment, with two values.
+    estimand : {"att", "atc", "ate"}
+        Weight the controls to the treated, the treated to the controls, or both to the whole sample.
+    bandwidth : {"maxvar", "paper"} or float
+        The b of exp(-squared distance / b): the one at which the kernel's entries vary most, the rank of X,
+        or a number.
+    dims : int, optional
+        The number of eigenvectors to balance, in place of a search.
+    max_dims : int, optional
+        Where the search stops at the latest.
+    objective : {"entropy", "empirical_likelihood", "bias_bound"}
+        The first two are distances from the base weights, minimised under exact balance. "bias_bound"
+        minimises the squared bound on all dimensions, plus `penalty` times the sum of squared weights.
+    penalty : float, optional
+        For "bias_bound". The default is best when covariates and noise explain equal shares of the outcome.
+    kernel : {"gaussian", "linear"}
+        "linear" balances the covariates' means and nothing more, which is entropy balancing.
+    exact : list of str or int, or True, optional
+        Covariates whose means are balanced exactly, before any eigenvector; True is all of them.
+    categorical : list of str or int, or True, optional
+        Numeric covariates to treat as categories.
+    sketch_size : int
+        The largest rank of the basis that stands in for the n x n kernel.
+    base_weight : array-like or str, optional
+        Weights for the reweighted rows to stay close to. They do not change the target population.
+    sample_weight : array-like or str, optional
+        Sampling weights. They define the target population, and multiply the base weights.
+    treated : optional
+        The value of `treat` that marks the treated, unless it is coded 0 and 1.
+    data : DataFrame, optional
+        With it, the other arguments may be column names, and `X=None` is every other column.
+    missing : {"raise", "drop", "impute"}
+        What to do with missing values. "impute" fills in covariates, and balances where they were missing.
+    random_state : int or None
+        The seed of the sketch, and of the folds and bootstrap draws in `effect`.
+    n_jobs : int, optional
+        The number of threads. It changes the speed, never the result.
+
+    Returns
+    -------
+    KernelWeights
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the balance asked for is out of reach. `converged` is then False.
+    OverlapWarning
+        If part of the target has no counterparts, or a few rows carry the weight.
+    """
+    target_arm = TARGET_ARMS[check_choice("estimand", estimand, TARGET_ARMS)]
+    recipe = check_recipe(
+        kernel=kernel, bandwidth=bandwidth, objective=objective, dims=dims, max_dims=max_dims,
+        penalty=penalty, sketch_size=sketch_size, random_state=random_state,
+    )  # fmt: skip
+    if X is None and data is None:
+        raise InputError("X is None. Pass the covariates, or data= to use all its other columns.")
+    X, data = collected(X), collected(data)
+    table = X if data is None else data
+    refuse_dask(table)
+    numbers, labels = treatment_inputs({_TREAT: treat}, table)
+    with threads(check_jobs(n_jobs)):
+        dataset = read(
+            X,
+            numbers={**numbers, BASE_WEIGHT: base_weight},
+            labels=labels,
+            sample_weight=sample_weight,
+            data=data,
+            missing=missing,
+            columns=lambda offered: checks.some_covariates(list(offered)),
+            factors=lambda offered: column_list("categorical", categorical, offered),
+        )
+        leaks.refuse_leaks(dataset, [_TREAT])
+        dataset, arms = code_arms(dataset, treated=treated, role=_TREAT)
+        warn_of_wild_values(dataset)
+        # Effects are worked out later, by which time the user may have changed the arrays.
+        block = {D if key == _TREAT else key: column.copy() for key, column in dataset.rows.collect().items()}
+        if n_negative := np.count_nonzero(block.get(BASE_WEIGHT, np.zeros(0)) < 0):
+            raise InputError(f"base_weight has {n_negative:,} negative values; weights cannot be.")
+        dataset = replace(dataset, rows=MemoryRows(block), titles={**dataset.titles, D: arms.title})
+        indexed = (x.index for x in (data, X, treat) if isinstance(x, pd.Series | pd.DataFrame))
+        problem = BalancingProblem(
+            data=dataset,
+            arms=arms,
+            names=("the control arm", "the treated arm"),
+            target_arm=target_arm,
+            recipe=replace(recipe, exact=column_list("exact", exact, dataset.schema.names)),
+            source=LaterColumns(
+                dataset.n_input, as_frame(table, "data") if has_names(table) else None, next(indexed, None)
+            ),
+            missing=missing,
+            n_jobs=n_jobs,
+            notes=tuple(warn_of_redundancy(completed(dataset))),
+        )
+        return KernelWeights._solve(problem)

@@ -1,0 +1,202 @@
+"""Weights for a binary treatment, and the effects that they estimate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.compute.rows import WEIGHT, MemoryRows, Role
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.designs.ate import ESTIMANDS, balanced_effect
+from gkrls_causal.dml.checks import counts as checks
+from gkrls_causal.dml.checks import leaks
+from gkrls_causal.dml.checks.copies import with_copies
+from gkrls_causal.dml.checks.events import count_events
+from gkrls_causal.dml.effects import CausalResult
+from gkrls_causal.dml.study import plan_study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import by_column, cluster_columns
+from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.options import check_choice, check_integer, listing
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.inputs.wild import warn_of_wild_values
+from gkrls_causal.kbal.inference import VCOVS, infer
+from gkrls_causal.kbal.pairing import Ratios, as_ratios
+from gkrls_causal.kbal.weights import BalancingWeights
+from gkrls_causal.learners import choice as learners
+from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.results.table import Table
+from gkrls_causal.results.warned import keeps_warnings
+
+TARGET_ARMS = {"att": 1, "atc": 0, "ate": None}
+
+# Without cross-fitting no copy predicts its twin, and a few only understate the variance a little.
+_MANY_COPIES = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WeightedEffect(CausalResult):
+    """A difference of weighted means, from `kbal_weights(...).effect(y)`."""
+
+    _source: "KernelWeights"
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """The weights, which are this estimator's only nuisance."""
+        return Table({"weight": self._source.weights})
+
+    def balance(self) -> BalanceTable:
+        """Covariate balance before and after the weights."""
+        return self._source.balance()
+
+
+class KernelWeights(BalancingWeights):
+    """The result of `kbal_weights`."""
+
+    @property
+    def estimand(self) -> str:
+        """Whose average effect the weights estimate: "att", "atc" or "ate"."""
+        return next(name for name, arm in TARGET_ARMS.items() if arm == self._problem.target_arm)
+
+    @keeps_warnings
+    def effect(
+        self,
+        y: Any,
+        *,
+        learner: Any = None,
+        cluster: Any = None,
+        vcov: str = "estimated",
+        n_draws: int = 200,
+        balance_on: str = "covariates",
+        n_folds: int = 5,
+        n_repeats: int = 1,
+        folds: Any = None,
+        data: Any = None,
+        missing: str | None = None,
+    ) -> CausalResult:
+        """The effect on an outcome: a difference of weighted means, or with `learner` the doubly robust one.
+
+        Parameters
+        ----------
+        y : array-like or str
+            The outcome, with one value for each row that `kbal_weights` was given.
+        learner : estimator, optional
+            An outcome model, such as `gkrls()`. It is cross-fitted, and these weights go on its residuals.
+            The result is then that of `dml_ate`.
+        cluster : array-like or str, or a pair of them, optional
+            Groups within which errors may be correlated.
+        vcov : {"estimated", "fixed", "bootstrap", "sandwich"}
+            Allow for the weights being estimated; or, without a learner, take them as fixed, as the paper
+            does, or resample and balance again. "sandwich" is "estimated" without the allowance for few
+            events, and with two-way clusters' variances simply added; with a learner it is as in `dml_plr`.
+        n_draws : int
+            The number of bootstrap draws.
+        balance_on : {"covariates", "outcome"}
+            With a gkrls learner, "outcome" sets these weights aside for others that balance the kernel which
+            the outcome model learned from the other folds.
+        n_folds, n_repeats, folds
+            The cross-fitting of `learner`, as in `dml_plr`.
+        data : DataFrame, optional
+            Where named columns are found, if not in the table that `kbal_weights` was given.
+        missing : {"raise", "drop"}, optional
+            By default the rule that `kbal_weights` was given. After dropping rows, the rest are rebalanced.
+
+        Returns
+        -------
+        CausalResult
+        """
+        check_choice("vcov", vcov, VCOVS)
+        n_draws = check_integer("n_draws", n_draws, least=20)
+        in_outcome = check_choice("balance_on", balance_on, ("covariates", "outcome")) == "outcome"
+        if learner is None and (in_outcome or folds is not None or (n_folds, n_repeats) != (5, 1)):
+            raise InputError("balance_on, folds, n_folds and n_repeats need a learner. Pass learner=gkrls().")
+        if learner is not None:
+            self._check_learner(learner, vcov, in_outcome)
+        table = self._problem.source.with_table(data).table
+        clusters, supplied = cluster_columns(cluster, table), by_column(Role("folds"), folds, table)
+        with threads(self._problem.n_jobs):
+            weights, observed = self._observe({Y: y}, clusters | supplied, data, missing)
+            joined = _join(weights._problem.data, observed)
+            leaks.refuse_leaks(joined, [Y])
+            warn_of_wild_values(observed, [Y])
+            if learner is None:
+                checks.outcome_profile(joined)
+                return weights._difference(joined, list(clusters), vcov, n_draws)
+            problem, weighting = weights._problem, weights._weighting
+            study = plan_study(
+                joined,
+                problem.arms,
+                clusters=list(clusters),
+                supplied=list(supplied),
+                vcov="sandwich" if vcov == "sandwich" else "auto",
+                n_folds=n_folds,
+                n_repeats=n_repeats,
+                random_state=problem.recipe.seed,
+                n_jobs=problem.n_jobs,
+            )
+            study = replace(study, index=problem.source.index)
+            notes = tuple(note for note in weights._notes if note not in joined.notes)
+            ratios = Ratios(as_ratios(weighting.groups, weighting.chosen.weights), notes)
+            return balanced_effect(study, learner, self.estimand, None if in_outcome else ratios)
+
+    def _check_learner(self, learner: Any, vcov: str, in_outcome: bool) -> None:
+        learners.check_learner(learner, "learner")
+        if vcov not in ("estimated", "sandwich"):
+            raise InputError(
+                f"vcov={vcov!r} is for the weighted difference alone. Leave it out, or the learner."
+            )
+        if in_outcome and not isinstance(learner, GKRLS):
+            raise InputError(f'balance_on="outcome" needs a gkrls learner; got {type(learner).__name__}.')
+        schema = self._problem.data.schema
+        if numbers := sorted(set(learners.declared_factors([learner], schema.names)) - set(schema.levels)):
+            raise InputError(
+                f"learner uses {listing(numbers)} as a factor, but the weights took it as a number. Pass it "
+                "in categorical= to kbal_weights."
+            )
+
+    def _difference(
+        self, joined: Dataset, clusters: Sequence[Role], vcov: str, n_draws: int
+    ) -> WeightedEffect:
+        problem = self._problem
+        events = count_events(joined, problem.arms)
+        joined, clusters = with_copies(
+            replace(joined, notes=()), [D], clusters, vcov == "estimated", _MANY_COPIES
+        )
+        observed = replace(joined, levels={role: joined.levels[role] for role in clusters})
+        found = infer(problem, self._weighting, observed, {1: 1, 0: -1}, vcov, n_draws, unseen=events.overall)
+        return WeightedEffect(
+            terms=problem.arms.terms,
+            values=np.array([found.estimate]),
+            covariance=np.array([[found.variance]]),
+            df=found.df,
+            title=f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}",
+            notes=(*self._preamble, *self._notes, *found.notes, *observed.notes),
+            n_obs=problem.data.n,
+            _source=self,
+        )
+
+    def _estimate(self, y: Any, cluster: Any) -> CausalResult:
+        return self.effect(y, cluster=cluster)
+
+    @property
+    def _title(self) -> str:
+        return f"Kernel balancing weights for the {self.estimand.upper()}"
+
+    @property
+    def _preamble(self) -> tuple[str, ...]:
+        weighted = ", with sampling weights" if self._problem.data.weighted else ""
+        return f"Estimand: the {ESTIMANDS[self.estimand]}{weighted}.", self._problem.arms.contrast
+
+
+def _join(data: Dataset, observed: Dataset) -> Dataset:
+    """The covariates and the further columns of the same rows, copied so that the user may change theirs."""
+    further = {key: column.copy() for key, column in observed.rows.collect().items() if key != WEIGHT}
+    return replace(
+        data,
+        rows=MemoryRows(data.rows.collect() | further),
+        levels={**data.levels, **observed.levels},
+        titles={**observed.titles, **data.titles},
+    )

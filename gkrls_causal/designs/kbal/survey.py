@@ -1,0 +1,228 @@
+"""Kernel balancing of a survey sample to a population."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.balance.points import completed
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.dml.checks import counts as checks
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import cluster_columns
+from gkrls_causal.inputs.columns import to_floats
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.frames import (
+    as_frame,
+    as_series,
+    check_aligned,
+    collected,
+    has_names,
+    require_columns,
+)
+from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs
+from gkrls_causal.inputs.read import read
+from gkrls_causal.inputs.treatment import Arms, D
+from gkrls_causal.inputs.wild import warn_of_wild_values
+from gkrls_causal.kbal.diagnosis import warn_of_redundancy
+from gkrls_causal.kbal.inference import infer
+from gkrls_causal.kbal.problem import BalancingProblem, LaterColumns, check_recipe, column_list, refuse_dask
+from gkrls_causal.kbal.weights import BalancingWeights
+from gkrls_causal.kernels.products import SKETCH_SIZE
+from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.warned import keeps_warnings
+
+_SAMPLE, _POPULATION = 0, 1
+
+
+class SurveyWeights(BalancingWeights):
+    """The result of `kbal_survey`: one weight for each row of the sample."""
+
+    @keeps_warnings
+    def mean(
+        self,
+        y: Any,
+        *,
+        cluster: Any = None,
+        population_known: bool = False,
+        vcov: str = "estimated",
+        data: Any = None,
+        missing: str | None = None,
+    ) -> Estimates:
+        """The population's mean of an outcome that is seen in the sample.
+
+        Parameters
+        ----------
+        y : array-like or str
+            The outcome, with one value for each row of the sample.
+        cluster : array-like or str, or a pair of them, optional
+            The sample's clusters.
+        population_known : bool
+            True if `population` is a census, or a table of cells with their counts. By default its rows are
+            taken to be a sample too, whose error is part of the standard error.
+        vcov : {"estimated", "fixed", "sandwich"}
+            As in `KernelWeights.effect`.
+        data, missing
+            As in `KernelWeights.effect`.
+
+        Returns
+        -------
+        Estimates
+        """
+        check_choice("vcov", vcov, ("estimated", "fixed", "sandwich"))
+        is_known = check_flag("population_known", population_known)
+        clusters = cluster_columns(cluster, self._problem.source.with_table(data).table)
+        with threads(self._problem.n_jobs):
+            weights, observed = self._observe({Y: y}, clusters, data, missing)
+            warn_of_wild_values(observed, [Y])
+            found = infer(
+                weights._problem, weights._weighting, observed, {_SAMPLE: 1}, vcov, population_known=is_known
+            )
+        return Estimates(
+            terms=(observed.titles[Y],),
+            values=np.array([found.estimate]),
+            covariance=np.array([[found.variance]]),
+            df=found.df,
+            title="Population mean, by kernel balancing",
+            notes=(*weights._preamble, *weights._notes, *found.notes),
+        )
+
+    def _estimate(self, y: Any, cluster: Any) -> Estimates:
+        return self.mean(y, cluster=cluster)
+
+    @property
+    def _title(self) -> str:
+        return "Kernel balancing weights for a survey"
+
+    @property
+    def _preamble(self) -> tuple[str, ...]:
+        sample, population = self._problem.arms.counts
+        return (f"A sample of {sample:,} rows was weighted to a population given by {population:,} rows.",)
+
+
+@keeps_warnings
+def kbal_survey(
+    sample: Any,
+    population: Any,
+    *,
+    columns: Any = None,
+    population_weight: Any = None,
+    sample_weight: Any = None,
+    bandwidth: float | str = "maxvar",
+    dims: int | None = None,
+    max_dims: int | None = None,
+    objective: str = "entropy",
+    penalty: float | None = None,
+    kernel: str = "gaussian",
+    exact: Any = None,
+    categorical: Any = None,
+    sketch_size: int = SKETCH_SIZE,
+    missing: str = "raise",
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> SurveyWeights:
+    """Weights that make a survey sample match a population on every smooth function of the covariates.
+
+    Parameters
+    ----------
+    sample, population : array-like or DataFrame
+        The two tables. Columns are matched by name if both have names, and otherwise by position.
+    columns : list of str or int, optional
+        The covariates; by default all the population's columns but its weight.
+    population_weight : array-like or str, optional
+        The population's own weights, or the counts of its cells.
+    sample_weight : array-like or str, optional
+        The sample's design weights, which the result stays close to and includes.
+    bandwidth, dims, max_dims, objective, penalty, kernel, exact, categorical, sketch_size
+        As in `kbal_weights`.
+    missing, random_state, n_jobs
+        As in `kbal_weights`.
+
+    Returns
+    -------
+    SurveyWeights
+    """
+    recipe = check_recipe(
+        kernel=kernel, bandwidth=bandwidth, objective=objective, dims=dims, max_dims=max_dims,
+        penalty=penalty, sketch_size=sketch_size, random_state=random_state,
+    )  # fmt: skip
+    sample, population = collected(sample), collected(population)
+    source, other = _source(sample, "sample"), _source(population, "population")
+    weights = [
+        _weights(source, "sample_weight", sample_weight),
+        _weights(other, "population_weight", population_weight),
+    ]
+    frames = _covariates(sample, population, columns, population_weight)
+    declared = {
+        name for frame in frames for name in frame if isinstance(frame[name].dtype, pd.CategoricalDtype)
+    }
+    with threads(check_jobs(n_jobs)):
+        dataset = read(
+            pd.concat(frames, ignore_index=True).astype(dict.fromkeys(declared, "category")),
+            labels={D: np.repeat([_SAMPLE, _POPULATION], [source.n, other.n])},
+            sample_weight=np.concatenate(weights),
+            missing=missing,
+            factors=lambda offered: column_list("categorical", categorical, offered),
+        )
+        if len(dataset.levels[D]) < 2:
+            raise InputError("Every row of sample, or of population, has a missing value, so none is left.")
+        warn_of_wild_values(dataset)
+        counts = np.bincount(dataset.rows.collect([D])[D])
+        problem = BalancingProblem(
+            data=dataset,
+            arms=Arms("source", ("sample", "population"), tuple(counts.tolist())),
+            names=("the sample", "the population"),
+            target_arm=_POPULATION,
+            recipe=replace(recipe, exact=column_list("exact", exact, dataset.schema.names)),
+            source=source,
+            missing=missing,
+            n_jobs=n_jobs,
+            notes=tuple(warn_of_redundancy(completed(dataset))),
+            is_survey=True,
+        )
+        return SurveyWeights._solve(problem)
+
+
+def _source(table: Any, argument: str) -> LaterColumns:
+    refuse_dask(table)
+    frame = as_frame(table, argument)
+    if len(frame) == 0:
+        raise InputError(f"{argument} has no rows.")
+    is_indexed = isinstance(table, pd.DataFrame | pd.Series)
+    return LaterColumns(len(frame), frame if has_names(table) else None, frame.index if is_indexed else None)
+
+
+def _weights(source: LaterColumns, argument: str, value: Any) -> Vector:
+    if value is None:
+        return np.ones(source.n)
+    column = source.column(argument, value)
+    series, table = as_series(column, argument), argument.removesuffix("_weight")
+    check_aligned({table: source.placeholder, argument: column}, {table: source.n, argument: len(series)})
+    weights = to_floats(series, argument)
+    if n_unknown := np.count_nonzero(~np.isfinite(weights)):
+        raise InputError(f"{argument} has {n_unknown:,} missing or infinite values. Remove those rows.")
+    if weights.min() < 0 or not weights.any():
+        found = f"{(weights < 0).sum():,} negative values" if weights.any() else "only zeros"
+        raise InputError(f"{argument} has {found}; weights cannot be negative, and some must be positive.")
+    return np.asarray(weights / weights.mean())
+
+
+def _covariates(sample: Any, population: Any, columns: Any, population_weight: Any) -> list[pd.DataFrame]:
+    """The same columns of both tables, under the same names."""
+    first, second = as_frame(sample, "sample"), as_frame(population, "population")
+    offered = [
+        name for name in second if not (isinstance(population_weight, str) and name == population_weight)
+    ]
+    labelled_alike = set(first.columns) == set(offered)
+    if not (labelled_alike or (has_names(sample) and has_names(population))):
+        if first.shape[1] != len(offered):
+            raise InputError(
+                f"sample has {first.shape[1]} columns and population has {len(offered)}. Without names on "
+                "both they are matched by position, so they must be the same."
+            )
+        first = first.set_axis(offered, axis=1)
+    names = checks.some_covariates(offered if columns is None else column_list("columns", columns, offered))
+    require_columns(names, first.columns, "sample")
+    return [first[names], second[names]]

@@ -1,0 +1,290 @@
+"""Partially linear regression: y = d' theta + g(X) + noise."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.balance.table import BalanceTable, balance_table, correlation_table
+from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.dml.analysis import export
+from gkrls_causal.dml.analysis.diagnostics import warn_if_determined
+from gkrls_causal.dml.checks.counts import profile
+from gkrls_causal.dml.crossfit import Predictor, with_covariates
+from gkrls_causal.dml.folds import Split
+from gkrls_causal.dml.result import DMLResult, pooled_fields
+from gkrls_causal.dml.scores import Prediction, Repeat, Representer, Scores, fitter, run_repeats
+from gkrls_causal.dml.solver.score import LinearScore
+from gkrls_causal.dml.solver.solve import solve
+from gkrls_causal.dml.study import Study, read_study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.options import check_jobs
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.learners import choice as learners
+from gkrls_causal.models.estimators import gkrls
+from gkrls_causal.models.formula import specs
+from gkrls_causal.results.warned import keeps_warnings
+
+_FITTED = Role("fitted")
+"""The outcome's prediction, and then each treatment's."""
+_NOTHING_LEFT = 1e-12
+
+
+@dataclass(frozen=True)
+class PartiallingOut(Scores):
+    """Robinson's score v (u - v' theta), for the outcome's residual u and the treatments' residuals v."""
+
+    treatments: tuple[Role, ...]
+    names: tuple[str, ...]
+    products: Matrix | None = None
+    """The mean of v v', once it is known."""
+    theta: Vector | None = None
+
+    def fitted(self, block: Block) -> tuple[Vector, Matrix]:
+        return block[_FITTED][:, 0], block[_FITTED][:, 1:]
+
+    def residuals(self, block: Block) -> tuple[Vector, Matrix]:
+        outcome, treatments = self.fitted(block)
+        return block[Y] - outcome, np.column_stack([block[role] for role in self.treatments]) - treatments
+
+    def score(self, block: Block) -> LinearScore:
+        u, v = self.residuals(block)
+        return LinearScore(slope=-1.0, offset=u, basis=v)
+
+    def partialled(self, block: Block, term: int) -> tuple[Vector, Vector]:
+        """Both residuals with the other treatments taken out, as in the Frisch-Waugh-Lovell theorem."""
+        assert self.products is not None and self.theta is not None
+        u, v = self.residuals(block)
+        precision = np.linalg.inv(self.products)[term]
+        own = v @ precision / precision[term]
+        return u - v @ self.theta + self.theta[term] * own, own
+
+    def term_score(self, block: Block, term: int) -> LinearScore:
+        u, v = self.partialled(block, term)
+        return LinearScore(slope=-(v**2), offset=u * v, loading=v)
+
+    def representer(self, block: Block, term: int) -> Representer:
+        assert self.theta is not None
+        u, v = self.partialled(block, term)
+        return Representer(residual=u - self.theta[term] * v, weight=v, square=v**2)
+
+    def predictions(self, block: Block) -> dict[str, Prediction]:
+        outcome, treatments = self.fitted(block)
+        names = ["treatment"] if len(self.names) == 1 else [f"treatment_{name}" for name in self.names]
+        columns = zip(names, treatments.T, self.treatments, strict=True)
+        return {"outcome": Prediction(outcome, block[Y])} | {
+            name: Prediction(value, block[role] * 1.0) for name, value, role in columns
+        }
+
+    def raw_propensity(self, block: Block, term: int) -> Vector:
+        return self.fitted(block)[1][:, term]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PLRResult(DMLResult):
+    """The result of `dml_plr`."""
+
+    def balance(self, *, term: str | int | None = None) -> BalanceTable:
+        """Balance under the weights that residualising implies, in the first repeat.
+
+        For a binary treatment a treated row weighs 1 - e and a control e. For a continuous one, the table
+        gives each covariate's correlation with the treatment, and with its residual.
+        """
+        split, scores, *_ = self._repeats[0]
+        position = self._term(term)
+        with threads(self._study.n_jobs):
+            if self._study.arms is not None:
+                return residual_balance(self._study, split, partial(scores.raw_propensity, term=0))
+            role = self._study.treatments[position]
+            return correlation_table(
+                split.data, lambda block: block[role], lambda block: scores.partialled(block, position)[1]
+            )
+
+    def to_doubleml(self) -> Any:
+        """A fitted `doubleml.DoubleMLPLR`, on the same folds and out-of-fold predictions."""
+        return export.partially_linear(self._study, self._repeats)
+
+
+def residual_balance(study: Study, split: Split, propensity: Any) -> BalanceTable:
+    assert study.arms is not None
+    return balance_table(
+        split.data,
+        lambda block: block[D],
+        lambda block: (2 * block[D] - 1) * (block[D] - propensity(block)),
+        labels=study.arms.labels,
+        target=lambda block: np.maximum(propensity(block) * (1 - propensity(block)), 0),
+        notes=["The weights are those of residualising: 1 - e for a treated row, and e for a control."],
+    )
+
+
+@keeps_warnings
+def dml_plr(
+    y: Any,
+    d: Any,
+    X: Any = None,
+    *,
+    learner: Any = None,
+    treatment_learner: Any = None,
+    n_folds: int = 5,
+    n_repeats: int = 1,
+    folds: Any = None,
+    cluster: Any = None,
+    split_clusters: bool = False,
+    vcov: str = "auto",
+    strata: Any = None,
+    sample_weight: Any = None,
+    treated: Any = None,
+    data: Any = None,
+    missing: str = "raise",
+    share_tuning: bool = False,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> PLRResult:
+    """The effect of one or several treatments in a partially linear model, by double machine learning.
+
+    The outcome and the treatments are each predicted from `X` out of fold, and one residual is regressed on
+    the others. If effects vary, this is their mean weighted by the treatment's variance given `X`.
+
+    Parameters
+    ----------
+    y : array-like or str
+        The outcome.
+    d : array-like, table, str or list of str
+        The treatment, binary or continuous, or several numeric treatments.
+    X : table or list of str
+        The covariates. With `data`, None is all its other columns.
+    learner : estimator, optional
+        Any scikit-learn estimator, for the outcome. A classifier's probabilities are used. The default is
+        `gkrls()`, logistic for an outcome or treatment of zeros and ones.
+    treatment_learner : estimator, optional
+        The same for the treatments. By default `learner` serves them too.
+    n_folds, n_repeats : int
+        The number of folds, and of times that they are drawn. Repeats are pooled by the median rule.
+    folds : array-like of int, optional
+        One label per row, or a column of labels for each repeat, in place of drawn folds.
+    cluster : array-like, str, or two of either, optional
+        Clusters, which stay whole in the folds and make the standard errors cluster-robust.
+    split_clusters : bool
+        Spread each cluster over the folds, so that learners can fit the clusters' own effects. Standard
+        errors stay clustered.
+    vcov : {"auto", "sandwich"}
+        "auto" allows for few or unequal clusters, few effective rows and few events. "sandwich" is the plain
+        variance, as in DoubleML, with the factor G / (G - 1) if there are G clusters.
+    strata : array-like or str, optional
+        Labels to spread evenly over the folds; by default a discrete treatment.
+    sample_weight : array-like or str, optional
+        Sampling weights, used in the folds, the learners, the estimate and its standard error.
+    treated : optional
+        The value of `d` that is the treated arm. Needed unless its two values are 0 and 1.
+    data : table or Dask frame, optional
+        Where arguments that are given by name are found.
+    missing : {"raise", "drop", "impute"}
+        What to do about missing values. Only covariates are imputed, from each fold's training rows.
+    share_tuning : bool
+        Learn a gkrls learner's bandwidths once, on all rows. It is faster, and lets held-out rows have a
+        small say in their own predictions.
+    random_state : int or None
+        The seed of the folds, of every sketch, and of other learners that have no seed of their own.
+    n_jobs : int, optional
+        The number of threads. It never changes the result.
+
+    Returns
+    -------
+    PLRResult
+    """
+    learners.check_learner(learner, "learner")
+    learners.check_learner(treatment_learner, "treatment_learner")
+    with threads(check_jobs(n_jobs)):
+        study = read_study(
+            y, d, X, kind="any", learners=[learner, treatment_learner], data=data, cluster=cluster,
+            strata=strata, folds=folds, sample_weight=sample_weight, treated=treated, missing=missing,
+            n_folds=n_folds, n_repeats=n_repeats, split_clusters=split_clusters, share_tuning=share_tuning,
+            random_state=random_state, vcov=vcov, n_jobs=n_jobs,
+        )  # fmt: skip
+        return _estimate(learner, treatment_learner, study)
+
+
+def _estimate(learner: Any, treatment_learner: Any, study: Study) -> PLRResult:
+    profiles = [profile(study.data, role) for role in study.treatments]
+    for_y = learners.outcome_learner(learner, study.outcome.is_binary)
+    if learner is None and treatment_learner is None:
+        for_d = [learners.default_learner(each.is_binary) for each in profiles]
+    else:
+        all_binary = all(each.is_binary for each in profiles)
+        for_d = [learners.mean_learner(treatment_learner, for_y, all_binary)] * len(profiles)
+    names = tuple(study.data.titles[role] for role in study.treatments)
+    if len(set(names)) < len(names):
+        raise InputError(f"d names a treatment twice: {max(names, key=names.count)!r}.")
+    variances = np.array([each.variance for each in profiles])
+    is_linear = study.is_default and not study.outcome.is_binary
+    uses = zip(["treatment"] if len(names) == 1 else [f"treatment {x}" for x in names], for_d, strict=True)
+    with threads(study.n_jobs):
+        repeats = run_repeats(study, partial(_repeat, None if is_linear else for_y, for_d, names, variances))
+    notes = [
+        "Estimand: the partially linear coefficient; if effects vary, their mean weighted by the treatment's "
+        "variance given the covariates.",
+        learners.describe(outcome=for_y, **dict(uses)),
+    ]
+    unexplained = np.median([np.diag(each.scores.products) for each in repeats], axis=0) / variances
+    for name, share in zip(names, unexplained, strict=True):
+        notes += warn_if_determined(name, share)
+    return PLRResult(
+        **pooled_fields(study, repeats, names, notes),
+        title=f"DML partially linear regression of {study.data.titles[Y]}",
+        _estimator=partial(_estimate, learner, treatment_learner),
+    )
+
+
+def _cross_fit(for_y: Any, for_d: list[Any], study: Study, split: Split) -> Split:
+    """Add `_FITTED`. With no `for_y`, the outcome is fitted by the partially linear model itself."""
+    targets = [Y, *study.treatments]
+    if all(each is for_y for each in for_d):
+        return fitter(study, for_y).out_of_fold(split, targets, _FITTED)
+    fitted = [Role(f"fitted {role.name}") for role in targets]
+    for learner, role, into in zip(for_d, targets[1:], fitted[1:], strict=True):
+        split = fitter(study, learner).out_of_fold(split, [role], into)
+    if for_y is None:
+        split = _through_treatments(study, split, fitted)
+    else:
+        split = fitter(study, for_y).out_of_fold(split, [Y], fitted[0])
+    return replace(
+        split, data=split.data.assign(lambda block: {_FITTED: np.hstack([block[x] for x in fitted])})
+    )
+
+
+def _through_treatments(study: Study, split: Split, fitted: list[Role]) -> Split:
+    """Fit y = d' theta + g(X) on the training rows, and predict E[y | X] with d at its own prediction.
+
+    Fitted to X alone, the outcome would have d's effect as further noise, and every error in d's prediction
+    would pull the estimate towards zero. This way those errors cancel, as they do in linear regression.
+    """
+    data, names = with_covariates(split.data, study.treatments)
+    crossfitter = fitter(study, gkrls(terms=[specs.linear(*names), specs.kernel()]))
+    models = crossfitter.by_fold(replace(split, data=data), [Y])
+    sources = dict(zip(names, fitted[1:], strict=True))
+    at_means = {fold: [partial(_with_columns, model, sources)] for fold, [model] in models.items()}
+    return crossfitter.predict(split, at_means, fitted[0], 1)
+
+
+def _with_columns(model: Predictor, sources: dict[str, Role], block: Block) -> Matrix:
+    return model(block | {name: block[role][:, 0] for name, role in sources.items()})
+
+
+def _repeat(
+    for_y: Any, for_d: list[Any], names: tuple[str, ...], variances: Vector, study: Study, split: Split
+) -> Repeat:
+    scores, split = PartiallingOut(study.treatments, names), _cross_fit(for_y, for_d, study, split)
+    rows = split.data.rows
+    products = -rows.sum(lambda block: scores.score(block).sums(block[WEIGHT])[0]) / rows.n
+    for name, left in zip(names, np.diag(products) / variances, strict=True):
+        if left < _NOTHING_LEFT:
+            raise InputError(
+                f"The covariates determine {name} exactly, so no variation is left to estimate its effect "
+                "from. Take the treatment, and any copy or function of it, out of X."
+            )
+    solution = solve(rows, scores.score, study.clusters)
+    return Repeat(split, replace(scores, products=products, theta=solution.values), solution)

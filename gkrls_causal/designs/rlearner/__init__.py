@@ -1,0 +1,1 @@
+"""`rlearner`: conditional effects."""

@@ -1,0 +1,236 @@
+"""The R-learner's result: conditional effects, and tests of whether they are real."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.designs.ate import ESTIMANDS, ATEResult
+from gkrls_causal.designs.plr import residual_balance
+from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, Stages
+from gkrls_causal.dml.analysis import targeting
+from gkrls_causal.dml.analysis.targeting import PRIORITY, Calibration, TargetingCurve
+from gkrls_causal.dml.effects import Effects
+from gkrls_causal.dml.folds import FOLD
+from gkrls_causal.dml.scores import Repeat, fitter, joined
+from gkrls_causal.dml.solver.score import Solution, median_rule
+from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.inputs.arguments import read_later, require_memory_rows
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
+from gkrls_causal.inputs.options import check_integer, check_level, listing
+from gkrls_causal.inputs.read import read_like
+from gkrls_causal.learners.splits import fit_dataset
+from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.results.estimates import interval_columns
+from gkrls_causal.results.table import Table
+from gkrls_causal.results.warned import keeps_warnings
+
+_IN_SEQUENCE = "Each fold is ranked by a fit on the folds before it, so the first is not scored."
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RLearnerResult(ATEResult):
+    """The result of `rlearner`. Its own estimate is the ATE, and it has every method of `ATEResult`."""
+
+    _stages: Stages
+
+    def ate(self) -> ATEResult:
+        """The average effect, from doubly robust scores and not from the fitted effects."""
+        shared = {field.name: getattr(self, field.name) for field in fields(ATEResult)}
+        shared["title"] = f"R-learner {ESTIMANDS['ate']}: {self._study.data.titles[Y]}"
+        return ATEResult(**shared)
+
+    def cate(self, X: Any = None) -> Any:
+        """Conditional effects: cross-fitted for the training rows, or from the full fit for the rows `X`.
+
+        `X` has the effect modifiers, or all covariates. The result is an array, or a lazy series for Dask
+        rows. Over repeats it is the median.
+        """
+        with threads(self._study.n_jobs):
+            if X is None:
+                tables = [x.split.data.table(_cross_fitted)["cate"] for x in self._repeats]
+            elif isinstance(self._stages.effect, GKRLS):
+                tables = [model.predict(self._modifiers(X)) for model in self._models]
+            else:
+                schema, missing = self._study.data.schema.select(self._stages.modifiers), self._stages.missing
+                new = read_like(self._modifiers(X), replace(schema, named=True), missing=missing)
+                require_memory_rows(new, "This effect_learner", "Call .compute() on X.")
+                for name, levels in new.unseen.items():
+                    warn(
+                        f"Column {name!r} of X has the new levels {listing(levels)}, which get no indicator."
+                    )
+                tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._models]
+        effects = _across(_median, tables) if is_dask(tables[0]) else np.median(tables, axis=0)
+        return effects.clip(-self._largest_effect, self._largest_effect)
+
+    def cate_interval(self, X: Any = None, *, level: float = 0.95) -> Any:
+        """Pointwise intervals from the full fit: columns estimate, std_error, conf_low and conf_high.
+
+        Without `X` they are for the training rows, and centred on `cate(X)` for those rows, not on the
+        cross-fitted `cate()`. The variance is the sandwich, clustered if the fit was, plus the Bayesian
+        allowance for smoothing bias. Coverage holds on average over rows, not at each one.
+        """
+        new = None if X is None else self._modifiers(X)
+        with threads(self._study.n_jobs):
+            tables = [
+                model.predict_interval(new, level=check_level(level), **self._variance)
+                for model in self._kernel_models("cate_interval()")
+            ]
+        pooled = partial(_pooled_intervals, level, self.df, self._largest_effect)
+        return _across(pooled, tables) if is_dask(tables[0]) else Table(pooled(*tables))
+
+    @keeps_warnings
+    def marginal_effects(self, variables: Any = None, **options: Any) -> Effects:
+        """How the conditional effect changes with each modifier, averaged with the sampling weights.
+
+        `variables` and `options` are those of the gkrls estimator's `marginal_effects`.
+        """
+        with threads(self._study.n_jobs):
+            models = self._kernel_models("marginal_effects()")
+            options = self._variance | {"weighted": options.get("data") is None} | options
+            found = [model.marginal_effects(variables, **options) for model in models]
+        values, covariance = median_rule([Solution(each.values, each.covariance) for each in found])
+        title = f"On the conditional effect: {found[0].title}"
+        df = min(found[0].df, self.df)
+        return Effects(**vars(replace(found[0], values=values, covariance=covariance, title=title, df=df)))
+
+    @property
+    def effect_model(self) -> GKRLS:
+        """The first repeat's last stage, fitted on all rows: for its `relevance()`, `edf_` and the like."""
+        return self._kernel_models("effect_model")[0]
+
+    @keeps_warnings
+    def calibration_test(self) -> Calibration:
+        """Test for heterogeneity: does the effect rise with its held-out prediction?"""
+        with threads(self._study.n_jobs):
+            return targeting.calibration(self._study, self._ranked, [_IN_SEQUENCE, *self._study.notes])
+
+    @keeps_warnings
+    def sorted_effects(self, *, n_groups: int = 4) -> Effects:
+        """The average effect within `n_groups` quantile groups of the held-out prediction, lowest first."""
+        n_groups = check_integer("n_groups", n_groups, least=2)
+        require_memory_rows(self._study.data, "sorted_effects()")
+        notes = [_IN_SEQUENCE, *self._study.notes]
+        with threads(self._study.n_jobs):
+            return targeting.sorted_effects(self._study, self._ranked, n_groups, notes)
+
+    @keeps_warnings
+    def targeting_curve(self, priority: Any = None, *, n_points: int = 20) -> TargetingCurve:
+        """The targeting operator characteristic (TOC), with its area as `.area`.
+
+        Parameters
+        ----------
+        priority : array-like, optional
+            A score for each input row, highest first, that was made without these outcomes. By default rows
+            are ranked by their held-out predicted effect.
+        n_points : int
+            The number of evenly spaced shares at which the curve is given.
+        """
+        study, n_points = self._study, check_integer("n_points", n_points, least=2)
+        require_memory_rows(study.data, "targeting_curve()")
+        with threads(study.n_jobs):
+            if priority is None:
+                curve = targeting.targeting_curve(
+                    study, self._ranked, n_points, True, [_IN_SEQUENCE, *study.notes]
+                )
+            else:
+                given = read_later(study.data, study.index, PRIORITY, priority, as_labels=False)
+                curve = targeting.targeting_curve(
+                    study, joined(self._repeats, given), n_points, False, study.notes
+                )
+        return replace(curve, area=replace(curve.area, warnings=self.warnings))
+
+    def balance(self) -> BalanceTable:
+        """Balance under the weights of the R-loss. `ate().balance()` shows those of the average effect."""
+        split, scores, *_ = self._repeats[0]
+        with threads(self._study.n_jobs):
+            return residual_balance(self._study, split, lambda block: scores.propensities(block)[:, 1])
+
+    @cached_property
+    def _ranked(self) -> list[Repeat]:
+        return [self._stages.ranked(self._study, each) for each in self._repeats]
+
+    @cached_property
+    def _models(self) -> list[Any]:
+        """Each repeat's last stage on all rows."""
+        models: list[Any] = []
+        learner = self._stages.effect
+        for split, *_ in self._repeats:
+            data = self._stages.last_stage(split)
+            if isinstance(learner, GKRLS):
+                seeded = clone(learner).set_params(random_state=split.seed, missing=self._stages.missing)
+                models.append(
+                    fit_dataset(
+                        seeded, replace(data, schema=replace(data.schema, named=True)), PSEUDO_OUTCOME
+                    )
+                )
+            else:
+                models += fitter(self._study, learner).fit(
+                    data, [PSEUDO_OUTCOME], FOLD, [split.held_out], split.seed
+                )
+        return models
+
+    def _kernel_models(self, work: str) -> list[GKRLS]:
+        if not isinstance(self._stages.effect, GKRLS):
+            raise InputError(
+                f"{work} needs a gkrls effect_learner; got {type(self._stages.effect).__name__}. "
+                "group_effects() and best_linear_projection() give intervals with any learner."
+            )
+        return self._models
+
+    @property
+    def _largest_effect(self) -> float:
+        return 1.0 if self._study.outcome.is_binary else np.inf
+
+    @property
+    def _variance(self) -> dict[str, Any]:
+        roles = self._study.clusters.roles
+        return {"vcov": "robust_bayes", "cluster": roles[0] if len(roles) == 1 else roles or None}
+
+    def _modifiers(self, X: Any) -> Any:
+        """The modifiers among new rows, under their names. Unnamed columns are taken by position."""
+        if is_dask(X):
+            return X
+        schema, wanted = self._study.data.schema, list(self._stages.modifiers)
+        frame = as_frame(X, "X")
+        labelled_alike = isinstance(X, pd.DataFrame) and set(schema.names) <= set(frame.columns)
+        if not (labelled_alike or (schema.named and (has_names(X) or list(frame.columns) == wanted))):
+            if frame.shape[1] not in (len(schema.names), len(wanted)):
+                raise InputError(
+                    f"X has {frame.shape[1]} columns, but the fit had {len(schema.names)} covariates, "
+                    f"{len(wanted)} of them effect modifiers. Pass one row per unit, with either set."
+                )
+            frame.columns = schema.names if frame.shape[1] == len(schema.names) else wanted
+        require_columns(wanted, frame.columns, "X")
+        return frame[wanted]
+
+
+def _cross_fitted(block: Any) -> dict[str, Any]:
+    return {"cate": block[EFFECT][:, 0]}
+
+
+def _median(*columns: pd.Series) -> pd.Series:
+    return pd.Series(np.median(columns, axis=0), index=columns[0].index, name="cate")
+
+
+def _pooled_intervals(level: float, df: float, largest: float, *tables: pd.DataFrame) -> pd.DataFrame:
+    """The median rule, row by row."""
+    estimates, errors = (np.array([table[name] for table in tables]) for name in ("estimate", "std_error"))
+    estimate = np.median(estimates, axis=0)
+    error = np.sqrt(np.median(errors**2 + (estimates - estimate) ** 2, axis=0))
+    columns = interval_columns(estimate, error, level, df)
+    columns |= {name: columns[name].clip(-largest, largest) for name in ("estimate", "conf_low", "conf_high")}
+    return pd.DataFrame(columns, index=tables[0].index)
+
+
+def _across(combine: Any, tables: list[Any]) -> Any:
+    """`combine` on the matching partitions of lazy tables, so that the result lines up with them."""
+    from dask.dataframe import map_partitions
+
+    return map_partitions(combine, *tables, meta=combine(*map(dask_meta, tables)), enforce_metadata=False)

@@ -1,0 +1,187 @@
+"""The R-learner's stages: residualise, then regress u / v on the effect modifiers with weights v^2."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.dml.analysis.targeting import PRIORITY
+from gkrls_causal.dml.arms.doubly_robust import MEANS, DoublyRobust
+from gkrls_causal.dml.arms.means import with_arm_means
+from gkrls_causal.dml.arms.propensity import with_propensity
+from gkrls_causal.dml.checks.counts import cross_table
+from gkrls_causal.dml.crossfit import CrossFitter
+from gkrls_causal.dml.folds import FOLD, Split
+from gkrls_causal.dml.scores import Prediction, Repeat, fitter
+from gkrls_causal.dml.solver.solve import solve
+from gkrls_causal.dml.study import Study
+from gkrls_causal.engine.bandwidths.dependence import AVERAGING
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import only
+from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.models.estimators import GKRLS, gkrls
+
+EFFECT = Role("effect")
+PSEUDO_OUTCOME = Role("pseudo-outcome")
+
+_MARGINAL = Role("marginal mean")
+_LOG_SQUARE = Role("log squared residual")
+_LOG_NOISE = Role("log noise variance")
+_LEAST_RESIDUAL = 1e-6
+_LEAST_CHANCE = 0.05
+_LEAST_TRAINING = 20
+
+
+@dataclass(frozen=True)
+class Residualised(DoublyRobust):
+    """The ATE's scores, and the residuals of the R-loss."""
+
+    pooled: bool = False
+
+    def marginal(self, block: Block) -> Vector:
+        """m(x), the outcome's mean over both arms."""
+        if self.pooled:
+            return block[_MARGINAL][:, 0]
+        return np.asarray((self.propensities(block) * block[MEANS]).sum(axis=1))
+
+    def residuals(self, block: Block) -> tuple[Vector, Vector]:
+        return block[Y] - self.marginal(block), block[D] - self.propensities(block)[:, 1]
+
+    def predictions(self, block: Block) -> dict[str, Prediction]:
+        return {"outcome": Prediction(self.marginal(block), block[Y])} | super().predictions(block)
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The learner of each stage. `treatment` is None when the propensity is known."""
+
+    outcome: Any
+    treatment: Any
+    effect: Any
+    modifiers: tuple[str, ...]
+    scores: Residualised
+    missing: str
+
+    def run(self, study: Study, split: Split) -> Repeat:
+        scores = self.scores
+        split = with_propensity(study, split, self.treatment)
+        if scores.pooled:
+            split = fitter(study, self.outcome).out_of_fold(split, [Y], _MARGINAL)
+        else:
+            split, _ = with_arm_means(study, split, self.outcome)
+        if self.learns_bandwidths:
+            split = self._with_noise(split, study.outcome.is_binary)
+        last = fitter(study, self.effect)
+        models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
+        split = last.predict(split, models, EFFECT, 1)
+        if study.outcome.is_binary:
+            split = replace(split, data=split.data.assign(lambda block: {EFFECT: block[EFFECT].clip(-1, 1)}))
+        if scores.pooled:
+
+            def arm_means(block: Block) -> Block:
+                return {
+                    MEANS: block[_MARGINAL] + block[EFFECT] * ([0, 1] - scores.propensities(block)[:, 1:])
+                }
+
+            split = replace(split, data=split.data.assign(arm_means))
+        tallied = scores.tallied(split.data.rows, normalize=False)
+        return Repeat(split, tallied, solve(split.data.rows, tallied.score, study.clusters))
+
+    @property
+    def learns_bandwidths(self) -> bool:
+        effect = self.effect
+        plain = isinstance(effect, GKRLS) and effect.formula is None and effect.terms is None
+        return plain and isinstance(effect.bandwidth, str) and effect.bandwidth == "auto"
+
+    def _with_noise(self, split: Split, is_binary: bool) -> Split:
+        """Cross-fit the log of the noise's variance, up to a constant.
+
+        REML assumes equal noise, and would shorten bandwidths to chase the rows that have more. Weights that
+        depend on the modifiers alone leave the target as it was.
+        """
+        scores = self.scores
+
+        def products(block: Block) -> Vector:
+            u, v = scores.residuals(block)
+            return np.array([block[WEIGHT] @ term for term in (u * u, u * v, v * v)])
+
+        uu, uv, vv = split.data.rows.sum(products) / split.data.n
+
+        def log_squares(block: Block) -> Block:
+            u, v = scores.residuals(block)
+            # A rare event's residual is nearly always tiny, which would hide its variance from the logarithm.
+            chance = scores.marginal(block).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+            squares = chance * (1 - chance) if is_binary else (u - v * uv / vv) ** 2
+            # The floor keeps residuals near zero from becoming outliers. Precisions need no sampling weights.
+            return {_LOG_SQUARE: np.log(squares / (uu or 1.0) + 0.01), WEIGHT: np.ones(len(u))}
+
+        noise = CrossFitter(gkrls(bandwidth="paper"))
+        data = only(split.data.assign(log_squares), self.modifiers)
+        return noise.predict(split, noise.by_fold(replace(split, data=data), [_LOG_SQUARE]), _LOG_NOISE, 1)
+
+    def last_stage(self, split: Split) -> Dataset:
+        """The rows whose weighted squared error is the R-loss, (u - v tau)^2, over any modelled noise."""
+        scores, rows = self.scores, split.data.rows
+        mean_weight = rows.sum(lambda block: _precision(block) @ scores.residuals(block)[1] ** 2) / rows.n
+
+        def columns(block: Block) -> Block:
+            u, v = scores.residuals(block)
+            v = (2 * block[D] - 1) * np.maximum(np.abs(v), _LEAST_RESIDUAL)
+            return {
+                PSEUDO_OUTCOME: u / v,
+                WEIGHT: _precision(block) * v**2 / mean_weight,
+                AVERAGING: block[WEIGHT],
+            }
+
+        data = only(split.data.assign(columns), self.modifiers)
+        return replace(data, weighted=True, titles={**data.titles, PSEUDO_OUTCOME: "effect"})
+
+    def ranked(self, study: Study, repeat: Repeat) -> Repeat:
+        """Add `PRIORITY`: each fold's effects as predicted from the folds before it, and NaN for the first.
+
+        Under plain cross-fitting any two folds predict each other, so that chance patterns count twice and
+        tests of heterogeneity reject too often. In sequence, the folds' errors are uncorrelated.
+        """
+        split = repeat.split
+        sizes = cross_table(split.data, FOLD, None, (split.n_folds, 1))[:, 0]
+        folds = [fold for fold in split.held_out if sizes[split.earlier(fold)].sum() >= _LEAST_TRAINING]
+        if not folds:
+            raise InputError(f"{split.data.n} rows are too few both to learn a ranking and to test it.")
+        last = CrossFitter(self.effect, share_tuning=False)
+        training = [split.earlier(fold) for fold in folds]
+        predictors = last.fit(self.last_stage(split), [PSEUDO_OUTCOME], FOLD, training, split.seed)
+        models = {fold: [predictor] for fold, predictor in zip(folds, predictors, strict=True)}
+        data = last.predict(split, models, PRIORITY, 1).data.assign(
+            lambda block: {PRIORITY: np.where(np.isin(block[FOLD], folds), block[PRIORITY][:, 0], np.nan)}
+        )
+        return repeat._replace(split=replace(split, data=data))
+
+
+def _precision(block: Block) -> Vector:
+    if _LOG_NOISE not in block:
+        return block[WEIGHT]
+    return np.asarray(block[WEIGHT] * np.exp(-block[_LOG_NOISE][:, 0]))
+
+
+def variation(repeat: Repeat) -> tuple[float, float]:
+    """The SD of the cross-fitted effects, and how far they lower the R-loss, in units of one row's loss.
+
+    Both are against each fold's own mean, since even constant fits differ between folds.
+    """
+    split, scores, n_folds = repeat.split, repeat.scores, repeat.split.n_folds
+    origin = repeat.solution.values[0]
+
+    def sums(block: Block) -> Matrix:
+        u, v = scores.residuals(block)
+        u, tau = u - v * origin, block[EFFECT][:, 0] - origin
+        terms = [1, tau, tau**2, v**2, v**2 * tau, (v * tau) ** 2, u * v, u * v * tau, (u - v * tau) ** 2]
+        return np.array([np.bincount(block[FOLD], block[WEIGHT] * term, n_folds) for term in terms])
+
+    n, t, tt, vv, vvt, vvtt, uv, uvt, loss = split.data.rows.sum(sums)[:, split.held_out]
+    centre = vvt / vv
+    gain = 2 * (uvt - centre * uv) - (vvtt - centre * vvt)
+    spread = np.sqrt(max((tt - t**2 / n).sum(), 0) / n.sum())
+    return float(spread), float(gain.sum() * n.sum() / max(loss.sum(), np.finfo(float).tiny))

@@ -1,0 +1,1 @@
+"""Double machine learning: one driver, and the parts that every design shares."""

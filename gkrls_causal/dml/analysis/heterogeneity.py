@@ -1,0 +1,256 @@
+"""Effects by group, and best linear projections: an estimator's own score, solved along a basis."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.rows import Block, Key, Role, length
+from gkrls_causal.dml.checks.counts import cross_table, profile
+from gkrls_causal.dml.effects import Effects, effects, wald_p_value
+from gkrls_causal.dml.scores import Repeat, Scores, joined, pool
+from gkrls_causal.dml.solver.score import LinearScore, Solution
+from gkrls_causal.dml.study import Study
+from gkrls_causal.engine.inference.sandwich import cluster_sizes
+from gkrls_causal.exceptions import InputError, SizeError, warn
+from gkrls_causal.inputs.arguments import (
+    check_later,
+    covariate_names,
+    kept_rows,
+    only,
+    read_later,
+    require_memory_rows,
+)
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.frames import as_frame
+from gkrls_causal.inputs.impute import Imputer
+from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.read import read
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.kernels.scaling import Moments, moments
+from gkrls_causal.results import levels
+
+GROUP = Role("groups")
+
+_MOST_TERMS = 500
+_FEW, _FEW_IN_AN_ARM = 10, 5
+_IN_AN_ARM = "clusters in an arm"
+_MOST_LEVELS = 1024
+_DEPENDENT = 1e-9
+_BY_NAME = "Pass the name of a covariate instead."
+
+
+def along(basis: Callable[[Block], Matrix], term: int, scores: Scores, block: Block) -> LinearScore:
+    return scores.term_score(block, term)._replace(basis=basis(block))
+
+
+def indicators(size: int, block: Block) -> Matrix:
+    """A column for each group. Rows coded -1 are in none."""
+    return np.asarray(block[GROUP][:, None] == np.arange(size), dtype=float)
+
+
+def differences(size: int) -> Matrix:
+    """Each of so many terms less the first."""
+    return np.asarray(np.eye(size)[1:] - np.eye(size)[0])
+
+
+def test_note(solution: Solution, combinations: Matrix, claim: str) -> list[str]:
+    """The Wald test that these combinations of the estimates are all zero, if it can be made."""
+    if len(combinations) == 0:
+        return []
+    values, covariance = solution.transform(combinations @ solution.values, combinations)
+    p = wald_p_value(values, covariance, solution.test_df)
+    if np.isnan(p):
+        return [f"There are too few rows or clusters to test that {claim}."]
+    return [f"Wald test that {claim}: p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}."]
+
+
+def _require_one_treatment(study: Study) -> None:
+    if len(study.treatments) > 1:
+        raise InputError("Heterogeneity needs a single treatment. Fit again with the others among X.")
+
+
+def group_effects(study: Study, repeats: Sequence[Repeat], groups: Any, term: int) -> Effects:
+    _require_one_treatment(study)
+    name, labels, grouped = _groups(study, groups)
+    if len(labels) > _MOST_TERMS:
+        raise SizeError(f"groups has over {_MOST_TERMS} values. Bin it first, for example with pd.qcut.")
+    repeats = joined(repeats, grouped)
+    counts = _Counts.of(study, repeats[0].split.data, GROUP, len(labels), term)
+    _check_groups(counts, labels)
+    gaps, score = differences(len(labels)), partial(along, partial(indicators, len(labels)), term)
+    solution, notes = pool(repeats, score, study.for_parts, tested=gaps), list(study.notes)
+    df, own = study.clusters.df, counts.units.get("clusters")
+    if not study.clusters.corrects and own is not None and own.min() <= df:
+        # A group's standard error rests on its own clusters, so they set its small-sample factor.
+        widen, df = np.sqrt(own / (own - 1) * df / (df + 1)), own.min() - 1
+        solution = replace(
+            solution, covariance=solution.covariance * np.outer(widen, widen), df=df, test_df=df
+        )
+        notes.append("Each group's G is its own number of clusters.")
+    if getattr(repeats[0].scores, "balanced", False):
+        notes.append(
+            "The weights balance the whole sample, not each group, so these intervals may be too narrow."
+        )
+    sizes = f"The groups have {counts.sizes.min():,} to {counts.sizes.max():,} rows."
+    notes = [sizes, *test_note(solution, gaps, "the groups' effects are equal"), *notes]
+    return effects(solution, [str(x) for x in labels], f"by {name}", notes)
+
+
+def _groups(study: Study, groups: Any) -> tuple[str, Sequence[Any], Dataset]:
+    """The grouping's name, its labels, and rows with its codes."""
+    data = study.data
+    if not isinstance(groups, str):
+        require_memory_rows(data, "An array of groups", _BY_NAME)
+        given = read_later(data, study.index, GROUP, groups, as_labels=True)
+        return given.titles[GROUP], given.levels[GROUP], given
+    [name] = covariate_names(data, groups, "groups", " Pass the column itself, not its name.")
+    if name in data.incomplete:
+        raise InputError(f"groups={name!r} has missing values. Pass an array that gives those rows a label.")
+    if name in data.schema.levels:
+        order = levels.in_order(data.schema, name)
+        ranks, labels = np.argsort(order), [data.schema.levels[name][code] for code in order]
+        return name, labels, data.assign(lambda block: {GROUP: ranks[block[name]]})
+    values = np.unique(data.rows.sum(lambda block: [*np.unique(block[name])[: _MOST_TERMS + 1]]))
+    labels = [int(value) if value.is_integer() else value for value in values.tolist()]
+    return name, labels, data.assign(lambda block: {GROUP: np.searchsorted(values, block[name])})
+
+
+class _Counts(NamedTuple):
+    """For each level of a column, its rows, and how many of each kind of unit its variance rests on."""
+
+    sizes: Vector
+    units: dict[str, Vector]
+
+    @classmethod
+    def of(cls, study: Study, data: Dataset, key: Key, size: int, term: int) -> "_Counts":
+        n_arms, compared = (len(study.arms), [0, term + 1]) if study.arms else (1, [0])
+        table = cross_table(data, key, D if study.arms else None, (size, n_arms))
+        units = {"rows in an arm" if study.arms else "rows": table[:, compared].min(axis=1)}
+        for role in study.clusters.roles:
+            cells = cluster_sizes(data.rows, partial(_cells, key, role, n_arms))[0]
+            pairs = np.unique(cells // n_arms)
+            found = {"clusters": np.bincount(pairs % _MOST_LEVELS, minlength=size)}
+            if study.arms:
+                by_arm = np.bincount(cells % (_MOST_LEVELS * n_arms), minlength=size * n_arms)
+                found[_IN_AN_ARM] = by_arm.reshape(-1, n_arms)[:size, compared].min(axis=1)
+            units |= {unit: np.minimum(x[:size], units.get(unit, x[:size])) for unit, x in found.items()}
+        return cls(table.sum(axis=1), units)
+
+    def thin(self, labels: Sequence[Any]) -> list[tuple[str, list[Any]]]:
+        """Each shortage in words, with the labels that have it. A label is named for its first only."""
+        found, named = [], np.zeros(len(labels), bool)
+        for few in (2, None):
+            for unit, counts in self.units.items():
+                bar = few or (_FEW_IN_AN_ARM if unit == _IN_AN_ARM else _FEW)
+                if (short := (counts < bar) & ~named).any():
+                    found.append((f"under {bar} {unit}", list(compress(labels, short))))
+                    named |= short
+        return found
+
+
+def _cells(key: Key, role: Role, n_arms: int, block: Block) -> Vector:
+    """A code for each cluster, level and arm. The negative code of a missing value wraps round."""
+    level = block[key].astype(np.int64) % _MOST_LEVELS
+    return np.asarray(
+        (block[role].astype(np.int64) * _MOST_LEVELS + level) * n_arms + (n_arms > 1 and block[D])
+    )
+
+
+def _check_groups(counts: _Counts, labels: Sequence[Any]) -> None:
+    for unit, found in counts.units.items():
+        if unit != _IN_AN_ARM and (empty := list(compress(labels, found < 2))):
+            raise InputError(
+                f"The groups {listing(empty)} have fewer than 2 {unit}, so they have no standard error. "
+                "Merge them with others, or bin a continuous variable with pd.qcut."
+            )
+    _warn_of_thin([f"The groups {listing(names)} have {short}." for short, names in counts.thin(labels)])
+
+
+def _warn_of_thin(findings: Sequence[str]) -> None:
+    if findings:
+        warn(
+            f"{' '.join(findings)} Their intervals rest on those few, and with under 2 on the others' noise. "
+            "Merge them with other levels if you can."
+        )
+
+
+def _thin_levels(study: Study, data: Dataset, source: Dataset, term: int) -> list[str]:
+    """The levels of factors and of dummies that are too thin to have a term of their own."""
+    findings = []
+    for name in source.schema.names:
+        labels = source.schema.levels.get(name)
+        if labels is None and name not in source.incomplete and profile(data, name).is_binary:
+            labels = (0, 1)
+        if labels is not None:
+            counts = _Counts.of(study, data, name, len(labels), term)
+            thin = counts.thin(labels) if counts.sizes.all() else []
+            findings += [f"The levels {listing(names)} of {name!r} have {short}." for short, names in thin]
+    return findings
+
+
+def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: int, baseline: Any) -> Effects:
+    _require_one_treatment(study)
+    source = _modifiers(study, modifiers)
+    imputer = Imputer.learn(source) if source.incomplete else None
+    schema = source.schema if imputer is None else imputer.schema
+    chosen = levels.check_baselines(baseline, schema)
+    codes = {name: levels.baseline_first(schema, name, chosen) for name in schema.levels}
+    shown = levels.matrix_columns(schema, {name: order[1:] for name, order in codes.items()})
+    names = np.array(schema.matrix_names(), object)[shown].tolist()
+    if len(names) > min(_MOST_TERMS, source.n - 2):
+        raise SizeError(f"modifiers has {len(names):,} columns, too many to project on. Name a few.")
+
+    def columns(block: Block) -> Matrix:
+        return schema.matrix(block if imputer is None else imputer.fill(block))[:, shown]
+
+    spread = moments(source.rows, columns)
+    kept = _independent(spread)
+    notes = []
+    if left_out := [name for position, name in enumerate(names) if position not in kept]:
+        notes.append(f"Left out as constant, or collinear with earlier columns: {listing(left_out)}.")
+        warn(notes[0])
+    centre = spread.mean[kept]
+
+    def basis(block: Block) -> Matrix:
+        return np.column_stack([np.ones(length(block)), columns(block)[:, kept] - centre])
+
+    if source.rows is not study.data.rows:
+        repeats = joined(repeats, source)
+    _warn_of_thin(_thin_levels(study, repeats[0].split.data, source, term))
+    # Solved about the means, so that a distant origin costs no digits.
+    uncentre = np.eye(len(kept) + 1)
+    uncentre[0, 1:] = -centre
+    solution = pool(repeats, partial(along, basis, term), study.for_parts, uncentre, tested=uncentre[1:])
+    notes += [*test_note(solution, uncentre[1:], "all slopes are zero"), *study.notes]
+    notes[:0] = levels.baseline_note({name: schema.levels[name][order[0]] for name, order in codes.items()})
+    terms = ["Intercept", *(names[position] for position in kept)]
+    return effects(solution, terms, "best linear projection", notes)
+
+
+def _modifiers(study: Study, modifiers: Any) -> Dataset:
+    data = study.data
+    if modifiers is None:
+        return data
+    is_list = isinstance(modifiers, list | tuple | pd.Index) and all(isinstance(x, str) for x in modifiers)
+    if isinstance(modifiers, str) or (is_list and len(modifiers) < data.n_input):
+        return only(data, covariate_names(data, modifiers, "modifiers", " Pass a table of them instead."))
+    require_memory_rows(data, "A table of modifiers", _BY_NAME)
+    check_later(data, study.index, "modifiers", modifiers)
+    return read(as_frame(modifiers, "modifiers"), sample_weight=kept_rows(data))
+
+
+def _independent(spread: Moments) -> list[int]:
+    """The columns that the ones before them do not determine."""
+    left = spread.covariance * np.outer(spread.inverse_sd, spread.inverse_sd)
+    kept = []
+    for column in range(len(left)):
+        if left[column, column] > _DEPENDENT:
+            kept.append(column)
+            left = left - np.outer(left[column], left[column]) / left[column, column]
+    return kept

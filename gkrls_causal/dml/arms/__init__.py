@@ -1,0 +1,1 @@
+"""Nuisances and scores for a treatment with arms."""

@@ -1,0 +1,133 @@
+"""Propensities, known or cross-fitted, and what trimming them did."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.rows import Block, Role, length
+from gkrls_causal.dml.analysis.diagnostics import warn_if_determined
+from gkrls_causal.dml.arms.doubly_robust import PROPENSITY, DoublyRobust
+from gkrls_causal.dml.arms.trimming import in_words
+from gkrls_causal.dml.folds import Split
+from gkrls_causal.dml.scores import Repeat, fitter
+from gkrls_causal.dml.study import Study
+from gkrls_causal.exceptions import InputError, OverlapWarning, warn
+from gkrls_causal.inputs.options import check_number, listing
+from gkrls_causal.inputs.treatment import D
+
+_NOTABLE_SHARE = 0.01
+_NOTABLE_WEIGHT = 0.05
+
+
+@dataclass(frozen=True)
+class Known:
+    """Known propensities, each a number or a column, by the arm's label. None stands for the treated arm."""
+
+    sources: Mapping[Any, float | Role]
+
+    @classmethod
+    def read(cls, propensity: Any, treatment_learner: Any) -> tuple["Known | None", dict[Role, Any]]:
+        """Also returns the columns that have to be read."""
+        if propensity is None:
+            return None, {}
+        if treatment_learner is not None:
+            raise InputError("propensity and treatment_learner were both given. Pass only one of them.")
+        sources: dict[Any, float | Role] = {}
+        columns = {}
+        for label, value in (propensity if isinstance(propensity, Mapping) else {None: propensity}).items():
+            role = Role("propensity" if label is None else f"propensity[{label!r}]")
+            if isinstance(value, Real):
+                sources[label] = check_number(role.name, value, 0, 1)
+            else:
+                sources[label], columns[role] = role, value
+        return cls(sources), columns
+
+    def attach(self, study: Study) -> Study:
+        """The study with the column `PROPENSITY`."""
+        assert study.arms is not None
+        labels = study.arms.labels
+        alone = list(self.sources) == [None] and len(labels) == 2
+        if not alone and set(self.sources) != set(labels):
+            raise InputError(f"propensity must map each arm, {listing(labels)}, to a number or a column.")
+        sources = [self.sources[label] for label in ([None] if alone else labels)]
+
+        def table(block: Block) -> Matrix:
+            n = length(block)
+            return np.column_stack([block[x] if isinstance(x, Role) else np.full(n, x) for x in sources])
+
+        def faults(block: Block) -> tuple[int, int]:
+            e = table(block)
+            return ((e <= 0) | (e >= 1)).any(axis=1).sum(), (np.abs(e.sum(axis=1) - 1) > 0.011).sum()
+
+        n_outside, n_unbalanced = study.data.rows.sum(faults)
+        if n_outside:
+            raise InputError(
+                f"propensity is not strictly between 0 and 1 in {n_outside:,} rows. Rows that could only "
+                "ever be in one arm say nothing about the effect, so leave them out."
+            )
+        if n_unbalanced and not alone:
+            raise InputError(f"propensity does not add up to 1 over the arms in {n_unbalanced:,} rows.")
+        kept = slice(-1, None) if len(labels) == 2 else slice(None)
+        return replace(study, data=study.data.assign(lambda block: {PROPENSITY: table(block)[:, kept]}))
+
+
+def with_propensity(study: Study, split: Split, learner: Any) -> Split:
+    """Cross-fit `PROPENSITY`, each arm against the rest. With no learner it is known, and already there."""
+    if learner is None:
+        return split
+    assert study.arms is not None
+    labels = study.arms.labels
+    arms = {Role(f"d = {labels[arm]!r}"): arm for arm in ([1] if len(labels) == 2 else range(len(labels)))}
+    labelled = split.data.assign(lambda block: {role: (block[D] == arm) * 1.0 for role, arm in arms.items()})
+    models = fitter(study, learner).by_fold(replace(split, data=labelled), list(arms))
+    return fitter(study, learner).predict(split, models, PROPENSITY, len(arms))
+
+
+def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[str]]:
+    """Warn of poor overlap. Returns the number of rows trimmed, the median over repeats, and footer notes."""
+    scores: DoublyRobust = repeats[0].scores
+    if scores.balanced:
+        return 0, []
+    tallies, n = [each.scores.tally for each in repeats], study.data.n
+    n_trimmed = int(np.ceil(np.median([tally.n_trimmed for tally in tallies])))
+    n_unmatched = int(np.median([tally.n_unmatched for tally in tallies]))
+    shares = tallies[0].arm_weights / n
+    unexplained = np.median([tally.brier for tally in tallies], axis=0) / (n * shares * (1 - shares))
+    determined = warn_if_determined(scores.arms.title, unexplained.min())
+    notes = [*determined]
+
+    bounds, trims = in_words(scores.bounds.trimmed), scores.bounds.trimmed.any()
+    rows = f"{n_trimmed:,} rows ({n_trimmed / n:.1%}{', the median over repeats' * (len(repeats) > 1)})"
+    if not n_trimmed:
+        notes.append(f"No propensity was {bounds}." if trims else "Propensities were not trimmed.")
+    elif scores.drop:
+        notes.append(f"{rows} with a propensity {bounds} were dropped, so the target is now the rest.")
+    else:
+        target = (
+            "they count for more in the target" if scores.estimand == "overlap" else "the target is unchanged"
+        )
+        notes.append(f"{rows} had a propensity {bounds}, which was clipped; {target}.")
+    if n_unmatched >= _NOTABLE_SHARE * n and not determined:
+        effect = (
+            "They were dropped, which changes the target" if scores.drop else "Their effect is extrapolated"
+        )
+        others = 'estimand="overlap"' if scores.population is not None else 'estimand="att" or "overlap"'
+        poor = in_words(scores.bounds.poor) if scores.bounds.poor.any() else "of 0 or 1"
+        warn(
+            f"{n_unmatched:,} of {n:,} rows have a propensity {poor}: "
+            f"almost nobody like them is in the other arm. {effect}. Consider dml_ate with {others}; the ATT "
+            "needs controls only where there are treated rows.",
+            OverlapWarning,
+        )
+    if (raised := tallies[0].raised / tallies[0].target) > _NOTABLE_WEIGHT:
+        warn(
+            f"Clipping to trim={scores.bounds.trimmed[0]:g} gives rows that are unlike the target weights "
+            f"that add up to {raised:.0%} of it. Leave trim out, and only the weights' denominator is "
+            "bounded.",
+            OverlapWarning,
+        )
+    return n_trimmed, notes

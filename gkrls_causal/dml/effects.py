@@ -1,0 +1,124 @@
+"""The results that every causal estimator shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtr
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.dml.solver.score import Solution
+from gkrls_causal.inputs.options import check_integer, check_level, check_seed
+from gkrls_causal.results.estimates import Estimates, critical_value
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Effects(Estimates):
+    """Causal estimates, which can also be bounded all at once."""
+
+    def simultaneous_conf_int(
+        self, level: float | None = None, *, n_draws: int = 20_000, random_state: int | None = 0
+    ) -> tuple[Any, Any]:
+        """Intervals `(low, high)` that cover every term at once, by the multiplier bootstrap.
+
+        The bootstrap gives each cluster's score, or each row's, one Gaussian multiplier. The sum is then
+        exactly normal with the sandwich covariance, so it is drawn from that directly, and widened to a
+        multivariate t when there are clusters.
+
+        Parameters
+        ----------
+        level : float, optional
+            The joint confidence level; 0.95 by default.
+        n_draws : int
+            The number of bootstrap draws.
+        random_state : int or None
+            Their seed.
+        """
+        level = check_level(self.level if level is None else level)
+        n_draws = check_integer("n_draws", n_draws, least=100)
+        rng = np.random.default_rng(check_seed(random_state))
+        errors = self._errors[self._errors > 0]
+        if len(errors) < 2:
+            return self.conf_int(level)
+        varying = np.ix_(self._errors > 0, self._errors > 0)
+        values, vectors = np.linalg.eigh(self.covariance[varying] / np.outer(errors, errors))
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        largest = np.abs(rng.standard_normal((n_draws, len(errors))) @ root).max(axis=1)
+        if self._term_df is None:
+            if np.isfinite(self.df):
+                largest /= np.sqrt(rng.chisquare(self.df, n_draws) / self.df)
+            margin = np.quantile(largest, level) * self._errors
+        else:
+            # Each term's t is taken as far into its tail as the normal draws went into theirs.
+            margin = critical_value(2 * ndtr(np.quantile(largest, level)) - 1, self._term_df) * self._errors
+        return self.values - margin, self.values + margin
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CausalResult(Effects, ABC):
+    """An estimated causal effect.
+
+    Attributes
+    ----------
+    n_obs : int
+        The number of rows that the estimate uses.
+    """
+
+    n_obs: int
+
+    @property
+    @abstractmethod
+    def nuisance(self) -> Any:
+        """The out-of-fold predictions, as a frame with one row for each row of the input."""
+
+    @abstractmethod
+    def balance(self) -> Any:
+        """Covariate balance before and after the weights that the estimator implies."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RatioEstimates(Estimates):
+    """Positive ratios. Tests are against 1, and both tests and intervals are made on the log scale."""
+
+    _null = 1.0
+
+    @property
+    def _statistics(self) -> Vector:
+        return np.asarray(np.log(self.values) * self.values / self._errors)
+
+    def _intervals(self, level: float | None) -> dict[str, Vector]:
+        columns = super()._intervals(level)
+        return columns | {
+            end: self.values * np.exp(columns[end] / self.values - 1) for end in ("conf_low", "conf_high")
+        }
+
+
+def effects(
+    solution: Solution, terms: Sequence[str], title: str, notes: Sequence[str], **grid: Any
+) -> Effects:
+    return Effects(**estimate_fields(solution, notes), terms=tuple(terms), title=title, grid=grid)
+
+
+def estimate_fields(solution: Solution, notes: Sequence[str]) -> dict[str, Any]:
+    """The fields of `Estimates` that a solution fills."""
+    df = np.array(np.broadcast_to(solution.df, len(solution.values)), dtype=float)
+    return {
+        "values": solution.values,
+        "covariance": solution.covariance,
+        "df": float(df.min()),
+        "_term_df": df if df.min() < df.max() else None,
+        "notes": (*notes, *solution.notes),
+    }
+
+
+def wald_p_value(values: Vector, covariance: Any, df: float) -> float:
+    """The test that all `values` are zero; NaN if there are too few clusters to make it."""
+    size, errors = len(values), np.sqrt(np.diag(covariance))
+    if size >= df + 1 or not errors.all():
+        return np.nan
+    statistic = values / errors @ np.linalg.pinv(covariance / np.outer(errors, errors)) @ (values / errors)
+    if np.isinf(df):
+        return float(chdtrc(size, statistic))
+    return float(fdtrc(size, df - size + 1, statistic * (df - size + 1) / (df * size)))

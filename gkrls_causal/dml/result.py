@@ -1,0 +1,230 @@
+"""The result of double machine learning, with its diagnostics. Each is worked out only when asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Indices, Matrix
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.dml.analysis import diagnostics, hazards, heterogeneity, sensitivity
+from gkrls_causal.dml.analysis.sensitivity import Sensitivity
+from gkrls_causal.dml.effects import CausalResult, Effects, estimate_fields
+from gkrls_causal.dml.folds import FOLD
+from gkrls_causal.dml.scores import Repeat
+from gkrls_causal.dml.solver.score import Solution, median_rule
+from gkrls_causal.dml.study import Study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import require_memory_rows
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.options import check_integer, listing
+from gkrls_causal.results.table import as_table
+from gkrls_causal.results.warned import keeps_warnings
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CrossFitResult(CausalResult):
+    """Estimates from out-of-fold predictions, pooled over the repeats."""
+
+    _study: Study
+    _repeats: tuple[Repeat, ...]
+    _design_notes: tuple[str, ...]
+    """The footer without what concerns this result's own variance."""
+    _most_df: float
+
+    @property
+    def folds(self) -> Indices:
+        """Each row's fold, -1 if it was left out; a column for each repeat if there are several."""
+        data = self._study.data
+        require_memory_rows(data, "folds", "Read the fold column of predictions() instead.")
+        labels = np.column_stack([each.split.data.rows.collect([FOLD])[FOLD] for each in self._repeats])
+        return data.expand(labels if labels.shape[1] > 1 else labels[:, 0], fill=-1).astype(np.int64)
+
+    @property
+    def nuisance(self) -> Any:
+        """The first repeat's out-of-fold predictions: a frame, or a lazy Dask frame for Dask input."""
+        first = self._repeats[0]
+        return as_table(first.split.data.table(first.scores.nuisance))
+
+    def predictions(self, repeat: int = 0) -> Any:
+        """`nuisance` for any repeat, counted from 0, with each row's fold."""
+        split, scores, *_ = self._repeat(repeat)
+        return as_table(split.data.table(lambda block: {"fold": block[FOLD], **scores.nuisance(block)}))
+
+    def residuals(self, repeat: int = 0) -> Any:
+        """Each nuisance's target less its out-of-fold prediction; NaN in rows of another arm."""
+        split, scores, *_ = self._repeat(repeat)
+        return as_table(split.data.table(partial(diagnostics.residuals, scores)))
+
+    def fit_scores(self) -> pd.DataFrame:
+        """How well each nuisance is predicted out of fold, averaged over the repeats.
+
+        The columns are n_obs, rmse, r_squared, and log_loss for a target of zeros and ones.
+        """
+        return diagnostics.fit_scores(self._repeats)
+
+    def repeats(self) -> pd.DataFrame:
+        """Each repeat's estimate and standard error, for each term."""
+        return diagnostics.repeat_table(self._repeats, self.terms)
+
+    def stability(self) -> pd.DataFrame:
+        """For each term, the SD of the estimate over the repeats, beside the median standard error."""
+        return diagnostics.stability(self._repeats, self.terms)
+
+    def _capped(self, solution: Solution) -> Solution:
+        return replace(solution, df=np.minimum(solution.df, self._most_df))
+
+    def _repeat(self, repeat: int) -> Repeat:
+        if check_integer("repeat", repeat, least=0) >= len(self._repeats):
+            raise InputError(f"repeat={repeat}, but the {len(self._repeats)} repeats are counted from 0.")
+        return self._repeats[repeat]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DMLResult(CrossFitResult):
+    """An average effect, with its heterogeneity and its sensitivity to confounding.
+
+    Where there are several terms, the methods that concern one take its name or position as `term`.
+    """
+
+    _estimator: Callable[[Study], "DMLResult"]
+
+    def overlap(self, *, bins: int = 20, term: str | int | None = None) -> pd.DataFrame:
+        """A histogram of the first repeat's propensities before trimming.
+
+        The columns are low, high, arm, n_obs and share. Shares are weighted, and add up to 1 in each arm.
+        """
+        return diagnostics.overlap(
+            self._study, self._repeats[0], check_integer("bins", bins), self._term(term)
+        )
+
+    @keeps_warnings
+    def group_effects(self, groups: Any, *, term: str | int | None = None) -> Effects:
+        """The effect within each group, with a test that all are equal in the footer.
+
+        Parameters
+        ----------
+        groups : str or array-like
+            A covariate's name, or one label for each row of the input. Groups must be fixed before
+            treatment, and be covariates or functions of them.
+        term : str or int, optional
+            The contrast, if there are several arms.
+        """
+        position = self._term(term)
+        with threads(self._study.n_jobs):
+            found = heterogeneity.group_effects(self._study, self._repeats, groups, position)
+        return self._relabelled(found, position)
+
+    @keeps_warnings
+    def best_linear_projection(
+        self, modifiers: Any = None, *, baseline: Any = None, term: str | int | None = None
+    ) -> Effects:
+        """The linear function of the modifiers that best approximates the conditional effect.
+
+        Parameters
+        ----------
+        modifiers : str, list of str or table, optional
+            Names of covariates, or a table with a row for each row of the input. All covariates by default.
+            An intercept is added, and a factor is contrasted with its baseline.
+        baseline : mapping, optional
+            The baseline of each factor, as in `{"grade": "low"}`. By default the level that sorts first.
+        term : str or int, optional
+            The contrast, if there are several arms.
+        """
+        position = self._term(term)
+        with threads(self._study.n_jobs):
+            found = heterogeneity.projection(self._study, self._repeats, modifiers, position, baseline)
+        return self._relabelled(found, position)
+
+    @keeps_warnings
+    def sensitivity(
+        self,
+        *,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        null: float = 0.0,
+        level: float = 0.95,
+        term: str | int | None = None,
+    ) -> Sensitivity:
+        """Bounds on the effect if a confounder was left out (Chernozhukov et al., "Long story short").
+
+        Parameters
+        ----------
+        cf_y : float
+            The share of the outcome's residual variance that the confounder would explain.
+        cf_d : float
+            The share of the Riesz representer's variation that it would explain. In partially linear
+            regression, that is its share of the treatment's residual variance.
+        rho : float
+            The correlation of those two errors; 1 is the worst case.
+        null : float
+            The effect that the robustness values are measured against.
+        level : float
+            The level of each one-sided confidence bound.
+        term : str or int, optional
+            The term, if there are several.
+        """
+        position = self._term(term)
+        with threads(self._study.n_jobs):
+            elements = sensitivity.elements(self._study, self._repeats, position)
+        return sensitivity.analyse(
+            elements, self.terms[position], self._dfs[position], cf_y, cf_d, rho, null, level
+        )
+
+    def benchmark(self, covariates: Any, *, term: str | int | None = None) -> pd.Series:
+        """How strong a confounder the named covariates are, found by refitting without them.
+
+        Returns a series of cf_y, cf_d and rho, on the scale of `sensitivity`, and change: how far the
+        estimate moves when they are left out.
+        """
+        position = self._term(term)
+        if getattr(self._repeats[0].scores, "balanced", False):
+            raise InputError(
+                "benchmark() compares two sets of weights, and kernel balancing weights change even when an "
+                'irrelevant covariate is left out. Use balancing="propensity".'
+            )
+        short = self._estimator(sensitivity.without(self._study, covariates))
+        with threads(self._study.n_jobs):
+            return sensitivity.benchmark(self._study, self._repeats, short._repeats, position)
+
+    def _relabelled(self, found: Effects, term: int) -> Effects:
+        """Under this result's estimand."""
+        title = f"Effect of {self.terms[term]} on {self._study.data.titles[Y]}, {found.title}"
+        return replace(found, title=title, notes=(self.notes[0], *found.notes))
+
+    def _term(self, term: str | int | None) -> int:
+        if term is None and len(self.terms) == 1:
+            return 0
+        if term in self.terms:
+            return self.terms.index(str(term))
+        if isinstance(term, int | np.integer) and 0 <= term < len(self.terms):
+            return int(term)
+        raise InputError(f"term must be one of {listing(self.terms)}, or its position; got {term!r}.")
+
+
+def pooled_fields(
+    study: Study,
+    repeats: tuple[Repeat, ...],
+    terms: tuple[str, ...],
+    notes: list[str],
+    most_df: float = np.inf,
+    reported: Matrix | None = None,
+) -> dict[str, Any]:
+    """The fields of a `CrossFitResult` that every estimator fills in the same way, after the same checks."""
+    solution = median_rule([each.solution for each in repeats])
+    solution = replace(solution, df=np.minimum(solution.df, most_df))
+    hazards.warn_of_poor_nuisances(study, repeats[0])
+    hazards.warn_of_dominance(study, repeats[0], reported)
+    notes = [*notes, *repeats[0].notes, *study.notes, *diagnostics.stability_notes(repeats)]
+    return estimate_fields(solution, notes) | {
+        "terms": terms,
+        "n_obs": study.data.n,
+        "_study": study,
+        "_repeats": repeats,
+        "_design_notes": tuple(notes),
+        "_most_df": most_df,
+    }

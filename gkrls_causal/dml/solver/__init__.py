@@ -1,0 +1,1 @@
+"""The root of a linear score, and its variance."""

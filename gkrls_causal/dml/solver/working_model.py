@@ -1,0 +1,143 @@
+"""A working model of the noise, and the degrees of freedom that it gives a sandwich variance.
+
+If the outcome's noise has equal variance, and correlation rho within clusters, a cluster whose rows have the
+loadings a adds gamma = (1 - rho) sum(a^2) + rho sum(a)^2 to the variance. A sum of squares with those
+expectations is as steady as one of sum(gamma)^2 / sum(gamma^2) equal terms: the effective number of
+clusters. Without clusters each row is one. The model sets only the degrees of freedom, never the estimate.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.rows import Block, Role, Rows
+from gkrls_causal.dml.solver.clustering import column, squares
+from gkrls_causal.dml.solver.score import Root
+from gkrls_causal.engine.inference.sandwich import over_clusters
+
+# When one cluster's shared noise dominates, it raises the jackknife variance along with the error, so the
+# ratio has lighter tails than t. By simulation, this many more degrees of freedom make up for that.
+_LIGHTER_TAILS = 2
+
+
+class _Spread(NamedTuple):
+    """Sums over clusters: of their covariance matrices, of each squared gamma, and for a joint test."""
+
+    total: Matrix
+    squares: Vector
+    joint: float
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """For one way of clustering, or for independent rows if `role` is None."""
+
+    root: Root
+    role: Role | None
+    n_units: int
+    variance: float
+    rho: float
+
+    @classmethod
+    def fit(cls, rows: Rows, root: Root, role: Role | None) -> "WorkingModel":
+        """By moments, in which every cluster has the same say, so that a large one cannot hide its own."""
+        noise = partial(_noise, root)
+        _, errors, _, loadings = rows.sum(lambda block: noise(block).sum(axis=0))
+        variance = float(errors / loadings) if loadings else 0.0
+        if role is None:
+            return cls(root, role, rows.n, variance, 0.0)
+
+        def pairs(totals: Matrix) -> tuple[Vector, int]:
+            products = totals[:, ::2] ** 2 - totals[:, 1::2]
+            return np.where(totals[:, 2] > 0, totals[:, 2], 1) ** -2.0 @ products, len(totals)
+
+        (seen, expected), count = over_clusters(
+            rows, lambda block, members: members @ noise(block), partial(column, role), pairs
+        )
+        rho = np.clip(seen / expected / variance, 0, 1) if expected * variance > 1e-8 * variance else 0.0
+        return cls(root, role, count, variance, float(rho))
+
+    def covariance(self, loadings: Matrix) -> Matrix:
+        """Of the sum of one cluster's errors times these loadings."""
+        total = loadings.sum(axis=0)
+        return np.asarray(
+            self.variance * ((1 - self.rho) * squares(loadings) + self.rho * np.outer(total, total))
+        )
+
+    def df(self, rows: Rows, reported: Matrix) -> Vector:
+        """For each of these combinations of the terms."""
+
+        def count(model: WorkingModel) -> Vector:
+            spread = model._spread(rows, reported)
+            unlimited = np.full(len(reported), np.inf)
+            return np.asarray(
+                np.divide(
+                    spread.total.diagonal() ** 2, spread.squares, out=unlimited, where=spread.squares > 0
+                )
+            )
+
+        return self._from_count(count)
+
+    def test_df(self, rows: Rows, tested: Matrix) -> float:
+        """For Hotelling's T^2 of these combinations (Tipton and Pustejovsky 2015), however they are coded."""
+
+        def count(model: WorkingModel) -> Vector:
+            total, size = model._spread(rows, tested).total, len(tested)
+            scale = np.sqrt(total.diagonal()) + (total.diagonal() == 0)
+            values, vectors = np.linalg.eigh(total / scale / scale[:, None])
+            whitener = (vectors / np.sqrt(np.maximum(values, 1e-14))).T / scale
+            return np.array(size * (size + 1) / max(model._spread(rows, whitener @ tested).joint, 1e-300))
+
+        return float(self._from_count(count))
+
+    def _from_count(self, count: Callable[["WorkingModel"], Vector]) -> Vector:
+        """The fewer of two counts: by size alone, and by the clusters' shared noise too."""
+        found = np.minimum(count(replace(self, rho=0.0)), self.n_units)
+        if self.rho:
+            found = np.minimum(found, count(self) + _LIGHTER_TAILS)
+        # So that G equal clusters give the usual G - 1.
+        return np.asarray(np.maximum(found * (1 if self.role is None else 1 - 1 / self.n_units), 1))
+
+    def _spread(self, rows: Rows, combinations: Matrix) -> _Spread:
+        root, rho, size = self.root, self.rho, len(combinations)
+
+        def loadings(block: Block) -> Matrix:
+            return np.asarray(root.loadings(block) @ combinations.T)
+
+        def by_cluster(totals: Matrix) -> _Spread:
+            sums, own = totals[:, :size], totals[:, size:]
+            gamma = (1 - rho) * own + rho * sums**2
+            trace, shared = gamma.sum(axis=1), rho * np.sum(sums**2, axis=1)
+            # The shared part has rank one, and the rest is taken to be spread evenly over the directions.
+            joint = trace @ trace + shared @ shared + (trace @ trace - shared @ shared) / size
+            return _Spread(rho * squares(sums), np.sum(gamma**2, axis=0), float(joint))
+
+        if self.role is None:
+            return rows.sum(partial(_independent, loadings))
+        spread = over_clusters(rows, partial(_totals, loadings), partial(column, self.role), by_cluster)
+        own = rows.sum(lambda block: squares(loadings(block)))
+        return spread._replace(total=spread.total + (1 - rho) * own)
+
+
+def _independent(loadings: Callable[[Block], Matrix], block: Block) -> _Spread:
+    values = loadings(block)
+    gamma = values**2
+    return _Spread(squares(values), np.sum(gamma**2, axis=0), float(2 * np.sum(gamma.sum(axis=1) ** 2)))
+
+
+def _totals(loadings: Callable[[Block], Matrix], block: Block, members: Any) -> Matrix:
+    values = loadings(block)
+    return np.asarray(members @ np.hstack([values, values**2]))
+
+
+def _noise(root: Root, block: Block) -> Matrix:
+    """Each row's noise times the size of its loading, the square of that, the size, and its square."""
+    score = root.score(block)
+    loading = score.columns(score.loading)
+    size = np.linalg.norm(loading, axis=1)
+    error = np.sum(score.errors(root.theta) * loading, axis=1) / np.where(size > 0, size, 1)
+    return np.column_stack([error, error**2, size, size**2])

@@ -1,0 +1,1 @@
+"""Learning one bandwidth for each covariate."""

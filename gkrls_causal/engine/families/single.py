@@ -1,0 +1,202 @@
+"""Outcome distributions with one mean per row.
+
+Linear predictors have shape (rows, predictors) in every family, so that one solver serves them all.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy import special
+from scipy.optimize import brentq
+
+from gkrls_causal.arrays import Array, Matrix, Vector
+from gkrls_causal.engine.families.links import LINKS
+
+SMALLEST_PROBABILITY = 1e-15
+
+
+class Likelihood(NamedTuple):
+    """Each row's negative log-likelihood at unit scale, with minus its first and its second derivative."""
+
+    loss: Vector
+    score: Matrix
+    curvature: Array
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    link: str
+    parameters: tuple[float, ...] = ()
+    """Unconstrained parameters of the distribution, chosen along with the penalties."""
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]
+    has_scale: ClassVar[bool] = False
+    has_classes: ClassVar[bool] = False
+    smallest_parameter: ClassVar[float] = -16.0
+    largest_parameter: ClassVar[float] = 16.0
+
+    @property
+    def n_predictors(self) -> int:
+        return 1
+
+    @property
+    def reports_observed(self) -> bool:
+        """Whether `information` is the observed curvature, as it is for a canonical link."""
+        return self.link in ("logit", "inverse") or self.name == "poisson"
+
+    @abstractmethod
+    def likelihood(self, y: Vector, eta: Matrix) -> Likelihood: ...
+
+    def start(self, y: Vector, average: Vector) -> Matrix:
+        """A first linear predictor, halfway between each outcome and the average one."""
+        return LINKS[self.link].predictor((y[:, None] + average) / 2)
+
+    def indicators(self, y: Vector) -> Matrix:
+        """The outcome in the shape of `mean`."""
+        return y[:, None]
+
+    def mean(self, eta: Matrix) -> Matrix:
+        return LINKS[self.link].mean(eta)
+
+    def jacobian(self, eta: Matrix) -> Array:
+        """d mean / d eta, with shape (rows, means, predictors)."""
+        return LINKS[self.link].slope(eta)[:, :, None]
+
+    def variance(self, mean: Matrix) -> Matrix:
+        return np.ones_like(mean)
+
+    def information(self, y: Vector, eta: Matrix) -> Array:
+        """The curvature that the reported covariance uses: Fisher's expected one."""
+        return np.asarray(self.jacobian(eta) ** 2 / self.variance(self.mean(eta))[:, :, None])
+
+    def unit(self, eta: Matrix) -> Matrix:
+        """The distance in eta over which the likelihood bends, which sizes finite differences."""
+        return np.abs(eta) if self.link == "inverse" else np.ones_like(eta)
+
+    def saturated_loss(self, y: Vector) -> Vector:
+        """The loss of a perfect fit: the deviance is twice the excess over it."""
+        return np.zeros(len(y))
+
+    def reml_scale(self, penalised_deviance: float, n: int, n_free: int) -> float:
+        return 1.0
+
+    def reml_misfit(self, penalised_loss: float, n: int, n_free: int) -> float:
+        """What twice the penalised loss adds to -2 log restricted likelihood, with any scale profiled out."""
+        return penalised_loss
+
+    def with_parameters(self, parameters: Vector) -> Self:
+        return replace(self, parameters=tuple(map(float, parameters)))
+
+
+def _single(loss: Vector, score: Vector, curvature: Vector) -> Likelihood:
+    return Likelihood(loss, score[:, None], curvature[:, None, None])
+
+
+class Gaussian(Family):
+    name, links, has_scale = "gaussian", ("identity",), True
+
+    def likelihood(self, y: Vector, eta: Matrix) -> Likelihood:
+        residual = y - eta[:, 0]
+        return _single(residual**2 / 2, residual, np.ones_like(residual))
+
+
+class Binomial(Family):
+    name, links, has_classes = "binomial", ("logit", "probit", "cloglog"), True
+
+    def likelihood(self, y: Vector, eta: Matrix) -> Likelihood:
+        # In logs and ratios throughout, so that no tail probability rounds to 0 or 1.
+        sign = 2.0 * y - 1
+        margin = sign * eta[:, 0]
+        if self.link == "logit":
+            wrong = special.expit(-margin)
+            return _single(-special.log_expit(margin), sign * wrong, wrong * (1 - wrong))
+        if self.link == "probit":
+            mills = np.sqrt(2 / np.pi) / special.erfcx(-margin / np.sqrt(2))
+            return _single(-special.log_ndtr(margin), sign * mills, mills * np.maximum(mills + margin, 0))
+        hazard = LINKS["log"].mean(eta[:, 0])
+        ratio = 1 / special.exprel(np.minimum(hazard, 700))
+        return _single(
+            np.where(y == 1, -np.log(-np.expm1(-hazard)), hazard),
+            np.where(y == 1, ratio, -hazard),
+            np.where(y == 1, ratio * np.maximum(hazard + ratio - 1, 0), hazard),
+        )
+
+    def mean(self, eta: Matrix) -> Matrix:
+        return np.asarray(np.clip(super().mean(eta), SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY))
+
+    def variance(self, mean: Matrix) -> Matrix:
+        return np.asarray(mean * (1 - mean))
+
+
+class Poisson(Family):
+    name, links = "poisson", ("log",)
+
+    def likelihood(self, y: Vector, eta: Matrix) -> Likelihood:
+        mu = self.mean(eta)[:, 0]
+        return _single(special.xlogy(y, y) - y * eta[:, 0] - y + mu, y - mu, mu)
+
+    def variance(self, mean: Matrix) -> Matrix:
+        return mean
+
+
+class Gamma(Family):
+    name, links, has_scale = "gamma", ("log", "inverse"), True
+
+    def likelihood(self, y: Vector, eta: Matrix) -> Likelihood:
+        if self.link == "log":
+            ratio = y / self.mean(eta)[:, 0]
+            return _single(ratio - 1 - np.log(ratio), ratio - 1, ratio)
+        rate = np.abs(eta[:, 0])
+        loss = np.where(eta[:, 0] > 0, y * rate - 1 - np.log(y * rate), np.inf)
+        return _single(loss, 1 / rate - y, 1 / rate**2)
+
+    def variance(self, mean: Matrix) -> Matrix:
+        return mean**2
+
+    def reml_scale(self, penalised_deviance: float, n: int, n_free: int) -> float:
+        def slope(log_shape: float) -> float:
+            shape = np.exp(log_shape)
+            return float(penalised_deviance + n_free / shape - 2 * n * (log_shape - special.digamma(shape)))
+
+        return float(np.exp(-brentq(slope, -20, 20))) if slope(20) > 0 else float(np.exp(-20))
+
+    def reml_misfit(self, penalised_loss: float, n: int, n_free: int) -> float:
+        shape = 1 / self.reml_scale(penalised_loss, n, n_free)
+        saturated = n * (shape * np.log(shape) - shape - special.gammaln(shape))
+        return float(shape * penalised_loss - 2 * saturated + n_free * np.log(shape))
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    """Variance mu + mu^2 / theta. The parameter is log theta."""
+
+    parameters: tuple[float, ...] = (0.0,)
+    name, links = "negative_binomial", ("log",)
+
+    @property
+    def theta(self) -> float:
+        return float(np.exp(self.parameters[0]))
+
+    def likelihood(self, y: Vector, eta: Matrix) -> Likelihood:
+        mu, theta = self.mean(eta)[:, 0], self.theta
+        share = theta / (theta + mu)
+        return _single(self._loss(y, mu), (y - mu) * share, mu * share * (y + theta) / (theta + mu))
+
+    def saturated_loss(self, y: Vector) -> Vector:
+        return self._loss(y, y)
+
+    def variance(self, mean: Matrix) -> Matrix:
+        return np.asarray(mean + mean**2 / self.theta)
+
+    def _loss(self, y: Vector, mu: Vector) -> Vector:
+        theta = self.theta
+        if theta < 200:
+            rising = special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
+        else:  # Stirling's series: the difference above loses its digits as theta grows.
+            rising = (theta + y - 0.5) * np.log1p(y / theta) - y - y / (12 * theta * (theta + y))
+            rising -= ((theta + y) ** -3.0 - theta**-3.0) / 360
+        kernel = (y + theta) * np.log1p(mu / theta) - special.xlogy(y, mu)
+        return np.asarray(kernel - rising + special.gammaln(y + 1))

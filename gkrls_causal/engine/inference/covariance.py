@@ -1,0 +1,135 @@
+"""Covariances of all of a fit's parameters together: its coefficients, then any cut points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
+from gkrls_causal.engine.design import Design, DesignMatrix, Gram
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.inference.sandwich import check_cluster_count, cluster_meat
+from gkrls_causal.engine.solvers.passes import Passes, assemble, joint_gram
+
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The information H, the `bread` inv(H + S) under penalties S, and the `ridge` S Var(beta) S / scale."""
+
+    information: Matrix
+    ridge: Vector
+    bread: Matrix
+    scale: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Curvature":
+        return cls(fit.information, fit.credited_ridge * fit.design_effects, fit.bread, fit.scale)
+
+    @classmethod
+    def with_cut_points(cls, fit: Fit, rows: Rows, target: Role) -> "Curvature":
+        """Bordered by the family's own parameters, and inverted by blocks."""
+        found = Passes(fit.design, rows, target).sensitivity(fit.family, fit.coefficients, fit.inverse)
+        cross, moves = -found.score_slopes, found.score_slopes @ fit.bread
+        own = np.linalg.pinv(found.hessian + moves @ cross.T, hermitian=True)
+        return cls(
+            np.block([[fit.information, cross.T], [cross, found.hessian]]),
+            np.append(fit.credited_ridge * fit.design_effects, np.zeros(len(own))),
+            np.block([[fit.bread + moves.T @ own @ moves, moves.T @ own], [own @ moves, own]]),
+            fit.scale,
+        )
+
+    def bayesian(self) -> Matrix:
+        return self.scale * self.bread
+
+    def frequentist(self) -> Matrix:
+        diagonal = self.bread.diagonal()
+        if np.count_nonzero(self.bread) == np.count_nonzero(diagonal):
+            return np.asarray(self.scale * self.information * diagonal * diagonal[:, None])
+        return self.scale * self.sandwich(self.information)
+
+    def sandwich(self, meat: Matrix) -> Matrix:
+        return np.asarray(self.bread @ meat @ self.bread)
+
+    def smoothing_bias(self, columns: Indices | slice = slice(None)) -> Matrix:
+        """The expected square of the bias from penalising `columns`."""
+        return np.asarray(self.scale * (self.bread[:, columns] * self.ridge[columns]) @ self.bread[columns])
+
+
+def nudged(fit: Fit, n_parameters: int) -> list[tuple[Fit, Fit, float]]:
+    """The fit with each of the family's parameters a little higher and a little lower, and the gap."""
+
+    def moved(shift: Vector) -> Fit:
+        return replace(fit, family=fit.family.with_parameters(fit.family.parameters + shift))
+
+    return [(moved(step), moved(-step), 2 * _STEP) for step in _STEP * np.eye(n_parameters)]
+
+
+@dataclass(frozen=True)
+class RowScores:
+    """Each row's weighted gradient of the log-likelihood, in the coefficients and `n_cuts` cut points."""
+
+    fit: Fit
+    target: Role
+    normaliser: float
+    n_cuts: int
+
+    @classmethod
+    def of(cls, fit: Fit, rows: Rows, target: Role, size: int) -> "RowScores":
+        normaliser = rows.n / rows.sum(lambda block: block[WEIGHT].sum())
+        return cls(fit, target, normaliser, size - fit.coefficients.size)
+
+    def factors(self, design: Design, block: Block) -> tuple[DesignMatrix, Matrix, Matrix]:
+        """The design's matrix, whitened or not, and the gradients in eta and in the cut points."""
+        matrix, y = design.matrix(block), block[self.target]
+        eta = matrix.times(design.inward(self.fit.coefficients)) + design.offset(block)
+        by_cut = np.empty((len(y), self.n_cuts))
+        for j, (above, below, gap) in enumerate(nudged(self.fit, self.n_cuts)):
+            by_cut[:, j] = (below.family.likelihood(y, eta).loss - above.family.likelihood(y, eta).loss) / gap
+        weight = (block[WEIGHT] * self.normaliser)[:, None]
+        return matrix, self.fit.family.likelihood(y, eta).score * weight, by_cut * weight
+
+    def totals(self, block: Block, members: Any) -> Matrix:
+        """members @ scores. Whitening is linear, so it can wait until the rows are summed."""
+        design = self.fit.design.unwhitened
+        matrix, score, by_cut = self.factors(design, block)
+        parts = [design.outward(matrix.group_totals(sparse.csr_array(members * each))) for each in score.T]
+        return np.hstack([*parts, members @ by_cut])
+
+    def __call__(self, block: Block) -> Matrix:
+        return self.totals(block, sparse.eye_array(length(block), format="csr"))
+
+
+def independent_meat(scores: RowScores, rows: Rows) -> Matrix:
+    design = scores.fit.design.for_sums
+
+    def summarise(block: Block) -> tuple[Sequence[Gram], Matrix, Matrix]:
+        matrix, score, by_cut = scores.factors(design, block)
+        grams = joint_gram(matrix, score[:, :, None] * score[:, None, :])
+        return grams, matrix.totals(by_cut * score[:, :1]), by_cut.T @ by_cut
+
+    grams, cross, own = rows.sum(summarise)
+    meat, cross = assemble(design, grams, scores.fit.family.n_predictors), design.outward(cross)
+    return np.block([[meat, cross.T], [cross, own]]) if scores.n_cuts else meat
+
+
+def clustered_meat(scores: RowScores, rows: Rows, ways: Sequence[Role]) -> tuple[Matrix, list[int]]:
+    """The one- or two-way clustered meat, and the number of clusters each way.
+
+    Two ways add, less their intersection (Cameron, Gelbach and Miller 2011), each with its G / (G - 1).
+    """
+    meats = [cluster_meat(rows, scores.totals, lambda block, way=way: block[way]) for way in ways]  # type: ignore[misc]
+    for meat in meats:
+        check_cluster_count(meat.n_clusters)
+    counts = [meat.n_clusters for meat in meats]
+    if len(ways) == 1:
+        return meats[0].corrected, counts
+
+    def cell(block: Block) -> Indices:
+        return np.asarray((block[ways[0]].astype(np.int64) << 32) + block[ways[1]])
+
+    return meats[0].corrected + meats[1].corrected - cluster_meat(rows, scores.totals, cell).corrected, counts

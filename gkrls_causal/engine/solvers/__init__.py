@@ -1,0 +1,1 @@
+"""Penalised least squares and IRLS, with their penalties chosen."""

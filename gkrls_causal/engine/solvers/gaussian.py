@@ -1,0 +1,99 @@
+"""The Gaussian fit: one pass over the rows, then REML on their sums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, add, length
+from gkrls_causal.engine.design import Design, Gram
+from gkrls_causal.engine.families.single import Gaussian
+from gkrls_causal.engine.fit import Fit, identified_columns
+from gkrls_causal.engine.solvers.penalties import Smoothing, solve
+from gkrls_causal.engine.solvers.reml import LeastSquares
+from gkrls_causal.engine.terms.linear import Intercept
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Z'WZ, Y'WZ and the diagonal of Y'WY, which add over any division of the rows.
+
+    Y is the outcomes less `origin`, so that a distant origin costs no digits. It is zero unless the first
+    column of Z is an intercept, which takes it back.
+    """
+
+    gram: Gram
+    products: Matrix
+    squares: Vector
+    origin: Vector
+    weight: float
+    n: int
+
+    def __add__(self, other: "Sums") -> "Sums":
+        shift = other.origin - self.origin
+        return Sums(
+            add(self.gram, other.gram),
+            self.products + other.products + (np.outer(shift, other.gram.first_row) if shift.any() else 0),
+            self.squares + other.squares + shift * (2 * other.products[:, 0] + shift * other.weight),
+            self.origin,
+            self.weight + other.weight,
+            self.n + other.n,
+        )
+
+
+@dataclass(frozen=True)
+class GaussianModel:
+    """Least squares of several targets on one design."""
+
+    design: Design
+    targets: Sequence[Role]
+
+    def sums(self, block: Block) -> Sums:
+        matrix, weight = self.design.for_sums.matrix(block), block[WEIGHT]
+        outcomes = np.column_stack([block[target] for target in self.targets]) - self.design.offset(block)
+        origin = outcomes[weight.argmax()] * isinstance(self.design.terms[0], Intercept)
+        outcomes -= origin
+        weighted = outcomes * weight[:, None]
+        squares = np.einsum("ij,ij->j", weighted, outcomes)
+        return Sums(
+            matrix.gram(weight), matrix.totals(weighted), squares, origin, weight.sum(), length(block)
+        )
+
+    def fits(self, sums: Sums, smoothing: Smoothing) -> list[Fit]:
+        design, normaliser = self.design, sums.n / sums.weight
+        gram = design.for_sums.outward_gram(sums.gram) * normaliser
+        products = design.for_sums.outward(sums.products) * normaliser
+        kept = identified_columns(design, gram, sums.n)
+        reduced = gram if kept.all() else gram[np.ix_(kept, kept)]
+        fits = []
+        for product, total, origin in zip(products, sums.squares * normaliser, sums.origin, strict=True):
+            problem = LeastSquares(reduced, product[kept], total, design.owners()[kept], sums.n)
+            solution = solve(problem, smoothing)
+            coefficients = np.zeros((1, design.size))
+            coefficients[0, kept] = solution.coefficients
+            coefficients[0, 0] += origin
+            # Below this the difference is rounding error, and a zero would make any rounding significant.
+            rss = max(solution.rss, 1e-14 * total)
+            fits.append(
+                Fit(
+                    design=design,
+                    family=Gaussian("identity"),
+                    coefficients=coefficients,
+                    penalties=np.exp(solution.log_penalties),
+                    information=gram,
+                    identified=kept,
+                    n=sums.n,
+                    deviance=rss,
+                    criterion=solution.reml,
+                    pearson=rss,
+                    converged=solution.converged,
+                    total=total,
+                )
+            )
+        return fits
+
+
+def fit_gaussian(design: Design, rows: Rows, target: Role, smoothing: Smoothing) -> Fit:
+    model = GaussianModel(design, [target])
+    return model.fits(rows.sum(model.sums), smoothing)[0]

@@ -1,0 +1,109 @@
+"""A penalised least-squares problem, and the REML and GCV criteria of its solutions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.engine.linalg import invert
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Minimise total - 2 target'b + b' gram b + sum_j lambda_j |b[owners == j]|^2."""
+
+    gram: Matrix
+    target: Vector
+    total: float
+    owners: Indices
+    n: int
+    scale: float | None = None
+    """The variance of the errors, or None if it is unknown."""
+    tilt: Vector | None = None
+    """The gradient in b of log|gram + penalty|, where the gram's weights depend on b."""
+
+    @cached_property
+    def members(self) -> Matrix:
+        """A 0/1 matrix with a row for each penalty and a column for each coefficient."""
+        return np.asarray(self.owners == np.arange(self.owners.max() + 1)[:, None], dtype=float)
+
+    @property
+    def n_free(self) -> int:
+        return int(np.sum(self.owners < 0))
+
+    def misfit(self, squares: Vector | float) -> Vector:
+        """What a penalised sum of squares contributes to -2 log restricted likelihood."""
+        if self.scale is not None:
+            return np.asarray(squares / self.scale)
+        return np.asarray((self.n - self.n_free) * np.log(self.floored(squares)))
+
+    def floored(self, squares: Vector | float) -> Vector:
+        """A sum of squares found by subtraction is rounding error below this."""
+        return np.asarray(np.maximum(squares, 0) + 1e-14 * self.total + 1e-300)
+
+    def cross_validation(self, rss: Vector | float, edf: Vector | float) -> Vector:
+        """n log GCV, or Mallows' Cp when the scale is known."""
+        if self.scale is not None:
+            return np.asarray(rss / self.scale + 2 * edf)
+        return np.asarray(self.n * (np.log(self.floored(rss)) - 2 * np.log(np.maximum(self.n - edf, 1e-8))))
+
+
+class PenalisedSolution:
+    """The minimiser at given log penalties, with both criteria and their derivatives by the log penalties."""
+
+    converged = True
+    log_penalties: Vector
+
+    def __init__(self, problem: LeastSquares, log_penalties: Vector) -> None:
+        self.problem, self.log_penalties = problem, log_penalties
+        self.ridge = np.exp(log_penalties) @ problem.members
+        self.inverse, self.log_determinant = invert(problem.gram, self.ridge)
+        beta = self.inverse @ problem.target
+        # One step of refinement recovers the digits that an explicit inverse loses.
+        beta += self.inverse @ (problem.target - problem.gram @ beta - self.ridge * beta)
+        self.coefficients = beta
+        self.rss = float(problem.total - beta @ (2 * problem.target - problem.gram @ beta))
+        self.penalised_rss = self.rss + float(beta @ (self.ridge * beta))
+        self.edf = len(beta) - float(self.ridge @ self.inverse.diagonal())
+
+    @property
+    def reml(self) -> float:
+        """-2 log restricted likelihood, up to a constant."""
+        problem = self.problem
+        tilt = 0 if problem.tilt is None else problem.tilt @ self.coefficients
+        log_prior = problem.members.sum(axis=1) @ self.log_penalties
+        return float(problem.misfit(self.penalised_rss) + self.log_determinant - log_prior + tilt)
+
+    def reml_derivatives(self) -> tuple[Vector, Matrix]:
+        problem, penalties = self.problem, self.problem.members * self.ridge
+        pulls = penalties * self.coefficients
+        moves = -pulls @ self.inverse
+        slope = pulls @ self.coefficients
+        bend = np.diag(slope) + 2 * moves @ pulls.T
+        if problem.scale is None:
+            squares = problem.floored(self.penalised_rss)
+            scale = float(squares / (problem.n - problem.n_free))
+            bend -= np.outer(slope, slope) / squares
+        else:
+            scale = problem.scale
+        traces = penalties @ self.inverse.diagonal()
+        gradient = slope / scale + traces - problem.members.sum(axis=1)
+        hessian = bend / scale + np.diag(traces) - penalties @ self.inverse**2 @ penalties.T
+        if problem.tilt is not None:
+            cross = (penalties * (self.inverse @ problem.tilt)) @ moves.T
+            gradient += moves @ problem.tilt
+            hessian += np.diag(moves @ problem.tilt) - cross - cross.T
+        return gradient, hessian
+
+    def gcv(self) -> tuple[float, Vector]:
+        """The criterion and its gradient."""
+        problem, penalties = self.problem, self.problem.members * self.ridge
+        rss_slope = 2 * (penalties * self.coefficients) @ self.inverse @ (self.ridge * self.coefficients)
+        edf_slope = penalties @ (self.inverse**2 @ self.ridge - self.inverse.diagonal())
+        if problem.scale is None:
+            spare = max(problem.n - self.edf, 1e-8)
+            gradient = problem.n * (rss_slope / problem.floored(self.rss) + 2 * edf_slope / spare)
+        else:
+            gradient = rss_slope / problem.scale + 2 * edf_slope
+        return float(problem.cross_validation(self.rss, self.edf)), gradient

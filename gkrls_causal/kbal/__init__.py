@@ -1,0 +1,1 @@
+"""Kernel balancing: the problem, its weights, and their standard errors."""

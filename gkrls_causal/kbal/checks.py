@@ -1,0 +1,116 @@
+"""No standard error covers the bias that weights leave, so two checks ask the outcome about it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.rows import Block, MemoryRows, Role, subset
+from gkrls_causal.dml.crossfit import CrossFitter
+from gkrls_causal.exceptions import OverlapWarning, warn
+from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.kbal.problem import BalancingProblem
+from gkrls_causal.kbal.solver.weighting import NEARLY_BEST, Weighting
+from gkrls_causal.models.estimators import gkrls
+from gkrls_causal.results.summary import format_number
+
+_PREDICTED = Role("predicted outcome")
+_MOST_ROWS = 10_000
+# In standard errors. A bias of this size takes a 95% interval to 87%.
+_NOTABLE_BIAS = 0.8
+# In standard errors of the difference between two sets of weights. It is high, since many are compared.
+_BEYOND_CHANCE = 3.0
+
+
+def check_weights(
+    problem: BalancingProblem,
+    weighting: Weighting,
+    observed: Dataset,
+    signs: Mapping[int, int],
+    std_error: float,
+) -> list[str]:
+    """Warn if the weights are not enough for this outcome. Returns the findings, for a footer."""
+    groups, data = weighting.groups, weighting.data
+    further = observed.rows.collect([Y, *observed.levels])
+    block = data.rows.collect() | {key: np.pad(x, (0, data.n - observed.n)) for key, x in further.items()}
+    arms = [arm for arm in signs if arm != groups.target_arm]
+    predicted = _predictions(replace(data, clusters=tuple(observed.levels)), block, weighting, arms)
+    y, (signed_y, residuals), bias = block[Y][groups.order], np.zeros((2, data.n)), 0.0
+    for arm, sign in signs.items():
+        signed_y[groups.arms[arm]] = sign * y[groups.arms[arm]]
+    for arm, values in zip(arms, predicted.T, strict=True):
+        rows = groups.arms[arm]
+        residuals[rows] = signs[arm] * (y[rows] - values[rows])
+        bias += signs[arm] * (weighting.chosen.weights[rows] @ values[rows] - groups.target @ values)
+    std_error += 1e-7 * np.std(y)
+    clusters = [block[role][groups.order] for role in observed.levels]
+    return [
+        _check_bias(problem, bias, std_error),
+        *_check_drift(problem, weighting, signed_y, partial(_noise, residuals, clusters), std_error),
+    ]
+
+
+def _predictions(data: Dataset, block: Block, weighting: Weighting, arms: Sequence[int]) -> Matrix:
+    """Of a learned model of each arm's outcome. One on the balancing basis would miss what that misses."""
+    groups, seed = weighting.groups, weighting.recipe.seed
+    rng = np.random.default_rng(seed)
+    drawn = np.concatenate([rng.permutation(groups.order[groups.arms[arm]])[:_MOST_ROWS] for arm in arms])
+    training = replace(data, rows=MemoryRows(subset(block, np.sort(drawn))), cross_fitted=True)
+    models = CrossFitter(gkrls()).fit(training, [Y], D, [[arm] for arm in arms], seed)
+    found = MemoryRows(block).map(lambda chunk: {_PREDICTED: np.hstack([model(chunk) for model in models])})
+    return np.asarray(found[_PREDICTED][groups.order])
+
+
+def _noise(residuals: Vector, clusters: Sequence[Indices], weights: Vector) -> float:
+    """The standard error of the weighted sum of the residuals."""
+    terms = weights * residuals
+    return float(max(np.linalg.norm(x) for x in (terms, *(np.bincount(codes, terms) for codes in clusters))))
+
+
+def _check_bias(problem: BalancingProblem, bias: float, std_error: float) -> str:
+    note = f"A model of the outcome puts the bias from the remaining imbalance at {format_number(bias)}."
+    if abs(bias) > _NOTABLE_BIAS * std_error:
+        remedy = (
+            "Balance key means with exact=."
+            if problem.is_survey
+            else "Pass learner=gkrls() to correct for it."
+        )
+        warn(
+            f"{note} Beside a standard error of {format_number(std_error)} that is too much for the "
+            f"interval, which does not allow for it. {remedy}",
+            OverlapWarning,
+        )
+    return note
+
+
+def _check_drift(
+    problem: BalancingProblem,
+    weighting: Weighting,
+    signed_y: Vector,
+    noise: Callable[[Vector], float],
+    std_error: float,
+) -> list[str]:
+    """How far the estimate moves over the numbers of dimensions that have nearly the best bias bound."""
+    rivals, chosen = weighting.rivals, weighting.chosen.weights
+    if len(rivals) < 2:
+        return []
+    estimates = np.array([weights @ signed_y for weights in rivals.values()])
+    note = (
+        f"From {min(rivals)} to {max(rivals)} dimensions the bias bound is within {NEARLY_BEST - 1:.0%} of "
+        f"the best, and the estimate runs from {format_number(estimates.min())} to "
+        f"{format_number(estimates.max())}."
+    )
+    gaps = np.abs(estimates - chosen @ signed_y)
+    # Weights that differ much give estimates that differ by chance, which the standard error covers already.
+    chance = np.array([noise(weights - chosen) for weights in rivals.values()])
+    if ((gaps > std_error) & (gaps > _BEYOND_CHANCE * chance)).any():
+        remedy = "" if problem.is_survey else ", or compare with dml_ate"
+        warn(
+            f"{note} That is more than its standard error, so it depends on a choice that the bound hardly "
+            f"settles. Report the range{remedy}.",
+            OverlapWarning,
+        )
+    return [note]

@@ -1,0 +1,119 @@
+"""The sampling error of a weighted mean, when the weights were themselves estimated.
+
+Balance makes the weighted mean of any function m of the balanced columns equal to its target mean, so
+
+    sum w y  =  sum over the target of t m(x)  +  sum w (y - m(x)).
+
+To first order the two sums are the whole error, when m is the regression of y on those columns with weights
+dw / d(score). The search for dimensions stops near the edge of what is feasible, where the heaviest rows have
+leverage near 1 in that regression: their residuals vanish, and m extrapolates wildly. So m is a ridge
+regression, and each residual is from the fit without its row or cluster.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gkrls_causal.arrays import Indices, Vector
+from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.kbal.regression import ridge_fit
+from gkrls_causal.kbal.solver.basis import Basis, times
+from gkrls_causal.kbal.solver.groups import Groups
+from gkrls_causal.kbal.solver.search import Balancer
+from gkrls_causal.kbal.solver.weighting import Weighting, candidates
+
+
+class Influence(NamedTuple):
+    """Arrays over all rows, in the order of the groups."""
+
+    values: Vector
+    """Each row's part in the error of one arm's weighted mean."""
+    noise: Vector
+    """The expected square of each value, if the outcome were pure noise of variance 1."""
+
+
+def fixed_influence(weighting: Weighting, arm: int, y: Vector) -> Influence:
+    """The weights taken as given, which is the paper's standard error."""
+    rows, weights = weighting.groups.arms[arm], np.zeros(len(y))
+    weights[rows] = weighting.chosen.weights[rows]
+    return Influence(weights * (y - weights @ y), weights**2)
+
+
+def estimated_influence(
+    weighting: Weighting, basis: Basis, arm: int, y: Vector, clusters: Indices | None
+) -> Influence:
+    """The influence in the module's docstring."""
+    groups, chosen = weighting.groups, weighting.chosen
+    rows, target = groups.arms[arm], groups.target
+    if arm == groups.target_arm:
+        return Influence(_target_influence(target, y, clusters), target**2)
+
+    columns, y = basis.leading(chosen.dims), y - y[rows].mean()
+    fit = ridge_fit(
+        columns[rows],
+        _prior(basis, chosen.dims),
+        y[rows],
+        chosen.duals[arm].slopes,
+        None if clusters is None else clusters[rows],
+        least_penalty=(weighting.recipe.penalty or 0) / (rows.stop - rows.start),
+    )
+    predicted = times(columns, fit.coefficients)
+    predicted[rows] = y[rows] - fit.residuals
+    values, noise = _target_influence(target, predicted, clusters), np.zeros(len(y))
+    values[rows] += chosen.weights[rows] * fit.residuals
+    noise[rows] = chosen.weights[rows] ** 2 / (1 - fit.leverage)
+    return Influence(values, noise)
+
+
+def _target_influence(target: Vector, values: Vector, clusters: Indices | None) -> Vector:
+    """t times each value's distance from the target mean of the other rows, or of the other clusters."""
+    own = target if clusters is None else np.bincount(clusters, target)[clusters]
+    return np.asarray(target * (values - target @ values) / np.maximum(1 - own, 1e-10))
+
+
+def _prior(basis: Basis, dims: int) -> Vector:
+    """Prior variances: an eigenvector has its eigenvalue, and an exact column the sum of them all."""
+    return np.concatenate(
+        [np.full(basis.n_fixed - 1, basis.eigenvalues.sum() or 1), basis.eigenvalues[:dims]]
+    )
+
+
+def satterthwaite(noise: Vector, clusters: Indices | None) -> float:
+    """The degrees of freedom of a sum of squares whose terms have these expectations."""
+    noise = noise if clusters is None else np.bincount(clusters, noise)
+    return float(noise.sum() ** 2 / (noise @ noise))
+
+
+def bootstrap(
+    weighting: Weighting, signed_y: Vector, clusters: Indices | None, n_draws: int
+) -> tuple[Vector, int]:
+    """sum w * signed_y on resamples, and how many of them did not converge.
+
+    Each draw repeats the search for dimensions and weights. The basis stays, since it only spans functions.
+    """
+    basis, recipe = weighting.basis, weighting.recipe
+
+    def draw(number: int) -> tuple[float, bool]:
+        counts = _resample(weighting.groups, clusters, np.random.default_rng([recipe.seed, number]))
+        balancer = Balancer(basis, weighting.groups.repeated(counts))
+        chosen = min(candidates(balancer, recipe), key=lambda each: balancer.estimated_bound(each.weights))
+        return float(chosen.weights @ signed_y), chosen.converged
+
+    estimates, converged = zip(*parallel_map(draw, range(n_draws), "bootstrap"), strict=True)
+    return np.array(estimates), converged.count(False)
+
+
+def _resample(groups: Groups, clusters: Indices | None, rng: np.random.Generator) -> Vector:
+    """How often each row is drawn: rows within their arms, or whole clusters until every arm has some."""
+    counts = np.zeros(len(groups.order))
+    while not all(counts[rows] @ groups.base[rows] for rows in groups.arms):
+        if clusters is None:
+            for rows in groups.arms:
+                counts[rows] = _multinomial(rows.stop - rows.start, rng)
+        else:
+            counts = _multinomial(clusters.max() + 1, rng)[clusters]
+    return counts
+
+
+def _multinomial(n: int, rng: np.random.Generator) -> Vector:
+    return np.bincount(rng.integers(n, size=n), minlength=n).astype(float)

@@ -1,0 +1,1 @@
+"""Finding balancing weights: the basis, the dual problem and the search over dimensions."""

@@ -1,0 +1,173 @@
+"""From checked covariates to balancing weights, with the measures of what they achieved."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.balance.points import Points, learn_bandwidth
+from gkrls_causal.compute.memory import require_memory
+from gkrls_causal.compute.rows import Block
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.kbal.solver.basis import Basis, factor_basis, gaussian_basis
+from gkrls_causal.kbal.solver.dual import EMPIRICAL_LIKELIHOOD, ENTROPY
+from gkrls_causal.kbal.solver.groups import Groups
+from gkrls_causal.kbal.solver.measures import effective_size, kernel_distances
+from gkrls_causal.kbal.solver.search import Balancer, Candidate
+from gkrls_causal.kernels.products import SKETCH_SIZE
+from gkrls_causal.kernels.scaling import rank
+
+_LINKS = {"entropy": ENTROPY, "empirical_likelihood": EMPIRICAL_LIKELIHOOD}
+OBJECTIVES = (*_LINKS, "bias_bound")
+
+NEARLY_BEST = 1.1
+"""A bias bound within this factor of the least gives no firm reason to prefer that one."""
+
+_MOST_RIVAL_FLOATS = 2**23
+
+
+@dataclass(frozen=True)
+class BalancingOptions:
+    """The options of `kbal_weights`, already checked."""
+
+    kernel: str = "gaussian"
+    bandwidth: float | str = "maxvar"
+    objective: str = "entropy"
+    dims: int | None = None
+    max_dims: int | None = None
+    penalty: float | None = None
+    exact: Sequence[str] = ()
+    sketch_size: int = SKETCH_SIZE
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """A solved balancing problem. Its arrays are in the order of `groups`."""
+
+    data: Dataset
+    groups: Groups
+    recipe: BalancingOptions
+    """With the bandwidth, and any penalty, as the numbers that were used."""
+    chosen: Candidate
+    path: pd.DataFrame
+    """One row for each number of dimensions that was balanced."""
+    rivals: Mapping[int, Vector]
+    """The weights of nearly the best bias bound, by their number of dimensions."""
+    before: tuple[float, float]
+    after: tuple[float, float]
+    """The bias bound and the L1 distance."""
+    upper_bound: float
+    is_exact: bool
+    chance_bound: float
+    """The typical bias bound of unweighted arms of these sizes, had they been assigned at random."""
+    rank: int
+    sketch_error: float
+    kept_basis: Basis | None
+
+    @property
+    def basis(self) -> Basis:
+        """A large basis is built again, so that the result need not hold gigabytes."""
+        return self.kept_basis or build_basis(self.data, self.groups, self.recipe)
+
+    @property
+    def weights(self) -> Vector:
+        """In the order of the data, summing to 1 within each arm."""
+        return self.groups.unsorted(self.chosen.weights)
+
+
+def find_weights(data: Dataset, groups: Groups, recipe: BalancingOptions) -> Weighting:
+    """Balance complete covariates that are in memory."""
+    if recipe.kernel == "gaussian" and isinstance(recipe.bandwidth, str):
+        points = Points.learn(data)
+        is_paper = recipe.bandwidth == "paper"
+        bandwidth = max(rank(points.moments), 1) if is_paper else learn_bandwidth(data, points)
+        recipe = replace(recipe, bandwidth=float(bandwidth))
+    basis = build_basis(data, groups, recipe)
+    spread = basis.spread
+    if recipe.objective == "bias_bound" and recipe.penalty is None:
+        recipe = replace(recipe, penalty=default_penalty(spread))
+
+    balancer = Balancer(basis, groups)
+    path = candidates(balancer, recipe)
+    unweighted = groups.normalised(groups.sampling)
+    bounds, l1 = kernel_distances(basis, groups, [unweighted, *(each.weights for each in path)])
+    best = 1 + int(np.argmin(bounds[1:]))
+    chosen = path[best - 1]
+    reweighted = groups.reweighted.values()
+    near = np.flatnonzero(bounds[1:] <= NEARLY_BEST * bounds[best])
+    near = near[np.linspace(0, len(near) - 1, min(len(near), 2 + _MOST_RIVAL_FLOATS // data.n)).astype(int)]
+    table = {
+        "dims": [each.dims for each in path],
+        "bias_bound": bounds[1:],
+        "l1": l1[1:],
+        "ess": [sum(effective_size(each.weights[rows]) for rows in reweighted) for each in path],
+        "converged": [each.converged for each in path],
+    }
+    return Weighting(
+        data=data,
+        groups=groups,
+        recipe=recipe,
+        chosen=chosen,
+        path=pd.DataFrame(table),
+        rivals={path[j].dims: path[j].weights for j in [*near, best - 1] if path[j].converged},
+        before=(float(bounds[0]), float(l1[0])),
+        after=(float(bounds[best]), float(l1[best])),
+        upper_bound=float(bounds[best] if basis.is_exact else balancer.upper_bound(chosen.weights)),
+        is_exact=basis.is_exact,
+        chance_bound=float(np.sqrt(spread * unweighted @ unweighted)),
+        rank=basis.rank,
+        sketch_error=float(basis.residual.mean()),
+        kept_basis=basis if basis.matrix.nbytes < 2**27 else None,
+    )
+
+
+def default_penalty(spread: float) -> float:
+    """Noise variance over signal scale, if covariates and noise explain equal shares of the outcome.
+
+    For an outcome drawn from a Gaussian process with covariance K, plus noise of variance s2, the weights'
+    mean squared error is a'Ka + s2 a'a. The process varies over the rows by the kernel's `spread`.
+    """
+    return spread or 1.0
+
+
+def candidates(balancer: Balancer, recipe: BalancingOptions) -> list[Candidate]:
+    """The solutions among which the bias bound chooses."""
+    if recipe.penalty is not None:
+        return [balancer.penalised(recipe.penalty)]
+    link, available = _LINKS[recipe.objective], balancer.basis.rank
+    if recipe.dims is not None and recipe.dims > available:
+        remedy = "Lower dims, or raise sketch_size." if recipe.dims > recipe.sketch_size else "Lower dims."
+        raise InputError(
+            f"dims is {recipe.dims:,}, but the basis has only {available:,} dimensions. {remedy}"
+        )
+    if recipe.dims is not None:
+        return [balancer.exactly(recipe.dims, link)]
+    if recipe.kernel == "linear" or available == 0:
+        return [balancer.exactly(available, link)]
+    return balancer.path(link, min(recipe.max_dims or available, available))
+
+
+def build_basis(data: Dataset, groups: Groups, recipe: BalancingOptions) -> Basis:
+    width = len(data.schema.matrix_names())
+    require_memory(
+        3 * data.n * width,
+        f"Balancing {width:,} columns, counting each level of a factor, on {data.n:,} rows",
+        "Merge rare levels, or use a sample of the rows.",
+    )
+    block = data.rows.collect()
+    points = Points.learn(data)(block)[groups.order]
+    fixed = np.ones((data.n, 1))
+    if recipe.exact:
+        fixed = factor_basis(_exact_columns(data, block, recipe.exact)[groups.order], fixed).matrix
+    if recipe.kernel == "linear":
+        return factor_basis(points, fixed)
+    rng = np.random.default_rng(recipe.seed)
+    return gaussian_basis(points / np.sqrt(recipe.bandwidth), fixed, groups.arms, recipe.sketch_size, rng)
+
+
+def _exact_columns(data: Dataset, block: Block, names: Sequence[str]) -> Matrix:
+    return Points.learn(replace(data, schema=data.schema.select(names)))(block)

@@ -1,0 +1,246 @@
+"""What every set of balancing weights reports."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.balance.table import BalanceTable, balance_table
+from gkrls_causal.compute.rows import ROW, MemoryRows, Role
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import check_number
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.kbal.pairing import as_ratios
+from gkrls_causal.kbal.problem import BalancingProblem
+from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
+from gkrls_causal.kbal.solver.weighting import Weighting
+from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.summary import Summary, footer
+from gkrls_causal.results.table import Table
+
+_RATIO = Role("balancing ratio")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BalancingWeights(ABC):
+    """Weights from kernel balancing. `np.asarray` turns them into one number per row.
+
+    When both arms are reweighted, as for the ATE, the bias bound, the L1 distance and the counts are sums
+    over the two arms, each measured against the whole sample.
+    """
+
+    _problem: BalancingProblem
+    _weighting: Weighting
+    _notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    """The warnings that were raised while the weights were found. Their effects carry them too."""
+
+    @classmethod
+    def _solve(cls, problem: BalancingProblem) -> Self:
+        return cls(problem, *problem.solve())
+
+    @property
+    def weights(self) -> Vector:
+        """One weight per row, with mean 1 within each arm, and 0 for a row that was left out.
+
+        They include any sampling weights.
+        """
+        data, arm = self._problem.data, self._problem.data.rows.collect([D])[D]
+        return data.expand(self._weighting.weights * np.bincount(arm)[arm], 0.0)[: self._problem.source.n]
+
+    @property
+    def converged(self) -> bool:
+        """False if the balance asked for was out of reach, and the weights only approach it."""
+        return self._weighting.chosen.converged
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The b of exp(-squared distance / b); None for the linear kernel."""
+        return None if self._is_linear else float(self._weighting.recipe.bandwidth)
+
+    @property
+    def n_dims(self) -> int:
+        """The number of the kernel's eigenvectors that were balanced."""
+        return self._weighting.chosen.dims
+
+    @property
+    def penalty(self) -> float | None:
+        """The variance penalty of `objective="bias_bound"`, and otherwise None."""
+        return self._weighting.recipe.penalty
+
+    @property
+    def bias_bound(self) -> float:
+        """The largest bias that an outcome of norm 1 in the kernel's space could have."""
+        return self._weighting.after[0]
+
+    @property
+    def bias_bound_before(self) -> float:
+        """The bias bound without balancing."""
+        return self._weighting.before[0]
+
+    @property
+    def bound_is_exact(self) -> bool:
+        """False above 20,000 rows, where the bias bounds and L1 distances are estimates from the sketch."""
+        return self._weighting.is_exact
+
+    @property
+    def bias_bound_upper(self) -> float:
+        """A number that the exact bias bound cannot exceed. It is `bias_bound` when that is exact."""
+        return self._weighting.upper_bound
+
+    @property
+    def sketch_error(self) -> float:
+        """The share of the kernel's trace that the low-rank basis misses."""
+        return self._weighting.sketch_error
+
+    @property
+    def l1(self) -> float | None:
+        """The summed absolute gap between the kernel densities, from 0 to 2; None for the linear kernel."""
+        return None if self._is_linear else self._weighting.after[1]
+
+    @property
+    def l1_before(self) -> float | None:
+        """The L1 distance without balancing."""
+        return None if self._is_linear else self._weighting.before[1]
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size of the reweighted rows, (sum w)^2 / sum w^2."""
+        return sum(map(effective_size, self._reweighted))
+
+    @property
+    def n_carrying_90(self) -> int:
+        """The fewest reweighted rows that hold 90% of their arm's weight."""
+        return sum(map(n_carrying, self._reweighted))
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """Columns dims, bias_bound, l1, ess and converged, for each step of the search over dimensions."""
+        return Table(self._weighting.path.drop(columns=["l1"] * self._is_linear))
+
+    def balance(self) -> BalanceTable:
+        """Standardised differences, variance ratios, kernel imbalance and effective sample sizes."""
+        problem, weighting = self._problem, self._weighting
+        ratios = as_ratios(weighting.groups, weighting.chosen.weights)
+        with threads(problem.n_jobs):
+            return balance_table(
+                replace(weighting.data, rows=MemoryRows(weighting.data.rows.collect() | {_RATIO: ratios})),
+                lambda block: block[D],
+                lambda block: block[_RATIO],
+                labels=problem.arms.labels,
+                target=problem.target_arm,
+                notes=self._notes[:1] + (() if self.converged else ("The weights did not converge.",)),
+                bandwidth=self.bandwidth,
+            )
+
+    def bandwidth_sensitivity(
+        self, y: Any = None, *, bandwidths: Any = None, cluster: Any = None
+    ) -> pd.DataFrame:
+        """Balance again at other bandwidths, with every other option as it was.
+
+        Bias bounds at different bandwidths are for different function spaces, so the least is not the best.
+
+        Parameters
+        ----------
+        y : array-like or str, optional
+            An outcome, to add its estimate, standard error and interval to each row.
+        bandwidths : sequence of float, optional
+            By default 1/4, 1/2, 1, 2 and 4 times the bandwidth that was used.
+        cluster : array-like or str, optional
+            Clusters for the standard errors.
+
+        Returns
+        -------
+        DataFrame
+            One row per bandwidth.
+        """
+        if self.bandwidth is None:
+            raise InputError('These weights are from kernel="linear", which has no bandwidth to vary.')
+        asked = (
+            self.bandwidth * 2.0 ** np.arange(-2, 3) if bandwidths is None else np.ravel(bandwidths).tolist()
+        )
+        if len(asked) == 0:
+            raise InputError("bandwidths is empty. Pass at least one positive number.")
+        measures = ("bandwidth", "n_dims", "bias_bound_before", "bias_bound", "l1", "ess", "converged")
+        rows = []
+        for bandwidth in [check_number("bandwidths", each) for each in asked]:
+            recipe = replace(self._problem.recipe, bandwidth=bandwidth)
+            other = self._solve(replace(self._problem, recipe=recipe, quiet=True))
+            rows.append({name: getattr(other, name) for name in measures})
+            if y is not None:
+                tidy = other._estimate(y, cluster).tidy()
+                rows[-1] |= tidy[["estimate", "std_error", "conf_low", "conf_high"]].iloc[0].to_dict()
+        return Table(rows)
+
+    def summary(self) -> Summary:
+        """The imbalance before and after, and what the weights cost in sample size."""
+        weighting = self._weighting
+        unweighted = [weighting.groups.sampling[rows] for rows in weighting.groups.reweighted.values()]
+        lines = {
+            "bias bound": (self.bias_bound_before, self.bias_bound),
+            **({} if self._is_linear else {"L1 distance": (self.l1_before, self.l1)}),
+            "effective sample size": (sum(map(effective_size, unweighted)), self.ess),
+            "rows with 90% of the weight": (f"{sum(map(n_carrying, unweighted))}", f"{self.n_carrying_90}"),
+        }
+        table = pd.DataFrame([(name, *pair) for name, pair in lines.items()], columns=["", "before", "after"])
+        return Summary(self._title, [table], footer([*self._preamble, *self._notes], self.warnings))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Vector:
+        return np.asarray(self.weights, dtype=dtype)
+
+    def __len__(self) -> int:
+        return self._problem.source.n
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _is_linear(self) -> bool:
+        return self._problem.recipe.kernel == "linear"
+
+    @property
+    def _reweighted(self) -> list[Vector]:
+        return [self._weighting.chosen.weights[rows] for rows in self._weighting.groups.reweighted.values()]
+
+    def _observe(
+        self, numbers: dict[Role, Any], labels: dict[Role, Any], data: Any, missing: str | None
+    ) -> tuple[Self, Dataset]:
+        """Read further columns. Dropping rows would undo the balance, so the rest are then balanced again."""
+        problem = self._problem
+        position = problem.data.rows.collect([ROW])[ROW]
+        # A survey's population comes after the sample, and has no such columns.
+        is_asked = position < problem.source.n
+        kept = np.zeros(problem.source.n)
+        kept[position[is_asked]] = 1
+        rule = problem.missing if missing is None else missing
+        observed = problem.source.with_table(data).read(numbers, labels, kept, rule)
+        dropped = is_asked & ~np.isin(position, observed.rows.collect([ROW])[ROW])
+        if dropped.any():
+            return self._solve(problem.without(dropped)), observed
+        if not self.converged and not problem.quiet:
+            warn(
+                "The weights did not converge, so the imbalance they leave biases this estimate.",
+                ConvergenceWarning,
+            )
+        return self, observed
+
+    @property
+    @abstractmethod
+    def _title(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def _preamble(self) -> tuple[str, ...]:
+        """The first sentences of every footer: who was weighted to whom."""
+
+    @abstractmethod
+    def _estimate(self, y: Any, cluster: Any) -> Estimates:
+        """The estimate for `y` at the default options."""

@@ -1,0 +1,1 @@
+"""One protocol for learners, with gkrls and scikit-learn's behind it."""

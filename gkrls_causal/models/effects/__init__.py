@@ -1,0 +1,1 @@
+"""From a fit to predictions, effects and their covariances."""

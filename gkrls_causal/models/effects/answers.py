@@ -1,0 +1,95 @@
+"""Answering queries: averaged over rows in one pass, or row by row."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gkrls_causal.arrays import Array, Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Rows, length
+from gkrls_causal.engine.bandwidths.dependence import AVERAGING
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.inference.covariance import nudged
+from gkrls_causal.engine.inference.effects import Local, Quantity, row_gradients
+from gkrls_causal.engine.terms.base import Direction, Term
+from gkrls_causal.models.effects.queries import Query, Setting
+from gkrls_causal.models.effects.uncertainty import Uncertainty
+
+_Uses: TypeAlias = list[tuple[int, float]]
+"""The position of each query that uses a quantity, and the sign that it has there."""
+
+
+def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tuple[Quantity, _Uses]]:
+    """Each distinct part of the queries, once."""
+    wanted: dict[Setting, dict[Direction | None, _Uses]] = {}
+    for position, query in enumerate(queries):
+        for sign, setting, along in query.parts:
+            wanted.setdefault(setting, {}).setdefault(along, []).append((position, sign))
+    unchanged: dict[Term, Any] = {}
+    for setting, directions in wanted.items():
+        held: Block = {name: np.full(length(block), value, block[name].dtype) for name, value in setting}
+        local = Local(fit, block, held, unchanged)
+        for along, uses in directions.items():
+            yield local.mean() if along is None else local.derivative(along), uses
+
+
+def _signed_parts(fit: Fit, block: Block, query: Query) -> list[tuple[float, Quantity]]:
+    return [(sign, quantity) for quantity, uses in _quantities(fit, block, [query]) for _, sign in uses]
+
+
+def _values(fit: Fit, block: Block, query: Query) -> Matrix:
+    return np.asarray(sum(sign * quantity.values() for sign, quantity in _signed_parts(fit, block, query)))
+
+
+def _cut_slopes(fit: Fit, block: Block, query: Query, size: int) -> list[Matrix]:
+    """The query's derivative in each cut point, which are the last of `size` parameters."""
+    pairs = nudged(fit, size - fit.coefficients.size)
+    return [
+        (_values(above, block, query) - _values(below, block, query)) / gap for above, below, gap in pairs
+    ]
+
+
+def averages(
+    fit: Fit, rows: Rows, queries: Sequence[Query], n_means: int, weighted: bool, size: int
+) -> tuple[Vector, Matrix]:
+    """The average of each query for each mean, and its gradient in the fit's first `size` parameters."""
+
+    def summarise(block: Block) -> tuple[Matrix, Array, Array, float]:
+        weight = block.get(AVERAGING, block[WEIGHT]) if weighted else np.ones(length(block))
+        values = np.zeros((len(queries), n_means))
+        gradients = np.zeros((*values.shape, *fit.raw_coefficients.shape))
+        by_cut = np.zeros((*values.shape, size - fit.coefficients.size))
+        for quantity, uses in _quantities(fit, block, queries):
+            value, gradient = quantity.total(fit, weight)
+            for position, sign in uses:
+                values[position] += sign * value
+                gradients[position] += sign * gradient
+        for position, query in enumerate(queries):
+            for cut, slopes in enumerate(_cut_slopes(fit, block, query, size)):
+                by_cut[position, :, cut] = weight @ slopes
+        return values, gradients, by_cut, weight.sum()
+
+    values, gradients, by_cut, weight = rows.sum(summarise)
+    whitened = fit.design.unwhitened.outward(gradients).reshape(*values.shape, -1)
+    return values.ravel() / weight, np.concatenate([whitened, by_cut], axis=-1).reshape(-1, size) / weight
+
+
+def row_values(fit: Fit, block: Block, queries: Sequence[Query]) -> Matrix:
+    """A column of values for each query, in a family with one mean."""
+    values = np.zeros((length(block), len(queries)))
+    for quantity, uses in _quantities(fit, block, queries):
+        own = quantity.values()[:, 0]
+        for position, sign in uses:
+            values[:, position] += sign * own
+    return values
+
+
+def row_by_row(fit: Fit, block: Block, query: Query, spread: Uncertainty) -> tuple[Matrix, Matrix]:
+    """A query's value and variance for each row and mean."""
+    parts = _signed_parts(fit, block, query)
+    values = np.asarray(sum(sign * quantity.values() for sign, quantity in parts))
+    variances, by_cut = np.zeros_like(values), _cut_slopes(fit, block, query, len(spread.matrix))
+    for k in range(values.shape[1]):
+        cuts = np.reshape([each[:, k] for each in by_cut], (len(by_cut), len(values)))
+        variances[:, k] = spread.variances(*row_gradients(fit, parts, k, cuts))
+    return values, variances

@@ -1,0 +1,154 @@
+"""From `vcov=` and `cluster=` to a covariance of a fit's parameters."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.compute.memory import require_memory
+from gkrls_causal.compute.rows import MemoryRows, Role, Rows
+from gkrls_causal.engine.families.categorical import Ordered
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.inference.covariance import Curvature, RowScores, clustered_meat, independent_meat
+from gkrls_causal.engine.inference.spatial import TAPERS, conley_meat, on_sphere
+from gkrls_causal.engine.terms.linear import RandomEffect
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import CLUSTER
+from gkrls_causal.inputs.options import check_choice, check_flag, check_number
+from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.fitting.training import Training
+
+COVARIANCES = {
+    "bayes": "Bayesian standard errors, which allow for smoothing bias.",
+    "frequentist": "Frequentist standard errors, which ignore smoothing bias.",
+    "hc0": "Heteroskedasticity-robust (HC0) standard errors.",
+    "hc1": "Heteroskedasticity-robust (HC1) standard errors.",
+    "robust_bayes": "Heteroskedasticity-robust (HC1) standard errors.",
+}
+_WAYS = (CLUSTER, Role("second cluster"))
+_AXES = (Role("the first coordinate"), Role("the second coordinate"))
+
+
+@dataclass(frozen=True, eq=False)
+class Conley:
+    """Spatial standard errors (Conley 1999), to pass as `vcov=`.
+
+    Parameters
+    ----------
+    latitude, longitude : str or array-like
+        Each training row's position in degrees, as a column's name or as values.
+    cutoff : float
+        Rows further apart than this many kilometres are taken to be independent.
+    taper : {"bartlett", "uniform"}
+        Whether a pair's weight falls linearly to zero at the cutoff, or stays at 1.
+    planar : bool
+        If true, the coordinates are on a plane, and `cutoff` is in their unit.
+    """
+
+    latitude: Any
+    longitude: Any
+    _: KW_ONLY
+    cutoff: float
+    taper: str = "bartlett"
+    planar: bool = False
+
+    def __post_init__(self) -> None:
+        check_number("cutoff", self.cutoff)
+        check_choice("taper", self.taper, TAPERS)
+        check_flag("planar", self.planar)
+
+
+def uncertainty(
+    fit: Fit, training: Training, vcov: str | Conley | None, cluster: Any, hold_cuts: bool = False
+) -> Uncertainty:
+    """Without `vcov`, the Bayesian covariance, or the clustered one if there are clusters."""
+    if cluster is not None and vcov not in (None, "hc0", "hc1", "robust_bayes"):
+        raise InputError(
+            f"vcov={vcov!r} cannot be combined with cluster=. Leave vcov out, or use 'robust_bayes'."
+        )
+    if isinstance(fit.family, Ordered) and not hold_cuts:
+        curvature = Curvature.with_cut_points(fit, training.data.rows, training.target)
+    else:
+        curvature = Curvature.of(fit)
+    df = fit.residual_df if fit.family.has_scale else np.inf
+    if cluster is None and vcov in (None, "bayes", "frequentist"):
+        matrix = curvature.frequentist() if vcov == "frequentist" else curvature.bayesian()
+        caution = ["They treat the weights as precisions."] * training.unequal_weights
+        result = Uncertainty(matrix, df, (COVARIANCES[str(vcov or "bayes")], *caution))
+    else:
+        result = _sandwich(fit, training, curvature, vcov, cluster, df)
+    trouble = []
+    if fit.separated or not fit.converged:
+        trouble.append("THE FIT DID NOT CONVERGE to a finite optimum.")
+    if fit.interpolates:
+        trouble.append("The fit reproduces the outcome almost exactly, so standard errors mean little.")
+    return replace(result, notes=(*trouble, *result.notes, *training.data.notes))
+
+
+def _sandwich(
+    fit: Fit, training: Training, curvature: Curvature, vcov: Any, cluster: Any, df: float
+) -> Uncertainty:
+    rows = training.data.rows
+    scores = RowScores.of(fit, rows, training.target, len(curvature.bread))
+    if isinstance(vcov, Conley):
+        meat = _spatial(scores, training, vcov)
+    elif cluster is not None:
+        meat = _clustered(scores, training, cluster)
+    else:
+        note = COVARIANCES[check_choice("vcov", vcov, COVARIANCES)]
+        factor = 1 if vcov == "hc0" else fit.n / fit.residual_df
+        meat = Uncertainty(factor * independent_meat(scores, rows), df, (note,))
+    result = replace(meat, matrix=curvature.sandwich(meat.matrix))
+    if vcov == "robust_bayes":
+        notes = (*result.notes, "They include the Bayesian allowance for smoothing bias.")
+        return replace(result, matrix=result.matrix + curvature.smoothing_bias(), notes=notes)
+    terms = fit.design.terms
+    random = np.repeat([isinstance(term, RandomEffect) for term in terms], [term.size for term in terms])
+    columns = np.flatnonzero(np.tile(random, fit.family.n_predictors))
+    return replace(result, allowance=curvature.smoothing_bias(columns)) if len(columns) else result
+
+
+def _clustered(scores: RowScores, training: Training, cluster: Any) -> Uncertainty:
+    ways = _split_ways(cluster, training.data.n_input)
+    if all(isinstance(way, Role) for way in ways):
+        rows, roles = training.data.rows, ways
+    else:
+        roles = list(_WAYS[: len(ways)])
+        rows = training.with_columns(labels=dict(zip(roles, ways, strict=True)))
+    matrix, counts = clustered_meat(scores, rows, roles)
+    note = f"Standard errors are clustered, on {' by '.join(f'{count:,}' for count in counts)} clusters."
+    return Uncertainty(matrix, min(counts) - 1, (note,), indefinite=len(counts) > 1)
+
+
+def _split_ways(cluster: Any, n_input: int) -> list[Any]:
+    if isinstance(cluster, str | Role):
+        return [cluster]
+    if isinstance(cluster, list | tuple) and len(cluster) != n_input and len(cluster) <= 3:
+        ways = list(cluster)
+    elif hasattr(cluster, "columns"):
+        ways = [cluster[name] for name in cluster.columns]
+    else:
+        ways = list(np.asarray(cluster).T) if np.ndim(cluster) == 2 else [cluster]
+    if len(ways) not in (1, 2):
+        raise InputError(f"cluster has {len(ways)} columns; clustering is one-way or two-way.")
+    return ways
+
+
+def _spatial(score: RowScores, training: Training, conley: Conley) -> Uncertainty:
+    fit, size = score.fit, score.fit.coefficients.size
+    require_memory(2 * fit.n * size, f"Conley's covariance of {fit.n:,} rows", "Cluster by region instead.")
+    located: Rows = training.with_columns(
+        numbers=dict(zip(_AXES, (conley.latitude, conley.longitude), strict=True))
+    )
+    rows = MemoryRows(located.collect())
+    first, second = (rows.block[axis] for axis in _AXES)
+    if not conley.planar and np.abs(first).max() > 90:
+        raise InputError(
+            "latitude must lie between -90 and 90 degrees. For other coordinates pass planar=True."
+        )
+    points = np.column_stack([first, second]) if conley.planar else on_sphere(first, second)
+    scores = rows.map(lambda block: {"score": score(block)})["score"]
+    meat = conley_meat(scores, points, conley.cutoff, conley.taper, spherical=not conley.planar)
+    reach = f"{conley.cutoff:g}{'' if conley.planar else ' km'}"
+    note = f"Conley standard errors, with a {conley.taper} taper to {reach}."
+    return Uncertainty(meat, np.inf, (note,), indefinite=True)

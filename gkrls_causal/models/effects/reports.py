@@ -1,0 +1,169 @@
+"""Tables that describe a fit."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Mask, Matrix
+from gkrls_causal.compute.rows import length
+from gkrls_causal.engine.families.categorical import Ordered
+from gkrls_causal.engine.families.single import NegativeBinomial
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.terms.linear import Centred, FixedEffect, Intercept
+from gkrls_causal.engine.terms.trend import Trend
+from gkrls_causal.exceptions import warn
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.schema import Schema
+from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.fitting.kernel_terms import KernelInfo
+from gkrls_causal.models.formula.expressions import FormulaColumns
+from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.grids import CLASS
+from gkrls_causal.results.levels import baseline_note
+from gkrls_causal.results.summary import format_number
+
+_RELEVANCE_ROWS = 4000
+
+
+def _named_columns(fit: Fit) -> list[tuple[str, int]]:
+    pairs = zip(fit.design.terms, fit.design.slices, strict=True)
+    return [(name, at.start + j) for term, at in pairs for j, name in enumerate(term.names)]
+
+
+def dropped_columns(fit: Fit) -> list[str]:
+    return [name for name, column in _named_columns(fit) if not fit.identified[column]]
+
+
+def warn_of_interpolation(fit: Fit, outcome: str) -> None:
+    if fit.total == 0:
+        warn(f"The outcome {outcome!r} is constant, so the fit is too, and its standard errors are zero.")
+    elif fit.interpolates:
+        warn(
+            f"The fit reproduces {outcome!r} almost exactly ({fit.edf.sum():.1f} degrees of freedom on "
+            f"{fit.n:,} rows), so it cannot measure noise, and its standard errors mean little. Look for "
+            "repeated rows or a covariate that gives the outcome away; with few rows, fix penalty=."
+        )
+
+
+def vanished_kernels(fit: Fit) -> list[str]:
+    """The kernels that their penalties have shrunk to nothing, and that have no slopes of their own."""
+    terms = fit.design.terms
+    labels = np.tile(np.repeat([t.label for t in terms], [t.size for t in terms]), fit.family.n_predictors)
+    kernels = [term.label for term in terms if isinstance(term, Kernel)]
+    learned = {term.label for term in terms if isinstance(term, Trend)}
+    return [label for label in kernels if label not in learned and fit.edf[labels == label].sum() < 0.01]
+
+
+def warn_of_idle_columns(fit: Fit, kernels: Collection[KernelInfo], schema: Schema) -> None:
+    constant = [name for kernel in kernels for name in kernel.constant]
+    constant += [name for name, levels in schema.levels.items() if len(levels) == 1]
+    dropped = list(dict.fromkeys([*constant, *dropped_columns(fit)]))
+    if dropped:
+        warn(f"These columns are constant or collinear with others, and get no effect: {listing(dropped)}.")
+    # With more columns than rows, collinearity is no news.
+    tall = [kernel for kernel in kernels if len(kernel.spread.mean) < fit.n - 1]
+    if shared := [name for kernel in tall for name in kernel.collinear if name not in dropped]:
+        warn(
+            f"In the kernel, {listing(shared)} can be computed from other columns. Predictions are "
+            "unharmed, but the marginal effects of those columns are shared out among them arbitrarily."
+        )
+
+
+def coefficients(
+    fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: float, notes: Sequence[str]
+) -> Estimates:
+    """The unpenalised coefficients. With several linear predictors, each class but the first has one."""
+    design = fit.design
+    named = [(name, column) for name, column in _named_columns(fit) if fit.identified[column]]
+    picks = np.zeros((len(named), design.size))
+    picks[np.arange(len(named)), [column for _, column in named]] = 1
+    if isinstance(design.terms[0], Intercept):
+        for term, at in zip(design.terms, design.slices, strict=True):
+            if isinstance(term, Centred):
+                picks[0, at] = -term.centre
+    size = fit.family.n_predictors
+    gradients = np.kron(np.eye(size), picks)
+    coded = [term for term in design.terms if isinstance(term, FixedEffect | FormulaColumns)]
+    notes = [*baseline_note({name: x for term in coded for name, x in term.baselines.items()}), *notes]
+    if size > 1:
+        notes.append(f"Each class is compared with {listing(classes[:1])}.")
+    if dropped := dropped_columns(fit):
+        notes.append(f"Dropped as constant or collinear: {listing(dropped)}.")
+    return spread.estimates(
+        [name for name, _ in named] * size,
+        gradients @ fit.coefficients.ravel(),
+        gradients,
+        level,
+        title="Unpenalised coefficients",
+        grid={CLASS: [each for each in classes[1:] for _ in named]} if size > 1 else {},
+        notes=notes,
+    )
+
+
+def penalised_terms(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
+    """Each penalised term's basis size, effective degrees of freedom and penalty."""
+    design = fit.design
+    labels = np.repeat([term.label for term in design.terms], [term.size for term in design.terms])
+    edf = fit.edf.reshape(fit.family.n_predictors, -1)
+    rows = [
+        (int(np.sum(labels == label)), each[labels == label].sum())
+        for each in edf
+        for label in design.penalty_labels
+    ]
+    table = pd.DataFrame(rows, columns=["size", "edf"]).assign(penalty=fit.penalties)
+    return table.assign(term=list(names))[["term", "size", "edf", "penalty"]]
+
+
+def statistics(fit: Fit, null_deviance: float) -> list[str]:
+    family = fit.family
+    parts = [
+        f"{fit.n:,} rows",
+        f"edf {format_number(float(fit.edf.sum()))}",
+        f"deviance {format_number(fit.deviance)}",
+    ]
+    if null_deviance > 0:
+        parts[-1] += f" ({1 - fit.deviance / null_deviance:.1%} explained)"
+    if family.has_scale:
+        parts.append(f"scale {format_number(fit.scale)}")
+    if isinstance(family, NegativeBinomial):
+        parts.append(f"theta {format_number(family.theta)} (held fixed in standard errors)")
+    if isinstance(family, Ordered):
+        parts.append(f"cut points {', '.join(map(format_number, family.cuts))}")
+    return ["; ".join(parts) + "."]
+
+
+def unidentified(fit: Fit, gradients: Matrix) -> Mask:
+    """Which quantities would change if another of the collinear columns had been dropped."""
+    if fit.identified.all():
+        return np.zeros(len(gradients), bool)
+    gradients = gradients[:, : fit.coefficients.size]
+    free, dropped = fit.identified & (fit.ridge == 0), ~fit.identified
+    stand_ins = np.linalg.solve(fit.information[np.ix_(free, free)], fit.information[np.ix_(free, dropped)])
+    own, through = gradients[:, dropped], gradients[:, free] @ stand_ins
+    # Compared in units of each column's size, against the size of the whole gradient.
+    sizes = np.sqrt(fit.information.diagonal()) + (fit.information.diagonal() == 0)
+    typical = np.abs(gradients / sizes)[:, fit.ridge == 0].max(axis=1, keepdims=True)
+    return np.asarray((np.abs(own - through) / sizes[dropped] > 1e-4 * typical).any(axis=1))
+
+
+def relevance(fit: Fit, data: Dataset, bandwidths: Sequence[pd.Series]) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    block = data.rows.sample(_RELEVANCE_ROWS, rng)
+    eta, shuffle = fit.predictor(block), rng.permutation(length(block))
+    names = list(data.schema.names)
+    changes = [
+        np.mean((fit.predictor(block | {name: block[name][shuffle]}) - eta) ** 2) / 2 for name in names
+    ]
+    smallest = [min((each[name] for each in bandwidths if name in each), default=np.nan) for name in names]
+    table = pd.DataFrame(
+        {
+            "term": names,
+            "relevance": np.array(changes) / (eta.var(axis=0).mean() or np.inf),
+            "bandwidth": smallest,
+        }
+    )
+    return table.sort_values("relevance", ascending=False, kind="stable", ignore_index=True)

@@ -1,0 +1,1 @@
+"""From a layout and rows to a fit."""

@@ -1,0 +1,165 @@
+"""A kernel with one bandwidth per covariate, learned with its covariates' own trends on a sample of rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.memory import require_memory
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, length
+from gkrls_causal.engine.bandwidths.dependence import Dependence
+from gkrls_causal.engine.bandwidths.evidence import Sample
+from gkrls_causal.engine.bandwidths.learning import Learned, Outcome, learn, pivots_for
+from gkrls_causal.engine.bandwidths.prior import Prior
+from gkrls_causal.engine.solvers.passes import Start
+from gkrls_causal.engine.terms.base import Term
+from gkrls_causal.engine.terms.inputs import Inputs
+from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.terms.trend import Trend
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.wild import tame_ranges
+from gkrls_causal.kernels.scaling import Moments, Scaling, moments, standardize
+from gkrls_causal.kernels.sketches import Sketch, at_pivots
+from gkrls_causal.kernels.warping import warp_for
+from gkrls_causal.models.fitting.kernel_terms import (
+    KernelInfo,
+    candidate_landmarks,
+    make_sketch,
+    sketch_size,
+)
+from gkrls_causal.models.formula.specs import KernelOptions
+
+MOST_LANDMARKS = 1600
+
+_MOST_CURVES = 600
+# A bounded fit goes on for this share of a covariate's range beyond either end, and is flat from there.
+_REACH = 0.1
+
+
+class LearnedKernel:
+    """Starts at the prior's centre. `learn` moves it to the posterior mode; `grow` doubles its sketch."""
+
+    def __init__(
+        self, label: str, inputs: Inputs, options: KernelOptions, data: Dataset, block: Block, seed: int
+    ) -> None:
+        self.label, self.options, self.data, self.block, self.seed = label, options, data, block, seed
+        width = len(inputs.owners)
+        require_memory(
+            8 * width * (width + length(block)),
+            f"Learning the bandwidths of {width:,} columns",
+            "Move factors with many levels out of the kernel, as fixed or random effects.",
+        )
+        inputs = _bounded(inputs, data) if data.cross_fitted else inputs
+        # Raw distances are asked for because the coordinates share a unit, so they share a bandwidth too.
+        isotropic = options.standardize == "none"
+        numbers = [each for each in inputs.variables if each.levels is None and not isotropic]
+        warps = {each.name: warp for each in numbers if (warp := warp_for(each(block)))}
+        self.inputs = replace(inputs, warps=warps)
+        self.candidates = self.inputs(block)
+        self.spread = moments(data.rows, self.inputs)
+        self.scaling = _starting_scaling(self.inputs, self.candidates, self.spread, options.standardize)
+
+        moving = self.spread.varies & (np.ptp(self.candidates, axis=0) > 0)
+        varying = [inputs.variables[owner] for owner in np.unique(inputs.owners[moving])]
+        n_knots = int(np.clip(min(length(block) ** 0.3, 2 + _MOST_CURVES / max(len(numbers), 1)), 4, None))
+        self.trends = [
+            Trend(label, replace(self.inputs, variables=[each]), n_knots, block) for each in varying
+        ]
+        groups = [(j, shape) for j, trend in enumerate(self.trends) for shape in trend.shapes]
+        position = {group: at for at, group in enumerate(dict.fromkeys(groups))}
+        self.kinds = np.array([shape for _, shape in position], dtype=int)
+        self.sample = Sample(
+            x=self.scaling(self.candidates),
+            x_owners=0 * inputs.owners if isotropic else inputs.owners,
+            side=np.hstack([np.empty((length(block), 0)), *(trend.raw(block) for trend in self.trends)]),
+            side_owners=np.array([position[group] for group in groups], dtype=int),
+            free=np.ones((length(block), 1)),
+        )
+        self.theta, self.size, self.enough = Prior.of(self.sample.n_lengths, self.kinds).mean, 64, False
+        self.dependence = Dependence.of(block, data.clusters, data.n)
+        self.learned: Learned | None = None
+
+    def learn(self, outcome: Outcome, free: Matrix) -> Start | None:
+        """Returns the linear predictor that learning ended at, if it saw every row."""
+        rng = np.random.default_rng([self.seed, 0])
+        self.learned = learn(replace(self.sample, free=free), self.kinds, outcome, self.dependence, rng)
+        self.theta, self.size, enough, eta, *_ = self.learned
+        rows = self.block[ROW]
+        self.enough = enough and len(rows) == self.data.n
+        return (lambda block: eta[np.searchsorted(rows, block[ROW])]) if len(rows) == self.data.n else None
+
+    def grow(self) -> bool:
+        """Double the sketch, unless it misses nothing or is as large as it may be."""
+        if self.enough or self.size >= MOST_LANDMARKS:
+            return False
+        self.size = min(2 * self.size, MOST_LANDMARKS)
+        return True
+
+    def build(self) -> tuple[list[Term], KernelInfo]:
+        inverse_lengths, amplitude, sides = self.sample.split(self.theta)
+        scaling = self.scaling.with_bandwidth(inverse_lengths**-2)
+        (centres, whitener), landmarks = self._sketch(scaling, amplitude)
+        kernel = Kernel(self.label, self.inputs, scaling, Sketch(centres, amplitude * whitener))
+        ends = np.cumsum([trend.size for trend in self.trends], dtype=int)
+        trends = [
+            trend.rescaled(sides[end - trend.size : end], len(self.trends))
+            for trend, end in zip(self.trends, ends, strict=True)
+        ]
+        if self.learned is not None and self.dependence.matters:
+            self._allow_for_design(kernel, trends, self.learned)
+        first = np.searchsorted(self.inputs.owners, np.arange(len(self.inputs.variables)))
+        in_raw_units = self.options.standardize == "none"
+        bandwidth = (scaling.matrix.diagonal() if in_raw_units else inverse_lengths)[first] ** -2
+        info = KernelInfo(bandwidth, self.inputs.unwarped(landmarks), self.inputs, self.spread)
+        return [kernel, *trends], replace(info, bandwidth=info.bandwidths)
+
+    def _allow_for_design(self, kernel: Kernel, trends: list[Trend], learned: Learned) -> None:
+        """Shrink each column by its design effect. The kernel's columns are first made uncorrelated."""
+        weight = self.block[WEIGHT] / self.block[WEIGHT].mean()
+
+        def centred(columns: Matrix) -> Matrix:
+            return np.asarray(columns - weight @ columns / len(weight))
+
+        columns = centred(kernel.raw(self.block) @ kernel.whitener)
+        rotation = np.linalg.eigh(columns.T @ (columns * weight[:, None]))[1]
+        kernel.design_effects = self.dependence.design_effects(columns @ rotation, weight, learned.noise)
+        kernel.whitener = kernel.whitener @ rotation / np.sqrt(kernel.design_effects)
+        kernel.penalty = learned.penalty
+        for trend in trends:
+            columns = centred(trend.raw(self.block))
+            trend.design_effects = self.dependence.design_effects(columns, weight, learned.noise)
+            trend.scales = trend.scales / np.sqrt(trend.design_effects)
+
+    def _sketch(self, scaling: Scaling, amplitude: float) -> tuple[Sketch, Matrix]:
+        rng, options = np.random.default_rng([self.seed, 1]), self.options
+        if not options.grows:
+            kind = options.sketch or ("pivoted" if options.landmarks is None else "subsample")
+            candidates = candidate_landmarks(self.inputs, options, kind, self.data, rng)
+            return make_sketch(kind, candidates, scaling, sketch_size(options, self.data.n), rng)
+        points = scaling(self.candidates)
+        pivots = pivots_for(points, self.size, self.data.n * amplitude**2, rng)
+        self.enough |= len(pivots) < self.size
+        return at_pivots(points[pivots]), self.candidates[pivots]
+
+
+def _bounded(inputs: Inputs, data: Dataset) -> Inputs:
+    """The inputs held near the range of the training rows. Wild values do not count towards that range."""
+    numbers = [each for each in inputs.variables if each.levels is None]
+    bounds = {
+        each.name: (low - _REACH * (high - low), high + _REACH * (high - low))
+        for each, (_, low, high, _) in zip(numbers, tame_ranges(data.rows, numbers), strict=True)
+    }
+    return replace(inputs, variables=[replace(x, bounds=bounds.get(x.name)) for x in inputs.variables])
+
+
+def _starting_scaling(inputs: Inputs, x: Matrix, spread: Moments, method: str | None) -> Scaling:
+    if method == "mahalanobis":
+        return standardize(spread, method)
+    if method == "none":
+        return standardize(spread, method).with_bandwidth(np.sum(spread.sd**2) or 1.0)
+    # Two groups are as far apart as an evenly split binary's, so that a rare one is not a world of its own.
+    low, high = x.min(axis=0), x.max(axis=0)
+    two_valued = ((x == low) | (x == high)).all(axis=0) & (high > low) & spread.varies
+    scales: Vector = np.divide(2, high - low, out=spread.inverse_sd, where=two_valued)
+    scales[[inputs.variables[owner].levels is not None for owner in inputs.owners]] = np.sqrt(2)
+    return Scaling(spread.mean, np.diag(scales))

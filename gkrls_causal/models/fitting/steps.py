@@ -1,0 +1,227 @@
+"""The steps of one fit: impute, build the terms, learn the bandwidths, fit, and grow the sketch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
+from gkrls_causal.engine.bandwidths.learning import Outcome
+from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.families.single import Binomial, Family
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.inference.hedging import Hedge
+from gkrls_causal.engine.solvers.gaussian import fit_gaussian
+from gkrls_causal.engine.solvers.irls import average_outcome, fit_irls
+from gkrls_causal.engine.solvers.passes import Start
+from gkrls_causal.engine.solvers.penalties import Smoothing
+from gkrls_causal.engine.terms.base import Term
+from gkrls_causal.engine.terms.linear import Intercept
+from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.impute import Imputer
+from gkrls_causal.inputs.options import check_number, listing
+from gkrls_causal.models.fitting.builder import Builder
+from gkrls_causal.models.fitting.kernel_terms import KernelInfo
+from gkrls_causal.models.fitting.outcomes import family_for
+from gkrls_causal.models.formula import specs
+from gkrls_causal.models.formula.layout import Layout, sources
+
+# A sketch keeps doubling while that gains this much log likelihood: in all, per row, and per new landmark.
+_GAIN = 2.0
+_GAIN_PER_ROW = 2e-4
+_GAIN_PER_LANDMARK = 0.05
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """An estimator's checked options."""
+
+    layout: Layout
+    kernel: specs.KernelOptions
+    family: str
+    link: str
+    method: str
+    penalty: Any
+    impute: bool
+    seed: int
+
+    def smoothing(self, design: Design, n_predictors: int) -> Smoothing:
+        labels, penalty = design.penalty_labels, self.penalty
+        learned = {
+            term.label: term.penalty for term in design.terms if term.penalty and self.method == "reml"
+        }
+        fixed = {j: learned[label] for j, label in enumerate(labels * n_predictors) if label in learned}
+        if penalty is None:
+            return Smoothing(self.method, fixed)
+        if hasattr(penalty, "items"):
+            known = penalty_names(labels, n_predictors)
+            if unknown := [label for label in penalty.keys() if label not in known]:  # noqa: SIM118
+                raise InputError(f"penalty names {listing(unknown)}, but the penalties are {listing(known)}.")
+            values = [penalty.get(label) for label in known]
+        else:
+            values = [penalty] * len(labels) if np.ndim(penalty) == 0 else list(penalty)
+            if len(values) != len(labels):
+                raise InputError(
+                    f"penalty has {len(values)} values for the penalised terms {listing(labels)}."
+                )
+            values *= n_predictors
+        given = {j: check_number("penalty", v) for j, v in enumerate(values) if v is not None}
+        return Smoothing(self.method, fixed | given)
+
+
+def penalty_names(labels: Sequence[str], n_predictors: int) -> list[str]:
+    if n_predictors == 1:
+        return list(labels)
+    return [f"{label} [{k + 1}]" for k in range(n_predictors) for label in labels]
+
+
+@dataclass(frozen=True)
+class Model:
+    fit: Fit
+    kernels: Mapping[str, KernelInfo]
+    imputer: Imputer | None = None
+    hedge: Hedge | None = None
+
+    def prepare(self, block: Block) -> Block:
+        return block if self.imputer is None else self.imputer.fill(block)
+
+    def mean(self, block: Block) -> Matrix:
+        return (self.hedge or self.fit).mean(self.prepare(block))
+
+    def warn_if_unconverged(self) -> None:
+        if self.fit.separated and not self.fit.family.has_classes:
+            warn(
+                "The covariates pick out rows whose counts are all zero, so some coefficients are infinite "
+                "and their standard errors mean little. Merge or drop those levels, or use re() for them.",
+                ConvergenceWarning,
+            )
+        elif self.fit.separated:
+            warn(
+                "The covariates separate the classes, so some fitted probabilities are nearly 0 or 1 and "
+                "some standard errors mean little. Look for a covariate that gives the outcome away.",
+                ConvergenceWarning,
+            )
+        elif not self.fit.converged:
+            warn(
+                f"The {self.fit.family.name} fit did not converge, so its estimates "
+                "and standard errors may be wrong. Try fewer terms, or fix the penalties with penalty=.",
+                ConvergenceWarning,
+            )
+
+
+def prepare(recipe: ModelOptions, data: Dataset) -> tuple[Builder, Imputer | None]:
+    """The design's builder, on imputed rows. An indicator of missingness joins its covariate's terms."""
+    layout, imputer = recipe.layout, None
+    if recipe.impute or data.incomplete:
+        imputer = Imputer.learn(data)
+        data, flags = imputer.apply(data), imputer.indicators
+        terms = []
+        for term in layout.terms:
+            own = tuple(flags[name] for name in dict.fromkeys(sources(term)) if name in flags)
+            terms += [replace(term, columns=term.columns + own)] if term.kind == "kernel" else [term]
+            terms += [specs.linear(*own)] if own and term.kind != "kernel" else []
+        layout = replace(layout, terms=terms)
+    return Builder(layout, recipe.kernel, data, recipe.seed), imputer
+
+
+def fit_design(
+    recipe: ModelOptions, design: Design, family: Family, rows: Rows, target: Role, start: Start | None = None
+) -> Fit:
+    smoothing = recipe.smoothing(design, family.n_predictors)
+    if family.name == "gaussian":
+        return fit_gaussian(design, rows, target, smoothing)
+    return fit_irls(design, family, rows, target, smoothing, start)
+
+
+def fit_model(recipe: ModelOptions, data: Dataset, target: Role, n_classes: int = 0) -> Model:
+    return Fitting(recipe, data, target, n_classes).model()
+
+
+class Fitting:
+    """A design being tuned to one target. The rows are fitted only when a step needs that."""
+
+    def __init__(self, recipe: ModelOptions, data: Dataset, target: Role, n_classes: int) -> None:
+        self.recipe, self.target = recipe, target
+        self.family = family_for(recipe.family, recipe.link, data.rows, target, n_classes)
+        self.builder, self.imputer = prepare(recipe, data)
+        self.start: Start | None = None
+        """The latest linear predictor, from which the next fit begins."""
+        self._fit: Fit | None = None
+        self._learn()
+        self._grow()
+
+    def design(self) -> Design:
+        return self.builder.design(self.family.n_predictors) if self._fit is None else self._fit.design
+
+    def fit(self) -> Fit:
+        if self._fit is None:
+            rows = self.builder.data.rows
+            self._fit = fit_design(self.recipe, self.design(), self.family, rows, self.target, self.start)
+            self.start = _warm_start(self._fit)
+        return self._fit
+
+    def model(self, fit: Fit | None = None) -> Model:
+        """With the fit to these rows, or with another `fit` of the same design."""
+        fit, builder = fit or self.fit(), self.builder
+        hedged = builder.data.cross_fitted and builder.learners and fit.family == Binomial("logit")
+        return Model(fit, builder.kernels, self.imputer, Hedge.of(fit, builder.sample) if hedged else None)
+
+    def _learn(self) -> None:
+        builder = self.builder
+        # Beside other terms, a kernel is learned on what they leave unexplained, which takes a pilot fit.
+        # Under least squares, unpenalised columns can be partialled out as it is learned instead.
+        plain = [term for term in builder.terms if _is_plain(term) and self.family.name == "gaussian"]
+        others = [type(term) for term in builder.terms if term not in plain]
+        alone = others == [Intercept] and not builder.offsets and len(builder.learners) == 1
+        for learner in builder.learners:
+            pilot = None if alone else self.fit()
+            rows, label = builder.data.rows, learner.label
+            outcome, free = _partial_outcome(builder.sample, self.target, self.family, rows, pilot, label)
+            beside = [term.raw(builder.sample) for term in plain if alone]
+            start = learner.learn(outcome, np.hstack([free, *beside]))
+            self._fit, self.start = None, start if pilot is None else self.start
+
+    def _grow(self) -> None:
+        learners = [learner for learner in self.builder.learners if learner.options.grows]
+        while learners:
+            smaller = self.fit()
+            if not any([learner.grow() for learner in learners]):  # noqa: C419
+                return
+            self._fit = None
+            added = self.fit().design.size - smaller.design.size
+            gain = (smaller.criterion - self.fit().criterion) / 2 / np.median(self.fit().design_effects)
+            if gain < max(_GAIN, _GAIN_PER_ROW * smaller.n, _GAIN_PER_LANDMARK * added):
+                return
+
+
+def _is_plain(term: Term) -> bool:
+    return not (term.sparse or term.penalised.any() or isinstance(term, Intercept))
+
+
+def _warm_start(fit: Fit) -> Start | None:
+    """A separated fit gives some rows no weight, and from there distinct columns would look collinear."""
+    return None if fit.separated else fit.predictor
+
+
+def _partial_outcome(
+    sample: Block, target: Role, family: Family, rows: Rows, pilot: Fit | None, label: str
+) -> tuple[Outcome, Matrix]:
+    """The outcome with the other penalised or sparse terms as an offset, and the unpenalised columns."""
+    y, n = sample[target], length(sample)
+    weights = sample[WEIGHT] / sample[WEIGHT].mean()
+    if pilot is None:
+        average = average_outcome(family, rows, target)
+        start = family.start(np.full(n, average[0]), average)
+        return Outcome(family, y, weights, offset=start, start=start), np.ones((n, 1))
+    design = pilot.design
+    coefficients, free = pilot.raw_coefficients.copy(), [np.ones((n, 1))]
+    for term, at, columns in zip(design.terms, design.slices, design.unwhitened.columns, strict=True):
+        if term.label == label:
+            coefficients[:, columns] = 0
+        elif _is_plain(term):
+            free.append(term.raw(sample)[:, pilot.identified[at]])
+    outcome = Outcome(pilot.family, y, weights, design.predict(sample, coefficients), pilot.predictor(sample))
+    return outcome, np.hstack(free)

@@ -1,0 +1,1 @@
+"""From a formula or a list of terms to a layout over columns."""

@@ -1,0 +1,342 @@
+"""Classic kernel regularised least squares (Hainmueller and Hazlett 2014)."""
+
+import math
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.memory import require_memory
+from gkrls_causal.compute.rows import WEIGHT, Block, length
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.families.single import Gaussian
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.terms.base import Variable
+from gkrls_causal.engine.terms.inputs import Inputs
+from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.exceptions import InputError, recorded_warnings
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.frames import as_frame, is_dask, require_columns
+from gkrls_causal.inputs.impute import Imputer
+from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_options, check_seed
+from gkrls_causal.inputs.sources import column_names
+from gkrls_causal.inputs.wild import warn_of_wild_values
+from gkrls_causal.kernels.bandwidth import geomean_bandwidth
+from gkrls_causal.kernels.scaling import Scaling, moments
+from gkrls_causal.models.effects import reports
+from gkrls_causal.models.effects.answers import row_values
+from gkrls_causal.models.effects.inference import COVARIANCES, Conley
+from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.fitted import FittedModel
+from gkrls_causal.models.fitting.kernel_terms import (
+    KernelInfo,
+    candidate_landmarks,
+    given_bandwidth,
+    make_sketch,
+)
+from gkrls_causal.models.fitting.reading import read_training, record_features
+from gkrls_causal.models.fitting.training import Training
+from gkrls_causal.models.formula.layout import lay_out
+from gkrls_causal.models.formula.specs import KernelOptions
+from gkrls_causal.models.krls.inputs import kernel_inputs, treatment_scaling
+from gkrls_causal.models.krls.tuning import RidgeProblem, Tuning
+from gkrls_causal.results.levels import check_baselines
+from gkrls_causal.results.summary import Summary, format_number
+
+
+class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
+    """Classic KRLS as a scikit-learn estimator. `krls` makes and fits one in a single call.
+
+    Parameters
+    ----------
+    formula : str, optional
+        Its right side's columns, with factors as treatment contrasts, are the kernel's covariates.
+    bandwidth : {"geomean", "paper"}, float or array-like
+        On standardised covariates: sqrt(p * median squared distance), p, a number, or one per covariate.
+    penalty : float, optional
+        By default it is chosen by `method`.
+    method : {"loo", "gcv", "cv"}
+        Closed-form leave-one-out, generalised, or K-fold cross-validation.
+    eigtrunc : float, optional
+        Drop eigenvalues under this share of the largest.
+    penalty_bounds : (low, high), optional
+        The range searched; by default R's.
+    tolerance : float
+        The change in the criterion at which that search stops.
+    penalty_grid, one_se
+        For "cv": the candidates, and whether to take the largest within one standard error of the best.
+    n_folds, n_repeats, stratify
+        The folds of "cv" and of bandwidth tuning. They are stratified on the outcome by default.
+    tune_bandwidth : bool or array-like
+        Cross-validate over 1/8 to 32 times the bandwidth, or over these bandwidths, by the one-SE rule.
+    ard : {"effect", "squared_effect", "tuned"}, optional
+        Automatic relevance: refit with each covariate's bandwidth times (median importance / its
+        importance)^`ard_power`, within a factor of `ard_cap`. Importance is the size of its average
+        derivative, or its mean squared derivative. "tuned" cross-validates that choice and the power.
+    sketch : {"none", "subsample", "kmeans", "pivoted"}
+        The exact kernel, or a Nystrom approximation on `sketch_size` landmarks, 3 sqrt(n) by default.
+        Giving `sketch_size` or `landmarks` (row positions or points) also asks for one.
+    n_bags : int
+        Average the fits to this many bootstrap samples. Standard errors stay those of the single fit.
+    vcov : str
+        The covariance that methods use unless given another. "frequentist" reproduces R's.
+    missing, random_state, n_jobs
+        As in `gkrls`.
+
+    Attributes
+    ----------
+    bandwidth_, penalty_, r2_, edf_, scale_, landmarks_
+    loo_error_ : float
+        The mean squared leave-one-out error.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        bandwidth: Any = "geomean",
+        penalty: float | None = None,
+        method: str = "loo",
+        eigtrunc: float | None = None,
+        penalty_bounds: Any = None,
+        tolerance: float = 1e-6,
+        penalty_grid: Any = None,
+        one_se: bool = False,
+        n_folds: int = 5,
+        n_repeats: int = 1,
+        stratify: bool = True,
+        tune_bandwidth: Any = False,
+        ard: str | None = None,
+        ard_power: float = 1.0,
+        ard_cap: float = 100.0,
+        sketch: str = "none",
+        sketch_size: int | None = None,
+        landmarks: Any = None,
+        n_bags: int = 0,
+        vcov: str = "bayes",
+        missing: str = "raise",
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.formula = formula
+        self.bandwidth = bandwidth
+        self.penalty = penalty
+        self.method = method
+        self.eigtrunc = eigtrunc
+        self.penalty_bounds = penalty_bounds
+        self.tolerance = tolerance
+        self.penalty_grid = penalty_grid
+        self.one_se = one_se
+        self.n_folds = n_folds
+        self.n_repeats = n_repeats
+        self.stratify = stratify
+        self.tune_bandwidth = tune_bandwidth
+        self.ard = ard
+        self.ard_power = ard_power
+        self.ard_cap = ard_cap
+        self.sketch = sketch
+        self.sketch_size = sketch_size
+        self.landmarks = landmarks
+        self.n_bags = n_bags
+        self.vcov = vcov
+        self.missing = missing
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model, with the arguments of `GKRLSRegressor.fit`."""
+        if is_dask(X):
+            raise InputError("X is a Dask frame, and krls needs all rows in memory. Use gkrls.")
+        with recorded_warnings() as raised:
+            training = read_training(X, y, sample_weight, self, classes=False)
+            warn_of_wild_values(training.data, [training.target])
+            self._fit_training(training)
+        self.warnings_ = tuple(raised)
+        record_features(self, X, training)
+        return self
+
+    def _fit_training(self, training: Training) -> None:
+        tuning = self._checked_tuning()
+        rng = np.random.default_rng(tuning.seed)
+        imputer = Imputer.learn(training.data) if self.missing == "impute" else None
+        imputed = training.imputed(imputer)
+        data, block = imputed.data, imputed.data.rows.collect()
+        y, weights = block[training.target], block[WEIGHT]
+        if np.ptp(y) == 0:
+            raise InputError(f"y is constant (n_samples = {data.n}), so there is nothing to fit.")
+        flags = list(imputer.indicators.values()) if imputer else []
+        layout = lay_out(self.formula, None, training.order)
+        self._baselines = check_baselines(layout.baselines, data.schema)
+        inputs = kernel_inputs(layout, data, flags)
+        spread = moments(data.rows, inputs)
+        scaling = treatment_scaling(inputs, spread)
+        landmarks, centre = self._landmarks(inputs, scaling, data, rng), np.average(y, weights=weights)
+        anchors = None if landmarks is None else scaling(landmarks)
+        problem = RidgeProblem(
+            scaling(inputs(block)), y - centre, weights, inputs.owners, anchors, self.eigtrunc
+        )
+
+        with threads(self._jobs):
+            bandwidth = tuning.choose_bandwidth(problem, self._anchor(problem.points, inputs, rng))
+            spectrum = problem.spectrum(bandwidth)
+            penalty = tuning.choose_penalty(problem, bandwidth, spectrum)
+            beta = (
+                spectrum.bagged(penalty, self.n_bags, rng) if self.n_bags else spectrum.coefficients(penalty)
+            )
+            residuals = spectrum.residuals(beta)
+            self.loo_error_ = float(spectrum.leave_one_out(np.array([penalty]))[0])
+
+        kernel = Kernel(
+            "kernel", inputs, scaling.with_bandwidth(problem.lengths(bandwidth) ** 2), spectrum.sketch
+        )
+        rss = float(residuals @ residuals)
+        self._fit = Fit(
+            design=Design([kernel], [Variable("mean", frozenset(), compute=partial(_constant, centre))]),
+            family=Gaussian("identity"),
+            coefficients=beta[None],
+            penalties=np.array([penalty]),
+            information=np.diag(spectrum.values),
+            identified=np.ones(len(beta), bool),
+            n=data.n,
+            deviance=rss,
+            pearson=rss,
+            total=float(spectrum.response @ spectrum.response),
+        )
+        info = KernelInfo(bandwidth, inputs(block) if landmarks is None else landmarks, inputs, spread)
+        self._training, self._unimputed, self._bandwidths = imputed, training, [info.bandwidths]
+        self.bandwidth_ = info.bandwidths if np.ndim(bandwidth) else float(bandwidth)
+        self.penalty_, self.landmarks_, self.converged_ = penalty, info.landmarks, True
+        self.edf_, self.scale_ = spectrum.edf(penalty), rss / max(data.n - spectrum.edf(penalty), 1e-8)
+        bias = np.sqrt(weights) @ residuals / data.n
+        self.r2_ = float(1 - (rss - data.n * bias**2) / self._fit.total)
+        self._at_bound = self.penalty is None and penalty < 1.02 * tuning.bounds(spectrum)[0]
+        reports.warn_of_idle_columns(self._fit, [info], training.schema)
+        reports.warn_of_interpolation(self._fit, training.title)
+
+    def _checked_tuning(self) -> Tuning:
+        if isinstance(self.bandwidth, str):
+            check_choice("bandwidth", self.bandwidth, ("geomean", "paper"))
+        if self.eigtrunc is not None and self.eigtrunc != 1:
+            check_number("eigtrunc", self.eigtrunc, 0, 1)
+        check_choice("sketch", self.sketch, ("none", "subsample", "kmeans", "pivoted"))
+        check_choice("vcov", self.vcov, COVARIANCES)
+        check_integer("n_bags", self.n_bags, least=0)
+        options = {field.name: getattr(self, field.name) for field in fields(Tuning) if field.name != "seed"}
+        return Tuning(**options, seed=check_seed(self.random_state))
+
+    def _landmarks(
+        self, inputs: Inputs, scaling: Scaling, data: Dataset, rng: np.random.Generator
+    ) -> Matrix | None:
+        kind = "subsample" if self.sketch == "none" else self.sketch
+        options = KernelOptions(
+            self.bandwidth, sketch=kind, sketch_size=self.sketch_size, landmarks=self.landmarks
+        )
+        if not self._sketched:
+            require_memory(
+                5 * data.n**2, f"Exact KRLS on {data.n:,} rows", "Pass sketch='subsample', or use gkrls."
+            )
+            return None
+        size = min(self.sketch_size or math.ceil(3 * math.sqrt(data.n)), data.n)
+        options = options if self.landmarks is not None else replace(options, sketch_size=size)
+        candidates = candidate_landmarks(inputs, options, kind, data, rng)
+        return make_sketch(kind, candidates, scaling.with_bandwidth(candidates.shape[1]), size, rng)[1]
+
+    @property
+    def _sketched(self) -> bool:
+        return self.sketch != "none" or self.sketch_size is not None or self.landmarks is not None
+
+    def _anchor(self, points: Matrix, inputs: Inputs, rng: np.random.Generator) -> float | Vector:
+        if not isinstance(self.bandwidth, str):
+            return given_bandwidth(self.bandwidth, [variable.name for variable in inputs.variables])
+        p = max(int(points.any(axis=0).sum()), 1)
+        return float(p) if self.bandwidth == "paper" else geomean_bandwidth(points, p, rng)
+
+    def _uncertainty(self, vcov: str | Conley | None, cluster: Any, of_rows: bool = False) -> Uncertainty:
+        if vcov is None and self.vcov != "bayes" and (cluster is None or self.vcov == "robust_bayes"):
+            vcov = self.vcov
+        spread = super()._uncertainty(vcov, cluster)
+        if vcov != "frequentist":
+            return spread
+        # The 2014 paper divides the sum of squares by n, not by the residual degrees of freedom.
+        return replace(spread, matrix=spread.matrix * (self._fit.residual_df / self._fit.n))
+
+    def predict(self, X: Any = None) -> Any:
+        """The mean of the outcome in each row of `X`, or of the training data."""
+        return self._numeric_means(X)
+
+    def tidy(
+        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The table of average marginal effects."""
+        return self.marginal_effects(vcov=vcov, cluster=cluster, level=level).tidy()
+
+    def summary(
+        self,
+        *,
+        vcov: str | Conley | None = None,
+        cluster: Any = None,
+        level: float = 0.95,
+        digits: int | None = None,
+    ) -> Summary:
+        """The average marginal effects, the quartiles of the individual ones, and fit statistics."""
+        _, tables, notes = self.marginal_effects(vcov=vcov, cluster=cluster, level=level).summary().parts
+        fit, queries = self._fit, self._effect_queries(None, "derivative")
+        effects = self._training.data.rows.sum(lambda block: [row_values(fit, block, queries)])
+        quartiles = pd.DataFrame(
+            np.quantile(np.vstack(effects), [0.25, 0.5, 0.75], axis=0).T, columns=["25%", "50%", "75%"]
+        )
+        quartiles.insert(0, "individual effects", [query.term for query in queries])
+        bandwidth = ", ".join(map(format_number, np.ravel(self.bandwidth_)))
+        penalty = format_number(self.penalty_)
+        statistics = f"{fit.n:,} rows; bandwidth {bandwidth}; penalty {penalty}; R2 {self.r2_:.4f}."
+        statistics += " The penalty is the least that was searched; see penalty_bounds." * self._at_bound
+        title = f"KRLS model of {self._training.title}: average marginal effects"
+        return Summary(title, [*tables, quartiles], [statistics, *notes], digits)
+
+
+def _constant(value: float, block: Block) -> Vector:
+    return np.full(length(block), value)
+
+
+def krls(X: Any, y: Any = None, *, data: Any = None, sample_weight: Any = None, **options: Any) -> KRLS:
+    """Fit classic KRLS.
+
+    Parameters
+    ----------
+    X : frame, array, column names or formula
+        The covariates, or with `data` their names, None for all the other columns, or a formula such as
+        "y ~ age + I(age**2) + region".
+    y : array-like or str, optional
+        The outcome, unless the formula names it.
+    data : frame, optional
+    sample_weight : array-like or str, optional
+    **options
+        Those of `KRLS`: `bandwidth="geomean"`, `penalty=None`, `method="loo"`, `eigtrunc=None` and more.
+
+    Returns
+    -------
+    KRLS
+        Fitted.
+    """
+    check_options("krls", options, KRLS().get_params(deep=False))
+    if isinstance(X, str) and "~" in X and (data is None or X not in column_names(data)):
+        if data is None:
+            raise InputError("X is a formula, so pass the frame that it refers to as data=.")
+        return KRLS(X, **options).fit(data, y, sample_weight)
+    if data is not None:
+        X = data if X is None else _named_columns(as_frame(data, "data"), X, y, sample_weight)
+    return KRLS(**options).fit(X, y, sample_weight)
+
+
+def _named_columns(frame: pd.DataFrame, X: Any, *others: Any) -> pd.DataFrame:
+    names = [X] if isinstance(X, str) else X
+    if np.ndim(names) != 1 or not all(isinstance(name, str) for name in names):
+        raise InputError("With data=, X must be a formula, column names, or None for all the other columns.")
+    names = [*names, *(each for each in others if isinstance(each, str))]
+    require_columns(names, frame.columns, "data")
+    return frame[names]

@@ -1,0 +1,93 @@
+"""Whatever was warned of stays with the result, and with everything that is made from it."""
+
+import pickle
+import warnings
+
+import joblib
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+from gkrls_causal import compare, dml_ate, dml_plr, dose_response, gkrls, kbal_survey, kbal_weights, rlearner
+from tests.studies import COVARIATES, linear, paper, parametric
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+WILD = "wild value 9999"
+
+
+@pytest.fixture
+def dirty(frame):
+    return frame.assign(c=frame.c.mask(frame.index == 4, 9999))
+
+
+def flat(text):
+    return " ".join(str(text).split())
+
+
+CALLS = {
+    "plr": lambda f, **more: dml_plr("y", "d", COVARIATES, data=f, **more),
+    "ate": lambda f, **more: dml_ate("y", "d", COVARIATES, data=f, **more),
+    "rlearner": lambda f, **more: rlearner("y", "d", COVARIATES, data=f, **more),
+    "dose": lambda f, **more: dose_response("y", "dose", COVARIATES, data=f, **more),
+    "kbal": lambda f, **_: kbal_weights(COVARIATES, "d", data=f).effect("y"),
+    "pairing": lambda f, **more: kbal_weights(COVARIATES, "d", data=f).effect("y", **more),
+    "survey": lambda f, **_: kbal_survey(f[:200], f[COVARIATES][200:]).mean("y"),
+    "model": lambda f, **_: gkrls().fit(f[COVARIATES], f.y).marginal_effects(),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_result_keeps_the_warnings_that_were_raised_and_a_clean_one_has_none(name, frame, dirty):
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        result = CALLS[name](dirty, learner=paper())
+    assert result.warnings == tuple(dict.fromkeys(str(each.message) for each in raised))
+    table = compare({"dirty": result, "clean": CALLS[name](frame, learner=paper())})
+    for text in (
+        result,
+        result._repr_html_(),
+        table,
+        table.to_markdown(),
+        table.to_latex(),
+        table._repr_html_(),
+    ):
+        assert WILD in flat(text)
+    assert "Warning: dirty: " in flat(table)
+    assert "Warning: clean" not in flat(table)
+
+
+def test_warnings_that_are_filtered_out_are_kept_and_passed_on(dirty):
+    result = rlearner("y", "d", COVARIATES, data=dirty.assign(y=dirty.y > 0), learner=paper())
+    derived = [
+        result.ate(),
+        result.arm_means(),
+        result.risk_ratio(),
+        result.group_effects(dirty.region),
+        result.group_effects(dirty.region).contrast(0, 1),
+        result.best_linear_projection("a"),
+        result.sensitivity(),
+        result.calibration_test(),
+        result.sorted_effects(),
+        result.targeting_curve(),
+        result.targeting_curve().area,
+        result.marginal_effects("a"),
+        pickle.loads(pickle.dumps(result)),
+    ]
+    assert [WILD in flat(each) and WILD in each.warnings[0] for each in derived] == [True] * len(derived)
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(("backend", "n_jobs"), [("threading", 1), ("threading", 2), ("loky", 2)])
+def test_another_librarys_warning_is_kept_from_any_thread_or_process(frame, backend, n_jobs):
+    show = warnings.showwarning
+    with joblib.parallel_config(backend=backend, n_jobs=n_jobs), pytest.warns(UserWarning, match="converge"):
+        result = CALLS["ate"](
+            frame, n_jobs=n_jobs, **linear(treatment_learner=LogisticRegression(max_iter=1))
+        )
+    assert result.warnings[0].startswith("ConvergenceWarning: lbfgs failed to converge")
+    assert warnings.showwarning is show
+
+
+def test_one_calls_warnings_do_not_reach_the_next(frame, dirty):
+    assert CALLS["ate"](dirty, **parametric()).warnings
+    assert CALLS["ate"](frame, **parametric()).warnings == ()
