@@ -73,8 +73,8 @@ def main(methods, runs, n_jobs):
     table = table.sort_values(["Design", "Method"], key=lambda column: column.map(order))
     parts = [
         f"2,000 rows, 10 covariates, five folds, seeds from {SEED}. Intervals are 95%, and are judged "
-        "against the population's effect, which for PLR is weighted by e (1 - e). Over 200 runs a coverage "
-        "near 95% has a simulation error of 1.5 points. The peers are untuned (benchmarks/peers.py), and "
+        "against the population's effect, which for PLR is weighted by e (1 - e). Over 100 runs a coverage "
+        "near 95% has a simulation error of 2.2 points. The peers are untuned (benchmarks/peers.py), and "
         "their few runs show only gross failures."
     ]
     for kind in ("plr", "ate"):

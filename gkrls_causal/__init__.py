@@ -25,7 +25,7 @@ from gkrls_causal.models.krls.model import KRLS, krls
 from gkrls_causal.results.comparison import compare
 from gkrls_causal.results.estimates import Estimates
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "KRLS",

@@ -11,8 +11,8 @@ from gkrls_causal.balance.table import BalanceTable, balance_table, correlation_
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.dml.analysis import export
-from gkrls_causal.dml.analysis.diagnostics import warn_if_determined
 from gkrls_causal.dml.checks.counts import profile
+from gkrls_causal.dml.checks.determined import warn_if_determined
 from gkrls_causal.dml.crossfit import Predictor, with_covariates
 from gkrls_causal.dml.folds import Split
 from gkrls_causal.dml.result import DMLResult, pooled_fields

@@ -90,7 +90,18 @@ def _run_repeat(study: Study, estimate: Callable[[Study, Split], Repeat], number
             "Held-out rows get no effect of their own level, so confounding at that level is not removed. If "
             "the treatment varies within clusters, pass split_clusters=True."
         )
+    if number == 0 and (numbered := _clusters_as_numbers(study)):
+        warn(
+            f"The clusters' labels, {listing(numbered)}, are among the covariates as numbers, which removes "
+            "a smooth trend in them but no effect of each cluster. For fixed effects, make the column "
+            "categorical and pass split_clusters=True."
+        )
     return estimate(study, split)
+
+
+def _clusters_as_numbers(study: Study) -> list[str]:
+    schema, titles = study.data.schema, {study.data.titles.get(role) for role in study.clusters.roles}
+    return [name for name in schema.names if name in titles and name not in schema.levels]
 
 
 def pool(

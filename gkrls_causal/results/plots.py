@@ -1,15 +1,14 @@
 """Estimates as curves with bands, or as points with intervals."""
 
 import re
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.results import canvas
-from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.grids import holds_classes, numeric_variables
 from gkrls_causal.results.levels import BASELINE
 from gkrls_causal.results.summary import format_point
@@ -20,20 +19,38 @@ if TYPE_CHECKING:
 _MOST_ROWS = 200
 
 
-def plot_estimates(result: Estimates, ax: "Axes | None" = None) -> "Axes":
+class Plotted(Protocol):
+    """What a figure needs from a set of estimates."""
+
+    @property
+    def title(self) -> str: ...
+    @property
+    def terms(self) -> Sequence[str]: ...
+    @property
+    def notes(self) -> Sequence[str]: ...
+    @property
+    def grid(self) -> Mapping[str, Any]: ...
+    @property
+    def level(self) -> float: ...
+    @property
+    def _null(self) -> float: ...
+    def tidy(self) -> pd.DataFrame: ...
+
+
+def plot_estimates(result: Plotted, ax: "Axes | None" = None) -> "Axes":
     """Curves over the numeric grid variable with the most values, if there is one, and otherwise points."""
     note = baselines([result])
     return draw(result.tidy(), result.grid, quantity(result), result.level, result._null, ax, note=note)
 
 
-def baselines(results: Sequence[Estimates]) -> str:
+def baselines(results: Sequence[Plotted]) -> str:
     """The notes that name baselines, without which a level's effect cannot be read."""
     return " ".join(
         dict.fromkeys(note for each in results for note in each.notes if note.startswith(BASELINE))
     )
 
 
-def quantity(result: Estimates) -> str:
+def quantity(result: Plotted) -> str:
     """What the estimates are, for an axis. Over a grid, a term that all share is named nowhere else."""
     term, *others = set(result.terms)
     is_named = others or not result.grid or re.search(rf"(?<!\w){re.escape(term)}s?(?!\w)", result.title)

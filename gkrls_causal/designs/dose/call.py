@@ -20,8 +20,8 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.dose.density import CENTRE, conditional_density
 from gkrls_causal.designs.dose.spline import DoseSpline
-from gkrls_causal.dml.analysis.diagnostics import warn_if_determined
 from gkrls_causal.dml.checks.counts import profile
+from gkrls_causal.dml.checks.determined import warn_if_determined
 from gkrls_causal.dml.crossfit import Predictor, with_covariates
 from gkrls_causal.dml.folds import Split
 from gkrls_causal.dml.result import CrossFitResult, pooled_fields

@@ -12,11 +12,9 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.dml.scores import Repeat, Scores
 from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import InputError, OverlapWarning, warn
+from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.results.table import Table
-
-_NEARLY_DETERMINED = 0.05
 
 
 def residuals(scores: Scores, block: Block) -> dict[str, Vector]:
@@ -109,16 +107,3 @@ def _histogram(scores: Any, n_arms: int, bins: int, term: int, block: Block) -> 
     position = np.clip(scores.raw_propensity(block, term) * bins, 0, bins - 1).astype(int)
     cell = block[D].astype(int) * bins + position
     return np.bincount(cell, minlength=n_arms * bins), np.bincount(cell, block[WEIGHT], n_arms * bins)
-
-
-def warn_if_determined(title: str, unexplained: float) -> list[str]:
-    """Warn if only this share of a treatment's variance is left. Returns the words for a footer."""
-    if unexplained >= _NEARLY_DETERMINED:
-        return []
-    found = f"The covariates nearly determine {title}: they explain {1 - unexplained:.1%} of its variance."
-    warn(
-        f"{found} The estimate rests on the little that is left, and small errors in the nuisances can move "
-        "it far. Check X for instruments, and for variables measured after treatment.",
-        OverlapWarning,
-    )
-    return [found]

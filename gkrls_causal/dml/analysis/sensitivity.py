@@ -166,6 +166,14 @@ class Sensitivity:
         ]
         return Summary("Sensitivity to a confounder that was left out", [table], footer(notes, self.warnings))
 
+    def to_latex(self, *, digits: int | None = None) -> str:
+        """The summary as a `tabular` with its footer. It needs the booktabs package."""
+        return self.summary().to_latex(digits=digits)
+
+    def to_markdown(self, *, digits: int | None = None) -> str:
+        """The summary as a pipe table with its footer."""
+        return self.summary().to_markdown(digits=digits)
+
     def __repr__(self) -> str:
         return str(self.summary())
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import Block, Role, length
-from gkrls_causal.dml.analysis.diagnostics import warn_if_determined
 from gkrls_causal.dml.arms.doubly_robust import PROPENSITY, DoublyRobust
 from gkrls_causal.dml.arms.trimming import in_words
+from gkrls_causal.dml.checks.determined import warn_if_determined
 from gkrls_causal.dml.folds import Split
 from gkrls_causal.dml.scores import Repeat, fitter
 from gkrls_causal.dml.study import Study
