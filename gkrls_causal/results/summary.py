@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
@@ -173,3 +174,24 @@ def _html(rows: list[list[str]]) -> str:
         "margin-bottom:0.7em;border-collapse:collapse;white-space:nowrap;font-variant-numeric:tabular-nums"
     )
     return f'<table style="{style}"><thead>{head}</thead><tbody>{body}</tbody></table>'
+
+
+class Summarised(ABC):
+    """A result that prints and exports as its summary does."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def to_latex(self, *, digits: int | None = None) -> str:
+        """The summary as a `tabular` with its footer. It needs the booktabs package."""
+        return self.summary().to_latex(digits=digits)
+
+    def to_markdown(self, *, digits: int | None = None) -> str:
+        """The summary as a pipe table with its footer."""
+        return self.summary().to_markdown(digits=digits)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

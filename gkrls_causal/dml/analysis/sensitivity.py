@@ -23,7 +23,7 @@ from gkrls_causal.exceptions import InputError, OverlapWarning, warn
 from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.options import check_number
 from gkrls_causal.results.estimates import critical_value
-from gkrls_causal.results.summary import Summary, footer
+from gkrls_causal.results.summary import Summarised, Summary, footer
 from gkrls_causal.results.table import Column, Table
 
 _ALMOST_ALL = 1 - 1e-12
@@ -67,7 +67,7 @@ def elements(study: Study, repeats: Sequence[Repeat], term: int) -> list[Element
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Sensitivity:
+class Sensitivity(Summarised):
     """How far a confounder that was left out could move an estimate.
 
     Attributes
@@ -165,20 +165,6 @@ class Sensitivity:
             f"rho = {self.rho:g}. Each confidence limit is one-sided, at {100 * self.level:g}%.",
         ]
         return Summary("Sensitivity to a confounder that was left out", [table], footer(notes, self.warnings))
-
-    def to_latex(self, *, digits: int | None = None) -> str:
-        """The summary as a `tabular` with its footer. It needs the booktabs package."""
-        return self.summary().to_latex(digits=digits)
-
-    def to_markdown(self, *, digits: int | None = None) -> str:
-        """The summary as a pipe table with its footer."""
-        return self.summary().to_markdown(digits=digits)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def analyse(

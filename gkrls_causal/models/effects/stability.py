@@ -14,11 +14,11 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_integer, check_seed
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.grids import free_name
-from gkrls_causal.results.summary import Summary
+from gkrls_causal.results.summary import Summarised, Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SketchStability:
+class SketchStability(Summarised):
     """Estimates over several sketches.
 
     Attributes
@@ -38,12 +38,6 @@ class SketchStability:
         note = f"The sketch adds at most {np.hypot(1, worst) - 1:.1%} to a standard error."
         advice = [] if worst < 0.3 else ["A larger sketch_multiplier would steady the estimates."]
         return Summary(f"Stability over {len(self.draws)} sketches", [self.table], [note, *advice])
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def sketch_stability(model: Any, estimate: Callable[[Any], Estimates], n_sketches: int) -> SketchStability:
