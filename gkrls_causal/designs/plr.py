@@ -1,11 +1,13 @@
 """Partially linear regression: y = d' theta + g(X) + noise."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, balance_table, correlation_table
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
@@ -13,21 +15,22 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.dml.analysis import export
 from gkrls_causal.dml.checks.counts import profile
 from gkrls_causal.dml.checks.determined import warn_if_determined
-from gkrls_causal.dml.crossfit import Predictor, with_covariates
+from gkrls_causal.dml.driver import Design, Report, run
 from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.result import DMLResult, pooled_fields
-from gkrls_causal.dml.scores import Prediction, Repeat, Representer, Scores, fitter, run_repeats
-from gkrls_causal.dml.solver.score import LinearScore
-from gkrls_causal.dml.solver.solve import solve
-from gkrls_causal.dml.study import Study, read_study
+from gkrls_causal.dml.nuisances import CrossFitter, Nuisance, with_covariates
+from gkrls_causal.dml.options import Call, Options, Vcov
+from gkrls_causal.dml.result import DMLResult, term_position
+from gkrls_causal.dml.scores import AverageScores, Prediction, Repeat, Representer
+from gkrls_causal.dml.solver.score import LinearScore, Root
+from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.options import check_jobs
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.learners import choice as learners
+from gkrls_causal.learners.base import Learner, Predictor
+from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.models.formula import specs
-from gkrls_causal.results.warned import keeps_warnings
 
 _FITTED = Role("fitted")
 """The outcome's prediction, and then each treatment's."""
@@ -35,7 +38,7 @@ _NOTHING_LEFT = 1e-12
 
 
 @dataclass(frozen=True)
-class PartiallingOut(Scores):
+class PartiallingOut(AverageScores):
     """Robinson's score v (u - v' theta), for the outcome's residual u and the treatments' residuals v."""
 
     treatments: tuple[Role, ...]
@@ -85,7 +88,7 @@ class PartiallingOut(Scores):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PLRResult(DMLResult):
+class PLRResult(DMLResult[PartiallingOut]):
     """The result of `dml_plr`."""
 
     def balance(self, *, term: str | int | None = None) -> BalanceTable:
@@ -94,8 +97,8 @@ class PLRResult(DMLResult):
         For a binary treatment a treated row weighs 1 - e and a control e. For a continuous one, the table
         gives each covariate's correlation with the treatment, and with its residual.
         """
-        split, scores, *_ = self._repeats[0]
-        position = self._term(term)
+        split, scores, _ = self._repeats[0]
+        position = term_position(self, term)
         with threads(self._study.n_jobs):
             if self._study.arms is not None:
                 return residual_balance(self._study, split, partial(scores.raw_propensity, term=0))
@@ -109,7 +112,7 @@ class PLRResult(DMLResult):
         return export.partially_linear(self._study, self._repeats)
 
 
-def residual_balance(study: Study, split: Split, propensity: Any) -> BalanceTable:
+def residual_balance(study: Study, split: Split, propensity: Callable[[Block], Vector]) -> BalanceTable:
     assert study.arms is not None
     return balance_table(
         split.data,
@@ -121,25 +124,114 @@ def residual_balance(study: Study, split: Split, propensity: Any) -> BalanceTabl
     )
 
 
-@keeps_warnings
+@dataclass(frozen=True)
+class _PartiallyLinear(Design[PartiallingOut]):
+    """It is its own one nuisance, since the outcome and the treatments may share a fit."""
+
+    for_y: Learner
+    for_d: Sequence[Learner]
+    names: tuple[str, ...]
+    variances: Vector
+
+    @classmethod
+    def plan(cls, for_y: Learner, given: Learner | None, study: Study) -> "_PartiallyLinear":
+        profiles = [profile(study.data, role) for role in study.treatments]
+        for_y, all_binary = for_y.for_target(study.outcome.is_binary), all(x.is_binary for x in profiles)
+        for_d = [
+            given.for_target(all_binary)
+            if given
+            else for_y.for_mean(x.is_binary if for_y.is_default else all_binary)
+            for x in profiles
+        ]
+        names = tuple(study.data.titles[role] for role in study.treatments)
+        if len(set(names)) < len(names):
+            raise InputError(f"d names a treatment twice: {max(names, key=names.count)!r}.")
+        return cls(for_y, for_d, names, np.array([each.variance for each in profiles]))
+
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        return [self]
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        uses = ["treatment"] if len(self.names) == 1 else [f"treatment {name}" for name in self.names]
+        return {"outcome": self.for_y, **dict(zip(uses, self.for_d, strict=True))}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        targets, fitter = [Y, *study.treatments], CrossFitter(self.for_y, study.share_tuning)
+        if all(each is self.for_y for each in self.for_d):
+            return fitter.out_of_fold(split, targets, _FITTED)
+        fitted = [Role(f"fitted {role.name}") for role in targets]
+        for learner, role, into in zip(self.for_d, targets[1:], fitted[1:], strict=True):
+            split = replace(fitter, learner=learner).out_of_fold(split, [role], into)
+        if self.for_y.is_default and not study.outcome.is_binary:
+            split = _through_treatments(study, split, fitted)
+        else:
+            split = fitter.out_of_fold(split, [Y], fitted[0])
+        return replace(
+            split, data=split.data.assign(lambda block: {_FITTED: np.hstack([block[x] for x in fitted])})
+        )
+
+    def scores(self, study: Study, split: Split) -> PartiallingOut:
+        scores, rows = PartiallingOut(study.treatments, self.names), split.data.rows
+        products = -rows.sum(lambda block: scores.score(block).sums(block[WEIGHT])[0]) / rows.n
+        for name, left in zip(self.names, np.diag(products) / self.variances, strict=True):
+            if left < _NOTHING_LEFT:
+                raise InputError(
+                    f"The covariates determine {name} exactly, so no variation is left to estimate its "
+                    "effect from. Take the treatment, and any copy or function of it, out of X."
+                )
+        return replace(scores, products=products, theta=Root.find(rows, scores.score).theta)
+
+    def report(self, study: Study, repeats: Sequence[Repeat[PartiallingOut]]) -> Report:
+        left = np.median([np.diag(np.asarray(x.scores.products)) for x in repeats], axis=0) / self.variances
+        return Report(
+            title=f"DML partially linear regression of {study.outcome_name}",
+            terms=self.names,
+            estimand="Estimand: the partially linear coefficient; if effects vary, their mean weighted by "
+            "the treatment's variance given the covariates.",
+            notes=[note for each in zip(self.names, left, strict=True) for note in warn_if_determined(*each)],
+        )
+
+
+def _through_treatments(study: Study, split: Split, fitted: list[Role]) -> Split:
+    """Fit y = d' theta + g(X) on the training rows, and predict E[y | X] with d at its own prediction.
+
+    Fitted to X alone, the outcome would have d's effect as further noise, and every error in d's prediction
+    would pull the estimate towards zero. This way those errors cancel, as they do in linear regression.
+    """
+    data, names = with_covariates(split.data, study.treatments)
+    crossfitter = CrossFitter(
+        KernelLearner(gkrls(terms=[specs.linear(*names), specs.kernel()])), study.share_tuning
+    )
+    models = crossfitter.by_fold(replace(split, data=data), [Y])
+    sources = dict(zip(names, fitted[1:], strict=True))
+    at_means = {fold: [partial(_with_columns, model, sources)] for fold, [model] in models.items()}
+    return crossfitter.predict(split, at_means, fitted[0], 1)
+
+
+def _with_columns(model: Predictor, sources: dict[str, Role], block: Block) -> Matrix:
+    return model(block | {name: block[role][:, 0] for name, role in sources.items()})
+
+
 def dml_plr(
-    y: Any,
-    d: Any,
-    X: Any = None,
+    y: Column,
+    d: Columns,
+    X: Columns | None = None,
     *,
-    learner: Any = None,
-    treatment_learner: Any = None,
+    learner: Estimator | None = None,
+    treatment_learner: Estimator | None = None,
     n_folds: int = 5,
     n_repeats: int = 1,
-    folds: Any = None,
-    cluster: Any = None,
+    folds: Columns | None = None,
+    cluster: Columns | None = None,
     split_clusters: bool = False,
-    vcov: str = "auto",
-    strata: Any = None,
-    sample_weight: Any = None,
-    treated: Any = None,
-    data: Any = None,
-    missing: str = "raise",
+    vcov: Vcov = "auto",
+    strata: Column | None = None,
+    sample_weight: Column | None = None,
+    treated: Label | None = None,
+    data: Columns | None = None,
+    missing: Missing = "raise",
     share_tuning: bool = False,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -196,95 +288,11 @@ def dml_plr(
     -------
     PLRResult
     """
-    learners.check_learner(learner, "learner")
-    learners.check_learner(treatment_learner, "treatment_learner")
-    with threads(check_jobs(n_jobs)):
-        study = read_study(
-            y, d, X, kind="any", learners=[learner, treatment_learner], data=data, cluster=cluster,
-            strata=strata, folds=folds, sample_weight=sample_weight, treated=treated, missing=missing,
-            n_folds=n_folds, n_repeats=n_repeats, split_clusters=split_clusters, share_tuning=share_tuning,
-            random_state=random_state, vcov=vcov, n_jobs=n_jobs,
-        )  # fmt: skip
-        return _estimate(learner, treatment_learner, study)
-
-
-def _estimate(learner: Any, treatment_learner: Any, study: Study) -> PLRResult:
-    profiles = [profile(study.data, role) for role in study.treatments]
-    for_y = learners.outcome_learner(learner, study.outcome.is_binary)
-    if learner is None and treatment_learner is None:
-        for_d = [learners.default_learner(each.is_binary) for each in profiles]
-    else:
-        all_binary = all(each.is_binary for each in profiles)
-        for_d = [learners.mean_learner(treatment_learner, for_y, all_binary)] * len(profiles)
-    names = tuple(study.data.titles[role] for role in study.treatments)
-    if len(set(names)) < len(names):
-        raise InputError(f"d names a treatment twice: {max(names, key=names.count)!r}.")
-    variances = np.array([each.variance for each in profiles])
-    is_linear = study.is_default and not study.outcome.is_binary
-    uses = zip(["treatment"] if len(names) == 1 else [f"treatment {x}" for x in names], for_d, strict=True)
-    with threads(study.n_jobs):
-        repeats = run_repeats(study, partial(_repeat, None if is_linear else for_y, for_d, names, variances))
-    notes = [
-        "Estimand: the partially linear coefficient; if effects vary, their mean weighted by the treatment's "
-        "variance given the covariates.",
-        learners.describe(outcome=for_y, **dict(uses)),
-    ]
-    unexplained = np.median([np.diag(each.scores.products) for each in repeats], axis=0) / variances
-    for name, share in zip(names, unexplained, strict=True):
-        notes += warn_if_determined(name, share)
-    return PLRResult(
-        **pooled_fields(study, repeats, names, notes),
-        title=f"DML partially linear regression of {study.data.titles[Y]}",
-        _estimator=partial(_estimate, learner, treatment_learner),
-    )
-
-
-def _cross_fit(for_y: Any, for_d: list[Any], study: Study, split: Split) -> Split:
-    """Add `_FITTED`. With no `for_y`, the outcome is fitted by the partially linear model itself."""
-    targets = [Y, *study.treatments]
-    if all(each is for_y for each in for_d):
-        return fitter(study, for_y).out_of_fold(split, targets, _FITTED)
-    fitted = [Role(f"fitted {role.name}") for role in targets]
-    for learner, role, into in zip(for_d, targets[1:], fitted[1:], strict=True):
-        split = fitter(study, learner).out_of_fold(split, [role], into)
-    if for_y is None:
-        split = _through_treatments(study, split, fitted)
-    else:
-        split = fitter(study, for_y).out_of_fold(split, [Y], fitted[0])
-    return replace(
-        split, data=split.data.assign(lambda block: {_FITTED: np.hstack([block[x] for x in fitted])})
-    )
-
-
-def _through_treatments(study: Study, split: Split, fitted: list[Role]) -> Split:
-    """Fit y = d' theta + g(X) on the training rows, and predict E[y | X] with d at its own prediction.
-
-    Fitted to X alone, the outcome would have d's effect as further noise, and every error in d's prediction
-    would pull the estimate towards zero. This way those errors cancel, as they do in linear regression.
-    """
-    data, names = with_covariates(split.data, study.treatments)
-    crossfitter = fitter(study, gkrls(terms=[specs.linear(*names), specs.kernel()]))
-    models = crossfitter.by_fold(replace(split, data=data), [Y])
-    sources = dict(zip(names, fitted[1:], strict=True))
-    at_means = {fold: [partial(_with_columns, model, sources)] for fold, [model] in models.items()}
-    return crossfitter.predict(split, at_means, fitted[0], 1)
-
-
-def _with_columns(model: Predictor, sources: dict[str, Role], block: Block) -> Matrix:
-    return model(block | {name: block[role][:, 0] for name, role in sources.items()})
-
-
-def _repeat(
-    for_y: Any, for_d: list[Any], names: tuple[str, ...], variances: Vector, study: Study, split: Split
-) -> Repeat:
-    scores, split = PartiallingOut(study.treatments, names), _cross_fit(for_y, for_d, study, split)
-    rows = split.data.rows
-    products = -rows.sum(lambda block: scores.score(block).sums(block[WEIGHT])[0]) / rows.n
-    for name, left in zip(names, np.diag(products) / variances, strict=True):
-        if left < _NOTHING_LEFT:
-            raise InputError(
-                f"The covariates determine {name} exactly, so no variation is left to estimate its effect "
-                "from. Take the treatment, and any copy or function of it, out of X."
-            )
-    solution = solve(rows, scores.score, study.clusters)
-    return Repeat(split, replace(scores, products=products, theta=solution.values), solution)
+    for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
+    options = Options(
+        n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
+        vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+    )  # fmt: skip
+    call = Call(X, (Y, y), (D, d), "any", [for_y, for_d], treated=treated)
+    return run(call, options, partial(_PartiallyLinear.plan, for_y, for_d), PLRResult._of)

@@ -1,17 +1,21 @@
 """The results that every causal estimator shares."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr
 
-from gkrls_causal.arrays import Vector
+from gkrls_causal.annotations import PerRow
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.dml.solver.score import Solution
 from gkrls_causal.inputs.options import check_integer, check_level, check_seed
 from gkrls_causal.results.estimates import Estimates, critical_value
+
+Result = TypeVar("Result", bound=Estimates)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -20,7 +24,7 @@ class Effects(Estimates):
 
     def simultaneous_conf_int(
         self, level: float | None = None, *, n_draws: int = 20_000, random_state: int | None = 0
-    ) -> tuple[Any, Any]:
+    ) -> tuple[Vector | float, Vector | float]:
         """Intervals `(low, high)` that cover every term at once, by the multiplier bootstrap.
 
         The bootstrap gives each cluster's score, or each row's, one Gaussian multiplier. The sum is then
@@ -70,11 +74,11 @@ class CausalResult(Effects, ABC):
 
     @property
     @abstractmethod
-    def nuisance(self) -> Any:
+    def nuisance(self) -> PerRow:
         """The out-of-fold predictions, as a frame with one row for each row of the input."""
 
     @abstractmethod
-    def balance(self) -> Any:
+    def balance(self) -> BalanceTable:
         """Covariate balance before and after the weights that the estimator implies."""
 
 
@@ -95,25 +99,23 @@ class RatioEstimates(Estimates):
         }
 
 
-def effects(
-    solution: Solution, terms: Sequence[str], title: str, notes: Sequence[str], **grid: Any
-) -> Effects:
-    return Effects(**estimate_fields(solution, notes), terms=tuple(terms), title=title, grid=grid)
-
-
-def estimate_fields(solution: Solution, notes: Sequence[str]) -> dict[str, Any]:
-    """The fields of `Estimates` that a solution fills."""
+def from_solution(
+    make: Callable[..., Result], solution: Solution, terms: Sequence[str], title: str, notes: Sequence[str]
+) -> Result:
+    """Estimates of the class `make`, with the solution's account of its variance after the `notes`."""
     df = np.array(np.broadcast_to(solution.df, len(solution.values)), dtype=float)
-    return {
-        "values": solution.values,
-        "covariance": solution.covariance,
-        "df": float(df.min()),
-        "_term_df": df if df.min() < df.max() else None,
-        "notes": (*notes, *solution.notes),
-    }
+    return make(
+        terms=tuple(terms),
+        values=solution.values,
+        covariance=solution.covariance,
+        df=float(df.min()),
+        _term_df=df if df.min() < df.max() else None,
+        title=title,
+        notes=(*notes, *solution.notes),
+    )
 
 
-def wald_p_value(values: Vector, covariance: Any, df: float) -> float:
+def wald_p_value(values: Vector, covariance: Matrix, df: float) -> float:
     """The test that all `values` are zero; NaN if there are too few clusters to make it."""
     size, errors = len(values), np.sqrt(np.diag(covariance))
     if size >= df + 1 or not errors.all():

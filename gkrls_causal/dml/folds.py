@@ -7,10 +7,11 @@ needs only counts, and gives the same folds however the rows are partitioned.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gkrls_causal.annotations import Columns
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Role, length
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, group_totals
@@ -36,6 +37,8 @@ class Split:
     side: int = 1
     held_out: tuple[int, ...] = ()
     """The folds that have rows."""
+    notes: tuple[str, ...] = ()
+    """What the nuisances have to say in the footer."""
 
     def training(self, fold: int) -> list[int]:
         """The folds whose rows may inform predictions for `fold`."""
@@ -54,9 +57,9 @@ def make_folds(
     n: int,
     *,
     n_folds: int = 5,
-    strata: Any = None,
-    cluster: Any = None,
-    sample_weight: Any = None,
+    strata: ArrayLike | None = None,
+    cluster: Columns | None = None,
+    sample_weight: ArrayLike | None = None,
     random_state: int | None = 0,
 ) -> Indices:
     """Assign rows to folds at random.

@@ -1,39 +1,58 @@
 """The result of double machine learning, with its diagnostics. Each is worked out only when asked for."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.arrays import Indices, Matrix
+from gkrls_causal.annotations import Column, Columns, Label, PerRow, Positions
+from gkrls_causal.arrays import Indices
+from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.dml.analysis import diagnostics, hazards, heterogeneity, sensitivity
+from gkrls_causal.dml.analysis import diagnostics, heterogeneity, sensitivity
 from gkrls_causal.dml.analysis.sensitivity import Sensitivity
-from gkrls_causal.dml.effects import CausalResult, Effects, estimate_fields
+from gkrls_causal.dml.driver import CrossFit, cross_fit_study
+from gkrls_causal.dml.effects import CausalResult, Effects, from_solution
 from gkrls_causal.dml.folds import FOLD
-from gkrls_causal.dml.scores import Repeat
-from gkrls_causal.dml.solver.score import Solution, median_rule
+from gkrls_causal.dml.scores import AverageScores, Repeat, Scores
+from gkrls_causal.dml.solver.score import median_rule
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import require_memory_rows
-from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_integer, listing
 from gkrls_causal.results.table import as_table
 from gkrls_causal.results.warned import keeps_warnings
 
+S = TypeVar("S", bound=Scores)
+A = TypeVar("A", bound=AverageScores)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CrossFitResult(CausalResult):
+class CrossFitResult(CausalResult, Generic[S]):
     """Estimates from out-of-fold predictions, pooled over the repeats."""
 
-    _study: Study
-    _repeats: tuple[Repeat, ...]
-    _design_notes: tuple[str, ...]
-    """The footer without what concerns this result's own variance."""
-    _most_df: float
+    _fit: CrossFit[S]
+
+    @classmethod
+    def _of(cls, fit: CrossFit[S]) -> Self:
+        report, solution = fit.report, fit.capped(median_rule([each.solution for each in fit.repeats]))
+        make = partial(cls, n_obs=fit.study.data.n - report.n_dropped, grid=report.grid, _fit=fit)
+        return from_solution(make, solution, report.terms, report.title, [report.estimand, *fit.notes])
+
+    @property
+    def _study(self) -> Study:
+        return self._fit.study
+
+    @property
+    def _repeats(self) -> Sequence[Repeat[S]]:
+        return self._fit.repeats
+
+    def balance(self) -> BalanceTable:
+        """Covariate balance before and after the weights that the estimator implies, if it implies any."""
+        raise InputError("This estimator implies no weights, so it has no balance table. See fit_scores().")
 
     @property
     def folds(self) -> Indices:
@@ -44,19 +63,19 @@ class CrossFitResult(CausalResult):
         return data.expand(labels if labels.shape[1] > 1 else labels[:, 0], fill=-1).astype(np.int64)
 
     @property
-    def nuisance(self) -> Any:
+    def nuisance(self) -> PerRow:
         """The first repeat's out-of-fold predictions: a frame, or a lazy Dask frame for Dask input."""
         first = self._repeats[0]
         return as_table(first.split.data.table(first.scores.nuisance))
 
-    def predictions(self, repeat: int = 0) -> Any:
+    def predictions(self, repeat: int = 0) -> PerRow:
         """`nuisance` for any repeat, counted from 0, with each row's fold."""
-        split, scores, *_ = self._repeat(repeat)
+        split, scores, _ = self._repeat(repeat)
         return as_table(split.data.table(lambda block: {"fold": block[FOLD], **scores.nuisance(block)}))
 
-    def residuals(self, repeat: int = 0) -> Any:
+    def residuals(self, repeat: int = 0) -> PerRow:
         """Each nuisance's target less its out-of-fold prediction; NaN in rows of another arm."""
-        split, scores, *_ = self._repeat(repeat)
+        split, scores, _ = self._repeat(repeat)
         return as_table(split.data.table(partial(diagnostics.residuals, scores)))
 
     def fit_scores(self) -> pd.DataFrame:
@@ -74,23 +93,18 @@ class CrossFitResult(CausalResult):
         """For each term, the SD of the estimate over the repeats, beside the median standard error."""
         return diagnostics.stability(self._repeats, self.terms)
 
-    def _capped(self, solution: Solution) -> Solution:
-        return replace(solution, df=np.minimum(solution.df, self._most_df))
-
-    def _repeat(self, repeat: int) -> Repeat:
+    def _repeat(self, repeat: int) -> Repeat[S]:
         if check_integer("repeat", repeat, least=0) >= len(self._repeats):
             raise InputError(f"repeat={repeat}, but the {len(self._repeats)} repeats are counted from 0.")
         return self._repeats[repeat]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DMLResult(CrossFitResult):
+class DMLResult(CrossFitResult[A]):
     """An average effect, with its heterogeneity and its sensitivity to confounding.
 
     Where there are several terms, the methods that concern one take its name or position as `term`.
     """
-
-    _estimator: Callable[[Study], "DMLResult"]
 
     def overlap(self, *, bins: int = 20, term: str | int | None = None) -> pd.DataFrame:
         """A histogram of the first repeat's propensities before trimming.
@@ -98,11 +112,11 @@ class DMLResult(CrossFitResult):
         The columns are low, high, arm, n_obs and share. Shares are weighted, and add up to 1 in each arm.
         """
         return diagnostics.overlap(
-            self._study, self._repeats[0], check_integer("bins", bins), self._term(term)
+            self._study, self._repeats[0], check_integer("bins", bins), term_position(self, term)
         )
 
     @keeps_warnings
-    def group_effects(self, groups: Any, *, term: str | int | None = None) -> Effects:
+    def group_effects(self, groups: Column, *, term: str | int | None = None) -> Effects:
         """The effect within each group, with a test that all are equal in the footer.
 
         Parameters
@@ -113,14 +127,18 @@ class DMLResult(CrossFitResult):
         term : str or int, optional
             The contrast, if there are several arms.
         """
-        position = self._term(term)
+        position = term_position(self, term)
         with threads(self._study.n_jobs):
             found = heterogeneity.group_effects(self._study, self._repeats, groups, position)
         return self._relabelled(found, position)
 
     @keeps_warnings
     def best_linear_projection(
-        self, modifiers: Any = None, *, baseline: Any = None, term: str | int | None = None
+        self,
+        modifiers: Columns | None = None,
+        *,
+        baseline: Mapping[str, Label] | None = None,
+        term: str | int | None = None,
     ) -> Effects:
         """The linear function of the modifiers that best approximates the conditional effect.
 
@@ -134,7 +152,7 @@ class DMLResult(CrossFitResult):
         term : str or int, optional
             The contrast, if there are several arms.
         """
-        position = self._term(term)
+        position = term_position(self, term)
         with threads(self._study.n_jobs):
             found = heterogeneity.projection(self._study, self._repeats, modifiers, position, baseline)
         return self._relabelled(found, position)
@@ -168,63 +186,44 @@ class DMLResult(CrossFitResult):
         term : str or int, optional
             The term, if there are several.
         """
-        position = self._term(term)
+        position = term_position(self, term)
         with threads(self._study.n_jobs):
             elements = sensitivity.elements(self._study, self._repeats, position)
         return sensitivity.analyse(
             elements, self.terms[position], self._dfs[position], cf_y, cf_d, rho, null, level
         )
 
-    def benchmark(self, covariates: Any, *, term: str | int | None = None) -> pd.Series:
+    def benchmark(self, covariates: Positions, *, term: str | int | None = None) -> pd.Series:
         """How strong a confounder the named covariates are, found by refitting without them.
 
         Returns a series of cf_y, cf_d and rho, on the scale of `sensitivity`, and change: how far the
         estimate moves when they are left out.
         """
-        position = self._term(term)
-        if getattr(self._repeats[0].scores, "balanced", False):
+        position = term_position(self, term)
+        if self._repeats[0].scores.is_balanced:
             raise InputError(
                 "benchmark() compares two sets of weights, and kernel balancing weights change even when an "
                 'irrelevant covariate is left out. Use balancing="propensity".'
             )
-        short = self._estimator(sensitivity.without(self._study, covariates))
+        short = cross_fit_study(self._fit.design, sensitivity.without(self._study, covariates))
         with threads(self._study.n_jobs):
-            return sensitivity.benchmark(self._study, self._repeats, short._repeats, position)
+            return sensitivity.benchmark(self._study, self._repeats, short.repeats, position)
 
     def _relabelled(self, found: Effects, term: int) -> Effects:
         """Under this result's estimand."""
-        title = f"Effect of {self.terms[term]} on {self._study.data.titles[Y]}, {found.title}"
-        return replace(found, title=title, notes=(self.notes[0], *found.notes))
-
-    def _term(self, term: str | int | None) -> int:
-        if term is None and len(self.terms) == 1:
-            return 0
-        if term in self.terms:
-            return self.terms.index(str(term))
-        if isinstance(term, int | np.integer) and 0 <= term < len(self.terms):
-            return int(term)
-        raise InputError(f"term must be one of {listing(self.terms)}, or its position; got {term!r}.")
+        title = f"Effect of {self.terms[term]} on {self._study.outcome_name}, {found.title}"
+        return replace(found, title=title, notes=(self._fit.report.estimand, *found.notes))
 
 
-def pooled_fields(
-    study: Study,
-    repeats: tuple[Repeat, ...],
-    terms: tuple[str, ...],
-    notes: list[str],
-    most_df: float = np.inf,
-    reported: Matrix | None = None,
-) -> dict[str, Any]:
-    """The fields of a `CrossFitResult` that every estimator fills in the same way, after the same checks."""
-    solution = median_rule([each.solution for each in repeats])
-    solution = replace(solution, df=np.minimum(solution.df, most_df))
-    hazards.warn_of_poor_nuisances(study, repeats[0])
-    hazards.warn_of_dominance(study, repeats[0], reported)
-    notes = [*notes, *repeats[0].notes, *study.notes, *diagnostics.stability_notes(repeats)]
-    return estimate_fields(solution, notes) | {
-        "terms": terms,
-        "n_obs": study.data.n,
-        "_study": study,
-        "_repeats": repeats,
-        "_design_notes": tuple(notes),
-        "_most_df": most_df,
-    }
+def term_position(result: Effects, term: str | int | None) -> int:
+    if term is None and len(result.terms) == 1:
+        return 0
+    if term in result.terms:
+        return result.terms.index(str(term))
+    if isinstance(term, int | np.integer) and 0 <= term < len(result.terms):
+        return int(term)
+    raise InputError(f"term must be one of {listing(result.terms)}, or its position; got {term!r}.")
+
+
+def study_of(result: CrossFitResult[S]) -> Study:
+    return result._fit.study

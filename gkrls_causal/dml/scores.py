@@ -1,25 +1,18 @@
-"""One repeat of cross-fitting, and what every estimator must say about its predictions."""
+"""What a design must say about its predictions, and what more each kind of analysis needs."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
-from gkrls_causal.compute.backends import distribute, on_backend
-from gkrls_causal.compute.progress import progress
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows
-from gkrls_causal.dml.checks.counts import nested_factors
-from gkrls_causal.dml.crossfit import CrossFitter
 from gkrls_causal.dml.folds import Split
 from gkrls_causal.dml.solver.clustering import Clustering
-from gkrls_causal.dml.solver.score import LinearScore, Solution, median_rule
+from gkrls_causal.dml.solver.score import LinearScore, Root, Solution, median_rule
 from gkrls_causal.dml.solver.solve import solve
-from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.options import listing
 
 
 class Prediction(NamedTuple):
@@ -42,7 +35,7 @@ class Representer(NamedTuple):
     square: Vector
 
 
-class Scores(ABC):
+class Scores(Protocol):
     """Functions of a block that holds out-of-fold predictions. They hold no rows, so they travel cheaply."""
 
     @abstractmethod
@@ -50,63 +43,71 @@ class Scores(ABC):
         """The joint score of all terms."""
 
     @abstractmethod
-    def term_score(self, block: Block, term: int) -> LinearScore:
-        """The score of one term. Minus its slope is each row's share in the target population."""
-
-    @abstractmethod
-    def representer(self, block: Block, term: int) -> Representer: ...
-
-    @abstractmethod
-    def predictions(self, block: Block) -> dict[str, Prediction]: ...
+    def predictions(self, block: Block) -> dict[str, Prediction]:
+        """By name, for the diagnostics."""
 
     def nuisance(self, block: Block) -> dict[str, Vector]:
         return {name: prediction.value for name, prediction in self.predictions(block).items()}
 
 
-class Repeat(NamedTuple):
+class HasTerms(Scores, Protocol):
+    """For effects by group and projections."""
+
+    @abstractmethod
+    def term_score(self, block: Block, term: int) -> LinearScore:
+        """The score of one term. Minus its slope is each row's share in the target population."""
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether its weights were chosen to balance the whole sample, and so come from no model."""
+        return False
+
+
+class HasRepresenter(HasTerms, Protocol):
+    """For sensitivity to a confounder that was left out."""
+
+    @abstractmethod
+    def representer(self, block: Block, term: int) -> Representer: ...
+
+
+class HasPropensity(Scores, Protocol):
+    """For overlap."""
+
+    @abstractmethod
+    def raw_propensity(self, block: Block, term: int) -> Vector: ...
+
+
+class HasResiduals(HasTerms, Protocol):
+    """For tests of a ranking of effects."""
+
+    @abstractmethod
+    def residuals(self, block: Block) -> tuple[Vector, Vector]:
+        """Of the outcome and of the treatment."""
+
+
+class AverageScores(HasRepresenter, HasPropensity, Protocol):
+    """For every analysis of an average effect."""
+
+
+S_co = TypeVar("S_co", bound=Scores, covariant=True)
+
+
+class Repeat(NamedTuple, Generic[S_co]):
+    """One draw of the folds, with its predictions and its estimate."""
+
     split: Split
-    scores: Any
+    scores: S_co
     solution: Solution
-    notes: tuple[str, ...] = ()
 
-
-def fitter(study: Study, learner: Any) -> CrossFitter:
-    return CrossFitter(learner, study.share_tuning)
-
-
-def run_repeats(study: Study, estimate: Callable[[Study, Split], Repeat]) -> tuple[Repeat, ...]:
-    task, numbers = partial(_run_repeat, study, estimate), range(study.n_repeats)
-    if study.data.in_memory and on_backend():
-        return tuple(distribute(task, numbers, "repeats"))
-    # One after another, since the folds within each already fill the threads.
-    return tuple(progress(map(task, numbers), study.n_repeats, "repeats"))
-
-
-def _run_repeat(study: Study, estimate: Callable[[Study, Split], Repeat], number: int) -> Repeat:
-    split = study.split(number)
-    if number == 0 and study.held_together and not study.copies and (nested := nested_factors(split)):
-        warn(
-            f"No level of {listing(nested)} is in more than one fold, because the folds hold whole clusters. "
-            "Held-out rows get no effect of their own level, so confounding at that level is not removed. If "
-            "the treatment varies within clusters, pass split_clusters=True."
-        )
-    if number == 0 and (numbered := _clusters_as_numbers(study)):
-        warn(
-            f"The clusters' labels, {listing(numbered)}, are among the covariates as numbers, which removes "
-            "a smooth trend in them but no effect of each cluster. For fixed effects, make the column "
-            "categorical and pass split_clusters=True."
-        )
-    return estimate(study, split)
-
-
-def _clusters_as_numbers(study: Study) -> list[str]:
-    schema, titles = study.data.schema, {study.data.titles.get(role) for role in study.clusters.roles}
-    return [name for name in schema.names if name in titles and name not in schema.levels]
+    @property
+    def root(self) -> Root:
+        """Which gives each row's influence."""
+        return Root.find(self.split.data.rows, self.scores.score)
 
 
 def pool(
-    repeats: Sequence[Repeat],
-    score: Callable[[Any, Block], LinearScore],
+    repeats: Sequence[Repeat[S_co]],
+    score: Callable[[S_co, Block], LinearScore],
     clusters: Clustering,
     reported: Matrix | None = None,
     tested: Matrix | None = None,
@@ -117,7 +118,7 @@ def pool(
     )
 
 
-def joined(repeats: Sequence[Repeat], other: Dataset) -> list[Repeat]:
+def joined(repeats: Sequence[Repeat[S_co]], other: Dataset) -> list[Repeat[S_co]]:
     """The repeats with the columns of `other`, which has the same rows. Their own weights are kept."""
     further = []
     for each in repeats:

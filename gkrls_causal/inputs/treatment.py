@@ -26,6 +26,8 @@ class Arms:
     title: str
     labels: tuple[Any, ...]
     counts: tuple[int, ...]
+    role: Role = D
+    """The column of codes."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -108,7 +110,9 @@ def code_counted(
     values, codes = np.array(list(counts)), np.argsort(order).astype(np.int8)
     coded = data.assign(lambda block: {role: codes[np.searchsorted(values, block[role])]})
     sizes = list(counts.values())
-    return coded, Arms(data.titles[role], tuple(labels[i] for i in order), tuple(sizes[i] for i in order))
+    return coded, Arms(
+        data.titles[role], tuple(labels[i] for i in order), tuple(sizes[i] for i in order), role
+    )
 
 
 def _label(data: Dataset, role: Role, value: Any) -> Any:

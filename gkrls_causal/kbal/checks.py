@@ -8,12 +8,13 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, MemoryRows, Role, subset
-from gkrls_causal.dml.crossfit import CrossFitter
+from gkrls_causal.dml.nuisances import CrossFitter
 from gkrls_causal.exceptions import OverlapWarning, warn
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.kbal.problem import BalancingProblem
 from gkrls_causal.kbal.solver.weighting import NEARLY_BEST, Weighting
+from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.results.summary import format_number
 
@@ -59,7 +60,7 @@ def _predictions(data: Dataset, block: Block, weighting: Weighting, arms: Sequen
     rng = np.random.default_rng(seed)
     drawn = np.concatenate([rng.permutation(groups.order[groups.arms[arm]])[:_MOST_ROWS] for arm in arms])
     training = replace(data, rows=MemoryRows(subset(block, np.sort(drawn))), cross_fitted=True)
-    models = CrossFitter(gkrls()).fit(training, [Y], D, [[arm] for arm in arms], seed)
+    models = CrossFitter(KernelLearner(gkrls())).fit(training, [Y], D, [[arm] for arm in arms], seed)
     found = MemoryRows(block).map(lambda chunk: {_PREDICTED: np.hstack([model(chunk) for model in models])})
     return np.asarray(found[_PREDICTED][groups.order])
 

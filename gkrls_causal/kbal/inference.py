@@ -8,8 +8,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import MemoryRows, Role
-from gkrls_causal.dml.checks.events import UNSEEN_EVENTS
-from gkrls_causal.dml.solver.clustering import Clustering, clustering
+from gkrls_causal.dml.solver.clustering import UNSEEN_EVENTS, Clustering, clustering
 from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D

@@ -1,23 +1,28 @@
 """Fitting any scikit-learn estimator on blocks of rows."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
+from gkrls_causal.annotations import Estimator
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
+from gkrls_causal.compute.backends import distribute
+from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, length
+from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.schema import Schema
-from gkrls_causal.learners.choice import classifies
+from gkrls_causal.learners.base import Learner, Predictor, refuse_classifier
+from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.learners.weight_routing import route_weights
+from gkrls_causal.models.estimators import gkrls
 
 # By name, to include those of other libraries, such as skrub and category_encoders.
 _ENCODER = re.compile(r"(OneHot|Ordinal|Target|CatBoost|Count|String|MinHash|Gap)Encoder|TableVectorizer")
@@ -40,7 +45,7 @@ class Presentation:
     names: Sequence[str] | None
 
     @classmethod
-    def choose(cls, learner: Any, training: Dataset) -> "Presentation":
+    def choose(cls, learner: Estimator, training: Dataset) -> "Presentation":
         imputer = Imputer.learn(training) if training.incomplete else None
         schema = training.schema if imputer is None else imputer.schema
         parts = [learner, *learner.get_params().values()]
@@ -124,7 +129,7 @@ class ForeignPredictor:
         return chances[:, 1:] if self.n_classes == 2 else chances
 
 
-def fit_foreign(learner: Any, training: Dataset, targets: Sequence[Role], seed: int) -> ForeignPredictor:
+def _fit(learner: Estimator, training: Dataset, targets: Sequence[Role], seed: int) -> ForeignPredictor:
     block = training.rows.collect()
     present = Presentation.choose(learner, training)
     weight = block[WEIGHT]
@@ -143,6 +148,66 @@ def fit_foreign(learner: Any, training: Dataset, targets: Sequence[Role], seed: 
     return ForeignPredictor(present, [fit(block[target]) for target in targets], n_classes)
 
 
-def weight_keyword(learner: Any) -> str:
-    """The keyword under which a fit of `learner` would get weights. It is an error if there is none."""
-    return route_weights(clone(learner))
+def classifies(learner: Estimator) -> bool:
+    return (
+        is_classifier(learner) if hasattr(learner, "__sklearn_tags__") else hasattr(learner, "predict_proba")
+    )
+
+
+@dataclass(frozen=True)
+class ForeignLearner:
+    """Any scikit-learn estimator as a `Learner`."""
+
+    estimator: Estimator
+    argument: str
+    target: str
+    is_default = False
+    kernel = None
+
+    @property
+    def classifies(self) -> bool:
+        return classifies(self.estimator)
+
+    @property
+    def name(self) -> str:
+        return type(self.estimator).__name__
+
+    def factors(self, offered: Sequence[str]) -> set[str]:
+        return set()
+
+    def fit(
+        self,
+        data: Dataset,
+        targets: Sequence[Role],
+        cell: Role,
+        training: Sequence[Sequence[int]],
+        seed: int,
+        share_tuning: bool,
+    ) -> Sequence[Predictor]:
+        if not data.in_memory:
+            raise InputError(
+                f"{self.name} needs its rows in memory, and these are in a Dask frame. Use gkrls learners, "
+                "or call .compute() on the frame."
+            )
+
+        def fit(cells: Sequence[int]) -> Predictor:
+            return _fit(self.estimator, data.where(lambda block: np.isin(block[cell], cells)), targets, seed)
+
+        return distribute(fit, training, "folds")
+
+    def assign(self, data: Dataset, predictions: Callable[[Block], Block]) -> Dataset:
+        # Each call has a fixed cost, so there is one for all rows.
+        block = data.rows.collect()
+        return replace(data, rows=MemoryRows(block | predictions(block)))
+
+    def for_target(self, is_binary: bool) -> Learner:
+        if self.classifies and not is_binary:
+            raise refuse_classifier(self.argument, self.target)
+        return self
+
+    def for_mean(self, is_binary: bool) -> Learner:
+        return KernelLearner(gkrls()) if self.classifies and not is_binary else self
+
+    def for_probability(self) -> Learner:
+        """A regressor is not reused, since its predictions need not be probabilities."""
+        return self if self.classifies else KernelLearner(gkrls(family="binomial"))

@@ -35,7 +35,7 @@ Fitted = TypeVar("Fitted")
 
 
 @dataclass(frozen=True)
-class Predictor:
+class KernelPredictor:
     """One training set's models, one for each target."""
 
     models: Sequence[Model]
@@ -115,7 +115,7 @@ def fit_splits(
     training: Sequence[Sequence[int]],
     *,
     share_tuning: bool = False,
-) -> list[Predictor]:
+) -> list[KernelPredictor]:
     """For each list of cells in `training`, fit every target on the rows whose `cell` is in it."""
     recipe = learner._recipe(data.schema.names)
     with threads(learner._jobs):
@@ -127,7 +127,7 @@ def fit_splits(
     ]
     if troubled:
         troubled[0].warn_if_unconverged()
-    return [Predictor(split) for split in models]
+    return [KernelPredictor(split) for split in models]
 
 
 def _count_classes(recipe: ModelOptions, data: Dataset, target: Role) -> int:

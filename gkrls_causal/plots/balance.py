@@ -8,10 +8,9 @@ from scipy.special import expit, logit
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.dml.effects import CausalResult
-from gkrls_causal.dml.result import DMLResult
+from gkrls_causal.dml.result import A, DMLResult, study_of, term_position
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number
-from gkrls_causal.inputs.treatment import D
 from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
 from gkrls_causal.kbal.weights import BalancingWeights
 from gkrls_causal.plots.arguments import require
@@ -27,7 +26,7 @@ _CROWDED = 0.5
 
 
 def overlap(
-    result: DMLResult,
+    result: DMLResult[A],
     *,
     bins: int = 20,
     term: str | int | None = None,
@@ -53,7 +52,10 @@ def overlap(
     """
     require("result", result, DMLResult, "the result of dml_plr, dml_ate or rlearner")
     check_choice("scale", scale, ("auto", "linear", "logit"))
-    table, treatment = result.overlap(bins=bins, term=term), result._study.data.titles[D]
+    table, treatment = (
+        result.overlap(bins=bins, term=term),
+        study_of(result).data.titles[study_of(result).treatments[0]],
+    )
     arms, handles, names = list(table.arm.unique()), [], []
     shares, edges = table.share.to_numpy().reshape(len(arms), bins), np.arange(bins + 1) / bins
     is_logit = scale == "logit" or (scale == "auto" and bins > 4 and shares[:, [0, -1]].max() > _CROWDED)
@@ -66,7 +68,7 @@ def overlap(
         ax.stairs(share, edges, fill=True, color=colour, alpha=0.15, linewidth=0)
         handles.append(ax.stairs(share, edges, color=colour, linestyle=dashes, linewidth=1.5))
         names.append(f"{treatment} = {arm} ({table.n_obs[table.arm == arm].sum():,} rows)")
-    across, up = f"Propensity of {treatment} = {arms[result._term(term) + 1]}", "Share of the arm"
+    across, up = f"Propensity of {treatment} = {arms[term_position(result, term) + 1]}", "Share of the arm"
     if is_logit:
         canvas.logit_scale(ax, edges[0], edges[-1])
         # So that the few rows of the crowded arm that lie among the other arm can be seen.

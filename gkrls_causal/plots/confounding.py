@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gkrls_causal.dml.analysis.sensitivity import Sensitivity
-from gkrls_causal.dml.result import DMLResult
+from gkrls_causal.dml.result import A, DMLResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_number
 from gkrls_causal.plots.arguments import require
@@ -19,7 +19,7 @@ _STEPS = 40
 
 
 def sensitivity(
-    result: DMLResult | Sensitivity,
+    result: DMLResult[A] | Sensitivity,
     *,
     bound: str = "estimate",
     benchmarks: Any = None,

@@ -1,18 +1,20 @@
 """Plots of causal effects: across methods, across groups, along a covariate and down a ranking."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.designs.rlearner.result import RLearnerResult
+from gkrls_causal.designs.rlearner.result import (
+    RLearnerResult,
+    kernel_models,
+    modifiers_of,
+    pooled_over_repeats,
+)
 from gkrls_causal.dml.analysis.targeting import TargetingCurve
-from gkrls_causal.dml.result import DMLResult
-from gkrls_causal.dml.solver.score import Solution, median_rule
+from gkrls_causal.dml.result import A, DMLResult, study_of, term_position
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.plots.arguments import Grid, require
 from gkrls_causal.results import canvas
@@ -69,7 +71,7 @@ def estimates(
 
 
 def cate_by_group(
-    result: DMLResult, groups: Any = None, *, term: str | int | None = None, ax: "Axes | None" = None
+    result: DMLResult[A], groups: Any = None, *, term: str | int | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """The effect in each group, with its interval, against the overall effect.
 
@@ -87,7 +89,7 @@ def cate_by_group(
     Axes
     """
     require("result", result, DMLResult, "the result of dml_plr, dml_ate or rlearner")
-    overall = result.values[result._term(term)]
+    overall = result.values[term_position(result, term)]
     if groups is not None:
         found = result.group_effects(groups, term=term)
         title = found.title
@@ -130,14 +132,14 @@ def cate_curve(
     Axes
     """
     require("result", result, RLearnerResult, "the result of rlearner (for others, see cate_by_group)")
-    models = result._kernel_models("cate_curve()")
-    if along not in (modifiers := result._stages.modifiers):
+    if along not in (modifiers := modifiers_of(result)):
         raise InputError(f"along must be one of the effect modifiers {listing(modifiers)}; got {along!r}.")
-    grid = Grid(models[0], {"along": along}, at, n_points)
-    options = {"at": grid.at, "weighted": True, "level": level, **result._variance}
-    repeats = [model.average_predictions(**options) for model in models]
-    values, covariance = median_rule([Solution(each.values, each.covariance) for each in repeats])
-    found = replace(repeats[0], values=values, covariance=covariance, df=result.df)
+    grid = Grid(kernel_models(result, "cate_curve()")[0], {"along": along}, at, n_points)
+    found = pooled_over_repeats(
+        result,
+        "cate_curve()",
+        lambda x, variance: x.average_predictions(at=grid.at, weighted=True, level=level, **variance),
+    )
     ax, is_curve = grid.draw(found, _effect(result), ax)
     canvas.mark(ax, {"ATE": result.estimate}, vertical=not is_curve)
     return ax
@@ -166,5 +168,5 @@ def targeting(result: RLearnerResult | TargetingCurve, *, ax: "Axes | None" = No
     return ax
 
 
-def _effect(result: DMLResult) -> str:
-    return f"Effect of {result.terms[0]} on {result._study.data.titles[Y]}"
+def _effect(result: DMLResult[A]) -> str:
+    return f"Effect of {result.terms[0]} on {study_of(result).outcome_name}"

@@ -8,34 +8,37 @@ It is doubly robust in the outcome model mu and the conditional density f, and l
 doses q and f are masses, and the integral is a sum.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gkrls_causal.annotations import Column, Columns, Estimator, Missing
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.designs.dose.density import CENTRE, conditional_density
+from gkrls_causal.designs.dose.density import CENTRE, conditional_density, effective_rows
 from gkrls_causal.designs.dose.spline import DoseSpline
 from gkrls_causal.dml.checks.counts import profile
 from gkrls_causal.dml.checks.determined import warn_if_determined
-from gkrls_causal.dml.crossfit import Predictor, with_covariates
+from gkrls_causal.dml.driver import Design, Report, run
 from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.result import CrossFitResult, pooled_fields
-from gkrls_causal.dml.scores import Prediction, Repeat, fitter, run_repeats
+from gkrls_causal.dml.nuisances import CrossFitter, Nuisance, with_covariates
+from gkrls_causal.dml.options import Call, Options, Vcov
+from gkrls_causal.dml.result import CrossFitResult
+from gkrls_causal.dml.scores import Prediction, Repeat, Scores
 from gkrls_causal.dml.solver.score import LinearScore
-from gkrls_causal.dml.solver.solve import solve
-from gkrls_causal.dml.study import Study, read_study
+from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import OverlapWarning, warn
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.options import check_jobs, check_number
+from gkrls_causal.inputs.options import check_number
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.learners import choice as learners
-from gkrls_causal.models.estimators import GKRLS
-from gkrls_causal.results.warned import keeps_warnings
+from gkrls_causal.learners.base import Learner, Predictor
+from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.learners.kernel import kernel_only
 
 _FITTED = Role("fitted")
 """The outcome's prediction at the row's own dose, and then the spline coefficients of its whole curve."""
@@ -45,16 +48,13 @@ _LARGEST_CAP = 100.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DoseResponse(CrossFitResult):
-    """The result of `dose_response`: the mean outcome at each dose, with the doses in `grid`.
+class DoseResponse(CrossFitResult["_CurveScores"]):
+    """The result of `dose_response`: the mean outcome at each dose, with the doses in `grid`."""
 
-    Attributes
-    ----------
-    n_trimmed : int
-        The rows whose weight was capped; the median over the repeats.
-    """
-
-    n_trimmed: int
+    @property
+    def n_trimmed(self) -> int:
+        """The rows whose weight was capped; the median over the repeats."""
+        return _count_capped(self._repeats)
 
     def balance(self) -> BalanceTable:
         """Each covariate's correlation with the dose, and with the dose's residual, in the first repeat."""
@@ -66,9 +66,10 @@ class DoseResponse(CrossFitResult):
 
 
 @dataclass(frozen=True)
-class _CurveScores:
+class _CurveScores(Scores):
     spline: DoseSpline
-    cap: float = np.inf
+    cap: float
+    n_capped: int
 
     def score(self, block: Block) -> LinearScore:
         loading = np.minimum(block[_RATIO], self.cap)[:, None] * self.spline.dual(block[D])
@@ -80,31 +81,105 @@ class _CurveScores:
         return {"outcome": Prediction(outcome, block[Y]), "treatment": Prediction(treatment, block[D])}
 
     def nuisance(self, block: Block) -> dict[str, Vector]:
-        values = {name: prediction.value for name, prediction in self.predictions(block).items()}
-        return values | {"weight": np.minimum(block[_RATIO], self.cap)}
+        return super().nuisance(block) | {"weight": np.minimum(block[_RATIO], self.cap)}
 
 
-@keeps_warnings
+@dataclass(frozen=True)
+class _Curve(Design[_CurveScores]):
+    """It is its own one nuisance: the dose's distribution, and then the outcome at every dose."""
+
+    for_y: Learner
+    for_d: Learner
+    spline: DoseSpline
+    cap: float | None
+
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        return [self]
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {"outcome": self.for_y, "treatment": self.for_d}
+
+    @property
+    def reported(self) -> Matrix:
+        return self.spline.basis(self.spline.doses)
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        for_y, for_d = (CrossFitter(each, study.share_tuning) for each in (self.for_y, self.for_d))
+        split, density = conditional_density(for_d, split, study.clusters)
+        ratio, (dosed, [name]) = self.spline.ratio(density, split.data), with_covariates(split.data, [D])
+        models = for_y.by_fold(replace(split, data=dosed), [Y])
+        curves = {fold: [partial(_curve, model, name, self.spline)] for fold, [model] in models.items()}
+        split = for_y.predict(split, curves, _FITTED, 1 + self.spline.size)
+        return replace(split, data=split.data.assign(lambda block: {_RATIO: ratio(block)}))
+
+    def scores(self, study: Study, split: Split) -> _CurveScores:
+        rows = split.data.rows
+        cap = self.cap or min(np.sqrt(effective_rows(rows, study.clusters)), _LARGEST_CAP)
+        return _CurveScores(self.spline, cap, rows.sum(lambda block: int((block[_RATIO] > cap).sum())))
+
+    def report(self, study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> Report:
+        title, at = study.data.titles[D], self.spline.doses
+        return Report(
+            title=f"Dose-response curve of {study.outcome_name} in {title}",
+            terms=[study.outcome_name] * len(at),
+            estimand=f"Estimand: the mean outcome at each dose, as a cubic spline with {self.spline.size} "
+            "coefficients.",
+            notes=_report_weights(study, repeats),
+            grid={title: at.tolist()},
+        )
+
+
+def _curve(model: Predictor, name: str, spline: DoseSpline, block: Block) -> Matrix:
+    at_nodes = np.hstack([model(block | {name: np.full(length(block), node)}) for node in spline.nodes])
+    return np.hstack([model(block | {name: block[D]}), at_nodes @ spline.projector])
+
+
+def _count_capped(repeats: Sequence[Repeat[_CurveScores]]) -> int:
+    return int(np.ceil(np.median([each.scores.n_capped for each in repeats])))
+
+
+def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> list[str]:
+    def tally(cap: float, block: Block) -> Vector:
+        residual, w = block[D] - block[CENTRE][:, 0], block[WEIGHT]
+        return np.array([w @ residual**2, w @ np.minimum(block[_RATIO], cap)])
+
+    n, cap, n_capped = study.data.n, np.median([each.scores.cap for each in repeats]), _count_capped(repeats)
+    squares, weight = np.median(
+        [x.split.data.rows.sum(partial(tally, x.scores.cap)) for x in repeats], axis=0
+    )
+    notes = warn_if_determined(study.data.titles[D], squares / n / profile(study.data, D).variance)
+    if n_capped >= max(_NOTABLE_SHARE * n, _FEW) or weight / n < 0.8:
+        warn(
+            f"The weights average {weight / n:.2f}, not 1, and {n_capped:,.0f} of {n:,} were capped: some "
+            "doses are hardly ever given at some values of the covariates. The curve extrapolates there, "
+            "and its intervals are too narrow. Restrict the sample, or use dml_plr for an average slope.",
+            OverlapWarning,
+        )
+    return [*notes, f"{n_capped:,} weights were capped at {cap:.3g}."]
+
+
 def dose_response(
-    y: Any,
-    d: Any,
-    X: Any = None,
+    y: Column,
+    d: Column,
+    X: Columns | None = None,
     *,
-    doses: Any = None,
+    doses: ArrayLike | None = None,
     n_knots: int | None = None,
-    learner: Any = None,
-    treatment_learner: Any = None,
+    learner: Estimator | None = None,
+    treatment_learner: Estimator | None = None,
     trim: float | None = None,
     n_folds: int = 5,
     n_repeats: int = 1,
-    folds: Any = None,
-    cluster: Any = None,
+    folds: Columns | None = None,
+    cluster: Columns | None = None,
     split_clusters: bool = False,
-    vcov: str = "auto",
-    strata: Any = None,
-    sample_weight: Any = None,
-    data: Any = None,
-    missing: str = "raise",
+    vcov: Vcov = "auto",
+    strata: Column | None = None,
+    sample_weight: Column | None = None,
+    data: Columns | None = None,
+    missing: Missing = "raise",
     share_tuning: bool = False,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -137,71 +212,19 @@ def dose_response(
     DoseResponse
     """
     cap = None if trim is None else 1 / check_number("trim", trim, 0, 1)
-    learners.check_learner(learner, "learner")
-    learners.check_learner(treatment_learner, "treatment_learner")
-    with threads(check_jobs(n_jobs)):
-        study = read_study(
-            y, d, X, kind="dose", learners=[learner, treatment_learner], data=data, cluster=cluster,
-            strata=strata, folds=folds, sample_weight=sample_weight, missing=missing, n_folds=n_folds,
-            n_repeats=n_repeats, split_clusters=split_clusters, share_tuning=share_tuning,
-            random_state=random_state, vcov=vcov, n_jobs=n_jobs,
-        )  # fmt: skip
-        scores = _CurveScores(DoseSpline.choose(study.data, doses, n_knots))
-        for_y = learners.outcome_learner(learner, study.outcome.is_binary)
-        plain = learners.kernel_only(for_y, same_columns=False) if isinstance(for_y, GKRLS) else for_y
-        for_d = learners.mean_learner(treatment_learner, plain, is_binary=False)
-        repeats = run_repeats(study, partial(_repeat, for_y, for_d, scores, cap))
-        n_trimmed, notes = _report(study, repeats)
-    title, at = study.data.titles[D], scores.spline.doses
-    notes = [
-        f"Estimand: the mean outcome at each dose, as a cubic spline with {scores.spline.size} coefficients.",
-        *notes,
-        learners.describe(outcome=for_y, treatment=for_d),
-    ]
-    terms = (study.data.titles[Y],) * len(at)
-    return DoseResponse(
-        **pooled_fields(study, repeats, terms, notes, reported=scores.spline.basis(at)),
-        title=f"Dose-response curve of {study.data.titles[Y]} in {title}",
-        grid={title: at.tolist()},
-        n_trimmed=n_trimmed,
-    )
+    for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
 
-
-def _repeat(
-    for_y: Any, for_d: Any, scores: _CurveScores, cap: float | None, study: Study, split: Split
-) -> Repeat:
-    spline = scores.spline
-    split, density = conditional_density(fitter(study, for_d), split, study.clusters)
-    scores = replace(scores, cap=cap or min(np.sqrt(density.n_effective), _LARGEST_CAP))
-    ratio = spline.ratio(density, split.data)
-    dosed, [name] = with_covariates(split.data, [D])
-    models = fitter(study, for_y).by_fold(replace(split, data=dosed), [Y])
-    curves = {fold: [partial(_curve, model, name, spline)] for fold, [model] in models.items()}
-    split = fitter(study, for_y).predict(split, curves, _FITTED, 1 + spline.size)
-    data = split.data.assign(lambda block: {_RATIO: ratio(block)})
-    solution = solve(data.rows, scores.score, study.clusters, spline.basis(spline.doses))
-    return Repeat(replace(split, data=data), scores, solution)
-
-
-def _curve(model: Predictor, name: str, spline: DoseSpline, block: Block) -> Matrix:
-    at_nodes = np.hstack([model(block | {name: np.full(length(block), node)}) for node in spline.nodes])
-    return np.hstack([model(block | {name: block[D]}), at_nodes @ spline.projector])
-
-
-def _report(study: Study, repeats: tuple[Repeat, ...]) -> tuple[int, list[str]]:
-    def tally(cap: float, block: Block) -> Vector:
-        residual, w = block[D] - block[CENTRE][:, 0], block[WEIGHT]
-        return np.array([(block[_RATIO] > cap).sum(), w @ residual**2, w @ np.minimum(block[_RATIO], cap)])
-
-    n, cap = study.data.n, np.median([each.scores.cap for each in repeats])
-    tallies = [each.split.data.rows.sum(partial(tally, each.scores.cap)) for each in repeats]
-    n_capped, squares, weight = np.median(tallies, axis=0)
-    notes = warn_if_determined(study.data.titles[D], squares / n / profile(study.data, D).variance)
-    if n_capped >= max(_NOTABLE_SHARE * n, _FEW) or weight / n < 0.8:
-        warn(
-            f"The weights average {weight / n:.2f}, not 1, and {n_capped:,.0f} of {n:,} were capped: some "
-            "doses are hardly ever given at some values of the covariates. The curve extrapolates there, "
-            "and its intervals are too narrow. Restrict the sample, or use dml_plr for an average slope.",
-            OverlapWarning,
+    def plan(study: Study) -> _Curve:
+        spline, ready = (
+            DoseSpline.choose(study.data, doses, n_knots),
+            for_y.for_target(study.outcome.is_binary),
         )
-    return int(np.ceil(n_capped)), [*notes, f"{np.ceil(n_capped):,.0f} weights were capped at {cap:.3g}."]
+        plain = ready if ready.kernel is None else kernel_only(ready, same_columns=False)
+        return _Curve(ready, for_d.for_target(False) if for_d else plain.for_mean(False), spline, cap)
+
+    options = Options(
+        n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
+        vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+    )  # fmt: skip
+    return run(Call(X, (Y, y), (D, d), "dose", [for_y, for_d]), options, plan, DoseResponse._of)

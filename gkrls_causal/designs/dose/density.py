@@ -7,8 +7,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
-from gkrls_causal.dml.crossfit import CrossFitter
 from gkrls_causal.dml.folds import FOLD, Split
+from gkrls_causal.dml.nuisances import CrossFitter
 from gkrls_causal.dml.solver.clustering import Clustering
 from gkrls_causal.inputs.treatment import D
 
@@ -59,7 +59,7 @@ def conditional_density(fitter: CrossFitter, split: Split, clusters: Clustering)
     rows = split.data.rows
     # A regression can predict a spread near zero or below it.
     least_spread = 0.25 * rows.sum(lambda block: block[WEIGHT] @ block[_DEVIATION]) / rows.n
-    density = Density(least_spread, {}, _effective_rows(rows, clusters))
+    density = Density(least_spread, {}, effective_rows(rows, clusters))
 
     def histograms(block: Block) -> Matrix:
         bins = [np.arange(split_size + 1) - 0.5, _EDGES]
@@ -81,7 +81,7 @@ def conditional_density(fitter: CrossFitter, split: Split, clusters: Clustering)
     return split, replace(density, tables=tables)
 
 
-def _effective_rows(rows: Rows, clusters: Clustering) -> float:
+def effective_rows(rows: Rows, clusters: Clustering) -> float:
     """The rows over the design effects of the weights, and of the clusters on the dose's residual."""
 
     def residuals(block: Block) -> Matrix:

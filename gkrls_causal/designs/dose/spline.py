@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
@@ -83,7 +84,7 @@ class DoseSpline:
     cells: _Cells | None = None
 
     @classmethod
-    def choose(cls, data: Dataset, doses: Any, n_knots: int | None) -> "DoseSpline":
+    def choose(cls, data: Dataset, doses: ArrayLike | None, n_knots: int | None) -> "DoseSpline":
         sample = data.rows.sample(_SAMPLE, np.random.default_rng(0))
         d, weight = sample[D], sample[WEIGHT]
         values, position, counts = np.unique(d, return_inverse=True, return_counts=True)

@@ -148,7 +148,7 @@ def kbal_weights(
         indexed = (x.index for x in (data, X, treat) if isinstance(x, pd.Series | pd.DataFrame))
         problem = BalancingProblem(
             data=dataset,
-            arms=arms,
+            arms=replace(arms, role=D),
             names=("the control arm", "the treated arm"),
             target_arm=target_arm,
             recipe=replace(recipe, exact=column_list("exact", exact, dataset.schema.names)),

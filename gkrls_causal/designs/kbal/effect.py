@@ -10,12 +10,16 @@ import pandas as pd
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import WEIGHT, MemoryRows, Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.designs.ate import ESTIMANDS, balanced_effect
+from gkrls_causal.designs.ate.design import ESTIMANDS, balanced_design, population_of
+from gkrls_causal.designs.ate.result import ATEResult
+from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
 from gkrls_causal.dml.checks import counts as checks
 from gkrls_causal.dml.checks import leaks
 from gkrls_causal.dml.checks.copies import with_copies
 from gkrls_causal.dml.checks.events import count_events
+from gkrls_causal.dml.driver import cross_fit_study
 from gkrls_causal.dml.effects import CausalResult
+from gkrls_causal.dml.options import Options
 from gkrls_causal.dml.study import plan_study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
@@ -26,8 +30,8 @@ from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kbal.inference import VCOVS, infer
 from gkrls_causal.kbal.pairing import Ratios, as_ratios
 from gkrls_causal.kbal.weights import BalancingWeights
-from gkrls_causal.learners import choice as learners
-from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.learners.base import Learner
+from gkrls_causal.learners.choice import as_learner
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
@@ -114,7 +118,7 @@ class KernelWeights(BalancingWeights):
         if learner is None and (in_outcome or folds is not None or (n_folds, n_repeats) != (5, 1)):
             raise InputError("balance_on, folds, n_folds and n_repeats need a learner. Pass learner=gkrls().")
         if learner is not None:
-            self._check_learner(learner, vcov, in_outcome)
+            self._check_learner(as_learner(learner), vcov, in_outcome)
         table = self._problem.source.with_table(data).table
         clusters, supplied = cluster_columns(cluster, table), by_column(Role("folds"), folds, table)
         with threads(self._problem.n_jobs):
@@ -123,35 +127,35 @@ class KernelWeights(BalancingWeights):
             leaks.refuse_leaks(joined, [Y])
             warn_of_wild_values(observed, [Y])
             if learner is None:
-                checks.outcome_profile(joined)
+                checks.outcome_profile(joined, Y)
                 return weights._difference(joined, list(clusters), vcov, n_draws)
             problem, weighting = weights._problem, weights._weighting
-            study = plan_study(
-                joined,
-                problem.arms,
-                clusters=list(clusters),
-                supplied=list(supplied),
+            options = Options(
                 vcov="sandwich" if vcov == "sandwich" else "auto",
                 n_folds=n_folds,
                 n_repeats=n_repeats,
                 random_state=problem.recipe.seed,
                 n_jobs=problem.n_jobs,
             )
+            study = plan_study(joined, Y, [D], problem.arms, list(clusters), list(supplied), options)
             study = replace(study, index=problem.source.index)
             notes = tuple(note for note in weights._notes if note not in joined.notes)
             ratios = Ratios(as_ratios(weighting.groups, weighting.chosen.weights), notes)
-            return balanced_effect(study, learner, self.estimand, None if in_outcome else ratios)
+            population = population_of(study, self.estimand, None)
+            design = balanced_design(
+                study, as_learner(learner), self.estimand, population, None if in_outcome else ratios
+            )
+            return ATEResult[DoublyRobust]._of(cross_fit_study(design, study))
 
-    def _check_learner(self, learner: Any, vcov: str, in_outcome: bool) -> None:
-        learners.check_learner(learner, "learner")
+    def _check_learner(self, learner: Learner, vcov: str, in_outcome: bool) -> None:
         if vcov not in ("estimated", "sandwich"):
             raise InputError(
                 f"vcov={vcov!r} is for the weighted difference alone. Leave it out, or the learner."
             )
-        if in_outcome and not isinstance(learner, GKRLS):
-            raise InputError(f'balance_on="outcome" needs a gkrls learner; got {type(learner).__name__}.')
+        if in_outcome and learner.kernel is None:
+            raise InputError(f'balance_on="outcome" needs a gkrls learner; got {learner.name}.')
         schema = self._problem.data.schema
-        if numbers := sorted(set(learners.declared_factors([learner], schema.names)) - set(schema.levels)):
+        if numbers := sorted(learner.factors(schema.names) - set(schema.levels)):
             raise InputError(
                 f"learner uses {listing(numbers)} as a factor, but the weights took it as a number. Pass it "
                 "in categorical= to kbal_weights."
@@ -161,12 +165,13 @@ class KernelWeights(BalancingWeights):
         self, joined: Dataset, clusters: Sequence[Role], vcov: str, n_draws: int
     ) -> WeightedEffect:
         problem = self._problem
-        events = count_events(joined, problem.arms)
+        events = count_events(joined, Y, problem.arms)
         joined, clusters = with_copies(
-            replace(joined, notes=()), [D], clusters, vcov == "estimated", _MANY_COPIES
+            replace(joined, notes=()), Y, [D], clusters, vcov == "estimated", _MANY_COPIES
         )
         observed = replace(joined, levels={role: joined.levels[role] for role in clusters})
-        found = infer(problem, self._weighting, observed, {1: 1, 0: -1}, vcov, n_draws, unseen=events.overall)
+        unseen = events.overall.squares.tolist() if events.overall else ()
+        found = infer(problem, self._weighting, observed, {1: 1, 0: -1}, vcov, n_draws, unseen=unseen)
         return WeightedEffect(
             terms=problem.arms.terms,
             values=np.array([found.estimate]),

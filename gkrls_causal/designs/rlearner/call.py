@@ -1,56 +1,51 @@
 """The R-learner of Nie and Wager (2021)."""
 
-from functools import partial
-from typing import Any
+from typing import Literal
 
-import numpy as np
+from sklearn.base import clone
 
-from gkrls_causal.compute.threads import threads
-from gkrls_causal.designs.ate import ate_fields
+from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
 from gkrls_causal.designs.rlearner.result import RLearnerResult
-from gkrls_causal.designs.rlearner.stages import Residualised, Stages, variation
-from gkrls_causal.dml.arms.propensity import Known
+from gkrls_causal.designs.rlearner.stages import Residualised, Stages
+from gkrls_causal.dml.arms.propensity import Chances, Known, Propensity
 from gkrls_causal.dml.arms.trimming import Bounds, check_trim
-from gkrls_causal.dml.scores import run_repeats
-from gkrls_causal.dml.study import Study, read_study
+from gkrls_causal.dml.driver import run
+from gkrls_causal.dml.options import Call, Options, Vcov
+from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.options import check_choice, check_jobs
-from gkrls_causal.learners import choice as learners
-from gkrls_causal.learners.foreign import weight_keyword
-from gkrls_causal.models.estimators import GKRLS
-from gkrls_causal.results.summary import format_number
-from gkrls_causal.results.warned import keeps_warnings
-
-# About the 5% point of chi-squared on one degree of freedom.
-_CLEAR_GAIN = 4.0
+from gkrls_causal.inputs.options import check_choice
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.learners.base import Learner
+from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.learners.kernel import kernel_only
+from gkrls_causal.learners.weight_routing import route_weights
 
 
-@keeps_warnings
 def rlearner(
-    y: Any,
-    d: Any,
-    X: Any = None,
+    y: Column,
+    d: Column,
+    X: Columns | None = None,
     *,
-    learner: Any = None,
-    treatment_learner: Any = None,
-    effect_learner: Any = None,
-    effect_modifiers: Any = None,
-    outcome_model: str = "by_arm",
-    propensity: Any = None,
+    learner: Estimator | None = None,
+    treatment_learner: Estimator | None = None,
+    effect_learner: Estimator | None = None,
+    effect_modifiers: Positions | None = None,
+    outcome_model: Literal["by_arm", "pooled"] = "by_arm",
+    propensity: Chances | None = None,
     trim: float | None = None,
     n_folds: int = 5,
     n_repeats: int = 1,
-    folds: Any = None,
-    cluster: Any = None,
+    folds: Columns | None = None,
+    cluster: Columns | None = None,
     split_clusters: bool = False,
-    vcov: str = "auto",
-    strata: Any = None,
-    sample_weight: Any = None,
-    treated: Any = None,
-    data: Any = None,
-    missing: str = "raise",
+    vcov: Vcov = "auto",
+    strata: Column | None = None,
+    sample_weight: Column | None = None,
+    treated: Label | None = None,
+    data: Columns | None = None,
+    missing: Missing = "raise",
     share_tuning: bool = False,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -85,85 +80,43 @@ def rlearner(
     RLearnerResult
     """
     pooled = check_choice("outcome_model", outcome_model, ("by_arm", "pooled")) == "pooled"
-    trim = check_trim(trim)
-    learners.check_learner(learner, "learner")
-    learners.check_learner(treatment_learner, "treatment_learner")
-    _check_effect_learner(effect_learner)
-    known, columns = Known.read(propensity, treatment_learner)
-    with threads(check_jobs(n_jobs)):
-        study = read_study(
-            y, d, X, kind="binary", learners=[learner, treatment_learner, effect_learner], numbers=columns,
-            data=data, cluster=cluster, strata=strata, folds=folds, sample_weight=sample_weight,
-            treated=treated, missing=missing, n_folds=n_folds, n_repeats=n_repeats,
-            split_clusters=split_clusters, share_tuning=share_tuning, random_state=random_state,
-            vcov=vcov, n_jobs=n_jobs,
-        )  # fmt: skip
+    for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
+    trim, for_effect, known = check_trim(trim), _effect_learner(effect_learner), Known.read(propensity, for_d)
+
+    def plan(study: Study) -> Stages:
         assert study.arms is not None
-        names = study.data.schema.names
+        names = every = study.data.schema.names
         if effect_modifiers is not None:
             names = tuple(
                 covariate_names(study.data, effect_modifiers, "effect_modifiers", " Add them to X.")
             )
-            try:
-                learners.declared_factors([effect_learner], names)
-            except InputError as error:
-                # Its formula has already been read against all of X, so the column is there.
-                raise InputError(
-                    f"effect_learner uses a column that is not among effect_modifiers, {list(names)}. Add it "
-                    "to them."
-                ) from error
-        elif effect_learner is None:
-            grouping = learners.declared_factors([learner], names)
-            names = tuple(name for name in names if name not in grouping) or names
-        if effect_learner is None:
-            effect_learner = learners.kernel_only(learner, same_columns=names == study.data.schema.names)
-        for_y = learners.outcome_learner(learner, study.outcome.is_binary)
-        for_d = None if known else learners.propensity_learner(treatment_learner, for_y)
-        scores = Residualised(study.arms, Bounds.choose(study, trim, [0, 1], bool(known)), pooled=pooled)
-        stages = Stages(for_y, for_d, effect_learner, names, scores, missing)
-        return _estimate(stages, known.attach(study) if known else study)
+        elif for_effect is None:
+            names = tuple(name for name in every if name not in for_y.factors(every)) or every
+        ready, last = (
+            for_y.for_target(study.outcome.is_binary),
+            for_effect or kernel_only(for_y, names == every),
+        )
+        scores = Residualised(Y, study.arms, Bounds.choose(study, trim, [0, 1], bool(known)), pooled=pooled)
+        return Stages(ready, Propensity.choose(known, for_d, ready), last, names, scores, missing)
+
+    options = Options(
+        n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
+        vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+    )  # fmt: skip
+    call = Call(
+        X, (Y, y), (D, d), "binary", [for_y, for_d, for_effect], known.columns if known else {}, treated
+    )
+    return run(call, options, plan, RLearnerResult._of)
 
 
-def _check_effect_learner(learner: Any) -> None:
-    if learners.check_learner(learner, "effect_learner") is None:
-        return
-    if learners.classifies(learner) or (
-        isinstance(learner, GKRLS) and learners.family(learner) != "gaussian"
-    ):
+def _effect_learner(estimator: Estimator | None) -> Learner | None:
+    if (learner := optional_learner(estimator, "effect_learner")) is None:
+        return None
+    if learner.classifies or (learner.kernel is not None and learner.kernel.family not in (None, "gaussian")):
         raise InputError(
             "effect_learner must be a least-squares regressor, since an effect can be any number."
         )
-    weight_keyword(learner)
-
-
-def _estimate(stages: Stages, study: Study) -> RLearnerResult:
-    with threads(study.n_jobs):
-        repeats = run_repeats(study, stages.run)
-        spread, gain = np.median([variation(each) for each in repeats], axis=0)
-    notes = [
-        learners.describe(outcome=stages.outcome, propensity=stages.treatment, effect=stages.effect),
-        *(["The propensities are known."] if stages.treatment is None else []),
-    ]
-    fields = ate_fields(study, repeats, notes)
-    heterogeneity = _describe_variation(spread, gain, np.sqrt(fields["covariance"][0, 0]))
-    estimand, *others = fields["notes"]
-    fields |= {
-        "title": f"R-learner: effects on {study.data.titles[Y]}, and their average",
-        "notes": (estimand, heterogeneity, *others),
-    }
-    return RLearnerResult(**fields, _stages=stages, _estimator=partial(_estimate, stages))
-
-
-def _describe_variation(spread: float, gain: float, std_error: float) -> str:
-    caveat = "That does not prove that the effect is constant; group_effects() tests chosen groups."
-    if spread < std_error:
-        return (
-            "The effect was shrunk to a constant, or nearly: the fitted effects vary by less than the "
-            f"average's standard error. {caveat}"
-        )
-    found = f"The fitted effects have an SD of {format_number(spread)}"
-    if gain < _CLEAR_GAIN:
-        return (
-            f"{found}, but predict held-out rows hardly better than an effect shrunk to a constant. {caveat}"
-        )
-    return f"{found}; calibration_test() checks them."
+    # An early error if it takes no weights.
+    route_weights(clone(estimator))
+    return learner

@@ -1,33 +1,40 @@
 """The R-learner's result: conditional effects, and tests of whether they are real."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from gkrls_causal.annotations import Columns, PerRow, Positions
+from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.designs.ate import ESTIMANDS, ATEResult
+from gkrls_causal.designs.ate.design import ESTIMANDS
+from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.plr import residual_balance
-from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, Stages
+from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, Residualised, Stages
 from gkrls_causal.dml.analysis import targeting
 from gkrls_causal.dml.analysis.targeting import PRIORITY, Calibration, TargetingCurve
 from gkrls_causal.dml.effects import Effects
 from gkrls_causal.dml.folds import FOLD
-from gkrls_causal.dml.scores import Repeat, fitter, joined
+from gkrls_causal.dml.nuisances import CrossFitter
+from gkrls_causal.dml.scores import Repeat, joined
 from gkrls_causal.dml.solver.score import Solution, median_rule
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.arguments import read_later, require_memory_rows
-from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
 from gkrls_causal.inputs.options import check_integer, check_level, listing
 from gkrls_causal.inputs.read import read_like
+from gkrls_causal.learners.base import Predictor
 from gkrls_causal.learners.splits import fit_dataset
 from gkrls_causal.models.estimators import GKRLS
-from gkrls_causal.results.estimates import interval_columns
+from gkrls_causal.results.estimates import Estimates, interval_columns
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
@@ -35,18 +42,15 @@ _IN_SEQUENCE = "Each fold is ranked by a fit on the folds before it, so the firs
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RLearnerResult(ATEResult):
+class RLearnerResult(ATEResult[Residualised]):
     """The result of `rlearner`. Its own estimate is the ATE, and it has every method of `ATEResult`."""
 
-    _stages: Stages
-
-    def ate(self) -> ATEResult:
+    def ate(self) -> ATEResult[Residualised]:
         """The average effect, from doubly robust scores and not from the fitted effects."""
-        shared = {field.name: getattr(self, field.name) for field in fields(ATEResult)}
-        shared["title"] = f"R-learner {ESTIMANDS['ate']}: {self._study.data.titles[Y]}"
-        return ATEResult(**shared)
+        title = f"R-learner {ESTIMANDS['ate']}: {self._study.outcome_name}"
+        return replace(ATEResult[Residualised]._of(self._fit), title=title, warnings=self.warnings)
 
-    def cate(self, X: Any = None) -> Any:
+    def cate(self, X: Columns | None = None) -> Any:
         """Conditional effects: cross-fitted for the training rows, or from the full fit for the rows `X`.
 
         `X` has the effect modifiers, or all covariates. The result is an array, or a lazy series for Dask
@@ -55,7 +59,7 @@ class RLearnerResult(ATEResult):
         with threads(self._study.n_jobs):
             if X is None:
                 tables = [x.split.data.table(_cross_fitted)["cate"] for x in self._repeats]
-            elif isinstance(self._stages.effect, GKRLS):
+            elif self._stages.effect.kernel is not None:
                 tables = [model.predict(self._modifiers(X)) for model in self._models]
             else:
                 schema, missing = self._study.data.schema.select(self._stages.modifiers), self._stages.missing
@@ -65,11 +69,11 @@ class RLearnerResult(ATEResult):
                     warn(
                         f"Column {name!r} of X has the new levels {listing(levels)}, which get no indicator."
                     )
-                tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._models]
+                tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._predictors]
         effects = _across(_median, tables) if is_dask(tables[0]) else np.median(tables, axis=0)
         return effects.clip(-self._largest_effect, self._largest_effect)
 
-    def cate_interval(self, X: Any = None, *, level: float = 0.95) -> Any:
+    def cate_interval(self, X: Columns | None = None, *, level: float = 0.95) -> PerRow:
         """Pointwise intervals from the full fit: columns estimate, std_error, conf_low and conf_high.
 
         Without `X` they are for the training rows, and centred on `cate(X)` for those rows, not on the
@@ -80,30 +84,29 @@ class RLearnerResult(ATEResult):
         with threads(self._study.n_jobs):
             tables = [
                 model.predict_interval(new, level=check_level(level), **self._variance)
-                for model in self._kernel_models("cate_interval()")
+                for model in kernel_models(self, "cate_interval()")
             ]
         pooled = partial(_pooled_intervals, level, self.df, self._largest_effect)
         return _across(pooled, tables) if is_dask(tables[0]) else Table(pooled(*tables))
 
     @keeps_warnings
-    def marginal_effects(self, variables: Any = None, **options: Any) -> Effects:
+    def marginal_effects(self, variables: Positions | None = None, **options: Any) -> Effects:
         """How the conditional effect changes with each modifier, averaged with the sampling weights.
 
         `variables` and `options` are those of the gkrls estimator's `marginal_effects`.
         """
-        with threads(self._study.n_jobs):
-            models = self._kernel_models("marginal_effects()")
-            options = self._variance | {"weighted": options.get("data") is None} | options
-            found = [model.marginal_effects(variables, **options) for model in models]
-        values, covariance = median_rule([Solution(each.values, each.covariance) for each in found])
-        title = f"On the conditional effect: {found[0].title}"
-        df = min(found[0].df, self.df)
-        return Effects(**vars(replace(found[0], values=values, covariance=covariance, title=title, df=df)))
+        options = {"weighted": options.get("data") is None} | options
+        found = pooled_over_repeats(
+            self,
+            "marginal_effects()",
+            lambda x, variance: x.marginal_effects(variables, **variance | options),
+        )
+        return Effects(**vars(replace(found, title=f"On the conditional effect: {found.title}")))
 
     @property
     def effect_model(self) -> GKRLS:
         """The first repeat's last stage, fitted on all rows: for its `relevance()`, `edf_` and the like."""
-        return self._kernel_models("effect_model")[0]
+        return kernel_models(self, "effect_model")[0]
 
     @keeps_warnings
     def calibration_test(self) -> Calibration:
@@ -121,7 +124,7 @@ class RLearnerResult(ATEResult):
             return targeting.sorted_effects(self._study, self._ranked, n_groups, notes)
 
     @keeps_warnings
-    def targeting_curve(self, priority: Any = None, *, n_points: int = 20) -> TargetingCurve:
+    def targeting_curve(self, priority: ArrayLike | None = None, *, n_points: int = 20) -> TargetingCurve:
         """The targeting operator characteristic (TOC), with its area as `.area`.
 
         Parameters
@@ -152,37 +155,37 @@ class RLearnerResult(ATEResult):
         with threads(self._study.n_jobs):
             return residual_balance(self._study, split, lambda block: scores.propensities(block)[:, 1])
 
-    @cached_property
-    def _ranked(self) -> list[Repeat]:
-        return [self._stages.ranked(self._study, each) for each in self._repeats]
+    @property
+    def _stages(self) -> Stages:
+        assert isinstance(self._fit.design, Stages)
+        return self._fit.design
 
     @cached_property
-    def _models(self) -> list[Any]:
-        """Each repeat's last stage on all rows."""
-        models: list[Any] = []
-        learner = self._stages.effect
+    def _ranked(self) -> list[Repeat[Residualised]]:
+        return [self._stages.ranked(each) for each in self._repeats]
+
+    @cached_property
+    def _predictors(self) -> list[Predictor]:
+        """Each repeat's last stage on all rows, for another library's learner."""
+        fitter, stages = CrossFitter(self._stages.effect), self._stages
+        return [
+            fitter.fit(stages.last_stage(split), [PSEUDO_OUTCOME], FOLD, [split.held_out], split.seed)[0]
+            for split, *_ in self._repeats
+        ]
+
+    @cached_property
+    def _models(self) -> list[GKRLS]:
+        """The same for a gkrls learner."""
+        models = []
         for split, *_ in self._repeats:
             data = self._stages.last_stage(split)
-            if isinstance(learner, GKRLS):
-                seeded = clone(learner).set_params(random_state=split.seed, missing=self._stages.missing)
-                models.append(
-                    fit_dataset(
-                        seeded, replace(data, schema=replace(data.schema, named=True)), PSEUDO_OUTCOME
-                    )
-                )
-            else:
-                models += fitter(self._study, learner).fit(
-                    data, [PSEUDO_OUTCOME], FOLD, [split.held_out], split.seed
-                )
-        return models
-
-    def _kernel_models(self, work: str) -> list[GKRLS]:
-        if not isinstance(self._stages.effect, GKRLS):
-            raise InputError(
-                f"{work} needs a gkrls effect_learner; got {type(self._stages.effect).__name__}. "
-                "group_effects() and best_linear_projection() give intervals with any learner."
+            seeded = clone(self._stages.effect.kernel).set_params(
+                random_state=split.seed, missing=self._stages.missing
             )
-        return self._models
+            models.append(
+                fit_dataset(seeded, replace(data, schema=replace(data.schema, named=True)), PSEUDO_OUTCOME)
+            )
+        return models
 
     @property
     def _largest_effect(self) -> float:
@@ -193,7 +196,7 @@ class RLearnerResult(ATEResult):
         roles = self._study.clusters.roles
         return {"vcov": "robust_bayes", "cluster": roles[0] if len(roles) == 1 else roles or None}
 
-    def _modifiers(self, X: Any) -> Any:
+    def _modifiers(self, X: Columns) -> Columns:
         """The modifiers among new rows, under their names. Unnamed columns are taken by position."""
         if is_dask(X):
             return X
@@ -211,7 +214,30 @@ class RLearnerResult(ATEResult):
         return frame[wanted]
 
 
-def _cross_fitted(block: Any) -> dict[str, Any]:
+def kernel_models(result: RLearnerResult, work: str) -> list[GKRLS]:
+    if result._stages.effect.kernel is None:
+        raise InputError(
+            f"{work} needs a gkrls effect_learner; got {result._stages.effect.name}. "
+            "group_effects() and best_linear_projection() give intervals with any learner."
+        )
+    return result._models
+
+
+def pooled_over_repeats(
+    result: RLearnerResult, work: str, ask: Callable[[GKRLS, dict[str, Any]], Estimates]
+) -> Estimates:
+    """`ask` of each repeat's last stage and the options of its variance, pooled by the median rule."""
+    with threads(result._study.n_jobs):
+        found = [ask(model, result._variance) for model in kernel_models(result, work)]
+    values, covariance = median_rule([Solution(each.values, each.covariance) for each in found])
+    return replace(found[0], values=values, covariance=covariance, df=min(found[0].df, result.df))
+
+
+def modifiers_of(result: RLearnerResult) -> tuple[str, ...]:
+    return result._stages.modifiers
+
+
+def _cross_fitted(block: Block) -> dict[str, Vector]:
     return {"cate": block[EFFECT][:, 0]}
 
 

@@ -1,28 +1,33 @@
 """The R-learner's stages: residualise, then regress u / v on the effect modifiers with weights v^2."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from gkrls_causal.annotations import Missing
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.designs.ate.design import report_average
 from gkrls_causal.dml.analysis.targeting import PRIORITY
 from gkrls_causal.dml.arms.doubly_robust import MEANS, DoublyRobust
-from gkrls_causal.dml.arms.means import with_arm_means
-from gkrls_causal.dml.arms.propensity import with_propensity
+from gkrls_causal.dml.arms.means import ArmMeans
 from gkrls_causal.dml.checks.counts import cross_table
-from gkrls_causal.dml.crossfit import CrossFitter
+from gkrls_causal.dml.driver import Design, Report
 from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.dml.scores import Prediction, Repeat, fitter
-from gkrls_causal.dml.solver.solve import solve
+from gkrls_causal.dml.nuisances import CrossFitter, Mean, Nuisance
+from gkrls_causal.dml.scores import Prediction, Repeat
+from gkrls_causal.dml.solver.score import median_rule
 from gkrls_causal.dml.study import Study
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.models.estimators import GKRLS, gkrls
+from gkrls_causal.learners.base import Learner
+from gkrls_causal.learners.kernel import KernelLearner
+from gkrls_causal.models.estimators import gkrls
+from gkrls_causal.results.summary import format_number
 
 EFFECT = Role("effect")
 PSEUDO_OUTCOME = Role("pseudo-outcome")
@@ -30,6 +35,8 @@ PSEUDO_OUTCOME = Role("pseudo-outcome")
 _MARGINAL = Role("marginal mean")
 _LOG_SQUARE = Role("log squared residual")
 _LOG_NOISE = Role("log noise variance")
+# About the 5% point of chi-squared on one degree of freedom.
+_CLEAR_GAIN = 4.0
 _LEAST_RESIDUAL = 1e-6
 _LEAST_CHANCE = 0.05
 _LEAST_TRAINING = 20
@@ -55,26 +62,31 @@ class Residualised(DoublyRobust):
 
 
 @dataclass(frozen=True)
-class Stages:
-    """The learner of each stage. `treatment` is None when the propensity is known."""
+class Stages(Design[Residualised]):
+    """The design, which is itself the last of its nuisances: the cross-fitted effect."""
 
-    outcome: Any
-    treatment: Any
-    effect: Any
+    outcome: Learner
+    propensity: Nuisance
+    effect: Learner
     modifiers: tuple[str, ...]
-    scores: Residualised
-    missing: str
+    plain: Residualised
+    missing: Missing
 
-    def run(self, study: Study, split: Split) -> Repeat:
-        scores = self.scores
-        split = with_propensity(study, split, self.treatment)
-        if scores.pooled:
-            split = fitter(study, self.outcome).out_of_fold(split, [Y], _MARGINAL)
-        else:
-            split, _ = with_arm_means(study, split, self.outcome)
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        means = (
+            Mean("outcome", Y, self.outcome, _MARGINAL) if self.plain.pooled else ArmMeans(Y, self.outcome)
+        )
+        return [self.propensity, means, self]
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {"effect": self.effect}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        scores, last = self.plain, CrossFitter(self.effect, study.share_tuning)
         if self.learns_bandwidths:
             split = self._with_noise(split, study.outcome.is_binary)
-        last = fitter(study, self.effect)
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
         split = last.predict(split, models, EFFECT, 1)
         if study.outcome.is_binary:
@@ -87,14 +99,28 @@ class Stages:
                 }
 
             split = replace(split, data=split.data.assign(arm_means))
-        tallied = scores.tallied(split.data.rows, normalize=False)
-        return Repeat(split, tallied, solve(split.data.rows, tallied.score, study.clusters))
+        return split
+
+    def scores(self, study: Study, split: Split) -> Residualised:
+        return self.plain.tallied(split.data.rows, normalize=False)
+
+    def report(self, study: Study, repeats: Sequence[Repeat[Residualised]]) -> Report:
+        spread, gain = np.median([variation(each) for each in repeats], axis=0)
+        std_error = np.sqrt(median_rule([each.solution for each in repeats]).covariance[0, 0])
+        report, title = (
+            report_average(study, repeats),
+            f"R-learner: effects on {study.outcome_name}, and their average",
+        )
+        return replace(
+            report, title=title, notes=[_describe_variation(spread, gain, std_error), *report.notes]
+        )
 
     @property
     def learns_bandwidths(self) -> bool:
-        effect = self.effect
-        plain = isinstance(effect, GKRLS) and effect.formula is None and effect.terms is None
-        return plain and isinstance(effect.bandwidth, str) and effect.bandwidth == "auto"
+        effect = self.effect.kernel
+        if effect is None or effect.formula is not None or effect.terms is not None:
+            return False
+        return isinstance(effect.bandwidth, str) and effect.bandwidth == "auto"
 
     def _with_noise(self, split: Split, is_binary: bool) -> Split:
         """Cross-fit the log of the noise's variance, up to a constant.
@@ -102,7 +128,7 @@ class Stages:
         REML assumes equal noise, and would shorten bandwidths to chase the rows that have more. Weights that
         depend on the modifiers alone leave the target as it was.
         """
-        scores = self.scores
+        scores = self.plain
 
         def products(block: Block) -> Vector:
             u, v = scores.residuals(block)
@@ -118,13 +144,13 @@ class Stages:
             # The floor keeps residuals near zero from becoming outliers. Precisions need no sampling weights.
             return {_LOG_SQUARE: np.log(squares / (uu or 1.0) + 0.01), WEIGHT: np.ones(len(u))}
 
-        noise = CrossFitter(gkrls(bandwidth="paper"))
+        noise = CrossFitter(KernelLearner(gkrls(bandwidth="paper")))
         data = only(split.data.assign(log_squares), self.modifiers)
         return noise.predict(split, noise.by_fold(replace(split, data=data), [_LOG_SQUARE]), _LOG_NOISE, 1)
 
     def last_stage(self, split: Split) -> Dataset:
         """The rows whose weighted squared error is the R-loss, (u - v tau)^2, over any modelled noise."""
-        scores, rows = self.scores, split.data.rows
+        scores, rows = self.plain, split.data.rows
         mean_weight = rows.sum(lambda block: _precision(block) @ scores.residuals(block)[1] ** 2) / rows.n
 
         def columns(block: Block) -> Block:
@@ -139,7 +165,7 @@ class Stages:
         data = only(split.data.assign(columns), self.modifiers)
         return replace(data, weighted=True, titles={**data.titles, PSEUDO_OUTCOME: "effect"})
 
-    def ranked(self, study: Study, repeat: Repeat) -> Repeat:
+    def ranked(self, repeat: Repeat[Residualised]) -> Repeat[Residualised]:
         """Add `PRIORITY`: each fold's effects as predicted from the folds before it, and NaN for the first.
 
         Under plain cross-fitting any two folds predict each other, so that chance patterns count twice and
@@ -166,7 +192,7 @@ def _precision(block: Block) -> Vector:
     return np.asarray(block[WEIGHT] * np.exp(-block[_LOG_NOISE][:, 0]))
 
 
-def variation(repeat: Repeat) -> tuple[float, float]:
+def variation(repeat: Repeat[Residualised]) -> tuple[float, float]:
     """The SD of the cross-fitted effects, and how far they lower the R-loss, in units of one row's loss.
 
     Both are against each fold's own mean, since even constant fits differ between folds.
@@ -185,3 +211,18 @@ def variation(repeat: Repeat) -> tuple[float, float]:
     gain = 2 * (uvt - centre * uv) - (vvtt - centre * vvt)
     spread = np.sqrt(max((tt - t**2 / n).sum(), 0) / n.sum())
     return float(spread), float(gain.sum() * n.sum() / max(loss.sum(), np.finfo(float).tiny))
+
+
+def _describe_variation(spread: float, gain: float, std_error: float) -> str:
+    caveat = "That does not prove that the effect is constant; group_effects() tests chosen groups."
+    if spread < std_error:
+        return (
+            "The effect was shrunk to a constant, or nearly: the fitted effects vary by less than the "
+            f"average's standard error. {caveat}"
+        )
+    found = f"The fitted effects have an SD of {format_number(spread)}"
+    if gain < _CLEAR_GAIN:
+        return (
+            f"{found}, but predict held-out rows hardly better than an effect shrunk to a constant. {caveat}"
+        )
+    return f"{found}; calibration_test() checks them."

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,10 @@ from scipy.special import xlogy
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
-from gkrls_causal.dml.scores import Repeat, Scores
+from gkrls_causal.dml.scores import HasPropensity, Repeat, Scores
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.treatment import D
+from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.results.table import Table
 
 
@@ -22,13 +21,13 @@ def residuals(scores: Scores, block: Block) -> dict[str, Vector]:
     return {name: np.where(seen, target - value, np.nan) for name, (value, target, seen) in predictions}
 
 
-def fit_scores(repeats: Sequence[Repeat]) -> pd.DataFrame:
+def fit_scores(repeats: Sequence[Repeat[Scores]]) -> pd.DataFrame:
     tables = [_fit_scores(each) for each in repeats]
-    mean: Any = sum(tables[1:], tables[0]) / len(tables)
+    mean = sum(tables[1:], tables[0]) / len(tables)
     return Table(mean.astype({"n_obs": int}).rename_axis("nuisance"))
 
 
-def _fit_scores(repeat: Repeat) -> pd.DataFrame:
+def _fit_scores(repeat: Repeat[Scores]) -> pd.DataFrame:
     rows, scores = repeat.split.data.rows, repeat.scores
     origins = {name: x.target[0] for name, x in scores.predictions(rows.take(np.zeros(1, int))).items()}
 
@@ -56,12 +55,12 @@ def _fit_scores(repeat: Repeat) -> pd.DataFrame:
     return pd.DataFrame.from_dict(table, orient="index", columns=["n_obs", "rmse", "r_squared", "log_loss"])
 
 
-def _by_repeat(repeats: Sequence[Repeat]) -> tuple[Matrix, Matrix]:
+def _by_repeat(repeats: Sequence[Repeat[Scores]]) -> tuple[Matrix, Matrix]:
     solutions = [each.solution for each in repeats]
     return np.array([x.values for x in solutions]), np.sqrt([np.diag(x.covariance) for x in solutions])
 
 
-def repeat_table(repeats: Sequence[Repeat], terms: Sequence[str]) -> pd.DataFrame:
+def repeat_table(repeats: Sequence[Repeat[Scores]], terms: Sequence[str]) -> pd.DataFrame:
     values, errors = _by_repeat(repeats)
     number, term = np.divmod(np.arange(values.size), len(terms))
     return Table(
@@ -74,7 +73,7 @@ def repeat_table(repeats: Sequence[Repeat], terms: Sequence[str]) -> pd.DataFram
     )
 
 
-def stability(repeats: Sequence[Repeat], terms: Sequence[str]) -> pd.DataFrame:
+def stability(repeats: Sequence[Repeat[Scores]], terms: Sequence[str]) -> pd.DataFrame:
     if len(repeats) < 2:
         raise InputError("The spread over repeats needs several. Fit again with n_repeats=5 or more.")
     values, errors = _by_repeat(repeats)
@@ -82,18 +81,18 @@ def stability(repeats: Sequence[Repeat], terms: Sequence[str]) -> pd.DataFrame:
     return Table({"term": terms, "spread": spread, "std_error": error, "ratio": spread / error})
 
 
-def stability_notes(repeats: Sequence[Repeat]) -> list[str]:
+def stability_notes(repeats: Sequence[Repeat[Scores]]) -> list[str]:
     if len(repeats) < 2:
         return []
     ratio = stability(repeats, [""] * len(repeats[0].solution.values))["ratio"]
     return [f"The SD over repeats is {'at most ' * (len(ratio) > 1)}{ratio.max():.2f} of the standard error."]
 
 
-def overlap(study: Study, repeat: Repeat, bins: int, term: int) -> pd.DataFrame:
+def overlap(study: Study, repeat: Repeat[HasPropensity], bins: int, term: int) -> pd.DataFrame:
     if study.arms is None:
         raise InputError("overlap() needs a treatment with arms. For a continuous one, see fit_scores().")
     n_arms = len(study.arms)
-    counts, weights = repeat.split.data.rows.sum(partial(_histogram, repeat.scores, n_arms, bins, term))
+    counts, weights = repeat.split.data.rows.sum(partial(_histogram, repeat.scores, study.arms, bins, term))
     arm, position = np.divmod(np.arange(n_arms * bins), bins)
     columns = {
         "low": position / bins,
@@ -103,7 +102,9 @@ def overlap(study: Study, repeat: Repeat, bins: int, term: int) -> pd.DataFrame:
     return Table(columns | {"n_obs": counts, "share": weights / np.bincount(arm, weights)[arm]})
 
 
-def _histogram(scores: Any, n_arms: int, bins: int, term: int, block: Block) -> tuple[Vector, Vector]:
+def _histogram(
+    scores: HasPropensity, arms: Arms, bins: int, term: int, block: Block
+) -> tuple[Vector, Vector]:
     position = np.clip(scores.raw_propensity(block, term) * bins, 0, bins - 1).astype(int)
-    cell = block[D].astype(int) * bins + position
+    n_arms, cell = len(arms), block[arms.role].astype(int) * bins + position
     return np.bincount(cell, minlength=n_arms * bins), np.bincount(cell, block[WEIGHT], n_arms * bins)

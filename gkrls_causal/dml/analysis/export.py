@@ -1,25 +1,29 @@
 """Handing a finished fit to DoubleML: our rows, folds and out-of-fold predictions, and nothing refitted."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.dml.arms.doubly_robust import MEANS, DoublyRobust
 from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.dml.scores import Repeat
+from gkrls_causal.dml.nuisances import unused_names
+from gkrls_causal.dml.scores import Repeat, S_co, Scores
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import require_memory_rows
-from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.impute import Imputer
 
 
-def partially_linear(study: Study, repeats: Sequence[Repeat]) -> Any:
+class Partialled(Scores, Protocol):
+    def partialled(self, block: Block, term: int) -> tuple[Vector, Vector]: ...
+
+
+def partially_linear(study: Study, repeats: Sequence[Repeat[Partialled]]) -> Any:
     _refuse({"sample_weight": study.data.weighted})
     doubleml, data = _data(study)
     model = doubleml.DoubleMLPLR(data, DummyRegressor(), DummyRegressor(), **_design(study, repeats))
@@ -28,19 +32,21 @@ def partially_linear(study: Study, repeats: Sequence[Repeat]) -> Any:
         # DoubleML counts the other treatments among the covariates, which amounts to partialling them out.
         role = study.treatments[term]
         return {
-            "ml_l": _columns(repeats, lambda scores, block: block[Y] - scores.partialled(block, term)[0]),
+            "ml_l": _columns(
+                repeats, lambda scores, block: block[study.outcome.role] - scores.partialled(block, term)[0]
+            ),
             "ml_m": _columns(repeats, lambda scores, block: block[role] - scores.partialled(block, term)[1]),
         }
 
     return _fit(model, study, repeats, {name: predictions(term) for term, name in enumerate(data.d_cols)})
 
 
-def interactive(study: Study, repeats: Sequence[Repeat]) -> Any:
-    first: DoublyRobust = repeats[0].scores
+def interactive(study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> Any:
+    first = repeats[0].scores
     n_arms, normalized = len(first.arms), first.scale is not None
     _refuse(
         {
-            'balancing="kbal"': first.balanced,
+            'balancing="kbal"': first.is_balanced,
             'trim_rule="drop"': first.drop,
             f"estimand={first.estimand!r}": first.estimand
             not in (("ate", "att") if n_arms == 2 else ("ate",)),
@@ -77,7 +83,9 @@ def interactive(study: Study, repeats: Sequence[Repeat]) -> Any:
         )
 
     # DoubleML's sensitivity analysis wants a fit outside each arm too: the one of the row's own arm.
-    own = _columns(repeats, lambda scores, block: block[Y] - scores.representer(block, 0).residual)
+    own = _columns(
+        repeats, lambda scores, block: block[study.outcome.role] - scores.representer(block, 0).residual
+    )
     model = doubleml.DoubleMLAPOS(data, *learners, treatment_levels=list(range(n_arms)), **options)
     given = {a: {"ml_g_d_lvl0": own, "ml_g_d_lvl1": means(a), "ml_m": propensity(a)} for a in range(n_arms)}
     return _fit(model, study, repeats, given)
@@ -99,12 +107,8 @@ def _data(study: Study) -> tuple[Any, Any]:
     except ImportError as error:
         raise ImportError("to_doubleml() needs the `doubleml` extra: pip install doubleml") from error
     data = Imputer.learn(study.data).apply(study.data) if study.data.incomplete else study.data
-    block, roles = data.rows.collect(), [Y, *study.treatments, *study.clusters.roles]
-    names: list[str] = []
-    for name in [*(data.titles[role] for role in roles), *data.schema.matrix_names()]:
-        while name in names:
-            name += "_"
-        names.append(name)
+    block, roles = data.rows.collect(), [study.outcome.role, *study.treatments, *study.clusters.roles]
+    names = unused_names((), [*(data.titles[role] for role in roles), *data.schema.matrix_names()])
     frame = pd.DataFrame(
         np.column_stack([*(block[role] for role in roles), data.schema.matrix(block)]), columns=names
     )
@@ -115,28 +119,33 @@ def _data(study: Study) -> tuple[Any, Any]:
     )
 
 
-def _design(study: Study, repeats: Sequence[Repeat]) -> dict[str, Any]:
+def _design(study: Study, repeats: Sequence[Repeat[Scores]]) -> dict[str, object]:
     return {"n_folds": study.n_folds, "n_rep": len(repeats), "draw_sample_splitting": False}
 
 
-def _columns(repeats: Sequence[Repeat], values: Callable[[Any, Block], Vector]) -> Matrix:
+def _columns(repeats: Sequence[Repeat[S_co]], values: Callable[[S_co, Block], Vector]) -> Matrix:
     return np.column_stack([values(each.scores, each.split.data.rows.collect()) for each in repeats])
 
 
-def _fit(model: Any, study: Study, repeats: Sequence[Repeat], predictions: dict[Any, Any]) -> Any:
+def _fit(
+    model: Any,
+    study: Study,
+    repeats: Sequence[Repeat[Scores]],
+    predictions: Mapping[Any, Mapping[str, Matrix]],
+) -> Any:
     splits = [each.split for each in repeats]
     clusters = [_cluster_samples(study, split) for split in splits] if study.clusters.roles else None
     model.set_sample_splitting([_samples(split) for split in splits], clusters)
     return model.fit(external_predictions=predictions)
 
 
-def _samples(split: Split) -> list[tuple[Any, Any]]:
+def _samples(split: Split) -> list[tuple[Indices, Indices]]:
     fold = split.data.rows.collect([FOLD])[FOLD]
     folds = split.held_out if split.side == 1 else range(split.n_folds)
     return [(np.flatnonzero(np.isin(fold, split.training(k))), np.flatnonzero(fold == k)) for k in folds]
 
 
-def _cluster_samples(study: Study, split: Split) -> list[tuple[Any, Any]]:
+def _cluster_samples(study: Study, split: Split) -> list[tuple[list[Vector], list[Vector]]]:
     block, roles = split.data.rows.collect(), study.clusters.roles
     shape = (split.n_folds,) if split.side == 1 else (split.side, split.side)
     ways = list(zip(roles, np.unravel_index(block[FOLD], shape), strict=True))

@@ -26,7 +26,7 @@ _FEWEST_FOR_SHARES = 100
 _FEW_CLUSTERS = 4.0
 
 
-def warn_of_poor_nuisances(study: Study, repeat: Repeat) -> None:
+def warn_of_poor_nuisances(study: Study, repeat: Repeat[Scores]) -> None:
     """Compare each nuisance's held-out error with that of the training rows' mean."""
     split, scores = repeat.split, repeat.scores
     means = _training_means(split, scores)
@@ -75,7 +75,7 @@ def _training_means(split: Split, scores: Scores) -> dict[str, Vector]:
     }
 
 
-def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = None) -> None:
+def warn_of_dominance(study: Study, repeat: Repeat[Scores], reported: Matrix | None = None) -> None:
     """Name the rows that carry most of an estimate's variance or leverage, and say if a few clusters do."""
     rows, solution = repeat.split.data.rows, repeat.solution
     # The ends of a curve always rest on few rows, and their intervals show it, so its middle point is judged.
@@ -89,7 +89,7 @@ def warn_of_dominance(study: Study, repeat: Repeat, reported: Matrix | None = No
         )
     if rows.n < _FEWEST_FOR_SHARES:
         return
-    root = Root.find(rows, repeat.scores.score)
+    root = repeat.root
     combinations = np.eye(len(root.theta)) if reported is None else reported
     measures: dict[str, tuple[Callable[[Block], Matrix], Vector]] = {
         "variance": (partial(_squared_influence, root, combinations), solution.covariance.diagonal()),

@@ -1,22 +1,24 @@
 """Effects by group, and best linear projections: an estimator's own score, solved along a basis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import Column, Columns, Label
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block, Key, Role, length
-from gkrls_causal.dml.checks.counts import cross_table, profile
-from gkrls_causal.dml.effects import Effects, effects, wald_p_value
-from gkrls_causal.dml.scores import Repeat, Scores, joined, pool
+from gkrls_causal.dml.checks.counts import cross_table
+from gkrls_causal.dml.effects import Effects, from_solution, wald_p_value
+from gkrls_causal.dml.scores import HasTerms, Repeat, joined, pool
 from gkrls_causal.dml.solver.score import LinearScore, Solution
 from gkrls_causal.dml.study import Study
 from gkrls_causal.engine.inference.sandwich import cluster_sizes
+from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import InputError, SizeError, warn
 from gkrls_causal.inputs.arguments import (
     check_later,
@@ -31,8 +33,7 @@ from gkrls_causal.inputs.frames import as_frame
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.read import read
-from gkrls_causal.inputs.treatment import D
-from gkrls_causal.kernels.scaling import Moments, moments
+from gkrls_causal.kernels.scaling import moments
 from gkrls_causal.results import levels
 
 GROUP = Role("groups")
@@ -41,11 +42,10 @@ _MOST_TERMS = 500
 _FEW, _FEW_IN_AN_ARM = 10, 5
 _IN_AN_ARM = "clusters in an arm"
 _MOST_LEVELS = 1024
-_DEPENDENT = 1e-9
 _BY_NAME = "Pass the name of a covariate instead."
 
 
-def along(basis: Callable[[Block], Matrix], term: int, scores: Scores, block: Block) -> LinearScore:
+def along(basis: Callable[[Block], Matrix], term: int, scores: HasTerms, block: Block) -> LinearScore:
     return scores.term_score(block, term)._replace(basis=basis(block))
 
 
@@ -75,7 +75,7 @@ def _require_one_treatment(study: Study) -> None:
         raise InputError("Heterogeneity needs a single treatment. Fit again with the others among X.")
 
 
-def group_effects(study: Study, repeats: Sequence[Repeat], groups: Any, term: int) -> Effects:
+def group_effects(study: Study, repeats: Sequence[Repeat[HasTerms]], groups: Column, term: int) -> Effects:
     _require_one_treatment(study)
     name, labels, grouped = _groups(study, groups)
     if len(labels) > _MOST_TERMS:
@@ -93,16 +93,16 @@ def group_effects(study: Study, repeats: Sequence[Repeat], groups: Any, term: in
             solution, covariance=solution.covariance * np.outer(widen, widen), df=df, test_df=df
         )
         notes.append("Each group's G is its own number of clusters.")
-    if getattr(repeats[0].scores, "balanced", False):
+    if repeats[0].scores.is_balanced:
         notes.append(
             "The weights balance the whole sample, not each group, so these intervals may be too narrow."
         )
     sizes = f"The groups have {counts.sizes.min():,} to {counts.sizes.max():,} rows."
     notes = [sizes, *test_note(solution, gaps, "the groups' effects are equal"), *notes]
-    return effects(solution, [str(x) for x in labels], f"by {name}", notes)
+    return from_solution(Effects, solution, [str(x) for x in labels], f"by {name}", notes)
 
 
-def _groups(study: Study, groups: Any) -> tuple[str, Sequence[Any], Dataset]:
+def _groups(study: Study, groups: Column) -> tuple[str, Sequence[Label], Dataset]:
     """The grouping's name, its labels, and rows with its codes."""
     data = study.data
     if not isinstance(groups, str):
@@ -130,10 +130,11 @@ class _Counts(NamedTuple):
     @classmethod
     def of(cls, study: Study, data: Dataset, key: Key, size: int, term: int) -> "_Counts":
         n_arms, compared = (len(study.arms), [0, term + 1]) if study.arms else (1, [0])
-        table = cross_table(data, key, D if study.arms else None, (size, n_arms))
+        arm = study.arms.role if study.arms else None
+        table = cross_table(data, key, arm, (size, n_arms))
         units = {"rows in an arm" if study.arms else "rows": table[:, compared].min(axis=1)}
         for role in study.clusters.roles:
-            cells = cluster_sizes(data.rows, partial(_cells, key, role, n_arms))[0]
+            cells = cluster_sizes(data.rows, partial(_cells, key, role, arm, n_arms))[0]
             pairs = np.unique(cells // n_arms)
             found = {"clusters": np.bincount(pairs % _MOST_LEVELS, minlength=size)}
             if study.arms:
@@ -142,7 +143,7 @@ class _Counts(NamedTuple):
             units |= {unit: np.minimum(x[:size], units.get(unit, x[:size])) for unit, x in found.items()}
         return cls(table.sum(axis=1), units)
 
-    def thin(self, labels: Sequence[Any]) -> list[tuple[str, list[Any]]]:
+    def thin(self, labels: Sequence[Label]) -> list[tuple[str, list[Label]]]:
         """Each shortage in words, with the labels that have it. A label is named for its first only."""
         found, named = [], np.zeros(len(labels), bool)
         for few in (2, None):
@@ -154,15 +155,15 @@ class _Counts(NamedTuple):
         return found
 
 
-def _cells(key: Key, role: Role, n_arms: int, block: Block) -> Vector:
+def _cells(key: Key, role: Role, arm: Role | None, n_arms: int, block: Block) -> Vector:
     """A code for each cluster, level and arm. The negative code of a missing value wraps round."""
     level = block[key].astype(np.int64) % _MOST_LEVELS
     return np.asarray(
-        (block[role].astype(np.int64) * _MOST_LEVELS + level) * n_arms + (n_arms > 1 and block[D])
+        (block[role].astype(np.int64) * _MOST_LEVELS + level) * n_arms + (block[arm] if arm else 0)
     )
 
 
-def _check_groups(counts: _Counts, labels: Sequence[Any]) -> None:
+def _check_groups(counts: _Counts, labels: Sequence[Label]) -> None:
     for unit, found in counts.units.items():
         if unit != _IN_AN_ARM and (empty := list(compress(labels, found < 2))):
             raise InputError(
@@ -180,12 +181,20 @@ def _warn_of_thin(findings: Sequence[str]) -> None:
         )
 
 
+def _n_not_binary(name: str, block: Block) -> int:
+    return int(np.count_nonzero(block[name] * (block[name] - 1)))
+
+
 def _thin_levels(study: Study, data: Dataset, source: Dataset, term: int) -> list[str]:
     """The levels of factors and of dummies that are too thin to have a term of their own."""
     findings = []
     for name in source.schema.names:
         labels = source.schema.levels.get(name)
-        if labels is None and name not in source.incomplete and profile(data, name).is_binary:
+        if (
+            labels is None
+            and name not in source.incomplete
+            and not data.rows.sum(partial(_n_not_binary, name))
+        ):
             labels = (0, 1)
         if labels is not None:
             counts = _Counts.of(study, data, name, len(labels), term)
@@ -194,7 +203,13 @@ def _thin_levels(study: Study, data: Dataset, source: Dataset, term: int) -> lis
     return findings
 
 
-def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: int, baseline: Any) -> Effects:
+def projection(
+    study: Study,
+    repeats: Sequence[Repeat[HasTerms]],
+    modifiers: Columns | None,
+    term: int,
+    baseline: Mapping[str, Label] | None,
+) -> Effects:
     _require_one_treatment(study)
     source = _modifiers(study, modifiers)
     imputer = Imputer.learn(source) if source.incomplete else None
@@ -210,7 +225,10 @@ def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: in
         return schema.matrix(block if imputer is None else imputer.fill(block))[:, shown]
 
     spread = moments(source.rows, columns)
-    kept = _independent(spread)
+    repeated = dependent_columns(
+        spread.covariance * np.outer(spread.inverse_sd, spread.inverse_sd), range(len(names))
+    )
+    kept = np.setdiff1d(np.arange(len(names)), repeated)
     notes = []
     if left_out := [name for position, name in enumerate(names) if position not in kept]:
         notes.append(f"Left out as constant, or collinear with earlier columns: {listing(left_out)}.")
@@ -230,10 +248,10 @@ def projection(study: Study, repeats: Sequence[Repeat], modifiers: Any, term: in
     notes += [*test_note(solution, uncentre[1:], "all slopes are zero"), *study.notes]
     notes[:0] = levels.baseline_note({name: schema.levels[name][order[0]] for name, order in codes.items()})
     terms = ["Intercept", *(names[position] for position in kept)]
-    return effects(solution, terms, "best linear projection", notes)
+    return from_solution(Effects, solution, terms, "best linear projection", notes)
 
 
-def _modifiers(study: Study, modifiers: Any) -> Dataset:
+def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
     data = study.data
     if modifiers is None:
         return data
@@ -243,14 +261,3 @@ def _modifiers(study: Study, modifiers: Any) -> Dataset:
     require_memory_rows(data, "A table of modifiers", _BY_NAME)
     check_later(data, study.index, "modifiers", modifiers)
     return read(as_frame(modifiers, "modifiers"), sample_weight=kept_rows(data))
-
-
-def _independent(spread: Moments) -> list[int]:
-    """The columns that the ones before them do not determine."""
-    left = spread.covariance * np.outer(spread.inverse_sd, spread.inverse_sd)
-    kept = []
-    for column in range(len(left)):
-        if left[column, column] > _DEPENDENT:
-            kept.append(column)
-            left = left - np.outer(left[column], left[column]) / left[column, column]
-    return kept

@@ -7,15 +7,17 @@ residual and nu^2 the second moment of the Riesz representer.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from gkrls_causal.annotations import Positions
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block
-from gkrls_causal.dml.scores import Repeat, Scores
+from gkrls_causal.dml.scores import HasRepresenter, Repeat
 from gkrls_causal.dml.solver.score import LinearScore, Solution, median_rule
 from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.dml.study import Study
@@ -37,7 +39,7 @@ class Elements(NamedTuple):
     nu2: float
 
 
-def _joint_score(scores: Scores, term: int, block: Block) -> LinearScore:
+def _joint_score(scores: HasRepresenter, term: int, block: Block) -> LinearScore:
     effect, (residual, weight, square) = scores.term_score(block, term), scores.representer(block, term)
     offset = np.column_stack([effect.offset, residual**2, -effect.slope, square, weight**2])
     slope, loading = np.full(offset.shape, -1.0), np.zeros(offset.shape)
@@ -45,7 +47,7 @@ def _joint_score(scores: Scores, term: int, block: Block) -> LinearScore:
     return LinearScore(slope, offset, loading=loading)
 
 
-def elements(study: Study, repeats: Sequence[Repeat], term: int) -> list[Elements]:
+def elements(study: Study, repeats: Sequence[Repeat[HasRepresenter]], term: int) -> list[Elements]:
     found = []
     for split, scores, *_ in repeats:
         joint = solve(split.data.rows, partial(_joint_score, scores, term), study.clusters)
@@ -137,7 +139,7 @@ class Sensitivity(Summarised):
         """One row, with the columns of `grid`."""
         return self.grid(cf_y=[self.cf_y], cf_d=[self.cf_d])
 
-    def grid(self, *, cf_y: Any = None, cf_d: Any = None) -> pd.DataFrame:
+    def grid(self, *, cf_y: ArrayLike | None = None, cf_d: ArrayLike | None = None) -> pd.DataFrame:
         """The bounds at each pair of strengths: columns cf_y, cf_d, conf_low, lower, upper and conf_high.
 
         By default each runs in 25 steps from 0 to somewhat past the robustness value.
@@ -191,7 +193,7 @@ def analyse(
     )
 
 
-def without(study: Study, covariates: Any) -> Study:
+def without(study: Study, covariates: Positions) -> Study:
     """The study with these covariates held at one value, so that formulas and pipelines still find them."""
     names = covariate_names(study.data, covariates, "covariates")
     if len(names) == len(study.data.schema.names):
@@ -201,7 +203,9 @@ def without(study: Study, covariates: Any) -> Study:
     return replace(study, data=replace(data, incomplete=incomplete))
 
 
-def benchmark(study: Study, full: Sequence[Repeat], short: Sequence[Repeat], term: int) -> pd.Series:
+def benchmark(
+    study: Study, full: Sequence[Repeat[HasRepresenter]], short: Sequence[Repeat[HasRepresenter]], term: int
+) -> pd.Series:
     rows = []
     for long, cut in zip(elements(study, full, term), elements(study, short, term), strict=True):
         outcome_gain, weight_gain = max(cut.sigma2 - long.sigma2, 0), max(long.nu2 - cut.nu2, 0)

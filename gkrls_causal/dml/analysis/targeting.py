@@ -6,17 +6,16 @@ Every function takes repeats whose rows hold `PRIORITY`, which is NaN in folds t
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtr, xlogy
 
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, length
 from gkrls_causal.dml.analysis.heterogeneity import GROUP, along, differences, indicators, test_note
-from gkrls_causal.dml.effects import Effects, effects, estimate_fields
+from gkrls_causal.dml.effects import Effects, from_solution
 from gkrls_causal.dml.folds import FOLD
-from gkrls_causal.dml.scores import Repeat
+from gkrls_causal.dml.scores import HasResiduals, Repeat
 from gkrls_causal.dml.solver.score import LinearScore, Solution, median_rule
 from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.dml.study import Study
@@ -52,21 +51,18 @@ class TargetingCurve(Effects):
     area: Estimates
 
 
-def calibration(study: Study, repeats: Sequence[Repeat], notes: Sequence[str]) -> Calibration:
+def calibration(study: Study, repeats: Sequence[Repeat[HasResiduals]], notes: Sequence[str]) -> Calibration:
     solution = median_rule([_calibration(study, each) for each in repeats])
     reading = (
         "A slope of 1 means that predicted differences are of the right size, and 0 that they are noise."
     )
     if not solution.covariance.any():
         reading = "The predicted effect is constant, so there is no evidence of heterogeneity."
-    return Calibration(
-        terms=("slope",),
-        title="Calibration test of heterogeneity",
-        **estimate_fields(solution, [reading, "The p-value is one-sided.", *notes]),
-    )
+    notes = [reading, "The p-value is one-sided.", *notes]
+    return from_solution(Calibration, solution, ["slope"], "Calibration test of heterogeneity", notes)
 
 
-def _calibration(study: Study, repeat: Repeat) -> Solution:
+def _calibration(study: Study, repeat: Repeat[HasResiduals]) -> Solution:
     """Regress the outcome's residual on the treatment's, and on that times the centred prediction."""
     rows, scores, n_folds = repeat.split.data.rows, repeat.scores, repeat.split.n_folds
 
@@ -88,14 +84,16 @@ def _calibration(study: Study, repeat: Repeat) -> Solution:
     return solve(rows, score, study.clusters, np.eye(2)[1:])
 
 
-def _ranked_folds(block: Block, within_folds: bool) -> list[Any]:
+def _ranked_folds(block: Block, within_folds: bool) -> list[Indices]:
     """The positions of the rows that are ranked together."""
     if not within_folds:
         return [np.arange(length(block))]
     return [np.flatnonzero(block[FOLD] == k) for k in np.unique(block[FOLD][~np.isnan(block[PRIORITY])])]
 
 
-def sorted_effects(study: Study, repeats: Sequence[Repeat], n_groups: int, notes: Sequence[str]) -> Effects:
+def sorted_effects(
+    study: Study, repeats: Sequence[Repeat[HasResiduals]], n_groups: int, notes: Sequence[str]
+) -> Effects:
     solutions, gaps = [], differences(n_groups)
     for split, scores, *_ in repeats:
         block, rng = split.data.rows.collect(), np.random.default_rng(split.seed)
@@ -115,11 +113,17 @@ def sorted_effects(study: Study, repeats: Sequence[Repeat], n_groups: int, notes
         *notes,
     ]
     terms = [f"Q{number + 1}" for number in range(n_groups)]
-    return effects(solution, terms, "Average effect by quantile of the predicted effect", notes)
+    return from_solution(
+        Effects, solution, terms, "Average effect by quantile of the predicted effect", notes
+    )
 
 
 def targeting_curve(
-    study: Study, repeats: Sequence[Repeat], n_points: int, within_folds: bool, notes: Sequence[str]
+    study: Study,
+    repeats: Sequence[Repeat[HasResiduals]],
+    n_points: int,
+    within_folds: bool,
+    notes: Sequence[str],
 ) -> TargetingCurve:
     shares = np.arange(1, n_points + 1) / n_points
     solutions = []
@@ -134,15 +138,13 @@ def targeting_curve(
         columns = {_SIGNAL: signal, _LOADING: loading * score.columns(score.loading)}
         solutions.append(solve(MemoryRows(block | columns), _mean_signal, study.clusters))
     solution = median_rule(solutions)
-    area = effects(solution.select(slice(-1, None)), ["AUTOC"], "Area under the targeting curve", notes)
-    summary = f"The area under it is {area.estimate:.4g}, with standard error {area.std_error:.4g}."
-    return TargetingCurve(
-        **estimate_fields(solution.select(slice(-1)), [summary, *notes]),
-        terms=("TOC",) * n_points,
-        title="Targeting curve: the effect in the top share of rows, above the average",
-        grid={"share": shares.tolist()},
-        area=area,
+    area = from_solution(
+        Effects, solution.select(slice(-1, None)), ["AUTOC"], "Area under the targeting curve", notes
     )
+    summary = f"The area under it is {area.estimate:.4g}, with standard error {area.std_error:.4g}."
+    title = "Targeting curve: the effect in the top share of rows, above the average"
+    make = partial(TargetingCurve, grid={"share": shares.tolist()}, area=area)
+    return from_solution(make, solution.select(slice(-1)), ["TOC"] * n_points, title, [summary, *notes])
 
 
 def _mean_signal(block: Block) -> LinearScore:

@@ -9,18 +9,17 @@ where `target` is h plus the correction for h being estimated: 1, the arm's indi
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.dml.arms.trimming import Bounds, in_words
-from gkrls_causal.dml.scores import Prediction, Representer, Scores
+from gkrls_causal.dml.scores import AverageScores, Prediction, Representer
 from gkrls_causal.dml.solver.score import LinearScore
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.treatment import Arms, D
+from gkrls_causal.inputs.treatment import Arms
 
 MEANS = Role("means")
 PROPENSITY = Role("propensity")
@@ -47,7 +46,8 @@ class Tally(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DoublyRobust(Scores):
+class DoublyRobust(AverageScores):
+    outcome: Role
     arms: Arms
     bounds: Bounds
     estimand: str = "ate"
@@ -58,6 +58,12 @@ class DoublyRobust(Scores):
     scale: Vector | None = None
     """What normalises each arm's weights."""
     tally: Tally | None = None
+    means: Role = MEANS
+    """Where the outcome's mean in each arm is, so that one set of rows can hold several outcomes'."""
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.balanced
 
     def _raw(self, block: Block) -> Matrix:
         e = block[PROPENSITY]
@@ -86,7 +92,7 @@ class DoublyRobust(Scores):
 
     def weights(self, block: Block) -> tuple[Vector, Vector]:
         """Each row's share in the target, and the weight h / e_d on its residual."""
-        d = block[D]
+        d = block[self.arms.role]
         target = np.ones(len(d)) if self.population is None else (d == self.population) * 1.0
         if self.balanced:
             return target, block[RATIO]
@@ -97,9 +103,9 @@ class DoublyRobust(Scores):
     def arm_score(self, block: Block) -> LinearScore:
         """The score of the mean outcome under each arm."""
         target, ratio = self.weights(block)
-        offset = target[:, None] * block[MEANS]
-        loading = ratio[:, None] * (block[D][:, None] == np.arange(len(self.arms)))
-        residual = block[Y] - _own(block[MEANS], block[D])
+        offset = target[:, None] * block[self.means]
+        loading = ratio[:, None] * (block[self.arms.role][:, None] == np.arange(len(self.arms)))
+        residual = block[self.outcome] - _own(block[self.means], block[self.arms.role])
         return LinearScore(-target, offset + loading * residual[:, None], loading=loading)
 
     def score(self, block: Block) -> LinearScore:
@@ -112,7 +118,7 @@ class DoublyRobust(Scores):
         return LinearScore(score.slope, score.offset[:, term], loading=score.columns(score.loading)[:, term])
 
     def representer(self, block: Block, term: int) -> Representer:
-        d, compared = block[D], [0, term + 1]
+        d, compared = block[self.arms.role], [0, term + 1]
         target, ratio = self.weights(block)
         weight = ratio * ((d == term + 1) * 1.0 - (d == 0))
         square = weight**2
@@ -120,12 +126,13 @@ class DoublyRobust(Scores):
             # The debiased second moment, 2 m(alpha) - alpha^2, where m takes the contrast of alpha.
             inverse = (1 if self.scale is None else self.scale) / self.propensities(block)
             square = 2 * target * self.tilt(block) * inverse[:, compared].sum(axis=1) - square
-        return Representer(block[Y] - _own(block[MEANS], d), weight, square)
+        return Representer(block[self.outcome] - _own(block[self.means], d), weight, square)
 
     def predictions(self, block: Block) -> dict[str, Prediction]:
-        arms, d = range(len(self.arms)), block[D]
+        arms, d = range(len(self.arms)), block[self.arms.role]
         found = {
-            f"outcome_{self.arms.name(a)}": Prediction(block[MEANS][:, a], block[Y], d == a) for a in arms
+            f"outcome_{self.arms.name(a)}": Prediction(block[self.means][:, a], block[self.outcome], d == a)
+            for a in arms
         }
         if not self.balanced:
             e = self.propensities(block)
@@ -148,7 +155,7 @@ class DoublyRobust(Scores):
         return {arm: f"propensity_{self.arms.name(arm)}" for arm in range(len(self.arms))}
 
     def _tally(self, block: Block) -> Tally:
-        d, w, raw, size = block[D], block[WEIGHT], self._raw(block), len(self.arms)
+        d, w, raw, size = block[self.arms.role], block[WEIGHT], self._raw(block), len(self.arms)
         target, ratio = self.weights(block)
         needed = divisors(size, self.estimand, self.population)
         # Clipping the target's own propensity from below weights up rows that are unlike the target.
@@ -167,7 +174,7 @@ class DoublyRobust(Scores):
             arm_weights=np.bincount(d, w, size),
         )
 
-    def tallied(self, rows: Rows, normalize: bool) -> "DoublyRobust":
+    def tallied(self, rows: Rows, normalize: bool) -> Self:
         """These scores with their tally, and with each arm's weights adding up to the target's if asked."""
         tally = rows.sum(self._tally)
         if tally.n_impossible:
@@ -179,7 +186,8 @@ class DoublyRobust(Scores):
             arm = int(tally.n_used.argmin())
             raise InputError(
                 f"Dropping propensities {in_words(self.bounds.trimmed)} leaves {tally.n_used[arm]} rows with "
-                f"d = {self.arms.labels[arm]!r}. The arms hardly overlap: lower trim, or use "
+                f"{self.arms.role.name} = {self.arms.labels[arm]!r}. The arms hardly overlap: lower trim, or "
+                "use "
                 'estimand="overlap".'
             )
         return replace(self, tally=tally, scale=tally.target / tally.ratios if normalize else None)

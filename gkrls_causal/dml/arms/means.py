@@ -4,27 +4,26 @@ An arm of few rows or clusters cannot learn the covariates' effects by itself, a
 confounding. By default such an arm starts from a model of all the arms, and learns only how it differs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.backends import distribute
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
 from gkrls_causal.dml.arms.doubly_robust import MEANS
-from gkrls_causal.dml.crossfit import CrossFitter, Predictor, unused_names
 from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.dml.scores import fitter
+from gkrls_causal.dml.nuisances import CrossFitter, unused_names
 from gkrls_causal.dml.solver.clustering import column
 from gkrls_causal.dml.study import Study
 from gkrls_causal.engine.families.links import LINKS
 from gkrls_causal.engine.inference.sandwich import group_totals
-from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.treatment import D
+from gkrls_causal.inputs.treatment import Arms
+from gkrls_causal.learners.base import Learner, Predictor, features
+from gkrls_causal.learners.kernel import KernelLearner
+from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.models.formula import specs
 
 _CELL = Role("cell")
@@ -32,24 +31,45 @@ _CELL = Role("cell")
 _SMALL_ARM = 200
 
 
-def with_arm_means(study: Study, split: Split, learner: Any) -> tuple[Split, dict[int, list[Any]]]:
-    """Cross-fit `MEANS`. Also returns each fold's model of each arm."""
-    assert study.arms is not None
-    n_arms, crossfitter = len(study.arms), fitter(study, learner)
-    small = np.flatnonzero(_effective_sizes(study, n_arms) < _SMALL_ARM).tolist() if study.is_default else []
-    data = split.data.assign(lambda block: {_CELL: block[FOLD] * n_arms + block[D]})
-    cells = [(fold, arm) for fold in split.held_out for arm in range(n_arms) if arm not in small]
-    training = [[other * n_arms + arm for other in split.training(fold)] for fold, arm in cells]
-    found = dict(zip(cells, crossfitter.fit(data, [Y], _CELL, training, split.seed), strict=True))
-    if small:
-        found |= _from_all_arms(crossfitter, split, n_arms, small, study.outcome.is_binary)
-    models = {fold: [found[fold, arm] for arm in range(n_arms)] for fold in split.held_out}
-    return crossfitter.predict(split, models, MEANS, n_arms), models
+@dataclass(frozen=True)
+class ArmMeans:
+    """The mean of `target` in each arm, as the column `into`."""
+
+    target: Role
+    learner: Learner
+    into: Role = MEANS
+    name: str = "outcome"
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {self.name: self.learner}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        return self.with_models(study, split)[0]
+
+    def with_models(self, study: Study, split: Split) -> tuple[Split, dict[int, list[Predictor]]]:
+        """Also gives each fold's model of each arm."""
+        arms = study.arms
+        assert arms is not None
+        size, fitter = len(arms), CrossFitter(self.learner, study.share_tuning)
+        small = (
+            np.flatnonzero(_effective_sizes(study, arms) < _SMALL_ARM).tolist()
+            if self.learner.is_default
+            else []
+        )
+        data = split.data.assign(lambda block: {_CELL: block[FOLD] * size + block[arms.role]})
+        cells = [(fold, arm) for fold in split.held_out for arm in range(size) if arm not in small]
+        training = [[other * size + arm for other in split.training(fold)] for fold, arm in cells]
+        found = dict(zip(cells, fitter.fit(data, [self.target], _CELL, training, split.seed), strict=True))
+        if small:
+            found |= _from_all_arms(fitter, split, self.target, arms, small)
+        models = {fold: [found[fold, arm] for arm in range(size)] for fold in split.held_out}
+        return fitter.predict(split, models, self.into, size), models
 
 
-def _effective_sizes(study: Study, n_arms: int) -> Vector:
+def _effective_sizes(study: Study, arms: Arms) -> Vector:
     def weights(block: Block) -> Matrix:
-        return np.asarray(block[WEIGHT][:, None] * (block[D][:, None] == np.arange(n_arms)))
+        return np.asarray(block[WEIGHT][:, None] * (block[arms.role][:, None] == np.arange(len(arms))))
 
     rows = study.data.rows
     sums = [rows.sum(lambda block: (weights(block).sum(axis=0), np.sum(weights(block) ** 2, axis=0)))]
@@ -63,7 +83,7 @@ def _effective_sizes(study: Study, n_arms: int) -> Vector:
 class _Shared:
     """The model of all arms, which has a dummy for each arm but the control, as an offset for one `arm`."""
 
-    model: Any
+    model: Predictor
     dummies: Sequence[str]
     name: str
     arm: int
@@ -86,7 +106,7 @@ class _Departure:
     """One arm's model, on top of the shared one."""
 
     shared: _Shared
-    own: Any
+    own: Predictor
 
     def __call__(self, block: Block) -> Matrix:
         return np.asarray(self.own(block | self.shared.offset(block)))
@@ -94,33 +114,38 @@ class _Departure:
     def features(self, block: Block) -> Matrix:
         shared = self.shared
         return np.hstack(
-            [shared.model.features(shared.in_arm(block)), self.own.features(block | shared.offset(block))]
+            [features(shared.model, shared.in_arm(block)), features(self.own, block | shared.offset(block))]
         )
 
 
 def _from_all_arms(
-    crossfitter: CrossFitter, split: Split, n_arms: int, small: list[int], is_binary: bool
+    fitter: CrossFitter, split: Split, target: Role, arms: Arms, small: list[int]
 ) -> dict[tuple[int, int], Predictor]:
-    schema = split.data.schema
-    name, *dummies = unused_names(schema, ["all arms", *(f"arm {arm}" for arm in range(1, n_arms))])
+    schema, is_binary = split.data.schema, fitter.learner.classifies
+    name, *dummies = unused_names(schema.names, ["all arms", *(f"arm {arm}" for arm in range(1, len(arms)))])
 
     def with_terms(*terms: specs.TermSpec) -> CrossFitter:
-        return replace(
-            crossfitter, learner=clone(crossfitter.learner).set_params(terms=[*terms, specs.kernel()])
-        )
+        family = "binomial" if is_binary else "gaussian"
+        return replace(fitter, learner=KernelLearner(gkrls(family=family, terms=[*terms, specs.kernel()])))
 
-    wider = split.data.assign(lambda block: {x: 1.0 * (block[D] == j) for j, x in enumerate(dummies, 1)})
+    wider = split.data.assign(
+        lambda block: {x: 1.0 * (block[arms.role] == j) for j, x in enumerate(dummies, 1)}
+    )
     wider = replace(wider, schema=replace(schema, names=(*schema.names, *dummies)))
     # An unpenalised dummy would run off to infinity in an arm without events.
-    pooled = with_terms(*[specs.linear(*dummies)] * (not is_binary)).by_fold(replace(split, data=wider), [Y])
+    pooled = with_terms(*[specs.linear(*dummies)] * (not is_binary)).by_fold(
+        replace(split, data=wider), [target]
+    )
 
     def fit(cell: tuple[int, int]) -> Predictor:
         fold, arm = cell
         shared = _Shared(pooled[fold][0], dummies, name, arm, "logit" if is_binary else "identity")
-        data = split.data.where(lambda block: (block[D] == arm) & np.isin(block[FOLD], split.training(fold)))
+        data = split.data.where(
+            lambda block: (block[arms.role] == arm) & np.isin(block[FOLD], split.training(fold))
+        )
         data = data.assign(shared.offset)
         data = replace(data, schema=replace(schema, names=(*schema.names, name)))
-        [own] = with_terms(specs.offset(name)).fit(data, [Y], FOLD, [split.training(fold)], split.seed)
+        [own] = with_terms(specs.offset(name)).fit(data, [target], FOLD, [split.training(fold)], split.seed)
         return _Departure(shared, own)
 
     cells = [(fold, arm) for fold in split.held_out for arm in small]

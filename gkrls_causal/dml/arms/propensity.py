@@ -1,23 +1,27 @@
 """Propensities, known or cross-fitted, and what trimming them did."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
+from gkrls_causal.annotations import Column, Label
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import Block, Role, length
 from gkrls_causal.dml.arms.doubly_robust import PROPENSITY, DoublyRobust
 from gkrls_causal.dml.arms.trimming import in_words
 from gkrls_causal.dml.checks.determined import warn_if_determined
 from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.scores import Repeat, fitter
+from gkrls_causal.dml.nuisances import CrossFitter, Nuisance
+from gkrls_causal.dml.scores import Repeat
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError, OverlapWarning, warn
 from gkrls_causal.inputs.options import check_number, listing
-from gkrls_causal.inputs.treatment import D
+from gkrls_causal.learners.base import Learner
+
+Chances: TypeAlias = float | Column | Mapping[Label, float | Column]
 
 _NOTABLE_SHARE = 0.01
 _NOTABLE_WEIGHT = 0.05
@@ -27,16 +31,18 @@ _NOTABLE_WEIGHT = 0.05
 class Known:
     """Known propensities, each a number or a column, by the arm's label. None stands for the treated arm."""
 
-    sources: Mapping[Any, float | Role]
+    sources: Mapping[Label, float | Role]
+    columns: Mapping[Role, Column]
+    """Those that have to be read."""
+    learners: Mapping[str, Learner] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, propensity: Any, treatment_learner: Any) -> tuple["Known | None", dict[Role, Any]]:
-        """Also returns the columns that have to be read."""
+    def read(cls, propensity: Chances | None, learner: Learner | None) -> "Known | None":
         if propensity is None:
-            return None, {}
-        if treatment_learner is not None:
+            return None
+        if learner is not None:
             raise InputError("propensity and treatment_learner were both given. Pass only one of them.")
-        sources: dict[Any, float | Role] = {}
+        sources: dict[Label, float | Role] = {}
         columns = {}
         for label, value in (propensity if isinstance(propensity, Mapping) else {None: propensity}).items():
             role = Role("propensity" if label is None else f"propensity[{label!r}]")
@@ -44,10 +50,9 @@ class Known:
                 sources[label] = check_number(role.name, value, 0, 1)
             else:
                 sources[label], columns[role] = role, value
-        return cls(sources), columns
+        return cls(sources, columns)
 
-    def attach(self, study: Study) -> Study:
-        """The study with the column `PROPENSITY`."""
+    def cross_fit(self, study: Study, split: Split) -> Split:
         assert study.arms is not None
         labels = study.arms.labels
         alone = list(self.sources) == [None] and len(labels) == 2
@@ -72,28 +77,52 @@ class Known:
         if n_unbalanced and not alone:
             raise InputError(f"propensity does not add up to 1 over the arms in {n_unbalanced:,} rows.")
         kept = slice(-1, None) if len(labels) == 2 else slice(None)
-        return replace(study, data=study.data.assign(lambda block: {PROPENSITY: table(block)[:, kept]}))
+        data = split.data.assign(lambda block: {PROPENSITY: table(block)[:, kept]})
+        return replace(split, data=data, notes=(*split.notes, "The propensities are known."))
 
 
-def with_propensity(study: Study, split: Split, learner: Any) -> Split:
-    """Cross-fit `PROPENSITY`, each arm against the rest. With no learner it is known, and already there."""
-    if learner is None:
-        return split
-    assert study.arms is not None
-    labels = study.arms.labels
-    arms = {Role(f"d = {labels[arm]!r}"): arm for arm in ([1] if len(labels) == 2 else range(len(labels)))}
-    labelled = split.data.assign(lambda block: {role: (block[D] == arm) * 1.0 for role, arm in arms.items()})
-    models = fitter(study, learner).by_fold(replace(split, data=labelled), list(arms))
-    return fitter(study, learner).predict(split, models, PROPENSITY, len(arms))
+@dataclass(frozen=True)
+class Propensity:
+    """`PROPENSITY`, learned for each arm against the rest."""
+
+    learner: Learner
+
+    @classmethod
+    def choose(cls, known: Known | None, given: Learner | None, for_outcome: Learner) -> Nuisance:
+        return known or cls(for_outcome.for_probability() if given is None else given.for_target(True))
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {"propensity": self.learner}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        assert study.arms is not None
+        labels, codes, fitter = (
+            study.arms.labels,
+            study.arms.role,
+            CrossFitter(self.learner, study.share_tuning),
+        )
+        arms = {Role(f"{codes.name} = {labels[x]!r}"): x for x in range(len(labels) == 2, len(labels))}
+        labelled = split.data.assign(
+            lambda block: {role: (block[codes] == x) * 1.0 for role, x in arms.items()}
+        )
+        return fitter.predict(
+            split, fitter.by_fold(replace(split, data=labelled), list(arms)), PROPENSITY, len(arms)
+        )
 
 
-def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[str]]:
-    """Warn of poor overlap. Returns the number of rows trimmed, the median over repeats, and footer notes."""
-    scores: DoublyRobust = repeats[0].scores
+def count_trimmed(repeats: Sequence[Repeat[DoublyRobust]]) -> int:
+    """The median over the repeats."""
+    return int(np.ceil(np.median([x.scores.tally.n_trimmed if x.scores.tally else 0 for x in repeats])))
+
+
+def report_overlap(study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> list[str]:
+    """Warn of poor overlap. Returns what trimming did, for a footer."""
+    scores = repeats[0].scores
     if scores.balanced:
-        return 0, []
-    tallies, n = [each.scores.tally for each in repeats], study.data.n
-    n_trimmed = int(np.ceil(np.median([tally.n_trimmed for tally in tallies])))
+        return []
+    tallies, n = [each.scores.tally for each in repeats if each.scores.tally], study.data.n
+    n_trimmed = count_trimmed(repeats)
     n_unmatched = int(np.median([tally.n_unmatched for tally in tallies]))
     shares = tallies[0].arm_weights / n
     unexplained = np.median([tally.brier for tally in tallies], axis=0) / (n * shares * (1 - shares))
@@ -130,4 +159,4 @@ def report_overlap(study: Study, repeats: Sequence[Repeat]) -> tuple[int, list[s
             "bounded.",
             OverlapWarning,
         )
-    return n_trimmed, notes
+    return notes

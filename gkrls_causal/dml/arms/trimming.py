@@ -9,7 +9,6 @@ from gkrls_causal.compute.rows import WEIGHT
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_number
-from gkrls_causal.inputs.treatment import D
 
 _USUAL = 0.01
 # In a rare arm, no row may weigh more than this many times what it would under random assignment.
@@ -31,13 +30,13 @@ class Bounds:
     def choose(cls, study: Study, trim: float | None, divisors: list[int], leave: bool) -> "Bounds":
         """A given `trim` bounds every arm. The default bounds only the `divisors`, unless told to `leave`."""
         assert study.arms is not None
-        size = len(study.arms)
+        size, arm = len(study.arms), study.arms.role
         divides = np.isin(np.arange(size), divisors)
         if trim is not None:
             if trim >= 1 / size:
                 raise InputError(f"trim={trim:g} would trim every row of {size} arms. Lower it.")
             return cls(np.full(size, trim), trim * divides)
-        weights = study.data.rows.sum(lambda block: np.bincount(block[D], block[WEIGHT], size))
+        weights = study.data.rows.sum(lambda block: np.bincount(block[arm], block[WEIGHT], size))
         poor = np.minimum(_USUAL, weights / weights.sum() / _HEAVIEST) * divides
         return cls(poor * (not leave), poor)
 

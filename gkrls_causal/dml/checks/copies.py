@@ -14,7 +14,7 @@ from scipy.special import pdtrc
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import ROW, Block, Key, Role, length
 from gkrls_causal.exceptions import warn
-from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.dataset import Dataset
 
 COPIES = Role("repeated rows")
 
@@ -26,6 +26,7 @@ _FEWEST_SETS = 20
 
 def with_copies(
     data: Dataset,
+    outcome: Role,
     treatments: Sequence[Role],
     clusters: Sequence[Role],
     may_group: bool,
@@ -41,15 +42,15 @@ def with_copies(
 
     def some(block: Block) -> tuple[list[Vector], list[Vector]]:
         marks = _fingerprint(keys, block)
-        return [marks[marks % step == 0]], [block[Y][marks % step == 0]]
+        return [marks[marks % step == 0]], [block[outcome][marks % step == 0]]
 
     ordinary = _ordinary_outcomes(*map(np.concatenate, data.rows.sum(some)))
     if ordinary is None:
         return data, clusters
 
     def whole(block: Block) -> Vector:
-        marks = _fingerprint([*keys, Y], block)
-        return np.where(np.isin(block[Y], ordinary), _fingerprint([ROW], block), marks)
+        marks = _fingerprint([*keys, outcome], block)
+        return np.where(np.isin(block[outcome], ordinary), _fingerprint([ROW], block), marks)
 
     rows, marks = map(np.concatenate, data.rows.sum(lambda block: ([block[ROW]], [whole(block)])))
     codes = pd.factorize(marks)[0].astype(np.int32)

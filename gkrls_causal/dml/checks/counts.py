@@ -10,22 +10,24 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Key, Role
 from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.exceptions import InputError, warn
-from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.inputs.treatment import Arms, D
+from gkrls_causal.exceptions import InputError, OverlapWarning, warn
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.treatment import Arms
 
 _FEW = 10
+_NEARLY_DETERMINED = 0.05
 
 
 class Profile(NamedTuple):
     """A column's weighted variance, and what values it takes."""
 
+    role: Role
     variance: float
     is_binary: bool
     is_nonnegative: bool
 
 
-def profile(data: Dataset, role: Key) -> Profile:
+def profile(data: Dataset, role: Role) -> Profile:
     origin = float(data.rows.take(np.zeros(1, int))[role][0])
 
     def sums(block: Block) -> Vector:
@@ -34,13 +36,15 @@ def profile(data: Dataset, role: Key) -> Profile:
         return np.array([w.sum(), w @ shifted, w @ shifted**2, ((x != 0) & (x != 1)).sum(), (x < 0).sum()])
 
     weight, total, squares, n_other, n_negative = data.rows.sum(sums)
-    return Profile(float(squares / weight - (total / weight) ** 2), not n_other, not n_negative)
+    return Profile(role, float(squares / weight - (total / weight) ** 2), not n_other, not n_negative)
 
 
-def outcome_profile(data: Dataset) -> Profile:
-    found = profile(data, Y)
+def outcome_profile(data: Dataset, role: Role) -> Profile:
+    found = profile(data, role)
     if found.variance <= 0:
-        raise InputError(f"y has the same value in all {data.n:,} rows, so there is no effect to estimate.")
+        raise InputError(
+            f"{role.name} has the same value in all {data.n:,} rows, so there is no effect to estimate."
+        )
     return found
 
 
@@ -67,7 +71,7 @@ def check_arms(
     units = [("rows", arms.counts, n_folds)]
     for role in clusters:
         if (n_clusters := len(data.levels[role])) >= n_folds:
-            counts = (cross_table(data, role, D, (n_clusters, len(arms))) > 0).sum(axis=0)
+            counts = (cross_table(data, role, arms.role, (n_clusters, len(arms))) > 0).sum(axis=0)
             units.append(("clusters", counts.tolist(), n_folds if whole_clusters else 2))
     scarce = []
     for unit, counts, least in units:
@@ -83,19 +87,19 @@ def check_arms(
             more = "cluster at a finer level" if unit == "clusters" else "collect more of that arm"
             remedy = f"Pass n_folds={fewest}, or {more}." if fewest > 1 else f"You would need to {more}."
             raise InputError(
-                f"d has {found} among {total:,}, too few for {n_folds} folds: some fold would have none. "
-                f"{remedy}"
+                f"{arms.role.name} has {found} among {total:,}, too few for {n_folds} folds: some fold would "
+                f"have none. {remedy}"
             )
         if fewest < _FEW and (unit == "rows" or max(counts) >= 2 * _FEW):
             scarce.append(found)
     if scarce:
-        warn(f"d has only {scarce[0]}. The estimate and its standard error rest on those few.")
+        warn(f"{arms.role.name} has only {scarce[0]}. The estimate and its standard error rest on those few.")
 
 
 def check_split(split: Split, arms: Arms | None, whole: Sequence[Role]) -> Split:
     """Find the folds that have rows, and check what trains each. The clusters `whole` may not be split."""
     shape = (split.n_folds, len(arms) if arms else 1)
-    counts = cross_table(split.data, FOLD, D if arms else None, shape)
+    counts = cross_table(split.data, FOLD, arms.role if arms else None, shape)
     split = replace(split, held_out=tuple(np.flatnonzero(counts.sum(axis=1)).tolist()))
     for way, role in enumerate(whole):
         if n_split := np.count_nonzero(_folds_per_level(split, role, way if len(whole) == 2 else None) > 1):
@@ -107,7 +111,7 @@ def check_split(split: Split, arms: Arms | None, whole: Sequence[Role]) -> Split
     for fold in split.held_out:
         training = counts[split.training(fold)].sum(axis=0)
         if training.min() < 2:
-            arm = f" with d = {arms.labels[int(training.argmin())]!r}" if arms else ""
+            arm = f" with {arms.role.name} = {arms.labels[int(training.argmin())]!r}" if arms else ""
             raise InputError(
                 f"The models for fold {fold} would be trained on {training.min()} rows{arm}, and need at "
                 "least 2. Use folds that spread every arm, as those stratified on d do."
@@ -129,3 +133,16 @@ def nested_factors(split: Split) -> list[str]:
     ways = [None] if split.side == 1 else [0, 1]
     names = split.data.schema.levels
     return [name for name in names if any(_folds_per_level(split, name, way).max() == 1 for way in ways)]
+
+
+def warn_if_determined(title: str, unexplained: float) -> list[str]:
+    """Warn if only this share of a treatment's variance is left. Returns the words for a footer."""
+    if unexplained >= _NEARLY_DETERMINED:
+        return []
+    found = f"The covariates nearly determine {title}: they explain {1 - unexplained:.1%} of its variance."
+    warn(
+        f"{found} The estimate rests on the little that is left, and small errors in the nuisances can move "
+        "it far. Check X for instruments, and for variables measured after treatment.",
+        OverlapWarning,
+    )
+    return [found]

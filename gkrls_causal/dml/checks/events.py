@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.rows import Block
+from gkrls_causal.compute.rows import Block, Role
+from gkrls_causal.dml.solver.clustering import Unseen
 from gkrls_causal.exceptions import warn
-from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.inputs.treatment import Arms, D
-
-UNSEEN_EVENTS = "The variance allows for a few more events in each arm than were seen."
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.treatment import Arms
 
 _FEW = 10
 # Agresti and Caffo's interval adds one event to each arm, Wilson's about two, and the exact one three.
@@ -18,19 +17,19 @@ _LEAST, _USUAL, _MOST = 1.0, 2.0, 3.0
 
 
 class Events(NamedTuple):
-    """For each arm, the sum of squares of the further events to allow for. Empty if there are to be none."""
+    """The further events to allow for in the whole study, and in a group or a term of a projection."""
 
-    overall: tuple[float, ...] = ()
-    in_parts: tuple[float, ...] = ()
+    overall: Unseen | None = None
+    in_parts: Unseen | None = None
 
 
-def count_events(data: Dataset, arms: Arms | None) -> Events:
+def count_events(data: Dataset, outcome: Role, arms: Arms | None) -> Events:
     """Also warns, with the counts, if they are few."""
     size = len(arms) if arms else 1
 
     def tally(block: Block) -> Matrix:
-        y = block[Y] * 1.0
-        arm = block[D] if arms else np.zeros(len(y), int)
+        y = block[outcome] * 1.0
+        arm = block[arms.role] if arms else np.zeros(len(y), int)
         return np.array([np.bincount(arm, x, size) for x in (y == 0, y != 0, y == 1, y**2)])
 
     zeros, others, ones, squares = data.rows.sum(tally)
@@ -40,18 +39,20 @@ def count_events(data: Dataset, arms: Arms | None) -> Events:
     rarer, value = (zeros, "0") if zeros.sum() < others.sum() else (others, "1" if is_binary else "not 0")
     few = bool(min(others.min(), zeros.min() if is_binary else np.inf) < _FEW)
     if few:
-        names = [f" with d = {label!r}" for label in arms.labels] if arms else [""]
+        names = [f" with {arms.role.name} = {label!r}" for label in arms.labels] if arms else [""]
         counts = [
             f"{x:,.0f} of {n:,.0f} rows{name}"
             for x, n, name in zip(rarer, zeros + others, names, strict=True)
         ]
         warn(
-            f"y has few events: it is {value} in {' and '.join(counts)}. The estimate rests on those few, "
-            "and can hardly be adjusted for covariates."
+            f"{outcome.name} has few events: it is {value} in {' and '.join(counts)}. The estimate rests on "
+            "those few, and can hardly be adjusted for covariates."
         )
     if arms is None:
         return Events()
     # As in a score test, an arm is granted the events that it would have had at the rate of all rows.
     missed = np.clip((zeros + others) * rarer.sum() / data.n - rarer, _LEAST, _MOST)
     square = float(squares.sum() / others.sum())
-    return Events(tuple(square * missed) if few else (), (square * _USUAL,) * size)
+    return Events(
+        Unseen(arms.role, square * missed) if few else None, Unseen(arms.role, np.full(size, square * _USUAL))
+    )

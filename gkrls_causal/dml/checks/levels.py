@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from gkrls_causal.engine.inference.sandwich import cluster_sizes
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.treatment import Arms
-from gkrls_causal.learners.choice import fixed_factors
-from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.learners.base import Learner
+from gkrls_causal.learners.splits import plain_columns
 
 _MANY_LEVELS = 20
 # A level's effect is shrunk, or mistaken, by about one part in its number of rows.
@@ -26,7 +25,7 @@ def check_small_levels(
     arms: Arms | None,
     treatments: Sequence[Role],
     whole: Sequence[Role],
-    learners: Sequence[Any],
+    learner: Learner,
     is_linear: bool,
 ) -> None:
     """Refuse, or warn, if the treatment varies with such a factor. The clusters `whole` share no folds.
@@ -40,8 +39,8 @@ def check_small_levels(
         typical = int(np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf"))
         if typical >= _SMALL or not clear or any(_is_nested(data, name, role) for role in whole):
             continue
-        fixed = name in fixed_factors(learners[:1], data.schema.names)
-        if is_linear and (fixed or not (learners[0] is None or isinstance(learners[0], GKRLS))):
+        fixed = learner.kernel is not None and name in plain_columns(learner.kernel, data.schema.names)
+        if is_linear and (fixed or learner.kernel is None):
             continue
         found = (
             f"{name!r} has {len(levels):,} levels of typically {typical} rows, and the treatment varies with "

@@ -3,16 +3,25 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from gkrls_causal.arrays import Indices, Matrix
+from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Role, Rows
 from gkrls_causal.dml.folds import FOLD
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, cluster_meat, cluster_sizes
 
 VCOVS = ("auto", "sandwich")
+UNSEEN_EVENTS = "The variance allows for a few more events in each arm than were seen."
+
+
+class Unseen(NamedTuple):
+    """For each code of `arm`, the sum of squares of the events to allow for beyond those that were seen."""
+
+    arm: Role
+    squares: Vector
 
 
 @dataclass(frozen=True)
@@ -26,8 +35,7 @@ class Clustering:
     """Whether small samples are allowed for. If not, the variances are DoubleML's."""
     insists: bool = False
     """Whether they are allowed for at any size, so that the answer does not depend on how terms are coded."""
-    unseen: tuple[float, ...] = ()
-    """For each arm, the sum of squares of the events that the variance allows for beyond those seen."""
+    unseen: Unseen | None = None
 
     @property
     def df(self) -> float:
@@ -101,5 +109,5 @@ def column(role: Role, block: Block) -> Indices:
     return block[role]
 
 
-def _totals(scores: Callable[[Block], Matrix], block: Block, members: Any) -> Matrix:
+def _totals(scores: Callable[[Block], Matrix], block: Block, members: sparse.csr_array) -> Matrix:
     return np.asarray(members @ scores(block))

@@ -7,9 +7,10 @@ cluster alone determines a term, no residual is left, and the working model's va
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import eig
 
 from gkrls_causal.arrays import Indices, Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
@@ -34,13 +35,13 @@ def jackknife(rows: Rows, model: WorkingModel) -> Matrix:
 
 
 def _moves(influence: Matrix, leverage: Matrix) -> Matrix:
-    return np.asarray(influence / np.where(leverage < 1 - _ALONE, 1 - leverage, np.inf))
+    return np.asarray(influence / np.where(np.abs(1 - leverage) > _ALONE, 1 - leverage, np.inf))
 
 
 def _by_rows(model: WorkingModel, block: Block) -> Matrix:
     root = model.root
     leverage = root.leverage(block)
-    borrowed = model.variance * squares(root.loadings(block) * (leverage >= 1 - _ALONE))
+    borrowed = model.variance * squares(root.loadings(block) * (np.abs(1 - leverage) <= _ALONE))
     return np.asarray(squares(_moves(root.influence(block), leverage)) + borrowed)
 
 
@@ -48,7 +49,7 @@ def _term_by_term(rows: Rows, root: Root, role: Role, heavy: Indices) -> Matrix:
     """Exact if the Jacobian is diagonal. Along a basis, it serves for the clusters of slight leverage."""
     size = len(root.theta)
 
-    def totals(block: Block, members: Any) -> Matrix:
+    def totals(block: Block, members: sparse.csr_array) -> Matrix:
         influence, leverage = root.influence(block), root.leverage(block)
         leverage = np.broadcast_to(leverage * leverage.shape[1] / size, influence.shape)
         return np.asarray(members @ np.hstack([influence * ~np.isin(block[role], heavy)[:, None], leverage]))
@@ -59,41 +60,38 @@ def _term_by_term(rows: Rows, root: Root, role: Role, heavy: Indices) -> Matrix:
 def _heavy_clusters(rows: Rows, root: Root, role: Role) -> Indices:
     """Those of most leverage, as many as there is room to hold a Jacobian for."""
     codes, leverage = group_totals(rows, root.leverage, partial(column, role))
-    order = np.argsort(-leverage[:, 0], kind="stable")[: int(_MOST_FLOATS / len(root.theta) ** 2)]
-    return np.sort(codes[order[leverage[order, 0] > _NEGLIGIBLE_LEVERAGE]])
+    order = np.argsort(-np.abs(leverage[:, 0]), kind="stable")[: int(_MOST_FLOATS / len(root.theta) ** 2)]
+    return np.sort(codes[order[np.abs(leverage[order, 0]) > _NEGLIGIBLE_LEVERAGE]])
 
 
 def _jointly(rows: Rows, model: WorkingModel, role: Role, heavy: Indices) -> Matrix:
-    """In coordinates where the Jacobian is the identity, so that each cluster's part is symmetric."""
     root, size = model.root, len(model.root.theta)
-    outward = np.linalg.cholesky(root.bread)
-    inward = np.linalg.inv(outward)
 
     def sums(block: Block) -> tuple[Matrix, Matrix]:
-        score, jacobians, totals = (
+        score, leverage, totals = (
             root.score(block),
             np.zeros((len(heavy), size, size)),
             np.zeros((len(heavy), size)),
         )
-        assert score.basis is not None
-        basis, weight = score.basis @ outward, -score.columns(score.slope) * block[WEIGHT][:, None]
+        assert score.basis is not None and score.z is not None
+        carried = score.z @ root.bread.T * (-score.columns(score.slope) * block[WEIGHT][:, None])
         found, members = membership(block[role])
         is_heavy = np.isin(found, heavy)
         members, at = members[is_heavy], np.searchsorted(heavy, found[is_heavy])
         for j in range(size):
-            jacobians[at, j] = members @ (basis * (weight * basis[:, [j]]))
-        totals[at] = members @ root.influence(block) @ inward.T
-        return jacobians, totals
+            leverage[at, :, j] = members @ (carried * score.basis[:, [j]])
+        totals[at] = members @ root.influence(block)
+        return leverage, totals
 
-    jacobians, totals = rows.sum(sums)
-    leverage, directions = np.linalg.eigh(jacobians)
-    moves = _moves(np.einsum("gjk,gj->gk", directions, totals), leverage)
-    total = squares(np.einsum("gjk,gk->gj", directions, moves) @ outward.T)
-    for g in np.flatnonzero(leverage[:, -1] >= 1 - _ALONE):
-        alone = directions[g][:, leverage[g] >= 1 - _ALONE]
-        loadings = _of_cluster(rows, root.loadings, role, heavy[g])
-        total += model.covariance(loadings @ inward.T @ alone @ alone.T @ outward.T)
-    return total
+    leverage, totals = rows.sum(sums)
+    rest, borrowed = np.eye(size) - leverage, np.zeros((size, size))
+    for g in np.flatnonzero(np.abs(np.linalg.det(rest)) <= _ALONE):
+        values, left, right = eig(rest[g], left=True)
+        left, right = (x[:, np.abs(values) <= _ALONE] for x in (left.conj(), right))
+        alone = (right @ np.linalg.solve(left.T @ right, left.T)).real
+        rest[g], totals[g] = rest[g] + alone, totals[g] - alone @ totals[g]
+        borrowed += model.covariance(_of_cluster(rows, root.loadings, role, heavy[g]) @ alone.T)
+    return squares(np.linalg.solve(rest, totals[:, :, None])[:, :, 0]) + borrowed
 
 
 def _of_cluster(rows: Rows, values: Callable[[Block], Matrix], role: Role, code: int) -> Matrix:

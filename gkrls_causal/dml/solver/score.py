@@ -11,13 +11,16 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Rows
 from gkrls_causal.exceptions import InputError
 
 _COLLINEAR = 1e-11
+# Each halves the logarithm of what is out of scale.
+_SCALINGS = 16
 _TINY = 1e-300
 
 
 class LinearScore(NamedTuple):
     """psi = offset + slope * theta, with a column for each term.
 
-    Given a `basis` b, the effect in a row is b' theta, and psi = b * (offset + slope * b' theta).
+    Given a `basis` b, the effect in a row is b' theta, and psi = z * (offset + slope * b' theta). The
+    `instruments` z have as many columns as b, and are b itself unless they are given.
     The offset moves by `loading` when the row's outcome moves by 1.
     """
 
@@ -25,21 +28,23 @@ class LinearScore(NamedTuple):
     offset: Array
     basis: Matrix | None = None
     loading: Array | float = 1.0
+    instruments: Matrix | None = None
+
+    @property
+    def z(self) -> Matrix | None:
+        return self.basis if self.instruments is None else self.instruments
 
     def sums(self, weight: Vector) -> tuple[Matrix, Vector]:
         """The weighted sums of psi's Jacobian, and of psi at zero."""
         slope, offset = self.columns(self.slope), self.columns(self.offset)
-        if self.basis is None:
+        if self.basis is None or self.z is None:
             return np.diag(weight @ slope), weight @ offset
-        return self.basis.T @ (weight[:, None] * slope * self.basis), (weight * offset[:, 0]) @ self.basis
+        return self.z.T @ (weight[:, None] * slope * self.basis), (weight * offset[:, 0]) @ self.z
 
     def errors(self, theta: Vector) -> Matrix:
         """psi before any basis multiplies it."""
         effect = theta if self.basis is None else (self.basis @ theta)[:, None]
         return np.asarray(self.columns(self.offset) + self.columns(self.slope) * effect)
-
-    def along_basis(self, values: Matrix) -> Matrix:
-        return values if self.basis is None else self.basis * values
 
     def columns(self, values: Array | float) -> Matrix:
         """The values in the shape of the offset, with one column or one for each term."""
@@ -74,13 +79,17 @@ class Root:
     def leverage(self, block: Block, of_outcome: bool = False) -> Matrix:
         """Each row's share in the Jacobian, or in the loadings of its arm: in all, or for each term."""
         score = self.score(block)
-        size = np.abs(score.columns(score.loading if of_outcome else score.slope)) * block[WEIGHT][:, None]
+        size = (np.abs(score.columns(score.loading)) if of_outcome else -score.columns(score.slope)) * block[
+            WEIGHT
+        ][:, None]
         if score.basis is None:
             return np.asarray(size * self.bread.diagonal())
-        return np.asarray(size * np.sum(score.basis @ self.bread * score.basis, axis=1, keepdims=True))
+        return np.asarray(size * np.sum(score.basis @ self.bread * score.z, axis=1, keepdims=True))
 
     def _carried(self, block: Block, score: LinearScore, values: Matrix) -> Matrix:
-        return np.asarray(score.along_basis(values * block[WEIGHT][:, None]) @ self.bread.T)
+        return np.asarray(
+            (values * block[WEIGHT][:, None] * (1 if score.z is None else score.z)) @ self.bread.T
+        )
 
 
 @dataclass(frozen=True)
@@ -135,12 +144,17 @@ def median_rule(solutions: Sequence[Solution]) -> Solution:
 
 
 def _inverse(information: Matrix) -> Matrix:
-    """Inverted at a unit diagonal, so that units decide neither the accuracy nor what is collinear."""
-    size = np.sqrt(np.abs(np.diag(information)))
-    scale = np.outer(size, size)
-    if not size.all() or np.abs(np.linalg.eigvalsh(information / scale)).min() < _COLLINEAR:
+    """Inverted with rows and columns of like size, so that units decide neither accuracy nor collinearity."""
+    rows, columns = np.ones((2, len(information)))
+    for _ in range(_SCALINGS):
+        sizes = np.abs(information) / rows[:, None] / columns
+        rows, columns = (
+            x * np.sqrt(sizes.max(axis=j) + ~sizes.any(axis=j)) for j, x in ((1, rows), (0, columns))
+        )
+    scale = np.outer(rows, columns)
+    if np.linalg.svd(information / scale, compute_uv=False).min() < _COLLINEAR:
         raise InputError(
             "The terms cannot be told apart: one is collinear with the others, or has no rows in the target "
             "population. Leave it out, or merge it with another."
         )
-    return np.asarray(np.linalg.inv(information / scale) / scale)
+    return np.asarray(np.linalg.inv(information / scale) / scale.T)

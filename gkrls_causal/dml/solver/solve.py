@@ -1,18 +1,16 @@
 """The one solver. Every estimand is the root of a weighted sum of scores that are linear in it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import Block, Rows
-from gkrls_causal.dml.checks.events import UNSEEN_EVENTS
-from gkrls_causal.dml.solver.clustering import Clustering, squares
+from gkrls_causal.compute.rows import ROW, Block, Role, Rows, length
+from gkrls_causal.dml.solver.clustering import UNSEEN_EVENTS, Clustering, Unseen, squares
 from gkrls_causal.dml.solver.jackknife import jackknife
 from gkrls_causal.dml.solver.score import LinearScore, Root, Solution
 from gkrls_causal.dml.solver.working_model import WorkingModel
-from gkrls_causal.inputs.treatment import D
 
 # From this many degrees of freedom the plain sandwich serves: the corrections would widen it by about 5%.
 _MANY_CLUSTERS = 50
@@ -21,6 +19,8 @@ _MANY_CLUSTERS = 50
 _MANY_ROWS = 100
 # Cross-fitted residuals are out of sample already, so rows' leverage counts only if it adds this much.
 _MATERIAL = 1.1
+
+_INFLUENCE = Role("influence on a root")
 
 _FACTOR = "The variance has the factor G / (G - 1), for G clusters."
 _EFFECTIVE = "Degrees of freedom count the effective number of {}."
@@ -57,10 +57,28 @@ def solve(
             if tested is not None and len(tested):
                 test_df = min(model.test_df(rows, tested) for model in models)
         if clusters.unseen:
-            covariance = covariance + rows.sum(partial(_of_unseen_events, root, np.array(clusters.unseen)))
+            covariance = covariance + rows.sum(partial(_of_unseen_events, root, clusters.unseen))
             notes.append(UNSEEN_EVENTS)
     df = np.broadcast_to(df, len(reported))
     return Solution(reported @ root.theta, reported @ covariance @ reported.T, df, test_df, tuple(notes))
+
+
+def jointly(roots: Sequence[tuple[Rows, Root]], rows: Rows, clusters: Clustering) -> Solution:
+    """Roots that were found apart, each on some of `rows`, side by side with their sandwich covariance."""
+    found = [own.assign(partial(_with_influence, root)).collect([ROW, _INFLUENCE]) for own, root in roots]
+
+    def influence(block: Block) -> Matrix:
+        columns = []
+        for own in found:
+            at = np.searchsorted(own[ROW], block[ROW]) % length(own)
+            columns.append(own[_INFLUENCE][at] * (own[ROW][at] == block[ROW])[:, None])
+        return np.hstack(columns)
+
+    return Solution(np.concatenate([x.theta for _, x in roots]), clusters.meat(rows, influence), clusters.df)
+
+
+def _with_influence(root: Root, block: Block) -> Block:
+    return {_INFLUENCE: root.influence(block)}
 
 
 def _kish(rows: Rows, root: Root, reported: Matrix) -> float:
@@ -72,8 +90,9 @@ def _kish(rows: Rows, root: Root, reported: Matrix) -> float:
     return float(np.min(total[square > 0] ** 2 / square[square > 0], initial=np.inf))
 
 
-def _of_unseen_events(root: Root, unseen: Vector, block: Block) -> Matrix:
+def _of_unseen_events(root: Root, unseen: Unseen, block: Block) -> Matrix:
     """The events are spread over an arm's rows by leverage, so that each group or term gets as many."""
     return squares(
-        root.loadings(block) * np.sqrt(root.leverage(block, of_outcome=True) * unseen[block[D], None])
+        root.loadings(block)
+        * np.sqrt(np.abs(root.leverage(block, of_outcome=True)) * unseen.squares[block[unseen.arm], None])
     )

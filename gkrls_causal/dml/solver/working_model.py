@@ -9,9 +9,10 @@ clusters. Without clusters each row is one. The model sets only the degrees of f
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block, Role, Rows
@@ -129,7 +130,7 @@ def _independent(loadings: Callable[[Block], Matrix], block: Block) -> _Spread:
     return _Spread(squares(values), np.sum(gamma**2, axis=0), float(2 * np.sum(gamma.sum(axis=1) ** 2)))
 
 
-def _totals(loadings: Callable[[Block], Matrix], block: Block, members: Any) -> Matrix:
+def _totals(loadings: Callable[[Block], Matrix], block: Block, members: sparse.csr_array) -> Matrix:
     values = loadings(block)
     return np.asarray(members @ np.hstack([values, values**2]))
 

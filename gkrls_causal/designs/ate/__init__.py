@@ -1,0 +1,1 @@
+"""`dml_ate`: average effects of a treatment with arms."""

@@ -1,0 +1,113 @@
+"""Average effects by doubly robust scores, with propensity or kernel balancing weights."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from gkrls_causal.annotations import Label
+from gkrls_causal.compute.rows import MemoryRows
+from gkrls_causal.dml.arms.doubly_robust import RATIO, DoublyRobust
+from gkrls_causal.dml.arms.means import ArmMeans
+from gkrls_causal.dml.arms.propensity import count_trimmed, report_overlap
+from gkrls_causal.dml.arms.trimming import Bounds
+from gkrls_causal.dml.driver import Design, Report
+from gkrls_causal.dml.folds import FOLD, Split
+from gkrls_causal.dml.nuisances import Nuisance
+from gkrls_causal.dml.scores import Repeat
+from gkrls_causal.dml.study import Study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.kbal.pairing import Ratios, outcome_kernel_weights, pairing_df
+from gkrls_causal.learners.base import Learner, features
+
+ESTIMANDS = {
+    "ate": "average treatment effect (ATE)",
+    "att": "average effect on the treated (ATT)",
+    "atc": "average effect on the controls (ATC)",
+    "overlap": "overlap-weighted average effect",
+}
+
+
+@dataclass(frozen=True)
+class AverageEffect(Design[DoublyRobust]):
+    fitted: Sequence[Nuisance]
+    plain: DoublyRobust
+    """The scores before they have seen any rows."""
+    normalize: bool = False
+
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        return self.fitted
+
+    def scores(self, study: Study, split: Split) -> DoublyRobust:
+        return self.plain if self.plain.balanced else self.plain.tallied(split.data.rows, self.normalize)
+
+    def report(self, study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> Report:
+        report = report_average(study, repeats)
+        if self.plain.balanced:
+            return replace(report, most_df=pairing_df(repeats[0].split.data, RATIO, study.clusters.roles))
+        return replace(
+            report, notes=[*report.notes, *["Weights are normalised within each arm."] * self.normalize]
+        )
+
+
+def report_average(study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> Report:
+    """This is also where poor overlap is warned of."""
+    scores = repeats[0].scores
+    name, arms, arm = ESTIMANDS[scores.estimand], scores.arms, scores.population
+    whose = "" if arm is None else f", among rows with {arms.title} = {arms.labels[arm]!r}"
+    return Report(
+        title=f"DML {name}: {study.outcome_name}",
+        terms=arms.terms,
+        estimand=f"Estimand: the {name}{whose}{', as a risk difference' * study.outcome.is_binary}.",
+        notes=report_overlap(study, repeats),
+        n_dropped=count_trimmed(repeats) * scores.drop,
+    )
+
+
+def population_of(study: Study, estimand: str, treated: Label | None) -> int | None:
+    assert study.arms is not None
+    if estimand != "att":
+        return 0 if estimand == "atc" else None
+    if treated is None and len(study.arms) > 2:
+        raise InputError(
+            f'estimand="att" with {len(study.arms)} arms needs treated=, the arm to average over.'
+        )
+    return 1 if treated is None else study.arms.code(treated, "treated")
+
+
+def balanced_design(
+    study: Study, learner: Learner, estimand: str, population: int | None, ratios: Ratios | None
+) -> AverageEffect:
+    """The doubly robust effect under given balancing weights. None finds them in the outcome's kernel."""
+    assert study.arms is not None
+    scores = DoublyRobust(Y, study.arms, Bounds.none(len(study.arms)), estimand, population, balanced=True)
+    return AverageEffect(
+        [_Balanced(ArmMeans(Y, learner.for_target(study.outcome.is_binary)), scores, ratios)], scores
+    )
+
+
+@dataclass(frozen=True)
+class _Balanced:
+    """The arms' means, and the balancing weights for their residuals."""
+
+    means: ArmMeans
+    scores: DoublyRobust
+    ratios: Ratios | None
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return self.means.learners
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        split, models = self.means.with_models(study, split)
+        block, arms = split.data.rows.collect(), self.scores.arms
+        ratios = self.ratios or outcome_kernel_weights(
+            split.data,
+            block[arms.role],
+            block[FOLD],
+            lambda fold, arm, rows: features(models[fold][arm], rows),
+            labels=arms.labels,
+            target=self.scores.population,
+        )
+        data = replace(split.data, rows=MemoryRows(block | {RATIO: ratios.values}))
+        return replace(split, data=data, notes=(*split.notes, *ratios.notes))

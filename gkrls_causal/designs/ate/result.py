@@ -1,0 +1,89 @@
+"""The result of `dml_ate`."""
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gkrls_causal.balance.table import BalanceTable, balance_table
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.dml.analysis import export
+from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
+from gkrls_causal.dml.arms.propensity import count_trimmed
+from gkrls_causal.dml.effects import Effects, RatioEstimates, from_solution
+from gkrls_causal.dml.result import DMLResult
+from gkrls_causal.dml.scores import Repeat, pool
+from gkrls_causal.dml.solver.score import Solution, median_rule
+from gkrls_causal.dml.solver.solve import solve
+from gkrls_causal.dml.study import Study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.results.warned import keeps_warnings
+
+R = TypeVar("R", bound=DoublyRobust)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ATEResult(DMLResult[R]):
+    """The result of `dml_ate`: each arm's contrast with the control."""
+
+    @property
+    def n_trimmed(self) -> int:
+        """The rows whose propensity was clipped, or that were dropped for it; the median over the repeats."""
+        return count_trimmed(self._repeats)
+
+    @keeps_warnings
+    def arm_means(self) -> Effects:
+        """The target population's mean outcome under each arm, the control first."""
+        labels = [str(label) for label in self._repeats[0].scores.arms.labels]
+        with threads(self._study.n_jobs):
+            solution = pool(self._repeats, DoublyRobust.arm_score, self._study.clusters)
+        title = f"Mean of {self._study.outcome_name} under each arm"
+        notes = [self._fit.report.estimand, *self._fit.notes]
+        return from_solution(Effects, self._fit.capped(solution), labels, title, notes)
+
+    @keeps_warnings
+    def risk_ratio(self) -> RatioEstimates:
+        """Each arm's mean over the control's, for an outcome that is binary, or at least never negative."""
+        study = self._study
+        if not study.outcome.is_nonnegative:
+            raise InputError(
+                "y has negative values, so a ratio of its means has no meaning. See arm_means()."
+            )
+        with threads(study.n_jobs):
+            logs = median_rule([_log_ratios(study, each) for each in self._repeats])
+        ratios = replace(logs.transform(np.exp(logs.values), np.diag(np.exp(logs.values))), df=self._dfs)
+        name = "Risk ratio" if study.outcome.is_binary else "Ratio of means"
+        tests = "Tests are against a ratio of 1; tests and intervals use the log scale."
+        title = f"{name} of {study.outcome_name}"
+        return from_solution(RatioEstimates, ratios, self.terms, title, [tests, *self._fit.notes])
+
+    def balance(self) -> BalanceTable:
+        """Balance under the weights that the first repeat puts on each arm's residuals."""
+        split, scores, *_ = self._repeats[0]
+        with threads(self._study.n_jobs):
+            return balance_table(
+                split.data,
+                lambda block: block[D],
+                lambda block: scores.weights(block)[1],
+                labels=scores.arms.labels,
+                target=scores.tilt
+                if scores.estimand == "overlap" or (scores.drop and self.n_trimmed)
+                else scores.population,
+                notes=[f"The weights are {'kernel balancing' if scores.balanced else 'propensity'} weights."],
+            )
+
+    def to_doubleml(self) -> Any:
+        """A fitted `doubleml.DoubleMLIRM`, or `DoubleMLAPOS` for several arms, on the same predictions."""
+        return export.interactive(self._study, self._repeats)
+
+
+def _log_ratios(study: Study, repeat: Repeat[DoublyRobust]) -> Solution:
+    means = solve(repeat.split.data.rows, repeat.scores.arm_score, study.clusters)
+    if means.values.min() <= 0:
+        raise InputError(
+            f"An arm's mean is estimated at {means.values.min():.3g}, so there is no ratio. Events are too "
+            "rare in it: report the difference."
+        )
+    contrasts = np.column_stack([-np.ones(len(means.values) - 1), np.eye(len(means.values) - 1)])
+    return means.transform(contrasts @ np.log(means.values), contrasts / means.values)

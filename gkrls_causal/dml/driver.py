@@ -1,0 +1,140 @@
+"""The one driver: it reads a call, draws the folds, cross-fits, solves, checks and writes the footer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.backends import distribute, on_backend
+from gkrls_causal.compute.progress import progress
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.dml.analysis import diagnostics, hazards
+from gkrls_causal.dml.checks.counts import nested_factors
+from gkrls_causal.dml.folds import Split
+from gkrls_causal.dml.nuisances import Nuisance
+from gkrls_causal.dml.options import Call, Options
+from gkrls_causal.dml.reading import read_study
+from gkrls_causal.dml.scores import Repeat, Scores
+from gkrls_causal.dml.solver.score import Solution
+from gkrls_causal.dml.solver.solve import solve
+from gkrls_causal.dml.study import Study
+from gkrls_causal.exceptions import recorded_warnings, warn
+from gkrls_causal.inputs.options import check_jobs, listing
+from gkrls_causal.learners.choice import describe
+from gkrls_causal.results.estimates import Estimates
+
+S = TypeVar("S", bound=Scores)
+Result = TypeVar("Result", bound=Estimates)
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a design says about its finished fit."""
+
+    title: str
+    terms: Sequence[str]
+    estimand: str
+    """The footer's first sentence, which whatever is derived from the result repeats."""
+    notes: Sequence[str] = ()
+    grid: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    most_df: float = np.inf
+    n_dropped: int = 0
+
+
+class Design(ABC, Generic[S]):
+    """An estimator: its nuisances, its score, and the words for its result."""
+
+    @property
+    @abstractmethod
+    def nuisances(self) -> Sequence[Nuisance]:
+        """In the order in which they are cross-fitted."""
+
+    @abstractmethod
+    def scores(self, study: Study, split: Split) -> S:
+        """Given one repeat's rows, which hold every nuisance."""
+
+    @abstractmethod
+    def report(self, study: Study, repeats: Sequence[Repeat[S]]) -> Report:
+        """This is also where a design gives its own warnings."""
+
+    @property
+    def reported(self) -> Matrix | None:
+        """The combinations of the score's root that make a curve, if they are not the root itself."""
+        return None
+
+
+@dataclass(frozen=True)
+class CrossFit(Generic[S]):
+    """A finished fit. `notes` is the footer, but for the estimand and for what concerns the variance."""
+
+    design: Design[S]
+    study: Study
+    repeats: Sequence[Repeat[S]]
+    report: Report
+    notes: Sequence[str]
+
+    def capped(self, solution: Solution) -> Solution:
+        return replace(solution, df=np.minimum(solution.df, self.report.most_df))
+
+
+def run(
+    call: Call, options: Options, plan: Callable[[Study], Design[S]], result: Callable[[CrossFit[S]], Result]
+) -> Result:
+    """Read the `call`, fit the design that `plan` makes for it, and give a `result` with its warnings."""
+    with threads(check_jobs(options.n_jobs)), recorded_warnings() as raised:
+        study = read_study(call, options)
+        found = result(cross_fit_study(plan(study), study))
+    return replace(found, warnings=tuple(raised))
+
+
+def cross_fit_study(design: Design[S], study: Study) -> CrossFit[S]:
+    task, numbers = partial(_repeat, design, study), range(study.n_repeats)
+    with threads(study.n_jobs):
+        if study.data.in_memory and on_backend():
+            repeats = distribute(task, numbers, "repeats")
+        else:
+            # One after another, since the folds within each already fill the threads.
+            repeats = list(progress(map(task, numbers), study.n_repeats, "repeats"))
+        report = design.report(study, repeats)
+        hazards.warn_of_poor_nuisances(study, repeats[0])
+        hazards.warn_of_dominance(study, repeats[0], design.reported)
+    learners = describe({what: x for nuisance in design.nuisances for what, x in nuisance.learners.items()})
+    notes = [
+        *report.notes,
+        learners,
+        *repeats[0].split.notes,
+        *study.notes,
+        *diagnostics.stability_notes(repeats),
+    ]
+    return CrossFit(design, study, repeats, report, notes)
+
+
+def _repeat(design: Design[S], study: Study, number: int) -> Repeat[S]:
+    split = study.split(number)
+    if number == 0:
+        _warn_of_lost_effects(study, split)
+    for nuisance in design.nuisances:
+        split = nuisance.cross_fit(study, split)
+    scores = design.scores(study, split)
+    return Repeat(split, scores, solve(split.data.rows, scores.score, study.clusters, design.reported))
+
+
+def _warn_of_lost_effects(study: Study, split: Split) -> None:
+    """Covariates that look like fixed effects of the clusters, and do not act as such."""
+    if study.held_together and not study.copies and (nested := nested_factors(split)):
+        warn(
+            f"No level of {listing(nested)} is in more than one fold, because the folds hold whole clusters. "
+            "Held-out rows get no effect of their own level, so confounding at that level is not removed. If "
+            "the treatment varies within clusters, pass split_clusters=True."
+        )
+    schema, titles = study.data.schema, {study.data.titles.get(role) for role in study.clusters.roles}
+    if numbered := [name for name in schema.names if name in titles and name not in schema.levels]:
+        warn(
+            f"The clusters' labels, {listing(numbered)}, are among the covariates as numbers, which removes "
+            "a smooth trend in them but no effect of each cluster. For fixed effects, make the column "
+            "categorical and pass split_clusters=True."
+        )

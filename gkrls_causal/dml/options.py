@@ -1,0 +1,48 @@
+"""The arguments of a causal call, as they were given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from gkrls_causal.annotations import Column, Columns, Label, Missing
+from gkrls_causal.compute.rows import Role
+from gkrls_causal.learners.base import Learner
+
+Vcov: TypeAlias = Literal["auto", "sandwich"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What every cross-fitted call takes. `dml_plr` describes each."""
+
+    n_folds: int = 5
+    n_repeats: int = 1
+    folds: Columns | None = None
+    cluster: Columns | None = None
+    split_clusters: bool = False
+    vcov: Vcov = "auto"
+    strata: Column | None = None
+    sample_weight: Column | None = None
+    data: Columns | None = None
+    missing: Missing = "raise"
+    share_tuning: bool = False
+    random_state: int | None = 0
+    n_jobs: int | None = None
+
+
+@dataclass(frozen=True)
+class Call:
+    """The columns that a design needs. Each is read into the rows under its role."""
+
+    X: Columns | None
+    outcome: tuple[Role, Column]
+    treatment: tuple[Role, Columns]
+    """What is as good as random given `X`. If it has arms, the folds are stratified on it."""
+    kind: Literal["binary", "arms", "dose", "any"]
+    """Two arms, two or more, one number, or whichever of two arms and one or several numbers it is."""
+    learners: Sequence[Learner | None]
+    """The outcome's first. Their formulas say which columns are factors."""
+    numbers: Mapping[Role, Column] = field(default_factory=dict)
+    """Any further numeric columns."""
+    treated: Label | None = None
+    control: Label | None = None

@@ -1,0 +1,94 @@
+"""Reading and checking the arguments of a causal call."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.compute.rows import Role
+from gkrls_causal.dml.checks import leaks
+from gkrls_causal.dml.checks.counts import some_covariates
+from gkrls_causal.dml.checks.levels import check_small_levels
+from gkrls_causal.dml.folds import STRATA
+from gkrls_causal.dml.options import Call, Options
+from gkrls_causal.dml.study import Study, plan_study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import by_column, cluster_columns
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.read import read
+from gkrls_causal.inputs.sources import column_names
+from gkrls_causal.inputs.treatment import Arms, code_arms, code_counted, count_values, treatment_inputs
+from gkrls_causal.inputs.wild import warn_of_wild_values
+
+
+def read_study(call: Call, options: Options) -> Study:
+    (outcome, y), (treatment, d), X, data = call.outcome, call.treatment, call.X, options.data
+    if y is None:
+        raise InputError(f"{outcome.name} is None. Pass the outcome, or its column's name with data=.")
+    if X is None and data is None:
+        raise InputError("X is None. Pass the covariates, or data= to use all its other columns.")
+    if options.folds is not None and options.strata is not None:
+        raise InputError("folds and strata were both given, but strata only shape the folds that are drawn.")
+    table = X if data is None else data
+    treatments = by_column(treatment, d, table) or {treatment: None}
+    if len(treatments) > 1 and call.kind != "any":
+        raise InputError(
+            f"{treatment.name} has {len(treatments)} columns. Only dml_plr takes several treatments."
+        )
+    doses, labelled = treatment_inputs(treatments, table)
+    clusters, supplied = (
+        cluster_columns(options.cluster, table),
+        by_column(Role("folds"), options.folds, table),
+    )
+    learners = [each for each in call.learners if each is not None]
+    extra = []
+    if data is not None and clusters and (X is None or np.ndim(X) <= 1):
+        # A cluster that a formula uses as a factor is read even if X leaves it out.
+        formulas = [each for each in learners if each.kernel is not None and each.kernel.formula]
+        factors = {name for each in formulas for name in each.factors(column_names(table))}
+        extra = [name for name in clusters.values() if isinstance(name, str) and name in factors]
+    # The dose becomes a covariate of the outcome model, so a formula may mention it.
+    dose = [d if isinstance(d, str) else getattr(d, "name", None) or "d"] if call.kind == "dose" else []
+    dataset = read(
+        X,
+        numbers={outcome: y, **doses, **call.numbers},
+        labels={**labelled, **clusters, **supplied, STRATA: options.strata},
+        sample_weight=options.sample_weight,
+        data=data,
+        missing=options.missing,
+        columns=lambda offered: some_covariates([*dict.fromkeys([*offered, *extra])]),
+        factors=lambda offered: {
+            name for x in learners for name in x.factors([*dict.fromkeys([*offered, *extra, *dose])])
+        },
+    )
+    leaks.refuse_leaks(dataset, [outcome, *treatments])
+    leaks.warn_of_redundancy(dataset)
+    dataset, arms = _code_treatment(dataset, list(treatments), call)
+    if dataset.in_memory:
+        # Diagnostics are worked out on demand, by which time the user may have changed the arrays.
+        dataset = dataset.assign(dict)
+    warn_of_wild_values(dataset, [outcome, *treatments])
+    study = plan_study(dataset, outcome, list(treatments), arms, list(clusters), list(supplied), options)
+    check_small_levels(dataset, arms, study.treatments, study.held_together, learners[0], call.kind == "any")
+    indexed = [x.index for x in (data, X, y, d) if isinstance(x, pd.Series | pd.DataFrame)]
+    return replace(study, index=next(iter(indexed), None))
+
+
+def _code_treatment(data: Dataset, roles: Sequence[Role], call: Call) -> tuple[Dataset, Arms | None]:
+    kind, treated = call.kind, call.treated
+    if kind in ("binary", "arms"):
+        return code_arms(data, treated=treated, control=call.control, several=kind == "arms", role=roles[0])
+    for role in roles:
+        counts = count_values(data, role)
+        if kind == "any" and len(roles) == 1 and len(counts) == 2:
+            return code_counted(data, counts, treated, role=role)
+        if role in data.levels:
+            raise InputError(
+                f"{role.name} must hold numbers here; found {listing(data.levels[role], 3)}. Convert it, or "
+                "compare its values as arms with dml_ate."
+            )
+    if treated is not None:
+        raise InputError(f"treated={treated!r} picks one of two arms, but d is not one two-valued column.")
+    return data, None

@@ -1,0 +1,126 @@
+"""A gkrls estimator as a `Learner`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.rows import Block, Role, length
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.learners.base import Learner, Predictor, refuse_classifier
+from gkrls_causal.learners.splits import factor_columns, fit_splits, probability_twin, without_offsets
+from gkrls_causal.models.estimators import GKRLS, GKRLSRegressor, gkrls
+
+
+@dataclass(frozen=True)
+class KernelLearner:
+    kernel: GKRLS
+    is_default: bool = False
+    argument: str = "learner"
+    target: str = "y"
+
+    @property
+    def classifies(self) -> bool:
+        return bool(is_classifier(self.kernel))
+
+    @property
+    def family(self) -> str:
+        return self.kernel.family or ("binomial" if self.classifies else "gaussian")
+
+    @property
+    def name(self) -> str:
+        return f"gKRLS ({self.family})"
+
+    def factors(self, offered: Sequence[str]) -> set[str]:
+        return factor_columns(self.kernel, offered)
+
+    def fit(
+        self,
+        data: Dataset,
+        targets: Sequence[Role],
+        cell: Role,
+        training: Sequence[Sequence[int]],
+        seed: int,
+        share_tuning: bool,
+    ) -> Sequence[Predictor]:
+        seeded = clone(self.kernel).set_params(random_state=seed)
+        one_mean = len(targets) == 1 and len(data.levels.get(targets[0], ())) <= 2
+        constants = _constant_models(data, targets[0], cell, training) if one_mean else {}
+        mixed = [cells for position, cells in enumerate(training) if position not in constants]
+        fitted = iter(
+            fit_splits(seeded, data, targets, cell, mixed, share_tuning=share_tuning) if mixed else []
+        )
+        return [constants.get(position) or next(fitted) for position in range(len(training))]
+
+    def assign(self, data: Dataset, predictions: Callable[[Block], Block]) -> Dataset:
+        return data.assign(predictions)
+
+    def for_target(self, is_binary: bool) -> "KernelLearner":
+        if self.is_default:
+            return replace(self, kernel=gkrls(family="binomial" if is_binary else "gaussian"))
+        if self.classifies and not is_binary:
+            raise refuse_classifier(self.argument, self.target)
+        return replace(self, kernel=probability_twin(self.kernel)) if self.classifies else self
+
+    def for_mean(self, is_binary: bool) -> "KernelLearner":
+        if self.is_default:
+            return self.for_target(is_binary)
+        kernel = without_offsets(self.kernel)
+        if self.family != "gaussian" and not (self.classifies and is_binary):
+            return replace(self, kernel=_gaussian_twin(kernel))
+        return self if kernel is self.kernel else replace(self, kernel=kernel)
+
+    def for_probability(self) -> "KernelLearner":
+        return replace(self, kernel=probability_twin(without_offsets(self.kernel)))
+
+
+def kernel_only(like: Learner, same_columns: bool) -> KernelLearner:
+    """A Gaussian kernel with the settings of a gkrls learner, but no formula and no unpenalised terms."""
+    if like.kernel is None:
+        return KernelLearner(GKRLSRegressor())
+    defaults, given = GKRLSRegressor().get_params(deep=False), like.kernel.get_params(deep=False)
+    reset = ["formula", "terms", "linear", "penalty", "link"]
+    if not same_columns or given["formula"] is not None:
+        reset += [
+            key
+            for key in ("bandwidth", "landmarks")
+            if hasattr(given[key], "shape") or isinstance(given[key], list | tuple)
+        ]
+    return KernelLearner(_gaussian_twin(like.kernel).set_params(**{key: defaults[key] for key in reset}))
+
+
+def _gaussian_twin(kernel: GKRLS) -> GKRLSRegressor:
+    return GKRLSRegressor(**clone(kernel).get_params(deep=False) | {"family": "gaussian", "link": None})
+
+
+@dataclass(frozen=True)
+class _Constant:
+    """The model of a target that was always 0 or always 1 in training, as in an arm with no events."""
+
+    value: float
+
+    def __call__(self, block: Block) -> Matrix:
+        return np.full((length(block), 1), self.value)
+
+    def features(self, block: Block) -> Matrix:
+        return np.ones((length(block), 1))
+
+
+def _constant_models(
+    data: Dataset, target: Role, cell: Role, training: Sequence[Sequence[int]]
+) -> dict[int, Predictor]:
+    """Constant models for the training sets in which the target is all zeros or all ones, by position."""
+    size = max(map(max, training)) + 1
+
+    def tally(block: Block) -> Matrix:
+        return np.array([np.bincount(block[cell], block[target] != value, size)[:size] for value in (0, 1)])
+
+    n_other = data.rows.sum(tally)
+    return {
+        position: _Constant(float(value))
+        for position, cells in enumerate(training)
+        for value in (0, 1)
+        if not n_other[value, cells].any()
+    }
