@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from gkrls_causal.compute.rows import Role
@@ -44,7 +43,7 @@ def read_study(call: Call, options: Options) -> Study:
     )
     learners = [each for each in call.learners if each is not None]
     extra = []
-    if data is not None and clusters and (X is None or np.ndim(X) <= 1):
+    if data is not None and clusters and getattr(X, "ndim", 1) <= 1:
         # A cluster that a formula uses as a factor is read even if X leaves it out.
         formulas = [each for each in learners if each.kernel is not None and each.kernel.formula]
         factors = {name for each in formulas for name in each.factors(column_names(table))}

@@ -196,7 +196,7 @@ class RLearnerResult(ATEResult[Residualised]):
         roles = self._study.clusters.roles
         return {"vcov": "robust_bayes", "cluster": roles[0] if len(roles) == 1 else roles or None}
 
-    def _modifiers(self, X: Columns) -> Columns:
+    def _modifiers(self, X: Columns) -> PerRow:
         """The modifiers among new rows, under their names. Unnamed columns are taken by position."""
         if is_dask(X):
             return X

@@ -255,8 +255,9 @@ def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
     data = study.data
     if modifiers is None:
         return data
-    is_list = isinstance(modifiers, list | tuple | pd.Index) and all(isinstance(x, str) for x in modifiers)
-    if isinstance(modifiers, str) or (is_list and len(modifiers) < data.n_input):
+    listed = list(modifiers) if isinstance(modifiers, list | tuple | pd.Index) else None
+    is_list = listed is not None and len(listed) < data.n_input and all(isinstance(x, str) for x in listed)
+    if isinstance(modifiers, str) or is_list:
         return only(data, covariate_names(data, modifiers, "modifiers", " Pass a table of them instead."))
     require_memory_rows(data, "A table of modifiers", _BY_NAME)
     check_later(data, study.index, "modifiers", modifiers)
