@@ -1,19 +1,156 @@
-"""The Gaussian kernel, on points that already carry their scaling and bandwidth."""
+"""The Gaussian kernel, on points that already carry their scaling and bandwidth.
+
+NumPy vectorises a float64 `exp` only with AVX-512, and the C library's not at all. The one here is plain
+arithmetic, which LLVM vectorises for any CPU. It stays in this file because Numba renews its cache of a loop
+only when the loop's own file changes.
+"""
+
+import math
+from collections.abc import Callable
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.compiled import compiled
+
+# With more coordinates than this, BLAS finds the distances sooner than a loop does.
+_FEW_COORDINATES = 4
+_STRIP = 512
+_TILE_BYTES = 2**18
+
+# Chebyshev interpolants of 2^r on [-1/2, 1/2], from the constant up. Their errors are 2e-7 and 7e-16.
+_SERIES = {
+    32: (
+        1.0, 0.6931471805599453, 0.2402234903802036, 0.05550381013796453, 0.009666368515385448,
+        0.001338130253732234,
+    ),
+    64: (
+        1.0, 0.6931471805599462, 0.24022650695910075, 0.05550410866465167, 0.009618129107618665,
+        0.0013333558200794592, 0.00015403530424776529, 1.5252672924850737e-05, 1.3215451633221434e-06,
+        1.0205905413765595e-07, 7.070977866508139e-09,
+    ),
+}  # fmt: skip
+_FRACTION_BITS = {32: 23, 64: 52}
+# Smaller powers of two become zero. Their products would be subnormal, which many CPUs are slow at.
+_LEAST_POWER = {32: -40, 64: -400}
 
 
 def gaussian_kernel(points: Matrix, centres: Matrix, out: Matrix | None = None) -> Matrix:
-    """k(z, c) = exp(-|z - c|^2). For a bandwidth b, divide both arguments by sqrt(b) first."""
-    exponent = negative_squared_distances(points, centres, out)
-    return np.exp(exponent, out=exponent)
+    """k(z, c) = exp(-|z - c|^2). For a bandwidth b, divide both arguments by sqrt(b) first.
+
+    It is float32 if both arguments are. It is quickest with the longer of the two as `centres`.
+    """
+    dtype = np.float32 if points.dtype == centres.dtype == np.float32 else np.float64
+    direct = out is not None and out.flags.c_contiguous and out.dtype == dtype
+    kernel = out if out is not None and direct else np.empty((len(points), len(centres)), dtype)
+    if 0 < points.shape[1] <= _FEW_COORDINATES:
+        _from_differences(_in_pairs(points, dtype), _in_pairs(centres, dtype), kernel)
+    elif kernel.size:
+        _from_products(*_factors(points, centres, dtype), kernel)
+    if out is None or direct:
+        return kernel
+    out[:] = kernel
+    return out
 
 
 def negative_squared_distances(points: Matrix, centres: Matrix, out: Matrix | None = None) -> Matrix:
     """-|z - c|^2 = 2 z'c - z'z - c'c, as one matrix product. Centre the points first, or digits cancel."""
+    left, right = _factors(points, centres, np.float64)
+    return np.asarray(np.matmul(left, right, out=out))
+
+
+def _factors(points: Matrix, centres: Matrix, dtype: type) -> tuple[Matrix, Matrix]:
+    d = points.shape[1]
     # Built as rows, so that each coordinate is contiguous.
-    left = np.vstack([2 * points.T, -np.einsum("ij,ij->i", points, points), -np.ones(len(points))])
-    right = np.vstack([centres.T, np.ones(len(centres)), np.einsum("ij,ij->i", centres, centres)])
-    return np.asarray(np.matmul(left.T, right, out=out))
+    left: Matrix = np.empty((d + 2, len(points)), dtype)
+    right: Matrix = np.empty((d + 2, len(centres)), dtype)
+    left[:d], right[:d] = points.T, centres.T
+    left[d], left[d + 1] = -np.einsum("ij,ij->j", left[:d], left[:d]), -1
+    right[d], right[d + 1] = 1, np.einsum("ij,ij->j", right[:d], right[:d])
+    left[:d] *= 2
+    return left.T, right
+
+
+def _from_products(left: Matrix, right: Matrix, out: Matrix) -> None:
+    """Each tile of `left @ right` is still in the cache when it is exponentiated."""
+    entries = _TILE_BYTES // out.itemsize
+    width = min(max(entries // len(left), _STRIP // 2), right.shape[1])
+    height = max(entries // width, 1)
+    space = np.empty(min(height, len(left)) * width, out.dtype)
+    for column in range(0, right.shape[1], width):
+        for row in range(0, len(left), height):
+            above, beside = left[row : row + height], right[:, column : column + width]
+            tile = space[: len(above) * beside.shape[1]].reshape(len(above), -1)
+            _exponentiate(np.matmul(above, beside, out=tile), out, row, column)
+
+
+def _in_pairs(points: Matrix, dtype: type) -> Matrix:
+    """A row for each coordinate, and one of zeros if that makes their number even."""
+    d = points.shape[1]
+    rows: Matrix = np.empty((d + d % 2, len(points)), dtype)
+    rows[:d], rows[d:] = points.T, 0
+    return rows
+
+
+def _emit_decay(
+    context: object, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]
+) -> ir.Value:
+    """2^t = 2^k 2^(t - k), for the nearest whole k, whose bits are moved into a float's exponent."""
+    [x] = arguments
+    real = x.type
+    bits = 32 if isinstance(real, ir.FloatType) else 64
+    whole, fraction = ir.IntType(bits), _FRACTION_BITS[bits]
+    power = builder.fmul(x, real(-math.log2(math.e)))
+    power = builder.select(builder.fcmp_ordered(">", power, real(0)), real(0), power)
+    nearest = builder.call(builder.module.declare_intrinsic("llvm.rint", [real], _unary(real)), [power])
+    rest, value = builder.fsub(power, nearest), real(_SERIES[bits][-1])
+    for coefficient in _SERIES[bits][-2::-1]:
+        value = builder.fmul(value, rest, flags=["contract"])
+        value = builder.fadd(value, real(coefficient), flags=["contract"])
+    # Adding 2^fraction leaves k, with the exponent's bias, in the lowest bits.
+    biased = builder.fadd(nearest, real(2.0**fraction + 2 ** (bits - fraction - 2) - 1))
+    scale = builder.bitcast(builder.shl(builder.bitcast(biased, whole), whole(fraction)), real)
+    negligible = builder.fcmp_ordered("<", power, real(_LEAST_POWER[bits]))
+    return builder.select(negligible, real(0), builder.fmul(value, scale))
+
+
+def _unary(real: ir.Type) -> ir.FunctionType:
+    return ir.FunctionType(real, [real])
+
+
+def _type_decay(context: object, x: types.Float) -> tuple[object, object]:
+    return x(x), _emit_decay
+
+
+_decay: Callable[[float], float] = intrinsic(_type_decay)
+"""exp(-max(x, 0)) in compiled loops, in the precision of x. NaN stays NaN."""
+
+
+@compiled
+def _exponentiate(tile: Matrix, out: Matrix, row: int, column: int) -> None:
+    for i in range(tile.shape[0]):
+        target = out[row + i, column:]
+        for j in range(tile.shape[1]):
+            target[j] = _decay(-tile[i, j])
+
+
+@compiled
+def _from_differences(points: Matrix, centres: Matrix, out: Matrix) -> None:
+    """Both hold two or four rows, one for each coordinate."""
+    for start in range(0, out.shape[1], _STRIP):
+        width = min(_STRIP, out.shape[1] - start)
+        x, y, z, w = centres[0, start:], centres[1, start:], centres[-2, start:], centres[-1, start:]
+        for i in range(out.shape[0]):
+            target = out[i, start:]
+            a, b, c, d = points[0, i], points[1, i], points[-2, i], points[-1, i]
+            if len(points) == 2:
+                for j in range(width):
+                    p, q = x[j] - a, y[j] - b
+                    target[j] = _decay(p * p + q * q)
+            else:
+                for j in range(width):
+                    p, q, r, s = x[j] - a, y[j] - b, z[j] - c, w[j] - d
+                    target[j] = _decay(p * p + q * q + r * r + s * s)
