@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 from gkrls_causal import DataWarning, InputError, dml_ate, gkrls, rlearner
-from tests.studies import COVARIATES, aipw, paper, parametric, study
+from tests.studies import COVARIATES, aipw, linear, paper, parametric, study
 
 
 def fit(frame, **options):
@@ -225,3 +225,9 @@ def test_groups_and_projections_keep_an_ordered_categorys_order_and_name_the_bas
 def test_an_effect_learners_column_must_be_among_the_modifiers(train):
     with pytest.raises(InputError, match="not among effect_modifiers"):
         rlearner("y", "b", ["x1", "x2"], data=train, effect_modifiers=["x1"], effect_learner=gkrls("x1 + x2"))
+
+
+def test_groups_by_name_under_known_propensities_are_means_of_the_scores(frame):
+    result = dml_ate("y", "d", [*COVARIATES, "region"], data=frame, **linear(propensity="e"))
+    expected = aipw(frame, result).groupby(frame.region).mean()
+    assert result.group_effects("region").values == pytest.approx(expected.to_numpy(), rel=1e-10)

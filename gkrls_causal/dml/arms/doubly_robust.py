@@ -22,7 +22,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.treatment import Arms
 
 MEANS = Role("means")
-PROPENSITY = Role("propensity")
+PROPENSITY = Role("fitted propensity")
 """A column for each arm, or only the treated arm's if there are two."""
 RATIO = Role("ratio")
 """Balancing weights, which stand in for h / e_d."""

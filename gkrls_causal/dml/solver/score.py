@@ -14,6 +14,7 @@ _COLLINEAR = 1e-11
 # Each halves the logarithm of what is out of scale.
 _SCALINGS = 16
 _TINY = 1e-300
+_ROUNDING = 1e-14
 
 
 class LinearScore(NamedTuple):
@@ -44,7 +45,9 @@ class LinearScore(NamedTuple):
     def errors(self, theta: Vector) -> Matrix:
         """psi before any basis multiplies it."""
         effect = theta if self.basis is None else (self.basis @ theta)[:, None]
-        return np.asarray(self.columns(self.offset) + self.columns(self.slope) * effect)
+        errors = self.columns(self.offset) + self.columns(self.slope) * effect
+        # Left as rounding error, a constant's score would count as a direction of a two-way variance.
+        return np.where(np.abs(errors) < _ROUNDING * np.abs(self.columns(self.offset)), 0.0, errors)
 
     def columns(self, values: Array | float) -> Matrix:
         """The values in the shape of the offset, with one column or one for each term."""
