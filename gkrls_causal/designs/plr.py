@@ -15,7 +15,7 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.dml.analysis import export
 from gkrls_causal.dml.checks.counts import profile
 from gkrls_causal.dml.checks.determined import warn_if_determined
-from gkrls_causal.dml.driver import Design, Report, run
+from gkrls_causal.dml.driver import CausalDesign, Report, run
 from gkrls_causal.dml.folds import Split
 from gkrls_causal.dml.nuisances import CrossFitter, Nuisance, with_covariates
 from gkrls_causal.dml.options import Call, Options, Vcov
@@ -125,7 +125,7 @@ def residual_balance(study: Study, split: Split, propensity: Callable[[Block], V
 
 
 @dataclass(frozen=True)
-class _PartiallyLinear(Design[PartiallingOut]):
+class _PartiallyLinear(CausalDesign[PartiallingOut]):
     """It is its own one nuisance, since the outcome and the treatments may share a fit."""
 
     for_y: Learner

@@ -45,7 +45,7 @@ class Report:
     n_dropped: int = 0
 
 
-class Design(ABC, Generic[S]):
+class CausalDesign(ABC, Generic[S]):
     """An estimator: its nuisances, its score, and the words for its result."""
 
     @property
@@ -71,7 +71,7 @@ class Design(ABC, Generic[S]):
 class CrossFit(Generic[S]):
     """A finished fit. `notes` is the footer, but for the estimand and for what concerns the variance."""
 
-    design: Design[S]
+    design: CausalDesign[S]
     study: Study
     repeats: Sequence[Repeat[S]]
     report: Report
@@ -82,7 +82,10 @@ class CrossFit(Generic[S]):
 
 
 def run(
-    call: Call, options: Options, plan: Callable[[Study], Design[S]], result: Callable[[CrossFit[S]], Result]
+    call: Call,
+    options: Options,
+    plan: Callable[[Study], CausalDesign[S]],
+    result: Callable[[CrossFit[S]], Result],
 ) -> Result:
     """Read the `call`, fit the design that `plan` makes for it, and give a `result` with its warnings."""
     with threads(check_jobs(options.n_jobs)), recorded_warnings() as raised:
@@ -91,7 +94,7 @@ def run(
     return replace(found, warnings=tuple(raised))
 
 
-def cross_fit_study(design: Design[S], study: Study) -> CrossFit[S]:
+def cross_fit_study(design: CausalDesign[S], study: Study) -> CrossFit[S]:
     task, numbers = partial(_repeat, design, study), range(study.n_repeats)
     with threads(study.n_jobs):
         if study.data.in_memory and on_backend():
@@ -113,7 +116,7 @@ def cross_fit_study(design: Design[S], study: Study) -> CrossFit[S]:
     return CrossFit(design, study, repeats, report, notes)
 
 
-def _repeat(design: Design[S], study: Study, number: int) -> Repeat[S]:
+def _repeat(design: CausalDesign[S], study: Study, number: int) -> Repeat[S]:
     split = study.split(number)
     if number == 0:
         _warn_of_lost_effects(study, split)

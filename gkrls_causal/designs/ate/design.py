@@ -9,7 +9,7 @@ from gkrls_causal.dml.arms.doubly_robust import RATIO, DoublyRobust
 from gkrls_causal.dml.arms.means import ArmMeans
 from gkrls_causal.dml.arms.propensity import count_trimmed, report_overlap
 from gkrls_causal.dml.arms.trimming import Bounds
-from gkrls_causal.dml.driver import Design, Report
+from gkrls_causal.dml.driver import CausalDesign, Report
 from gkrls_causal.dml.folds import FOLD, Split
 from gkrls_causal.dml.nuisances import Nuisance
 from gkrls_causal.dml.scores import Repeat
@@ -28,7 +28,7 @@ ESTIMANDS = {
 
 
 @dataclass(frozen=True)
-class AverageEffect(Design[DoublyRobust]):
+class AverageEffect(CausalDesign[DoublyRobust]):
     fitted: Sequence[Nuisance]
     plain: DoublyRobust
     """The scores before they have seen any rows."""

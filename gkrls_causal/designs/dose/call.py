@@ -24,7 +24,7 @@ from gkrls_causal.designs.dose.density import CENTRE, conditional_density, effec
 from gkrls_causal.designs.dose.spline import DoseSpline
 from gkrls_causal.dml.checks.counts import profile
 from gkrls_causal.dml.checks.determined import warn_if_determined
-from gkrls_causal.dml.driver import Design, Report, run
+from gkrls_causal.dml.driver import CausalDesign, Report, run
 from gkrls_causal.dml.folds import Split
 from gkrls_causal.dml.nuisances import CrossFitter, Nuisance, with_covariates
 from gkrls_causal.dml.options import Call, Options, Vcov
@@ -85,7 +85,7 @@ class _CurveScores(Scores):
 
 
 @dataclass(frozen=True)
-class _Curve(Design[_CurveScores]):
+class _Curve(CausalDesign[_CurveScores]):
     """It is its own one nuisance: the dose's distribution, and then the outcome at every dose."""
 
     for_y: Learner

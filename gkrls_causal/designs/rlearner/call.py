@@ -1,5 +1,6 @@
 """The R-learner of Nie and Wager (2021)."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 from sklearn.base import clone
@@ -90,6 +91,7 @@ def rlearner(
             names = tuple(
                 covariate_names(study.data, effect_modifiers, "effect_modifiers", " Add them to X.")
             )
+            _check_columns(for_effect, names)
         elif for_effect is None:
             names = tuple(name for name in every if name not in for_y.factors(every)) or every
         ready, last = (
@@ -120,3 +122,15 @@ def _effect_learner(estimator: Estimator | None) -> Learner | None:
     # An early error if it takes no weights.
     route_weights(clone(estimator))
     return learner
+
+
+def _check_columns(learner: Learner | None, modifiers: Sequence[str]) -> None:
+    try:
+        if learner is not None:
+            learner.factors(modifiers)
+    except InputError as error:
+        # Its formula has already been read against all of X, so the column is there.
+        raise InputError(
+            f"effect_learner uses a column that is not among effect_modifiers, {list(modifiers)}. Add it to "
+            "them."
+        ) from error

@@ -13,7 +13,7 @@ from gkrls_causal.dml.analysis.targeting import PRIORITY
 from gkrls_causal.dml.arms.doubly_robust import MEANS, DoublyRobust
 from gkrls_causal.dml.arms.means import ArmMeans
 from gkrls_causal.dml.checks.counts import cross_table
-from gkrls_causal.dml.driver import Design, Report
+from gkrls_causal.dml.driver import CausalDesign, Report
 from gkrls_causal.dml.folds import FOLD, Split
 from gkrls_causal.dml.nuisances import CrossFitter, Mean, Nuisance
 from gkrls_causal.dml.scores import Prediction, Repeat
@@ -62,7 +62,7 @@ class Residualised(DoublyRobust):
 
 
 @dataclass(frozen=True)
-class Stages(Design[Residualised]):
+class Stages(CausalDesign[Residualised]):
     """The design, which is itself the last of its nuisances: the cross-fitted effect."""
 
     outcome: Learner
