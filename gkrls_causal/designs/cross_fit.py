@@ -28,7 +28,7 @@ def cross_fit(
     *,
     sample_weight: Column | None = None,
     missing: Missing = "raise",
-    share_tuning: bool = False,
+    share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> Vector:
@@ -77,7 +77,7 @@ def cross_fit(
     study = plan_study(data, Y, [], None, [], [_GIVEN], options)
     if n_classes <= 2:
         chosen = chosen.for_target(chosen.classifies or study.outcome.is_binary)
-    fitter, width = CrossFitter(chosen, share_tuning), n_classes if n_classes > 2 else 1
+    fitter, width = CrossFitter(chosen, study.share_tuning), n_classes if n_classes > 2 else 1
     with threads(study.n_jobs):
         split = study.split(0)
         values = fitter.predict(split, fitter.by_fold(split, [Y]), _FITTED, width).data.rows.collect()[

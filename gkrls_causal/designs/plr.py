@@ -28,9 +28,7 @@ from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner, Predictor
 from gkrls_causal.learners.choice import as_learner, optional_learner
-from gkrls_causal.learners.kernel import KernelLearner
-from gkrls_causal.models.estimators import gkrls
-from gkrls_causal.models.formula import specs
+from gkrls_causal.learners.kernel import default_learner
 
 _FITTED = Role("fitted")
 """The outcome's prediction, and then each treatment's."""
@@ -201,9 +199,7 @@ def _through_treatments(study: Study, split: Split, fitted: list[Role]) -> Split
     would pull the estimate towards zero. This way those errors cancel, as they do in linear regression.
     """
     data, names = with_covariates(split.data, study.treatments)
-    crossfitter = CrossFitter(
-        KernelLearner(gkrls(terms=[specs.linear(*names), specs.kernel()])), study.share_tuning
-    )
+    crossfitter = CrossFitter(default_learner(names, split.data.schema.names), study.share_tuning)
     models = crossfitter.by_fold(replace(split, data=data), [Y])
     sources = dict(zip(names, fitted[1:], strict=True))
     at_means = {fold: [partial(_with_columns, model, sources)] for fold, [model] in models.items()}
@@ -232,7 +228,7 @@ def dml_plr(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
-    share_tuning: bool = False,
+    share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> PLRResult:
@@ -276,9 +272,10 @@ def dml_plr(
         Where arguments that are given by name are found.
     missing : {"raise", "drop", "impute"}
         What to do about missing values. Only covariates are imputed, from each fold's training rows.
-    share_tuning : bool
-        Learn a gkrls learner's bandwidths once, on all rows. It is faster, and lets held-out rows have a
-        small say in their own predictions.
+    share_tuning : bool, optional
+        Whether a gkrls learner's bandwidths and penalties are learned once, on all rows. That is several
+        times faster, and gives held-out rows a small say in their own predictions. If it is left out, only
+        the default learner shares, and only with 15 or more rows for each covariate. False is strict.
     random_state : int or None
         The seed of the folds, of every sketch, and of other learners that have no seed of their own.
     n_jobs : int, optional

@@ -21,7 +21,7 @@ from gkrls_causal.dml.reading import read_study
 from gkrls_causal.dml.scores import Repeat, Scores
 from gkrls_causal.dml.solver.score import Solution
 from gkrls_causal.dml.solver.solve import solve
-from gkrls_causal.dml.study import Study
+from gkrls_causal.dml.study import SHARED_TUNING, Study
 from gkrls_causal.exceptions import recorded_warnings, warn
 from gkrls_causal.inputs.options import check_jobs, listing
 from gkrls_causal.learners.choice import describe
@@ -106,11 +106,15 @@ def cross_fit_study(design: CausalDesign[S], study: Study) -> CrossFit[S]:
         hazards.warn_of_poor_nuisances(study, repeats[0])
         hazards.warn_of_dominance(study, repeats[0], design.reported)
     learners = describe({what: x for nuisance in design.nuisances for what, x in nuisance.learners.items()})
+    shared = study.share_tuning is None and any(
+        x.is_default for each in design.nuisances for x in each.learners.values()
+    )
     notes = [
         *report.notes,
         learners,
         *repeats[0].split.notes,
         *study.notes,
+        *[SHARED_TUNING] * shared,
         *diagnostics.stability_notes(repeats),
     ]
     return CrossFit(design, study, repeats, report, notes)

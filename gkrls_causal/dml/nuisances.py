@@ -52,7 +52,7 @@ class CrossFitter:
     """Fits one learner on several sets of training rows."""
 
     learner: Learner
-    share_tuning: bool = False
+    share_tuning: bool | None = False
 
     def fit(
         self, data: Dataset, targets: Sequence[Role], cell: Role, training: Sequence[Sequence[int]], seed: int

@@ -25,7 +25,7 @@ class Options:
     sample_weight: Column | None = None
     data: Columns | None = None
     missing: Missing = "raise"
-    share_tuning: bool = False
+    share_tuning: bool | None = None
     random_state: int | None = 0
     n_jobs: int | None = None
 

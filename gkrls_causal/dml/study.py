@@ -26,6 +26,10 @@ from gkrls_causal.inputs.options import (
 )
 from gkrls_causal.inputs.treatment import Arms
 
+SHARED_TUNING = "Bandwidths were tuned on all rows, held-out ones included; share_tuning=False forbids that."
+# With fewer, tuning could pick out covariates that fit the held-out rows by chance.
+_ROWS_PER_COVARIATE = 15
+
 
 @dataclass(frozen=True)
 class Study:
@@ -42,7 +46,8 @@ class Study:
     n_folds: int
     n_repeats: int
     split_clusters: bool
-    share_tuning: bool
+    share_tuning: bool | None
+    """None leaves it to each learner. Only the default one then shares."""
     seed: int
     n_jobs: int | None
     index: pd.Index | None = None
@@ -96,7 +101,7 @@ class Study:
         return [
             *([self.arms.contrast] if self.arms else []),
             f"{self.data.n:,} rows{weights} were cross-fitted in {folds} {kind}{whole}{repeats}.",
-            *(["Bandwidths were tuned on all rows, held-out ones included."] if self.share_tuning else []),
+            *[SHARED_TUNING] * bool(self.share_tuning),
             self.clusters.note,
             *self.data.notes,
         ]
@@ -143,10 +148,16 @@ def plan_study(
         n_folds=n_folds,
         n_repeats=n_repeats,
         split_clusters=split_clusters,
-        share_tuning=check_flag("share_tuning", options.share_tuning),
+        share_tuning=_sharing(options.share_tuning, data),
         seed=check_seed(options.random_state),
         n_jobs=check_jobs(options.n_jobs),
     )
+
+
+def _sharing(given: bool | None, data: Dataset) -> bool | None:
+    if given is not None:
+        return check_flag("share_tuning", given)
+    return None if data.n >= _ROWS_PER_COVARIATE * len(data.schema.names) else False
 
 
 def _count_folds(columns: Sequence[Sequence[str | float]], two_way: bool) -> int:

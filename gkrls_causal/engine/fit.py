@@ -37,11 +37,16 @@ class Fit:
     separated: bool = False
     total: float = 1.0
     """The outcome's own sum of squares, on the scale of `pearson`."""
+    multipliers: Vector | float = 1.0
+    """Each coefficient's penalty over its term's."""
+    further_df: float = 0.0
+    """What was spent on offsets that were learned from these rows."""
 
     @cached_property
     def ridge(self) -> Vector:
         """The penalty on each coefficient."""
-        return np.asarray(np.append(self.penalties, 0.0)[self.design.owners(self.family.n_predictors)])
+        owners = self.design.owners(self.family.n_predictors)
+        return np.asarray(np.append(self.penalties, 0.0)[owners] * self.multipliers)
 
     @cached_property
     def inverse(self) -> Matrix:
@@ -71,7 +76,7 @@ class Fit:
 
     @property
     def residual_df(self) -> float:
-        return max(self.n - float(self.edf.sum()), 1e-8)
+        return max(self.n - float(self.edf.sum()) - self.further_df, 1e-8)
 
     @property
     def scale(self) -> float:

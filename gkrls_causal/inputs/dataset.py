@@ -43,6 +43,8 @@ class Dataset:
     """The labels of clusters, if a fit to these rows is meant for clusters that it has not seen."""
     cross_fitted: bool = False
     """Whether fits to these rows predict for a causal estimate, and so must not extrapolate far."""
+    arms: tuple[str, ...] = ()
+    """Covariates that mark the arms of a treatment, whose interactions with the rest are expected."""
     ordered: frozenset[Role] = frozenset()
     """The roles that came as ordered categories."""
     origin: "Origin | None" = None

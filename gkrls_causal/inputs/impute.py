@@ -50,7 +50,9 @@ class Imputer:
             absent = _absent(block, name)
             filled[name] = np.where(absent, block[name].dtype.type(fill), block[name])
             if name in self.indicators:
-                filled[self.indicators[name]] = absent.astype(float)
+                # A block that another model has already filled keeps its marks.
+                marks = self.indicators[name]
+                filled[marks] = np.maximum(absent, block.get(marks, 0.0), dtype=float)
         return filled
 
     def apply(self, dataset: Dataset) -> Dataset:

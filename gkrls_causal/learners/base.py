@@ -53,7 +53,7 @@ class Learner(Protocol):
         cell: Role,
         training: Sequence[Sequence[int]],
         seed: int,
-        share_tuning: bool,
+        share_tuning: bool | None,
     ) -> Sequence[Predictor]:
         """For each list of cells in `training`, a fit of `targets` on the rows whose `cell` is in it."""
 

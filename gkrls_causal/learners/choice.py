@@ -6,14 +6,14 @@ from gkrls_causal.annotations import Estimator
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.foreign import ForeignLearner, classifies
-from gkrls_causal.learners.kernel import KernelLearner
-from gkrls_causal.models.estimators import GKRLS, gkrls
+from gkrls_causal.learners.kernel import KernelLearner, default_learner
+from gkrls_causal.models.estimators import GKRLS, GKRLSRegressor, gkrls
 
 
 def as_learner(estimator: Estimator | None, argument: str = "learner", target: str = "y") -> Learner:
     """None is the default learner. `argument` and `target` are what messages call it and what it fits."""
-    if estimator is None:
-        return KernelLearner(gkrls(), is_default=True)
+    if estimator is None or _is_the_default(estimator):
+        return default_learner()
     if isinstance(estimator, GKRLS):
         return KernelLearner(estimator, argument=argument, target=target)
     if isinstance(estimator, type) or getattr(estimator, "__name__", None) == gkrls.__name__:
@@ -31,6 +31,13 @@ def as_learner(estimator: Estimator | None, argument: str = "learner", target: s
             "probabilities. Wrap it in CalibratedClassifierCV."
         )
     return ForeignLearner(estimator, argument, target)
+
+
+def _is_the_default(estimator: Estimator) -> bool:
+    if type(estimator) is not GKRLSRegressor:
+        return False
+    pairs = zip(estimator.get_params().values(), gkrls(adaptive=True).get_params().values(), strict=True)
+    return all(type(given) is type(default) and given == default for given, default in pairs)
 
 
 def optional_learner(estimator: Estimator | None, argument: str, target: str = "d") -> Learner | None:

@@ -182,7 +182,7 @@ class ForeignLearner:
         cell: Role,
         training: Sequence[Sequence[int]],
         seed: int,
-        share_tuning: bool,
+        share_tuning: bool | None,
     ) -> Sequence[Predictor]:
         if not data.in_memory:
             raise InputError(

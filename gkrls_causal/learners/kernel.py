@@ -12,6 +12,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner, Predictor, refuse_classifier
 from gkrls_causal.learners.splits import factor_columns, fit_splits, probability_twin, without_offsets
 from gkrls_causal.models.estimators import GKRLS, GKRLSRegressor, gkrls
+from gkrls_causal.models.formula import specs
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class KernelLearner:
 
     @property
     def name(self) -> str:
-        return f"gKRLS ({self.family})"
+        return f"{'adaptive ' * bool(self.kernel.adaptive)}gKRLS ({self.family})"
 
     def factors(self, offered: Sequence[str]) -> set[str]:
         return factor_columns(self.kernel, offered)
@@ -43,8 +44,9 @@ class KernelLearner:
         cell: Role,
         training: Sequence[Sequence[int]],
         seed: int,
-        share_tuning: bool,
+        share_tuning: bool | None,
     ) -> Sequence[Predictor]:
+        share_tuning = self.is_default if share_tuning is None else share_tuning
         seeded = clone(self.kernel).set_params(random_state=seed)
         one_mean = len(targets) == 1 and len(data.levels.get(targets[0], ())) <= 2
         constants = _constant_models(data, targets[0], cell, training) if one_mean else {}
@@ -59,7 +61,7 @@ class KernelLearner:
 
     def for_target(self, is_binary: bool) -> "KernelLearner":
         if self.is_default:
-            return replace(self, kernel=gkrls(family="binomial" if is_binary else "gaussian"))
+            return replace(self, kernel=gkrls(family="binomial" if is_binary else "gaussian", adaptive=True))
         if self.classifies and not is_binary:
             raise refuse_classifier(self.argument, self.target)
         return replace(self, kernel=probability_twin(self.kernel)) if self.classifies else self
@@ -76,12 +78,20 @@ class KernelLearner:
         return replace(self, kernel=probability_twin(without_offsets(self.kernel)))
 
 
+def default_learner(plain: Sequence[str] = (), others: Sequence[str] = ()) -> KernelLearner:
+    """Given `plain` columns, they are unpenalised, beside a kernel in the `others`."""
+    terms = [specs.linear(*plain), specs.kernel(*others)] if plain else None
+    return KernelLearner(gkrls(terms=terms, adaptive=True), is_default=True)
+
+
 def kernel_only(like: Learner, same_columns: bool) -> KernelLearner:
     """A Gaussian kernel with the settings of a gkrls learner, but no formula and no unpenalised terms."""
+    if like.is_default:
+        return default_learner()
     if like.kernel is None:
         return KernelLearner(GKRLSRegressor())
     defaults, given = GKRLSRegressor().get_params(deep=False), like.kernel.get_params(deep=False)
-    reset = ["formula", "terms", "linear", "penalty", "link"]
+    reset = ["formula", "terms", "linear", "penalty", "link", "adaptive"]
     if not same_columns or given["formula"] is not None:
         reset += [
             key

@@ -21,6 +21,7 @@ from gkrls_causal.engine.solvers.passes import Start
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.estimators import GKRLS, GKRLSClassifier
+from gkrls_causal.models.fitting.adaptive import Adapting, fit_adaptive
 from gkrls_causal.models.fitting.outcomes import FAMILIES, family_for
 from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, fit_design, fit_model, prepare
 from gkrls_causal.models.formula.aliases import rename_calls
@@ -100,10 +101,14 @@ def probability_twin(learner: GKRLS, n_classes: int = 2) -> GKRLSClassifier:
     return GKRLSClassifier(**options | {"family": family, "link": None, "penalty": None})
 
 
-def fit_dataset(learner: GKRLS, data: Dataset, target: Role) -> GKRLS:
-    """A fitted copy of the learner, from rows that have already been read."""
+def fit_dataset(
+    learner: GKRLS, data: Dataset, target: Role, adjust: Callable[[Fit], Fit] | None = None
+) -> GKRLS:
+    """A fitted copy of the learner, from rows that have already been read. `adjust` has the last word."""
     fitted: GKRLS = clone(learner)
     fitted._fit_dataset(data, target)
+    if adjust is not None:
+        fitted._fit = adjust(fitted._fit)
     return fitted
 
 
@@ -150,6 +155,8 @@ class _Splits:
             recipe.kernel.overridden(term.options) for term in recipe.layout.terms if term.kind == "kernel"
         ]
         learns = any(kernel.learned for kernel in kernels)
+        if recipe.adaptive:
+            return self._adaptive(share_tuning)
         if learns and share_tuning:
             by_target = [self._after_tuning(target) for target in targets]
             return [list(split) for split in zip(*by_target, strict=True)]
@@ -163,6 +170,21 @@ class _Splits:
                 return [[Model(fit, builder.kernels) for fit in split] for split in fits]
         return self._each(
             self.data, targets, lambda data, target: fit_model(recipe, data, target, self.targets[target])
+        )
+
+    def _adaptive(self, share_tuning: bool) -> list[list[Model]]:
+        recipe, cells = self.recipe, sorted(set().union(*self.training))
+        # Sharing needs the rows that each set will predict, which it has if the k-th lacks the k-th cell.
+        sets = dict(zip(cells, self.training, strict=False))
+        if share_tuning and len(cells) == len(self.training) and not any(x in own for x, own in sets.items()):
+            data = self._within(self.data, cells)
+            by_target = [
+                Adapting(recipe, data, target, n_classes, self.cell, sets).each()
+                for target, n_classes in self.targets.items()
+            ]
+            return [list(split) for split in zip(*by_target, strict=True)]
+        return self._each(
+            self.data, list(self.targets), lambda data, x: fit_adaptive(recipe, data, x, self.targets[x])
         )
 
     def _within(self, data: Dataset, cells: Sequence[int]) -> Dataset:

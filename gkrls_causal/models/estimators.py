@@ -16,11 +16,12 @@ from gkrls_causal.engine.solvers.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError, recorded_warnings, warn
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.options import check_choice, check_options, check_seed, listing
+from gkrls_causal.inputs.options import check_choice, check_flag, check_options, check_seed, listing
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.effects import reports
 from gkrls_causal.models.effects.inference import Conley
 from gkrls_causal.models.fitted import FittedModel
+from gkrls_causal.models.fitting.adaptive import fit_adaptive
 from gkrls_causal.models.fitting.outcomes import FAMILIES, check_link
 from gkrls_causal.models.fitting.reading import read_training, record_features
 from gkrls_causal.models.fitting.steps import ModelOptions, fit_design, fit_model, penalty_names
@@ -52,6 +53,7 @@ class GKRLS(FittedModel):
         sketch_size: int | None = None,
         landmarks: Any = None,
         linear: bool = False,
+        adaptive: bool = False,
         method: str = "reml",
         penalty: Any = None,
         missing: str = "raise",
@@ -69,6 +71,7 @@ class GKRLS(FittedModel):
         self.sketch_size = sketch_size
         self.landmarks = landmarks
         self.linear = linear
+        self.adaptive = adaptive
         self.method = method
         self.penalty = penalty
         self.missing = missing
@@ -113,6 +116,7 @@ class GKRLS(FittedModel):
             penalty=self.penalty,
             impute=self.missing == "impute",
             seed=0 if names is None else check_seed(self.random_state),
+            adaptive=check_flag("adaptive", self.adaptive) and family in ("gaussian", "binomial"),
         )
 
     def _fit_dataset(self, data: Dataset, target: Role) -> None:
@@ -123,7 +127,9 @@ class GKRLS(FittedModel):
     def _fit_training(self, training: Training) -> None:
         classes = training.data.levels.get(training.target, ()) if self._predicts_classes else ()
         recipe = self._recipe(training.order)
-        model = fit_model(recipe, training.data, training.target, len(classes))
+        model = (fit_adaptive if recipe.adaptive else fit_model)(
+            recipe, training.data, training.target, len(classes)
+        )
         self._baselines = check_baselines(recipe.layout.baselines, training.data.schema)
         fit = self._fit = model.fit
         self._training = training.imputed(model.imputer)

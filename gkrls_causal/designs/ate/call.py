@@ -49,7 +49,7 @@ def dml_ate(
     control: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
-    share_tuning: bool = False,
+    share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> ATEResult[DoublyRobust]:

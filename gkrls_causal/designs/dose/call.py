@@ -180,7 +180,7 @@ def dose_response(
     sample_weight: Column | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
-    share_tuning: bool = False,
+    share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> DoseResponse:

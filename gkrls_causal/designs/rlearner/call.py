@@ -47,7 +47,7 @@ def rlearner(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
-    share_tuning: bool = False,
+    share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> RLearnerResult:

@@ -18,7 +18,7 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.ate.design import ESTIMANDS
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.plr import residual_balance
-from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, Residualised, Stages
+from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, BlendedSplit, Residualised, Stages
 from gkrls_causal.dml.analysis import targeting
 from gkrls_causal.dml.analysis.targeting import PRIORITY, Calibration, TargetingCurve
 from gkrls_causal.dml.effects import Effects
@@ -182,9 +182,10 @@ class RLearnerResult(ATEResult[Residualised]):
             seeded = clone(self._stages.effect.kernel).set_params(
                 random_state=split.seed, missing=self._stages.missing
             )
-            models.append(
-                fit_dataset(seeded, replace(data, schema=replace(data.schema, named=True)), PSEUDO_OUTCOME)
-            )
+            blend = split.blend if isinstance(split, BlendedSplit) else None
+            adjust = None if blend is None else partial(blend.applied, sources=frozenset(data.schema.names))
+            named = replace(data, schema=replace(data.schema, named=True))
+            models.append(fit_dataset(seeded, named, PSEUDO_OUTCOME, adjust))
         return models
 
     @property

@@ -9,6 +9,7 @@ from gkrls_causal.annotations import Missing
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.designs.ate.design import report_average
+from gkrls_causal.designs.rlearner.blend import Blend, blend
 from gkrls_causal.dml.analysis.targeting import PRIORITY
 from gkrls_causal.dml.arms.doubly_robust import MEANS, DoublyRobust
 from gkrls_causal.dml.arms.means import ArmMeans
@@ -18,13 +19,14 @@ from gkrls_causal.dml.folds import FOLD, Split
 from gkrls_causal.dml.nuisances import CrossFitter, Mean, Nuisance
 from gkrls_causal.dml.scores import Prediction, Repeat
 from gkrls_causal.dml.solver.score import median_rule
+from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.dml.study import Study
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.learners.base import Learner
+from gkrls_causal.learners.base import Learner, Predictor
 from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.results.summary import format_number
@@ -62,6 +64,11 @@ class Residualised(DoublyRobust):
 
 
 @dataclass(frozen=True)
+class BlendedSplit(Split):
+    blend: Blend | None = None
+
+
+@dataclass(frozen=True)
 class Stages(CausalDesign[Residualised]):
     """The design, which is itself the last of its nuisances: the cross-fitted effect."""
 
@@ -74,21 +81,27 @@ class Stages(CausalDesign[Residualised]):
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
-        means = (
-            Mean("outcome", Y, self.outcome, _MARGINAL) if self.plain.pooled else ArmMeans(Y, self.outcome)
-        )
-        return [self.propensity, means, self]
+        return [self.propensity, self]
 
     @property
     def learners(self) -> Mapping[str, Learner]:
-        return {"effect": self.effect}
+        return {"outcome": self.outcome, "effect": self.effect}
 
     def cross_fit(self, study: Study, split: Split) -> Split:
         scores, last = self.plain, CrossFitter(self.effect, study.share_tuning)
+        arms: dict[int, list[Predictor]] = {}
+        if scores.pooled:
+            split = Mean("outcome", Y, self.outcome, _MARGINAL).cross_fit(study, split)
+        else:
+            split, arms = ArmMeans(Y, self.outcome).with_models(study, split)
         if self.learns_bandwidths:
             split = self._with_noise(split, study.outcome.is_binary)
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
         split = last.predict(split, models, EFFECT, 1)
+        if self.effect.is_default and not scores.pooled:
+            # The arms' difference varies with every covariate.
+            blends = self.outcome.is_default and self.modifiers == study.data.schema.names
+            split = self._blended(study, split, list(arms.values()) if blends else [])
         if study.outcome.is_binary:
             split = replace(split, data=split.data.assign(lambda block: {EFFECT: block[EFFECT].clip(-1, 1)}))
         if scores.pooled:
@@ -100,6 +113,29 @@ class Stages(CausalDesign[Residualised]):
 
             split = replace(split, data=split.data.assign(arm_means))
         return split
+
+    def _blended(self, study: Study, split: Split, arms: Sequence[Sequence[Predictor]]) -> Split:
+        scores = self.plain
+        average = solve(split.data.rows, scores.score, study.clusters, None)
+
+        def rivals(block: Block) -> Matrix:
+            return np.column_stack([block[MEANS] @ [-1, 1], block[EFFECT]])
+
+        found = blend(
+            split.data,
+            rivals,
+            lambda block: (*scores.residuals(block), _precision(block)),
+            (average.values[0], np.sqrt(average.covariance[0, 0])),
+            arms,
+        )
+        shares, level = np.array(found.shares)[:, None], found.level
+        data = split.data.assign(lambda block: {EFFECT: rivals(block) @ shares + level})
+        note = (
+            f"The effects take {found.shares[0]:.0%} from the difference of the arms' models and "
+            f"{found.shares[1]:.0%} from the last stage, by held-out loss; the rest is constant."
+        )
+        notes = (*split.notes, *[note] * bool(arms))
+        return BlendedSplit(**vars(replace(split, data=data, notes=notes)), blend=found)
 
     def scores(self, study: Study, split: Split) -> Residualised:
         return self.plain.tallied(split.data.rows, normalize=False)

@@ -1,7 +1,8 @@
 """From a layout and training rows to the terms of a design."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from gkrls_causal.models.formula.expressions import FormulaColumns, evaluator_of
 from gkrls_causal.models.formula.layout import Layout
 from gkrls_causal.models.formula.specs import Code, Column, KernelOptions, TermSpec
 from gkrls_causal.results.levels import baseline_first, check_baselines
+
+Draw: TypeAlias = Callable[[Dataset], Block]
 
 
 class Variables:
@@ -61,8 +64,10 @@ class Variables:
 class Builder:
     """Holds the terms that no outcome affects, and the kernels whose bandwidths are still to be learned."""
 
-    def __init__(self, layout: Layout, defaults: KernelOptions, data: Dataset, seed: int) -> None:
-        self.data, self.defaults, self.seed = data, defaults, seed
+    def __init__(
+        self, layout: Layout, defaults: KernelOptions, data: Dataset, seed: int, draw: Draw | None = None
+    ) -> None:
+        self.data, self.defaults, self.seed, self.draw = data, defaults, seed, draw
         self.variables = Variables(data)
         self.terms: list[Term] = [Intercept()] if layout.intercept else []
         self.offsets: list[Variable] = []
@@ -80,6 +85,8 @@ class Builder:
     @cached_property
     def sample(self) -> Block:
         """The rows from which knots, centres and bandwidths are learned."""
+        if self.draw is not None:
+            return self.draw(self.data)
         return self.data.rows.sample(POOL_ROWS, np.random.default_rng([self.seed, 0]))
 
     def design(self, n_predictors: int) -> Design:

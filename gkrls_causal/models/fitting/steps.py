@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
+from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, Rows, length
 from gkrls_causal.engine.bandwidths.learning import Outcome
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Binomial, Family
@@ -23,7 +23,7 @@ from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import check_number, listing
-from gkrls_causal.models.fitting.builder import Builder
+from gkrls_causal.models.fitting.builder import Builder, Draw
 from gkrls_causal.models.fitting.kernel_terms import KernelInfo
 from gkrls_causal.models.fitting.outcomes import family_for
 from gkrls_causal.models.formula import specs
@@ -47,6 +47,7 @@ class ModelOptions:
     penalty: Any
     impute: bool
     seed: int
+    adaptive: bool = False
 
     def smoothing(self, design: Design, n_predictors: int) -> Smoothing:
         labels, penalty = design.penalty_labels, self.penalty
@@ -112,7 +113,7 @@ class Model:
             )
 
 
-def prepare(recipe: ModelOptions, data: Dataset) -> tuple[Builder, Imputer | None]:
+def prepare(recipe: ModelOptions, data: Dataset, draw: Draw | None = None) -> tuple[Builder, Imputer | None]:
     """The design's builder, on imputed rows. An indicator of missingness joins its covariate's terms."""
     layout, imputer = recipe.layout, None
     if recipe.impute or data.incomplete:
@@ -124,7 +125,7 @@ def prepare(recipe: ModelOptions, data: Dataset) -> tuple[Builder, Imputer | Non
             terms += [replace(term, columns=term.columns + own)] if term.kind == "kernel" else [term]
             terms += [specs.linear(*own)] if own and term.kind != "kernel" else []
         layout = replace(layout, terms=terms)
-    return Builder(layout, recipe.kernel, data, recipe.seed), imputer
+    return Builder(layout, recipe.kernel, data, recipe.seed, draw), imputer
 
 
 def fit_design(
@@ -141,17 +142,23 @@ def fit_model(recipe: ModelOptions, data: Dataset, target: Role, n_classes: int 
 
 
 class Fitting:
-    """A design being tuned to one target. The rows are fitted only when a step needs that."""
+    """A design being tuned to one target. The rows are fitted only when a step needs that.
 
-    def __init__(self, recipe: ModelOptions, data: Dataset, target: Role, n_classes: int) -> None:
+    Given `draw`, bandwidths are learned on the rows that it picks, and the caller grows the sketch.
+    """
+
+    def __init__(
+        self, recipe: ModelOptions, data: Dataset, target: Role, n_classes: int, draw: Draw | None = None
+    ) -> None:
         self.recipe, self.target = recipe, target
         self.family = family_for(recipe.family, recipe.link, data.rows, target, n_classes)
-        self.builder, self.imputer = prepare(recipe, data)
+        self.builder, self.imputer = prepare(recipe, data, draw)
         self.start: Start | None = None
         """The latest linear predictor, from which the next fit begins."""
         self._fit: Fit | None = None
         self._learn()
-        self._grow()
+        if draw is None:
+            self._grow()
 
     def design(self) -> Design:
         return self.builder.design(self.family.n_predictors) if self._fit is None else self._fit.design
@@ -173,13 +180,12 @@ class Fitting:
         builder = self.builder
         # Beside other terms, a kernel is learned on what they leave unexplained, which takes a pilot fit.
         # Under least squares, unpenalised columns can be partialled out as it is learned instead.
-        plain = [term for term in builder.terms if _is_plain(term) and self.family.name == "gaussian"]
+        plain = [term for term in builder.terms if is_plain(term) and self.family.name == "gaussian"]
         others = [type(term) for term in builder.terms if term not in plain]
         alone = others == [Intercept] and not builder.offsets and len(builder.learners) == 1
         for learner in builder.learners:
             pilot = None if alone else self.fit()
-            rows, label = builder.data.rows, learner.label
-            outcome, free = _partial_outcome(builder.sample, self.target, self.family, rows, pilot, label)
+            outcome, free = _partial_outcome(builder.sample, self.target, self.family, pilot, learner.label)
             beside = [term.raw(builder.sample) for term in plain if alone]
             start = learner.learn(outcome, np.hstack([free, *beside]))
             self._fit, self.start = None, start if pilot is None else self.start
@@ -193,11 +199,15 @@ class Fitting:
             self._fit = None
             added = self.fit().design.size - smaller.design.size
             gain = (smaller.criterion - self.fit().criterion) / 2 / np.median(self.fit().design_effects)
-            if gain < max(_GAIN, _GAIN_PER_ROW * smaller.n, _GAIN_PER_LANDMARK * added):
+            if not worth_growing(gain, smaller.n, added):
                 return
 
 
-def _is_plain(term: Term) -> bool:
+def worth_growing(gain: float, n_rows: int, n_added: int) -> bool:
+    return bool(gain >= max(_GAIN, _GAIN_PER_ROW * n_rows, _GAIN_PER_LANDMARK * n_added))
+
+
+def is_plain(term: Term) -> bool:
     return not (term.sparse or term.penalised.any() or isinstance(term, Intercept))
 
 
@@ -207,13 +217,16 @@ def _warm_start(fit: Fit) -> Start | None:
 
 
 def _partial_outcome(
-    sample: Block, target: Role, family: Family, rows: Rows, pilot: Fit | None, label: str
+    sample: Block, target: Role, family: Family, pilot: Fit | None, label: str
 ) -> tuple[Outcome, Matrix]:
     """The outcome with the other penalised or sparse terms as an offset, and the unpenalised columns."""
     y, n = sample[target], length(sample)
     weights = sample[WEIGHT] / sample[WEIGHT].mean()
     if pilot is None:
-        average = average_outcome(family, rows, target)
+        average = average_outcome(family, MemoryRows(sample), target)
+        # A sample may lack a rare class or count altogether.
+        average = average if family.name == "gaussian" else np.where(average > 0, average, 0.5 / n)
+        average = np.minimum(average, 1 - 0.5 / n) if family.has_classes else average
         start = family.start(np.full(n, average[0]), average)
         return Outcome(family, y, weights, offset=start, start=start), np.ones((n, 1))
     design = pilot.design
@@ -221,7 +234,7 @@ def _partial_outcome(
     for term, at, columns in zip(design.terms, design.slices, design.unwhitened.columns, strict=True):
         if term.label == label:
             coefficients[:, columns] = 0
-        elif _is_plain(term):
+        elif is_plain(term):
             free.append(term.raw(sample)[:, pilot.identified[at]])
     outcome = Outcome(pilot.family, y, weights, design.predict(sample, coefficients), pilot.predictor(sample))
     return outcome, np.hstack(free)

@@ -1,0 +1,1 @@
+"""Adaptive terms: selected products, learned directions, and the share that each gets."""

@@ -1,0 +1,186 @@
+"""The compiled loops of the search for products."""
+
+import numpy as np
+
+from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
+from gkrls_causal.compute.compiled import compiled
+
+ABOVE, BELOW, RISE, FALL, LINE = range(5)
+"""The kinds of factor: x > t, x <= t, max(x - t, 0), max(t - x, 0), and x. Its code is 5 * bin + kind."""
+
+_FEWEST_IN_STEP, _FEWEST_IN_HINGE = 5, 12
+
+
+@compiled
+def fill_products(x: Matrix, factors: Indices, owners: Indices, knots: Vector, out: Matrix) -> None:
+    """Multiply each row of `out` by its factors. A negative code is no factor."""
+    for term in range(len(factors)):
+        row = out[term]
+        for code in factors[term]:
+            if code < 0:
+                break
+            values, knot, kind = x[owners[code // 5]], knots[code // 5], code % 5
+            sign = -1.0 if kind == FALL else 1.0
+            if kind <= BELOW:
+                for i in range(len(row)):
+                    row[i] *= (values[i] > knot) == (kind == ABOVE)
+            else:
+                floor, shift = (-np.inf, 0.0) if kind == LINE else (0.0, knot)
+                for i in range(len(row)):
+                    row[i] *= max(sign * (values[i] - shift), floor)
+
+
+@compiled
+def scan_parents(
+    parents: Matrix,
+    residual: Vector,
+    rows: Indices,
+    starts: Indices,
+    entries: Array,
+    edges: Indices,
+    usual: Indices,
+    centres: Vector,
+    knots: Vector,
+    sums: Matrix,
+    gains: Array,
+    best: Array,
+) -> None:
+    """For each parent and covariate, the fall in squared error from its best step, best hinge, and line.
+
+    Parents and residuals carry their root weights. A row's `entries` are its bins other than the `usual`
+    ones, whose sums are found by subtraction. Steps and hinges are scored beyond the parent and its line.
+    """
+    for k in range(len(parents)):
+        for b in range(len(sums)):
+            sums[b, 0] = sums[b, 1] = sums[b, 2] = 0.0
+        total = mass = count = 0.0
+        for i in range(len(rows)):
+            value = parents[k, i]
+            if value != 0:
+                g, h = value * residual[i], value * value
+                total, mass, count = total + g, mass + h, count + 1
+                for at in range(np.uint64(starts[rows[i]]), np.uint64(starts[rows[i] + 1])):
+                    b = entries[at]
+                    sums[b, 0] += g
+                    sums[b, 1] += h
+                    sums[b, 2] += 1.0
+        if count < 2 * _FEWEST_IN_STEP:
+            continue
+        for j in range(len(usual)):
+            first, stop = edges[j], edges[j + 1]
+            g, h, c = total, mass, count
+            for b in range(first, stop):
+                g, h, c = g - sums[b, 0], h - sums[b, 1], c - sums[b, 2]
+            sums[usual[j], 0], sums[usual[j], 1], sums[usual[j], 2] = g, h, c
+            if max(c, sums[first, 2], sums[stop - 1, 2]) > count - _FEWEST_IN_STEP:
+                continue
+            mean = spread = slope = 0.0
+            for b in range(first, stop):
+                mean += sums[b, 1] * centres[b] / mass
+            for b in range(first, stop):
+                spread += sums[b, 1] * (centres[b] - mean) ** 2
+                slope += sums[b, 0] * (centres[b] - mean)
+            if spread < 1e-9 * mass:
+                continue
+            gains[k, j, 2] = slope * slope / spread
+            per_mass, per_spread = 1 / mass, 1 / spread
+            g0 = g1 = h0 = h1 = h2 = c = 0.0
+            for b in range(stop - 1, first, -1):
+                x, g, h = centres[b] - mean, sums[b, 0], sums[b, 1]
+                g0, g1, h0, h1, h2, c = g0 + g, g1 + g * x, h0 + h, h1 + h * x, h2 + h * x * x, c + sums[b, 2]
+                fewest = min(c, count - c)
+                size = h0 - h0 * h0 * per_mass - h1 * h1 * per_spread
+                pull = (g0 - h0 * total * per_mass - h1 * slope * per_spread) ** 2
+                if fewest >= _FEWEST_IN_STEP and size > 1e-6 * mass and pull > gains[k, j, 0] * size:
+                    gains[k, j, 0], best[k, j, 0] = pull / size, b - 1
+                t = knots[b - 1] - mean
+                level, tilt = h1 - t * h0, h2 - t * h1
+                size = tilt - t * level - level * level * per_mass - tilt * tilt * per_spread
+                pull = (g1 - t * g0 - level * total * per_mass - tilt * slope * per_spread) ** 2
+                if fewest >= _FEWEST_IN_HINGE and size > 1e-6 * spread and pull > gains[k, j, 1] * size:
+                    gains[k, j, 1], best[k, j, 1] = pull / size, b - 1
+
+
+@compiled
+def score_variances(columns: Matrix, root: Vector, residual: Vector, sampling: Vector, out: Matrix) -> None:
+    """Centre root-weighted columns. Write each one's mean, and two variances of its score per unit of size.
+
+    The first is what the sampling weights imply. The second is the jackknife's, which unequal noise raises.
+    """
+    mass = 0.0
+    for i in range(len(root)):
+        mass += root[i] * root[i]
+    for k in range(len(columns)):
+        column, mean, size, pull, implied, observed = columns[k], 0.0, 1e-300, 0.0, 0.0, 0.0
+        for i in range(len(root)):
+            mean += column[i] * root[i]
+        mean /= mass
+        for i in range(len(root)):
+            column[i] -= mean * root[i]
+            size += column[i] * column[i]
+            pull += column[i] * residual[i]
+        slope, per_size = pull / size, 1 / size
+        for i in range(len(root)):
+            share = column[i] * column[i] * per_size
+            implied += share * sampling[i]
+            observed += share * (residual[i] - slope * column[i]) ** 2 * (1 + 2 * share + 8 * share * share)
+        out[k, 0], out[k, 1], out[k, 2] = mean, implied, observed
+
+
+@compiled
+def sweep(matrix: Matrix, k: int, sign: float) -> None:
+    """Take column k into a regression, or with sign -1 out of it (Goodnight 1979)."""
+    pivot, own = matrix[k, k], matrix[k]
+    for i in range(len(own)):
+        if i != k:
+            row = matrix[i]
+            ratio = row[k] / pivot
+            for j in range(len(own)):
+                row[j] -= ratio * own[j]
+            row[k] = sign * ratio
+    for j in range(len(own)):
+        own[j] *= sign / pivot
+    own[k] = -1 / pivot
+
+
+@compiled
+def exchange(matrix: Matrix, chosen: Mask, costs: Vector, floors: Vector, most_moves: int) -> int:
+    """Add, drop and swap columns to lower the squared error plus their `costs`. Returns the moves made.
+
+    `matrix` holds the products of the columns and then the response. It is left swept on those `chosen`, so
+    that its last row holds their coefficients. A column of no cost stays. One with less than its floor left
+    unexplained cannot enter.
+    """
+    m = len(chosen)
+    for k in range(m):
+        chosen[k] = chosen[k] and matrix[k, k] > floors[k]
+        if chosen[k]:
+            sweep(matrix, k, 1.0)
+    for move in range(most_moves):
+        gain, entering, leaving = 1e-3 * costs[m - 1], -1, -1
+        for j in range(m):
+            if not chosen[j] and matrix[j, j] > floors[j]:
+                found = matrix[m, j] ** 2 / matrix[j, j] - costs[j]
+                if found > gain:
+                    gain, entering, leaving = found, j, -1
+        for k in range(m):
+            if chosen[k] and costs[k] > 0:
+                saved = costs[k] + matrix[m, k] ** 2 / matrix[k, k]
+                if saved > gain:
+                    gain, entering, leaving = saved, -1, k
+                for j in range(m):
+                    ratio = matrix[k, j] / matrix[k, k]
+                    size = matrix[j, j] - ratio * matrix[k, j]
+                    if not chosen[j] and size > floors[j]:
+                        found = saved + (matrix[m, j] - ratio * matrix[m, k]) ** 2 / size - costs[j]
+                        if found > gain:
+                            gain, entering, leaving = found, j, k
+        if entering < 0 and leaving < 0:
+            return move
+        if leaving >= 0:
+            sweep(matrix, leaving, -1.0)
+            chosen[leaving] = False
+        if entering >= 0:
+            sweep(matrix, entering, 1.0)
+            chosen[entering] = True
+    return most_moves

@@ -1,0 +1,225 @@
+"""Selecting products of steps, hinges and lines.
+
+Each round multiplies the chosen products, and their parts, by one more factor. Those candidates are scored
+roughly from histograms, as in boosting. The best then compete exactly with the products already chosen, each
+paying a cost that grows with the number of rivals that it was picked from, and with the noise that it meets.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.engine.adaptive.bins import Bins, Knots, Product
+from gkrls_causal.engine.adaptive.lesson import Lesson
+from gkrls_causal.engine.adaptive.loops import (
+    ABOVE,
+    BELOW,
+    FALL,
+    LINE,
+    RISE,
+    exchange,
+    scan_parents,
+    score_variances,
+)
+from gkrls_causal.engine.inference.sandwich import membership
+
+_ORDER = 3
+_MOST_ROUNDS = 30
+_MOST_PRODUCTS = 150
+_PARENTS = 40
+_CANDIDATES = 100
+_PER_PARENT = 4
+_MOVES = 30
+_HIDDEN_SHARE = 0.15
+# A product costs this times log(rows * columns), in squared standard errors, and more for further factors.
+_COST, _COST_PER_FACTOR, _COST_WITHOUT_KNOTS = 0.75, 0.35, 0.6
+# Of a coefficient, in units of the outcome's SD or of the log odds.
+_PRIOR_SD = 2.0
+
+
+@dataclass(frozen=True)
+class Products:
+    """A sum of products."""
+
+    knots: Knots
+    coefficients: Mapping[Product, float]
+
+    def __call__(self, x: Matrix) -> Vector:
+        values = np.fromiter(self.coefficients.values(), float, len(self.coefficients))
+        return np.asarray(np.dot(values, self.knots.columns(x, list(self.coefficients))))
+
+
+def select_products(lesson: Lesson, bins: Bins, rng: np.random.Generator) -> tuple[Products, Vector]:
+    """The products, and the coefficients of the lesson's plain columns beside them."""
+    search, idle = _Selection(lesson, bins, rng), 0
+    search.compete([])
+    for _ in range(_MOST_ROUNDS):
+        before = search.objective
+        search.compete(search.candidates())
+        # Some covariates are hidden in each round, and some parents wait their turn.
+        idle = idle + 1 if search.fall(before) < search.unit_cost / 2 else 0
+        if idle > search.has_waiting or len(search.chosen) > _MOST_PRODUCTS:
+            break
+    if not lesson.is_gaussian:
+        search.compete([])
+    n_plain = len(lesson.plain)
+    found = dict(zip(search.chosen, search.coefficients[n_plain:].tolist(), strict=True))
+    return Products(bins.knots, found), search.coefficients[:n_plain]
+
+
+class _Selection:
+    def __init__(self, lesson: Lesson, bins: Bins, rng: np.random.Generator) -> None:
+        self.lesson, self.bins, self.rng = lesson, bins, rng
+        self.chosen: list[Product] = []
+        self.promise: dict[Product, tuple[float, int]] = {}
+        """Each parent's best gain when it was last scanned, and the round of that."""
+        self.round, self.has_waiting, self.spent = 0, False, 0.0
+        self.owners, self.edges = bins.knots.owners.tolist(), bins.edges.tolist()
+        self.first_arm = 5 * self.edges[len(lesson.x) - lesson.n_arms]
+        self.arms = [
+            5 * edge + kind for edge in self.edges[-1 - lesson.n_arms : -1] for kind in (ABOVE, BELOW)
+        ]
+        self.unit_cost = _COST * float(np.log(len(lesson) * len(lesson.x)))
+        self.members = [membership(codes)[1] for codes in lesson.clusters]
+        self._move_to(lesson.level())
+        self.prior_variance = _PRIOR_SD**2 * (self.noise if lesson.is_gaussian else 1.0)
+
+    def _move_to(self, fitted: Vector) -> None:
+        residual, weight = self.lesson.expand(fitted)
+        self.fitted, self.root = fitted, np.sqrt(weight)
+        self.residual = residual * self.root
+        self.noise = self.lesson.noise(residual, weight, len(self.lesson.plain) + 2 * len(self.chosen))
+        self.objective = self.lesson.loss(fitted), self.spent
+
+    def fall(self, before: tuple[float, float]) -> float:
+        """How far the loss plus the costs has fallen, in units of the noise."""
+        return (before[0] - self.objective[0]) / self.noise + before[1] - self.objective[1]
+
+    def _order(self, product: Product) -> int:
+        return sum(code < self.first_arm for code in product)
+
+    def _parents(self) -> list[Product]:
+        parts = {(), *self.chosen, *(x[:i] + x[i + 1 :] for x in self.chosen for i in range(len(x)))}
+        common = [x for x in parts if not x or x[-1] < self.first_arm]
+        parts.update((*x, arm) for x in common if len(x) < 2 for arm in self.arms)
+
+        def priority(parent: Product) -> float:
+            gain, when = self.promise.get(parent, (np.inf, 0))
+            return -gain * (1 + (self.round - when) / 2)
+
+        ranked = sorted(sorted(x for x in parts if self._order(x) < _ORDER), key=priority)
+        self.has_waiting = len(ranked) > _PARENTS
+        return ranked[:_PARENTS]
+
+    def candidates(self) -> list[Product]:
+        lesson, bins, parents = self.lesson, self.bins, self._parents()
+        gains = np.zeros((len(parents), len(lesson.x), 3))
+        best = np.zeros((len(parents), len(lesson.x), 2), np.intp)
+        scan_parents(
+            bins.knots.columns(lesson.x, parents, self.root), self.residual, lesson.rows, bins.starts,
+            bins.entries, bins.edges, bins.usual, bins.centres, bins.knots.values,
+            np.empty((len(bins.centres), 4)), gains, best,
+        )  # fmt: skip
+        gains /= self.noise
+        self.round += 1
+        self.promise |= {x: (gain, self.round) for x, gain in zip(parents, gains.max((1, 2)), strict=True)}
+        # Hiding some covariates makes the members of a bag differ.
+        gains[self.rng.random(gains.shape[:2]) < _HIDDEN_SHARE * (len(lesson.x) > 2)] = 0
+        # A step is scored beyond the line, which it may replace.
+        gains[..., 0] = np.maximum(gains[..., 0], gains[..., 2] / 2 * (gains[..., 0] > 0))
+        tops = gains.max(axis=2)
+        gains[tops < np.sort(tops)[:, -_PER_PARENT:][:, :1]] = 0
+        order = np.argsort(-gains, axis=None, kind="stable")[:_CANDIDATES]
+        order = order[gains.flat[order] > self.unit_cost / 3]
+        found: dict[Product, None] = {}
+        taken = {(), *self.chosen}
+        for k, j, kind in np.transpose(np.unravel_index(order, gains.shape)).tolist():
+            for product in self._children(parents[k], j, kind, int(best[k, j, kind % 2])):
+                if product not in taken:
+                    found[product] = None
+            if len(found) >= _CANDIDATES:
+                break
+        return [*found, *(x for x in self._variants() if x not in taken and x not in found)]
+
+    def _children(self, parent: Product, j: int, kind: int, knot: int) -> list[Product]:
+        first = self.edges[j]
+        if kind < 2:
+            codes = [5 * knot + side for side in ((ABOVE, BELOW), (RISE, FALL))[kind]]
+        else:
+            codes = [
+                5 * first + side for side in ([LINE] if self.edges[j + 1] > first + 2 else [ABOVE, BELOW])
+            ]
+        if codes[0] >= self.first_arm and parent and parent[-1] >= self.first_arm:
+            return []
+        return [
+            parent,
+            *(tuple(sorted((*parent, code))) for code in codes[: 1 + (bool(parent) or kind == 1)]),
+        ]
+
+    def _variants(self) -> Iterator[Product]:
+        """Some of the chosen products with a knot moved, or a factor taken out or taken to another arm."""
+        found: dict[Product, None] = {}
+        picks = self.rng.permutation(len(self.chosen))[: _CANDIDATES // 4].tolist()
+        for pick, (place, shift) in zip(picks, self.rng.random((len(picks), 2)).tolist(), strict=True):
+            product = self.chosen[pick]
+            at = int(place * len(product))
+            code, rest = product[at], product[:at] + product[at + 1 :]
+            moved = code + 5 * (-2, -1, -1, 1, 1, 2)[int(6 * shift)]
+            owner = self.owners[code // 5]
+            if code % 5 != LINE and self.edges[owner] <= moved // 5 < self.edges[owner + 1] - 1:
+                found[tuple(sorted((*rest, moved)))] = None
+            if product[-1] >= self.first_arm:
+                found[product[:-1]] = None
+            elif self.arms:
+                found[(*product, self.arms[int(shift * 1e3) % len(self.arms)])] = None
+        return iter(found)
+
+    def _cost(self, product: Product) -> float:
+        has_knot = any(
+            code % 5 != LINE and self.edges[(j := self.owners[code // 5]) + 1] > self.edges[j] + 2
+            for code in product
+        )
+        size = 1 + _COST_PER_FACTOR * max(self._order(product) - 1, 0)
+        return self.unit_cost * size * (1 if has_knot else _COST_WITHOUT_KNOTS)
+
+    def _inflations(self, columns: Matrix) -> tuple[Vector, Vector]:
+        """Centre the columns. Returns their means, and their scores' variances over the usual one."""
+        lesson, found = self.lesson, np.empty((len(columns), 3))
+        score_variances(columns, self.root, self.residual, lesson.sampling, found)
+        means, implied, observed = found.T
+        ratios = np.maximum(implied, observed / self.noise)
+        for members, covariance in zip(self.members, lesson.pair_covariances(self.residual), strict=True):
+            totals = (members * np.sqrt(lesson.sampling)) @ columns.T
+            pairs = np.sum(totals**2, axis=0) / (np.einsum("ij,ij->i", columns, columns) + 1e-300) - implied
+            ratios += covariance / self.noise * np.maximum(pairs, 0)
+        return means, np.maximum(ratios, 0.1)
+
+    def compete(self, candidates: list[Product]) -> None:
+        """Refit, exchanging chosen products for candidates. Outside least squares it is one step of IRLS."""
+        lesson, products, n_plain = self.lesson, [*self.chosen, *candidates], len(self.lesson.plain)
+        columns = self.bins.knots.columns(lesson.x, [()] * n_plain + products + [()], self.root)
+        columns[:n_plain] *= lesson.plain
+        means, inflations = self._inflations(columns[n_plain:-1])
+        level = np.average(self.fitted, weights=self.root**2)
+        columns[-1] = self.residual + self.root * (self.fitted - level)
+        matrix = columns @ columns.T
+        floors = 1e-9 * matrix.diagonal()[:-1] + 1e-200
+        ridge = (
+            self.noise
+            / self.prior_variance
+            * np.append(np.full(n_plain, 1e-2 * (not lesson.is_gaussian)), inflations)
+        )
+        matrix[np.diag_indices(len(ridge))] += ridge
+        costs = np.append(np.zeros(n_plain), inflations * [self._cost(each) for each in products])
+        chosen = np.arange(len(costs)) < n_plain + len(self.chosen)
+        exchange(matrix, chosen, costs * self.noise, floors, _MOVES * bool(candidates))
+        coefficients = np.where(chosen, matrix[-1, :-1], 0)
+        fitted = level + np.dot(coefficients[chosen], columns[:-1][chosen]) / self.root
+        # The first plain column is the intercept.
+        coefficients[0] += level - coefficients[n_plain:] @ means
+        self.chosen = [each for each, kept in zip(products, chosen[n_plain:], strict=True) if kept]
+        self.coefficients = np.append(coefficients[:n_plain], coefficients[n_plain:][chosen[n_plain:]])
+        self.spent = sum(map(self._cost, self.chosen))
+        self._move_to(fitted)

@@ -1,0 +1,253 @@
+"""One design fitted to several training sets at once, each of them a union of cells of the rows.
+
+A pass sums the information of each cell, so that the sets share their matrix products. The penalties are
+tuned once, on all the cells, by MacKay's updates. Each set's coefficients then solve its own equations.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, subset
+from gkrls_causal.engine.design import Design, DesignMatrix, Gram
+from gkrls_causal.engine.families.single import Family
+from gkrls_causal.engine.fit import identified_columns
+from gkrls_causal.engine.linalg import invert
+from gkrls_causal.engine.solvers.shrinkage import Shrinkage
+
+_CACHE_FLOATS = 2**24
+_MOST_STEPS = 40
+_TUNING_STEPS = 8
+_LEAST_CURVATURE = 1e-10
+# How far a prior variance may grow. Separated classes would widen one for ever.
+_WIDEST, _WIDEST_FOR_CLASSES = 1e6, 20.0
+# Squared lengths of a step, in standard errors.
+_SETTLED, _CONVERGED = 1.0, 0.02
+
+Offsets: TypeAlias = Callable[[Block], Matrix]
+
+
+class _Sums(NamedTuple):
+    grams: dict[int, Gram] | None
+    gradients: Matrix
+    losses: Vector
+    deviances: Vector
+
+
+class Joint(NamedTuple):
+    """The fit to all the cells."""
+
+    coefficients: Vector
+    ridge: Vector
+    inverse: Matrix
+    noise: float
+    deviance: float
+    converged: bool
+
+    @property
+    def df(self) -> float:
+        return float(np.sum(1 - self.ridge * self.inverse.diagonal()))
+
+    def gain(self, columns: Indices) -> float:
+        """The log evidence that these penalised columns add."""
+        root = np.sqrt(self.ridge[columns])
+        values, relative = self.coefficients[columns] * root, self.inverse[np.ix_(columns, columns)]
+        relative *= root * root[:, None]
+        squares = values @ np.linalg.solve(relative, values) / self.noise
+        return float(squares + np.linalg.slogdet(relative)[1]) / 2
+
+
+class SetFits(NamedTuple):
+    coefficients: Matrix
+    deviances: Vector
+    converged: bool
+
+
+class _Pass:
+    """What a worker needs to sum one chunk. It holds no rows but its cache, so it is cheap to send."""
+
+    def __init__(self, design: Design, family: Family, target: Role, cell: Role, cached: bool) -> None:
+        self.design, self.family, self.target, self.cell = design, family, target, cell
+        self.cache: dict[int, tuple[Block, DesignMatrix]] | None = {} if cached else None
+
+    def read(self, block: Block) -> tuple[Block, DesignMatrix]:
+        """The rows in the order of their cells, and their design matrix."""
+        key = int(block[ROW][0])
+        if self.cache is not None and key in self.cache:
+            return self.cache[key]
+        block = subset(block, np.argsort(block[self.cell], kind="stable"))
+        found = block, self.design.matrix(block)
+        if self.cache is not None:
+            self.cache[key] = found
+        return found
+
+    def __call__(self, block: Block, at: Matrix, uses: Matrix, offsets: Offsets | None, grams: bool) -> _Sums:
+        block, matrix = self.read(block)
+        y, cells = block[self.target], block[self.cell]
+        eta = matrix.times(at) + self.design.offset(block) + (0 if offsets is None else offsets(block))
+        weights = uses[cells] * block[WEIGHT][:, None]
+        loss, score, curvature = self.family.likelihood(np.repeat(y, len(at)), eta.reshape(-1, 1))
+        losses = np.sum(loss.reshape(eta.shape) * weights, axis=0)
+        found = None
+        if grams:
+            last = np.maximum(curvature.reshape(eta.shape)[:, -1], _LEAST_CURVATURE) * weights[:, -1]
+            ends = np.searchsorted(cells, np.arange(len(uses) + 1))
+            found = {
+                cell: _part(matrix, rows).gram(last[rows])
+                for cell, rows in enumerate(map(slice, ends, ends[1:]))
+                if rows.stop > rows.start
+            }
+        deviances = 2 * (losses - self.family.saturated_loss(y) @ weights)
+        return _Sums(found, matrix.totals(score.reshape(eta.shape) * weights), losses, deviances)
+
+
+def _part(matrix: DesignMatrix, rows: slice) -> DesignMatrix:
+    return DesignMatrix(matrix.dense[rows], None if matrix.sparse is None else matrix.sparse[rows])
+
+
+class CellFits:
+    """`offsets` gives a column for each training set. The fit to all the cells has their mean."""
+
+    def __init__(
+        self,
+        design: Design,
+        family: Family,
+        rows: Rows,
+        target: Role,
+        cell: Role,
+        training: Sequence[Sequence[int]],
+    ) -> None:
+        self.design, self.family, self.rows, self.training = design, family, rows, training
+        cached = isinstance(rows, MemoryRows) and rows.n * design.size <= _CACHE_FLOATS
+        self._pass = _Pass(design.for_sums, family, target, cell, cached)
+        size = max(map(max, training)) + 1
+        self.counts, weights, outcomes = rows.sum(
+            lambda x: np.array(
+                [np.bincount(x[cell], w, size) for w in (None, x[WEIGHT], x[WEIGHT] * x[target])]
+            )
+        )
+        self.average = outcomes.sum() / weights.sum()
+        uses = [np.isin(np.arange(size), cells) for cells in (*training, range(size))]
+        self.uses = np.transpose(uses) * rows.n / weights.sum()
+        self.grams: dict[int, Matrix] = {}
+        self.identified: Mask = np.ones(design.size, bool)
+
+    def _sum(self, at: Matrix, offsets: Offsets | None, grams: bool) -> _Sums:
+        """Of the last of the sets, as many as `at` has rows."""
+        summarise, design = self._pass, self._pass.design
+        point, uses = design.inward(at), self.uses[:, -len(at) :]
+
+        def with_mean(block: Block) -> Matrix:
+            assert offsets is not None
+            each = offsets(block)
+            return np.column_stack([each, each.mean(axis=1)])[:, -len(point) :]
+
+        shift = None if offsets is None else with_mean
+        found = self.rows.sum(lambda block: summarise(block, point, uses, shift, grams))
+        if found.grams is not None:
+            first, self.grams = not self.grams, {x: design.outward_gram(g) for x, g in found.grams.items()}
+            self.total = np.asarray(sum(self.grams.values()))
+            if first:
+                self.identified = identified_columns(self.design, self.total, self.rows.n)
+        return found._replace(gradients=design.outward(found.gradients))
+
+    def information(self, cells: Sequence[int] | None) -> Matrix:
+        """Of the given cells, or of all."""
+        if cells is None:
+            return self.total
+        return np.asarray(sum((self.grams[cell] for cell in cells if cell in self.grams), 0 * self.total))
+
+    def _steadied(self, ridge: Vector) -> Vector:
+        """A column that repeats others is held at zero. The hair keeps a set that lacks a level solvable."""
+        size = self.total.diagonal() + 1e-200
+        return np.asarray(np.where(self.identified, ridge + 1e-11 * size, 1e12 * size))
+
+    def predictors(self, coefficients: Matrix) -> Matrix:
+        """The linear predictors of rows in memory, without any offset."""
+        assert isinstance(self.rows, MemoryRows)
+        point = self._pass.design.inward(coefficients)
+        parts = [self._pass.read(chunk) for chunk in self.rows.chunks()]
+        order = np.argsort(np.concatenate([block[ROW] for block, _ in parts]))
+        return np.asarray(np.vstack([matrix.times(point) for _, matrix in parts])[order].T)
+
+    def fit(
+        self,
+        shrinkage: Shrinkage,
+        offsets: Offsets | None = None,
+        start: Vector | None = None,
+    ) -> Joint:
+        """Tune the penalties on all the cells. The design's first column is its intercept."""
+        is_gaussian, average = self.family.name == "gaussian", np.array([self.average])
+        level = self.family.start(average, average)[0, 0] if not is_gaussian else self.average
+        beta, ridge = np.eye(self.design.size)[0] * level if start is None else start, shrinkage.ridge
+        last, objective, converged = beta, np.inf, False
+        for _ in range(_MOST_STEPS):
+            # Under least squares one pass serves every set, and the information never changes.
+            at = np.tile(beta, (self.uses.shape[1] if is_gaussian else 1, 1))
+            sums = self._sum(at, offsets, grams=not (is_gaussian and self.grams))
+            if not sums.losses[-1] + beta @ (ridge * beta) / 2 <= objective + _SETTLED:
+                beta = (beta + last) / 2
+                continue
+            self._expansion = beta, sums
+            joint, change = self._tune(shrinkage, ridge, beta, sums, _TUNING_STEPS if is_gaussian else 1)
+            step, ridge = joint.coefficients - beta, joint.ridge
+            last, objective, beta = beta, sums.losses[-1] + beta @ (ridge * beta) / 2, joint.coefficients
+            if converged := is_gaussian or max(change, step @ (self.total @ step + ridge * step)) < _SETTLED:
+                break
+        return joint._replace(converged=converged)
+
+    def _tune(
+        self, prior: Shrinkage, ridge: Vector, beta: Vector, sums: _Sums, steps: int
+    ) -> tuple[Joint, float]:
+        """The optimum of the quadratic expansion about `beta`, and the penalties' last move."""
+        gradient, before, change = sums.gradients[-1], sums.deviances[-1], 0.0
+        for count in range(steps + 1):
+            inverse = invert(self.total, self._steadied(ridge))[0]
+            step = inverse @ (gradient - ridge * beta)
+            earned = np.maximum(1 - ridge * inverse.diagonal(), 1e-12) * self.identified
+            deviance = max(before - step @ (2 * gradient - self.total @ step), 1e-14 * before)
+            noise = deviance / max(self.rows.n - earned.sum(), 1) + 1e-300 if self.family.has_scale else 1.0
+            if count == steps or not len(prior.kinds):
+                break
+            widest = _WIDEST_FOR_CLASSES if self.family.has_classes else _WIDEST
+            renewed, change = prior.renewed(ridge, (beta + step) ** 2 / noise, earned, widest)
+            if change < _SETTLED:
+                break
+            ridge = renewed
+        return Joint(beta + step, ridge, inverse, noise, float(deviance), True), change
+
+    def each(self, joint: Joint, offsets: Offsets | None = None, ridges: Array | None = None) -> SetFits:
+        """Each set's own fit, after `fit` with the same offsets. Its steps keep the information of that."""
+        count, is_gaussian = len(self.training), self.family.name == "gaussian"
+        ridges = np.tile(joint.ridge, (count, 1)) if ridges is None else ridges
+        informations = [self.information(cells) for cells in self.training]
+        roots = [
+            np.linalg.cholesky(each + np.diag(self._steadied(ridge))).T
+            for each, ridge in zip(informations, ridges, strict=True)
+        ]
+        beta = np.tile(self._expansion[0] if is_gaussian else joint.coefficients, (count, 1))
+        last, objectives, steps = beta, np.full(count, np.inf), np.zeros_like(beta)
+        for _ in range(_MOST_STEPS):
+            at = np.vstack([beta, joint.coefficients])
+            sums = self._expansion[1] if is_gaussian else self._sum(at, offsets, grams=False)
+            reached = sums.losses[:-1] + np.sum(ridges * beta**2, axis=1) / 2
+            fell, pulls = reached <= objectives, sums.gradients[:-1] - ridges * beta
+            newton = np.array(
+                [
+                    cho_solve((root, False), pull, check_finite=False)
+                    for root, pull in zip(roots, pulls, strict=True)
+                ]
+            )
+            last, objectives = np.where(fell[:, None], beta, last), np.where(fell, reached, objectives)
+            steps = np.where(fell[:, None], newton, steps / 2)
+            beta = last + steps
+            if converged := is_gaussian or np.sum(newton * pulls, axis=1).max() < _CONVERGED * max(
+                1, self.rows.n / 1e4
+            ):
+                break
+        bends = np.array([step @ each @ step for step, each in zip(steps, informations, strict=True)])
+        deviances = sums.deviances[:-1] - 2 * np.sum(steps * sums.gradients[:-1], axis=1) + bends
+        return SetFits(beta, np.maximum(deviances, 1e-14 * sums.deviances[:-1]), bool(converged))

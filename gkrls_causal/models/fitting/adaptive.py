@@ -1,0 +1,226 @@
+"""An adaptive fit: tune the kernel, bag products and directions, and fit the kernel to what they leave."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
+
+from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, length
+from gkrls_causal.engine.adaptive.bag import N_PARTS, Bags, Smooth, bag
+from gkrls_causal.engine.adaptive.lesson import Lesson
+from gkrls_causal.engine.adaptive.terms import Coordinates, Jumpy, Selected, SelectedColumns
+from gkrls_causal.engine.bandwidths.dependence import AVERAGING
+from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.solvers.cells import CellFits, Offsets, SetFits
+from gkrls_causal.engine.solvers.shrinkage import Shrinkage
+from gkrls_causal.engine.terms.base import Term
+from gkrls_causal.engine.terms.inputs import Inputs
+from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.terms.linear import Intercept
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.models.fitting.kernel_terms import POOL_ROWS
+from gkrls_causal.models.fitting.samples import dealt, search_sample
+from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, is_plain, worth_growing
+
+_CELL = Role("inner fold")
+_OFFSETS = Role("selected")
+_SHUT = 1e12
+
+
+def fit_adaptive(recipe: ModelOptions, data: Dataset, target: Role, n_classes: int) -> Model:
+    """The model of all the rows. Folds of its own judge the shares."""
+    folded = data.assign(lambda block: {_CELL: dealt(block, data, N_PARTS + 1, recipe.seed)})
+    cells = np.flatnonzero(folded.rows.sum(lambda x: np.bincount(x[_CELL], minlength=N_PARTS + 1))).tolist()
+    training = {cell: [other for other in cells if other != cell] or cells for cell in cells}
+    return Adapting(recipe, folded, target, n_classes, _CELL, training).whole()
+
+
+class Adapting:
+    """`training` maps each cell to the cells that may inform its predictions. Only tuning sees them all."""
+
+    def __init__(
+        self,
+        recipe: ModelOptions,
+        data: Dataset,
+        target: Role,
+        n_classes: int,
+        cell: Role,
+        training: Mapping[int, Sequence[int]],
+    ) -> None:
+        _check(recipe)
+        self.target, self.cell, self.training, self.seed = target, cell, training, recipe.seed
+        draw = partial(search_sample, marks=_marks(recipe, data, target), seed=recipe.seed)
+        self.fitting = Fitting(recipe, data, target, n_classes, draw)
+        self.builder, self.data = self.fitting.builder, self.fitting.builder.data
+        self.sample = self.data.rows.sample(POOL_ROWS, np.random.default_rng([recipe.seed, 1]))
+        self.sees_all = length(self.sample) == self.data.n
+        self.offsets: Offsets | None = None
+        self._fit(self.builder.design(1), MemoryRows(self.sample))
+        self.sets: SetFits | None = self.fits.each(self.joint)
+        self.bags = self._bag(self.sets.coefficients)
+
+    def whole(self) -> Model:
+        self._fit_the_rest(with_columns=not (self.sees_all and self.data.cross_fitted))
+        return self._model(-1, None, self.joint.coefficients, self.joint.deviance, converged=True)
+
+    def each(self) -> list[Model]:
+        self._fit_the_rest(with_columns=not self.sees_all)
+        sets = self.sets or self.fits.each(self.joint, self.offsets, self._ridges())
+        return [
+            self._model(k, cells, sets.coefficients[k], sets.deviances[k], sets.converged)
+            for k, cells in enumerate(self.training.values())
+        ]
+
+    def _fit(self, design: Design, rows: Rows, start: Vector | None = None) -> None:
+        sets = list(self.training.values())
+        self.fits = CellFits(design, self.fitting.family, rows, self.target, self.cell, sets)
+        self._refit(start)
+
+    def _refit(self, start: Vector | None) -> None:
+        first = {x.label: x.learned.penalty for x in self.builder.learners if x.learned is not None}
+        self.joint = self.fits.fit(Shrinkage.of(self.fits.design, first), self.offsets, start)
+        self.sets = None
+
+    def _bag(self, coefficients: Matrix) -> Bags:
+        sample, design, arms, kernels = self.sample, self.fits.design, self.data.arms, self.builder.kernels
+        variables = {x.name: x for info in kernels.values() for x in info.inputs.variables}
+        ordered = sorted(variables.values(), key=lambda x: x.name in arms)
+        coordinates = Coordinates.of(Inputs(ordered, self.builder.variables.shares), sample, len(arms))
+        others = _columns(design, lambda term: term.label not in kernels and not _is_unpenalised(term))
+        joint = self.joint.coefficients
+        *found, fitted, beside = self.fits.predictors(
+            np.vstack([coefficients * ~others, joint * ~others, joint * others])
+        )
+        sampling = sample.get(AVERAGING, sample[WEIGHT])
+        lesson = Lesson(
+            x=coordinates(sample),
+            n_arms=len(arms),
+            plain=np.vstack([term.raw(sample).T for term in design.terms if _is_unpenalised(term)]),
+            offset=design.offset(sample)[:, 0] + beside,
+            y=sample[self.target] * 1.0,
+            family=self.fitting.family,
+            weight=sample[WEIGHT] / sample[WEIGHT].mean(),
+            sampling=sampling / sampling.mean(),
+            clusters=[sample[role] for role in self.data.clusters],
+            rows=np.arange(length(sample)),
+        )
+        sets = np.searchsorted(list(self.training), sample[self.cell])
+        smooth = Smooth(
+            np.array(found)[sets, lesson.rows], fitted, self.joint.df, stands_alone=not others.any()
+        )
+        trains = [np.flatnonzero(np.isin(sample[self.cell], cells)) for cells in self.training.values()]
+        return bag(
+            lesson, coordinates, smooth, sets, trains, dealt(sample, self.data, N_PARTS, self.seed), self.seed
+        )
+
+    def _fit_the_rest(self, with_columns: bool) -> None:
+        """Fit the kernel to what the bags leave, on all the rows, and grow its sketch while that helps."""
+        *each, overall = self.bags.selected
+        rows, design, extra = self.fits.rows if self.sees_all else self.data.rows, self.fits.design, []
+        start = self.joint.coefficients
+        if any(overall.shares):
+            scale = 1 / (1 - self.bags.plain_share)
+            rows = rows.assign(lambda block: {_OFFSETS: scale * _side_by_side(each, block)})
+            self.offsets = (
+                partial(_looked_up, rows.collect([ROW, _OFFSETS])) if self.sees_all else itemgetter(_OFFSETS)
+            )
+            extra = [SelectedColumns(overall)] * with_columns
+            start = self.bags.kernel_share * start * scale
+            start[_columns(design, _is_unpenalised)] += self.bags.beside * scale
+        wider = Design.of([*design.terms, *extra], design.offsets)
+        if extra or not self.sees_all:
+            known = ~_columns(wider, lambda term: isinstance(term, SelectedColumns))
+            self._fit(wider, rows, np.bincount(np.flatnonzero(known), start, wider.size))
+        elif self.offsets:
+            self._refit(start)
+        learners = [learner for learner in self.builder.learners if learner.options.grows]
+        while self._wants_more() and any([learner.grow() for learner in learners]):  # noqa: C419
+            self._fit(Design.of([*self.builder.design(1).terms, *extra], design.offsets), rows)
+
+    def _wants_more(self) -> bool:
+        """Whether the weaker half of the kernels' columns gained enough that as many again might help."""
+        columns = np.flatnonzero(_columns(self.fits.design, lambda term: isinstance(term, Kernel)))
+        weaker = columns[np.argsort(self.fits.total.diagonal()[columns], kind="stable")[: len(columns) // 2]]
+        gain = self.joint.gain(weaker) / self.bags.inflation
+        return worth_growing(gain / 2, self.data.n, len(columns))
+
+    def _ridges(self) -> Matrix:
+        """A set may move only the products that its own bag found."""
+        design, each = self.fits.design, self.bags.selected[:-1]
+        ridges = np.tile(self.joint.ridge, (len(each), 1))
+        for term, at in zip(design.terms, design.slices, strict=True):
+            for ridge, selected in (
+                zip(ridges, each, strict=True) if isinstance(term, SelectedColumns) else ()
+            ):
+                ridge[at][term.unknown_to(selected)] = _SHUT
+        return ridges
+
+    def _model(
+        self, k: int, cells: Sequence[int] | None, coefficients: Vector, deviance: float, converged: bool
+    ) -> Model:
+        fits, joint, selected, share = self.fits, self.joint, self.bags.selected[k], self.bags.plain_share
+        design, owners = fits.design, fits.design.owners()
+        coefficients = coefficients * (1 - share) * fits.identified
+        coefficients[_columns(design, _is_unpenalised)] += share * self.bags.plain[k]
+        if any(selected.shares):
+            offset = Jumpy("adaptive", selected.coordinates.inputs.sources, compute=selected)
+            design = replace(design, offsets=[*design.offsets, offset])
+        penalties = np.array([np.median(joint.ridge[owners == j]) for j in range(owners.max() + 1)])
+        fit = Fit(
+            design=design,
+            family=fits.family,
+            coefficients=coefficients[None],
+            penalties=penalties,
+            information=fits.information(cells),
+            identified=fits.identified,
+            n=int(fits.counts.sum() if cells is None else fits.counts[list(cells)].sum()),
+            deviance=deviance,
+            pearson=deviance,
+            converged=converged and joint.converged,
+            total=float(np.var(self.sample[self.target]) * self.data.n),
+            multipliers=joint.ridge / np.append(penalties, 1)[owners],
+            further_df=selected.df,
+        )
+        return self.fitting.model(fit)
+
+
+def _check(recipe: ModelOptions) -> None:
+    if not (recipe.layout.intercept and any(term.kind == "kernel" for term in recipe.layout.terms)):
+        raise InputError(
+            "adaptive=True needs an intercept, and a kernel whose covariates it can select from."
+        )
+    if recipe.penalty is not None or recipe.method != "reml":
+        raise InputError("adaptive=True chooses its own penalties. Leave out penalty= and method=.")
+
+
+def _marks(recipe: ModelOptions, data: Dataset, target: Role) -> Callable[[Block], Vector] | None:
+    """What the bandwidths' sample may favour. Sampling by a logit's outcome moves only its intercept."""
+    if recipe.link == "logit":
+        return itemgetter(target)
+    return partial(_total, data.arms) if data.arms else None
+
+
+def _total(names: Sequence[str], block: Block) -> Vector:
+    return np.asarray(sum(block[name] for name in names))
+
+
+def _is_unpenalised(term: Term) -> bool:
+    return isinstance(term, Intercept) or is_plain(term)
+
+
+def _columns(design: Design, has: Callable[[Term], bool]) -> Mask:
+    return np.repeat([has(term) for term in design.terms], [term.size for term in design.terms])
+
+
+def _looked_up(known: Block, block: Block) -> Matrix:
+    return np.asarray(known[_OFFSETS][np.searchsorted(known[ROW], block[ROW])])
+
+
+def _side_by_side(selected: Sequence[Selected], block: Block) -> Matrix:
+    x = selected[0].coordinates(block)
+    return np.column_stack([each.at(x) for each in selected])
