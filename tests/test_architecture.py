@@ -68,3 +68,35 @@ def test_importing_the_package_loads_no_optional_dependency():
     assert not {"dask", "distributed", "doubleml", "matplotlib", "polars", "statsmodels"} & set(
         loaded.split()
     )
+
+
+def test_plots_read_no_private_member_but_their_own():
+    def is_private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    found = []
+    for path, tree in TREES.items():
+        for node in ast.walk(tree) if "plots" in path else ():
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                found += [(path, node.attr)] * is_private(node.attr)
+            elif isinstance(node, ast.ImportFrom):
+                found += [(path, alias.name) for alias in node.names if is_private(alias.name)]
+    assert found == []
+
+
+def test_nothing_below_a_design_names_the_outcome_or_the_treatment():
+    fixed = [
+        (path, alias.name)
+        for path, tree in TREES.items()
+        if path[0] in ("balance", "dml", "kbal", "learners")
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.name in ("Y", "D")
+    ]
+    assert fixed == []
+
+
+def test_the_folders_of_tests_are_those_of_the_package():
+    tested = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert tested == {path[0] for path in TREES if len(path) > 1}

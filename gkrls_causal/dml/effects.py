@@ -86,7 +86,7 @@ class CausalResult(Effects, ABC):
 class RatioEstimates(Estimates):
     """Positive ratios. Tests are against 1, and both tests and intervals are made on the log scale."""
 
-    _null = 1.0
+    null = 1.0
 
     @property
     def _statistics(self) -> Vector:

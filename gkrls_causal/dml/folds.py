@@ -16,8 +16,9 @@ from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Role, length
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, group_totals
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.arguments import cluster_columns, read_roles
+from gkrls_causal.inputs.arguments import cluster_columns
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_integer, check_seed
 
 FOLD = Role("fold")
@@ -89,7 +90,7 @@ def make_folds(
     n, n_folds = check_integer("n", n), check_integer("n_folds", n_folds, least=2)
     clusters = cluster_columns(cluster)
     labels = {STRATA: np.zeros(n, int) if strata is None else strata, **clusters}
-    data = read_roles(n, labels=labels, sample_weight=sample_weight)
+    data = LaterColumns(n, owner="the input").read(sample_weight, labels=labels)
     rng = np.random.default_rng(check_seed(random_state))
     dealt = deal(data, n_folds, [STRATA], list(clusters), rng)
     return dealt.expand(dealt.rows.collect([FOLD])[FOLD], fill=-1).astype(np.int64)

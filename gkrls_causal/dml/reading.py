@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import pandas as pd
-
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.dml.checks import leaks
 from gkrls_causal.dml.checks.counts import some_covariates
@@ -15,10 +13,11 @@ from gkrls_causal.dml.study import Study, plan_study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.frames import first_index
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
-from gkrls_causal.inputs.treatment import Arms, code_arms, code_counted, count_values, treatment_inputs
+from gkrls_causal.inputs.treatment import Arms, code_arms, count_values, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
 
 
@@ -37,10 +36,8 @@ def read_study(call: Call, options: Options) -> Study:
             f"{treatment.name} has {len(treatments)} columns. Only dml_plr takes several treatments."
         )
     doses, labelled = treatment_inputs(treatments, table)
-    clusters, supplied = (
-        cluster_columns(options.cluster, table),
-        by_column(Role("folds"), options.folds, table),
-    )
+    clusters = cluster_columns(options.cluster, table)
+    supplied = by_column(Role("folds"), options.folds, table)
     learners = [each for each in call.learners if each is not None]
     extra = []
     if data is not None and clusters and getattr(X, "ndim", 1) <= 1:
@@ -71,8 +68,7 @@ def read_study(call: Call, options: Options) -> Study:
     warn_of_wild_values(dataset, [outcome, *treatments])
     study = plan_study(dataset, outcome, list(treatments), arms, list(clusters), list(supplied), options)
     check_small_levels(dataset, arms, study.treatments, study.held_together, learners[0], call.kind == "any")
-    indexed = [x.index for x in (data, X, y, d) if isinstance(x, pd.Series | pd.DataFrame)]
-    return replace(study, index=next(iter(indexed), None))
+    return replace(study, index=first_index(data, X, y, d))
 
 
 def _code_treatment(data: Dataset, roles: Sequence[Role], call: Call) -> tuple[Dataset, Arms | None]:
@@ -82,7 +78,7 @@ def _code_treatment(data: Dataset, roles: Sequence[Role], call: Call) -> tuple[D
     for role in roles:
         counts = count_values(data, role)
         if kind == "any" and len(roles) == 1 and len(counts) == 2:
-            return code_counted(data, counts, treated, role=role)
+            return code_arms(data, treated=treated, role=role, counts=counts)
         if role in data.levels:
             raise InputError(
                 f"{role.name} must hold numbers here; found {listing(data.levels[role], 3)}. Convert it, or "

@@ -1,18 +1,17 @@
-"""Per-row arguments that may have several columns, or that arrive without covariates or after the fit."""
+"""Per-row arguments that may have several columns, and arguments that pick covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.compute.rows import ROW, Role
+from gkrls_causal.compute.rows import Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.frames import as_frame, check_aligned, has_names
+from gkrls_causal.inputs.frames import as_frame, has_names, header_hint
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.inputs.read import read
 
 
 def by_column(role: Role, value: Any, table: Any = None) -> dict[Role, Any]:
@@ -56,60 +55,26 @@ def cluster_columns(cluster: Any, table: Any = None) -> dict[Role, Any]:
     return columns
 
 
-def read_roles(
-    n: int,
-    *,
-    numbers: Mapping[Role, Any] | None = None,
-    labels: Mapping[Role, Any] | None = None,
-    sample_weight: Any = None,
-) -> Dataset:
-    """Per-row arguments of `n` rows, with no covariates."""
-    for role, value in {**(numbers or {}), **(labels or {})}.items():
-        if value is not None and (found := len(as_frame(value, role.name))) != n:
-            raise InputError(f"{role.name} has {found:,} rows, but {n:,} are needed: one for each input row.")
-    nothing = np.empty((n, 0))
-    return read(nothing, numbers=numbers, labels=labels, sample_weight=sample_weight, columns=lambda _: [])
-
-
-def kept_rows(data: Dataset) -> Any:
-    """Weights under which `read` keeps, of a further argument, exactly the rows that `data` kept."""
-    kept = np.zeros(data.n_input)
-    kept[data.rows.collect([ROW])[ROW]] = 1
-    return kept
-
-
 def require_memory_rows(data: Dataset, work: str, remedy: str = "") -> None:
     if not data.in_memory:
         remedy = remedy or "Fit on a sample that has been brought into memory with .compute()."
         raise InputError(f"{work} needs all rows in memory, and these are in a Dask frame. {remedy}")
 
 
-def check_later(data: Dataset, index: Any, argument: str, value: Any) -> None:
-    """An argument that arrives after the fit must line up with the input, whose pandas index was `index`."""
-    given = {"the fit's input": None if index is None else pd.DataFrame(index=index), argument: value}
-    check_aligned(given, {"the fit's input": data.n_input, argument: len(as_frame(value, argument))})
-
-
-def read_later(data: Dataset, index: Any, role: Role, value: Any, as_labels: bool) -> Dataset:
-    """One further column, for the rows that `data` kept."""
-    check_later(data, index, role.name, value)
-    numbers, labels = (None, {role: value}) if as_labels else ({role: value}, None)
-    return read_roles(data.n_input, numbers=numbers, labels=labels, sample_weight=kept_rows(data))
-
-
-def covariate_names(data: Dataset, given: Any, argument: str, remedy: str = "") -> list[str]:
-    """The covariates that `given` means, by name or by position."""
-    names = data.schema.names
-    wanted = [given] if np.ndim(given) == 0 else list(given)
-    if np.ndim(given) > 1 or not wanted:
+def covariate_names(offered: Sequence[str], given: object, argument: str, remedy: str = "") -> list[str]:
+    """The distinct covariates that `given` means, by name or by position among those `offered`."""
+    is_one = isinstance(given, str) or getattr(given, "ndim", 1) == 0
+    wanted = list(given) if isinstance(given, Iterable) and not is_one else [given]
+    if not wanted or not all(isinstance(x, Hashable) for x in wanted):
         raise InputError(f"{argument} must name one or more columns of X, or give their positions.")
-    positions = range(-len(names), len(names))
-    chosen = [names[x] if isinstance(x, int | np.integer) and x in positions else x for x in wanted]
-    if absent := [name for name in chosen if name not in names]:
+    positions = range(-len(offered), len(offered))
+    chosen = [offered[int(x)] if isinstance(x, int | np.integer) and x in positions else x for x in wanted]
+    if absent := [name for name in chosen if name not in offered]:
         raise InputError(
-            f"{argument} has {listing(absent)}, not among the covariates {listing(names)}.{remedy}"
+            f"{argument} has {listing(absent)}, not among the covariates {listing(offered)}."
+            f"{header_hint(absent[0], offered) or remedy}"
         )
-    return list(dict.fromkeys(chosen))
+    return list(dict.fromkeys(map(str, chosen)))
 
 
 def only(data: Dataset, names: Sequence[str]) -> Dataset:

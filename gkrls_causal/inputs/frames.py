@@ -140,6 +140,11 @@ def check_aligned(given: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
     check_indexes(given)
 
 
+def first_index(*arguments: object) -> pd.Index | None:
+    """The pandas index of the first that has one."""
+    return next((x.index for x in arguments if isinstance(x, pd.Series | pd.DataFrame)), None)
+
+
 def check_indexes(given: Mapping[str, Any]) -> None:
     """Rows are matched by position, which would be wrong if two pandas indexes disagreed."""
     indexed = [(name, x.index) for name, x in given.items() if isinstance(x, pd.Series | pd.DataFrame)]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.columns import is_numeric, plain
@@ -67,7 +68,7 @@ def treatment_inputs(given: Mapping[Role, Any], table: Any) -> tuple[dict[Role, 
     return numbers, labels
 
 
-def count_values(data: Dataset, role: Role = D) -> dict[Any, int]:
+def count_values(data: Dataset, role: Role) -> dict[float, int]:
     """The rows at each value, in order of value. Past `MOST_ARMS` values it shows only that they are many."""
 
     def tally(block: Block) -> dict[Any, int]:
@@ -82,21 +83,19 @@ def count_values(data: Dataset, role: Role = D) -> dict[Any, int]:
 
 
 def code_arms(
-    data: Dataset, *, treated: Any = None, control: Any = None, role: Role = D, several: bool = False
-) -> tuple[Dataset, Arms]:
-    """Recode the column `role` as 0 for the control, 1 for the treated, and so on if there are `several`."""
-    return code_counted(data, count_values(data, role), treated, control, role, several)
-
-
-def code_counted(
     data: Dataset,
-    counts: Mapping[Any, int],
-    treated: Any,
-    control: Any = None,
-    role: Role = D,
+    *,
+    role: Role,
+    treated: Label | None = None,
+    control: Label | None = None,
     several: bool = False,
+    counts: Mapping[float, int] | None = None,
 ) -> tuple[Dataset, Arms]:
-    """`code_arms`, for a caller that has already spent a pass on `count_values`."""
+    """Recode the column `role` as 0 for the control, 1 for the treated, and so on if there are `several`.
+
+    A caller that has the `counts` of `count_values` saves a pass by giving them.
+    """
+    counts = counts or count_values(data, role)
     labels = [_label(data, role, value) for value in counts]
     if len(labels) > (MOST_ARMS if several else 2):
         found = f"more than {MOST_ARMS}" if len(labels) > MOST_ARMS else len(labels)

@@ -7,11 +7,10 @@ from functools import partial
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import Block, MemoryRows, Role, subset
+from gkrls_causal.compute.rows import MemoryRows, Role, subset
 from gkrls_causal.dml.nuisances import CrossFitter
 from gkrls_causal.exceptions import OverlapWarning, warn
-from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.inputs.treatment import D
+from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal.problem import BalancingProblem
 from gkrls_causal.kbal.solver.weighting import NEARLY_BEST, Weighting
 from gkrls_causal.learners.kernel import KernelLearner
@@ -30,18 +29,19 @@ def check_weights(
     problem: BalancingProblem,
     weighting: Weighting,
     observed: Dataset,
+    outcome: Role,
     signs: Mapping[int, int],
+    signed_y: Vector,
     std_error: float,
 ) -> list[str]:
     """Warn if the weights are not enough for this outcome. Returns the findings, for a footer."""
     groups, data = weighting.groups, weighting.data
-    further = observed.rows.collect([Y, *observed.levels])
+    further = observed.rows.collect([outcome, *observed.levels])
     block = data.rows.collect() | {key: np.pad(x, (0, data.n - observed.n)) for key, x in further.items()}
     arms = [arm for arm in signs if arm != groups.target_arm]
-    predicted = _predictions(replace(data, clusters=tuple(observed.levels)), block, weighting, arms)
-    y, (signed_y, residuals), bias = block[Y][groups.order], np.zeros((2, data.n)), 0.0
-    for arm, sign in signs.items():
-        signed_y[groups.arms[arm]] = sign * y[groups.arms[arm]]
+    data = replace(data, rows=MemoryRows(block), clusters=tuple(observed.levels))
+    predicted = _predictions(data, outcome, problem.arms.role, weighting, arms)
+    y, residuals, bias = block[outcome][groups.order], np.zeros(data.n), 0.0
     for arm, values in zip(arms, predicted.T, strict=True):
         rows = groups.arms[arm]
         residuals[rows] = signs[arm] * (y[rows] - values[rows])
@@ -54,13 +54,15 @@ def check_weights(
     ]
 
 
-def _predictions(data: Dataset, block: Block, weighting: Weighting, arms: Sequence[int]) -> Matrix:
+def _predictions(
+    data: Dataset, outcome: Role, arm: Role, weighting: Weighting, arms: Sequence[int]
+) -> Matrix:
     """Of a learned model of each arm's outcome. One on the balancing basis would miss what that misses."""
-    groups, seed = weighting.groups, weighting.recipe.seed
+    block, groups, seed = data.rows.collect(), weighting.groups, weighting.recipe.seed
     rng = np.random.default_rng(seed)
-    drawn = np.concatenate([rng.permutation(groups.order[groups.arms[arm]])[:_MOST_ROWS] for arm in arms])
+    drawn = np.concatenate([rng.permutation(groups.order[groups.arms[x]])[:_MOST_ROWS] for x in arms])
     training = replace(data, rows=MemoryRows(subset(block, np.sort(drawn))), cross_fitted=True)
-    models = CrossFitter(KernelLearner(gkrls())).fit(training, [Y], D, [[arm] for arm in arms], seed)
+    models = CrossFitter(KernelLearner(gkrls())).fit(training, [outcome], arm, [[x] for x in arms], seed)
     found = MemoryRows(block).map(lambda chunk: {_PREDICTED: np.hstack([model(chunk) for model in models])})
     return np.asarray(found[_PREDICTED][groups.order])
 

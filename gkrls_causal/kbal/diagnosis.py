@@ -6,6 +6,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.points import Points
+from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import ConvergenceWarning, OverlapWarning, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
@@ -123,18 +124,10 @@ def _outside_range(data: Dataset, groups: Groups, names: Sequence[str]) -> list[
 def warn_of_redundancy(data: Dataset) -> list[str]:
     """Name the covariates that are constant, or that earlier ones determine; also for a footer."""
     of, owners = Points.learn(data).moments, np.array(data.schema.matrix_owners(), object)
-    # Symmetric elimination in the columns' order leaves a zero pivot at each one that adds nothing.
-    left = of.covariance * np.outer(of.inverse_sd, of.inverse_sd)
-    adds = np.zeros(len(owners), bool)
-    factor = np.zeros_like(left)
-    for j in range(len(owners)):
-        column = left[j, j:] - factor[:j, j] @ factor[:j, j:]
-        adds[j] = column[0] > 1e-10
-        factor[j, j:] = column / np.sqrt(column[0]) if adds[j] else 0
+    repeats = dependent_columns(of.covariance * np.outer(of.inverse_sd, of.inverse_sd), range(len(owners)))
+    adding = set(np.delete(owners, repeats))
     constant = [name for name in data.schema.names if not of.varies[owners == name].any()]
-    collinear = [
-        name for name in data.schema.names if not adds[owners == name].any() and name not in constant
-    ]
+    collinear = [name for name in data.schema.names if name not in adding and name not in constant]
     notes = [f"Constant, and so of no effect: {listing(constant)}."] if constant else []
     if collinear:
         notes.append(f"Collinear with earlier columns, but still counted in distances: {listing(collinear)}.")

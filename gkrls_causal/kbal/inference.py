@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.dml.solver.clustering import UNSEEN_EVENTS, Clustering, clustering
+from gkrls_causal.dml.solver.score import Solution
 from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
-from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.inputs.treatment import D
+from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal import influence
 from gkrls_causal.kbal.checks import check_weights
 from gkrls_causal.kbal.problem import FEWEST_PER_ARM, BalancingProblem
@@ -26,24 +25,18 @@ _SAMPLED_POPULATION = (
 )
 
 
-class Inference(NamedTuple):
-    estimate: float
-    variance: float
-    df: float
-    notes: tuple[str, ...]
-
-
 def infer(
     problem: BalancingProblem,
     weighting: Weighting,
     observed: Dataset,
+    outcome: Role,
     signs: Mapping[int, int],
     vcov: str = "estimated",
     n_draws: int = 0,
     population_known: bool = False,
     unseen: Sequence[float] = (),
-) -> Inference:
-    """`observed` has `Y` and any clusters, for the first rows of the problem's data: all but a population.
+) -> Solution:
+    """`observed` has the `outcome` and any clusters, for all the problem's rows but a survey's population.
 
     `unseen` is, for each arm, the sum of squares of further events that the default variance allows for.
     """
@@ -53,7 +46,7 @@ def infer(
     # Leaving out the coarser clusters gives the more cautious residuals.
     coarser = clusters.roles[int(np.argmin(clusters.counts))] if clusters.roles else None
     n_others = problem.data.n - observed.n
-    y = np.pad(block[Y], (0, n_others))[groups.order]
+    y = np.pad(block[outcome], (0, n_others))[groups.order]
     codes = None if coarser is None else _own_clusters(block[coarser], n_others)[groups.order]
     signed_y = np.zeros(len(y))
     for arm, sign in signs.items():
@@ -88,10 +81,10 @@ def infer(
     else:
         variance, notes = _bootstrap(weighting, signed_y, clusters, codes, n_draws)
     if not problem.quiet:
-        notes += check_weights(problem, weighting, observed, signs, np.sqrt(variance))
+        notes += check_weights(problem, weighting, observed, outcome, signs, signed_y, np.sqrt(variance))
     if n_others:
         notes.append(_SAMPLED_POPULATION if from_population else "The population is taken as known.")
-    return Inference(estimate, variance, df, tuple(notes))
+    return Solution(np.array([estimate]), np.array([[variance]]), df, notes=tuple(notes))
 
 
 def _own_clusters(codes: Indices, n_others: int) -> Indices:
@@ -100,7 +93,7 @@ def _own_clusters(codes: Indices, n_others: int) -> Indices:
 
 
 def _clustering(problem: BalancingProblem, observed: Dataset) -> Clustering:
-    arm, block = problem.data.rows.collect([D])[D][: observed.n], observed.rows.collect()
+    arm, block = problem.codes[: observed.n], observed.rows.collect()
     for role, levels in observed.levels.items():
         for code in np.unique(arm) if len(levels) > 1 else ():
             if (count := len(np.unique(block[role][arm == code]))) < FEWEST_PER_ARM:

@@ -1,21 +1,22 @@
-"""The checked arguments of a kernel balancing call, and the per-row arguments that arrive after it."""
+"""The checked arguments of a kernel balancing call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from gkrls_causal.arrays import Indices
 from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import WEIGHT, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.frames import as_frame, is_dask, require_columns
-from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_seed, listing
-from gkrls_causal.inputs.read import read
-from gkrls_causal.inputs.treatment import Arms, D
+from gkrls_causal.inputs.frames import is_dask
+from gkrls_causal.inputs.later import LaterColumns
+from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_seed
+from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.kbal.diagnosis import describe, warn_of_failure
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.kbal.solver.weighting import OBJECTIVES, BalancingOptions, Weighting, find_weights
@@ -26,50 +27,8 @@ FEWEST_PER_ARM = 5
 
 
 @dataclass(frozen=True)
-class LaterColumns:
-    """Where later arguments come from: the table that holds named columns, and the index they must share."""
-
-    n: int
-    table: pd.DataFrame | None = None
-    index: pd.Index | None = None
-
-    @property
-    def placeholder(self) -> Any:
-        """A table with the rows of the original, and no columns."""
-        return np.empty((self.n, 0)) if self.index is None else pd.DataFrame(index=self.index)
-
-    def with_table(self, data: Any) -> "LaterColumns":
-        return self if data is None else replace(self, table=as_frame(data, "data"))
-
-    def read(
-        self,
-        numbers: Mapping[Role, Any],
-        labels: Mapping[Role, Any],
-        kept: Any = None,
-        missing: str = "raise",
-    ) -> Dataset:
-        """The arguments in the rows where `kept` is 1."""
-        return read(
-            self.placeholder,
-            numbers={role: self.column(role.name, value) for role, value in numbers.items()},
-            labels={role: self.column(role.name, value) for role, value in labels.items()},
-            sample_weight=kept,
-            missing=missing,
-            columns=lambda _: [],
-        )
-
-    def column(self, argument: str, value: Any) -> Any:
-        if value is None:
-            raise InputError(f"{argument} is None. Pass its values, or its column's name with data=.")
-        if not isinstance(value, str) or self.table is None:
-            return value
-        require_columns([value], self.table.columns, "data")
-        return self.table[value]
-
-
-@dataclass(frozen=True)
 class BalancingProblem:
-    """`data` has the arm codes under `D`, and `names` is what messages call each arm."""
+    """`data` has the codes of the `arms`, and `names` is what messages call each arm."""
 
     data: Dataset
     arms: Arms
@@ -84,11 +43,16 @@ class BalancingProblem:
     quiet: bool = False
     """Whether to leave failures for a table to show, rather than warn of each."""
 
+    @property
+    def codes(self) -> Indices:
+        """Each row's arm."""
+        return self.data.rows.collect()[self.arms.role]
+
     def solve(self) -> tuple[Weighting, tuple[str, ...]]:
         """The weights, and the sentences that describe them."""
         block = self.data.rows.collect()
         for code, name in enumerate(self.names):
-            usable, kind = block[D] == code, ""
+            usable, kind = self.codes == code, ""
             if BASE_WEIGHT in block and code != self.target_arm:
                 usable, kind = usable & (block[BASE_WEIGHT] > 0), " of positive base_weight and"
             # A survey's population may be a table of a few cells.
@@ -98,7 +62,7 @@ class BalancingProblem:
                     f"Only {usable.sum()} of the {self.data.n:,} rows are{kind} in {name}, and "
                     f"balancing needs at least {least}. Collect more, or check the coding."
                 )
-        groups = Groups.of(block[D], self.target_arm, block[WEIGHT], block.get(BASE_WEIGHT))
+        groups = Groups.of(self.codes, self.target_arm, block[WEIGHT], block.get(BASE_WEIGHT))
         with threads(self.n_jobs):
             weighting = find_weights(completed(self.data), groups, self.recipe)
         failures = [] if self.quiet else warn_of_failure(weighting, self.names)
@@ -107,7 +71,7 @@ class BalancingProblem:
     def without(self, dropped: Any) -> "BalancingProblem":
         """The problem without some rows, whose outcome or cluster turned out to be missing."""
         data = self.data.where(lambda _: ~dropped)
-        counts = tuple(np.bincount(data.rows.collect([D])[D], minlength=2).tolist())
+        counts = tuple(np.bincount(self.codes[~dropped], minlength=2).tolist())
         note = f"{dropped.sum():,} rows missing an outcome or cluster were dropped, and the rest rebalanced."
         return replace(
             self, data=replace(data, notes=(*data.notes, note)), arms=replace(self.arms, counts=counts)
@@ -121,21 +85,14 @@ def refuse_dask(table: Any) -> None:
         )
 
 
-def column_list(argument: str, value: Any, offered: Sequence[str]) -> list[str]:
-    """The covariates that an option picks: by name, by position, or True for all."""
-    if value is None or isinstance(value, bool | np.bool_):
-        return list(offered) if value else []
-    names = []
-    for entry in [value] if np.ndim(value) == 0 and not isinstance(value, set) else value:
-        is_position = isinstance(entry, int | np.integer) and not isinstance(entry, bool)
-        name = offered[entry] if is_position and 0 <= entry < len(offered) else entry
-        if not isinstance(name, str) or name not in offered:
-            raise InputError(
-                f"{argument} has {entry!r}, which is not a covariate's name or position. "
-                f"The covariates are {listing(offered)}."
-            )
-        names.append(name)
-    return [name for name in offered if name in names]
+def picked(offered: Sequence[str], value: object, argument: str) -> list[str]:
+    """The covariates that an option picks, in their own order. True is all of them."""
+    if value is None or isinstance(value, bool | np.bool_) or (isinstance(value, Sized) and not len(value)):
+        return list(offered) if value is True or value is np.True_ else []
+    if isinstance(value, Iterable) and any(isinstance(x, bool) for x in value):
+        raise InputError(f"{argument} holds True or False. Give the covariates' names or positions.")
+    chosen = covariate_names(offered, value, argument)
+    return [name for name in offered if name in chosen]
 
 
 def check_recipe(

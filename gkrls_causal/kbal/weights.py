@@ -1,6 +1,6 @@
 """What every set of balancing weights reports."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,20 +14,19 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_number
-from gkrls_causal.inputs.treatment import D
 from gkrls_causal.kbal.pairing import as_ratios
 from gkrls_causal.kbal.problem import BalancingProblem
 from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
 from gkrls_causal.kbal.solver.weighting import Weighting
 from gkrls_causal.results.estimates import Estimates
-from gkrls_causal.results.summary import Summary, footer
+from gkrls_causal.results.summary import Summarised, Summary, footer
 from gkrls_causal.results.table import Table
 
 _RATIO = Role("balancing ratio")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BalancingWeights(ABC):
+class BalancingWeights(Summarised):
     """Weights from kernel balancing. `np.asarray` turns them into one number per row.
 
     When both arms are reweighted, as for the ATE, the bias bound, the L1 distance and the counts are sums
@@ -50,7 +49,7 @@ class BalancingWeights(ABC):
 
         They include any sampling weights.
         """
-        data, arm = self._problem.data, self._problem.data.rows.collect([D])[D]
+        data, arm = self._problem.data, self._problem.codes
         return data.expand(self._weighting.weights * np.bincount(arm)[arm], 0.0)[: self._problem.source.n]
 
     @property
@@ -109,14 +108,20 @@ class BalancingWeights(ABC):
         return None if self._is_linear else self._weighting.before[1]
 
     @property
+    def reweighted(self) -> dict[str, Vector]:
+        """Under the name of each arm that was reweighted, the weights of its rows, which sum to 1."""
+        arms, weights = self._weighting.groups.reweighted, self._weighting.chosen.weights
+        return {self._problem.names[code]: weights[rows].copy() for code, rows in arms.items()}
+
+    @property
     def ess(self) -> float:
         """The effective sample size of the reweighted rows, (sum w)^2 / sum w^2."""
-        return sum(map(effective_size, self._reweighted))
+        return sum(map(effective_size, self.reweighted.values()))
 
     @property
     def n_carrying_90(self) -> int:
         """The fewest reweighted rows that hold 90% of their arm's weight."""
-        return sum(map(n_carrying, self._reweighted))
+        return sum(map(n_carrying, self.reweighted.values()))
 
     @property
     def path(self) -> pd.DataFrame:
@@ -130,7 +135,7 @@ class BalancingWeights(ABC):
         with threads(problem.n_jobs):
             return balance_table(
                 replace(weighting.data, rows=MemoryRows(weighting.data.rows.collect() | {_RATIO: ratios})),
-                lambda block: block[D],
+                lambda block: block[problem.arms.role],
                 lambda block: block[_RATIO],
                 labels=problem.arms.labels,
                 target=problem.target_arm,
@@ -196,19 +201,9 @@ class BalancingWeights(ABC):
     def __len__(self) -> int:
         return self._problem.source.n
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     @property
     def _is_linear(self) -> bool:
         return self._problem.recipe.kernel == "linear"
-
-    @property
-    def _reweighted(self) -> list[Vector]:
-        return [self._weighting.chosen.weights[rows] for rows in self._weighting.groups.reweighted.values()]
 
     def _observe(
         self, numbers: dict[Role, Any], labels: dict[Role, Any], data: Any, missing: str | None
@@ -216,13 +211,11 @@ class BalancingWeights(ABC):
         """Read further columns. Dropping rows would undo the balance, so the rest are then balanced again."""
         problem = self._problem
         position = problem.data.rows.collect([ROW])[ROW]
-        # A survey's population comes after the sample, and has no such columns.
-        is_asked = position < problem.source.n
-        kept = np.zeros(problem.source.n)
-        kept[position[is_asked]] = 1
+        later = problem.source.with_table(data)
         rule = problem.missing if missing is None else missing
-        observed = problem.source.with_table(data).read(numbers, labels, kept, rule)
-        dropped = is_asked & ~np.isin(position, observed.rows.collect([ROW])[ROW])
+        observed = later.read(later.kept(problem.data), numbers, labels, rule)
+        # A survey's population comes after the sample, and has no such columns.
+        dropped = (position < later.n) & ~np.isin(position, observed.rows.collect([ROW])[ROW])
         if dropped.any():
             return self._solve(problem.without(dropped)), observed
         if not self.converged and not problem.quiet:

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.fit import Fit
@@ -71,9 +72,8 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         return check_jobs(self.n_jobs)
 
     @property
-    def _classes(self) -> list[Any]:
-        """The classes in the model's own order. For an ordered category `classes_` may have another."""
-        return list(self._training.data.levels.get(self._training.target, ()))
+    def _classes(self) -> list[Label]:
+        return self._training.classes
 
     @property
     def _mean_names(self) -> list[Any]:
@@ -89,13 +89,11 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         return [f"{EVENT} is that of {self._training.title} = {listing(classes[1:])}."]
 
     def _read(self, X: Any) -> Dataset:
-        check_is_fitted(self)
-        return self._training.read_new(X, self._fit.design, type(self).__name__)
+        return training_of(self).read_new(X, self._fit.design, type(self).__name__)
 
     def _uncertainty(self, vcov: str | Conley | None, cluster: Any, of_rows: bool = False) -> Uncertainty:
         """The default is the one that covers, unless a fixed bandwidth says that R's numbers are wanted."""
-        check_is_fitted(self)
-        fit, training = self._fit, self._training
+        training, fit = training_of(self), self._fit
         if vcov is not None:
             return uncertainty(fit, training, vcov, cluster)
         if isinstance(self.bandwidth, str) and self.bandwidth == "auto":
@@ -189,7 +187,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         queries = self._queries_of(chosen, kind)
         title = f"Average marginal effects ({ask.describe_kind(chosen, kind)})"
         notes = ask.contrast_notes(chosen, queries)
-        return self._average(self._over(queries, at), title, data, weighted, vcov, cluster, level, notes)
+        return self._average(queries, at, title, data, weighted, vcov, cluster, level, notes)
 
     def individual_effects(
         self,
@@ -223,10 +221,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         level: float = 0.95,
     ) -> Estimates:
         """The average prediction at each point of the grid `at`, with other covariates as observed."""
-        check_is_fitted(self)
-        return self._average(
-            self._over([_PREDICTION], at), "Average predictions", data, weighted, vcov, cluster, level
-        )
+        return self._average([_PREDICTION], at, "Average predictions", data, weighted, vcov, cluster, level)
 
     def interactions(
         self,
@@ -254,7 +249,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         queries = ask.interaction_queries(first, second, kind)
         title = f"Interaction effects ({ask.describe_kind([first, second], kind)})"
         notes = [*ask.contrast_notes([first, second], queries), ask.INTERACTION_TERMS]
-        found = self._average(self._over(queries, at), title, data, weighted, vcov, cluster, level, notes)
+        found = self._average(queries, at, title, data, weighted, vcov, cluster, level, notes)
         # An interaction that the model rules out is rounding error over rounding error, which may look large.
         is_real = found._errors >= 1e-10 * found._errors.max()
         covariance = found.covariance * np.outer(is_real, is_real)
@@ -289,13 +284,9 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         return sketch_stability(self, estimate or type(self).marginal_effects, n_sketches)
 
     def _covariate(self, name: Any, argument: str, baseline: Any = None) -> ask.Covariate:
-        check_is_fitted(self)
-        data = self._training.data
-        found = ask.covariate(name, data, self._training.order, argument)
-        return replace(found, baselines={**self._baselines, **check_baselines(baseline, data.schema)})
-
-    def _over(self, queries: Sequence[ask.Query], at: Any) -> list[ask.Query]:
-        return ask.over_grid(queries, at, self._training.data, self._training.order)
+        found = ask.covariate(name, training_of(self), argument)
+        chosen = check_baselines(baseline, found.training.schema)
+        return replace(found, baselines={**self._baselines, **chosen})
 
     def _effect_queries(self, variables: Any, kind: Any, baseline: Any = None) -> list[ask.Query]:
         kind = ask.check_kind(kind)
@@ -331,6 +322,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
     def _average(
         self,
         queries: Sequence[ask.Query],
+        at: Any,
         title: str,
         data: Any,
         weighted: bool,
@@ -339,6 +331,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         level: float,
         compared: Sequence[str] = (),
     ) -> Estimates:
+        queries = ask.over_grid(queries, at, training_of(self))
         check_level(level)
         if check_flag("weighted", weighted) and data is not None:
             raise InputError(
@@ -393,3 +386,8 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
+
+
+def training_of(model: FittedModel) -> Training:
+    check_is_fitted(model)
+    return model._training

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.inputs.options import check_integer
-from gkrls_causal.models.fitted import FittedModel
+from gkrls_causal.models.effects.queries import covariate
+from gkrls_causal.models.fitted import FittedModel, training_of
+from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.results import canvas
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.plots import baselines, draw
@@ -27,24 +28,25 @@ def require(name: str, value: Any, kinds: Any, wanted: str) -> None:
         raise InputTypeError(f"{name} must be {wanted}; got {type(value).__name__}.")
 
 
-def require_model(model: Any) -> None:
+def require_model(model: FittedModel) -> Training:
     require("model", model, FittedModel, "a fitted gkrls or krls model, or an R-learner's effect_model")
-    check_is_fitted(model)
+    return training_of(model)
 
 
 class Grid:
     """Values for the covariates on a plot's axes, then any others that `at` holds."""
 
     def __init__(self, model: FittedModel, axes: Mapping[str, Any], at: Any, n_points: int) -> None:
+        training = self.training = require_model(model)
         require("at", at, Mapping | None, "a dict from covariates to their values")
         n_points = check_integer("n_points", n_points, least=3)
-        self._covariates = [model._covariate(name, argument) for argument, name in axes.items()]
-        self._sample = model._training.data.rows.sample(_SAMPLE_ROWS, np.random.default_rng(0))
+        self._covariates = [covariate(name, training, argument) for argument, name in axes.items()]
+        self._sample = training.data.rows.sample(_SAMPLE_ROWS, np.random.default_rng(0))
         self.names = [each.name for each in self._covariates]
         spread = {
             each.name: self._spread(each.name, each.ordered_levels, n_points) for each in self._covariates
         }
-        self.at = spread | {model._covariate(name, "at").name: x for name, x in (at or {}).items()}
+        self.at = spread | {covariate(name, training, "at").name: x for name, x in (at or {}).items()}
 
     def _spread(self, name: str, levels: Sequence[Any] | None, n_points: int) -> list[Any]:
         """Every value if there are few, or else even steps that leave out the sparse tails."""

@@ -52,10 +52,8 @@ def overlap(
     """
     require("result", result, DMLResult, "the result of dml_plr, dml_ate or rlearner")
     check_choice("scale", scale, ("auto", "linear", "logit"))
-    table, treatment = (
-        result.overlap(bins=bins, term=term),
-        study_of(result).data.titles[study_of(result).treatments[0]],
-    )
+    table, study = result.overlap(bins=bins, term=term), study_of(result)
+    treatment = study.data.titles[study.treatments[0]]
     arms, handles, names = list(table.arm.unique()), [], []
     shares, edges = table.share.to_numpy().reshape(len(arms), bins), np.arange(bins + 1) / bins
     is_logit = scale == "logit" or (scale == "auto" and bins > 4 and shares[:, [0, -1]].max() > _CROWDED)
@@ -192,8 +190,8 @@ def weights(result: BalancingWeights, *, ax: "Axes | None" = None) -> "Axes":
     """
     require("result", result, BalancingWeights, _WEIGHTS)
     ax = canvas.axes(ax)
-    arms, handles, names = result._weighting.groups.reweighted, [], []
-    for number, (code, weight) in enumerate(zip(arms, result._reweighted, strict=True)):
+    handles, names = [], []
+    for number, (name, weight) in enumerate(result.reweighted.items()):
         colour, dashes, marker = canvas.style(number)
         share, carrying = np.cumsum(np.sort(weight)[::-1]) / weight.sum(), n_carrying(weight)
         # Even steps on the logarithmic axis, so that a million rows make a small file.
@@ -201,7 +199,6 @@ def weights(result: BalancingWeights, *, ax: "Axes | None" = None) -> "Axes":
         marks: dict[str, Any] = {"marker": marker, "markevery": [int(np.searchsorted(count, carrying))]}
         handles += ax.plot(count, share[count - 1], color=colour, linestyle=dashes, **marks)
         [equal] = ax.plot(count, count / len(weight), linestyle=":", **canvas.GUIDE)
-        name = result._problem.names[code]
         names.append(
             f"{name[0].upper()}{name[1:]}\n90% in {carrying:,} rows, ESS {effective_size(weight):,.0f}"
         )

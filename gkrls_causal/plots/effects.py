@@ -51,7 +51,7 @@ def estimates(
     require("reference", reference, Mapping | None, 'a dict from names to values, like {"Truth": 1.0}')
     marks = {name: check_number("reference", value, -np.inf) for name, value in (reference or {}).items()}
     first, *_ = each = list(found.values())
-    if len({result._null for result in each}) > 1:
+    if len({result.null for result in each}) > 1:
         raise InputError("results mixes ratios with differences, which share no axis. Plot them apart.")
     table = pd.concat([result.tidy(level).iloc[:, :7] for result in each], ignore_index=True)
     grid: dict[str, list[Any]] = {}
@@ -59,13 +59,13 @@ def estimates(
         for name, values in first.grid.items():
             grid[name] = like(values, (value for result in each for value in result.grid[name]))
     else:
-        table["term"] = [result._name(i) for result in each for i in range(len(result.terms))]
+        table["term"] = [label for result in each for label in result.labels]
     titles = {quantity(result) for result in each}
     if len(table) == len(found) > 1:
         table["term"] = ""  # One estimate each: the names alone say which is which.
     methods = [name for name, result in found.items() for _ in result.terms]
     title = titles.pop() if len(titles) == 1 else "Estimate"
-    ax = draw(table, grid, title, level, first._null, ax, methods=methods, note=baselines(each))
+    ax = draw(table, grid, title, level, first.null, ax, methods=methods, note=baselines(each))
     canvas.mark(ax, marks, vertical=bool(ax.yaxis_inverted()))
     return ax
 

@@ -4,9 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_integer, listing
+from gkrls_causal.models.effects import queries
 from gkrls_causal.models.fitted import FittedModel
+from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.plots.arguments import Grid, require_model
 from gkrls_causal.results import canvas
 from gkrls_causal.results.summary import format_point
@@ -45,10 +48,9 @@ def prediction_curve(
     -------
     Axes
     """
-    require_model(model)
     grid = Grid(model, {"along": along}, at, n_points)
     found = model.average_predictions(at=grid.at, **options)
-    return grid.draw(found, _prediction(model), ax)[0]
+    return grid.draw(found, _prediction(grid.training), ax)[0]
 
 
 def effect_curve(
@@ -79,8 +81,8 @@ def effect_curve(
     -------
     Axes
     """
-    require_model(model)
-    covariate, kind = model._covariate(variable, "variable"), options.get("kind", "derivative")
+    covariate = queries.covariate(variable, require_model(model), "variable")
+    kind = options.get("kind", "derivative")
     grid = Grid(model, {"along": variable if along is None else along}, at, n_points)
     is_derivative = isinstance(kind, str) and kind.endswith("derivative") and not covariate.discrete
     if grid.names == [covariate.name] and not is_derivative:
@@ -90,7 +92,7 @@ def effect_curve(
         )
     found = model.marginal_effects(covariate.name, at=grid.at, **options)
     name = found.terms[0] if len(set(found.terms)) == 1 else covariate.name
-    title = f"Effect of {name} on {model._training.title}"
+    title = f"Effect of {name} on {grid.training.title}"
     if not isinstance(kind, str):
         title += f", {kind[0]} to {kind[1]}" * covariate.takes(kind)
     elif kind != "derivative" and not covariate.discrete:
@@ -131,8 +133,8 @@ def surface(
     -------
     Axes
     """
-    require_model(model)
-    grid, classes = Grid(model, {"x": x, "y": y}, at, n_points), model._mean_names
+    grid = Grid(model, {"x": x, "y": y}, at, n_points)
+    classes = grid.training.classes if len(grid.training.classes) > 2 else []
     if len(set(grid.names)) < 2 or not (grid.is_numeric(0) and grid.is_numeric(1)):
         raise InputError(
             f"x and y must be two different numeric covariates; got {listing(grid.names)}. For a factor, "
@@ -159,7 +161,7 @@ def surface(
     dots = [grid.observed(name, _MOST_DOTS) for name in grid.names]
     ax.plot(*dots, "o", ms=1.8, mfc="white", mec="black", mew=0.3, alpha=0.6)
     ax.set(xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]))
-    ax.figure.colorbar(filled, ax=ax).set_label(canvas.literal(_prediction(model, outcome), width=40))
+    ax.figure.colorbar(filled, ax=ax).set_label(canvas.literal(_prediction(grid.training, outcome), width=40))
     canvas.label(ax, *grid.names)
     return ax
 
@@ -189,12 +191,8 @@ def relevance(model: FittedModel, *, top: int = 20, ax: "Axes | None" = None) ->
     return ax
 
 
-def _prediction(model: FittedModel, outcome: Any = None) -> str:
-    title = model._training.title
-    if outcome is not None:
-        return f"Probability that {title} = {format_point(outcome)}"
-    if model._mean_names:
-        return f"Probability of each class of {title}"
-    if model._fit.family.has_classes:
-        return _prediction(model, model._classes[1])
-    return f"Predicted {title}"
+def _prediction(training: Training, outcome: Label | None = None) -> str:
+    title, classes = training.title, training.classes
+    if outcome is not None or len(classes) == 2:
+        return f"Probability that {title} = {format_point(classes[1] if outcome is None else outcome)}"
+    return f"Probability of each class of {title}" if classes else f"Predicted {title}"

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from gkrls_causal.inputs.options import check_choice, check_flag, check_level
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.grids import free_name
 from gkrls_causal.results.levels import BASELINE, CHANGES, EVENT
-from gkrls_causal.results.summary import Numbers, Summary, check_digits, footer
+from gkrls_causal.results.summary import Numbers, Summarised, Summary, check_digits, footer
 from gkrls_causal.results.table import Table
 
 # Notes without which a number in the table would be misread.
@@ -25,7 +25,7 @@ _CAVEAT = re.compile(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Summarised):
     """The result of `compare`. It prints as text, and a notebook shows it as HTML.
 
     Attributes
@@ -57,26 +57,12 @@ class Comparison:
         table = pd.DataFrame(rows, columns=header, dtype=object)
         return Summary("", [table], self._notes, self._digits if digits is None else digits)
 
-    def to_markdown(self, *, digits: int | None = None) -> str:
-        """A pipe table, with the footer as a paragraph below it."""
-        return self.summary(digits=digits).to_markdown()
-
-    def to_latex(self, *, digits: int | None = None) -> str:
-        """A `tabular` with its footer, to go inside a `table` environment. It needs the booktabs package."""
-        return self.summary(digits=digits).to_latex()
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     def _long(self) -> tuple[list[str], list[list[Any]]]:
         header = ["Result", "Term", "Estimate", "Std. error", f"{100 * self.level:g}% interval", "p", "Rows"]
         rows = [
-            [name, result._name(i), *numbers, _size(result)]
+            [name, term, *numbers, _size(result)]
             for name, result in self._results.items()
-            for i, numbers in enumerate(_numbers(result, self.level))
+            for term, numbers in _numbers(result, self.level)
         ]
         end = None if any(row[-1] for row in rows) else -1
         return header[:end], [row[:end] for row in rows]
@@ -86,8 +72,8 @@ class Comparison:
         for name, result in self._results.items():
             # A term that a result repeats gets further rows, so that no estimate hides another.
             seen: Counter[str] = Counter()
-            for i, numbers in enumerate(_numbers(result, self.level)):
-                seen[term := result._name(i)] += 1
+            for term, numbers in _numbers(result, self.level):
+                seen[term] += 1
                 found.setdefault((term, seen[term]), {})[name] = numbers
         rows: list[list[Any]] = []
         for (term, _), cells in found.items():
@@ -193,18 +179,13 @@ def _attributed(texts: Mapping[str, str]) -> list[str]:
     ]
 
 
-def _numbers(result: Estimates, level: float) -> list[list[Numbers]]:
-    """For each term its estimate, standard error, interval and p-value."""
+def _numbers(result: Estimates, level: float) -> Iterator[tuple[str, list[Numbers]]]:
+    """Each term's label, with its estimate, standard error, interval and p-value."""
     columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
-    return [
-        [
-            Numbers("{}", (estimate,)),
-            Numbers("{}", (error,)),
-            Numbers("[{}, {}]", (low, high)),
-            Numbers("{}", (p,), "p_value"),
-        ]
-        for estimate, error, low, high, p in result.tidy(level)[columns].to_numpy(float).tolist()
-    ]
+    rows = result.tidy(level)[columns].to_numpy(float).tolist()
+    for label, (estimate, error, low, high, p) in zip(result.labels, rows, strict=True):
+        plain = [Numbers("{}", (estimate,)), Numbers("{}", (error,))]
+        yield label, [*plain, Numbers("[{}, {}]", (low, high)), Numbers("{}", (p,), "p_value")]
 
 
 def _size(result: Estimates) -> int | str:

@@ -12,7 +12,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results import grids
-from gkrls_causal.results.summary import Summary, footer, format_point
+from gkrls_causal.results.summary import Summarised, Summary, footer, format_point
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
@@ -38,7 +38,7 @@ def interval_columns(
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimates:
+class Estimates(Summarised):
     """One or several estimates, with standard errors, tests and intervals.
 
     `estimate`, `std_error`, `p_value` and `conf_int` give floats for one term and arrays for several.
@@ -75,7 +75,7 @@ class Estimates:
     warnings: tuple[str, ...] = ()
     _term_df: Vector | None = None
 
-    _null: ClassVar[float] = 0.0
+    null: ClassVar[float] = 0.0
     """The value that tests are against."""
 
     @property
@@ -89,6 +89,13 @@ class Estimates:
     @property
     def p_value(self) -> Any:
         return _unwrap(self._p_values)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Each term's name, with its point of the grid if there is one."""
+        axes = [[f"{name}={format_point(x)}" for x in values] for name, values in self.grid.items()]
+        rows = zip(self.terms, *axes, strict=True)
+        return tuple(f"{term} ({', '.join(point)})" if point else term for term, *point in rows)
 
     @property
     def _errors(self) -> Vector:
@@ -149,14 +156,6 @@ class Estimates:
         )
         return Summary(self.title, [table], footer([*self.notes, intervals], self.warnings), digits)
 
-    def to_latex(self, *, digits: int | None = None) -> str:
-        """The summary as a `tabular` with its footer. It needs the booktabs package."""
-        return self.summary().to_latex(digits=digits)
-
-    def to_markdown(self, *, digits: int | None = None) -> str:
-        """The summary as a pipe table with its footer."""
-        return self.summary().to_markdown(digits=digits)
-
     @keeps_warnings
     def contrast(self, weights: Any, other: Any = None, *, along: str | None = None) -> "Estimates":
         """A linear combination of the estimates, with the standard error that their covariance implies.
@@ -197,15 +196,11 @@ class Estimates:
 
     def _combination(self, row: Vector) -> str:
         parts = [
-            f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{self._name(i)}"
-            for i, weight in sorted(enumerate(row), key=lambda pair: pair[1] < 0)
+            f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{name}"
+            for name, weight in sorted(zip(self.labels, row, strict=True), key=lambda pair: pair[1] < 0)
             if weight
         ]
         return " ".join(parts).removeprefix("+ ")
-
-    def _name(self, position: int) -> str:
-        point = ", ".join(f"{name}={format_point(values[position])}" for name, values in self.grid.items())
-        return f"{self.terms[position]} ({point})" if point else self.terms[position]
 
     def _weights(self, weights: Any) -> Vector:
         size = len(self.terms)
@@ -229,12 +224,6 @@ class Estimates:
         from gkrls_causal.results.plots import plot_estimates
 
         return plot_estimates(self, ax=ax)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def _format_df(df: float) -> str:

@@ -33,14 +33,14 @@ class Plotted(Protocol):
     @property
     def level(self) -> float: ...
     @property
-    def _null(self) -> float: ...
+    def null(self) -> float: ...
     def tidy(self) -> pd.DataFrame: ...
 
 
 def plot_estimates(result: Plotted, ax: "Axes | None" = None) -> "Axes":
     """Curves over the numeric grid variable with the most values, if there is one, and otherwise points."""
     note = baselines([result])
-    return draw(result.tidy(), result.grid, quantity(result), result.level, result._null, ax, note=note)
+    return draw(result.tidy(), result.grid, quantity(result), result.level, result.null, ax, note=note)
 
 
 def baselines(results: Sequence[Plotted]) -> str:

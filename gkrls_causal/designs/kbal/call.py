@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import MemoryRows, Role
@@ -13,20 +12,14 @@ from gkrls_causal.designs.kbal.effect import TARGET_ARMS, KernelWeights
 from gkrls_causal.dml.checks import counts as checks
 from gkrls_causal.dml.checks import leaks
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.frames import as_frame, collected, has_names
+from gkrls_causal.inputs.frames import collected
+from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_choice, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import D, code_arms, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kbal.diagnosis import warn_of_redundancy
-from gkrls_causal.kbal.problem import (
-    BASE_WEIGHT,
-    BalancingProblem,
-    LaterColumns,
-    check_recipe,
-    column_list,
-    refuse_dask,
-)
+from gkrls_causal.kbal.problem import BASE_WEIGHT, BalancingProblem, check_recipe, picked, refuse_dask
 from gkrls_causal.kernels.products import SKETCH_SIZE
 from gkrls_causal.results.warned import keeps_warnings
 
@@ -135,7 +128,7 @@ def kbal_weights(
             data=data,
             missing=missing,
             columns=lambda offered: checks.some_covariates(list(offered)),
-            factors=lambda offered: column_list("categorical", categorical, offered),
+            factors=lambda offered: picked(offered, categorical, "categorical"),
         )
         leaks.refuse_leaks(dataset, [_TREAT])
         dataset, arms = code_arms(dataset, treated=treated, role=_TREAT)
@@ -145,16 +138,13 @@ def kbal_weights(
         if n_negative := np.count_nonzero(block.get(BASE_WEIGHT, np.zeros(0)) < 0):
             raise InputError(f"base_weight has {n_negative:,} negative values; weights cannot be.")
         dataset = replace(dataset, rows=MemoryRows(block), titles={**dataset.titles, D: arms.title})
-        indexed = (x.index for x in (data, X, treat) if isinstance(x, pd.Series | pd.DataFrame))
         problem = BalancingProblem(
             data=dataset,
             arms=replace(arms, role=D),
             names=("the control arm", "the treated arm"),
             target_arm=target_arm,
-            recipe=replace(recipe, exact=column_list("exact", exact, dataset.schema.names)),
-            source=LaterColumns(
-                dataset.n_input, as_frame(table, "data") if has_names(table) else None, next(indexed, None)
-            ),
+            recipe=replace(recipe, exact=picked(dataset.schema.names, exact, "exact")),
+            source=LaterColumns.of(table, "X" if data is None else "data", X, treat),
             missing=missing,
             n_jobs=n_jobs,
             notes=tuple(warn_of_redundancy(completed(dataset))),

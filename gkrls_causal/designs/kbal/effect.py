@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.compute.rows import WEIGHT, MemoryRows, Role
+from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.ate.design import ESTIMANDS, balanced_design, population_of
 from gkrls_causal.designs.ate.result import ATEResult
@@ -18,14 +18,14 @@ from gkrls_causal.dml.checks import leaks
 from gkrls_causal.dml.checks.copies import with_copies
 from gkrls_causal.dml.checks.events import count_events
 from gkrls_causal.dml.driver import cross_fit_study
-from gkrls_causal.dml.effects import CausalResult
+from gkrls_causal.dml.effects import CausalResult, from_solution
 from gkrls_causal.dml.options import Options
 from gkrls_causal.dml.study import plan_study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.later import beside
 from gkrls_causal.inputs.options import check_choice, check_integer, listing
-from gkrls_causal.inputs.treatment import D
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kbal.inference import VCOVS, infer
 from gkrls_causal.kbal.pairing import Ratios, as_ratios
@@ -123,7 +123,7 @@ class KernelWeights(BalancingWeights):
         clusters, supplied = cluster_columns(cluster, table), by_column(Role("folds"), folds, table)
         with threads(self._problem.n_jobs):
             weights, observed = self._observe({Y: y}, clusters | supplied, data, missing)
-            joined = _join(weights._problem.data, observed)
+            joined = beside(weights._problem.data, observed)
             leaks.refuse_leaks(joined, [Y])
             warn_of_wild_values(observed, [Y])
             if learner is None:
@@ -137,7 +137,9 @@ class KernelWeights(BalancingWeights):
                 random_state=problem.recipe.seed,
                 n_jobs=problem.n_jobs,
             )
-            study = plan_study(joined, Y, [D], problem.arms, list(clusters), list(supplied), options)
+            study = plan_study(
+                joined, Y, [problem.arms.role], problem.arms, list(clusters), list(supplied), options
+            )
             study = replace(study, index=problem.source.index)
             notes = tuple(note for note in weights._notes if note not in joined.notes)
             ratios = Ratios(as_ratios(weighting.groups, weighting.chosen.weights), notes)
@@ -167,21 +169,15 @@ class KernelWeights(BalancingWeights):
         problem = self._problem
         events = count_events(joined, Y, problem.arms)
         joined, clusters = with_copies(
-            replace(joined, notes=()), Y, [D], clusters, vcov == "estimated", _MANY_COPIES
+            replace(joined, notes=()), Y, [problem.arms.role], clusters, vcov == "estimated", _MANY_COPIES
         )
         observed = replace(joined, levels={role: joined.levels[role] for role in clusters})
         unseen = events.overall.squares.tolist() if events.overall else ()
-        found = infer(problem, self._weighting, observed, {1: 1, 0: -1}, vcov, n_draws, unseen=unseen)
-        return WeightedEffect(
-            terms=problem.arms.terms,
-            values=np.array([found.estimate]),
-            covariance=np.array([[found.variance]]),
-            df=found.df,
-            title=f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}",
-            notes=(*self._preamble, *self._notes, *found.notes, *observed.notes),
-            n_obs=problem.data.n,
-            _source=self,
-        )
+        found = infer(problem, self._weighting, observed, Y, {1: 1, 0: -1}, vcov, n_draws, unseen=unseen)
+        title = f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}"
+        found = replace(found, notes=(*found.notes, *observed.notes))
+        make = partial(WeightedEffect, n_obs=problem.data.n, _source=self)
+        return from_solution(make, found, problem.arms.terms, title, [*self._preamble, *self._notes])
 
     def _estimate(self, y: Any, cluster: Any) -> CausalResult:
         return self.effect(y, cluster=cluster)
@@ -194,14 +190,3 @@ class KernelWeights(BalancingWeights):
     def _preamble(self) -> tuple[str, ...]:
         weighted = ", with sampling weights" if self._problem.data.weighted else ""
         return f"Estimand: the {ESTIMANDS[self.estimand]}{weighted}.", self._problem.arms.contrast
-
-
-def _join(data: Dataset, observed: Dataset) -> Dataset:
-    """The covariates and the further columns of the same rows, copied so that the user may change theirs."""
-    further = {key: column.copy() for key, column in observed.rows.collect().items() if key != WEIGHT}
-    return replace(
-        data,
-        rows=MemoryRows(data.rows.collect() | further),
-        levels={**data.levels, **observed.levels},
-        titles={**observed.titles, **data.titles},
-    )

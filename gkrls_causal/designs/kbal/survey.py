@@ -10,25 +10,20 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.dml.checks import counts as checks
+from gkrls_causal.dml.effects import from_solution
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import cluster_columns
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.frames import (
-    as_frame,
-    as_series,
-    check_aligned,
-    collected,
-    has_names,
-    require_columns,
-)
+from gkrls_causal.inputs.frames import as_frame, as_series, collected, has_names, require_columns
+from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import Arms, D
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kbal.diagnosis import warn_of_redundancy
 from gkrls_causal.kbal.inference import infer
-from gkrls_causal.kbal.problem import BalancingProblem, LaterColumns, check_recipe, column_list, refuse_dask
+from gkrls_causal.kbal.problem import BalancingProblem, check_recipe, picked, refuse_dask
 from gkrls_causal.kbal.weights import BalancingWeights
 from gkrls_causal.kernels.products import SKETCH_SIZE
 from gkrls_causal.results.estimates import Estimates
@@ -78,16 +73,16 @@ class SurveyWeights(BalancingWeights):
             weights, observed = self._observe({Y: y}, clusters, data, missing)
             warn_of_wild_values(observed, [Y])
             found = infer(
-                weights._problem, weights._weighting, observed, {_SAMPLE: 1}, vcov, population_known=is_known
+                weights._problem,
+                weights._weighting,
+                observed,
+                Y,
+                {_SAMPLE: 1},
+                vcov,
+                population_known=is_known,
             )
-        return Estimates(
-            terms=(observed.titles[Y],),
-            values=np.array([found.estimate]),
-            covariance=np.array([[found.variance]]),
-            df=found.df,
-            title="Population mean, by kernel balancing",
-            notes=(*weights._preamble, *weights._notes, *found.notes),
-        )
+        title, notes = "Population mean, by kernel balancing", [*weights._preamble, *weights._notes]
+        return from_solution(Estimates, found, [observed.titles[Y]], title, notes)
 
     def _estimate(self, y: Any, cluster: Any) -> Estimates:
         return self.mean(y, cluster=cluster)
@@ -164,7 +159,7 @@ def kbal_survey(
             labels={D: np.repeat([_SAMPLE, _POPULATION], [source.n, other.n])},
             sample_weight=np.concatenate(weights),
             missing=missing,
-            factors=lambda offered: column_list("categorical", categorical, offered),
+            factors=lambda offered: picked(offered, categorical, "categorical"),
         )
         if len(dataset.levels[D]) < 2:
             raise InputError("Every row of sample, or of population, has a missing value, so none is left.")
@@ -175,7 +170,7 @@ def kbal_survey(
             arms=Arms("source", ("sample", "population"), tuple(counts.tolist())),
             names=("the sample", "the population"),
             target_arm=_POPULATION,
-            recipe=replace(recipe, exact=column_list("exact", exact, dataset.schema.names)),
+            recipe=replace(recipe, exact=picked(dataset.schema.names, exact, "exact")),
             source=source,
             missing=missing,
             n_jobs=n_jobs,
@@ -187,20 +182,16 @@ def kbal_survey(
 
 def _source(table: Any, argument: str) -> LaterColumns:
     refuse_dask(table)
-    frame = as_frame(table, argument)
-    if len(frame) == 0:
+    source = LaterColumns.of(table, argument)
+    if source.n == 0:
         raise InputError(f"{argument} has no rows.")
-    is_indexed = isinstance(table, pd.DataFrame | pd.Series)
-    return LaterColumns(len(frame), frame if has_names(table) else None, frame.index if is_indexed else None)
+    return source
 
 
 def _weights(source: LaterColumns, argument: str, value: Any) -> Vector:
     if value is None:
         return np.ones(source.n)
-    column = source.column(argument, value)
-    series, table = as_series(column, argument), argument.removesuffix("_weight")
-    check_aligned({table: source.placeholder, argument: column}, {table: source.n, argument: len(series)})
-    weights = to_floats(series, argument)
+    weights = to_floats(as_series(source.aligned(argument, value), argument), argument)
     if n_unknown := np.count_nonzero(~np.isfinite(weights)):
         raise InputError(f"{argument} has {n_unknown:,} missing or infinite values. Remove those rows.")
     if weights.min() < 0 or not weights.any():
@@ -223,6 +214,6 @@ def _covariates(sample: Any, population: Any, columns: Any, population_weight: A
                 "both they are matched by position, so they must be the same."
             )
         first = first.set_axis(offered, axis=1)
-    names = checks.some_covariates(offered if columns is None else column_list("columns", columns, offered))
+    names = checks.some_covariates(offered if columns is None else picked(offered, columns, "columns"))
     require_columns(names, first.columns, "sample")
     return [first[names], second[names]]

@@ -20,17 +20,11 @@ from gkrls_causal.dml.study import Study
 from gkrls_causal.engine.inference.sandwich import cluster_sizes
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import InputError, SizeError, warn
-from gkrls_causal.inputs.arguments import (
-    check_later,
-    covariate_names,
-    kept_rows,
-    only,
-    read_later,
-    require_memory_rows,
-)
+from gkrls_causal.inputs.arguments import covariate_names, only, require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame
 from gkrls_causal.inputs.impute import Imputer
+from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.kernels.scaling import moments
@@ -107,9 +101,9 @@ def _groups(study: Study, groups: Column) -> tuple[str, Sequence[Label], Dataset
     data = study.data
     if not isinstance(groups, str):
         require_memory_rows(data, "An array of groups", _BY_NAME)
-        given = read_later(data, study.index, GROUP, groups, as_labels=True)
+        given = LaterColumns(data.n_input, index=study.index).add_to(data, labels={GROUP: groups})
         return given.titles[GROUP], given.levels[GROUP], given
-    [name] = covariate_names(data, groups, "groups", " Pass the column itself, not its name.")
+    [name] = covariate_names(data.schema.names, groups, "groups", " Pass the column itself, not its name.")
     if name in data.incomplete:
         raise InputError(f"groups={name!r} has missing values. Pass an array that gives those rows a label.")
     if name in data.schema.levels:
@@ -258,7 +252,9 @@ def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
     listed = list(modifiers) if isinstance(modifiers, list | tuple | pd.Index) else None
     is_list = listed is not None and len(listed) < data.n_input and all(isinstance(x, str) for x in listed)
     if isinstance(modifiers, str) or is_list:
-        return only(data, covariate_names(data, modifiers, "modifiers", " Pass a table of them instead."))
+        return only(
+            data, covariate_names(data.schema.names, modifiers, "modifiers", " Pass a table of them instead.")
+        )
     require_memory_rows(data, "A table of modifiers", _BY_NAME)
-    check_later(data, study.index, "modifiers", modifiers)
-    return read(as_frame(modifiers, "modifiers"), sample_weight=kept_rows(data))
+    later = LaterColumns(data.n_input, index=study.index)
+    return read(as_frame(later.aligned("modifiers", modifiers), "modifiers"), sample_weight=later.kept(data))

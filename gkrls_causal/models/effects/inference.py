@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import MemoryRows, Role, Rows
+from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.engine.families.categorical import Ordered
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import Curvature, RowScores, clustered_meat, independent_meat
 from gkrls_causal.engine.inference.spatial import TAPERS, conley_meat, on_sphere
 from gkrls_causal.engine.terms.linear import RandomEffect
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.dataset import CLUSTER
+from gkrls_causal.inputs.arguments import cluster_columns
 from gkrls_causal.inputs.options import check_choice, check_flag, check_number
+from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.fitting.training import Training
 
@@ -25,7 +26,6 @@ COVARIANCES = {
     "hc1": "Heteroskedasticity-robust (HC1) standard errors.",
     "robust_bayes": "Heteroskedasticity-robust (HC1) standard errors.",
 }
-_WAYS = (CLUSTER, Role("second cluster"))
 _AXES = (Role("the first coordinate"), Role("the second coordinate"))
 
 
@@ -109,38 +109,24 @@ def _sandwich(
 
 
 def _clustered(scores: RowScores, training: Training, cluster: Any) -> Uncertainty:
-    ways = _split_ways(cluster, training.data.n_input)
-    if all(isinstance(way, Role) for way in ways):
-        rows, roles = training.data.rows, ways
+    data = training.data
+    # A causal call's last stage passes the roles that its rows already have.
+    if isinstance(cluster, tuple) and cluster and all(isinstance(role, Role) for role in cluster):
+        rows, roles = data.rows, list(cluster)
     else:
-        roles = list(_WAYS[: len(ways)])
-        rows = training.with_columns(labels=dict(zip(roles, ways, strict=True)))
+        names = data.schema.names if training.table is None else column_names(training.table)
+        ways = cluster_columns(cluster, dict.fromkeys(names))
+        rows, roles = training.later.rows(data, training.imputer, labels=ways), list(ways)
     matrix, counts = clustered_meat(scores, rows, roles)
     note = f"Standard errors are clustered, on {' by '.join(f'{count:,}' for count in counts)} clusters."
     return Uncertainty(matrix, min(counts) - 1, (note,), indefinite=len(counts) > 1)
 
 
-def _split_ways(cluster: Any, n_input: int) -> list[Any]:
-    if isinstance(cluster, str | Role):
-        return [cluster]
-    if isinstance(cluster, list | tuple) and len(cluster) != n_input and len(cluster) <= 3:
-        ways = list(cluster)
-    elif hasattr(cluster, "columns"):
-        ways = [cluster[name] for name in cluster.columns]
-    else:
-        ways = list(np.asarray(cluster).T) if np.ndim(cluster) == 2 else [cluster]
-    if len(ways) not in (1, 2):
-        raise InputError(f"cluster has {len(ways)} columns; clustering is one-way or two-way.")
-    return ways
-
-
 def _spatial(score: RowScores, training: Training, conley: Conley) -> Uncertainty:
     fit, size = score.fit, score.fit.coefficients.size
     require_memory(2 * fit.n * size, f"Conley's covariance of {fit.n:,} rows", "Cluster by region instead.")
-    located: Rows = training.with_columns(
-        numbers=dict(zip(_AXES, (conley.latitude, conley.longitude), strict=True))
-    )
-    rows = MemoryRows(located.collect())
+    places = dict(zip(_AXES, (conley.latitude, conley.longitude), strict=True))
+    rows = MemoryRows(training.later.rows(training.data, training.imputer, places).collect())
     first, second = (rows.block[axis] for axis in _AXES)
     if not conley.planar and np.abs(first).max() > 90:
         raise InputError(

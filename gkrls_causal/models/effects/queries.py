@@ -14,9 +14,11 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.engine.terms.base import Direction
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_number, listing
 from gkrls_causal.kernels.scaling import moments
+from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.results.grids import CLASS, Held, free_name
 from gkrls_causal.results.levels import CHANGES, baseline_first, baseline_note, in_order
 from gkrls_causal.results.summary import format_number
@@ -198,17 +200,14 @@ def check_kind(kind: Any, choices: Sequence[str] = KINDS) -> Any:
     return check_choice("kind, unless a pair (low, high),", kind, choices)
 
 
-def covariate(name: Any, training: Dataset, order: Sequence[str], argument: str) -> Covariate:
-    if isinstance(name, int | np.integer) and -len(order) <= name < len(order):
-        name = order[int(name)]
-    if name not in training.schema.names:
-        raise InputError(
-            f"{argument} has {name!r}, but the model's covariates are {listing(training.schema.names)}."
-        )
-    return Covariate(name, training)
+def covariate(given: object, training: Training, argument: str) -> Covariate:
+    """A position counts among the columns that the fit was given, of which it may use only some."""
+    offered = training.data.schema.names if isinstance(given, str) else training.order
+    names = covariate_names(offered, [given], argument)
+    return Covariate(covariate_names(training.data.schema.names, names, argument)[0], training.data)
 
 
-def over_grid(queries: Sequence[Query], at: Any, training: Dataset, order: Sequence[str]) -> list[Query]:
+def over_grid(queries: Sequence[Query], at: Any, training: Training) -> list[Query]:
     """Each query at every combination of a mapping's values, or at each row of a frame."""
     if at is None:
         return list(queries)
@@ -224,7 +223,7 @@ def over_grid(queries: Sequence[Query], at: Any, training: Dataset, order: Seque
         )
     if not points:
         raise InputError("at has no points.")
-    held = [covariate(name, training, order, "at") for name in names]
+    held = [covariate(name, training, "at") for name in names]
     settings = [
         tuple((c.name, c.code(value, "at")) for c, value in zip(held, point, strict=True)) for point in points
     ]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.frames import as_frame, as_series, check_indexes, has_names, is_dask
+from gkrls_causal.inputs.frames import as_frame, as_series, check_indexes, first_index, has_names, is_dask
 from gkrls_causal.inputs.labels import warn_of_alphabetical_order
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.read import read
@@ -56,7 +56,7 @@ def read_training(X: Any, y: Any, sample_weight: Any, estimator: Any, classes: b
     if getattr(estimator, "family", None) == "ordered" and classes and Y not in data.ordered:
         warn_of_alphabetical_order("y", data.levels[Y])
     data = replace(data, titles={**data.titles, Y: title}) if title else data
-    return Training(data, Y, data.schema, order, missing=estimator.missing, table=table, indexed=indexed)
+    return Training(data, Y, data.schema, order, missing=estimator.missing, table=table, index=first_index(X))
 
 
 def _mentions_outcome(formula: str, names: list[str]) -> bool:

@@ -6,10 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.frames import require_columns
+from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.models.formula import specs
 from gkrls_causal.models.formula.aliases import ALIAS, DOT, Aliases, Token, reveal, tokens, with_powers
@@ -91,15 +89,10 @@ def _from_terms(terms: Sequence[TermSpec] | None, offered: Sequence[str]) -> Lay
     if not isinstance(terms, list | tuple) or not all(isinstance(term, TermSpec) for term in terms):
         raise InputError(f"terms must be a list made with gkrls_causal.terms; got {terms!r}.")
 
-    def name(column: Column) -> str:
-        if isinstance(column, int | np.integer):
-            if not -len(offered) <= column < len(offered):
-                raise InputError(f"terms uses column {column}, but X has only {len(offered)} columns.")
-            return offered[column]
-        require_columns([column], offered, "X")
-        return str(column)
-
-    named = [replace(term, columns=tuple(map(name, term.columns))) for term in terms]
+    named = [
+        replace(term, columns=tuple(covariate_names(offered, [x], "terms")[0] for x in term.columns))
+        for term in terms
+    ]
     chosen = [term for term in named if "baseline" in term.options]
     return Layout(
         named, baselines={str(x): term.options["baseline"] for term in chosen for x in term.columns}

@@ -10,10 +10,10 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.progress import progress
 from gkrls_causal.engine.solvers.golden import golden_section, interpolated
-from gkrls_causal.engine.solvers.spectrum import Spectrum, by_rows
+from gkrls_causal.engine.solvers.spectrum import Spectrum
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_flag, check_integer, check_number
-from gkrls_causal.kernels.gaussian import gaussian_kernel
+from gkrls_causal.kernels.products import kernel_product
 from gkrls_causal.kernels.sketches import nystrom
 
 _BANDWIDTH_FACTORS = 2.0 ** np.arange(-3, 6)
@@ -49,7 +49,7 @@ class RidgeProblem:
         spectrum = rest.spectrum(bandwidth)
         centres, whitener = spectrum.sketch
         coefficients = np.column_stack([spectrum.coefficients(penalty) for penalty in penalties(spectrum)])
-        predicted = _kernel_times(
+        predicted = kernel_product(
             self.points[held] / self.lengths(bandwidth), centres, whitener @ coefficients
         )
         return np.asarray(np.average((predicted + shift - self.y[held, None]) ** 2, 0, self.weights[held]))
@@ -58,13 +58,8 @@ class RidgeProblem:
         """The fit's derivative in each standardised column, at each row."""
         points, (centres, whitener) = self.points / np.sqrt(bandwidth), spectrum.sketch
         dual = whitener @ spectrum.coefficients(penalty)
-        sums = _kernel_times(points, centres, np.column_stack([dual, dual[:, None] * centres]))
+        sums = kernel_product(points, centres, np.column_stack([dual, dual[:, None] * centres]))
         return np.asarray(2 * (sums[:, 1:] - points * sums[:, :1]) / np.sqrt(bandwidth))
-
-
-def _kernel_times(points: Matrix, centres: Matrix, right: Matrix) -> Matrix:
-    pieces = by_rows(lambda rows: gaussian_kernel(points[rows], centres) @ right, len(points), len(centres))
-    return np.vstack([*pieces])
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,148 @@
+"""Per-row arguments that arrive after the rows were read: an outcome for weights, groups, or clusters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, MemoryRows, Role, Rows
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.frames import (
+    as_frame,
+    check_aligned,
+    first_index,
+    has_names,
+    is_dask,
+    require_columns,
+)
+from gkrls_causal.inputs.impute import Imputer
+from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.read import read, read_again
+
+Given: TypeAlias = Mapping[Role, object]
+_NONE: Given = {}
+
+
+@dataclass(frozen=True)
+class LaterColumns:
+    """An input of `n` rows: the table in which names are found, and the index that values must share."""
+
+    n: int
+    table: object = None
+    index: pd.Index | None = None
+    owner: str = "the fit's input"
+
+    @classmethod
+    def of(cls, table: object, owner: str, *others: object) -> "LaterColumns":
+        """For a table in memory, which was given together with the arguments `others`."""
+        frame = as_frame(table, owner)
+        return cls(len(frame), frame if has_names(table) else None, first_index(table, *others), owner)
+
+    def with_table(self, data: object) -> "LaterColumns":
+        return self if data is None else replace(self, table=as_frame(data, "data"))
+
+    def aligned(self, argument: str, value: object) -> object:
+        """The values given or named, after checking that they line up with the input."""
+        if value is None:
+            raise InputError(f"{argument} is None. Pass its values, or its column's name with data=.")
+        if isinstance(value, str) and self.table is not None:
+            frame = as_frame(self.table, "data")
+            require_columns([value], frame.columns, "data")
+            value = frame[value]
+        given = {self.owner: None if self.index is None else pd.DataFrame(index=self.index), argument: value}
+        check_aligned(given, {self.owner: self.n, argument: len(as_frame(value, argument))})
+        return value
+
+    def kept(self, data: Dataset) -> Vector:
+        """1 in the rows that `data` kept. Any of its rows past the first `n` came from another table."""
+        return data.expand(np.ones(data.n), 0)[: self.n]
+
+    def read(
+        self, weight: object, numbers: Given = _NONE, labels: Given = _NONE, missing: str = "raise"
+    ) -> Dataset:
+        """The columns alone, in the rows that have `weight`."""
+        numbers, labels = (
+            {x: self.aligned(x.name, y) for x, y in each.items()} for each in (numbers, labels)
+        )
+        nothing = np.empty((self.n, 0))
+        return read(
+            nothing,
+            numbers=numbers,
+            labels=labels,
+            sample_weight=weight,
+            missing=missing,
+            columns=lambda _: [],
+        )
+
+    def add_to(self, data: Dataset, numbers: Given = _NONE, labels: Given = _NONE) -> Dataset:
+        """Rows in memory with further columns, which must be complete in them."""
+        further = self.read(self.kept(data), numbers, labels, "drop")
+        _refuse_gaps([*numbers, *labels], data.n - further.n)
+        return beside(data, further)
+
+    def rows(
+        self, data: Dataset, imputer: Imputer | None, numbers: Given = _NONE, labels: Given = _NONE
+    ) -> Rows:
+        """The same for a model's rows, wherever they are. Without a table, names are those of covariates."""
+        if is_dask(self.table):
+            return _read_again(data, imputer, numbers, labels)
+        values = {**numbers, **labels}
+        for role, value in list(values.items()):
+            if isinstance(value, str) and self.table is None:
+                data = _with_covariate(data, role, str(values.pop(role)), role in labels)
+            elif not data.in_memory:
+                raise InputError(f"With a Dask frame, {role.name} must be given by column name.")
+            elif self.index is None:
+                # The input had no index, so there is nothing for another to disagree with.
+                column = self.aligned(role.name, value)
+                values[role] = column.array if isinstance(column, pd.Series) else column
+        left = ({role: values[role] for role in each if role in values} for each in (numbers, labels))
+        return (self.add_to(data, *left) if values else data).rows
+
+
+def beside(data: Dataset, further: Dataset) -> Dataset:
+    """`data` with the further columns of the same rows, copied so that the user may change theirs."""
+    columns = {
+        key: column.copy() for key, column in further.rows.collect().items() if key not in (ROW, WEIGHT)
+    }
+    levels, titles = {**data.levels, **further.levels}, {**further.titles, **data.titles}
+    return replace(data, rows=MemoryRows(data.rows.collect() | columns), levels=levels, titles=titles)
+
+
+def _refuse_gaps(roles: list[Role], count: int) -> None:
+    if count > 0:
+        names = " or ".join(role.name for role in roles)
+        raise InputError(f"{names} has {count:,} missing values (NaN) among the rows that were fitted.")
+
+
+def _read_again(data: Dataset, imputer: Imputer | None, numbers: Given, labels: Given) -> Rows:
+    again = read_again(data, numbers, labels)
+    if again.n_input == data.n_input:
+        _refuse_gaps([*numbers, *labels], data.n - again.n)
+    again = again if imputer is None else imputer.apply(again)
+    sizes = partial(_sizes, [*data.schema.names, *data.titles])
+    if again.n != data.n or not np.allclose(again.rows.sum(sizes), data.rows.sum(sizes), 1e-9, 0):
+        raise InputError(
+            "The Dask frame no longer gives the rows that were fitted, so further columns cannot be read "
+            "from it. Save it with .to_parquet(), read that back, and fit again."
+        )
+    return again.rows
+
+
+def _sizes(keys: list[Key], block: Block) -> Vector:
+    return np.array([np.abs(block[key]).sum(dtype=float) for key in keys])
+
+
+def _with_covariate(data: Dataset, role: Role, name: str, as_labels: bool) -> Dataset:
+    require_columns([name], data.schema.names, "data")
+    if as_labels:
+        values = np.unique(data.rows.sum(lambda block: [*np.unique(block[name])]))
+        return data.assign(lambda block: {role: np.searchsorted(values, block[name])})
+    if name in data.schema.levels:
+        raise InputError(f"{role.name} must hold numbers; found {listing(data.schema.levels[name], 3)}.")
+    return data.assign(lambda block: {role: block[name]})
