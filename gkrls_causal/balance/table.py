@@ -2,11 +2,12 @@
 
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.balance.imbalance import kernel_imbalance
 from gkrls_causal.balance.points import Points, completed
@@ -109,7 +110,7 @@ def balance_table(
     arm: Callable[[Block], Indices],
     weight: Callable[[Block], Vector],
     *,
-    labels: Sequence[Any],
+    labels: Sequence[Label],
     control: int = 0,
     target: int | Callable[[Block], Vector] | None = None,
     notes: Sequence[str] = (),

@@ -2,16 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
 
 import joblib
 from sklearn import config_context, get_config
 
-from gkrls_causal.compute.threads import joblib_setting, parallel_map, requested_jobs, threads
+from gkrls_causal.compute.threads import Item, Result, joblib_setting, parallel_map, requested_jobs, threads
 from gkrls_causal.exceptions import GKRLSWarning, warn
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 def on_backend() -> bool:
@@ -39,8 +35,8 @@ def distribute(function: Callable[[Item], Result], items: Sequence[Item], label:
 
 
 def _in_worker(
-    function: Callable[[Item], Result], item: Item, config: Mapping[str, Any], n_jobs: int | None
-) -> tuple[Result, list[tuple[Any, str]]]:
+    function: Callable[[Item], Result], item: Item, config: Mapping[str, object], n_jobs: int | None
+) -> tuple[Result, list[tuple[type[Warning], str]]]:
     """Warnings are carried home, since a worker's own would go unseen."""
     with warnings.catch_warnings(record=True) as caught, config_context(**config), threads(n_jobs):
         warnings.simplefilter("always", UserWarning)

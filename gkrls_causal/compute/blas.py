@@ -7,14 +7,13 @@ Single-threaded BLAS also makes every sum come out the same, whatever the number
 import threading
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
 
 @cache
-def controller() -> Any:
+def controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial, reduce
 from itertools import pairwise
-from operator import or_
+from operator import methodcaller, or_
 from typing import Any
 
 import dask
 import numpy as np
 from dask.callbacks import Callback
+from dask.delayed import Delayed
 
 from gkrls_causal.arrays import Indices, Mask
 from gkrls_causal.compute.progress import bar
@@ -35,7 +36,11 @@ class PartitionedRows(Rows):
     """Delayed blocks. The input is read again in each pass, so workers keep only the assigned columns."""
 
     def __init__(
-        self, parts: Sequence[Any], sizes: Sequence[int], edges: Sequence[int], numbering: str | None = None
+        self,
+        parts: Sequence[Delayed],
+        sizes: Sequence[int],
+        edges: Sequence[int],
+        numbering: str | None = None,
     ) -> None:
         """Part i has `sizes[i]` rows, from among the input's positions `edges[i]` up to `edges[i + 1]`.
 
@@ -44,27 +49,27 @@ class PartitionedRows(Rows):
         self.parts, self.sizes, self.edges = list(parts), list(sizes), list(edges)
         self.n, self.numbering = sum(self.sizes), numbering
 
-    def _each(self, task: Callable[[Any, Block], Any], argument: Any) -> list[Any]:
-        # One copy of the argument in the graph, and opaque, so that Dask does not search through it.
-        shared = dask.delayed(partial(task, argument), traverse=False)
+    def _each(self, task: Callable[[MemoryRows], object]) -> list[Delayed]:
+        # One copy of the task in the graph, and opaque, so that Dask does not search through it.
+        shared = dask.delayed(task, traverse=False)
         return [dask.delayed(_call)(shared, part) for part in self.parts]
 
     def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
-        totals = steps = self._each(_sum, summarise)
+        totals = steps = self._each(methodcaller("sum", summarise))
         while len(totals) > 1:
             groups = (totals[start : start + _FAN_IN] for start in range(0, len(totals), _FAN_IN))
             totals = [dask.delayed(_add_all)(*group) for group in groups]
         return compute_all(totals, steps)[0]  # type: ignore[no-any-return]
 
     def assign(self, compute: Callable[[Block], Block]) -> "PartitionedRows":
-        added = dask.persist(*self._each(_map, compute))
+        added = dask.persist(*self._each(methodcaller("map", compute)))
         # A pass that began before this one ended would make workers hold on to every partition they had read.
         compute_all([dask.delayed(len)(new) for new in added])
         parts = [dask.delayed(or_)(part, new) for part, new in zip(self.parts, added, strict=True)]
         return PartitionedRows(parts, self.sizes, self.edges, self.numbering)
 
     def where(self, keep: Callable[[Block], Mask]) -> "PartitionedRows":
-        parts = self._each(_where, keep)
+        parts = self._each(partial(_where, keep))
         sizes = compute_all([*map(dask.delayed(length), parts)])
         return PartitionedRows(parts, sizes, self.edges, self.numbering)
 
@@ -96,10 +101,12 @@ class PartitionedRows(Rows):
         return subset(concatenate(compute_all(pieces)), np.argsort(by_owner))
 
     def collect(self, keys: Iterable[Key] | None = None) -> Block:
-        return concatenate(compute_all(self._each(_columns, None if keys is None else list(keys))))
+        return concatenate(
+            compute_all(self._each(methodcaller("collect", None if keys is None else [*keys])))
+        )
 
 
-def durable(values: Sequence[Any]) -> list[Any]:
+def durable(values: Sequence[object]) -> list[Delayed]:
     """The values as delayed objects that are sent once, and that the scheduler can restore to any worker."""
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
         return list(dask.persist(*(dask.delayed(value, traverse=False) for value in values)))
@@ -118,7 +125,7 @@ def _client() -> Any:
     return None
 
 
-def compute_all(results: Sequence[Any], steps: Sequence[Any] | None = None) -> list[Any]:
+def compute_all(results: Sequence[Delayed], steps: Sequence[Delayed] | None = None) -> list[Any]:
     """Compute delayed `results`, with a bar that counts them, or else the `steps` that they are made from."""
     steps = results if steps is None else steps
     with bar(len(steps), "partitions") as advance:
@@ -144,29 +151,17 @@ def compute_all(results: Sequence[Any], steps: Sequence[Any] | None = None) -> l
                 future.release()
 
 
-def _call(function: Callable[[Block], Any], block: Block) -> Any:
-    return function(block)
+def _call(function: Callable[[MemoryRows], object], block: Block) -> object:
+    return function(MemoryRows(block))
 
 
 def _join(block: Block, *others: Block) -> Block:
     return join_blocks(block, concatenate(others))
 
 
-def _add_all(*summaries: Any) -> Any:
+def _add_all(*summaries: Summary) -> Summary:
     return reduce(add, summaries)
 
 
-def _sum(summarise: Callable[[Block], Any], block: Block) -> Any:
-    return MemoryRows(block).sum(summarise)
-
-
-def _map(compute: Callable[[Block], Block], block: Block) -> Block:
-    return MemoryRows(block).map(compute)
-
-
-def _where(keep: Callable[[Block], Mask], block: Block) -> Block:
-    return MemoryRows(block).where(keep).block
-
-
-def _columns(keys: list[Key] | None, block: Block) -> Block:
-    return MemoryRows(block).collect(keys)
+def _where(keep: Callable[[Block], Mask], rows: MemoryRows) -> Block:
+    return rows.where(keep).block

@@ -113,8 +113,8 @@ class MemoryRows(Rows):
         return [subset(self.block, rows) for rows in row_slices(self.n)]
 
     def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
-        total: Any = reduce(add, parallel_map(summarise, self.chunks()), None)
-        return total  # type: ignore[no-any-return]
+        total: Summary = reduce(add, parallel_map(summarise, self.chunks()), None)
+        return total
 
     def map(self, compute: Callable[[Block], Block]) -> Block:
         """The columns `compute(chunk)`, for all rows."""

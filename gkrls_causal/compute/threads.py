@@ -8,7 +8,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 from sklearn import get_config, set_config
@@ -42,7 +42,7 @@ def _cores() -> int:
     return int(joblib.cpu_count())
 
 
-def joblib_setting(name: str) -> Any:
+def joblib_setting(name: str) -> object:
     """A setting of the enclosing `joblib.parallel_config` block, or joblib's marker for its default."""
     with joblib.parallel_config() as settings:
         return settings[name]

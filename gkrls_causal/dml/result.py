@@ -189,9 +189,8 @@ class DMLResult(CrossFitResult[A]):
         position = term_position(self, term)
         with threads(self._study.n_jobs):
             elements = sensitivity.elements(self._study, self._repeats, position)
-        return sensitivity.analyse(
-            elements, self.terms[position], self._dfs[position], cf_y, cf_d, rho, null, level
-        )
+        found = partial(Sensitivity, term=self.terms[position], _df=self._dfs[position], _elements=elements)
+        return found(cf_y=cf_y, cf_d=cf_d, rho=rho, null=null, level=level)
 
     def benchmark(self, covariates: Positions, *, term: str | int | None = None) -> pd.Series:
         """How strong a confounder the named covariates are, found by refitting without them.

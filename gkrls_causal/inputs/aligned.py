@@ -4,17 +4,19 @@ Dask matches two frames partition by partition only if one is derived from the o
 the index, whose labels repeat after read_csv or a merge. So results are a `map_partitions` of the frame.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import dask
 import numpy as np
 import pandas as pd
-from dask.dataframe import from_delayed
+from dask.dataframe import DataFrame, from_delayed
 from dask.dataframe.utils import make_meta
+from dask.delayed import Delayed
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Array, Indices
 from gkrls_causal.compute.partitions import PartitionedRows
 from gkrls_causal.compute.rows import Block, MemoryRows, Rows
@@ -44,7 +46,7 @@ class Origin:
         """The origin of `rows`, which add the columns `compute`, each a function of its own row's values."""
         return replace(self, encode=partial(_then, self.encode, compute), rows=rows)
 
-    def table(self, rows: Rows, build: Build) -> Any:
+    def table(self, rows: Rows, build: Build) -> DataFrame:
         """The results for `rows`, with the frame's own index and partitions."""
         assert isinstance(rows, PartitionedRows)
         frame, example = self.source.table, build(rows.take(np.zeros(1, int)))
@@ -68,7 +70,7 @@ class Origin:
         return from_delayed(parts, meta=meta, verify_meta=False)
 
 
-def _beside(frame: Any, answer: Any, meta: pd.DataFrame) -> Any:
+def _beside(frame: DataFrame, answer: Delayed, meta: pd.DataFrame) -> DataFrame:
     # A step that keeps every column. Without it, Dask may shuffle once for us and again, into another
     # order, for the few columns that our results are put beside.
     whole = frame.map_partitions(_unchanged, meta=make_meta(frame), enforce_metadata=False)
@@ -79,7 +81,9 @@ def _unchanged(part: pd.DataFrame) -> pd.DataFrame:
     return part
 
 
-def _then(encode: Callable[[pd.DataFrame], Block], compute: Callable[[Block], Block], part: Any) -> Block:
+def _then(
+    encode: Callable[[pd.DataFrame], Block], compute: Callable[[Block], Block], part: pd.DataFrame
+) -> Block:
     return MemoryRows(encode(part)).assign(compute).block
 
 
@@ -89,7 +93,11 @@ def _recompute(
     return build(encode(part))
 
 
-def _labelled(part: pd.DataFrame, answer: Any, partition_info: Any = None) -> pd.DataFrame:
+def _labelled(
+    part: pd.DataFrame,
+    answer: Callable[[pd.DataFrame, int], pd.DataFrame],
+    partition_info: Mapping[str, int] | None = None,
+) -> pd.DataFrame:
     if dask.is_dask_collection(answer):
         # Older versions hand a delayed argument over uncomputed.
         raise InputError(
@@ -119,13 +127,13 @@ def _store(build: Build, part: pd.DataFrame, block: Block, first_row: int) -> tu
 class _Lookup:
     """Every input row's hash, and the results of the rows that have any, by position."""
 
-    labels: Sequence[Any]
+    labels: Sequence[Label]
     hashes: Array
     edges: Indices
     results: pd.DataFrame
 
     @classmethod
-    def of(cls, labels: Sequence[Any], stored: Sequence[tuple[Array, pd.DataFrame]]) -> "_Lookup":
+    def of(cls, labels: Sequence[Label], stored: Sequence[tuple[Array, pd.DataFrame]]) -> "_Lookup":
         hashes = [each for each, _ in stored]
         results = pd.concat([each for _, each in stored if len(each)])
         return cls(labels, np.concatenate(hashes), np.cumsum([0, *map(len, hashes)]), results)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,10 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame, has_names, header_hint
 from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.sources import column_names
 
 
-def by_column(role: Role, value: Any, table: Any = None) -> dict[Role, Any]:
+def by_column(role: Role, value: object, table: object = None) -> dict[Role, object]:
     """One role for each column of an argument, which may be a table, or a list of columns or of names."""
     if value is None:
         return {}
@@ -26,12 +26,12 @@ def by_column(role: Role, value: Any, table: Any = None) -> dict[Role, Any]:
     return {Role(f"{role.name}[{position}]"): column for position, column in enumerate(columns)}
 
 
-def _columns(value: Any, argument: str, table: Any) -> list[Any]:
+def _columns(value: object, argument: str, table: object) -> list[object]:
     if isinstance(value, str | pd.Series):
         return [value]
     if isinstance(value, list | tuple) and value:
         if all(isinstance(entry, str) for entry in value):
-            names = [str(name) for name in getattr(table, "columns", table)] if has_names(table) else []
+            names = column_names(table, "data") if has_names(table) else []
             are_names = len(value) <= len(names) and (len(value) <= 2 or not set(value).isdisjoint(names))
             return list(value) if are_names else [value]
         if all(isinstance(x, str) or (np.ndim(x) == 1 and len(x) > len(value)) for x in value):
@@ -44,11 +44,11 @@ def _columns(value: Any, argument: str, table: Any) -> list[Any]:
     return columns if isinstance(value, pd.DataFrame) else [_unindexed(column) for column in columns]
 
 
-def _unindexed(column: pd.Series) -> Any:
+def _unindexed(column: pd.Series) -> object:
     return column.array if column.name is None else pd.Index(column)
 
 
-def cluster_columns(cluster: Any, table: Any = None) -> dict[Role, Any]:
+def cluster_columns(cluster: object, table: object = None) -> dict[Role, object]:
     columns = by_column(Role("cluster"), cluster, table)
     if len(columns) > 2:
         raise InputError(f"cluster has {len(columns)} columns; clustering is one-way or two-way.")
@@ -61,10 +61,14 @@ def require_memory_rows(data: Dataset, work: str, remedy: str = "") -> None:
         raise InputError(f"{work} needs all rows in memory, and these are in a Dask frame. {remedy}")
 
 
+def one_or_several(given: object) -> list[object]:
+    is_one = isinstance(given, str) or getattr(given, "ndim", 1) == 0
+    return list(given) if isinstance(given, Iterable) and not is_one else [given]
+
+
 def covariate_names(offered: Sequence[str], given: object, argument: str, remedy: str = "") -> list[str]:
     """The distinct covariates that `given` means, by name or by position among those `offered`."""
-    is_one = isinstance(given, str) or getattr(given, "ndim", 1) == 0
-    wanted = list(given) if isinstance(given, Iterable) and not is_one else [given]
+    wanted = one_or_several(given)
     if not wanted or not all(isinstance(x, Hashable) for x in wanted):
         raise InputError(f"{argument} must name one or more columns of X, or give their positions.")
     positions = range(-len(offered), len(offered))

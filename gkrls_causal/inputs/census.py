@@ -5,11 +5,12 @@ Both see one partition at a time, so a frame in memory is the case of a single p
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Mask
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, Role, subset
 from gkrls_causal.inputs.columns import distinct, to_codes, to_floats
@@ -27,8 +28,8 @@ class Census(NamedTuple):
     missing: dict[Key, int]
     infinite: dict[Key, int]
     missing_kept: dict[Key, int]
-    labels: dict[Key, list[Any]]
-    orders: dict[Key, list[tuple[Any, ...]]]
+    labels: dict[Key, list[Label]]
+    orders: dict[Key, list[tuple[Label, ...]]]
     """The categories of each ordered column, in each partition."""
     ends: dict[Key, list[tuple[float, float, float]]]
     """Each number's least, greatest and last value among the kept rows, in each partition that has any."""
@@ -76,7 +77,7 @@ class Reader:
         )
 
     def encode(
-        self, raw: RawColumns, levels: Mapping[Key, tuple[Any, ...]], first_row: int, mean_weight: float
+        self, raw: RawColumns, levels: Mapping[Key, tuple[Label, ...]], first_row: int, mean_weight: float
     ) -> Block:
         block = self._numbers(raw)
         kept = self._masks(raw, block, _ends(block))[2]

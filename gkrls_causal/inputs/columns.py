@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.inputs.options import listing
@@ -56,7 +56,7 @@ def is_numeric(column: pd.Series, what: str) -> bool:
     return False
 
 
-def _mixed(values: list[Any], what: str) -> InputTypeError:
+def _mixed(values: list[Label], what: str) -> InputTypeError:
     found = listing(sorted({type(value).__name__ for value in values}))
     strays = [value for value in values if not isinstance(value, _NUMBERS | str)]
     if strays:
@@ -85,14 +85,14 @@ def to_floats(column: pd.Series, what: str) -> Vector:
     return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def distinct(column: pd.Series, what: str) -> set[Any]:
+def distinct(column: pd.Series, what: str) -> set[Label]:
     try:
         return set(pd.Series(column.dropna().unique()).tolist())
     except TypeError:
         raise _mixed(column.dropna().tolist(), what) from None
 
 
-def to_codes(column: pd.Series, levels: Sequence[Any]) -> Indices:
+def to_codes(column: pd.Series, levels: Sequence[Label]) -> Indices:
     """Each row's position in `levels`: UNSEEN for another label, and ABSENT for a missing one."""
     codes, found = pd.factorize(column)
     position = {level: code for code, level in enumerate(levels)}

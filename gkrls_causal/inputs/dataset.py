@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gkrls_causal.inputs.aligned import Origin
 
 Y = Role("y")
+CLUSTER = Role("cluster")
 
 
 @dataclass(frozen=True)

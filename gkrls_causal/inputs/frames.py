@@ -1,44 +1,47 @@
 """Whatever the user passed, as pandas columns matched by position."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.inputs.options import listing
 
+T = TypeVar("T")
 
-def is_dask(data: Any) -> bool:
+
+def is_dask(data: object) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
-def is_polars(data: Any) -> bool:
+def is_polars(data: object) -> bool:
     return type(data).__module__.startswith("polars")
 
 
-def dask_meta(data: Any) -> Any:
+def dask_meta(data: object) -> pd.DataFrame | pd.Series:
     """A Dask frame or series without its rows, in pandas."""
     from dask.dataframe.utils import make_meta
 
     return make_meta(data)
 
 
-def outline(data: Any, argument: str) -> pd.DataFrame:
+def outline(data: object, argument: str) -> pd.DataFrame:
     """`as_frame`, which for a Dask frame has the columns and none of the rows."""
     is_lazy_table = is_dask(data) and hasattr(type(data), "map_partitions") and hasattr(type(data), "index")
     return as_frame(dask_meta(data) if is_lazy_table else data, argument)
 
 
-def collected(data: Any) -> Any:
+def collected(data: T) -> T:
     """A lazy polars frame as an eager one. Each collection may give its rows in another order."""
     return data.collect() if is_polars(data) and hasattr(data, "collect") else data
 
 
-def has_names(data: Any) -> bool:
+def has_names(data: object) -> bool:
     """Whether the columns of `data` are known by name rather than by position."""
     is_records = isinstance(data, np.ndarray) and data.dtype.names is not None
     # A lazy polars frame warns if it is asked for its columns.
@@ -48,11 +51,11 @@ def has_names(data: Any) -> bool:
     return not (_are_integers(labels) and labels == list(range(len(labels))))
 
 
-def _are_integers(labels: Iterable[Any]) -> bool:
+def _are_integers(labels: Iterable[Label]) -> bool:
     return all(isinstance(label, int | np.integer) and not isinstance(label, bool) for label in labels)
 
 
-def as_frame(data: Any, argument: str) -> pd.DataFrame:
+def as_frame(data: object, argument: str) -> pd.DataFrame:
     """A frame with distinct text names: x0, x1 and so on for positions or integer labels."""
     frame = _to_pandas(data, argument)
     if has_names(data) or isinstance(getattr(data, "name", None), str):
@@ -71,14 +74,14 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
     return frame
 
 
-def as_series(data: Any, argument: str) -> pd.Series:
+def as_series(data: object, argument: str) -> pd.Series:
     frame = _to_pandas(data, argument)
     if frame.shape[1] != 1:
         raise InputError(f"{argument} must be one column; got shape {frame.shape}.")
     return frame.iloc[:, 0]
 
 
-def _to_pandas(data: Any, argument: str) -> pd.DataFrame:
+def _to_pandas(data: object, argument: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -115,7 +118,7 @@ def _from_polars(data: Any) -> pd.DataFrame:
     """Column by column, since polars' own conversion needs pyarrow."""
     data = collected(data)
 
-    def convert(column: Any) -> Any:
+    def convert(column: Any) -> object:
         if column.dtype.is_nested():
             # No use can be made of it, so one value is enough, for the error if it is used.
             return pd.Series([*column.drop_nulls().head(1).to_list(), None][:1] * len(column), dtype=object)
@@ -132,7 +135,7 @@ def _from_polars(data: Any) -> pd.DataFrame:
     return pd.DataFrame({column.name: convert(column) for column in data.get_columns()})
 
 
-def check_aligned(given: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
+def check_aligned(given: Mapping[str, object], lengths: Mapping[str, int]) -> None:
     (first, n), *others = lengths.items()
     for argument, count in others:
         if count != n:
@@ -145,7 +148,7 @@ def first_index(*arguments: object) -> pd.Index | None:
     return next((x.index for x in arguments if isinstance(x, pd.Series | pd.DataFrame)), None)
 
 
-def check_indexes(given: Mapping[str, Any]) -> None:
+def check_indexes(given: Mapping[str, object]) -> None:
     """Rows are matched by position, which would be wrong if two pandas indexes disagreed."""
     indexed = [(name, x.index) for name, x in given.items() if isinstance(x, pd.Series | pd.DataFrame)]
     for argument, index in indexed[1:]:
@@ -156,7 +159,7 @@ def check_indexes(given: Mapping[str, Any]) -> None:
             )
 
 
-def require_columns(names: Any, available: Any, argument: str) -> None:
+def require_columns(names: Iterable[Label], available: Collection[Label], argument: str) -> None:
     if absent := [name for name in names if name not in available]:
         raise InputError(
             f"{argument} has no column {listing(absent)}. Its columns are {listing(available)}."
@@ -164,7 +167,7 @@ def require_columns(names: Any, available: Any, argument: str) -> None:
         )
 
 
-def header_hint(name: Any, available: Iterable[Any]) -> str:
+def header_hint(name: Label, available: Iterable[Label]) -> str:
     """Why a file's header may lack the column `name`, if its other names show why."""
     wanted, names = str(name).casefold(), [str(each) for each in available]
     if alike := [each for each in names if each.strip(" \t\xa0\ufeff\"'").casefold() == wanted]:

@@ -6,8 +6,10 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from numbers import Real
-from typing import Any
 
+import numpy as np
+
+from gkrls_causal.annotations import Label
 from gkrls_causal.exceptions import InputError, InputTypeError, warn
 from gkrls_causal.inputs import texts as text
 from gkrls_causal.inputs.options import listing
@@ -27,11 +29,11 @@ _VALUE_LABELS = (
 )
 
 
-def sort_levels(levels: Collection[Any], what: str) -> tuple[Any, ...]:
+def sort_levels(levels: Collection[Label], what: str) -> tuple[Label, ...]:
     try:
-        return tuple(sorted(levels))
+        return tuple(sorted(levels))  # type: ignore[type-var]
     except TypeError:
-        numbers = sorted(float(x) for x in levels if isinstance(x, Real))
+        numbers = np.sort(np.array([x for x in levels if isinstance(x, Real)], float)).tolist()
         others = sorted((x for x in levels if not isinstance(x, Real)), key=str)
     if not numbers:
         raise InputTypeError(
@@ -44,7 +46,7 @@ def sort_levels(levels: Collection[Any], what: str) -> tuple[Any, ...]:
     )
 
 
-def refuse_numbers_with_gaps(what: str, levels: Sequence[Any]) -> None:
+def refuse_numbers_with_gaps(what: str, levels: Sequence[Label]) -> None:
     """A reader that does not know a file's code for missing values reads the whole column as text."""
     codes = text.gaps(levels)
     rest = [level for level in levels if level not in codes] if codes else []
@@ -55,7 +57,7 @@ def refuse_numbers_with_gaps(what: str, levels: Sequence[Any]) -> None:
         )
 
 
-def check_text(what: str, levels: Sequence[Any], n_rows: int) -> None:
+def check_text(what: str, levels: Sequence[Label], n_rows: int) -> None:
     """Refuse plain text that was hardly meant to become one dummy per value."""
     texts = [level for level in levels if isinstance(level, str)]
     if dates := text.mostly(text.is_date, texts):
@@ -83,11 +85,11 @@ def check_text(what: str, levels: Sequence[Any], n_rows: int) -> None:
         )
 
 
-def warn_of_numbers_as_categories(what: str, name: str, levels: Sequence[Any]) -> None:
+def warn_of_numbers_as_categories(what: str, name: str, levels: Sequence[Label]) -> None:
     """Only a warning, since the category dtype is also how one says that numbers are codes."""
     if len(levels) <= _MANY_AMOUNTS or not all(isinstance(level, Real) for level in levels):
         return
-    if not (_GROUPING.search(name) and all(float(level).is_integer() for level in levels)):
+    if not (_GROUPING.search(name) and all(map(float.is_integer, np.array(levels, float)))):
         warn(
             f"{what} holds numbers as categories ({listing(levels, 3)}), so each gets a dummy of its own. "
             f"{_VALUE_LABELS}, or use .astype(float). If they are codes, say so with "
@@ -95,13 +97,13 @@ def warn_of_numbers_as_categories(what: str, name: str, levels: Sequence[Any]) -
         )
 
 
-def warn_of_alphabetical_order(what: str, levels: Sequence[Any]) -> None:
+def warn_of_alphabetical_order(what: str, levels: Sequence[Label]) -> None:
     """Sorted text is seldom in its natural order, unless it is made of grades' letters or rising numbers."""
     if len(levels) < 3 or not all(isinstance(level, str) for level in levels):
         return
-    numbers = [int(found[0]) for level in levels if (found := re.search(r"\d+", level))]
+    numbers = [int(found[0]) for level in levels if (found := re.search(r"\d+", str(level)))]
     are_numbered = len(numbers) == len(levels) and numbers == sorted(set(numbers))
-    if not (are_numbered or all(len(level) == 1 for level in levels)):
+    if not (are_numbered or all(len(str(level)) == 1 for level in levels)):
         warn(
             f"{what} is text with no declared order, so its classes are taken to rise alphabetically: "
             f"{listing(levels)}. Declare their order with pd.Categorical(y, [...], ordered=True), or pl.Enum."
@@ -116,7 +118,7 @@ def _spelling(label: str) -> str:
     return " ".join(label.split()).rstrip(".")
 
 
-def warn_of_spellings(what: str, levels: Sequence[Any]) -> None:
+def warn_of_spellings(what: str, levels: Sequence[Label]) -> None:
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):

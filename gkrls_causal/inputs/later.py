@@ -1,9 +1,7 @@
 """Per-row arguments that arrive after the rows were read: an outcome for weights, groups, or clusters."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,9 +20,8 @@ from gkrls_causal.inputs.frames import (
 )
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.inputs.read import read, read_again
+from gkrls_causal.inputs.read import Given, read, read_again
 
-Given: TypeAlias = Mapping[Role, object]
 _NONE: Given = {}
 
 
@@ -59,7 +56,7 @@ class LaterColumns:
         return value
 
     def kept(self, data: Dataset) -> Vector:
-        """1 in the rows that `data` kept. Any of its rows past the first `n` came from another table."""
+        """1 in the rows that `data` kept. Those of its rows past the first `n` came from another table."""
         return data.expand(np.ones(data.n), 0)[: self.n]
 
     def read(

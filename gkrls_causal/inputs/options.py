@@ -3,21 +3,20 @@
 import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
 from gkrls_causal.exceptions import InputError, InputTypeError
 
 
-def listing(values: Iterable[Any], most: int = 8) -> str:
+def listing(values: Iterable[object], most: int = 8) -> str:
     """Values as a message shows them."""
     shown = [repr(value.item() if isinstance(value, np.generic) else value) for value in values]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {listing(choices, len(choices))}; got {value!r}.")
     return value
@@ -28,41 +27,41 @@ def check_options(function: str, given: Iterable[str], known: Collection[str]) -
         raise InputTypeError(f"{function}() has no option {listing(unknown)}; it takes {listing(known, 30)}.")
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
 
-def check_integer(name: str, value: Any, least: int = 1) -> int:
+def check_integer(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     return int(value)
 
 
 def check_number(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, allow_low: bool = False
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, allow_low: bool = False
 ) -> float:
     """A number strictly between `low` and `high`, or equal to `low` if that is allowed."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not (low < value < high or (allow_low and value == low)):
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (low < number < high or (allow_low and number == low)):
         lower = f"at least {low:g}" if allow_low else f"above {low:g}"
         upper = f" and below {high:g}" if math.isfinite(high) else ""
         raise InputError(f"{name} must be a finite number {lower}{upper}; got {value!r}.")
-    return float(value)
+    return number
 
 
-def check_level(level: Any) -> float:
+def check_level(level: object) -> float:
     return check_number("level", level, 0, 1)
 
 
-def check_jobs(n_jobs: Any) -> int | None:
+def check_jobs(n_jobs: object) -> int | None:
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be None or a whole number other than 0; got {n_jobs!r}.")
     return None if n_jobs is None else int(n_jobs)
 
 
-def check_seed(random_state: Any) -> int:
+def check_seed(random_state: object) -> int:
     """The seed that `random_state` stands for. None draws a fresh one, without NumPy's global generator."""
     if random_state is None:
         return int(np.random.default_rng().integers(2**31))

@@ -2,32 +2,37 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs import labels as label
 from gkrls_causal.inputs.census import Reader
 from gkrls_causal.inputs.columns import is_numeric
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.frames import has_names, is_dask
+from gkrls_causal.inputs.frames import has_names, is_dask, outline
 from gkrls_causal.inputs.loading import load
 from gkrls_causal.inputs.numbers import check_numbers
 from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, gather
 
+Given: TypeAlias = Mapping[Role, object]
+"""Per-row arguments as the user gave them."""
+
 
 def read(
-    X: Any,
+    X: object,
     *,
-    numbers: Mapping[Role, Any] | None = None,
-    labels: Mapping[Role, Any] | None = None,
-    sample_weight: Any = None,
-    data: Any = None,
+    numbers: Given | None = None,
+    labels: Given | None = None,
+    sample_weight: object = None,
+    data: object = None,
     missing: str = "raise",
     columns: Callable[[Sequence[str]], Sequence[str]] | None = None,
     factors: Callable[[Sequence[str]], Collection[str]] = lambda offered: (),
@@ -50,13 +55,13 @@ def read(
     source = gather(X, roles, data, choose)
     names = tuple(key for key in source.example if isinstance(key, str))
     if not names and columns is None:
-        n = len(next(iter(source.example.values()), X))
+        n = len(outline(X if data is None else data, "X"))
         raise InputError(f"X has 0 feature(s) (shape=({n}, 0)) while a minimum of 1 is required.")
     what = _descriptions(source)
     text = [x for x in names if x in declared or not is_numeric(source.example[x], what[x])]
     dataset, survey = load(source, _reader(source, text, labels, missing), known={})
     check_numbers(dataset.rows, survey, what)
-    found: list[tuple[Key, tuple[Any, ...]]] = [*dataset.schema.levels.items(), *dataset.levels.items()]
+    found: list[tuple[Key, tuple[Label, ...]]] = [*dataset.schema.levels.items(), *dataset.levels.items()]
     for key, levels in found:
         if key not in declared:
             _check_labels(key, levels, source.example[key].dtype, what[key], dataset.n)
@@ -64,7 +69,7 @@ def read(
     return dataset
 
 
-def _check_labels(key: Key, levels: Sequence[Any], dtype: Any, what: str, n_rows: int) -> None:
+def _check_labels(key: Key, levels: Sequence[Label], dtype: DTypeLike, what: str, n_rows: int) -> None:
     if not isinstance(dtype, pd.CategoricalDtype):
         label.refuse_numbers_with_gaps(what, levels)
         if isinstance(key, str):
@@ -78,9 +83,9 @@ def read_like(
     schema: Schema,
     *,
     order: Sequence[str] | None = None,
-    numbers: Mapping[Role, Any] | None = None,
-    labels: Mapping[Role, Any] | None = None,
-    sample_weight: Any = None,
+    numbers: Given | None = None,
+    labels: Given | None = None,
+    sample_weight: object = None,
     missing: str = "raise",
     owner: str = "the model",
 ) -> Dataset:
@@ -111,9 +116,7 @@ def read_like(
     return replace(dataset, schema=schema)
 
 
-def read_again(
-    data: Dataset, numbers: Mapping[Role, Any] | None, labels: Mapping[Role, Any] | None
-) -> Dataset:
+def read_again(data: Dataset, numbers: Given | None, labels: Given | None) -> Dataset:
     """The rows of a Dask frame with further columns. Rows that lack one are left out.
 
     The columns that `data` has are read again beside them, since two reads need not share an order.
@@ -132,9 +135,7 @@ def read_again(
     return load(source, reader, known={})[0]
 
 
-def _roles(
-    numbers: Mapping[Role, Any] | None, labels: Mapping[Role, Any] | None, weight: Any
-) -> dict[Role, Any]:
+def _roles(numbers: Given | None, labels: Given | None, weight: object) -> dict[Role, object]:
     every = {**(numbers or {}), **(labels or {}), WEIGHT: weight}
     return {role: value for role, value in every.items() if value is not None}
 

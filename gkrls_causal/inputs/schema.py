@@ -2,14 +2,18 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
-from gkrls_causal.arrays import Matrix
+from gkrls_causal.annotations import Label
+from gkrls_causal.arrays import Indices, Matrix
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.inputs.columns import ABSENT
+
+Entry = TypeVar("Entry")
 
 
 @dataclass(frozen=True)
@@ -17,17 +21,17 @@ class Schema:
     """The covariates in order. In a block a number is a float, and a factor is a code into its levels."""
 
     names: tuple[str, ...]
-    levels: Mapping[str, tuple[Any, ...]]
+    levels: Mapping[str, tuple[Label, ...]]
     named: bool
-    orders: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    orders: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
     """The levels of each ordered category, lowest first. `levels` has them sorted, as their codes are."""
-    dtypes: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    dtypes: Mapping[str, DTypeLike] = field(default_factory=dict, compare=False)
     """The dtype in which each covariate came."""
 
     def select(self, names: Iterable[str]) -> "Schema":
         names = tuple(names)
 
-        def among(entries: Mapping[str, Any]) -> dict[str, Any]:
+        def among(entries: Mapping[str, Entry]) -> dict[str, Entry]:
             return {name: entries[name] for name in names if name in entries}
 
         return Schema(names, among(self.levels), self.named, among(self.orders), among(self.dtypes))
@@ -67,5 +71,5 @@ class Schema:
         return pd.DataFrame(columns, index=pd.RangeIndex(length(block)))
 
 
-def _categories(codes: Any, levels: Sequence[Any]) -> pd.Categorical:
+def _categories(codes: Indices, levels: Sequence[Label]) -> pd.Categorical:
     return pd.Categorical.from_codes(np.where(codes == ABSENT, -1, codes), list(levels))

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import Key, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.census import RawColumns
@@ -22,6 +23,9 @@ from gkrls_causal.inputs.frames import (
     require_columns,
 )
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
 
 @dataclass(frozen=True)
 class Source:
@@ -30,24 +34,24 @@ class Source:
     example: RawColumns
     named: bool
     titles: Mapping[Role, str]
-    table: Any = None
-    columns: Mapping[Key, Any] = field(default_factory=dict)
+    table: "dd.DataFrame | None" = None
+    columns: Mapping[Key, Label] = field(default_factory=dict)
     """The label that each column has in `table`."""
 
     @property
-    def labels(self) -> list[Any]:
+    def labels(self) -> list[Label]:
         return list(dict.fromkeys(self.columns.values()))
 
 
-def column_names(X: Any, argument: str = "X") -> list[str]:
+def column_names(X: object, argument: str = "X") -> list[str]:
     """The names by which the package knows the columns of `X`."""
-    if is_polars(X) and has_names(X):
+    if is_polars(X) and hasattr(X, "collect_schema") and has_names(X):
         return list(X.collect_schema())
     return list(outline(X, argument).columns)
 
 
 def gather(
-    X: Any, roles: Mapping[Role, Any], data: Any, choose: Callable[[list[str]], Mapping[str, str]]
+    X: object, roles: Mapping[Role, object], data: object, choose: Callable[[list[str]], Mapping[str, str]]
 ) -> Source:
     """Collect the covariates and roles. `choose` maps the covariates on offer to {name: column} wanted.
 
@@ -85,7 +89,7 @@ def gather(
     if is_dask(table):
         if strays := [*(role.name for role in arrays), *(name for name in given if name != table_name)]:
             raise InputError(f"With a Dask frame, {strays[0]} must be given by column name.")
-        return _partitioned(table if table.ndim == 2 else table.to_frame(frame.columns[0]), sources, titles)
+        return _partitioned(table, sources, titles)
 
     series = {role: as_series(value, role.name) for role, value in arrays.items()}
     lengths = {name: len(covariates if name == "X" else frame) for name in given}
@@ -98,21 +102,22 @@ def gather(
     return Source(example, has_names(given.get("X", table)), titles)
 
 
-def _title(role: Role, value: Any) -> str:
+def _title(role: Role, value: object) -> str:
     if not isinstance(value, str):
         columns = list(getattr(value, "columns", []))
         value = columns[0] if len(columns) == 1 else getattr(value, "name", None)
     return value if isinstance(value, str) and value else role.name
 
 
-def _partitioned(table: Any, sources: Mapping[Key, str], titles: Mapping[Role, str]) -> Source:
+def _partitioned(table: "dd.DataFrame", sources: Mapping[Key, str], titles: Mapping[Role, str]) -> Source:
+    table = table if table.ndim == 2 else table.to_frame(column_names(table)[0])
     original = dict(zip(column_names(table), table.columns, strict=True))
     columns = {key: original[name] for key, name in sources.items()}
     example = {key: example_column(table, name) for key, name in sources.items()}
     return Source(example, has_names(table), titles, table, columns)
 
 
-def example_column(table: Any, name: str) -> pd.Series:
+def example_column(table: "dd.DataFrame", name: str) -> pd.Series:
     """The column, or enough of a Dask frame's to tell what it holds."""
     frame = outline(table, "data")
     column = plain(frame[name])
@@ -127,5 +132,5 @@ def _first_values(part: pd.DataFrame) -> pd.DataFrame:
     return part.dropna().head(100)
 
 
-def pick(columns: Mapping[Key, Any], part: pd.DataFrame) -> RawColumns:
+def pick(columns: Mapping[Key, Label], part: pd.DataFrame) -> RawColumns:
     return {key: plain(part[label]) for key, label in columns.items()}

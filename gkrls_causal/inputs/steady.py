@@ -12,11 +12,14 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import pandas as pd
+from dask.dataframe import DataFrame
+from dask.delayed import Delayed
 from dask.utils import key_split
 
 from gkrls_causal.arrays import Array
 from gkrls_causal.compute.partitions import compute_all, durable
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.census import Census
 
 # What the scheduler is given to keep, since it outlives any worker.
 _DURABLE_BYTES = 64 * 2**20
@@ -40,8 +43,8 @@ class Fingerprint:
 
 
 class Steady(NamedTuple):
-    parts: Sequence[Any]
-    summaries: Sequence[Any]
+    parts: Sequence[Delayed]
+    summaries: Sequence[Census]
     positional: bool
     """Whether the frame has an order of its own, which any other read of it shares."""
     labelled: bool
@@ -52,7 +55,7 @@ def row_hashes(frame: pd.DataFrame) -> Array:
     return np.asarray(pd.util.hash_pandas_object(frame, index=False))
 
 
-def steady(frame: Any, summarise: Callable[[pd.DataFrame], Any]) -> Steady:
+def steady(frame: DataFrame, summarise: Callable[[pd.DataFrame], Census]) -> Steady:
     """The partitions of a Dask frame, as delayed pandas frames, and `summarise` of each.
 
     A frame that reads the same twice is read anew in each pass. Any other is computed once, and kept.
@@ -81,14 +84,16 @@ def steady(frame: Any, summarise: Callable[[pd.DataFrame], Any]) -> Steady:
 
 
 def _look(
-    parts: Sequence[Any], summarise: Callable[[pd.DataFrame], Any]
-) -> tuple[list[Fingerprint], list[Any]]:
+    parts: Sequence[Delayed], summarise: Callable[[pd.DataFrame], Census]
+) -> tuple[list[Fingerprint], list[Census]]:
     shared, most_ranks = dask.delayed(summarise, traverse=False), _DURABLE_BYTES // 4 // len(parts)
     found = compute_all([dask.delayed(_describe)(part, shared, most_ranks) for part in parts])
     return [mark for _, mark in found], [summary for summary, _ in found]
 
 
-def _describe(frame: pd.DataFrame, summarise: Callable[[pd.DataFrame], Any], most_ranks: int) -> Any:
+def _describe(
+    frame: pd.DataFrame, summarise: Callable[[pd.DataFrame], Census], most_ranks: int
+) -> tuple[Census, Fingerprint]:
     return summarise(frame), _fingerprint(frame, most_ranks)
 
 
@@ -109,11 +114,11 @@ def _digest(hashes: Array) -> Fingerprint:
 
 
 def _are_labelled(marks: Sequence[Fingerprint]) -> bool:
-    ends: list[Any] = [mark.labels for mark in marks if mark.n]
-    return None not in ends and all(before[1] < after[0] for before, after in pairwise(ends))
+    ends = [mark.labels for mark in marks if mark.n]
+    return all(ends) and all(before and after and before[1] < after[0] for before, after in pairwise(ends))
 
 
-def _restored(parts: Sequence[Any], marks: Sequence[Fingerprint]) -> list[Any]:
+def _restored(parts: Sequence[Delayed], marks: Sequence[Fingerprint]) -> list[Delayed]:
     return [*map(dask.delayed(_restore), parts, durable(marks))]
 
 

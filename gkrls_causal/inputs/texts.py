@@ -5,11 +5,11 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Number
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.inputs.options import listing
 
 _DIGITS = r"(?:\d[\d,.'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?"
@@ -44,7 +44,7 @@ READ_AS_MISSING = (
 )
 
 
-def mostly(matches: Callable[[str], Any], texts: Sequence[str]) -> list[str]:
+def mostly(matches: Callable[[str], bool], texts: Sequence[str]) -> list[str]:
     """The texts that match, if three quarters do."""
     found = [text for text in texts[:_SEEN] if matches(text)]
     return found if len(found) >= 0.75 * len(texts[:_SEEN]) else []
@@ -58,7 +58,7 @@ def is_date(text: str) -> bool:
     return _DATE.fullmatch(text) is not None
 
 
-def gaps(labels: Iterable[Any], answers: bool = False) -> list[str]:
+def gaps(labels: Iterable[Label], answers: bool = False) -> list[str]:
     """The labels that programs write for a missing value, and with `answers` those that surveys do."""
     texts = [label for label in labels if isinstance(label, str)]
     # Among codes such as EU and AS, NA is North America or Namibia.
@@ -95,14 +95,14 @@ def _unit(text: str) -> str | None:
     return before if is_currency or re.search(r"\d,\d{3}\b|\d[.,]\d\d\b", match[2]) else None
 
 
-def hardest_first(values: Iterable[Any]) -> list[Any]:
+def hardest_first(values: Iterable[Label]) -> list[Label]:
     """The values, led by those that are no plain number: one such cell makes a file's whole column text."""
     series = pd.Series(list(values), dtype=object)
     is_plain = pd.to_numeric(series, errors="coerce").notna().to_numpy()
     return list(series[np.argsort(is_plain, kind="stable")])
 
 
-def how_to_convert(values: Iterable[Any]) -> str:
+def how_to_convert(values: Iterable[Label]) -> str:
     """The remedy for a column that should hold numbers, and has these distinct values."""
     values = list(values)
     texts = [value for value in values if isinstance(value, str)]

@@ -1,8 +1,7 @@
 """The treatment: which value is the control, which are the other arms, or whether it is a dose."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ class Arms:
     """The arms in the order of their codes, the control first."""
 
     title: str
-    labels: tuple[Any, ...]
+    labels: tuple[Label, ...]
     counts: tuple[int, ...]
     role: Role = D
     """The column of codes."""
@@ -36,7 +35,7 @@ class Arms:
     def name(self, arm: int) -> str:
         return ("control", "treated")[arm] if len(self) == 2 else str(self.labels[arm])
 
-    def code(self, label: Any, argument: str) -> int:
+    def code(self, label: Label, argument: str) -> int:
         return _position(label, self.labels, argument)
 
     @property
@@ -51,10 +50,12 @@ class Arms:
         return f"Contrast: {self.title} = {', '.join(others)} against {control}."
 
 
-def treatment_inputs(given: Mapping[Role, Any], table: Any) -> tuple[dict[Role, Any], dict[Role, Any]]:
+def treatment_inputs(
+    given: Mapping[Role, object], table: object
+) -> tuple[dict[Role, object], dict[Role, object]]:
     """The treatments to read as numbers, and those to read as labels. `table` is where names are found."""
-    numbers: dict[Role, Any] = {}
-    labels: dict[Role, Any] = {}
+    numbers: dict[Role, object] = {}
+    labels: dict[Role, object] = {}
     for role, value in given.items():
         if value is None:
             raise InputError(f"{role.name} is None. Pass the treatment, or its column's name with data=.")
@@ -71,7 +72,7 @@ def treatment_inputs(given: Mapping[Role, Any], table: Any) -> tuple[dict[Role, 
 def count_values(data: Dataset, role: Role) -> dict[float, int]:
     """The rows at each value, in order of value. Past `MOST_ARMS` values it shows only that they are many."""
 
-    def tally(block: Block) -> dict[Any, int]:
+    def tally(block: Block) -> dict[float, int]:
         values, counts = np.unique(block[role], return_counts=True)
         return dict(zip(values[: MOST_ARMS + 1].tolist(), counts.tolist(), strict=False))
 
@@ -114,19 +115,18 @@ def code_arms(
     )
 
 
-def _label(data: Dataset, role: Role, value: Any) -> Any:
-    if role in data.levels:
-        return data.levels[role][value]
-    return int(value) if float(value).is_integer() else value
+def _label(data: Dataset, role: Role, value: float) -> Label:
+    number = int(value) if float(value).is_integer() else value
+    return data.levels[role][int(value)] if role in data.levels else number
 
 
-def _position(label: Any, labels: Any, argument: str) -> int:
-    if np.ndim(label) != 0 or label not in set(labels):
+def _position(label: Label, labels: Sequence[Label], argument: str) -> int:
+    if not isinstance(label, Hashable) or label not in set(labels):
         raise InputError(f"{argument}={label!r} is not among the treatment's values, {listing(labels)}.")
     return list(labels).index(label)
 
 
-def _control(labels: list[Any], treated: Any, control: Any, argument: str) -> int:
+def _control(labels: list[Label], treated: Label, control: Label, argument: str) -> int:
     active = None if treated is None else _position(treated, labels, "treated")
     if control is not None:
         baseline = _position(control, labels, "control")

@@ -1,10 +1,11 @@
 """Balancing weights for the residuals of an outcome model, in place of inverted propensities."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.memory import require_memory
@@ -39,7 +40,7 @@ def pairing_df(data: Dataset, ratio: Role, clusters: Sequence[Role]) -> float:
 
 
 def residual_weights(
-    data: Dataset, arm: Indices, *, labels: Sequence[Any], target: int | None, seed: int
+    data: Dataset, arm: Indices, *, labels: Sequence[Label], target: int | None, seed: int
 ) -> Ratios:
     """The default kernel balancing weights. They use no outcome, so they need no cross-fitting."""
     groups = _groups(data, arm, target)
@@ -55,7 +56,7 @@ def outcome_kernel_weights(
     fold: Indices,
     features: Callable[[int, int, Block], Matrix],
     *,
-    labels: Sequence[Any],
+    labels: Sequence[Label],
     target: int | None,
 ) -> Ratios:
     """Weights that balance each arm in the kernel that its outcome model learned.

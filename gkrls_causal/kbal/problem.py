@@ -1,23 +1,22 @@
 """The checked arguments of a kernel balancing call."""
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from gkrls_causal.arrays import Indices
+from gkrls_causal.arrays import Indices, Mask
 from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import WEIGHT, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.arguments import covariate_names
+from gkrls_causal.inputs.arguments import covariate_names, one_or_several
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import is_dask
 from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_seed
 from gkrls_causal.inputs.treatment import Arms
-from gkrls_causal.kbal.diagnosis import describe, warn_of_failure
+from gkrls_causal.kbal.diagnosis import describe, warn_of_failure, warn_of_redundancy
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.kbal.solver.weighting import OBJECTIVES, BalancingOptions, Weighting, find_weights
 
@@ -38,10 +37,15 @@ class BalancingProblem:
     source: LaterColumns
     missing: str
     n_jobs: int | None
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
     is_survey: bool = False
     quiet: bool = False
     """Whether to leave failures for a table to show, rather than warn of each."""
+
+    def posed(self, exact: object) -> "BalancingProblem":
+        """With the covariates to balance exactly, and a warning of any that are redundant."""
+        recipe = replace(self.recipe, exact=picked(self.data.schema.names, exact, "exact"))
+        return replace(self, recipe=recipe, notes=tuple(warn_of_redundancy(completed(self.data))))
 
     @property
     def codes(self) -> Indices:
@@ -68,7 +72,7 @@ class BalancingProblem:
         failures = [] if self.quiet else warn_of_failure(weighting, self.names)
         return weighting, (*describe(weighting), *failures, *self.notes, *self.data.notes)
 
-    def without(self, dropped: Any) -> "BalancingProblem":
+    def without(self, dropped: Mask) -> "BalancingProblem":
         """The problem without some rows, whose outcome or cluster turned out to be missing."""
         data = self.data.where(lambda _: ~dropped)
         counts = tuple(np.bincount(self.codes[~dropped], minlength=2).tolist())
@@ -78,7 +82,7 @@ class BalancingProblem:
         )
 
 
-def refuse_dask(table: Any) -> None:
+def refuse_dask(table: object) -> None:
     if is_dask(table):
         raise InputError(
             "Kernel balancing needs its rows in memory. Call .compute() on the Dask frame first."
@@ -87,24 +91,25 @@ def refuse_dask(table: Any) -> None:
 
 def picked(offered: Sequence[str], value: object, argument: str) -> list[str]:
     """The covariates that an option picks, in their own order. True is all of them."""
-    if value is None or isinstance(value, bool | np.bool_) or (isinstance(value, Sized) and not len(value)):
-        return list(offered) if value is True or value is np.True_ else []
-    if isinstance(value, Iterable) and any(isinstance(x, bool) for x in value):
+    if value is None or isinstance(value, bool | np.bool_):
+        return list(offered) if value else []
+    entries = one_or_several(value)
+    if any(isinstance(x, bool) for x in entries):
         raise InputError(f"{argument} holds True or False. Give the covariates' names or positions.")
-    chosen = covariate_names(offered, value, argument)
+    chosen = covariate_names(offered, entries, argument) if entries else []
     return [name for name in offered if name in chosen]
 
 
 def check_recipe(
     *,
-    kernel: Any,
-    bandwidth: Any,
-    objective: Any,
-    dims: Any,
-    max_dims: Any,
-    penalty: Any,
-    sketch_size: Any,
-    random_state: Any,
+    kernel: str,
+    bandwidth: float | str,
+    objective: str,
+    dims: int | None,
+    max_dims: int | None,
+    penalty: float | None,
+    sketch_size: int,
+    random_state: int | None,
 ) -> BalancingOptions:
     is_linear = check_choice("kernel", kernel, ("gaussian", "linear")) == "linear"
     is_penalised = check_choice("objective", objective, OBJECTIVES) == "bias_bound"

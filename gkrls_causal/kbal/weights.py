@@ -2,11 +2,13 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
 
+from gkrls_causal.annotations import Column, Columns
 from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.rows import ROW, MemoryRows, Role
@@ -14,6 +16,7 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_number
+from gkrls_causal.inputs.read import Given
 from gkrls_causal.kbal.pairing import as_ratios
 from gkrls_causal.kbal.problem import BalancingProblem
 from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
@@ -144,7 +147,7 @@ class BalancingWeights(Summarised):
             )
 
     def bandwidth_sensitivity(
-        self, y: Any = None, *, bandwidths: Any = None, cluster: Any = None
+        self, y: Column | None = None, *, bandwidths: ArrayLike | None = None, cluster: Columns | None = None
     ) -> pd.DataFrame:
         """Balance again at other bandwidths, with every other option as it was.
 
@@ -195,7 +198,7 @@ class BalancingWeights(Summarised):
         table = pd.DataFrame([(name, *pair) for name, pair in lines.items()], columns=["", "before", "after"])
         return Summary(self._title, [table], footer([*self._preamble, *self._notes], self.warnings))
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Vector:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
         return np.asarray(self.weights, dtype=dtype)
 
     def __len__(self) -> int:
@@ -206,7 +209,7 @@ class BalancingWeights(Summarised):
         return self._problem.recipe.kernel == "linear"
 
     def _observe(
-        self, numbers: dict[Role, Any], labels: dict[Role, Any], data: Any, missing: str | None
+        self, numbers: Given, labels: Given, data: object, missing: str | None
     ) -> tuple[Self, Dataset]:
         """Read further columns. Dropping rows would undo the balance, so the rest are then balanced again."""
         problem = self._problem
@@ -235,5 +238,5 @@ class BalancingWeights(Summarised):
         """The first sentences of every footer: who was weighted to whom."""
 
     @abstractmethod
-    def _estimate(self, y: Any, cluster: Any) -> Estimates:
+    def _estimate(self, y: Column, cluster: Columns | None) -> Estimates:
         """The estimate for `y` at the default options."""

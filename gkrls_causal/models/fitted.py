@@ -1,27 +1,41 @@
 """What every fitted model can report: intervals, marginal effects and summaries."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from gkrls_causal.annotations import Label
+from gkrls_causal.annotations import (
+    At,
+    Baselines,
+    Columns,
+    Difference,
+    Frame,
+    Kind,
+    Label,
+    PerRow,
+    Positions,
+    RowValues,
+    TableLike,
+)
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.linear import RandomEffect
 from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.inputs.arguments import one_or_several
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, check_level, listing
 from gkrls_causal.models.effects import queries as ask
 from gkrls_causal.models.effects import reports
 from gkrls_causal.models.effects import row_tables as tables
 from gkrls_causal.models.effects.answers import averages
-from gkrls_causal.models.effects.inference import Conley, uncertainty
+from gkrls_causal.models.effects.inference import Conley, Vcov, uncertainty
 from gkrls_causal.models.effects.stability import SketchStability, sketch_stability
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.fitting.training import Training
@@ -44,7 +58,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         clustered sandwich. The default is Bayesian; with weights or clusters, it is "robust_bayes" under
         `bandwidth="auto"`, and otherwise what R gives.
     cluster : str, array-like, or a pair of them, optional
-        Clusters of the training rows, by column name or by value, one-way or two-way.
+        Columns | None of the training rows, by column name or by value, one-way or two-way.
     level : float
         The confidence level.
     data : frame or array, optional
@@ -64,7 +78,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
     _training: Training
     _bandwidths: Sequence[pd.Series]
     """For each kernel, the bandwidth of each of its covariates."""
-    _baselines: Mapping[str, Any]
+    _baselines: Baselines
     n_jobs: int | None
 
     @property
@@ -76,7 +90,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         return self._training.classes
 
     @property
-    def _mean_names(self) -> list[Any]:
+    def _mean_names(self) -> list[Label]:
         """The classes, when there is a mean for each."""
         return self._classes if self._fit.family.name in ("ordered", "multinomial") else []
 
@@ -88,10 +102,12 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             return []
         return [f"{EVENT} is that of {self._training.title} = {listing(classes[1:])}."]
 
-    def _read(self, X: Any) -> Dataset:
+    def _read(self, X: TableLike | None) -> Dataset:
         return training_of(self).read_new(X, self._fit.design, type(self).__name__)
 
-    def _uncertainty(self, vcov: str | Conley | None, cluster: Any, of_rows: bool = False) -> Uncertainty:
+    def _uncertainty(
+        self, vcov: str | Conley | None, cluster: Columns | None, of_rows: bool = False
+    ) -> Uncertainty:
         """The default is the one that covers, unless a fixed bandwidth says that R's numbers are wanted."""
         training, fit = training_of(self), self._fit
         if vcov is not None:
@@ -112,7 +128,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             )
         return uncertainty(fit, training, None, cluster, hold_cuts)
 
-    def _means(self, data: Dataset) -> Any:
+    def _means(self, data: Dataset) -> PerRow:
         """A column per mean: an array, or a lazy frame for Dask."""
         fit = self._fit
         with threads(self._jobs):
@@ -121,20 +137,20 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             means = data.rows.assign(lambda block: {_MEAN: fit.mean(block)})
             return data.expand(means.collect([_MEAN])[_MEAN])
 
-    def _numeric_means(self, X: Any) -> Any:
+    def _numeric_means(self, X: TableLike | None) -> RowValues:
         data = self._read(X)
         means = self._means(data)
         return means[:, 0] if data.in_memory else means[0].rename("prediction")
 
     def predict_interval(
         self,
-        X: Any = None,
+        X: TableLike | None = None,
         *,
-        interval: str = "confidence",
-        vcov: str | Conley | None = None,
-        cluster: Any = None,
+        interval: Literal["confidence", "prediction"] = "confidence",
+        vcov: Vcov = None,
+        cluster: Columns | None = None,
         level: float = 0.95,
-    ) -> Any:
+    ) -> PerRow:
         """Predictions on the response scale, with standard errors and intervals.
 
         Parameters
@@ -159,15 +175,15 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
 
     def marginal_effects(
         self,
-        variables: Any = None,
+        variables: Positions | None = None,
         *,
-        kind: Any = "derivative",
-        baseline: Mapping[str, Any] | None = None,
-        at: Any = None,
-        data: Any = None,
+        kind: Kind = "derivative",
+        baseline: Baselines | None = None,
+        at: At | Frame | None = None,
+        data: TableLike | None = None,
         weighted: bool = False,
-        vcov: str | Conley | None = None,
-        cluster: Any = None,
+        vcov: Vcov = None,
+        cluster: Columns | None = None,
         level: float = 0.95,
     ) -> Estimates:
         """Average marginal effects on the response scale, through every term that a variable appears in.
@@ -183,23 +199,22 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             given are its own. The footer names the values that were compared.
         """
         kind = ask.check_kind(kind)
-        chosen = self._chosen(variables, kind, baseline)
-        queries = self._queries_of(chosen, kind)
+        chosen, queries = self._effects(variables, kind, baseline)
         title = f"Average marginal effects ({ask.describe_kind(chosen, kind)})"
         notes = ask.contrast_notes(chosen, queries)
         return self._average(queries, at, title, data, weighted, vcov, cluster, level, notes)
 
     def individual_effects(
         self,
-        variables: Any = None,
+        variables: Positions | None = None,
         *,
-        kind: Any = "derivative",
-        baseline: Mapping[str, Any] | None = None,
-        data: Any = None,
-        vcov: str | Conley | None = None,
-        cluster: Any = None,
+        kind: Kind = "derivative",
+        baseline: Baselines | None = None,
+        data: TableLike | None = None,
+        vcov: Vcov = None,
+        cluster: Columns | None = None,
         level: float = 0.95,
-    ) -> Any:
+    ) -> PerRow:
         """Each row's marginal effects, with the arguments of `marginal_effects`.
 
         Returns
@@ -207,17 +222,17 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         DataFrame
             Indexed by input row, with columns term, estimate, std_error, conf_low and conf_high.
         """
-        queries = self._effect_queries(variables, kind, baseline)
+        _, queries = self._effects(variables, ask.check_kind(kind), baseline)
         return self._row_table(data, queries, tables.effect_interval, vcov, cluster, level)
 
     def average_predictions(
         self,
         *,
-        at: Any = None,
-        data: Any = None,
+        at: At | Frame | None = None,
+        data: TableLike | None = None,
         weighted: bool = False,
-        vcov: str | Conley | None = None,
-        cluster: Any = None,
+        vcov: Vcov = None,
+        cluster: Columns | None = None,
         level: float = 0.95,
     ) -> Estimates:
         """The average prediction at each point of the grid `at`, with other covariates as observed."""
@@ -225,16 +240,16 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
 
     def interactions(
         self,
-        a: Any,
-        b: Any,
+        a: str | int,
+        b: str | int,
         *,
-        kind: Any = "iqr",
-        baseline: Mapping[str, Any] | None = None,
-        at: Any = None,
-        data: Any = None,
+        kind: Difference = "iqr",
+        baseline: Baselines | None = None,
+        at: At | Frame | None = None,
+        data: TableLike | None = None,
         weighted: bool = False,
-        vcov: str | Conley | None = None,
-        cluster: Any = None,
+        vcov: Vcov = None,
+        cluster: Columns | None = None,
         level: float = 0.95,
     ) -> Estimates:
         """How the first differences of two covariates combine.
@@ -244,10 +259,10 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         average interaction effect (AIE), the change in one's effect between the other's two values. `kind`
         sets those values as in `marginal_effects`, and the footer names them.
         """
-        kind = ask.check_kind(kind, ask.KINDS[2:])
+        compared = ask.check_kind(kind, ask.KINDS[2:])
         first, second = self._covariate(a, "a", baseline), self._covariate(b, "b", baseline)
-        queries = ask.interaction_queries(first, second, kind)
-        title = f"Interaction effects ({ask.describe_kind([first, second], kind)})"
+        queries = ask.interaction_queries(first, second, compared)
+        title = f"Interaction effects ({ask.describe_kind([first, second], compared)})"
         notes = [*ask.contrast_notes([first, second], queries), ask.INTERACTION_TERMS]
         found = self._average(queries, at, title, data, weighted, vcov, cluster, level, notes)
         # An interaction that the model rules out is rounding error over rounding error, which may look large.
@@ -270,7 +285,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             return Table(reports.relevance(self._fit, self._training.data, self._bandwidths))
 
     def sketch_stability(
-        self, estimate: Callable[[Any], Estimates] | None = None, *, n_sketches: int = 10
+        self, estimate: Callable[[Self], Estimates] | None = None, *, n_sketches: int = 10
     ) -> SketchStability:
         """Refit over fresh sketches, and compare the spread of some estimates with their standard errors.
 
@@ -283,51 +298,42 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         return sketch_stability(self, estimate or type(self).marginal_effects, n_sketches)
 
-    def _covariate(self, name: Any, argument: str, baseline: Any = None) -> ask.Covariate:
+    def _covariate(self, name: object, argument: str, baseline: Baselines | None = None) -> ask.Covariate:
         found = ask.covariate(name, training_of(self), argument)
         chosen = check_baselines(baseline, found.training.schema)
         return replace(found, baselines={**self._baselines, **chosen})
 
-    def _effect_queries(self, variables: Any, kind: Any, baseline: Any = None) -> list[ask.Query]:
-        kind = ask.check_kind(kind)
-        return self._queries_of(self._chosen(variables, kind, baseline), kind)
-
-    def _chosen(self, variables: Any, kind: Any, baseline: Any) -> list[ask.Covariate]:
-        check_is_fitted(self)
+    def _effects(
+        self, variables: Positions | None, kind: Kind, baseline: Baselines | None
+    ) -> tuple[list[ask.Covariate], list[ask.Query]]:
+        """The covariates that were asked about, and the queries for their effects."""
+        names = training_of(self).schema.names
         if variables is None:
-            terms = self._fit.design.terms
-            groups = {term.factor.name for term in terms if isinstance(term, RandomEffect)}
-            chosen = [
-                self._covariate(name, "variables", baseline)
-                for name in self._training.schema.names
-                if name not in groups
-            ]
-            return [each for each in chosen if not (kind == "second_derivative" and each.discrete)]
-        names = [variables] if np.isscalar(variables) else variables
-        chosen = [self._covariate(name, "variables", baseline) for name in names]
-        if len(chosen) == 1 and chosen[0].levels is not None and not isinstance(kind, str):
-            # With no other covariate that the pair could be meant for, it has to be two of the levels.
-            for value in kind:
-                chosen[0].code(value, "kind")
-        return chosen
-
-    def _queries_of(self, chosen: Sequence[ask.Covariate], kind: Any) -> list[ask.Query]:
+            groups = {term.factor.name for term in self._fit.design.terms if isinstance(term, RandomEffect)}
+            chosen = [self._covariate(name, "variables", baseline) for name in names if name not in groups]
+            chosen = [each for each in chosen if not (kind == "second_derivative" and each.discrete)]
+        else:
+            chosen = [self._covariate(name, "variables", baseline) for name in one_or_several(variables)]
+            if len(chosen) == 1 and chosen[0].levels is not None and not isinstance(kind, str):
+                # With no other covariate that the pair could be meant for, it has to be two of the levels.
+                for value in kind:
+                    chosen[0].code(value, "kind")
         with threads(self._jobs):
             queries = [query for each in chosen for query in each.effects(kind)]
         if not queries:
             raise InputError("variables leaves no effect to estimate.")
-        return queries
+        return chosen, queries
 
     @keeps_warnings
     def _average(
         self,
         queries: Sequence[ask.Query],
-        at: Any,
+        at: At | Frame | None,
         title: str,
-        data: Any,
+        data: TableLike | None,
         weighted: bool,
-        vcov: Any,
-        cluster: Any,
+        vcov: Vcov,
+        cluster: Columns | None,
         level: float,
         compared: Sequence[str] = (),
     ) -> Estimates:
@@ -357,32 +363,32 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
 
     def _row_table(
         self,
-        X: Any,
+        X: TableLike | None,
         queries: Sequence[ask.Query],
         interval: tables.Interval,
-        vcov: Any,
-        cluster: Any,
+        vcov: Vcov,
+        cluster: Columns | None,
         level: float,
-    ) -> Any:
+    ) -> PerRow:
         with threads(self._jobs):
             spread = self._uncertainty(vcov, cluster, of_rows=interval is tables.mean_interval)
             table = tables.RowTable(self._fit, spread, interval, check_level(level))
             return as_table(table.build(self._read(X), queries, self._mean_names))
 
-    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+    def _repr_mimebundle_(self, **kwargs: object) -> dict[str, str]:
         if not hasattr(self, "_fit"):
             return dict(super()._repr_mimebundle_(**kwargs))
         summary = self.summary()
         return {"text/plain": str(summary), "text/html": summary._repr_html_()}
 
     @property
-    def _repr_html_(self) -> Any:
+    def _repr_html_(self) -> object:
         return self.summary()._repr_html_ if hasattr(self, "_fit") else super()._repr_html_
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags

@@ -1,10 +1,11 @@
 """Plots of how alike the arms are, before and after weighting, and of what the weighting costs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Literal
 
 import numpy as np
 from scipy.special import expit, logit
 
+from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.dml.effects import CausalResult
@@ -15,9 +16,6 @@ from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
 from gkrls_causal.kbal.weights import BalancingWeights
 from gkrls_causal.plots.arguments import require
 from gkrls_causal.results import canvas
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MEASURES = {"bias_bound": "Bias bound", "l1": "L1 distance", "ess": "Effective sample size"}
 _WEIGHTS = "the result of kbal_weights or kbal_survey"
@@ -30,9 +28,9 @@ def overlap(
     *,
     bins: int = 20,
     term: str | int | None = None,
-    scale: str = "auto",
-    ax: "Axes | None" = None,
-) -> "Axes":
+    scale: Literal["auto", "linear", "logit"] = "auto",
+    ax: Axes | None = None,
+) -> Axes:
     """A histogram of the propensity, before trimming, in each arm.
 
     Parameters
@@ -92,7 +90,13 @@ def _logit_histogram(fine: Matrix, bins: int) -> tuple[Matrix, Vector]:
     return np.add.reduceat(fine, cuts[:-1], axis=1), np.clip(cuts, 0.5, _FINE_BINS - 0.5) / _FINE_BINS
 
 
-def love(result: Any, *, threshold: float | None = 0.1, top: int = 30, ax: "Axes | None" = None) -> "Axes":
+def love(
+    result: CausalResult | BalancingWeights | BalanceTable,
+    *,
+    threshold: float | None = 0.1,
+    top: int = 30,
+    ax: Axes | None = None,
+) -> Axes:
     """Each covariate's imbalance before and after weighting, the worst beforehand first.
 
     Imbalance is the standardised difference, or for a continuous treatment the correlation.
@@ -135,7 +139,12 @@ def love(result: Any, *, threshold: float | None = 0.1, top: int = 30, ax: "Axes
     return ax
 
 
-def bias_path(result: BalancingWeights, *, measure: str = "bias_bound", ax: "Axes | None" = None) -> "Axes":
+def bias_path(
+    result: BalancingWeights,
+    *,
+    measure: Literal["bias_bound", "l1", "ess"] = "bias_bound",
+    ax: Axes | None = None,
+) -> Axes:
     """The bias bound against the number of dimensions balanced, with the chosen one marked.
 
     Parameters
@@ -176,7 +185,7 @@ def bias_path(result: BalancingWeights, *, measure: str = "bias_bound", ax: "Axe
     return ax
 
 
-def weights(result: BalancingWeights, *, ax: "Axes | None" = None) -> "Axes":
+def weights(result: BalancingWeights, *, ax: Axes | None = None) -> Axes:
     """How concentrated the weights are: the share of each reweighted arm's total in its heaviest rows.
 
     Parameters
@@ -196,8 +205,8 @@ def weights(result: BalancingWeights, *, ax: "Axes | None" = None) -> "Axes":
         share, carrying = np.cumsum(np.sort(weight)[::-1]) / weight.sum(), n_carrying(weight)
         # Even steps on the logarithmic axis, so that a million rows make a small file.
         count = np.union1d(np.geomspace(1, len(weight), 400).round().astype(int), [carrying])
-        marks: dict[str, Any] = {"marker": marker, "markevery": [int(np.searchsorted(count, carrying))]}
-        handles += ax.plot(count, share[count - 1], color=colour, linestyle=dashes, **marks)
+        marked = [int(np.searchsorted(count, carrying))]
+        handles += ax.plot(count, share[count - 1], color=colour, ls=dashes, marker=marker, markevery=marked)
         [equal] = ax.plot(count, count / len(weight), linestyle=":", **canvas.GUIDE)
         names.append(
             f"{name[0].upper()}{name[1:]}\n90% in {carrying:,} rows, ESS {effective_size(weight):,.0f}"

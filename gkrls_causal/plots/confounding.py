@@ -1,10 +1,13 @@
 """Contours of how far a confounder that was left out could move an estimate."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
+from gkrls_causal.annotations import Axes
+from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.dml.analysis.sensitivity import Sensitivity
 from gkrls_causal.dml.result import A, DMLResult
 from gkrls_causal.exceptions import InputError
@@ -12,19 +15,16 @@ from gkrls_causal.inputs.options import check_choice, check_number
 from gkrls_causal.plots.arguments import require
 from gkrls_causal.results import canvas
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _STEPS = 40
 
 
 def sensitivity(
     result: DMLResult[A] | Sensitivity,
     *,
-    bound: str = "estimate",
-    benchmarks: Any = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    bound: Literal["estimate", "confidence"] = "estimate",
+    benchmarks: Mapping[str, Mapping[str, float] | pd.Series] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Contours of the bound that moves towards the null, over a confounder's two strengths.
 
     Parameters
@@ -85,16 +85,18 @@ def sensitivity(
     return ax
 
 
-def _levels(heights: Any) -> Any:
+def _levels(heights: Matrix) -> Vector:
     """Round values, but none that would hug the axes or crowd the far corner, where the bound is steep."""
     from matplotlib.ticker import MaxNLocator
 
     low, high = np.sort(heights.diagonal()[[0, _STEPS * 4 // 5]])
     levels = np.asarray(MaxNLocator(8).tick_values(low, high))
-    return levels[np.abs(levels - heights[0, 0]) > 0.6 * (levels[1] - levels[0])]
+    return np.extract(np.abs(levels - heights[0, 0]) > 0.6 * (levels[1] - levels[0]), levels)
 
 
-def _strengths(benchmarks: Any) -> dict[Any, tuple[float, float]]:
+def _strengths(
+    benchmarks: Mapping[str, Mapping[str, float] | pd.Series] | None,
+) -> dict[str, tuple[float, float]]:
     """Each benchmark's cf_d and cf_y."""
     wanted = 'a dict from names to results of benchmark(), like {"age": result.benchmark("age")}'
     require("benchmarks", benchmarks, Mapping | None, wanted)

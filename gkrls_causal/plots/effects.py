@@ -1,11 +1,11 @@
 """Plots of causal effects: across methods, across groups, along a covariate and down a ranking."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import At, Axes, Column, Label
 from gkrls_causal.designs.rlearner.result import (
     RLearnerResult,
     kernel_models,
@@ -18,18 +18,19 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.plots.arguments import Grid, require
 from gkrls_causal.results import canvas
-from gkrls_causal.results.comparison import named, shared_level
+from gkrls_causal.results.comparison import Results, named, shared_level
 from gkrls_causal.results.grids import like
 from gkrls_causal.results.plots import baselines, draw, quantity
 from gkrls_causal.results.summary import format_number
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 def estimates(
-    results: Any, *, level: float | None = None, reference: Any = None, ax: "Axes | None" = None
-) -> "Axes":
+    results: Results,
+    *,
+    level: float | None = None,
+    reference: Mapping[str, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Several results together: points with intervals, or curves if they share a numeric grid.
 
     Parameters
@@ -54,7 +55,7 @@ def estimates(
     if len({result.null for result in each}) > 1:
         raise InputError("results mixes ratios with differences, which share no axis. Plot them apart.")
     table = pd.concat([result.tidy(level).iloc[:, :7] for result in each], ignore_index=True)
-    grid: dict[str, list[Any]] = {}
+    grid: dict[str, list[Label]] = {}
     if all(result.grid.keys() == first.grid.keys() for result in each):
         for name, values in first.grid.items():
             grid[name] = like(values, (value for result in each for value in result.grid[name]))
@@ -71,8 +72,12 @@ def estimates(
 
 
 def cate_by_group(
-    result: DMLResult[A], groups: Any = None, *, term: str | int | None = None, ax: "Axes | None" = None
-) -> "Axes":
+    result: DMLResult[A],
+    groups: Column | None = None,
+    *,
+    term: str | int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The effect in each group, with its interval, against the overall effect.
 
     Parameters
@@ -107,11 +112,11 @@ def cate_curve(
     result: RLearnerResult,
     along: str,
     *,
-    at: Any = None,
+    at: At | None = None,
     n_points: int = 25,
     level: float = 0.95,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """The conditional effect as one modifier moves, averaged over the others as observed.
 
     The band has the variance of `cate_interval`, and its caveats: the fit is shrunk towards a constant, and
@@ -141,11 +146,11 @@ def cate_curve(
         lambda x, variance: x.average_predictions(at=grid.at, weighted=True, level=level, **variance),
     )
     ax, is_curve = grid.draw(found, _effect(result), ax)
-    canvas.mark(ax, {"ATE": result.estimate}, vertical=not is_curve)
+    canvas.mark(ax, {"ATE": result.values[0]}, vertical=not is_curve)
     return ax
 
 
-def targeting(result: RLearnerResult | TargetingCurve, *, ax: "Axes | None" = None) -> "Axes":
+def targeting(result: RLearnerResult | TargetingCurve, *, ax: Axes | None = None) -> Axes:
     """The targeting curve: how far the effect in the top share of rows exceeds the average.
 
     Parameters
@@ -161,7 +166,7 @@ def targeting(result: RLearnerResult | TargetingCurve, *, ax: "Axes | None" = No
     curve = result if isinstance(result, TargetingCurve) else result.targeting_curve()
     title = "Effect above the average"
     ax = draw(curve.tidy(), curve.grid, title, curve.level, 0.0, ax, along="share", as_curves=True)
-    area = f"Area {format_number(curve.area.estimate)} (SE {format_number(curve.area.std_error)})"
+    area = f"Area {format_number(curve.area.values[0])} (SE {format_number(float(curve.area.std_error))})"
     canvas.legend(ax, [line for line in ax.lines if line.get_gid() == canvas.CURVE][-1:], [area])
     canvas.label(ax, "Share of rows treated, highest priority first")
     ax.set_xlim(0, 1)

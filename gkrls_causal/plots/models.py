@@ -1,10 +1,10 @@
 """Plots of a fitted model: its predictions, its marginal effects and what it depends on."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from gkrls_causal.annotations import Label
+from gkrls_causal.annotations import At, Axes, Label
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_integer, listing
 from gkrls_causal.models.effects import queries
@@ -14,9 +14,6 @@ from gkrls_causal.plots.arguments import Grid, require_model
 from gkrls_causal.results import canvas
 from gkrls_causal.results.summary import format_point
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_DOTS = 1000
 
 
@@ -24,11 +21,11 @@ def prediction_curve(
     model: FittedModel,
     along: str | int,
     *,
-    at: Any = None,
+    at: At | None = None,
     n_points: int = 25,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     **options: Any,
-) -> "Axes":
+) -> Axes:
     """The average prediction as one covariate moves, with a pointwise band and a rug of the data.
 
     Parameters
@@ -58,11 +55,11 @@ def effect_curve(
     variable: str | int,
     *,
     along: str | int | None = None,
-    at: Any = None,
+    at: At | None = None,
     n_points: int = 25,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     **options: Any,
-) -> "Axes":
+) -> Axes:
     """A covariate's average marginal effect as it, or another covariate, moves.
 
     Parameters
@@ -105,12 +102,12 @@ def surface(
     x: str | int,
     y: str | int,
     *,
-    outcome: Any = None,
-    at: Any = None,
+    outcome: Label | None = None,
+    at: At | None = None,
     n_points: int = 15,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     **options: Any,
-) -> "Axes":
+) -> Axes:
     """Contours of the average prediction over two covariates, with dots where there are data.
 
     Parameters
@@ -143,7 +140,7 @@ def surface(
     if outcome not in (classes or [None]):
         wanted = f"one of the classes {listing(classes)}" if classes else "left out, since there is one mean"
         raise InputError(f"outcome must be {wanted}; got {outcome!r}.")
-    sizes = [np.size(values) for values in grid.at.values()]
+    sizes = [np.asarray(values).size for values in grid.at.values()]
     if min(sizes[:2]) < 2 or max(sizes[2:], default=1) > 1:
         raise InputError(
             f"at must give x and y several values, and any other covariate one; got {sizes} values for "
@@ -151,7 +148,7 @@ def surface(
         )
     found = model.average_predictions(at=grid.at, **options)
     heights = found.values.reshape(*sizes[:2], -1)[:, :, classes.index(outcome) if classes else 0]
-    xs, ys = (np.ravel(grid.at[name]).astype(float) for name in grid.names)
+    xs, ys = (np.array(grid.at[name], float).ravel() for name in grid.names)
     xs, ys, heights = np.sort(xs), np.sort(ys), heights[np.ix_(xs.argsort(), ys.argsort())].T
 
     ax = canvas.axes(ax, height=4.2)
@@ -166,7 +163,7 @@ def surface(
     return ax
 
 
-def relevance(model: FittedModel, *, top: int = 20, ax: "Axes | None" = None) -> "Axes":
+def relevance(model: FittedModel, *, top: int = 20, ax: Axes | None = None) -> Axes:
     """Bars of the model's `relevance()`: the share of the fit's variance that involves each covariate.
 
     Parameters

@@ -8,6 +8,7 @@ from gkrls_causal.exceptions import InputTypeError
 from gkrls_causal.results.escaping import latex
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
@@ -20,7 +21,7 @@ CURVE = "curve"
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
 _DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = "os^DvPX<>*ph"
-_PLACES: dict[str, dict[str, Any]] = {
+_PLACES: dict[str, dict[str, object]] = {
     "inside": {"loc": "best"},
     "beside": {"loc": "upper left", "bbox_to_anchor": (1, 1)},
     "above": {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "borderaxespad": 0.2},
@@ -32,7 +33,7 @@ N_STYLES = len(_MARKERS)
 
 class Style(NamedTuple):
     colour: str
-    dashes: Any
+    dashes: str | tuple[float, tuple[float, ...]]
     marker: str
 
 
@@ -67,7 +68,7 @@ def row_axes(ax: "Axes | None", names: Sequence[str], marks_per_row: int = 1) ->
     return ax
 
 
-def literal(name: Any, width: int = 60) -> str:
+def literal(name: object, width: int = 60) -> str:
     """Wrapped text that matplotlib draws as it is, and never as mathematics."""
     settings = _settings()
     wrap = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False).wrap
@@ -86,7 +87,7 @@ def _settings() -> Any:
     return rcParams
 
 
-def label(ax: "Axes", x: Any = None, y: Any = None) -> None:
+def label(ax: "Axes", x: object = None, y: object = None) -> None:
     """Name the axes, in lines about as long as each has room for."""
     width, height = (pixels / ax.figure.dpi for pixels in ax.get_window_extent().size)
     if x is not None:
@@ -95,7 +96,7 @@ def label(ax: "Axes", x: Any = None, y: Any = None) -> None:
         ax.set_ylabel(literal(y, max(24, int(14 * height))))
 
 
-def legend(ax: "Axes", handles: Sequence[Any], names: Sequence[Any], place: str = "inside") -> None:
+def legend(ax: "Axes", handles: Sequence["Artist"], names: Sequence[object], place: str = "inside") -> None:
     """A legend "inside" the axes where it hides least, or "beside" or "above" them."""
     options: dict[str, Any] = _PLACES[place] | {"frameon": False, "fontsize": "small", "handlelength": 2.8}
     # Named afterwards, since matplotlib 3.9 leaves out a name that starts with an underscore.
@@ -104,7 +105,7 @@ def legend(ax: "Axes", handles: Sequence[Any], names: Sequence[Any], place: str 
         text.set_text(literal(name, width=40))
 
 
-def mark(ax: "Axes", values: Mapping[Any, float], *, vertical: bool) -> None:
+def mark(ax: "Axes", values: Mapping[str, float], *, vertical: bool) -> None:
     """Dashed lines across the axes, each named at its end, outside the data."""
     for name, value in values.items():
         (ax.axvline if vertical else ax.axhline)(value, linestyle=(0, (4, 3)), **GUIDE)

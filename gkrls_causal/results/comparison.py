@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from gkrls_causal.results.grids import free_name
 from gkrls_causal.results.levels import BASELINE, CHANGES, EVENT
 from gkrls_causal.results.summary import Numbers, Summarised, Summary, check_digits, footer
 from gkrls_causal.results.table import Table
+
+Results: TypeAlias = Estimates | Sequence[Estimates] | Mapping[str, Estimates]
 
 # Notes without which a number in the table would be misread.
 _CAVEAT = re.compile(
@@ -57,9 +59,9 @@ class Comparison(Summarised):
         table = pd.DataFrame(rows, columns=header, dtype=object)
         return Summary("", [table], self._notes, self._digits if digits is None else digits)
 
-    def _long(self) -> tuple[list[str], list[list[Any]]]:
+    def _long(self) -> tuple[list[str], list[list[object]]]:
         header = ["Result", "Term", "Estimate", "Std. error", f"{100 * self.level:g}% interval", "p", "Rows"]
-        rows = [
+        rows: list[list[object]] = [
             [name, term, *numbers, _size(result)]
             for name, result in self._results.items()
             for term, numbers in _numbers(result, self.level)
@@ -67,7 +69,7 @@ class Comparison(Summarised):
         end = None if any(row[-1] for row in rows) else -1
         return header[:end], [row[:end] for row in rows]
 
-    def _wide(self) -> tuple[list[str], list[list[Any]]]:
+    def _wide(self) -> tuple[list[str], list[list[object]]]:
         found: dict[tuple[str, int], dict[str, list[Numbers]]] = {}
         for name, result in self._results.items():
             # A term that a result repeats gets further rows, so that no estimate hides another.
@@ -75,7 +77,7 @@ class Comparison(Summarised):
             for term, numbers in _numbers(result, self.level):
                 seen[term] += 1
                 found.setdefault((term, seen[term]), {})[name] = numbers
-        rows: list[list[Any]] = []
+        rows: list[list[object]] = []
         for (term, _), cells in found.items():
             rows.append([term, *(cells[name][0] if name in cells else "" for name in self._results)])
             errors = {name: replace(numbers[1], template="({})") for name, numbers in cells.items()}
@@ -105,10 +107,10 @@ class Comparison(Summarised):
 
 
 def compare(
-    results: Any,
+    results: Results,
     *,
     level: float | None = None,
-    layout: str = "long",
+    layout: Literal["long", "wide"] = "long",
     notes: bool = False,
     digits: int | None = None,
 ) -> Comparison:
@@ -142,7 +144,7 @@ def compare(
     )
 
 
-def named(results: Any) -> dict[str, Estimates]:
+def named(results: Results) -> dict[str, Estimates]:
     """One result, a sequence or a mapping, as results under distinct names."""
     given = [results] if isinstance(results, Estimates) else results
     if not isinstance(given, Mapping | list | tuple):

@@ -1,23 +1,22 @@
 """The one kind of result: estimates with their joint uncertainty."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results import grids
+from gkrls_causal.results.grids import Grid, Weights
 from gkrls_causal.results.summary import Summarised, Summary, footer, format_point
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def critical_value(level: float, df: Vector | float) -> Vector:
@@ -71,7 +70,7 @@ class Estimates(Summarised):
     level: float = 0.95
     title: str = "Estimates"
     notes: tuple[str, ...] = ()
-    grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    grid: Grid = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     _term_df: Vector | None = None
 
@@ -79,15 +78,15 @@ class Estimates(Summarised):
     """The value that tests are against."""
 
     @property
-    def estimate(self) -> Any:
+    def estimate(self) -> Vector | float:
         return _unwrap(self.values)
 
     @property
-    def std_error(self) -> Any:
+    def std_error(self) -> Vector | float:
         return _unwrap(self._errors)
 
     @property
-    def p_value(self) -> Any:
+    def p_value(self) -> Vector | float:
         return _unwrap(self._p_values)
 
     @property
@@ -126,7 +125,7 @@ class Estimates(Summarised):
     def _intervals(self, level: float | None) -> dict[str, Vector]:
         return interval_columns(self.values, self._errors, self.level if level is None else level, self._dfs)
 
-    def conf_int(self, level: float | None = None) -> tuple[Any, Any]:
+    def conf_int(self, level: float | None = None) -> tuple[Vector | float, Vector | float]:
         """The confidence interval `(low, high)`, at 0.95 unless the result was made with another level."""
         columns = self._intervals(level)
         return _unwrap(columns["conf_low"]), _unwrap(columns["conf_high"])
@@ -157,7 +156,9 @@ class Estimates(Summarised):
         return Summary(self.title, [table], footer([*self.notes, intervals], self.warnings), digits)
 
     @keeps_warnings
-    def contrast(self, weights: Any, other: Any = None, *, along: str | None = None) -> "Estimates":
+    def contrast(
+        self, weights: Weights, other: Weights | None = None, *, along: str | None = None
+    ) -> "Estimates":
         """A linear combination of the estimates, with the standard error that their covariance implies.
 
         Parameters
@@ -202,7 +203,7 @@ class Estimates(Summarised):
         ]
         return " ".join(parts).removeprefix("+ ")
 
-    def _weights(self, weights: Any) -> Vector:
+    def _weights(self, weights: Weights) -> Vector:
         size = len(self.terms)
         hint = f" For values of {listing(self.grid)}, name the variable as along=." if self.grid else ""
         if isinstance(weights, Mapping):
@@ -215,11 +216,11 @@ class Estimates(Summarised):
             weights = self.terms.index(weights)
         if isinstance(weights, int | np.integer) and -size <= weights < size:
             return np.asarray(np.eye(size)[weights])
-        if np.shape(weights) != (size,) or not np.isfinite(weights).all():
+        if (row := np.asarray(weights)).shape != (size,) or not np.isfinite(row).all():
             raise InputError(f"A contrast needs a term, or {size} finite weights; got {weights!r}.{hint}")
         return np.asarray(weights, dtype=float)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the estimates with their intervals: as curves over a numeric grid, and otherwise as points."""
         from gkrls_causal.results.plots import plot_estimates
 
@@ -230,5 +231,5 @@ def _format_df(df: float) -> str:
     return f"{df:,.0f}" if df >= 10 else f"{df:.2g}"
 
 
-def _unwrap(values: Vector) -> Any:
+def _unwrap(values: Vector) -> Vector | float:
     return float(values[0]) if len(values) == 1 else values.copy()

@@ -3,23 +3,26 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from math import isclose
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.results.summary import format_point
 
-Grid: TypeAlias = Mapping[str, Sequence[Any]]
-
+Grid: TypeAlias = Mapping[str, Sequence[Label]]
+Weights: TypeAlias = Label | ArrayLike | Mapping[str, float] | Mapping[int, float] | Mapping[float, float]
+"""A contrast: a term, position or grid value, a mapping from these to weights, or a weight for each term."""
 
 CLASS = "outcome"
 """The grid variable that holds an outcome's classes."""
 
 
-class Held(list[Any]):
+class Held(list[Label]):
     """The values at which a covariate was held, which are no classes whatever the covariate is called."""
 
 
@@ -27,7 +30,7 @@ def holds_classes(grid: Grid, name: str) -> bool:
     return name == CLASS and not isinstance(grid[name], Held)
 
 
-def like(old: Sequence[Any], values: Iterable[Any]) -> list[Any]:
+def like(old: Sequence[Label], values: Iterable[Label]) -> list[Label]:
     """Other values for the same grid variable."""
     return Held(values) if isinstance(old, Held) else list(values)
 
@@ -44,11 +47,11 @@ def numeric_variables(grid: Grid) -> list[str]:
     return [name for name, values in grid.items() if all(map(_is_number, values))]
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def rows_of(grid: Grid, rows: Sequence[int]) -> dict[str, Sequence[Any]]:
+def rows_of(grid: Grid, rows: Sequence[int]) -> dict[str, Sequence[Label]]:
     return {name: like(values, (values[row] for row in rows)) for name, values in grid.items()}
 
 
@@ -64,14 +67,14 @@ def name_positions(grid: Grid, positions: Sequence[int]) -> list[str]:
             f"The numbers {listing(positions)} were taken as positions, at which {name} is "
             f"{', '.join(map(format_point, found[:8]))}. To give values of {name}, pass along={name!r}."
         )
-        is_curve = len(set(values)) > 2
-        if all(x in values or (is_curve and max(min(values), 0) <= x <= max(values)) for x in positions):
+        is_curve, (low, high) = len(set(values)) > 2, np.sort(np.array(values, float))[[0, -1]]
+        if all(x in values or (is_curve and max(low, 0) <= x <= high) for x in positions):
             warn(notes[-1])
     return notes
 
 
 def weights_along(
-    terms: Sequence[str], grid: Grid, along: Any, weights: Any, other: Any
+    terms: Sequence[str], grid: Grid, along: object, weights: Weights, other: Weights | None
 ) -> tuple[Matrix, list[int]]:
     """The weights of a contrast between values of `along` on each curve, and each curve's first row."""
     if not isinstance(along, str) or along not in grid:
@@ -83,7 +86,7 @@ def weights_along(
         if given is not None
         for value, weight in (given.items() if isinstance(given, Mapping) else [(given, 1)])
     ]
-    curves: dict[tuple[Any, ...], list[int]] = {}
+    curves: dict[tuple[Label, ...], list[int]] = {}
     for row, key in enumerate(zip(terms, *(x for name, x in grid.items() if name != along), strict=True)):
         curves.setdefault(key, []).append(row)
     matrix = np.zeros((len(curves), len(terms)))
@@ -93,13 +96,14 @@ def weights_along(
     return matrix, [rows[0] for rows in curves.values()]
 
 
-def _position(value: Any, values: Sequence[Any], name: str) -> int:
+def _position(value: object, values: Sequence[Label], name: str) -> int:
     """Numbers match as they are printed, since a grid's steps are seldom exact."""
-    if np.ndim(value) == 0 and value in values:
+    if np.ndim(np.array(value, object)) == 0 and value in values:
         return values.index(value)
     if _is_number(value) and all(map(_is_number, values)):
-        nearest = int(np.argmin(np.abs(np.subtract(values, value))))
-        if isclose(values[nearest], value, rel_tol=1e-9, abs_tol=1e-12 * float(np.ptp(values))):
+        numbers, wanted = np.array(values, float), np.array(value, float)
+        nearest = int(np.argmin(np.abs(numbers - wanted)))
+        if isclose(numbers[nearest], wanted, rel_tol=1e-9, abs_tol=1e-12 * float(np.ptp(numbers))):
             return nearest
     shown = ", ".join(map(format_point, values[:20])) + ", ..." * (len(values) > 20)
     raise InputError(

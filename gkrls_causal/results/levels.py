@@ -1,8 +1,8 @@
 """A factor's levels as tables and plots list them, and the baseline that they are compared with."""
 
 from collections.abc import Mapping
-from typing import Any
 
+from gkrls_causal.annotations import Baselines, Label
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.schema import Schema
@@ -17,7 +17,7 @@ def in_order(schema: Schema, name: str) -> list[int]:
     return [code[level] for level in schema.orders.get(name, code) if level in code]
 
 
-def baseline_first(schema: Schema, name: str, baselines: Mapping[str, Any]) -> list[int]:
+def baseline_first(schema: Schema, name: str, baselines: Baselines) -> list[int]:
     """A factor's codes: its baseline's, by default the level that sorts first, and then the rest in order."""
     first = schema.levels[name].index(baselines[name]) if name in baselines else 0
     return [first, *(code for code in in_order(schema, name) if code != first)]
@@ -32,7 +32,7 @@ def matrix_columns(schema: Schema, codes: Mapping[str, list[int]]) -> list[int]:
     return columns
 
 
-def check_baselines(baselines: Any, schema: Schema) -> dict[str, Any]:
+def check_baselines(baselines: Baselines | None, schema: Schema) -> dict[str, Label]:
     """The chosen baselines, each as its factor spells it."""
     if baselines is None:
         return {}
@@ -54,7 +54,7 @@ def check_baselines(baselines: Any, schema: Schema) -> dict[str, Any]:
     return checked
 
 
-def baseline_note(baselines: Mapping[str, Any]) -> list[str]:
+def baseline_note(baselines: Baselines) -> list[str]:
     """The words for a footer."""
     pairs = ", ".join(f"{name} = {listing([level])}" for name, level in baselines.items())
     return [f"{BASELINE}{'s' * (len(baselines) > 1)}: {pairs}."] if baselines else []

@@ -1,20 +1,18 @@
 """Estimates as curves with bands, or as points with intervals."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import Axes
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.results import canvas
-from gkrls_causal.results.grids import holds_classes, numeric_variables
+from gkrls_causal.results.grids import Grid, holds_classes, numeric_variables
 from gkrls_causal.results.levels import BASELINE
 from gkrls_causal.results.summary import format_point
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_ROWS = 200
 
@@ -29,7 +27,7 @@ class Plotted(Protocol):
     @property
     def notes(self) -> Sequence[str]: ...
     @property
-    def grid(self) -> Mapping[str, Any]: ...
+    def grid(self) -> Grid: ...
     @property
     def level(self) -> float: ...
     @property
@@ -37,7 +35,7 @@ class Plotted(Protocol):
     def tidy(self) -> pd.DataFrame: ...
 
 
-def plot_estimates(result: Plotted, ax: "Axes | None" = None) -> "Axes":
+def plot_estimates(result: Plotted, ax: Axes | None = None) -> Axes:
     """Curves over the numeric grid variable with the most values, if there is one, and otherwise points."""
     note = baselines([result])
     return draw(result.tidy(), result.grid, quantity(result), result.level, result.null, ax, note=note)
@@ -59,17 +57,17 @@ def quantity(result: Plotted) -> str:
 
 def draw(
     table: pd.DataFrame,
-    grid: Any,
+    grid: Grid,
     title: str,
     level: float,
     null: float,
-    ax: "Axes | None",
+    ax: Axes | None,
     *,
     methods: Sequence[str] | None = None,
     along: str | None = None,
     as_curves: bool = True,
     note: str = "",
-) -> "Axes":
+) -> Axes:
     """Draw a tidy table. `grid` maps variables to a value for each row, and `methods` names each row's.
 
     `along` is the grid variable to put on the axis: as numbers if `as_curves`, and otherwise as named rows.
@@ -97,7 +95,7 @@ def draw(
     return ax
 
 
-def _axis(grid: Any) -> str | None:
+def _axis(grid: Grid) -> str | None:
     # Classes are no axis, even if they are numbers.
     sizes = {name: len(set(grid[name])) for name in numeric_variables(grid) if not holds_classes(grid, name)}
     return max((name for name in sizes if sizes[name] > 2), key=sizes.__getitem__, default=None)
@@ -108,7 +106,7 @@ def _joined(factors: Sequence[Sequence[str]], size: int) -> list[str]:
     return [", ".join(each[row] for each in varying) for row in range(size)]
 
 
-def _curves(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+def _curves(table: pd.DataFrame, ax: Axes | None) -> Axes:
     groups = table.groupby("series", sort=False)
     if len(groups) > canvas.N_STYLES:
         raise InputError(
@@ -131,7 +129,7 @@ def _curves(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _points(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+def _points(table: pd.DataFrame, ax: Axes | None) -> Axes:
     position, names = pd.factorize(table.row)
     if len(names) > _MOST_ROWS:
         raise InputError(f"{len(names):,} rows are too many to read. Plot at most {_MOST_ROWS} at a time.")
@@ -148,7 +146,7 @@ def _points(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _mark_null(line: Any, table: pd.DataFrame, null: float, reach: float) -> None:
+def _mark_null(line: Callable[..., object], table: pd.DataFrame, null: float, reach: float) -> None:
     """Unless it is so far from the intervals, in multiples of their span, that it would squash them."""
     low, high = table.conf_low.min(), table.conf_high.max()
     if low - reach * (high - low) <= null <= high + reach * (high - low):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -65,7 +65,7 @@ class Summary(str):
         digits = self._digits if digits is None else check_digits(digits)
         return [_cells(table, digits) for table in tables], " ".join([f"{title}."] * bool(title) + [*notes])
 
-    def __getnewargs__(self) -> Any:
+    def __getnewargs__(self) -> tuple[object, ...]:  # type: ignore[override]
         return (*self.parts, self._digits)
 
     def __repr__(self) -> str:
@@ -95,7 +95,7 @@ def paragraphs(notes: Sequence[str]) -> list[str]:
     return [text for text in (running, *(note for note in notes if note.startswith(_WARNING))) if text]
 
 
-def check_digits(digits: Any) -> int | None:
+def check_digits(digits: object) -> int | None:
     return None if digits is None else check_integer("digits", digits, least=0)
 
 
@@ -111,7 +111,7 @@ def format_number(value: float, digits: int | None = None) -> str:
     return f"{value:.{decimals}f}"
 
 
-def format_cell(value: Any, column: str, digits: int | None = None) -> str:
+def format_cell(value: object, column: str, digits: int | None = None) -> str:
     if isinstance(value, Numbers):
         return Numeral(value.template.format(*(format_cell(x, value.column, digits) for x in value.values)))
     if isinstance(value, Integral) and not isinstance(value, bool):
@@ -125,7 +125,7 @@ def format_cell(value: Any, column: str, digits: int | None = None) -> str:
     return Numeral(format_number(float(value), digits))
 
 
-def format_point(value: Any) -> str:
+def format_point(value: object) -> str:
     """A grid value as it was given, without the noise in a float's last digits."""
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 

@@ -1,12 +1,16 @@
 """The frames that the package returns, which can go into a paper as they are."""
 
 from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
+from gkrls_causal.annotations import PerRow
 from gkrls_causal.results.summary import Summary, check_digits
+
+Destination: TypeAlias = str | PathLike[str] | IO[str] | None
 
 
 class Table(pd.DataFrame):  # type: ignore[misc]
@@ -21,8 +25,13 @@ class Table(pd.DataFrame):  # type: ignore[misc]
         return ()
 
     def to_latex(
-        self, buf: Any = None, *, digits: int | None = None, index: Any = None, **options: Any
-    ) -> Any:
+        self,
+        buf: Destination = None,
+        *,
+        digits: int | None = None,
+        index: bool | None = None,
+        **options: Any,
+    ) -> str | None:
         """A `tabular`, to go inside a `table` environment. It needs the booktabs package.
 
         Parameters
@@ -40,17 +49,22 @@ class Table(pd.DataFrame):  # type: ignore[misc]
             return _written(self._summary(index).to_latex(digits=digits), buf)
         if check_digits(digits) is not None:
             options.setdefault("float_format", f"%.{digits}f")
-        return super().to_latex(buf, **{"escape": True, "index": index is not False, **options})
+        return super().to_latex(buf, **{"escape": True, "index": index is not False, **options})  # type: ignore[no-any-return]
 
     def to_markdown(
-        self, buf: Any = None, *, digits: int | None = None, index: Any = None, **options: Any
-    ) -> Any:
+        self,
+        buf: Destination = None,
+        *,
+        digits: int | None = None,
+        index: bool | None = None,
+        **options: Any,
+    ) -> str | None:
         """A pipe table, with the arguments of `to_latex`."""
         if not (options or self.columns.nlevels > 1):
             return _written(self._summary(index).to_markdown(digits=digits), buf)
         if check_digits(digits) is not None:
             options.setdefault("floatfmt", f".{digits}f")
-        return super().to_markdown(buf=buf, index=index is not False, **options)
+        return super().to_markdown(buf=buf, index=index is not False, **options)  # type: ignore[no-any-return]
 
     def _summary(self, index: bool | None) -> Summary:
         frame = pd.DataFrame(self)
@@ -64,25 +78,25 @@ class Table(pd.DataFrame):  # type: ignore[misc]
 class Column(pd.Series):  # type: ignore[misc]
     """A pandas series that is written out as a `Table` is."""
 
-    def to_latex(self, buf: Any = None, **options: Any) -> Any:
+    def to_latex(self, buf: Destination = None, **options: Any) -> str | None:
         """As `Table.to_latex`."""
         return Table(self.to_frame()).to_latex(buf, **options)
 
-    def to_markdown(self, buf: Any = None, **options: Any) -> Any:
+    def to_markdown(self, buf: Destination = None, **options: Any) -> str | None:
         """As `Table.to_markdown`."""
         return Table(self.to_frame()).to_markdown(buf, **options)
 
 
-def as_table(frame: Any) -> Any:
+def as_table(frame: PerRow) -> PerRow:
     """A frame in memory as a `Table`. A lazy one stays as it is."""
     return Table(frame) if isinstance(frame, pd.DataFrame) else frame
 
 
-def _written(text: str, buf: Any) -> str | None:
+def _written(text: str, buf: Destination) -> str | None:
     if buf is None:
         return text
-    if hasattr(buf, "write"):
-        buf.write(text)
-    else:
+    if isinstance(buf, str | PathLike):
         Path(buf).expanduser().write_text(text, encoding="utf-8")
+    else:
+        buf.write(text)
     return None

@@ -1,11 +1,11 @@
 """Kernel balancing weights for a binary treatment."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from gkrls_causal.balance.points import completed
+from gkrls_causal.annotations import Column, Columns, Label, Missing, Objective, Positions, TableLike
 from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.kbal.effect import TARGET_ARMS, KernelWeights
@@ -18,7 +18,6 @@ from gkrls_causal.inputs.options import check_choice, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import D, code_arms, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.kbal.diagnosis import warn_of_redundancy
 from gkrls_causal.kbal.problem import BASE_WEIGHT, BalancingProblem, check_recipe, picked, refuse_dask
 from gkrls_causal.kernels.products import SKETCH_SIZE
 from gkrls_causal.results.warned import keeps_warnings
@@ -28,24 +27,24 @@ _TREAT = Role("treat")
 
 @keeps_warnings
 def kbal_weights(
-    X: Any,
-    treat: Any,
+    X: Columns | None,
+    treat: Column,
     *,
-    estimand: str = "att",
-    bandwidth: float | str = "maxvar",
+    estimand: Literal["att", "atc", "ate"] = "att",
+    bandwidth: float | Literal["maxvar", "paper"] = "maxvar",
     dims: int | None = None,
     max_dims: int | None = None,
-    objective: str = "entropy",
+    objective: Objective = "entropy",
     penalty: float | None = None,
-    kernel: str = "gaussian",
-    exact: Any = None,
-    categorical: Any = None,
+    kernel: Literal["gaussian", "linear"] = "gaussian",
+    exact: Positions | bool | None = None,
+    categorical: Positions | bool | None = None,
     sketch_size: int = SKETCH_SIZE,
-    base_weight: Any = None,
-    sample_weight: Any = None,
-    treated: Any = None,
-    data: Any = None,
-    missing: str = "raise",
+    base_weight: Column | None = None,
+    sample_weight: Column | None = None,
+    treated: Label | None = None,
+    data: TableLike | None = None,
+    missing: Missing = "raise",
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> KernelWeights:
@@ -143,10 +142,9 @@ def kbal_weights(
             arms=replace(arms, role=D),
             names=("the control arm", "the treated arm"),
             target_arm=target_arm,
-            recipe=replace(recipe, exact=picked(dataset.schema.names, exact, "exact")),
+            recipe=recipe,
             source=LaterColumns.of(table, "X" if data is None else "data", X, treat),
             missing=missing,
             n_jobs=n_jobs,
-            notes=tuple(warn_of_redundancy(completed(dataset))),
         )
-        return KernelWeights._solve(problem)
+        return KernelWeights._solve(problem.posed(exact))

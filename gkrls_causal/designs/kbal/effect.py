@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
+from gkrls_causal.annotations import Column, Columns, Estimator, Missing
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
@@ -68,18 +69,18 @@ class KernelWeights(BalancingWeights):
     @keeps_warnings
     def effect(
         self,
-        y: Any,
+        y: Column,
         *,
-        learner: Any = None,
-        cluster: Any = None,
-        vcov: str = "estimated",
+        learner: Estimator | None = None,
+        cluster: Columns | None = None,
+        vcov: Literal["estimated", "fixed", "bootstrap", "sandwich"] = "estimated",
         n_draws: int = 200,
-        balance_on: str = "covariates",
+        balance_on: Literal["covariates", "outcome"] = "covariates",
         n_folds: int = 5,
         n_repeats: int = 1,
-        folds: Any = None,
-        data: Any = None,
-        missing: str | None = None,
+        folds: Columns | None = None,
+        data: Columns | None = None,
+        missing: Missing | None = None,
     ) -> CausalResult:
         """The effect on an outcome: a difference of weighted means, or with `learner` the doubly robust one.
 
@@ -179,7 +180,7 @@ class KernelWeights(BalancingWeights):
         make = partial(WeightedEffect, n_obs=problem.data.n, _source=self)
         return from_solution(make, found, problem.arms.terms, title, [*self._preamble, *self._notes])
 
-    def _estimate(self, y: Any, cluster: Any) -> CausalResult:
+    def _estimate(self, y: Column, cluster: Columns | None) -> CausalResult:
         return self.effect(y, cluster=cluster)
 
     @property

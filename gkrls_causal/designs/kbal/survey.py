@@ -1,13 +1,12 @@
 """Kernel balancing of a survey sample to a population."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import Column, Columns, Missing, Objective, Positions, TableLike
 from gkrls_causal.arrays import Vector
-from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.dml.checks import counts as checks
 from gkrls_causal.dml.effects import from_solution
@@ -21,7 +20,6 @@ from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import Arms, D
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.kbal.diagnosis import warn_of_redundancy
 from gkrls_causal.kbal.inference import infer
 from gkrls_causal.kbal.problem import BalancingProblem, check_recipe, picked, refuse_dask
 from gkrls_causal.kbal.weights import BalancingWeights
@@ -38,13 +36,13 @@ class SurveyWeights(BalancingWeights):
     @keeps_warnings
     def mean(
         self,
-        y: Any,
+        y: Column,
         *,
-        cluster: Any = None,
+        cluster: Columns | None = None,
         population_known: bool = False,
-        vcov: str = "estimated",
-        data: Any = None,
-        missing: str | None = None,
+        vcov: Literal["estimated", "fixed", "sandwich"] = "estimated",
+        data: TableLike | None = None,
+        missing: Missing | None = None,
     ) -> Estimates:
         """The population's mean of an outcome that is seen in the sample.
 
@@ -84,7 +82,7 @@ class SurveyWeights(BalancingWeights):
         title, notes = "Population mean, by kernel balancing", [*weights._preamble, *weights._notes]
         return from_solution(Estimates, found, [observed.titles[Y]], title, notes)
 
-    def _estimate(self, y: Any, cluster: Any) -> Estimates:
+    def _estimate(self, y: Column, cluster: Columns | None) -> Estimates:
         return self.mean(y, cluster=cluster)
 
     @property
@@ -99,22 +97,22 @@ class SurveyWeights(BalancingWeights):
 
 @keeps_warnings
 def kbal_survey(
-    sample: Any,
-    population: Any,
+    sample: TableLike,
+    population: TableLike,
     *,
-    columns: Any = None,
-    population_weight: Any = None,
-    sample_weight: Any = None,
-    bandwidth: float | str = "maxvar",
+    columns: Positions | None = None,
+    population_weight: Column | None = None,
+    sample_weight: Column | None = None,
+    bandwidth: float | Literal["maxvar", "paper"] = "maxvar",
     dims: int | None = None,
     max_dims: int | None = None,
-    objective: str = "entropy",
+    objective: Objective = "entropy",
     penalty: float | None = None,
-    kernel: str = "gaussian",
-    exact: Any = None,
-    categorical: Any = None,
+    kernel: Literal["gaussian", "linear"] = "gaussian",
+    exact: Positions | bool | None = None,
+    categorical: Positions | bool | None = None,
     sketch_size: int = SKETCH_SIZE,
-    missing: str = "raise",
+    missing: Missing = "raise",
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> SurveyWeights:
@@ -170,17 +168,16 @@ def kbal_survey(
             arms=Arms("source", ("sample", "population"), tuple(counts.tolist())),
             names=("the sample", "the population"),
             target_arm=_POPULATION,
-            recipe=replace(recipe, exact=picked(dataset.schema.names, exact, "exact")),
+            recipe=recipe,
             source=source,
             missing=missing,
             n_jobs=n_jobs,
-            notes=tuple(warn_of_redundancy(completed(dataset))),
             is_survey=True,
         )
-        return SurveyWeights._solve(problem)
+        return SurveyWeights._solve(problem.posed(exact))
 
 
-def _source(table: Any, argument: str) -> LaterColumns:
+def _source(table: TableLike, argument: str) -> LaterColumns:
     refuse_dask(table)
     source = LaterColumns.of(table, argument)
     if source.n == 0:
@@ -188,7 +185,7 @@ def _source(table: Any, argument: str) -> LaterColumns:
     return source
 
 
-def _weights(source: LaterColumns, argument: str, value: Any) -> Vector:
+def _weights(source: LaterColumns, argument: str, value: Column | None) -> Vector:
     if value is None:
         return np.ones(source.n)
     weights = to_floats(as_series(source.aligned(argument, value), argument), argument)
@@ -200,7 +197,9 @@ def _weights(source: LaterColumns, argument: str, value: Any) -> Vector:
     return np.asarray(weights / weights.mean())
 
 
-def _covariates(sample: Any, population: Any, columns: Any, population_weight: Any) -> list[pd.DataFrame]:
+def _covariates(
+    sample: TableLike, population: TableLike, columns: Positions | None, population_weight: Column | None
+) -> list[pd.DataFrame]:
     """The same columns of both tables, under the same names."""
     first, second = as_frame(sample, "sample"), as_frame(population, "population")
     offered = [

@@ -131,7 +131,7 @@ def _fit(
     model: Any,
     study: Study,
     repeats: Sequence[Repeat[Scores]],
-    predictions: Mapping[Any, Mapping[str, Matrix]],
+    predictions: Mapping[str, Mapping[str, Matrix]] | Mapping[int, Mapping[str, Matrix]],
 ) -> Any:
     splits = [each.split for each in repeats]
     clusters = [_cluster_samples(study, split) for split in splits] if study.clusters.roles else None

@@ -89,13 +89,21 @@ class Sensitivity(Summarised):
     level: float
     warnings: tuple[str, ...] = ()
     _df: float
-    _solutions: tuple[Solution, ...]
+    _elements: Sequence[Elements]
+
+    def __post_init__(self) -> None:
+        if not abs(check_number("rho", self.rho, -np.inf)) <= 1:
+            raise InputError(f"rho is a correlation, from -1 to 1; got {self.rho!r}.")
+        check_number("cf_y", self.cf_y, 0, 1, allow_low=True)
+        check_number("cf_d", self.cf_d, 0, 1, allow_low=True)
+        check_number("null", self.null, -np.inf)
+        check_number("level", self.level, 0.5, 1)
 
     def _limits(self, cf_y: float, cf_d: float) -> Vector:
         """conf_low, lower, upper and conf_high."""
         strength = abs(self.rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
         ends = np.array([[1, -strength], [1, strength]])
-        values, covariance = median_rule([x.transform(ends @ x.values, ends) for x in self._solutions])
+        values, covariance = median_rule([x.transform(ends @ x.values, ends) for x, *_ in self._elements])
         margin = critical_value(2 * self.level - 1, self._df) * np.sqrt(np.maximum(np.diag(covariance), 0))
         return np.array([values[0] - margin[0], *values, values[1] + margin[1]])
 
@@ -169,30 +177,6 @@ class Sensitivity(Summarised):
         return Summary("Sensitivity to a confounder that was left out", [table], footer(notes, self.warnings))
 
 
-def analyse(
-    found: Sequence[Elements],
-    term: str,
-    df: float,
-    cf_y: float,
-    cf_d: float,
-    rho: float,
-    null: float,
-    level: float,
-) -> Sensitivity:
-    if not abs(check_number("rho", rho, -np.inf)) <= 1:
-        raise InputError(f"rho is a correlation, from -1 to 1; got {rho!r}.")
-    return Sensitivity(
-        term=term,
-        cf_y=check_number("cf_y", cf_y, 0, 1, allow_low=True),
-        cf_d=check_number("cf_d", cf_d, 0, 1, allow_low=True),
-        rho=float(rho),
-        null=check_number("null", null, -np.inf),
-        level=check_number("level", level, 0.5, 1),
-        _df=df,
-        _solutions=tuple(each.solution for each in found),
-    )
-
-
 def without(study: Study, covariates: Positions) -> Study:
     """The study with these covariates held at one value, so that formulas and pipelines still find them."""
     names = covariate_names(study.data.schema.names, covariates, "covariates")
@@ -212,12 +196,6 @@ def benchmark(
         change = cut.solution.values[0] - long.solution.values[0]
         most = np.sqrt(outcome_gain * weight_gain)
         rho = np.clip(change / most, -1, 1) if most else np.sign(change)
-        rows.append(
-            [
-                min(outcome_gain / long.sigma2, _ALMOST_ALL),
-                min(weight_gain / cut.nu2, _ALMOST_ALL),
-                rho,
-                change,
-            ]
-        )
+        strengths = np.minimum([outcome_gain / long.sigma2, weight_gain / cut.nu2], _ALMOST_ALL)
+        rows.append([*strengths, rho, change])
     return Column(np.median(rows, axis=0), index=["cf_y", "cf_d", "rho", "change"])

@@ -11,7 +11,7 @@ from scipy import sparse
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Role, Rows
 from gkrls_causal.dml.folds import FOLD
-from gkrls_causal.engine.inference.sandwich import check_cluster_count, cluster_meat, cluster_sizes
+from gkrls_causal.engine.inference.sandwich import check_cluster_count, cluster_meat, cluster_sizes, crossed
 
 VCOVS = ("auto", "sandwich")
 UNSEEN_EVENTS = "The variance allows for a few more events in each arm than were seen."
@@ -78,7 +78,7 @@ class Clustering:
         if len(ways) == 1:
             return ways[0]
         mean = (ways[0] + ways[1]) / 2
-        excess = mean - cluster_meat(rows, partial(_totals, scores), self._intersection).corrected
+        excess = mean - cluster_meat(rows, partial(_totals, scores), partial(crossed, self.roles)).corrected
         size = np.sqrt(mean.diagonal()) + (mean.diagonal() == 0)
         values, vectors = np.linalg.eigh(mean / size / size[:, None])
         kept = values > 1e-12 * values[-1]
@@ -86,9 +86,6 @@ class Clustering:
         inverse = (vectors[:, kept] / np.sqrt(values[kept])).T / size
         values, vectors = np.linalg.eigh(inverse @ excess @ inverse.T)
         return np.asarray(mean + squares((root @ vectors * np.sqrt(np.maximum(values, 0))).T))
-
-    def _intersection(self, block: Block) -> Indices:
-        return np.asarray((block[self.roles[0]].astype(np.int64) << 32) + block[self.roles[1]])
 
     def _by_cell(self, role: Role, block: Block) -> Indices:
         return block[role] if self.side == 1 else block[role].astype(np.int64) * self.side**2 + block[FOLD]

@@ -68,11 +68,8 @@ def _jointly(rows: Rows, model: WorkingModel, role: Role, heavy: Indices) -> Mat
     root, size = model.root, len(model.root.theta)
 
     def sums(block: Block) -> tuple[Matrix, Matrix]:
-        score, leverage, totals = (
-            root.score(block),
-            np.zeros((len(heavy), size, size)),
-            np.zeros((len(heavy), size)),
-        )
+        score = root.score(block)
+        leverage, totals = np.zeros((len(heavy), size, size)), np.zeros((len(heavy), size))
         assert score.basis is not None and score.z is not None
         carried = score.z @ root.bread.T * (-score.columns(score.slope) * block[WEIGHT][:, None])
         found, members = membership(block[role])

@@ -82,17 +82,15 @@ class Root:
     def leverage(self, block: Block, of_outcome: bool = False) -> Matrix:
         """Each row's share in the Jacobian, or in the loadings of its arm: in all, or for each term."""
         score = self.score(block)
-        size = (np.abs(score.columns(score.loading)) if of_outcome else -score.columns(score.slope)) * block[
-            WEIGHT
-        ][:, None]
+        size = np.abs(score.columns(score.loading)) if of_outcome else -score.columns(score.slope)
+        size = size * block[WEIGHT][:, None]
         if score.basis is None:
             return np.asarray(size * self.bread.diagonal())
         return np.asarray(size * np.sum(score.basis @ self.bread * score.z, axis=1, keepdims=True))
 
     def _carried(self, block: Block, score: LinearScore, values: Matrix) -> Matrix:
-        return np.asarray(
-            (values * block[WEIGHT][:, None] * (1 if score.z is None else score.z)) @ self.bread.T
-        )
+        psi = values * block[WEIGHT][:, None] * (1 if score.z is None else score.z)
+        return np.asarray(psi @ self.bread.T)
 
 
 @dataclass(frozen=True)

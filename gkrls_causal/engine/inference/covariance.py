@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.design import Design, DesignMatrix, Gram
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.inference.sandwich import check_cluster_count, cluster_meat
+from gkrls_causal.engine.inference.sandwich import check_cluster_count, cluster_meat, crossed
 from gkrls_causal.engine.solvers.passes import Passes, assemble, joint_gram
 
 _STEP = 1e-5
@@ -93,7 +94,7 @@ class RowScores:
         weight = (block[WEIGHT] * self.normaliser)[:, None]
         return matrix, self.fit.family.likelihood(y, eta).score * weight, by_cut * weight
 
-    def totals(self, block: Block, members: Any) -> Matrix:
+    def totals(self, block: Block, members: sparse.csr_array) -> Matrix:
         """members @ scores. Whitening is linear, so it can wait until the rows are summed."""
         design = self.fit.design.unwhitened
         matrix, score, by_cut = self.factors(design, block)
@@ -122,14 +123,11 @@ def clustered_meat(scores: RowScores, rows: Rows, ways: Sequence[Role]) -> tuple
 
     Two ways add, less their intersection (Cameron, Gelbach and Miller 2011), each with its G / (G - 1).
     """
-    meats = [cluster_meat(rows, scores.totals, lambda block, way=way: block[way]) for way in ways]  # type: ignore[misc]
+    meats = [cluster_meat(rows, scores.totals, itemgetter(way)) for way in ways]
     for meat in meats:
         check_cluster_count(meat.n_clusters)
     counts = [meat.n_clusters for meat in meats]
     if len(ways) == 1:
         return meats[0].corrected, counts
-
-    def cell(block: Block) -> Indices:
-        return np.asarray((block[ways[0]].astype(np.int64) << 32) + block[ways[1]])
-
-    return meats[0].corrected + meats[1].corrected - cluster_meat(rows, scores.totals, cell).corrected, counts
+    both = cluster_meat(rows, scores.totals, partial(crossed, ways))
+    return meats[0].corrected + meats[1].corrected - both.corrected, counts

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,9 @@ from gkrls_causal.engine.design import DesignMatrix
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.linalg import lower_product
 from gkrls_causal.engine.terms.base import Columns, Direction, Term
+
+Near: TypeAlias = tuple[Matrix | sparse.csr_array, Callable[[Direction], list[Columns]]]
+"""A term's columns at some rows, and their derivatives in any direction."""
 
 _STEP = 1e-3
 
@@ -78,7 +81,7 @@ def row_gradients(
 class Local:
     """A fit at one block of rows. The columns are evaluated once, however many effects are asked for."""
 
-    def __init__(self, fit: Fit, block: Block, held: Block, unchanged: dict[Term, Any]) -> None:
+    def __init__(self, fit: Fit, block: Block, held: Block, unchanged: dict[Term, Near]) -> None:
         """`held` replaces covariates. Terms that use none of them are kept in `unchanged`, for reuse."""
         self.fit, self.block, self.parts = fit, block | held, []
         for term, at in zip(fit.design.terms, fit.design.unwhitened.columns, strict=True):

@@ -2,28 +2,33 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import Block, MemoryRows, Rows, Summary, add, subset
+from gkrls_causal.compute.rows import Block, Key, MemoryRows, Rows, Summary, add, subset
 from gkrls_causal.exceptions import InputError, warn
 
 Scores: TypeAlias = Callable[[Block], Matrix]
-ClusterScores: TypeAlias = Callable[[Block, Any], Matrix]
+ClusterScores: TypeAlias = Callable[[Block, sparse.csr_array], Matrix]
 """Given a block and its clusters' `membership`, each cluster's total score."""
 Codes: TypeAlias = Callable[[Block], Indices]
 
 _FEW_CLUSTERS = 20
 
 
-def membership(codes: Indices) -> tuple[Indices, Any]:
+def membership(codes: Indices) -> tuple[Indices, sparse.csr_array]:
     """The distinct codes, and a sparse 0/1 matrix with a row for each that marks the rows which have it."""
     found, position = np.unique(codes, return_inverse=True)
     n = len(codes)
     return found, sparse.csr_array((np.ones(n), (position, np.arange(n))), shape=(len(found), n))
+
+
+def crossed(keys: Sequence[Key], block: Block) -> Indices:
+    """A code for each pair of two columns' codes."""
+    return np.asarray((block[keys[0]].astype(np.int64) << 32) + block[keys[1]])
 
 
 def totals_by(codes: Indices, values: Matrix) -> tuple[Indices, Matrix]:

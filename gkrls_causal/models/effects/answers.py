@@ -1,7 +1,7 @@
 """Answering queries: averaged over rows in one pass, or row by row."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Rows, length
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import nudged
-from gkrls_causal.engine.inference.effects import Local, Quantity, row_gradients
+from gkrls_causal.engine.inference.effects import Local, Near, Quantity, row_gradients
 from gkrls_causal.engine.terms.base import Direction, Term
 from gkrls_causal.models.effects.queries import Query, Setting
 from gkrls_causal.models.effects.uncertainty import Uncertainty
@@ -25,7 +25,7 @@ def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tu
     for position, query in enumerate(queries):
         for sign, setting, along in query.parts:
             wanted.setdefault(setting, {}).setdefault(along, []).append((position, sign))
-    unchanged: dict[Term, Any] = {}
+    unchanged: dict[Term, Near] = {}
     for setting, directions in wanted.items():
         held: Block = {name: np.full(length(block), value, block[name].dtype) for name, value in setting}
         local = Local(fit, block, held, unchanged)

@@ -1,10 +1,11 @@
 """From `vcov=` and `cluster=` to a covariance of a fit's parameters."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 
+from gkrls_causal.annotations import Column, Columns, Covariance
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.engine.families.categorical import Ordered
@@ -45,11 +46,11 @@ class Conley:
         If true, the coordinates are on a plane, and `cutoff` is in their unit.
     """
 
-    latitude: Any
-    longitude: Any
+    latitude: Column
+    longitude: Column
     _: KW_ONLY
     cutoff: float
-    taper: str = "bartlett"
+    taper: Literal["bartlett", "uniform"] = "bartlett"
     planar: bool = False
 
     def __post_init__(self) -> None:
@@ -58,8 +59,11 @@ class Conley:
         check_flag("planar", self.planar)
 
 
+Vcov: TypeAlias = Covariance | Conley | None
+
+
 def uncertainty(
-    fit: Fit, training: Training, vcov: str | Conley | None, cluster: Any, hold_cuts: bool = False
+    fit: Fit, training: Training, vcov: str | Conley | None, cluster: Columns | None, hold_cuts: bool = False
 ) -> Uncertainty:
     """Without `vcov`, the Bayesian covariance, or the clustered one if there are clusters."""
     if cluster is not None and vcov not in (None, "hc0", "hc1", "robust_bayes"):
@@ -86,7 +90,12 @@ def uncertainty(
 
 
 def _sandwich(
-    fit: Fit, training: Training, curvature: Curvature, vcov: Any, cluster: Any, df: float
+    fit: Fit,
+    training: Training,
+    curvature: Curvature,
+    vcov: str | Conley | None,
+    cluster: Columns | None,
+    df: float,
 ) -> Uncertainty:
     rows = training.data.rows
     scores = RowScores.of(fit, rows, training.target, len(curvature.bread))
@@ -108,14 +117,14 @@ def _sandwich(
     return replace(result, allowance=curvature.smoothing_bias(columns)) if len(columns) else result
 
 
-def _clustered(scores: RowScores, training: Training, cluster: Any) -> Uncertainty:
+def _clustered(scores: RowScores, training: Training, cluster: Columns | None) -> Uncertainty:
     data = training.data
     # A causal call's last stage passes the roles that its rows already have.
     if isinstance(cluster, tuple) and cluster and all(isinstance(role, Role) for role in cluster):
         rows, roles = data.rows, list(cluster)
     else:
         names = data.schema.names if training.table is None else column_names(training.table)
-        ways = cluster_columns(cluster, dict.fromkeys(names))
+        ways = cluster_columns(cluster, dict.fromkeys(names, ()))
         rows, roles = training.later.rows(data, training.imputer, labels=ways), list(ways)
     matrix, counts = clustered_meat(scores, rows, roles)
     note = f"Standard errors are clustered, on {' by '.join(f'{count:,}' for count in counts)} clusters."

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from gkrls_causal.annotations import Baselines, Kind, Label
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.engine.terms.base import Direction
@@ -42,9 +43,9 @@ class Part(NamedTuple):
 class Query:
     term: str
     parts: tuple[Part, ...]
-    grid: Mapping[str, Any] = field(default_factory=dict)
+    grid: Mapping[str, Label] = field(default_factory=dict)
 
-    def at(self, setting: Setting, shown: Mapping[str, Any]) -> "Query":
+    def at(self, setting: Setting, shown: Mapping[str, Label]) -> "Query":
         """With more covariates held. A difference's own two values take precedence."""
         parts = (
             part._replace(setting=tuple((dict(setting) | dict(part.setting)).items())) for part in self.parts
@@ -68,7 +69,7 @@ class Covariate:
 
     name: str
     training: Dataset
-    baselines: Mapping[str, Any] = field(default_factory=dict)
+    baselines: Baselines = field(default_factory=dict)
 
     @cached_property
     def _extremes(self) -> list[float]:
@@ -103,11 +104,11 @@ class Covariate:
         )
 
     @property
-    def levels(self) -> tuple[Any, ...] | None:
+    def levels(self) -> tuple[Label, ...] | None:
         return self.training.schema.levels.get(self.name)
 
     @property
-    def ordered_levels(self) -> list[Any] | None:
+    def ordered_levels(self) -> list[Label] | None:
         """The levels as tables and plots list them."""
         levels = self.levels
         return None if levels is None else [levels[j] for j in in_order(self.training.schema, self.name)]
@@ -116,7 +117,7 @@ class Covariate:
     def discrete(self) -> bool:
         return self.levels is not None or (len(np.unique(self._sample)) <= 2 and len(self._extremes) == 2)
 
-    def code(self, value: Any, argument: str) -> float:
+    def code(self, value: Label, argument: str) -> float:
         if self.levels is None:
             number = float(value) if isinstance(value, bool | np.bool_) else value
             return check_number(f"{argument} for {self.name!r}", number, -np.inf)
@@ -126,7 +127,7 @@ class Covariate:
             )
         return self.levels.index(value)
 
-    def changes(self, kind: Any) -> list[Change]:
+    def changes(self, kind: Kind) -> list[Change]:
         name = self.name
         if not isinstance(kind, str) and self.takes(kind):
             ends = [self.code(value, "kind") for value in kind]
@@ -143,7 +144,7 @@ class Covariate:
             ends = list(np.quantile(sample[name], [0.25, 0.75]))
         return [Change(name, (name, ends[0]), (name, ends[1]))]
 
-    def takes(self, pair: Sequence[Any]) -> bool:
+    def takes(self, pair: Sequence[Label]) -> bool:
         """Whether a pair applies. Two numbers are for continuous covariates, unless they are its values."""
         if not self.discrete or not all(isinstance(x, Real) and isfinite(x) for x in pair):
             return True
@@ -154,7 +155,7 @@ class Covariate:
         low, high = (_rounded(x) if self.levels is None else listing([self.levels[int(x)]]) for x in ends)
         return f"{self.name} from {low} to {high}"
 
-    def effects(self, kind: Any) -> list[Query]:
+    def effects(self, kind: Kind) -> list[Query]:
         if isinstance(kind, str) and kind.endswith("derivative") and not self.discrete:
             along = Direction(self.name, self._unit, 1 if kind == "derivative" else 2)
             return [Query(self.name, (Part(1, (), along),))]
@@ -167,10 +168,10 @@ def _rounded(value: float) -> str:
     return f"{value:.10g}" if float(f"{value:.6g}") == value else format_number(value)
 
 
-def describe_kind(covariates: Sequence[Covariate], kind: Any) -> str:
+def describe_kind(covariates: Sequence[Covariate], kind: Kind) -> str:
     """What the effects of these covariates are, for a heading."""
     is_pair = not isinstance(kind, str)
-    asked = f"from {kind[0]} to {kind[1]}" if is_pair else kind.replace("_", " ")
+    asked = kind.replace("_", " ") if isinstance(kind, str) else f"from {kind[0]} to {kind[1]}"
     exempt = [not each.takes(kind) if is_pair else each.discrete for each in covariates]
     if all(exempt):
         return "first difference"
@@ -194,10 +195,11 @@ def contrast_notes(covariates: Sequence[Covariate], queries: Sequence[Query]) ->
     return changes + baseline_note(baselines)
 
 
-def check_kind(kind: Any, choices: Sequence[str] = KINDS) -> Any:
+def check_kind(kind: Kind, choices: Sequence[str] = KINDS) -> Kind:
     if isinstance(kind, list | tuple | np.ndarray) and len(kind) == 2:
-        return tuple(kind)
-    return check_choice("kind, unless a pair (low, high),", kind, choices)
+        return kind[0], kind[1]
+    check_choice("kind, unless a pair (low, high),", kind, choices)
+    return kind
 
 
 def covariate(given: object, training: Training, argument: str) -> Covariate:
@@ -231,10 +233,10 @@ def over_grid(queries: Sequence[Query], at: Any, training: Training) -> list[Que
     return [query.at(*pair) for query in queries for pair in zip(settings, shown, strict=True)]
 
 
-def grid_of(queries: Sequence[Query], classes: Sequence[Any]) -> dict[str, Sequence[Any]]:
+def grid_of(queries: Sequence[Query], classes: Sequence[Label]) -> dict[str, Sequence[Label]]:
     """The grid of the answers, of which each query has one for each class."""
     names, taken = queries[0].grid, [CLASS] if classes else []
-    grid: dict[str, Sequence[Any]] = {
+    grid: dict[str, Sequence[Label]] = {
         free_name(name, taken, names): Held(query.grid[name] for query in queries for _ in classes or [0])
         for name in names
     }
@@ -249,7 +251,7 @@ INTERACTION_TERMS = (
 )
 
 
-def interaction_queries(first: Covariate, second: Covariate, kind: Any) -> list[Query]:
+def interaction_queries(first: Covariate, second: Covariate, kind: Kind) -> list[Query]:
     """Both marginal effects, and for each pair of changes the ACE, AMIE and AIE (Egami and Imai 2019)."""
     if first.name == second.name:
         raise InputError(f"An interaction needs two different covariates; got {first.name!r} twice.")

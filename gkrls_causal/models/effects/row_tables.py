@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import Label, PerRow
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.engine.fit import Fit
@@ -66,13 +67,13 @@ class RowTable:
     interval: Interval
     level: float
 
-    def build(self, data: Dataset, queries: Sequence[Query], classes: Sequence[Any]) -> Any:
+    def build(self, data: Dataset, queries: Sequence[Query], classes: Sequence[Label]) -> PerRow:
         """One table, sorted by input row if in memory. Effects are labelled by term, means by class."""
         tables = []
         for query in queries:
             answered, answer = self._answer(data, query, self.spread)
             for k, outcome in enumerate(classes or [None]):
-                labels = {"term": query.term} if self.interval is effect_interval else {}
+                labels: dict[str, Label] = {"term": query.term} if self.interval is effect_interval else {}
                 labels |= {"outcome": outcome} if classes else {}
                 table = answered.table(partial(self._columns, answer, k))
                 tables.append(table.assign(**labels)[[*labels, *table.columns]] if labels else table)

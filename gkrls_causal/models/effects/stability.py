@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.threads import parallel_map, threads
@@ -40,7 +39,9 @@ class SketchStability(Summarised):
         return Summary(f"Stability over {len(self.draws)} sketches", [self.table], [note, *advice])
 
 
-def sketch_stability(model: Any, estimate: Callable[[Any], Estimates], n_sketches: int) -> SketchStability:
+def sketch_stability(
+    model: BaseEstimator, estimate: Callable[[BaseEstimator], Estimates], n_sketches: int
+) -> SketchStability:
     check_integer("n_sketches", n_sketches, least=2)
     if model.landmarks is not None or not model._sketched:
         raise InputError("This model's sketch is fixed by landmarks= or sketch='none', so it cannot vary.")

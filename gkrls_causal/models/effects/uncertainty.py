@@ -31,7 +31,7 @@ class Uncertainty:
     def variances(self, gradients: DesignMatrix, parameters: Indices) -> Vector:
         """For each row of `gradients`, whose columns are for these parameters."""
         in_order = (np.diff(parameters) > 0).all()
-        at: Any = slice(None) if in_order else np.ix_(parameters, parameters)
+        at = slice(None) if in_order else np.ix_(parameters, parameters)
         own = gradients.quadratic(self.matrix[at])
         if self.allowance is None:
             return own

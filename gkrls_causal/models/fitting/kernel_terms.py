@@ -1,10 +1,10 @@
 """Building a kernel term from its options: scaling, bandwidth rule and sketch."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
@@ -30,7 +30,7 @@ _PAPER_MULTIPLIER = 5
 class KernelInfo:
     """What a user can ask about a fitted kernel."""
 
-    bandwidth: Any
+    bandwidth: float | Vector | pd.Series
     landmarks: Matrix
     """In the covariates' own units, with an indicator for each level of a factor."""
     inputs: Inputs
@@ -105,7 +105,7 @@ def make_sketch(
     return sketches.nystrom(scaling(candidates)), candidates
 
 
-def _given_landmarks(inputs: Inputs, landmarks: Any, data: Dataset) -> Matrix:
+def _given_landmarks(inputs: Inputs, landmarks: ArrayLike, data: Dataset) -> Matrix:
     if np.ndim(landmarks) == 2:
         schema = data.schema.select(name for name in data.schema.names if name in inputs.sources)
         in_order = list(dict.fromkeys(name for each in inputs.variables for name in sorted(each.sources)))
@@ -150,11 +150,12 @@ def _bandwidth(
     )
 
 
-def given_bandwidth(bandwidth: Any, names: list[str]) -> float | Vector:
+def given_bandwidth(bandwidth: ArrayLike | pd.Series, names: list[str]) -> float | Vector:
     """A number, or one for each covariate: by name if it is a Series labelled with them."""
     if np.ndim(bandwidth) == 0:
-        return float(bandwidth)
+        return float(np.asarray(bandwidth))
     if np.shape(bandwidth) != (len(names),):
         raise InputError(f"bandwidth has {np.size(bandwidth)} values for the covariates {listing(names)}.")
-    by_name = hasattr(bandwidth, "loc") and set(bandwidth.index) == set(names)
-    return np.array(bandwidth.loc[names] if by_name else bandwidth, dtype=float)
+    if isinstance(bandwidth, pd.Series) and set(bandwidth.index) == set(names):
+        bandwidth = bandwidth.loc[names]
+    return np.array(bandwidth, dtype=float)

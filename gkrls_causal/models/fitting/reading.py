@@ -1,11 +1,12 @@
 """Reading the arguments of `fit`."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
+from gkrls_causal.annotations import PerRow
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.frames import as_frame, as_series, check_indexes, first_index, has_names, is_dask
@@ -19,7 +20,9 @@ from gkrls_causal.models.formula.layout import has_outcome, lay_out, outcome_of
 from gkrls_causal.models.formula.specs import Code
 
 
-def read_training(X: Any, y: Any, sample_weight: Any, estimator: Any, classes: bool) -> Training:
+def read_training(
+    X: object, y: object, sample_weight: object, estimator: BaseEstimator, classes: bool
+) -> Training:
     formula, terms = estimator.formula, getattr(estimator, "terms", None)
     table, indexed = _snapshot(X), isinstance(X, pd.DataFrame | pd.Series)
     names = column_names(table)
@@ -68,7 +71,7 @@ def _mentions_outcome(formula: str, names: list[str]) -> bool:
     return True
 
 
-def _snapshot(X: Any) -> Any:
+def _snapshot(X: object) -> PerRow:
     """A private copy, since effects and robust covariances go back to the training rows later."""
     if is_dask(X):
         return X
@@ -78,7 +81,7 @@ def _snapshot(X: Any) -> Any:
     return frame
 
 
-def _own(column: Any, argument: str, indexed: bool) -> Any:
+def _own(column: object, argument: str, indexed: bool) -> object:
     """A private copy of a per-row argument. Its index is kept only if X had one to compare it with."""
     if column is None or isinstance(column, str) or is_dask(column):
         return column
@@ -88,7 +91,7 @@ def _own(column: Any, argument: str, indexed: bool) -> Any:
     return series if indexed else series.reset_index(drop=True)
 
 
-def record_features(estimator: Any, X: Any, training: Training) -> None:
+def record_features(estimator: BaseEstimator, X: object, training: Training) -> None:
     """The attributes by which scikit-learn knows a fit's columns."""
     estimator.n_features_in_ = len(training.order)
     if has_names(X):

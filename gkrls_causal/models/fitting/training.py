@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.annotations import Label
+from gkrls_causal.annotations import Label, TableLike
 from gkrls_causal.compute.rows import WEIGHT, Role
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.terms.linear import FixedEffect, RandomEffect
@@ -57,7 +56,7 @@ class Training:
     def imputed(self, imputer: Imputer | None) -> "Training":
         return self if imputer is None else replace(self, data=imputer.apply(self.data), imputer=imputer)
 
-    def read_new(self, X: Any, design: Design, owner: str) -> Dataset:
+    def read_new(self, X: TableLike | None, design: Design, owner: str) -> Dataset:
         """New rows, or the training rows for None."""
         if X is None:
             return self.data
@@ -70,7 +69,7 @@ class Training:
         return data if self.imputer is None else self.imputer.apply(data)
 
 
-def _check_unseen(name: str, levels: Sequence[Any], design: Design) -> None:
+def _check_unseen(name: str, levels: Sequence[Label], design: Design) -> None:
     users = [term for term in design.terms if name in term.sources]
     found = f"Column {name!r} of X has the levels {listing(levels)}, which the fit did not see"
     if any(isinstance(term, FixedEffect | FormulaColumns) for term in users):

@@ -1,8 +1,8 @@
 """How a factor's levels become columns: in which order, and against which baseline."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from gkrls_causal.annotations import Baselines
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.schema import Schema
@@ -16,7 +16,7 @@ class Coding(NamedTuple):
     levels: Any = None
     spans_intercept: bool = True
 
-    def settled(self, schema: Schema, name: str, baselines: Mapping[str, Any]) -> "Coding":
+    def settled(self, schema: Schema, name: str, baselines: Baselines) -> "Coding":
         """With the levels and the baseline spelled out."""
         from formulaic.transforms import contrasts as kinds
 

@@ -3,14 +3,13 @@
 This module loads formulaic, which is slow, so it is imported where it is used.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from itertools import chain
-from typing import Any
 
 from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import Operator
+from formulaic.parser.types import Operator, Term
 
 from gkrls_causal.exceptions import SizeError, warn
 from gkrls_causal.models.formula.aliases import reveal
@@ -39,11 +38,11 @@ class _Bounded(DefaultOperatorResolver):  # type: ignore[misc]
         self.columns = columns
 
     @property
-    def operators(self) -> list[Any]:
+    def operators(self) -> list[Operator]:
         usual = super().operators
         cross = next(operator for operator in usual if operator.symbol == ":")
 
-        def bounded(operator: Any) -> Any:
+        def bounded(operator: Operator) -> Operator:
             is_power = operator.symbol in ("**", "^")
             return Operator(
                 operator.symbol,
@@ -55,7 +54,7 @@ class _Bounded(DefaultOperatorResolver):  # type: ignore[misc]
 
         return [bounded(each) if each.symbol in ("*", ":", "**", "^") else each for each in usual]
 
-    def _power(self, cross: Any, base: Any, exponent: Any) -> Any:
+    def _power(self, cross: Operator, base: Collection[Term], exponent: Collection[Term]) -> Collection[Term]:
         """One product at a time: formulaic would list all n^k tuples before it merged the equal ones."""
         written = " + ".join(map(str, exponent))
         if not written.isdecimal() or int(written) < 1:
@@ -73,10 +72,11 @@ class _Bounded(DefaultOperatorResolver):  # type: ignore[misc]
         return terms
 
 
-def _product(operator: Any, left: Any, right: Any) -> Any:
+def _product(operator: Operator, left: Collection[Term], right: Collection[Term]) -> Collection[Term]:
     sets = [[frozenset(factor.expr for factor in term.factors) for term in side] for side in (left, right)]
     found = set(chain(*sets)) if operator.symbol == "*" else set()
     for term in sets[0]:
         found.update(term | other for other in sets[1])
         require_size(len(found), "terms")
-    return operator.to_terms(left, right)
+    terms: Collection[Term] = operator.to_terms(left, right)
+    return terms

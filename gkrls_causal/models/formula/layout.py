@@ -2,10 +2,10 @@
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
+from gkrls_causal.annotations import Baselines, Label
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.options import listing
@@ -13,7 +13,9 @@ from gkrls_causal.models.formula import specs
 from gkrls_causal.models.formula.aliases import ALIAS, DOT, Aliases, Token, reveal, tokens, with_powers
 from gkrls_causal.models.formula.specs import Code, Column, TermSpec
 
-_SPECIAL: Mapping[str, Any] = {"kernel": specs.kernel, "s": specs.s, "re": specs.re, "offset": specs.offset}
+_SPECIAL: Mapping[str, Callable[..., TermSpec]] = {
+    x.__name__: x for x in (specs.kernel, specs.s, specs.re, specs.offset)
+}
 _CALL = re.compile(r"([\w.]+)\(")
 _TREATMENT = ("Treatment", "contr.treatment")
 
@@ -25,7 +27,7 @@ class Layout:
     terms: Sequence[TermSpec]
     factors: frozenset[str] = frozenset()
     intercept: bool = True
-    baselines: Mapping[str, Any] = field(default_factory=dict)
+    baselines: Baselines = field(default_factory=dict)
     """The factors whose baseline was chosen, and their levels."""
 
     @property
@@ -40,7 +42,7 @@ def sources(term: TermSpec) -> list[str]:
     return [name for group in groups for name in group]
 
 
-def _sides(formula: Any, names: Sequence[str]) -> tuple[list[Token], list[Token]]:
+def _sides(formula: str, names: Sequence[str]) -> tuple[list[Token], list[Token]]:
     if not isinstance(formula, str):
         raise InputError(f"formula must be text such as 'y ~ kernel(a, b)'; got {type(formula).__name__}.")
     pieces = list(tokens(formula, names))
@@ -147,7 +149,7 @@ class _Factors(ast.NodeTransformer):
 
     def __init__(self, aliases: Aliases) -> None:
         self.aliases = aliases
-        self.baselines: dict[str, Any] = {}
+        self.baselines: dict[str, Label] = {}
 
     def read(self, text: str) -> str:
         text = with_powers(text, self.aliases)

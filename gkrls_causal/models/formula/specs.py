@@ -6,7 +6,9 @@ from math import isqrt
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.compute.memory import MAX_DENSE_BYTES
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_flag, check_integer, check_number, check_options
@@ -44,12 +46,12 @@ class TermSpec:
 
 @dataclass(frozen=True, eq=False)
 class KernelOptions:
-    bandwidth: Any = "auto"
+    bandwidth: str | ArrayLike = "auto"
     standardize: str | None = None
     sketch: str | None = None
     sketch_multiplier: float | None = None
     sketch_size: int | None = None
-    landmarks: Any = None
+    landmarks: ArrayLike | None = None
     linear: bool = False
 
     def __post_init__(self) -> None:
@@ -130,7 +132,7 @@ def linear(*columns: Column) -> TermSpec:
     return TermSpec("linear", columns)
 
 
-def factor(*columns: Column, baseline: Any = None) -> TermSpec:
+def factor(*columns: Column, baseline: Label | None = None) -> TermSpec:
     """Fixed effects for columns whose numbers are labels. They are then factors in every other term too.
 
     `baseline` is the level that the others are compared with; by default the one that sorts first.

@@ -1,11 +1,10 @@
 """Classic KRLS's covariates: every column of a formula's right side, standardised, in one kernel."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from gkrls_causal.annotations import Baselines
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.engine.terms.base import Variable
@@ -38,7 +37,7 @@ def kernel_inputs(layout: Layout, data: Dataset, indicators: list[str]) -> Input
     return Inputs([*variables, *map(of, indicators)], of.shares)
 
 
-def _formula_variables(code: Code, data: Dataset, baselines: Mapping[str, Any]) -> list[Variable]:
+def _formula_variables(code: Code, data: Dataset, baselines: Baselines) -> list[Variable]:
     evaluator = Evaluator(code, code.text, data, baselines)
     return [
         Variable(

@@ -3,12 +3,14 @@
 import math
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
+from gkrls_causal.annotations import Column, Columns, Covariance, Missing, RowValues, TableLike
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, length
@@ -20,6 +22,7 @@ from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.exceptions import InputError, recorded_warnings
+from gkrls_causal.inputs.arguments import one_or_several
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame, is_dask, require_columns
 from gkrls_causal.inputs.impute import Imputer
@@ -30,7 +33,7 @@ from gkrls_causal.kernels.bandwidth import geomean_bandwidth
 from gkrls_causal.kernels.scaling import Scaling, moments
 from gkrls_causal.models.effects import reports
 from gkrls_causal.models.effects.answers import row_values
-from gkrls_causal.models.effects.inference import COVARIANCES, Conley
+from gkrls_causal.models.effects.inference import COVARIANCES, Conley, Vcov
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.fitting.kernel_terms import (
@@ -99,27 +102,27 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         self,
         formula: str | None = None,
         *,
-        bandwidth: Any = "geomean",
+        bandwidth: Literal["geomean", "paper"] | ArrayLike = "geomean",
         penalty: float | None = None,
-        method: str = "loo",
+        method: Literal["loo", "gcv", "cv"] = "loo",
         eigtrunc: float | None = None,
-        penalty_bounds: Any = None,
+        penalty_bounds: tuple[float, float] | None = None,
         tolerance: float = 1e-6,
-        penalty_grid: Any = None,
+        penalty_grid: ArrayLike | None = None,
         one_se: bool = False,
         n_folds: int = 5,
         n_repeats: int = 1,
         stratify: bool = True,
-        tune_bandwidth: Any = False,
-        ard: str | None = None,
+        tune_bandwidth: bool | ArrayLike = False,
+        ard: Literal["effect", "squared_effect", "tuned"] | None = None,
         ard_power: float = 1.0,
         ard_cap: float = 100.0,
-        sketch: str = "none",
+        sketch: Literal["none", "subsample", "kmeans", "pivoted"] = "none",
         sketch_size: int | None = None,
-        landmarks: Any = None,
+        landmarks: ArrayLike | None = None,
         n_bags: int = 0,
-        vcov: str = "bayes",
-        missing: str = "raise",
+        vcov: Covariance = "bayes",
+        missing: Missing = "raise",
         random_state: int | None = 0,
         n_jobs: int | None = None,
     ) -> None:
@@ -148,7 +151,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Columns | None, y: Column | None = None, sample_weight: Column | None = None) -> Self:
         """Fit the model, with the arguments of `GKRLSRegressor.fit`."""
         if is_dask(X):
             raise InputError("X is a Dask frame, and krls needs all rows in memory. Use gkrls.")
@@ -256,7 +259,9 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         p = max(int(points.any(axis=0).sum()), 1)
         return float(p) if self.bandwidth == "paper" else geomean_bandwidth(points, p, rng)
 
-    def _uncertainty(self, vcov: str | Conley | None, cluster: Any, of_rows: bool = False) -> Uncertainty:
+    def _uncertainty(
+        self, vcov: str | Conley | None, cluster: Columns | None, of_rows: bool = False
+    ) -> Uncertainty:
         if vcov is None and self.vcov != "bayes" and (cluster is None or self.vcov == "robust_bayes"):
             vcov = self.vcov
         spread = super()._uncertainty(vcov, cluster)
@@ -265,27 +270,25 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         # The 2014 paper divides the sum of squares by n, not by the residual degrees of freedom.
         return replace(spread, matrix=spread.matrix * (self._fit.residual_df / self._fit.n))
 
-    def predict(self, X: Any = None) -> Any:
+    def predict(self, X: TableLike | None = None) -> RowValues:
         """The mean of the outcome in each row of `X`, or of the training data."""
         return self._numeric_means(X)
 
-    def tidy(
-        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
-    ) -> pd.DataFrame:
+    def tidy(self, *, vcov: Vcov = None, cluster: Columns | None = None, level: float = 0.95) -> pd.DataFrame:
         """The table of average marginal effects."""
         return self.marginal_effects(vcov=vcov, cluster=cluster, level=level).tidy()
 
     def summary(
         self,
         *,
-        vcov: str | Conley | None = None,
-        cluster: Any = None,
+        vcov: Vcov = None,
+        cluster: Columns | None = None,
         level: float = 0.95,
         digits: int | None = None,
     ) -> Summary:
         """The average marginal effects, the quartiles of the individual ones, and fit statistics."""
         _, tables, notes = self.marginal_effects(vcov=vcov, cluster=cluster, level=level).summary().parts
-        fit, queries = self._fit, self._effect_queries(None, "derivative")
+        fit, queries = self._fit, self._effects(None, "derivative", None)[1]
         effects = self._training.data.rows.sum(lambda block: [row_values(fit, block, queries)])
         quartiles = pd.DataFrame(
             np.quantile(np.vstack(effects), [0.25, 0.5, 0.75], axis=0).T, columns=["25%", "50%", "75%"]
@@ -303,7 +306,14 @@ def _constant(value: float, block: Block) -> Vector:
     return np.full(length(block), value)
 
 
-def krls(X: Any, y: Any = None, *, data: Any = None, sample_weight: Any = None, **options: Any) -> KRLS:
+def krls(
+    X: Columns | None,
+    y: Column | None = None,
+    *,
+    data: TableLike | None = None,
+    sample_weight: Column | None = None,
+    **options: Any,
+) -> KRLS:
     """Fit classic KRLS.
 
     Parameters
@@ -333,9 +343,9 @@ def krls(X: Any, y: Any = None, *, data: Any = None, sample_weight: Any = None, 
     return KRLS(**options).fit(X, y, sample_weight)
 
 
-def _named_columns(frame: pd.DataFrame, X: Any, *others: Any) -> pd.DataFrame:
-    names = [X] if isinstance(X, str) else X
-    if np.ndim(names) != 1 or not all(isinstance(name, str) for name in names):
+def _named_columns(frame: pd.DataFrame, X: Columns, *others: Column | None) -> pd.DataFrame:
+    names = one_or_several(X)
+    if not all(isinstance(name, str) for name in names):
         raise InputError("With data=, X must be a formula, column names, or None for all the other columns.")
     names = [*names, *(each for each in others if isinstance(each, str))]
     require_columns(names, frame.columns, "data")

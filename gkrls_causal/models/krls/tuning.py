@@ -1,11 +1,11 @@
 """Choosing classic KRLS's penalty and bandwidths."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.progress import progress
@@ -42,7 +42,9 @@ class RidgeProblem:
             return Spectrum.exact(*data)
         return Spectrum.sketched(*data, nystrom(self.landmarks / lengths))
 
-    def held_out_errors(self, held: Mask, bandwidth: float | Vector, penalties: Any) -> Vector:
+    def held_out_errors(
+        self, held: Mask, bandwidth: float | Vector, penalties: Callable[[Spectrum], Iterable[float]]
+    ) -> Vector:
         """The error on the rows `held` of fits to the others, at the penalties `penalties(spectrum)`."""
         shift = np.average(self.y[~held], weights=self.weights[~held])
         rest = replace(self, points=self.points[~held], y=self.y[~held] - shift, weights=self.weights[~held])
@@ -66,16 +68,16 @@ class RidgeProblem:
 class Tuning:
     """The options of `krls` that choose penalty and bandwidth."""
 
-    penalty: Any
+    penalty: float | None
     method: str
-    penalty_bounds: Any
+    penalty_bounds: tuple[float, float] | None
     tolerance: float
-    penalty_grid: Any
+    penalty_grid: ArrayLike | None
     n_folds: int
     n_repeats: int
     stratify: bool
     one_se: bool
-    tune_bandwidth: Any
+    tune_bandwidth: bool | ArrayLike
     ard: str | None
     ard_power: float
     ard_cap: float
@@ -127,7 +129,7 @@ class Tuning:
         return float(grid[_smoothest_within_one_se(errors) if self.one_se else errors.mean(axis=0).argmin()])
 
     def bounds(self, spectrum: Spectrum) -> tuple[float, float]:
-        return spectrum.bracket() if self.penalty_bounds is None else tuple(self.penalty_bounds)
+        return spectrum.bracket() if self.penalty_bounds is None else self.penalty_bounds
 
     def _closed_form(self, spectrum: Spectrum) -> float:
         if self.penalty is not None:
@@ -140,7 +142,7 @@ class Tuning:
         low, high = self.bounds(spectrum)
         return golden_section(interpolated(criterion, low, high), low, high, self.tolerance * unit)
 
-    def _errors(self, problem: RidgeProblem, bandwidths: Sequence[Any]) -> Matrix:
+    def _errors(self, problem: RidgeProblem, bandwidths: Sequence[float | Vector]) -> Matrix:
         """Held-out errors, with a row for each fold and a column for each bandwidth."""
         return np.array(
             [
@@ -186,10 +188,10 @@ class Tuning:
         return shapes[int(self._errors(problem, [anchor * each for each in shapes]).mean(axis=0).argmin())]
 
 
-def _positive(name: str, values: Any) -> Vector:
-    if np.ndim(values) != 1 or len(values) == 0:
+def _positive(name: str, values: ArrayLike) -> Vector:
+    if np.ndim(values) != 1 or np.size(values) == 0:
         raise InputError(f"{name} must be a list of positive numbers; got {values!r}.")
-    return np.array([check_number(name, value) for value in values])
+    return np.array([check_number(name, value) for value in np.array(values, object)])
 
 
 def _smoothest_within_one_se(errors: Matrix) -> int:
