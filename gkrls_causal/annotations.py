@@ -15,7 +15,7 @@ else:
 
 
 class Estimator(Protocol):
-    """A scikit-learn estimator. It also needs `predict`, or `predict_proba` if it classifies."""
+    """A scikit-learn estimator. It also needs `predict`, and `predict_proba` if it classifies."""
 
     @property
     def fit(self) -> Callable[..., object]: ...
