@@ -27,9 +27,8 @@ from gkrls_causal.dml.nuisances import CrossFitter
 from gkrls_causal.dml.scores import Repeat, joined
 from gkrls_causal.dml.solver.score import Solution, median_rule
 from gkrls_causal.exceptions import InputError, warn
-from gkrls_causal.inputs.arguments import require_memory_rows
+from gkrls_causal.inputs.arguments import read_later, require_memory_rows
 from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
-from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_integer, check_level, listing
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.learners.base import Predictor
@@ -144,9 +143,7 @@ class RLearnerResult(ATEResult[Residualised]):
                     study, self._ranked, n_points, True, [_IN_SEQUENCE, *study.notes]
                 )
             else:
-                given = LaterColumns(study.data.n_input, index=study.index).add_to(
-                    study.data, {PRIORITY: priority}
-                )
+                given = read_later(study.data, study.index, PRIORITY, priority, as_labels=False)
                 curve = targeting.targeting_curve(
                     study, joined(self._repeats, given), n_points, False, study.notes
                 )
@@ -197,7 +194,8 @@ class RLearnerResult(ATEResult[Residualised]):
 
     @property
     def _variance(self) -> dict[str, Any]:
-        return {"vcov": "robust_bayes", "cluster": self._study.clusters.roles or None}
+        roles = self._study.clusters.roles
+        return {"vcov": "robust_bayes", "cluster": roles[0] if len(roles) == 1 else roles or None}
 
     def _modifiers(self, X: Columns) -> PerRow:
         """The modifiers among new rows, under their names. Unnamed columns are taken by position."""

@@ -120,8 +120,9 @@ def _sandwich(
 def _clustered(scores: RowScores, training: Training, cluster: Columns | None) -> Uncertainty:
     data = training.data
     # A causal call's last stage passes the roles that its rows already have.
-    if isinstance(cluster, tuple) and cluster and all(isinstance(role, Role) for role in cluster):
-        rows, roles = data.rows, list(cluster)
+    own = [cluster] if isinstance(cluster, Role) else cluster if isinstance(cluster, tuple) else ()
+    if roles := [role for role in own if isinstance(role, Role)]:
+        rows = data.rows
     else:
         names = data.schema.names if training.table is None else column_names(training.table)
         ways = cluster_columns(cluster, dict.fromkeys(names, ()))
