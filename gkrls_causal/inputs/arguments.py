@@ -10,7 +10,6 @@ from gkrls_causal.compute.rows import Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame, has_names, header_hint
-from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.sources import column_names
 
@@ -62,21 +61,14 @@ def require_memory_rows(data: Dataset, work: str, remedy: str = "") -> None:
         raise InputError(f"{work} needs all rows in memory, and these are in a Dask frame. {remedy}")
 
 
-def read_later(data: Dataset, index: pd.Index | None, role: Role, value: object, as_labels: bool) -> Dataset:
-    later, given = LaterColumns(data.n_input, index=index), {role: value}
-    return later.add_to(data, labels=given) if as_labels else later.add_to(data, given)
-
-
 def one_or_several(given: object) -> list[object]:
     is_one = isinstance(given, str) or getattr(given, "ndim", 1) == 0
     return list(given) if isinstance(given, Iterable) and not is_one else [given]
 
 
-def covariate_names(
-    among: Dataset | Sequence[str], given: object, argument: str, remedy: str = ""
-) -> list[str]:
-    """The distinct covariates that `given` means, by name or by position among these names or a dataset's."""
-    offered, wanted = among.schema.names if isinstance(among, Dataset) else among, one_or_several(given)
+def covariate_names(offered: Sequence[str], given: object, argument: str, remedy: str = "") -> list[str]:
+    """The distinct covariates that `given` means, by name or by position among those `offered`."""
+    wanted = one_or_several(given)
     if not wanted or not all(isinstance(x, Hashable) for x in wanted):
         raise InputError(f"{argument} must name one or more columns of X, or give their positions.")
     positions = range(-len(offered), len(offered))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.annotations import Label, PerRow
 from gkrls_causal.arrays import Array, Mask
 from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, Rows
 from gkrls_causal.inputs.schema import Schema
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from gkrls_causal.inputs.aligned import Origin
 
 Y = Role("y")
-CLUSTER = Role("cluster")
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Dataset:
     """What was dropped or must be imputed, in words for a footer."""
     incomplete: tuple[str, ...] = ()
     """Covariates that still hold missing values, under missing="impute"."""
-    unseen: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    unseen: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
     """Labels that a fitted schema lacks."""
     clusters: tuple[Role, ...] = ()
     """The labels of clusters, if a fit to these rows is meant for clusters that it has not seen."""
@@ -80,7 +80,7 @@ class Dataset:
         full[self.rows.collect([ROW])[ROW]] = values
         return full
 
-    def table(self, compute: Callable[[Block], Mapping[str, Array]]) -> Any:
+    def table(self, compute: Callable[[Block], Mapping[str, Array]]) -> PerRow:
         """Per-row results as a frame.
 
         In memory it is a pandas frame indexed by input position, with NaN in rows that were left out.

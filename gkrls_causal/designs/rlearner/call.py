@@ -88,9 +88,7 @@ def rlearner(
         assert study.arms is not None
         names = every = study.data.schema.names
         if effect_modifiers is not None:
-            names = tuple(
-                covariate_names(study.data, effect_modifiers, "effect_modifiers", " Add them to X.")
-            )
+            names = tuple(covariate_names(every, effect_modifiers, "effect_modifiers", " Add them to X."))
             _check_columns(for_effect, names)
         elif for_effect is None:
             names = tuple(name for name in every if name not in for_y.factors(every)) or every

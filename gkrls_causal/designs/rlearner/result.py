@@ -27,8 +27,9 @@ from gkrls_causal.dml.nuisances import CrossFitter
 from gkrls_causal.dml.scores import Repeat, joined
 from gkrls_causal.dml.solver.score import Solution, median_rule
 from gkrls_causal.exceptions import InputError, warn
-from gkrls_causal.inputs.arguments import read_later, require_memory_rows
+from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
+from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_integer, check_level, listing
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.learners.base import Predictor
@@ -143,7 +144,8 @@ class RLearnerResult(ATEResult[Residualised]):
                     study, self._ranked, n_points, True, [_IN_SEQUENCE, *study.notes]
                 )
             else:
-                given = read_later(study.data, study.index, PRIORITY, priority, as_labels=False)
+                later = LaterColumns(study.data.n_input, index=study.index)
+                given = later.add_to(study.data, {PRIORITY: priority})
                 curve = targeting.targeting_curve(
                     study, joined(self._repeats, given), n_points, False, study.notes
                 )

@@ -103,7 +103,7 @@ def _groups(study: Study, groups: Column) -> tuple[str, Sequence[Label], Dataset
         require_memory_rows(data, "An array of groups", _BY_NAME)
         given = LaterColumns(data.n_input, index=study.index).add_to(data, labels={GROUP: groups})
         return given.titles[GROUP], given.levels[GROUP], given
-    [name] = covariate_names(data, groups, "groups", " Pass the column itself, not its name.")
+    [name] = covariate_names(data.schema.names, groups, "groups", " Pass the column itself, not its name.")
     if name in data.incomplete:
         raise InputError(f"groups={name!r} has missing values. Pass an array that gives those rows a label.")
     if name in data.schema.levels:
@@ -252,7 +252,9 @@ def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
     listed = list(modifiers) if isinstance(modifiers, list | tuple | pd.Index) else None
     is_list = listed is not None and len(listed) < data.n_input and all(isinstance(x, str) for x in listed)
     if isinstance(modifiers, str) or is_list:
-        return only(data, covariate_names(data, modifiers, "modifiers", " Pass a table of them instead."))
+        return only(
+            data, covariate_names(data.schema.names, modifiers, "modifiers", " Pass a table of them instead.")
+        )
     require_memory_rows(data, "A table of modifiers", _BY_NAME)
     later = LaterColumns(data.n_input, index=study.index)
     return read(as_frame(later.aligned("modifiers", modifiers), "modifiers"), sample_weight=later.kept(data))

@@ -179,7 +179,7 @@ class Sensitivity(Summarised):
 
 def without(study: Study, covariates: Positions) -> Study:
     """The study with these covariates held at one value, so that formulas and pipelines still find them."""
-    names = covariate_names(study.data, covariates, "covariates")
+    names = covariate_names(study.data.schema.names, covariates, "covariates")
     if len(names) == len(study.data.schema.names):
         raise InputError("covariates names every column of X, and at least one must be left to adjust for.")
     data = study.data.assign(lambda block: {name: np.zeros_like(block[name]) for name in names})
