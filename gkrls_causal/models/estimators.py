@@ -11,6 +11,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.engine.adaptive.terms import Jumpy, selected_in
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.solvers.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
@@ -18,7 +19,7 @@ from gkrls_causal.exceptions import InputError, recorded_warnings, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_flag, check_options, check_seed, listing
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.models.effects import reports
+from gkrls_causal.models.effects import reports, selection
 from gkrls_causal.models.effects.inference import Conley
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.fitting.adaptive import fit_adaptive
@@ -31,6 +32,7 @@ from gkrls_causal.models.formula.specs import KERNEL_OPTIONS, KernelOptions, Ter
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.levels import check_baselines
 from gkrls_causal.results.summary import Summary
+from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
 
@@ -179,7 +181,7 @@ class GKRLS(FittedModel):
         with threads(self._jobs):
             null = fit_design(
                 recipe,
-                Design([Intercept()], fit.design.offsets),
+                Design([Intercept()], [x for x in fit.design.offsets if not isinstance(x, Jumpy)]),
                 fit.family,
                 training.data.rows,
                 training.target,
@@ -187,7 +189,30 @@ class GKRLS(FittedModel):
         chosen = "fixed penalties" if self.penalty is not None else self.method.upper()
         title = f"gKRLS model of {training.title}: {fit.family.name} family, {fit.family.link} link, {chosen}"
         tables = [table for table in (*tables, terms) if len(table)]
+        if selected := selected_in(fit.design.offsets):
+            table, note = selection.selected_table(selected, training.data)
+            tables, notes = [*tables, table], [note, *notes]
+        elif self.adaptive:
+            none = "earned no share on held-out rows" if recipe.adaptive else "do not exist for this family"
+            notes = [f"Adaptive terms {none}, so the fit is smooth.", *notes]
         return Summary(title, tables, [*reports.statistics(fit, null.deviance), *notes], digits)
+
+    def relevance(self) -> Table:
+        """How much the fit depends on each covariate, most relevant first.
+
+        Returns
+        -------
+        DataFrame
+            `relevance` is the share of the linear predictor's variance that involves the covariate, found by
+            shuffling it (its total Sobol index, which can pass 1 if covariates are correlated);
+            `bandwidth` is the smallest that any kernel gives it. An adaptive model adds `selected`, the
+            largest selected term that the covariate is in.
+        """
+        table = super().relevance()
+        if not self.adaptive:
+            return table
+        largest = selection.largest_terms(selected_in(self._fit.design.offsets), self._training.data)
+        return Table(table.assign(selected=table["term"].map(largest)))
 
     @property
     def _sketched(self) -> bool:
@@ -297,6 +322,10 @@ def gkrls(
         Row positions, or a table of points with the kernel's columns.
     linear : bool, default False
         Also enter each kernel's covariates unpenalised.
+    adaptive : bool, default False
+        Beside the kernel, select products of steps, hinges and lines in its covariates, and learn one or two
+        directions. Held-out loss sets their shares. Gaussian and binomial models have them; other families
+        stay smooth. It is what the causal estimators use by default.
     method : {"reml", "gcv"}
         How penalties are chosen.
     penalty : float, sequence or mapping, optional

@@ -103,11 +103,11 @@ class Selected:
         total = self.products(x) + sum(each(x) for each in self.directions)
         return np.asarray(self.scale * total.clip(*self.bounds))
 
-    def largest(self, x: Matrix, count: int) -> dict[Product, float]:
-        """The products that vary most over the rows `x`, with the SD of what each adds."""
+    def sizes(self, x: Matrix) -> dict[Product, float]:
+        """The SD of what each product adds, over the rows `x`."""
         values = self.products.coefficients
         sizes = self.products.knots.columns(x, list(values)).std(axis=1) * np.abs([*values.values()])
-        return dict(sorted(zip(values, sizes * self.scale, strict=True), key=lambda pair: -pair[1])[:count])
+        return dict(zip(values, sizes * self.scale, strict=True))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from gkrls_causal.annotations import Column, Columns, Covariance
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import MemoryRows, Role
+from gkrls_causal.engine.adaptive.terms import Jumpy
 from gkrls_causal.engine.families.categorical import Ordered
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import Curvature, RowScores, clustered_meat, independent_meat
@@ -86,6 +87,11 @@ def uncertainty(
         trouble.append("THE FIT DID NOT CONVERGE to a finite optimum.")
     if fit.interpolates:
         trouble.append("The fit reproduces the outcome almost exactly, so standard errors mean little.")
+    if any(isinstance(offset, Jumpy) for offset in fit.design.offsets):
+        trouble.append(
+            "Adaptive terms were selected on these rows. Standard errors allow for their coefficients but "
+            "not for the selection, and may be too small."
+        )
     return replace(result, notes=(*trouble, *result.notes, *training.data.notes))
 
 

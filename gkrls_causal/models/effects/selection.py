@@ -46,8 +46,8 @@ def selected_table(selected: Selected, data: Dataset) -> tuple[pd.DataFrame, str
     found, (products, directions) = _found(selected, data), selected.shares
     note = (
         f"By held-out loss, selected products have a share of {products:.0%} and learned directions "
-        f"{directions:.0%}; the kernel fits what they leave. The table has the largest {min(len(found), _SHOWN)} "
-        f"of {len(found)} terms, with the SD that each adds. [ ] is 1 where true, above(x, t) is "
+        f"{directions:.0%}; the kernel fits what they leave. The table has the largest of "
+        f"{len(found)} terms, with the SD that each adds. [ ] is 1 where true, above(x, t) is "
         "max(x - t, 0), below(x, t) is max(t - x, 0), and a direction's loadings are per SD."
     )
     return pd.DataFrame([each[:2] for each in found[:_SHOWN]], columns=["selected", "sd"]), note

@@ -154,10 +154,9 @@ class Adapting:
         design, each = self.fits.design, self.bags.selected[:-1]
         ridges = np.tile(self.joint.ridge, (len(each), 1))
         for term, at in zip(design.terms, design.slices, strict=True):
-            for ridge, selected in (
-                zip(ridges, each, strict=True) if isinstance(term, SelectedColumns) else ()
-            ):
-                ridge[at][term.unknown_to(selected)] = _SHUT
+            if isinstance(term, SelectedColumns):
+                for ridge, selected in zip(ridges, each, strict=True):
+                    ridge[at][term.unknown_to(selected)] = _SHUT
         return ridges
 
     def _model(
