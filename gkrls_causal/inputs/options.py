@@ -16,6 +16,11 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def counted(count: int, one: str, several: str | None = None) -> str:
+    """A count and words that agree with it, as in "1 row is" and "2 rows are". The default adds an s."""
+    return f"{count:,} {one if count == 1 else several or f'{one}s'}"
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {listing(choices, len(choices))}; got {value!r}.")

@@ -22,6 +22,7 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.dose.density import CENTRE, conditional_density, effective_rows
 from gkrls_causal.designs.dose.spline import DoseSpline
+from gkrls_causal.designs.dose.support import warn_of_unsupported_doses
 from gkrls_causal.dml.checks.counts import profile
 from gkrls_causal.dml.checks.determined import warn_if_determined
 from gkrls_causal.dml.driver import CausalDesign, Report, run
@@ -34,7 +35,7 @@ from gkrls_causal.dml.solver.score import LinearScore
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import OverlapWarning, warn
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.options import check_number
+from gkrls_causal.inputs.options import check_number, counted
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner, Predictor
 from gkrls_causal.learners.choice import as_learner, optional_learner
@@ -152,12 +153,14 @@ def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> li
     notes = warn_if_determined(study.data.titles[D], squares / n / profile(study.data, D).variance)
     if n_capped >= max(_NOTABLE_SHARE * n, _FEW) or weight / n < 0.8:
         warn(
-            f"The weights average {weight / n:.2f}, not 1, and {n_capped:,.0f} of {n:,} were capped: some "
+            f"The weights average {weight / n:.2f}, not 1, and {n_capped:,} of {n:,} reached the cap: some "
             "doses are hardly ever given at some values of the covariates. The curve extrapolates there, "
             "and its intervals are too narrow. Restrict the sample, or use dml_plr for an average slope.",
             OverlapWarning,
         )
-    return [*notes, f"{n_capped:,} weights were capped at {cap:.3g}."]
+    else:
+        warn_of_unsupported_doses(study, repeats[0], repeats[0].scores.spline)
+    return [*notes, f"{counted(n_capped, 'weight was', 'weights were')} capped at {cap:.3g}."]
 
 
 def dose_response(
@@ -191,7 +194,8 @@ def dose_response(
     y, d, X
         The outcome, a continuous treatment and the covariates; as in `dml_plr`.
     doses : array-like, optional
-        Where to report the curve. By default at 19 even steps from the 5th to the 95th percentile of `d`.
+        Where to report the curve. By default at 19 even steps from the 5th to the 95th percentile of `d`,
+        rounded to whole numbers if every dose is one.
     n_knots : int, optional
         The interior knots of the cubic spline. The default grows with the rows: 2 at 2,000, 8 at 100,000.
     learner : estimator, optional

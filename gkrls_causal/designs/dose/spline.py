@@ -3,72 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
-from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
-from gkrls_causal.designs.dose.density import CENTRE, Density
+from gkrls_causal.designs.dose.density import Density
+from gkrls_causal.designs.dose.masses import Cells, Masses
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series
-from gkrls_causal.inputs.options import check_integer
+from gkrls_causal.inputs.options import check_integer, counted
 from gkrls_causal.inputs.treatment import D
 
 _SAMPLE, _SMALL_SAMPLE = 100_000, 10_000
 _DEGREE = 3
 # Doses count as tied if two rows have the same one with at least this chance.
 _TIED = 0.005
-_MOST_CELLS = 60
-_HEAP_AT_AN_END, _LARGEST_ATOM = 0.05, 0.2
-
-
-class _Cells(NamedTuple):
-    """Tied doses, each in the stretch between two `edges`. Many rare doses share a cell."""
-
-    edges: Vector
-    nodes: Vector
-    shares: Vector
-    """Of all rows, those beyond the spline's range included."""
-
-    @classmethod
-    def of(cls, values: Vector, shares: Vector, low: float, high: float) -> "_Cells":
-        between = np.concatenate([[-np.inf], (values[1:] + values[:-1]) / 2, [np.inf]])
-        first, last = np.searchsorted(values, low), np.searchsorted(values, high, "right")
-        values, shares, between = values[first:last], shares[first:last], between[first : last + 1]
-        passed, starts = np.cumsum(shares) / shares.sum() * _MOST_CELLS, np.arange(len(values))
-        if len(values) > _MOST_CELLS:
-            is_atom = shares > shares.sum() / _MOST_CELLS
-            starts = np.flatnonzero(np.append(True, (np.diff(passed // 1) > 0) | is_atom[1:] | is_atom[:-1]))
-        middles = (starts + np.append(starts[1:], len(values)) - 1) // 2
-        return cls(np.append(between[starts], between[-1]), values[middles], np.add.reduceat(shares, starts))
-
-
-class _Hurdle(NamedTuple):
-    """The chance of the least or the greatest dose, such as none at all, as a logit in the mean dose.
-
-    A heap there cuts off the tail of the noise, so the location-scale model would make it too unlikely.
-    """
-
-    centre: float
-    intercept: float
-    slope: float
-
-    @classmethod
-    def fit(cls, sample: Block, at_end: Vector) -> "_Hurdle":
-        x = sample[CENTRE]
-        centre, sd = x.mean(), x.std() or 1.0
-        model = LogisticRegression().fit((x - centre) / sd, at_end, sample[WEIGHT])
-        return cls(centre, model.intercept_[0], model.coef_[0, 0] / sd)
-
-    def __call__(self, block: Block) -> Vector:
-        return np.asarray(expit(self.intercept + self.slope * (block[CENTRE][:, 0] - self.centre)))
+_LARGEST_ATOM = 0.2
+_STEPS = 18
 
 
 @dataclass(frozen=True)
@@ -81,7 +37,7 @@ class DoseSpline:
 
     breaks: Vector
     doses: Vector
-    cells: _Cells | None = None
+    cells: Cells | None = None
 
     @classmethod
     def choose(cls, data: Dataset, doses: ArrayLike | None, n_knots: int | None) -> "DoseSpline":
@@ -91,7 +47,7 @@ class DoseSpline:
         _check_values(values, counts)
         low, high = np.quantile(d, [0.05, 0.95], weights=weight, method="inverted_cdf")
         at = (
-            np.linspace(low, high, 19)
+            _default_doses(values, low, high)
             if doses is None
             else to_floats(as_series(np.ravel(doses), "doses"), "doses")
         )
@@ -109,10 +65,11 @@ class DoseSpline:
         if counts @ (counts - 1.0) > _TIED * len(d) ** 2:
             # A dose that is asked for must lie between doses that were given.
             low, high = values[values <= low][-1], values[values >= high][0]
-            cells = _Cells.of(values, np.bincount(position, weight) / weight.sum(), low, high)
+            cells = Cells.of(values, np.bincount(position, weight) / weight.sum(), low, high)
         inside = (d >= low) & (d <= high)
         if inside.sum() < 2 * (n_knots + _DEGREE + 1):
-            raise InputError(f"{inside.sum()} rows are too few for a spline with n_knots={n_knots}.")
+            rows = counted(inside.sum(), "row is", "rows are")
+            raise InputError(f"{rows} too few for a spline with n_knots={n_knots}.")
         # Few distinct doses cannot hold down many knots.
         for count in range(n_knots, -1, -1):
             shares = np.arange(1, count + 1) / (count + 1)
@@ -139,32 +96,19 @@ class DoseSpline:
         """q(d) / f(d | x), for the rows `data` from which f was learned."""
         if self.cells is None:
             return partial(self._density_ratio, given)
-        sample, edges = data.rows.sample(_SMALL_SAMPLE, np.random.default_rng(0)), self.cells.edges
-        expected = np.average(given.masses(sample, edges[None]), axis=0, weights=sample[WEIGHT])
-        ends = {}
-        for cell in (0, len(expected) - 1):
-            if np.isinf(edges[cell : cell + 2]).any() and self.cells.shares[cell] > _HEAP_AT_AN_END:
-                ends[cell] = _Hurdle.fit(sample, sample[D] == self.cells.nodes[cell])
-                expected[cell] = self.cells.shares[cell]
-        # A smooth f knows nothing of heaps at round doses. Against its own mean over the rows, they cancel.
-        return partial(self._mass_ratio, given, edges, expected / self.cells.shares.sum(), ends)
+        sample = data.rows.sample(_SMALL_SAMPLE, np.random.default_rng(0))
+        return partial(self._mass_ratio, Masses.fit(given, self.cells, sample))
 
-    def _inside(self, doses: Vector) -> Vector:
+    def inside(self, doses: Vector) -> Vector:
         return np.asarray((doses >= self.breaks[0]) & (doses <= self.breaks[-1]))
 
     def _density_ratio(self, given: Density, block: Block) -> Vector:
         heights = 1 / (np.diff(self.breaks) * (len(self.breaks) - 1))
         piece = np.searchsorted(self.breaks[1:-1], block[D])
-        return np.asarray(self._inside(block[D]) * heights[piece] / given(block))
+        return np.asarray(self.inside(block[D]) * heights[piece] / given(block))
 
-    def _mass_ratio(
-        self, given: Density, edges: Vector, wanted: Vector, ends: dict[int, _Hurdle], block: Block
-    ) -> Vector:
-        cell = np.searchsorted(edges[1:-1], block[D])
-        chance = given.masses(block, np.column_stack([edges[cell], edges[cell + 1]]))[:, 0]
-        for end, hurdle in ends.items():
-            chance = np.where(cell == end, hurdle(block), chance)
-        return np.asarray(self._inside(block[D]) * wanted[cell] / chance)
+    def _mass_ratio(self, masses: Masses, block: Block) -> Vector:
+        return np.asarray(self.inside(block[D]) * masses.ratio(block))
 
     @cached_property
     def _quadrature(self) -> tuple[Vector, Vector]:
@@ -192,9 +136,17 @@ class DoseSpline:
         return np.asarray(masses[:, None] * self.dual(nodes))
 
 
+def _default_doses(values: Vector, low: float, high: float) -> Vector:
+    """Nobody has 2.3 children, so whole doses are reported at whole numbers."""
+    even = np.linspace(low, high, _STEPS + 1)
+    return even if (values % 1).any() else np.unique(np.rint(even))
+
+
 def _check_values(values: Vector, counts: Vector) -> None:
     if len(values) < 10:
-        raise InputError(f"d has only {len(values)} values, too few for a curve. Compare them with dml_ate.")
+        raise InputError(
+            f"d has only {counted(len(values), 'value')}, too few for a curve. Compare arms with dml_ate."
+        )
     second, most = np.sort(counts)[-2:]
     if most > max(_LARGEST_ATOM * counts.sum(), 5 * second):
         warn(
