@@ -188,7 +188,11 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
             terms=self.names,
             estimand="Estimand: the partially linear coefficient; if effects vary, their mean weighted by "
             "the treatment's variance given the covariates.",
-            notes=[note for each in zip(self.names, left, strict=True) for note in warn_if_determined(*each)],
+            notes=[
+                note
+                for each in zip(study.treatments, left, strict=True)
+                for note in warn_if_determined(study.data, *each)
+            ],
         )
 
 

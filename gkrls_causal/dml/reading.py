@@ -65,7 +65,7 @@ def read_study(call: Call, options: Options) -> Study:
     if dataset.in_memory:
         # Diagnostics are worked out on demand, by which time the user may have changed the arrays.
         dataset = dataset.assign(dict)
-    warn_of_wild_values(dataset, [outcome, *treatments])
+    warn_of_wild_values(dataset, [outcome, *treatments], list(clusters))
     study = plan_study(dataset, outcome, list(treatments), arms, list(clusters), list(supplied), options)
     check_small_levels(dataset, arms, study.treatments, study.held_together, learners[0], call.kind == "any")
     return replace(study, index=first_index(data, X, y, d))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.exceptions import InputError, InputTypeError
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import counted, listing
 
 T = TypeVar("T")
 
@@ -139,7 +139,9 @@ def check_aligned(given: Mapping[str, object], lengths: Mapping[str, int]) -> No
     (first, n), *others = lengths.items()
     for argument, count in others:
         if count != n:
-            raise InputError(f"{argument} has {count:,} rows but {first} has {n:,}; they must be the same.")
+            raise InputError(
+                f"{argument} has {counted(count, 'row')} but {first} has {n:,}; they must be the same."
+            )
     check_indexes(given)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from gkrls_causal.annotations import Label
 from gkrls_causal.exceptions import InputError, InputTypeError, warn
 from gkrls_causal.inputs import texts as text
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import listing, named
 
 # Up to the first count, amounts such as doses are likely to be arms. Past the second, they were measured.
 _FEW_AMOUNTS, _MANY_AMOUNTS = 5, 12
@@ -92,8 +92,8 @@ def warn_of_numbers_as_categories(what: str, name: str, levels: Sequence[Label])
     if not (_GROUPING.search(name) and all(map(float.is_integer, np.array(levels, float)))):
         warn(
             f"{what} holds numbers as categories ({listing(levels, 3)}), so each gets a dummy of its own. "
-            f"{_VALUE_LABELS}, or use .astype(float). If they are codes, say so with "
-            ".astype(str).astype('category'), or with C() in a formula."
+            "If they are codes, that is right: say so with .astype(str).astype('category'), or with C() in a "
+            f"formula. Only if they are amounts, convert them with .astype(float). {_VALUE_LABELS}."
         )
 
 
@@ -131,6 +131,6 @@ def warn_of_spellings(what: str, levels: Sequence[Label]) -> None:
         )
     if blanks := text.gaps(levels, answers=True):
         warn(
-            f"{what} has the labels {listing(blanks)}, which are used as levels like any other. They may "
-            f"mark missing values. {text.READ_AS_MISSING}"
+            f"{what} has the {named('label', blanks)}. Such a label is a level like any other, though it "
+            f"may mark missing values. {text.READ_AS_MISSING}"
         )

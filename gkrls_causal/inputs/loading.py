@@ -12,7 +12,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.census import Census, Reader
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.labels import sort_levels
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.orders import common_order
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, pick
@@ -119,24 +119,27 @@ def _check(survey: Census, reader: Reader) -> None:
     what = reader.descriptions
     for key, count in survey.infinite.items():
         raise InputError(
-            f"{what[key]} has {count:,} infinite values (inf). Correct them, or drop those rows."
+            f"{what[key]} has {counted(count, 'infinite value')} (inf). Correct or drop such rows."
         )
     empty = [key for key in what if survey.missing.get(key) == survey.n_input - survey.n_weightless]
     for key in empty:
         if reader.missing != "impute" or isinstance(key, Role):
             raise InputError(
-                f"{what[key]} has {survey.missing[key]:,} missing values (NaN), and no others. Check how it "
-                f"was read or merged{', or leave it out' * isinstance(key, str)}."
+                f"{what[key]} has {counted(survey.missing[key], 'missing value')} (NaN), and no others. "
+                f"Check how it was read or merged{', or leave it out' * isinstance(key, str)}."
             )
     for key in what:
         count = survey.missing.get(key, 0)
         if count and (reader.missing == "raise" or (reader.missing == "impute" and isinstance(key, Role))):
             remedy = 'missing="drop"' if isinstance(key, Role) else 'missing="drop" or missing="impute"'
             raise InputError(
-                f"{what[key]} has {count:,} missing values (NaN). Remove those rows, or pass {remedy}."
+                f"{what[key]} has {counted(count, 'missing value')} (NaN). Remove "
+                f"{'those rows' if count > 1 else 'that row'}, or pass {remedy}."
             )
     if survey.n_negative:
-        raise InputError(f"{what[WEIGHT]} has {survey.n_negative:,} negative values; weights cannot be.")
+        raise InputError(
+            f"{what[WEIGHT]} has {counted(survey.n_negative, 'negative value')}; weights cannot be."
+        )
     if survey.n_input == 0:
         raise InputError("X has no rows.")
     if survey.n_weightless == survey.n_input:
@@ -153,12 +156,14 @@ def _check(survey: Census, reader: Reader) -> None:
 def _notes(survey: Census) -> tuple[str, ...]:
     notes = []
     if survey.n_weightless:
-        notes.append(f"{survey.n_weightless:,} rows of zero weight were left out.")
+        rows = counted(survey.n_weightless, "row of zero weight was", "rows of zero weight were")
+        notes.append(f"{rows} left out.")
     if dropped := survey.n_input - survey.n_weightless - survey.n_kept:
-        notes.append(f"{dropped:,} rows with missing values were dropped.")
+        rows = counted(dropped, "row with missing values was", "rows with missing values were")
+        notes.append(f"{rows} dropped.")
     if survey.missing_kept:
         notes.append(
-            f"{sum(survey.missing_kept.values()):,} missing values were imputed, in "
-            f"{listing(survey.missing_kept)}."
+            f"{counted(sum(survey.missing_kept.values()), 'missing value was', 'missing values were')} "
+            f"imputed, in {listing(survey.missing_kept)}."
         )
     return tuple(notes)

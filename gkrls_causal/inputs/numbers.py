@@ -2,17 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from functools import partial
-from operator import itemgetter
 
 import numpy as np
 
-from gkrls_causal.arrays import Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Key, Rows
+from gkrls_causal.compute.rows import WEIGHT, Key, Rows
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.census import Census
-from gkrls_causal.inputs.options import listing
-from gkrls_causal.inputs.wild import tame_ranges
+from gkrls_causal.inputs.codes import warn_of_codes
 
 # Sums of squares of numbers beyond this, or all under its inverse, leave the range of floating point.
 _LARGEST = 1e100
@@ -22,14 +18,6 @@ _SAVED_INDEX = re.compile(r"Unnamed: \d+(\.\d+)?|__UNNAMED__\d+|__index_level_\d
 _COUNTER = re.compile(
     r"(?i)index|level_0|row[_. ]?(names?|id|nr|no|number)?|obs|_n|\.\.\.1|case(id)?|(?-i:X)"
 )
-_CODES = np.array(
-    [
-        code
-        for nines in (10**digits - 1 for digits in range(2, 10))
-        for code in (nines, nines - 1, nines - 2, nines // 9 * 8, nines // 9 * 7, nines + 0.9, nines + 0.99)
-    ]
-)
-_CODES = np.concatenate([_CODES, -_CODES, [9, -9, -8, -7, -1]])
 
 
 def check_numbers(rows: Rows, survey: Census, what: Mapping[Key, str]) -> None:
@@ -43,9 +31,7 @@ def check_numbers(rows: Rows, survey: Census, what: Mapping[Key, str]) -> None:
     for key in ends:
         if isinstance(key, str):
             _warn_of_identifier(rows, key, what[key])
-    if coded := [key for key, (low, high, _) in ends.items() if low in _CODES or high in _CODES]:
-        for key, (found, rest) in rows.sum(partial(_apart_from_codes, coded)).items():
-            _warn_of_codes(rows, key, what[key], found, rest)
+    warn_of_codes(rows, {key: (low, high) for key, (low, high, _) in ends.items()}, what)
     _warn_of_totals(rows, {key: last for key, (low, high, last) in ends.items() if low < last == high}, what)
 
 
@@ -74,44 +60,6 @@ def _warn_of_identifier(rows: Rows, name: str, what: str) -> None:
                 f"{what} looks like an ID or a saved index ({', '.join(f'{x:g}' for x in values[:3])}, ...), "
                 "and is used as a number. If it is one, leave it out, or save the file without its index."
             )
-
-
-def _apart_from_codes(keys: list[Key], block: Block) -> dict[Key, tuple[dict[float, int], list[float]]]:
-    """How often each code occurs, and the least and greatest of the other values."""
-
-    def split(x: Vector) -> tuple[dict[float, int], list[float]]:
-        is_code = np.isin(x, _CODES)
-        codes, counts = np.unique(x[is_code], return_counts=True)
-        rest = x[~is_code & ~np.isnan(x)]
-        ends = [float(rest.min()), float(rest.max())] if len(rest) else []
-        return dict(zip(codes.tolist(), counts.tolist(), strict=True)), ends
-
-    return {key: split(block[key]) for key in keys}
-
-
-def _warn_of_codes(rows: Rows, key: Key, what: str, found: Mapping[float, int], rest: list[float]) -> None:
-    """Codes that are too common or too near to be wild values, such as -9 among ages, still stand apart."""
-    low, high = min(rest, default=0), max(rest, default=0)
-
-    def stands_out(code: float) -> bool:
-        if abs(code) < 10 and found[code] < 3:
-            return False
-        if code < 0 <= low:
-            # Beside 0 or 1, -1 is an ordinary value.
-            return code < -1 or low > 1
-        spread = (high - low) * (1 if found[code] > 1 else 3)
-        return max(code - high, low - code) > max(spread, abs(code) / 4, 2)
-
-    if low == high or not (codes := sorted(filter(stands_out, found))):
-        return
-    _, least, greatest, _ = tame_ranges(rows, [itemgetter(key)])[0]
-    if codes := [code for code in codes if least <= code <= greatest]:
-        shown = listing(int(code) if code.is_integer() else code for code in codes)
-        warn(
-            f"{what} is {shown} in {sum(found[code] for code in codes):,} rows, apart from its other values, "
-            f"which run from {low:g} to {high:g}. It is used as a number. If it is a code for a missing "
-            "value, replace it with NaN."
-        )
 
 
 def _warn_of_totals(rows: Rows, last: Mapping[Key, float], what: Mapping[Key, str]) -> None:

@@ -21,6 +21,11 @@ def counted(count: int, one: str, several: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else several or f'{one}s'}"
 
 
+def named(noun: str, values: Collection[object]) -> str:
+    """Values after a noun that agrees with them, as in "level 'a'" and "levels 'a', 'b'"."""
+    return f"{noun}{'s' * (len(values) != 1)} {listing(values)}"
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {listing(choices, len(choices))}; got {value!r}.")

@@ -11,7 +11,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.columns import is_numeric, plain
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series, has_names
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.sources import column_names, example_column
 
 D = Role("d")
@@ -46,7 +46,9 @@ class Arms:
 
     @property
     def contrast(self) -> str:
-        control, *others = (f"{x!r} ({n:,} rows)" for x, n in zip(self.labels, self.counts, strict=True))
+        control, *others = (
+            f"{x!r} ({counted(n, 'row')})" for x, n in zip(self.labels, self.counts, strict=True)
+        )
         return f"Contrast: {self.title} = {', '.join(others)} against {control}."
 
 

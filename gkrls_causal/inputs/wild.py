@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, Block, Key, Role, Rows
 from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.dataset import Dataset
@@ -97,19 +97,22 @@ def _is_code(value: float, leap: float) -> bool:
     return bool(_CODE.fullmatch(digits)) or (digits == "9" and leap > _LEAP)
 
 
-def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = ()) -> None:
+def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Sequence[Role] = ()) -> None:
     """Name the wild values of the numeric covariates, and of those `roles` that are numbers."""
     keys: list[Key] = [*(role for role in roles if role not in data.levels), *data.schema.names]
     keys = [key for key in keys if key not in data.schema.levels]
     ranges = tame_ranges(data.rows, [partial(_column, key) for key in keys])
     wild = [(key, x[1], x[2]) for key, x in zip(keys, ranges, strict=True) if x[0] < x[1] or x[2] < x[3]]
-    found = [_describe(data, *each) for each in wild[:_MOST_NAMED]]
+    found = [_describe(data, clusters, *each) for each in wild[:_MOST_NAMED]]
     if others := [key if isinstance(key, str) else key.name for key, *_ in wild[_MOST_NAMED:]]:
-        found.append(f"{listing(others)} have wild values too.")
+        found.append(f"{listing(others)} {'have' if len(others) > 1 else 'has'} wild values too.")
     if found:
+        has_tail = any(x[0] >= 0 and x[2] < x[3] and not _is_code(x[3], np.inf) for x in ranges)
+        real = "consider a logarithm of the column, or " * has_tail
         warn(
-            f"{' '.join(found)} A few such rows can decide a result. Correct them, or if they are codes for "
-            "missing values, set them to NaN. Rows are counted from 0."
+            f"{' '.join(found)} A few such rows can decide a result. Correct any slips, and set codes for "
+            f"missing values to NaN. If the values are real, {real}see whether the result stands without "
+            "them. Rows are counted from 0."
         )
 
 
@@ -117,7 +120,7 @@ def _column(key: Key, block: Block) -> Vector:
     return np.asarray(block[key], dtype=float)
 
 
-def _describe(data: Dataset, key: Key, low: float, high: float) -> str:
+def _describe(data: Dataset, clusters: Sequence[Role], key: Key, low: float, high: float) -> str:
     def outside(block: Block) -> tuple[list[int], list[float]]:
         wild = (block[key] < low) | (block[key] > high)
         return block[ROW][wild].tolist(), np.unique(block[key][wild]).tolist()
@@ -129,5 +132,19 @@ def _describe(data: Dataset, key: Key, low: float, high: float) -> str:
         what += f" ({data.titles[key]!r})"
     return (
         f"{what} has the wild value{'s' * (len(shown) > 1)} {listing(shown, 3)} in row"
-        f"{'s' * (len(rows) > 1)} {listing(rows)}; the rest lie between {low:.6g} and {high:.6g}."
+        f"{'s' * (len(rows) > 1)} {listing(rows)}{shared_cluster(data, np.array(rows), clusters)}; the rest "
+        f"lie between {low:.6g} and {high:.6g}."
     )
+
+
+def shared_cluster(data: Dataset, positions: Indices, clusters: Sequence[Role]) -> str:
+    """Words that name the cluster of these input rows, if they are all in one."""
+
+    def codes(role: Role, block: Block) -> list[int]:
+        return list(np.unique(block[role][np.isin(block[ROW], positions)]))
+
+    for role in clusters:
+        if len(found := set(data.rows.sum(partial(codes, role)))) == 1:
+            label = listing([data.levels[role][found.pop()]])
+            return f" ({'all ' * (len(positions) > 1)}in the cluster {data.titles[role]} = {label})"
+    return ""

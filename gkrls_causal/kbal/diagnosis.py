@@ -9,7 +9,7 @@ from gkrls_causal.balance.points import Points
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import ConvergenceWarning, OverlapWarning, warn
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.kbal.solver.measures import effective_size
 from gkrls_causal.kbal.solver.weighting import Weighting
@@ -29,7 +29,7 @@ def describe(weighting: Weighting) -> list[str]:
         )
     else:
         objective = recipe.objective.replace("_", " ").capitalize()
-        method = f"{objective} weights on {chosen.dims} dimensions of the {kernel}"
+        method = f"{objective} weights on {counted(chosen.dims, 'dimension')} of the {kernel}"
     exact = f", and on the means of {listing(recipe.exact)}" if recipe.exact else ""
     before, after = format_number(weighting.before[0]), format_number(weighting.after[0])
     notes = [f"{method}{exact}.", f"Bias bound: {before} before, {after} after."]

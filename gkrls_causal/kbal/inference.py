@@ -98,7 +98,8 @@ def _clustering(problem: BalancingProblem, observed: Dataset) -> Clustering:
         for code in np.unique(arm) if len(levels) > 1 else ():
             if (count := len(np.unique(block[role][arm == code]))) < FEWEST_PER_ARM:
                 raise InputError(
-                    f"Only {count} of the {len(levels):,} clusters of {role.name} have rows in "
+                    f"Only {count} of the {len(levels):,} clusters of {role.name} "
+                    f"{'has' if count == 1 else 'have'} rows in "
                     f"{problem.names[code]}, and a clustered standard error needs at least {FEWEST_PER_ARM}. "
                     "Cluster at a finer level."
                 )

@@ -14,7 +14,7 @@ from gkrls_causal.inputs.arguments import covariate_names, one_or_several
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import is_dask
 from gkrls_causal.inputs.later import LaterColumns
-from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_seed
+from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_seed, counted
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.kbal.diagnosis import describe, warn_of_failure, warn_of_redundancy
 from gkrls_causal.kbal.solver.groups import Groups
@@ -63,7 +63,8 @@ class BalancingProblem:
             least = 1 if self.is_survey and code == self.target_arm else FEWEST_PER_ARM
             if usable.sum() < least:
                 raise InputError(
-                    f"Only {usable.sum()} of the {self.data.n:,} rows are{kind} in {name}, and "
+                    f"Only {usable.sum()} of the {self.data.n:,} rows "
+                    f"{'is' if usable.sum() == 1 else 'are'}{kind} in {name}, and "
                     f"balancing needs at least {least}. Collect more, or check the coding."
                 )
         groups = Groups.of(self.codes, self.target_arm, block[WEIGHT], block.get(BASE_WEIGHT))
@@ -76,7 +77,8 @@ class BalancingProblem:
         """The problem without some rows, whose outcome or cluster turned out to be missing."""
         data = self.data.where(lambda _: ~dropped)
         counts = tuple(np.bincount(self.codes[~dropped], minlength=2).tolist())
-        note = f"{dropped.sum():,} rows missing an outcome or cluster were dropped, and the rest rebalanced."
+        rows, were = counted(dropped.sum(), "row"), "was" if dropped.sum() == 1 else "were"
+        note = f"{rows} missing an outcome or cluster {were} dropped, and the rest rebalanced."
         return replace(
             self, data=replace(data, notes=(*data.notes, note)), arms=replace(self.arms, counts=counts)
         )

@@ -17,7 +17,7 @@ from gkrls_causal.engine.solvers.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError, recorded_warnings, warn
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.options import check_choice, check_flag, check_options, check_seed, listing
+from gkrls_causal.inputs.options import check_choice, check_flag, check_options, check_seed, counted, listing
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.effects import reports, selection
 from gkrls_causal.models.effects.inference import Conley
@@ -277,7 +277,8 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
             )
         if gaps := int(np.isnan(probabilities[:, 0]).sum()):
             raise InputError(
-                f"{gaps:,} rows have missing values or no weight, and so no class. Use predict_proba."
+                f"{counted(gaps, 'row has', 'rows have')} missing values or no weight, and so no class. "
+                "Use predict_proba."
             )
         return self.classes_[probabilities.argmax(axis=1)]
 

@@ -1,4 +1,4 @@
-"""Whole-number doses that the covariates nearly fix for some rows, and points that the rows do not hold up."""
+"""Whole-number doses that the covariates nearly fix for some rows, and points that few rows carry."""
 
 import warnings
 
@@ -48,7 +48,7 @@ def test_the_error_at_no_children_is_near_that_of_the_true_weights(women):
         dose = stratum.transform(lambda x, rng=rng: rng.choice(x, len(x)))
         y = 0.1 * women.age - 0.5 * dose + rng.normal(size=len(women))
         curve = quietly(y, dose, women[["age", "urban"]], doses=[0], **QUADRATIC)
-        errors.append(curve.estimate[0] - 0.1 * women.age.mean())
+        errors.append(curve.estimate - 0.1 * women.age.mean())
     chance = stratum.transform(lambda x: np.mean(x == 0))
     assert np.sqrt(np.mean(np.square(errors))) < 1.5 * np.sqrt(np.mean(1 / chance[chance > 0]) / len(women))
 

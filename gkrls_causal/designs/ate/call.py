@@ -84,7 +84,8 @@ def dml_ate(
     balance_on : {"covariates", "outcome"}
         For "kbal": balance in a kernel of all covariates, or in the one that the outcome model learned.
     control : optional
-        The arm that the others are compared with; among three or more, the first in sorted order by default.
+        The arm that the others are compared with; among three or more, by default the first category of an
+        ordered category, or else the first in sorted order.
     n_folds, n_repeats, folds, cluster, split_clusters, strata, sample_weight, treated, data, missing
         As in `dml_plr`.
     vcov, share_tuning, random_state, n_jobs

@@ -150,7 +150,7 @@ def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> li
     squares, weight = np.median(
         [x.split.data.rows.sum(partial(tally, x.scores.cap)) for x in repeats], axis=0
     )
-    notes = warn_if_determined(study.data.titles[D], squares / n / profile(study.data, D).variance)
+    notes = warn_if_determined(study.data, D, squares / n / profile(study.data, D).variance)
     if n_capped >= max(_NOTABLE_SHARE * n, _FEW) or weight / n < 0.8:
         warn(
             f"The weights average {weight / n:.2f}, not 1, and {n_capped:,} of {n:,} reached the cap: some "

@@ -109,7 +109,9 @@ def _odds_and_shapes(guess: Vector, share: Vector | float) -> tuple[Vector, Matr
     """The guess's log odds, and ways to bend them: a shift, a tilt, and tilts of the rare side alone."""
     odds = logit(np.clip(guess, _LEAST_CHANCE, 0.999))
     excess = odds - logit(share)
-    return odds, np.column_stack([np.ones(len(odds)), excess, np.minimum(excess, 0), np.minimum(excess + 2, 0)])
+    return odds, np.column_stack(
+        [np.ones(len(odds)), excess, np.minimum(excess, 0), np.minimum(excess + 2, 0)]
+    )
 
 
 def _correction(odds: Vector, shapes: Matrix, had: Vector, weight: Vector) -> Vector:

@@ -37,7 +37,7 @@ def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: Dose
         distances = block[D][:, None] - spline.doses
         return np.array([block[WEIGHT] @ (distances <= 0), block[WEIGHT] @ (distances >= 0)])
 
-    def named(points: Mask) -> str:
+    def at(points: Mask) -> str:
         doses = (int(x) if x.is_integer() else float(f"{x:.4g}") for x in spline.doses[points].tolist())
         return f"{study.data.titles[D]} = {listing(doses)}"
 
@@ -48,7 +48,7 @@ def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: Dose
     if (thin := (effective < _FEW_ROWS) & (available > loss * effective)).any():
         worst = np.argmax(thin * available / effective)
         warn(
-            f"A few rows carry the curve at {named(thin)}: they had a dose that was very unlikely for them, "
+            f"A few rows carry the curve at {at(thin)}: they had a dose that was very unlikely for them, "
             f"and their weights make {available[worst]:,.0f} rows count as "
             f"{counted(max(round(effective[worst]), 1), 'row')}. The estimate there is erratic. See the "
             f"weights in result.nuisance. {_REMEDY}",
@@ -57,7 +57,7 @@ def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: Dose
     errors = np.sqrt(replace(study.clusters, corrects=False, side=1).meat(rows, loadings).diagonal())
     if (short := (shares < _LEAST_SHARE) & (1 - shares > _CLEAR * errors)).any():
         warn(
-            f"At {named(short)} the weighted rows stand for as little as {max(shares[short].min(), 0):.0%} "
+            f"At {at(short)} the weighted rows stand for as little as {max(shares[short].min(), 0):.0%} "
             "of the population: such a dose is hardly ever given to the rest. The curve extrapolates for "
             f"them, which its intervals do not allow for. {_REMEDY}",
             OverlapWarning,

@@ -14,7 +14,7 @@ from gkrls_causal.dml.checks import leaks
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.frames import collected
 from gkrls_causal.inputs.later import LaterColumns
-from gkrls_causal.inputs.options import check_choice, check_jobs
+from gkrls_causal.inputs.options import check_choice, check_jobs, counted
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import D, code_arms, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
@@ -135,7 +135,7 @@ def kbal_weights(
         # Effects are worked out later, by which time the user may have changed the arrays.
         block = {D if key == _TREAT else key: column.copy() for key, column in dataset.rows.collect().items()}
         if n_negative := np.count_nonzero(block.get(BASE_WEIGHT, np.zeros(0)) < 0):
-            raise InputError(f"base_weight has {n_negative:,} negative values; weights cannot be.")
+            raise InputError(f"base_weight has {counted(n_negative, 'negative value')}; weights cannot be.")
         dataset = replace(dataset, rows=MemoryRows(block), titles={**dataset.titles, D: arms.title})
         problem = BalancingProblem(
             data=dataset,

@@ -16,7 +16,7 @@ from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.frames import as_frame, as_series, collected, has_names, require_columns
 from gkrls_causal.inputs.later import LaterColumns
-from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs
+from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, counted
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import Arms, D
 from gkrls_causal.inputs.wild import warn_of_wild_values
@@ -192,7 +192,7 @@ def _weights(source: LaterColumns, argument: str, value: Column | None) -> Vecto
     if n_unknown := np.count_nonzero(~np.isfinite(weights)):
         raise InputError(f"{argument} has {n_unknown:,} missing or infinite values. Remove those rows.")
     if weights.min() < 0 or not weights.any():
-        found = f"{(weights < 0).sum():,} negative values" if weights.any() else "only zeros"
+        found = counted((weights < 0).sum(), "negative value") if weights.any() else "only zeros"
         raise InputError(f"{argument} has {found}; weights cannot be negative, and some must be positive.")
     return np.asarray(weights / weights.mean())
 

@@ -30,7 +30,7 @@ from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
 from gkrls_causal.inputs.later import LaterColumns
-from gkrls_causal.inputs.options import check_integer, check_level, listing
+from gkrls_causal.inputs.options import check_integer, check_level, counted, named
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.learners.base import Predictor
 from gkrls_causal.learners.splits import fit_dataset
@@ -67,9 +67,7 @@ class RLearnerResult(ATEResult[Residualised]):
                 new = read_like(self._modifiers(X), replace(schema, named=True), missing=missing)
                 require_memory_rows(new, "This effect_learner", "Call .compute() on X.")
                 for name, levels in new.unseen.items():
-                    warn(
-                        f"Column {name!r} of X has the new levels {listing(levels)}, which get no indicator."
-                    )
+                    warn(f"Column {name!r} of X has the new {named('level', levels)}, with no indicator.")
                 tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._predictors]
         effects = _across(_median, tables) if is_dask(tables[0]) else np.median(tables, axis=0)
         return effects.clip(-self._largest_effect, self._largest_effect)
@@ -209,7 +207,8 @@ class RLearnerResult(ATEResult[Residualised]):
         if not (labelled_alike or (schema.named and (has_names(X) or list(frame.columns) == wanted))):
             if frame.shape[1] not in (len(schema.names), len(wanted)):
                 raise InputError(
-                    f"X has {frame.shape[1]} columns, but the fit had {len(schema.names)} covariates, "
+                    f"X has {counted(frame.shape[1], 'column')}, but the fit had "
+                    f"{counted(len(schema.names), 'covariate')}, "
                     f"{len(wanted)} of them effect modifiers. Pass one row per unit, with either set."
                 )
             frame.columns = schema.names if frame.shape[1] == len(schema.names) else wanted

@@ -8,6 +8,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Rows
+from gkrls_causal.dml.analysis.culprits import blame_a_cluster
 from gkrls_causal.dml.folds import FOLD, Split
 from gkrls_causal.dml.scores import Repeat, Scores
 from gkrls_causal.dml.solver.score import LinearScore, Root
@@ -15,6 +16,7 @@ from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.wild import shared_cluster
 
 # A nuisance is clearly worse than a constant by the first ratio of squared errors if that is this many
 # standard errors, and by the second regardless, since one wild prediction is never significant.
@@ -24,6 +26,7 @@ _FEWEST_ROWS = 30
 _MOST_SHARES = np.array([0.5, 0.65, 0.75, 0.8, 0.85])
 _FEWEST_FOR_SHARES = 100
 _FEW_CLUSTERS = 4.0
+_LONG_TAIL = " If the outcome has a long tail, consider its logarithm."
 
 
 def warn_of_poor_nuisances(study: Study, repeat: Repeat[Scores]) -> None:
@@ -48,10 +51,13 @@ def warn_of_poor_nuisances(study: Study, repeat: Repeat[Scores]) -> None:
         if ratio > _FAR_WORSE or (ratio > _WORSE and excess > _SIGNIFICANT * error):
             worse.append(f"{name!r} ({ratio:.3g} times the squared error)")
     if worse:
+        of_arms = study.arms and any(not name.startswith("'outcome") for name in worse)
+        known = " If the treatment was randomised, give dml_ate or rlearner its known chance as propensity=."
         warn(
             f"Held-out rows are predicted worse than by a constant for {' and '.join(worse)}. The learner "
             "overfits or extrapolates, which adds noise and can bias the estimate. See fit_scores(), and "
             "look for wild values and undeclared clusters, or use a smoother learner."
+            + (known if of_arms else "")
         )
 
 
@@ -78,19 +84,19 @@ def _training_means(split: Split, scores: Scores) -> dict[str, Vector]:
 def warn_of_dominance(study: Study, repeat: Repeat[Scores], reported: Matrix | None = None) -> None:
     """Name the rows that carry most of an estimate's variance or leverage, and say if a few clusters do."""
     rows, solution = repeat.split.data.rows, repeat.solution
+    root = repeat.root
+    combinations = np.eye(len(root.theta)) if reported is None else reported
     # The ends of a curve always rest on few rows, and their intervals show it, so its middle point is judged.
     worst = 1.0 if reported is None else 0.5
     df = float(np.quantile(solution.df, 1 - worst, method="lower"))
     if study.clusters.roles and df < _FEW_CLUSTERS and min(study.clusters.counts) > 2 * _FEW_CLUSTERS:
         warn(
             f"A few large or unusual clusters decide the estimate: the {min(study.clusters.counts):,} "
-            f"clusters leave {df:.1f} degrees of freedom. The interval is widened for that. To count "
-            "clusters equally, pass the inverse of their sizes as sample_weight."
+            f"clusters leave {df:.1f} degrees of freedom. The interval is widened for that. "
+            + blame_a_cluster(study, repeat, combinations[np.argmin(np.abs(solution.df - df))])
         )
     if rows.n < _FEWEST_FOR_SHARES:
         return
-    root = repeat.root
-    combinations = np.eye(len(root.theta)) if reported is None else reported
     measures: dict[str, tuple[Callable[[Block], Matrix], Vector]] = {
         "variance": (partial(_squared_influence, root, combinations), solution.covariance.diagonal()),
         "leverage": (root.leverage, np.zeros(1)),
@@ -98,11 +104,16 @@ def warn_of_dominance(study: Study, repeat: Repeat[Scores], reported: Matrix | N
     for what, (measure, least) in measures.items():
         if found := _dominant(rows, measure, least, worst):
             positions, share = found
+            cluster = shared_cluster(
+                repeat.split.data, positions, () if study.copies else study.clusters.roles
+            )
             warn(
                 f"Row{'s' * (len(positions) > 1)} {listing(positions)} of {study.data.n_input:,}, counted "
-                f"from 0, carr{'y' if len(positions) > 1 else 'ies'} {share:.0%} of the estimate's {what}, "
-                "so the interval cannot be relied on. Look there for a wild value, a large weight, or a "
-                "treatment that was very unlikely, and see whether the result stands without."
+                f"from 0{cluster}, carr{'y' if len(positions) > 1 else 'ies'} {share:.0%} of the estimate's "
+                f"{what}, so the interval cannot be relied on. Look there for a wild value, a large weight, "
+                "or a treatment that was very unlikely, and see whether the result stands without."
+                + _LONG_TAIL
+                * (study.outcome.is_nonnegative and not study.outcome.is_binary)
             )
             return
 

@@ -25,7 +25,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.later import LaterColumns
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import listing, named
 from gkrls_causal.inputs.read import read
 from gkrls_causal.kernels.scaling import moments
 from gkrls_causal.results import levels
@@ -139,13 +139,13 @@ class _Counts(NamedTuple):
 
     def thin(self, labels: Sequence[Label]) -> list[tuple[str, list[Label]]]:
         """Each shortage in words, with the labels that have it. A label is named for its first only."""
-        found, named = [], np.zeros(len(labels), bool)
+        found, is_named = [], np.zeros(len(labels), bool)
         for few in (2, None):
             for unit, counts in self.units.items():
                 bar = few or (_FEW_IN_AN_ARM if unit == _IN_AN_ARM else _FEW)
-                if (short := (counts < bar) & ~named).any():
+                if (short := (counts < bar) & ~is_named).any():
                     found.append((f"under {bar} {unit}", list(compress(labels, short))))
-                    named |= short
+                    is_named |= short
         return found
 
 
@@ -161,10 +161,16 @@ def _check_groups(counts: _Counts, labels: Sequence[Label]) -> None:
     for unit, found in counts.units.items():
         if unit != _IN_AN_ARM and (empty := list(compress(labels, found < 2))):
             raise InputError(
-                f"The groups {listing(empty)} have fewer than 2 {unit}, so they have no standard error. "
-                "Merge them with others, or bin a continuous variable with pd.qcut."
+                f"There are fewer than 2 {unit} in the {named('group', empty)}, too few for a standard "
+                "error. Merge groups, or bin a continuous variable with pd.qcut."
             )
-    _warn_of_thin([f"The groups {listing(names)} have {short}." for short, names in counts.thin(labels)])
+    _warn_of_thin(
+        [f"The {named('group', names)} {_have(names)} {short}." for short, names in counts.thin(labels)]
+    )
+
+
+def _have(names: Sequence[Label]) -> str:
+    return "has" if len(names) == 1 else "have"
 
 
 def _warn_of_thin(findings: Sequence[str]) -> None:
@@ -193,7 +199,9 @@ def _thin_levels(study: Study, data: Dataset, source: Dataset, term: int) -> lis
         if labels is not None:
             counts = _Counts.of(study, data, name, len(labels), term)
             thin = counts.thin(labels) if counts.sizes.all() else []
-            findings += [f"The levels {listing(names)} of {name!r} have {short}." for short, names in thin]
+            findings += [
+                f"The {named('level', names)} of {name!r} {_have(names)} {short}." for short, names in thin
+            ]
     return findings
 
 

@@ -20,6 +20,7 @@ from gkrls_causal.dml.solver.score import LinearScore, Solution, median_rule
 from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.options import counted
 from gkrls_causal.results.estimates import Estimates
 
 PRIORITY = Role("priority")
@@ -103,7 +104,9 @@ def sorted_effects(
             share = block[WEIGHT][rows] / block[WEIGHT][rows].sum()
             group[rows] = (np.cumsum(share) - share / 2) * n_groups
         if (fewest := np.bincount(group + 1, minlength=n_groups + 1)[1:].min()) < 10:
-            raise InputError(f"n_groups={n_groups} leaves a group of {fewest} rows. Ask for fewer groups.")
+            raise InputError(
+                f"n_groups={n_groups} leaves a group of {counted(fewest, 'row')}. Ask for fewer groups."
+            )
         score = partial(along, partial(indicators, n_groups), 0, scores)
         solutions.append(solve(MemoryRows(block | {GROUP: group}), score, study.for_parts, tested=gaps))
     solution = median_rule(solutions)

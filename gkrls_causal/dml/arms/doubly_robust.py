@@ -19,6 +19,7 @@ from gkrls_causal.dml.arms.trimming import Bounds, in_words
 from gkrls_causal.dml.scores import AverageScores, Prediction, Representer
 from gkrls_causal.dml.solver.score import LinearScore
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import Arms
 
 MEANS = Role("means")
@@ -179,13 +180,15 @@ class DoublyRobust(AverageScores):
         tally = rows.sum(self._tally)
         if tally.n_impossible:
             raise InputError(
-                f"{tally.n_impossible:,} rows have a propensity of 0 for the arm they are in, so their "
+                f"{counted(tally.n_impossible, 'row has', 'rows have')} a propensity of 0 for the arm "
+                "received, so the "
                 "weight is infinite. Leave trim out, or use a smoother treatment_learner."
             )
         if tally.n_used.min() < 2:
             arm = int(tally.n_used.argmin())
             raise InputError(
-                f"Dropping propensities {in_words(self.bounds.trimmed)} leaves {tally.n_used[arm]} rows with "
+                f"Dropping propensities {in_words(self.bounds.trimmed)} leaves "
+                f"{counted(tally.n_used[arm], 'row')} with "
                 f"{self.arms.role.name} = {self.arms.labels[arm]!r}. The arms hardly overlap: lower trim, or "
                 "use "
                 'estimand="overlap".'

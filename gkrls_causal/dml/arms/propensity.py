@@ -18,7 +18,7 @@ from gkrls_causal.dml.nuisances import CrossFitter, Nuisance
 from gkrls_causal.dml.scores import Repeat
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError, OverlapWarning, warn
-from gkrls_causal.inputs.options import check_number, listing
+from gkrls_causal.inputs.options import check_number, counted, listing
 from gkrls_causal.learners.base import Learner
 
 Chances: TypeAlias = float | Column | Mapping[Label, float | Column]
@@ -71,11 +71,13 @@ class Known:
         n_outside, n_unbalanced = study.data.rows.sum(faults)
         if n_outside:
             raise InputError(
-                f"propensity is not strictly between 0 and 1 in {n_outside:,} rows. Rows that could only "
-                "ever be in one arm say nothing about the effect, so leave them out."
+                f"propensity is not strictly between 0 and 1 in {counted(n_outside, 'row')}. Rows that could "
+                "only ever be in one arm say nothing about the effect, so leave them out."
             )
         if n_unbalanced and not alone:
-            raise InputError(f"propensity does not add up to 1 over the arms in {n_unbalanced:,} rows.")
+            raise InputError(
+                f"propensity does not add up to 1 over the arms in {counted(n_unbalanced, 'row')}."
+            )
         kept = slice(-1, None) if len(labels) == 2 else slice(None)
         data = split.data.assign(lambda block: {PROPENSITY: table(block)[:, kept]})
         return replace(split, data=data, notes=(*split.notes, "The propensities are known."))
@@ -126,15 +128,17 @@ def report_overlap(study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> lis
     n_unmatched = int(np.median([tally.n_unmatched for tally in tallies]))
     shares = tallies[0].arm_weights / n
     unexplained = np.median([tally.brier for tally in tallies], axis=0) / (n * shares * (1 - shares))
-    determined = warn_if_determined(scores.arms.title, unexplained.min())
+    determined = warn_if_determined(study.data, scores.arms.role, unexplained.min())
     notes = [*determined]
 
     bounds, trims = in_words(scores.bounds.trimmed), scores.bounds.trimmed.any()
-    rows = f"{n_trimmed:,} rows ({n_trimmed / n:.1%}{', the median over repeats' * (len(repeats) > 1)})"
+    median = ", the median over repeats" * (len(repeats) > 1)
+    rows = f"{counted(n_trimmed, 'row')} ({n_trimmed / n:.1%}{median})"
     if not n_trimmed:
         notes.append(f"No propensity was {bounds}." if trims else "Propensities were not trimmed.")
     elif scores.drop:
-        notes.append(f"{rows} with a propensity {bounds} were dropped, so the target is now the rest.")
+        were = "was" if n_trimmed == 1 else "were"
+        notes.append(f"{rows} with a propensity {bounds} {were} dropped, so the target is now the rest.")
     else:
         target = (
             "they count for more in the target" if scores.estimand == "overlap" else "the target is unchanged"
@@ -147,7 +151,7 @@ def report_overlap(study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> lis
         others = 'estimand="overlap"' if scores.population is not None else 'estimand="att" or "overlap"'
         poor = in_words(scores.bounds.poor) if scores.bounds.poor.any() else "of 0 or 1"
         warn(
-            f"{n_unmatched:,} of {n:,} rows have a propensity {poor}: "
+            f"{n_unmatched:,} of {n:,} rows {'has' if n_unmatched == 1 else 'have'} a propensity {poor}: "
             f"almost nobody like them is in the other arm. {effect}. Consider dml_ate with {others}; the ATT "
             "needs controls only where there are treated rows.",
             OverlapWarning,

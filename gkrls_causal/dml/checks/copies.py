@@ -56,8 +56,8 @@ def with_copies(
     codes = pd.factorize(marks)[0].astype(np.int32)
     n_sets, copy = int(codes.max()) + 1, int(np.argmax(pd.Index(codes).duplicated()))
     found = (
-        f"{data.n - n_sets:,} of {data.n:,} rows repeat an earlier row exactly, in the outcome, the "
-        f"treatment and every covariate: row {rows[copy]} repeats row "
+        f"{data.n - n_sets:,} of {data.n:,} rows repeat{'s' * (data.n - n_sets == 1)} an earlier row "
+        f"exactly, in the outcome, the treatment and every covariate: row {rows[copy]} repeats row "
         f"{rows[np.argmax(codes == codes[copy])]}."
     )
     if clusters:

@@ -10,12 +10,12 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Key, Role
 from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.exceptions import InputError, OverlapWarning, warn
+from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import Arms
 
 _FEW = 10
-_NEARLY_DETERMINED = 0.05
 
 
 class Profile(NamedTuple):
@@ -68,29 +68,29 @@ def cross_table(data: Dataset, first: Key, second: Key | None, shape: tuple[int,
 def check_arms(
     data: Dataset, arms: Arms, clusters: Sequence[Role], n_folds: int, whole_clusters: bool
 ) -> None:
-    units = [("rows", arms.counts, n_folds)]
+    units = [("row", arms.counts, n_folds)]
     for role in clusters:
         if (n_clusters := len(data.levels[role])) >= n_folds:
             counts = (cross_table(data, role, arms.role, (n_clusters, len(arms))) > 0).sum(axis=0)
-            units.append(("clusters", counts.tolist(), n_folds if whole_clusters else 2))
+            units.append(("cluster", counts.tolist(), n_folds if whole_clusters else 2))
     scarce = []
     for unit, counts, least in units:
         fewest = min(counts)
         arm = counts.index(fewest)
         found = (
-            f"{fewest} {arms.name(arm)} {unit}"
+            counted(fewest, f"{arms.name(arm)} {unit}")
             if len(arms) == 2
-            else f"{fewest} {unit} of arm {arms.labels[arm]!r}"
+            else f"{counted(fewest, unit)} of arm {arms.labels[arm]!r}"
         )
         if fewest < least:
-            total = data.n if unit == "rows" else max(len(data.levels[role]) for role in clusters)
-            more = "cluster at a finer level" if unit == "clusters" else "collect more of that arm"
+            total = data.n if unit == "row" else max(len(data.levels[role]) for role in clusters)
+            more = "cluster at a finer level" if unit == "cluster" else "collect more of that arm"
             remedy = f"Pass n_folds={fewest}, or {more}." if fewest > 1 else f"You would need to {more}."
             raise InputError(
                 f"{arms.role.name} has {found} among {total:,}, too few for {n_folds} folds: some fold would "
                 f"have none. {remedy}"
             )
-        if fewest < _FEW and (unit == "rows" or max(counts) >= 2 * _FEW):
+        if fewest < _FEW and (unit == "row" or max(counts) >= 2 * _FEW):
             scarce.append(found)
     if scarce:
         warn(f"{arms.role.name} has only {scarce[0]}. The estimate and its standard error rest on those few.")
@@ -105,16 +105,17 @@ def check_split(split: Split, arms: Arms | None, whole: Sequence[Role]) -> Split
         if n_split := np.count_nonzero(_folds_per_level(split, role, way if len(whole) == 2 else None) > 1):
             layout = " Two-way folds are a * n_folds + b, as make_folds gives." if len(whole) == 2 else ""
             raise InputError(
-                f"folds splits {n_split:,} clusters of {role.name}, so held-out rows would be predicted from "
-                f"their own cluster. Use make_folds(n, cluster=...), or pass split_clusters=True.{layout}"
+                f"folds splits {counted(n_split, 'cluster')} of {role.name}, so held-out rows would be "
+                "predicted from their own cluster. Use make_folds(n, cluster=...), or pass "
+                f"split_clusters=True.{layout}"
             )
     for fold in split.held_out:
         training = counts[split.training(fold)].sum(axis=0)
         if training.min() < 2:
             arm = f" with {arms.role.name} = {arms.labels[int(training.argmin())]!r}" if arms else ""
             raise InputError(
-                f"The models for fold {fold} would be trained on {training.min()} rows{arm}, and need at "
-                "least 2. Use folds that spread every arm, as those stratified on d do."
+                f"The models for fold {fold} would be trained on {counted(training.min(), 'row')}{arm}, and "
+                "need at least 2. Use folds that spread every arm, as those stratified on d do."
             )
     return split
 
@@ -133,16 +134,3 @@ def nested_factors(split: Split) -> list[str]:
     ways = [None] if split.side == 1 else [0, 1]
     names = split.data.schema.levels
     return [name for name in names if any(_folds_per_level(split, name, way).max() == 1 for way in ways)]
-
-
-def warn_if_determined(title: str, unexplained: float) -> list[str]:
-    """Warn if only this share of a treatment's variance is left. Returns the words for a footer."""
-    if unexplained >= _NEARLY_DETERMINED:
-        return []
-    found = f"The covariates nearly determine {title}: they explain {1 - unexplained:.1%} of its variance."
-    warn(
-        f"{found} The estimate rests on the little that is left, and small errors in the nuisances can move "
-        "it far. Check X for instruments, and for variables measured after treatment.",
-        OverlapWarning,
-    )
-    return [found]

@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gkrls_causal.arrays import Matrix
+from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.dml.solver.clustering import Unseen
 from gkrls_causal.exceptions import warn
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import Arms
 
 _FEW = 10
+# If this share of all rows have the event, an arm has few because it has few rows.
+_COMMON, _SMALL_ARM = 0.2, 50
 # Agresti and Caffo's interval adds one event to each arm, Wilson's about two, and the exact one three.
 _LEAST, _USUAL, _MOST = 1.0, 2.0, 3.0
 
@@ -39,15 +42,7 @@ def count_events(data: Dataset, outcome: Role, arms: Arms | None) -> Events:
     rarer, value = (zeros, "0") if zeros.sum() < others.sum() else (others, "1" if is_binary else "not 0")
     few = bool(min(others.min(), zeros.min() if is_binary else np.inf) < _FEW)
     if few:
-        names = [f" with {arms.role.name} = {label!r}" for label in arms.labels] if arms else [""]
-        counts = [
-            f"{x:,.0f} of {n:,.0f} rows{name}"
-            for x, n, name in zip(rarer, zeros + others, names, strict=True)
-        ]
-        warn(
-            f"{outcome.name} has few events: it is {value} in {' and '.join(counts)}. The estimate rests on "
-            "those few, and can hardly be adjusted for covariates."
-        )
+        _warn_of_few(outcome, arms, rarer, zeros + others, value)
     if arms is None:
         return Events()
     # As in a score test, an arm is granted the events that it would have had at the rate of all rows.
@@ -56,3 +51,23 @@ def count_events(data: Dataset, outcome: Role, arms: Arms | None) -> Events:
     return Events(
         Unseen(arms.role, square * missed) if few else None, Unseen(arms.role, np.full(size, square * _USUAL))
     )
+
+
+def _warn_of_few(outcome: Role, arms: Arms | None, events: Vector, sizes: Vector, value: str) -> None:
+    names = [f" with {arms.role.name} = {label!r}" for label in arms.labels] if arms else [""]
+    short = np.minimum(events, sizes - events) < _FEW
+    consequence = "The estimate rests on those few, and can hardly be adjusted for covariates."
+    if arms and events.sum() >= _COMMON * sizes.sum() and sizes[short].max(initial=0) < _SMALL_ARM:
+        arm = int(sizes.argmin())
+        # A smaller arm has had its own warning.
+        if sizes[arm] >= _FEW:
+            warn(
+                f"{arms.role.name} has only {sizes[arm]:.0f} rows of arm {arms.labels[arm]!r}, and in "
+                f"{events[arm]:.0f} of them {outcome.name} is {value}. {consequence}"
+            )
+        return
+    counts = [
+        f"{x:,.0f} of the {counted(int(n), 'row')}{name}"
+        for x, n, name in zip(events, sizes, names, strict=True)
+    ]
+    warn(f"{outcome.name} has few events: in {' and '.join(counts)}, it is {value}. {consequence}")

@@ -10,6 +10,7 @@ from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.engine.inference.sandwich import cluster_sizes
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.splits import plain_columns
@@ -43,8 +44,9 @@ def check_small_levels(
         if is_linear and (fixed or learner.kernel is None):
             continue
         found = (
-            f"{name!r} has {len(levels):,} levels of typically {typical} rows, and the treatment varies with "
-            "them. So few rows cannot show a level's own effect on the outcome and on the treatment"
+            f"{name!r} has {len(levels):,} levels of typically {counted(typical, 'row')}, and the treatment "
+            "varies with them. So few rows cannot show a level's own effect on the outcome and on the "
+            "treatment"
         )
         remedy = (
             "Use the panel estimator, which compares rows within levels: dml_plr with "

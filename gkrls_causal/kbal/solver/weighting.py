@@ -12,6 +12,7 @@ from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import counted
 from gkrls_causal.kbal.solver.basis import Basis, factor_basis, gaussian_basis
 from gkrls_causal.kbal.solver.dual import EMPIRICAL_LIKELIHOOD, ENTROPY
 from gkrls_causal.kbal.solver.groups import Groups
@@ -142,7 +143,7 @@ def candidates(balancer: Balancer, recipe: BalancingOptions) -> list[Candidate]:
     if recipe.dims is not None and recipe.dims > available:
         remedy = "Lower dims, or raise sketch_size." if recipe.dims > recipe.sketch_size else "Lower dims."
         raise InputError(
-            f"dims is {recipe.dims:,}, but the basis has only {available:,} dimensions. {remedy}"
+            f"dims is {recipe.dims:,}, but the basis has only {counted(available, 'dimension')}. {remedy}"
         )
     if recipe.dims is not None:
         return [balancer.exactly(recipe.dims, link)]

@@ -14,7 +14,7 @@ from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.kernels import sketches
 from gkrls_causal.kernels.bandwidth import geomean_bandwidth, maximise_over_bandwidth
@@ -119,7 +119,7 @@ def _given_landmarks(inputs: Inputs, landmarks: ArrayLike, data: Dataset) -> Mat
     found: Block = data.rows.where(lambda block: np.isin(block[ROW], positions)).collect()
     if len(absent := np.setdiff1d(positions, found[ROW])):
         raise InputError(
-            f"landmarks has the positions {listing(absent)}, which are not among the rows being fitted. "
+            f"landmarks has the {named('position', absent)}, outside the rows being fitted. "
             "Positions count from 0; in cross-fitting, give coordinates instead."
         )
     return np.asarray(inputs(found)[np.searchsorted(found[ROW], positions)])
@@ -155,7 +155,9 @@ def given_bandwidth(bandwidth: ArrayLike | pd.Series, names: list[str]) -> float
     if np.ndim(bandwidth) == 0:
         return float(np.asarray(bandwidth))
     if np.shape(bandwidth) != (len(names),):
-        raise InputError(f"bandwidth has {np.size(bandwidth)} values for the covariates {listing(names)}.")
+        raise InputError(
+            f"bandwidth has {counted(np.size(bandwidth), 'value')} for the {named('covariate', names)}."
+        )
     if isinstance(bandwidth, pd.Series) and set(bandwidth.index) == set(names):
         bandwidth = bandwidth.loc[names]
     return np.array(bandwidth, dtype=float)

@@ -6,7 +6,7 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.families.categorical import Multinomial, Ordered
 from gkrls_causal.engine.families.single import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.options import check_choice
+from gkrls_causal.inputs.options import check_choice, counted
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
@@ -62,9 +62,12 @@ def _check_range(name: str, rows: Rows, target: Role) -> None:
     negative, zero = rows.sum(count)
     if name == "gamma" and negative + zero:
         raise InputError(
-            f"family='gamma' needs a positive outcome; {negative + zero:,} values of {target.name} are not."
+            f"family='gamma' needs a positive outcome; {target.name} is 0 or less in "
+            f"{counted(negative + zero, 'row')}."
         )
     if negative:
-        raise InputError(f"family={name!r} needs counts; {negative:,} values of {target.name} are negative.")
+        raise InputError(
+            f"family={name!r} needs counts; {target.name} is negative in {counted(negative, 'row')}."
+        )
     if zero == rows.n:
         raise InputError(f"family={name!r} needs some positive counts; {target.name} is zero in every row.")

@@ -22,7 +22,7 @@ from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
-from gkrls_causal.inputs.options import check_number, listing
+from gkrls_causal.inputs.options import check_number, counted, listing
 from gkrls_causal.models.fitting.builder import Builder, Draw
 from gkrls_causal.models.fitting.kernel_terms import KernelInfo
 from gkrls_causal.models.fitting.outcomes import family_for
@@ -66,7 +66,7 @@ class ModelOptions:
             values = [penalty] * len(labels) if np.ndim(penalty) == 0 else list(penalty)
             if len(values) != len(labels):
                 raise InputError(
-                    f"penalty has {len(values)} values for the penalised terms {listing(labels)}."
+                    f"penalty has {counted(len(values), 'value')} for the penalised terms {listing(labels)}."
                 )
             values *= n_predictors
         given = {j: check_number("penalty", v) for j, v in enumerate(values) if v is not None}

@@ -15,7 +15,7 @@ from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.later import LaterColumns
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.models.formula.expressions import FormulaColumns
@@ -65,13 +65,14 @@ class Training:
         for name, levels in data.unseen.items():
             _check_unseen(name, levels, design)
         if data.n < data.n_input:
-            warn(f"{data.n_input - data.n:,} rows of X have missing values, and get no result.")
+            rows = counted(data.n_input - data.n, "row of X has", "rows of X have")
+            warn(f"{rows} missing values, and so no result.")
         return data if self.imputer is None else self.imputer.apply(data)
 
 
 def _check_unseen(name: str, levels: Sequence[Label], design: Design) -> None:
     users = [term for term in design.terms if name in term.sources]
-    found = f"Column {name!r} of X has the levels {listing(levels)}, which the fit did not see"
+    found = f"Column {name!r} of X has the {named('level', levels)}, which the fit did not see"
     if any(isinstance(term, FixedEffect | FormulaColumns) for term in users):
         raise InputError(
             f"{found}, and a fixed effect has no value for them. Use re({name}) to predict new levels."

@@ -89,6 +89,12 @@ def reveal(text: str, columns: Mapping[str, str]) -> str:
     return ALIAS.sub(lambda match: columns.get(match.group(), match.group()), text).replace(DOT, ".")
 
 
+def _is_method(call: str) -> bool:
+    """Whether it is of a column, as height.mean is, and not of a library, as pd.qcut is."""
+    owner, _, rest = call.partition(".")
+    return owner not in ("pd", "pandas", "numpy", "math") and hasattr(pd.Series, rest.partition(".")[0])
+
+
 def _known() -> set[str]:
     from formulaic.transforms import TRANSFORMS
 
@@ -189,10 +195,13 @@ class Aliases:
         options = [node.value for node in nodes if isinstance(node, ast.keyword)]
         for name in (node.id for node in names if node.id not in known | own and node not in options):
             written = next((x for x in tokens(text) if x.value.partition(".")[0] == name), None)
-            if written is not None and written[:2] == ("call", name):
+            if written is not None and written.kind == "call" and not _is_method(written.value):
+                bins = " For bins, use X.assign(bins=pd.qcut(X['x'], 4)), and write bins in the formula."
                 raise InputError(
-                    f"The formula calls {name}(), which it does not know. NumPy's functions are there, as in "
-                    "np.log(x); for any other, compute the column first."
+                    f"The formula calls {written.value}(), which it does not know. NumPy's functions are "
+                    "there, as in np.log(x); for any other, compute the column first."
+                    + bins
+                    * written.value.endswith("cut")
                 )
             yield written.value if written and written.kind == "word" else name
 
