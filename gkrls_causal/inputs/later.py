@@ -19,7 +19,7 @@ from gkrls_causal.inputs.frames import (
     require_columns,
 )
 from gkrls_causal.inputs.impute import Imputer
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.read import Given, read, read_again
 
 _NONE: Given = {}
@@ -114,7 +114,9 @@ def beside(data: Dataset, further: Dataset) -> Dataset:
 def _refuse_gaps(roles: list[Role], count: int) -> None:
     if count > 0:
         names = " or ".join(role.name for role in roles)
-        raise InputError(f"{names} has {count:,} missing values (NaN) among the rows that were fitted.")
+        raise InputError(
+            f"{names} has {counted(count, 'missing value')} (NaN) among the rows that were fitted."
+        )
 
 
 def _read_again(data: Dataset, imputer: Imputer | None, numbers: Given, labels: Given) -> Rows:

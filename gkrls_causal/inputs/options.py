@@ -16,7 +16,7 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + rest
 
 
-def counted(count: int, one: str, several: str | None = None) -> str:
+def counted(count: int | np.integer, one: str, several: str | None = None) -> str:
     """A count and words that agree with it, as in "1 row is" and "2 rows are". The default adds an s."""
     return f"{count:,} {one if count == 1 else several or f'{one}s'}"
 

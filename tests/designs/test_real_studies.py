@@ -266,7 +266,7 @@ def test_a_level_with_one_row_is_flagged_and_not_significant(lone):
     X = pd.DataFrame({"x": rng.normal(size=500), "group": [lone, *rng.choice(["a", "b"], 499)]})
     d = rng.binomial(1, 0.5, 500)
     result = dml_ate(d + X.x + rng.normal(size=500), d, X, propensity=0.5, **LINEAR)
-    with pytest.warns(DataWarning, match=f"'{lone}' of 'group' have under 2 rows in an arm"):
+    with pytest.warns(DataWarning, match=f"'{lone}' of 'group' has under 2 rows in an arm"):
         projection = result.best_linear_projection()
     assert projection.p_value[1:].min() > 0.05
     # One row's score is twice its noise.
@@ -279,7 +279,7 @@ def test_a_group_with_one_treated_cluster_gets_that_clusters_whole_noise():
     X = pd.DataFrame({"x": rng.normal(size=1200), "group": np.where(cluster < 20, "a", "b")})
     y = d + X.x + 0.7 * rng.normal(size=80)[cluster] + rng.normal(size=1200)
     options = {"cluster": cluster, "estimand": "att", "propensity": np.where(cluster < 20, 0.05, 0.5)}
-    with pytest.warns(DataWarning, match="'a' have under 2 clusters in an arm"):
+    with pytest.warns(DataWarning, match="'a' has under 2 clusters in an arm"):
         groups = dml_ate(y, d, X, **options, **LINEAR).group_effects("group")
     assert_allclose(groups.std_error, np.sqrt((0.49 + 1 / 15) * np.array([20 / 19, 2 / 30])), rtol=0.2)
     assert groups.conf_int()[0][1] > 0.5, "the other group keeps its own degrees of freedom"

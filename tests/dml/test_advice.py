@@ -38,7 +38,7 @@ def test_a_small_arm_is_not_blamed_on_a_common_outcome(rows, size, expected):
 
 def test_a_rare_outcome_is_counted_in_each_arm(rows):
     found = said(dml_ate, "d", data=rows.assign(y=rows.index < 6, d=rows.index % 2), **ARMS)
-    assert "few events: in 3 of the 300 rows with d = 0 and 3 of the 300 rows with d = 1, it is 1." in found
+    assert "few events: in 3 of 300 rows with d = 0 and 3 of 300 rows with d = 1, it is 1." in found
 
 
 @pytest.mark.parametrize(("value", "is_real"), [(4321.0, True), (9999.0, False)])

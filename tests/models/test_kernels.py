@@ -121,7 +121,7 @@ def test_an_n_by_n_sketch_of_many_rows_is_refused(sketch):
         ({"bandwidth": "wide"}, "bandwidth must be one of"),
         ({"bandwidth": [1, 2]}, "2 values"),
         ({"bandwidth": 0}, "bandwidth"),
-        ({"landmarks": [0, 500]}, "positions 500"),
+        ({"landmarks": [0, 500]}, "position 500"),
         ({"landmarks": [0.5]}, "whole-number"),
         ({"landmarks": np.ones((4, 2))}, "landmarks"),
         ({"sketch_size": 5, "sketch_multiplier": 2}, "only one"),

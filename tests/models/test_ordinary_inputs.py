@@ -124,8 +124,8 @@ def one_cell(column, value):
         (lambda c: pd.to_datetime(c.round(), unit="D").dt.strftime("%d %b %Y"), "dates as text"),
         (lambda c: pd.to_datetime(c.round(), unit="D").dt.strftime("%B %d, %Y"), "dates as text"),
         (lambda c: [f"person {i}" for i in c.index], "80 different labels in 80 rows"),
-        (lambda c: one_cell(c, np.nan), "1 missing values"),
-        (lambda c: one_cell(c, -np.inf), "1 infinite values"),
+        (lambda c: one_cell(c, np.nan), "1 missing value "),
+        (lambda c: one_cell(c, -np.inf), "1 infinite value "),
         (lambda c: one_cell(c, 1e300), "too large to compute with"),
         (lambda c: c * 1e-200, "too small to compute with"),
     ],
@@ -177,7 +177,7 @@ def test_one_row_with_most_of_the_weight_gets_a_warning(make, frame):
 
 def test_new_levels_follow_the_stated_rules(frame):
     new = frame.head(1).assign(g="south")
-    with pytest.raises(InputError, match="'g' of X has the levels 'south'"):
+    with pytest.raises(InputError, match="'g' of X has the level 'south'"):
         gkrls("y ~ a + g").fit(frame).predict(new)
     mixed = gkrls("y ~ a + re(g)").fit(frame.assign(y=frame.y + 3 * (frame.g == "east")))
     assert_allclose(mixed.predict(new), mixed.coefficients().estimate @ [1, new.a[0]])
@@ -326,7 +326,7 @@ def test_few_clusters_get_an_error_or_a_warning(make, frame):
     model = make().fit(frame[NUMBERS], frame.y)
     with pytest.raises(InputError, match="only one cluster"):
         model.marginal_effects(cluster=np.ones(80))
-    with pytest.raises(InputError, match="cluster has 1 missing values"):
+    with pytest.raises(InputError, match="cluster has 1 missing value "):
         model.marginal_effects(cluster=one_cell(frame.g, None))
     with pytest.warns(DataWarning, match="only 3 clusters"):
         assert model.marginal_effects(cluster=frame.g).df == 2

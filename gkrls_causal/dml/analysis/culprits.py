@@ -23,8 +23,8 @@ def blame_a_cluster(study: Study, repeat: Repeat[Scores], combination: Vector) -
         sums = data.rows.sum(partial(_by_cluster, repeat.root, combination, role, len(data.levels[role])))
         shares = sums / sums.sum(axis=1, keepdims=True)
         top = int(shares[0].argmax())
-        found.append((*shares[:, top], role, top))
-    _, of_rows, of_weight, role, top = max(found, key=lambda each: each[0])
+        found.append((shares[:, top], role, top))
+    (_, of_rows, of_weight), role, top = max(found, key=lambda each: each[0][0])
     named = (
         f"The one that counts most is {data.titles[role]} = {listing([data.levels[role][top]])}, with "
         f"{of_rows:.1%} of the rows{f' and {of_weight:.1%} of the weight' * data.weighted}."

@@ -176,8 +176,8 @@ def _have(names: Sequence[Label]) -> str:
 def _warn_of_thin(findings: Sequence[str]) -> None:
     if findings:
         warn(
-            f"{' '.join(findings)} Their intervals rest on those few, and with under 2 on the others' noise. "
-            "Merge them with other levels if you can."
+            f"{' '.join(findings)} Such an interval rests on those few, and with under 2 on the others' "
+            "noise. Merge levels if you can."
         )
 
 

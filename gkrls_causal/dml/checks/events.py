@@ -67,7 +67,6 @@ def _warn_of_few(outcome: Role, arms: Arms | None, events: Vector, sizes: Vector
             )
         return
     counts = [
-        f"{x:,.0f} of the {counted(int(n), 'row')}{name}"
-        for x, n, name in zip(events, sizes, names, strict=True)
+        f"{x:,.0f} of {counted(int(n), 'row')}{name}" for x, n, name in zip(events, sizes, names, strict=True)
     ]
     warn(f"{outcome.name} has few events: in {' and '.join(counts)}, it is {value}. {consequence}")

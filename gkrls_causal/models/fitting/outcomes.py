@@ -61,13 +61,12 @@ def _check_range(name: str, rows: Rows, target: Role) -> None:
 
     negative, zero = rows.sum(count)
     if name == "gamma" and negative + zero:
-        raise InputError(
-            f"family='gamma' needs a positive outcome; {target.name} is 0 or less in "
-            f"{counted(negative + zero, 'row')}."
-        )
+        raise InputError(f"family='gamma' needs a positive outcome; {_values(negative + zero, target)} not.")
     if negative:
-        raise InputError(
-            f"family={name!r} needs counts; {target.name} is negative in {counted(negative, 'row')}."
-        )
+        raise InputError(f"family={name!r} needs counts; {_values(negative, target)} negative.")
     if zero == rows.n:
         raise InputError(f"family={name!r} needs some positive counts; {target.name} is zero in every row.")
+
+
+def _values(count: int, target: Role) -> str:
+    return counted(count, f"value of {target.name} is", f"values of {target.name} are")

@@ -66,7 +66,7 @@ class Training:
             _check_unseen(name, levels, design)
         if data.n < data.n_input:
             rows = counted(data.n_input - data.n, "row of X has", "rows of X have")
-            warn(f"{rows} missing values, and so no result.")
+            warn(f"{rows} missing values, and will get no result.")
         return data if self.imputer is None else self.imputer.apply(data)
 
 
@@ -75,7 +75,7 @@ def _check_unseen(name: str, levels: Sequence[Label], design: Design) -> None:
     found = f"Column {name!r} of X has the {named('level', levels)}, which the fit did not see"
     if any(isinstance(term, FixedEffect | FormulaColumns) for term in users):
         raise InputError(
-            f"{found}, and a fixed effect has no value for them. Use re({name}) to predict new levels."
+            f"{found}, and a fixed effect has no value there. Use re({name}) to predict new levels."
         )
     if not all(isinstance(term, RandomEffect) for term in users):
-        warn(f"{found}. In the kernel they are placed at the average of the levels that it did see.")
+        warn(f"{found}. In the kernel a new level is placed at the average of those that it did see.")
