@@ -9,7 +9,7 @@ import pandas as pd
 
 from gkrls_causal.annotations import Label, PerRow
 from gkrls_causal.arrays import Array, Mask
-from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, Rows
+from gkrls_causal.compute.rows import ROW, Block, Key, MemoryRows, Role, Rows
 from gkrls_causal.inputs.schema import Schema
 
 if TYPE_CHECKING:
@@ -95,3 +95,10 @@ class Dataset:
             return build(self.rows.block).reindex(pd.RangeIndex(self.n_input))
         assert self.origin is not None
         return self.origin.table(self.rows, build)
+
+
+def described(key: Key, titles: Mapping[Role, str]) -> str:
+    """What a message calls a column."""
+    if isinstance(key, str):
+        return f"Column {key!r} of X"
+    return key.name if titles.get(key, key.name) == key.name else f"{key.name} ({titles[key]!r})"

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from functools import partial, reduce
 from itertools import accumulate
-from typing import Any
 
 import pandas as pd
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import WEIGHT, Block, Key, MemoryRows, Role, Rows, add
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.census import Census, Reader
@@ -17,10 +17,10 @@ from gkrls_causal.inputs.orders import common_order
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, pick
 
-Levels = Mapping[Key, tuple[Any, ...]]
+Levels = Mapping[Key, tuple[Label, ...]]
 
 
-def load(source: Source, reader: Reader, known: Mapping[Any, tuple[Any, ...]]) -> tuple[Dataset, Census]:
+def load(source: Source, reader: Reader, known: Mapping[str, tuple[Label, ...]]) -> tuple[Dataset, Census]:
     """The rows, with the labels of the `known` columns coded as before, and what was found in them."""
     if source.table is None:
         surveys = [reader.survey(source.example)]
@@ -34,7 +34,7 @@ def load(source: Source, reader: Reader, known: Mapping[Any, tuple[Any, ...]]) -
     _check(survey, reader)
 
     found, orders = _levels(survey, reader)
-    levels: dict[Key, tuple[Any, ...]] = {**found, **known}
+    levels: dict[Key, tuple[Label, ...]] = dict([*found.items(), *known.items()])
     mean_weight = survey.total_weight / survey.n_kept
     rows: Rows
     if source.table is None:
@@ -69,20 +69,20 @@ def load(source: Source, reader: Reader, known: Mapping[Any, tuple[Any, ...]]) -
         weighted=WEIGHT in source.example,
         notes=_notes(survey),
         incomplete=tuple(name for name in names if name in survey.missing_kept),
-        unseen={name: tuple(sorted(new)) for name, new in unseen.items() if new},
+        unseen={name: sort_levels(new, name) for name, new in unseen.items() if new},
         ordered=frozenset(key for key, each in survey.orders.items() if each and isinstance(key, Role)),
         origin=origin,
     )
     return dataset, survey
 
 
-def _survey(reader: Reader, columns: Mapping[Key, Any], part: pd.DataFrame) -> Census:
+def _survey(reader: Reader, columns: Mapping[Key, Label], part: pd.DataFrame) -> Census:
     return reader.survey(pick(columns, part))
 
 
 def _encode(
     reader: Reader,
-    columns: Mapping[Key, Any],
+    columns: Mapping[Key, Label],
     levels: Levels,
     mean_weight: float,
     part: pd.DataFrame,
@@ -91,9 +91,9 @@ def _encode(
     return reader.encode(pick(columns, part), levels, first_row, mean_weight)
 
 
-def _levels(survey: Census, reader: Reader) -> tuple[dict[Key, tuple[Any, ...]], dict[str, tuple[Any, ...]]]:
+def _levels(survey: Census, reader: Reader) -> tuple[Levels, dict[str, tuple[Label, ...]]]:
     """The levels that codes stand for, and the orders of covariates. A role's codes follow its order."""
-    levels: dict[Key, tuple[Any, ...]] = {}
+    levels: dict[Key, tuple[Label, ...]] = {}
     orders = {}
     for key, labels in survey.labels.items():
         what, declared, present = reader.descriptions[key], survey.orders[key], set(labels)

@@ -14,7 +14,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs import labels as label
 from gkrls_causal.inputs.census import Reader
 from gkrls_causal.inputs.columns import is_numeric
-from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.frames import has_names, is_dask, outline
 from gkrls_causal.inputs.loading import load
 from gkrls_causal.inputs.numbers import check_numbers
@@ -148,9 +148,4 @@ def _reader(
 
 
 def _descriptions(source: Source) -> dict[Key, str]:
-    def describe(key: Key) -> str:
-        if isinstance(key, str):
-            return f"Column {key!r} of X"
-        return key.name if source.titles[key] == key.name else f"{key.name} ({source.titles[key]!r})"
-
-    return {key: describe(key) for key in source.example}
+    return {key: described(key, source.titles) for key in source.example}

@@ -13,7 +13,7 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, Block, Key, Role, Rows
 from gkrls_causal.exceptions import warn
-from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import listing
 
 _SAMPLE = 10_000
@@ -127,9 +127,7 @@ def _describe(data: Dataset, clusters: Sequence[Role], key: Key, low: float, hig
 
     rows, values = data.rows.sum(outside)
     shown = [int(x) if float(x).is_integer() else float(f"{x:.6g}") for x in sorted(set(values))]
-    what = f"Column {key!r} of X" if isinstance(key, str) else key.name
-    if isinstance(key, Role) and data.titles.get(key, key.name) != key.name:
-        what += f" ({data.titles[key]!r})"
+    what = described(key, data.titles)
     return (
         f"{what} has the wild value{'s' * (len(shown) > 1)} {listing(shown, 3)} in row"
         f"{'s' * (len(rows) > 1)} {listing(rows)}{shared_cluster(data, np.array(rows), clusters)}; the rest "

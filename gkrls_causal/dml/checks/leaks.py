@@ -14,7 +14,7 @@ from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import Block, Key, MemoryRows, Role, subset
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import InputError, warn
-from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.treatment import MOST_ARMS
 from gkrls_causal.kernels.scaling import Moments, moments
@@ -64,8 +64,7 @@ def _are_in_step(data: Dataset, pair: Block, name: str, role: Role) -> bool:
 
 
 def _examine(data: Dataset, pair: Block, name: str, role: Role) -> None:
-    title = data.titles[role]
-    what = role.name if title == role.name else f"{role.name} ({title!r})"
+    title, what = data.titles[role], described(role, data.titles)
     rows = data.where(partial(_known, data, name=name)) if name in data.incomplete else data
     if rows.n < min(_FEWEST_RANKS, data.n):
         return

@@ -7,7 +7,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import Block, Role
-from gkrls_causal.engine.inference.sandwich import cluster_sizes
+from gkrls_causal.engine.inference.sandwich import cluster_sizes, crossed
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
@@ -79,8 +79,4 @@ def _by_level(
 
 
 def _is_nested(data: Dataset, name: str, role: Role) -> bool:
-    return len(cluster_sizes(data.rows, partial(_pairs, name, role))[0]) <= len(data.schema.levels[name])
-
-
-def _pairs(name: str, role: Role, block: Block) -> Matrix:
-    return np.asarray((block[role].astype(np.int64) << 32) + block[name])
+    return len(cluster_sizes(data.rows, partial(crossed, (role, name)))[0]) <= len(data.schema.levels[name])

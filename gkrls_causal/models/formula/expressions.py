@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gkrls_causal.annotations import Baselines
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.terms.linear import MOST_DENSE_LEVELS, Centred
@@ -43,14 +44,14 @@ def _explained(text: str, code: Code) -> Iterator[None]:
         raise InputError(f"{_shown(text, code)} in the formula cannot be evaluated: {reason}") from None
 
 
-def _require_finite(values: Any, text: str, code: Code) -> None:
+def _require_finite(values: object, text: str, code: Code) -> None:
     if not np.isfinite(np.asarray(values, dtype=float)).all():
         raise InputError(
             f"{_shown(text, code)} in the formula gives NaN or infinity in some rows. Check its domain."
         )
 
 
-def _require_numbers(value: Any, text: str, code: Code) -> Matrix:
+def _require_numbers(value: object, text: str, code: Code) -> Matrix:
     """formulaic would code a category that it has not seen as the baseline, without a word."""
     kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
     matrix = as_matrix(value)
@@ -65,7 +66,7 @@ def _require_numbers(value: Any, text: str, code: Code) -> Matrix:
     return matrix
 
 
-def _evaluate(text: str, values: Mapping[str, Any], state: dict[str, Any] | None = None) -> Any:
+def _evaluate(text: str, values: Mapping[str, object], state: dict[str, object] | None = None) -> Any:
     """One expression. Transforms such as poly() keep what they learn in `state`, and reuse what is there."""
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.stateful_transforms import stateful_eval
@@ -73,7 +74,7 @@ def _evaluate(text: str, values: Mapping[str, Any], state: dict[str, Any] | None
     return stateful_eval(text, {**TRANSFORMS, **FUNCTIONS, **values}, None, state, None)
 
 
-def evaluate_outcome(code: Code, table: Any) -> Any:
+def evaluate_outcome(code: Code, table: object) -> Vector:
     """A transformed left side, such as log(y). It is missing wherever one of its columns is."""
     frame = as_frame(table, "X")[list(code.columns.values())].set_axis(list(code.columns), axis=1)
     complete = frame.notna().all(axis=1).to_numpy()
@@ -107,14 +108,14 @@ class Evaluator:
     """
 
     def __init__(
-        self, code: Code, formula: str, data: Dataset, baselines: Mapping[str, Any], output: str = "numpy"
+        self, code: Code, formula: str, data: Dataset, baselines: Baselines, output: str = "numpy"
     ) -> None:
         from formulaic import ModelSpec
 
         from gkrls_causal.models.formula.expansion import expand
 
         self.code, self.schema = code, data.schema.select(code.columns.values())
-        self._kept: dict[str, Any] = {}
+        self._kept: dict[str, object] = {}
         self._originals: dict[str, str] = {}
         self._codings: dict[str, tuple[str, Coding]] = {}
         frame, terms = self._frame(_learning_rows(data)), expand(formula, code.columns)
@@ -137,7 +138,7 @@ class Evaluator:
             if any(f"{text}[T." in name for name in self.names)
         }
 
-    def _keep(self, value: Any, original: str = "") -> str:
+    def _keep(self, value: object, original: str = "") -> str:
         name = f"_k{len(self._kept)}_"
         self._kept[name] = value
         if original:
@@ -149,7 +150,7 @@ class Evaluator:
             name = name.replace(stand_in, original)
         return name
 
-    def _coded(self, text: str, baselines: Mapping[str, Any]) -> tuple[str, int] | None:
+    def _coded(self, text: str, baselines: Baselines) -> tuple[str, int] | None:
         """A factor with its coding spelled out, and its number of levels; None for anything else."""
         match = _CODED.fullmatch(text)
         if match is None or (column := self.code.columns[match[1] or match[2]]) not in self.schema.levels:
@@ -166,9 +167,9 @@ class Evaluator:
         if text in self.code.columns:
             return text, 1
         columns = {alias: frame[alias] for alias in self.code.columns if alias in text}
-        state: dict[str, Any] = {}
+        state: dict[str, object] = {}
 
-        def on_rows(rows: Indices) -> Any:
+        def on_rows(rows: Indices) -> object:
             part = {alias: x.iloc[rows].reset_index(drop=True) for alias, x in columns.items()}
             return _evaluate(fixed, part | self._kept, state)
 
@@ -211,7 +212,7 @@ class Evaluator:
         _require_finite(values.data if sparse.issparse(values) else values, self.code.text, self.code)
         return matrix
 
-    def matrix(self, block: Block) -> Any:
+    def matrix(self, block: Block) -> Matrix | sparse.csr_array:
         if length(block) == 0:
             return np.empty((0, len(self.names)))
         return self._materialise(self.spec, self._frame(block)).__wrapped__
@@ -236,7 +237,7 @@ def evaluator_of(code: Code, data: Dataset) -> Evaluator:
 class FormulaColumns(Centred):
     """The unpenalised part of a formula with interactions or transforms, less its intercept."""
 
-    def __init__(self, code: Code, data: Dataset, sample: Block, baselines: Mapping[str, Any]) -> None:
+    def __init__(self, code: Code, data: Dataset, sample: Block, baselines: Baselines) -> None:
         levels = data.schema.select(code.columns.values()).levels
         self.sparse = any(len(each) > MOST_DENSE_LEVELS for each in levels.values())
         self.evaluator = Evaluator(code, code.text, data, baselines, "sparse" if self.sparse else "numpy")

@@ -7,7 +7,6 @@ other rows is found by evaluating it on a few rows apart from the rest, and is r
 
 import ast
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +20,10 @@ _PROBE_ROWS = 50
 class Summaries(ast.NodeTransformer):
     """Replaces each part of an expression that summarises the `n` rows with the name that `keep` gives it."""
 
-    def __init__(self, evaluate: Callable[[str], Any], n: int, keep: Callable[[Any, str], str]) -> None:
+    def __init__(self, evaluate: Callable[[str], object], n: int, keep: Callable[[object, str], str]) -> None:
         self.evaluate, self.n, self.keep = evaluate, n, keep
 
-    def visit(self, node: ast.AST) -> Any:
+    def visit(self, node: ast.AST) -> ast.AST:
         # These need no parentheses around them, so a name can stand in for them and be swapped back.
         if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
             text = ast.unparse(node)
@@ -38,16 +37,16 @@ class Summaries(ast.NodeTransformer):
                 return ast.Name(self.keep(value, text))
         return self.generic_visit(node)
 
-    def _is_summary(self, value: Any) -> bool:
+    def _is_summary(self, value: object) -> bool:
         # The number of rows has to follow the rows, as in np.zeros(len(x)).
-        if type(value) in (int, tuple) and np.array_equal(np.ravel(value), [self.n]):
+        if type(value) in (int, tuple) and np.array_equal(np.asarray(value).ravel(), [self.n]):
             return False
         if type(value) in (np.ndarray, pd.Series):
-            return bool(value.shape[:1] != (self.n,))
+            return bool(np.asarray(value).shape[:1] != (self.n,))
         return isinstance(value, int | float | str | np.generic)
 
 
-def as_matrix(value: Any) -> Matrix:
+def as_matrix(value: object) -> Matrix:
     """An expression's value, with a column for each of its results."""
     if isinstance(value, Mapping):
         return np.column_stack([x for key, x in value.items() if not str(key).startswith("__")])
@@ -55,7 +54,7 @@ def as_matrix(value: Any) -> Matrix:
     return array.reshape(len(array), -1) if array.ndim else array.reshape(1, 1)
 
 
-def depends_on_other_rows(evaluate: Callable[[Indices], Any], whole: Matrix) -> bool:
+def depends_on_other_rows(evaluate: Callable[[Indices], object], whole: Matrix) -> bool:
     """Whether some rows, taken apart from the rest or in another order, get other values than in `whole`."""
     whole = whole.astype(float)
     finite = np.where(np.isfinite(whole), whole, 0)
