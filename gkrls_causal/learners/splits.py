@@ -184,7 +184,9 @@ class _Splits:
             ]
             return [list(split) for split in zip(*by_target, strict=True)]
         return self._each(
-            self.data, list(self.targets), lambda data, x: fit_adaptive(recipe, data, x, self.targets[x])
+            self.data,
+            list(self.targets),
+            lambda data, x: fit_adaptive(recipe, data, x, self.targets[x], for_intervals=False),
         )
 
     def _within(self, data: Dataset, cells: Sequence[int]) -> Dataset:

@@ -34,7 +34,7 @@ from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, ch
 from gkrls_causal.models.effects import queries as ask
 from gkrls_causal.models.effects import reports
 from gkrls_causal.models.effects import row_tables as tables
-from gkrls_causal.models.effects.answers import averages
+from gkrls_causal.models.effects.answers import averages, jump_covariance
 from gkrls_causal.models.effects.inference import Conley, Vcov, uncertainty
 from gkrls_causal.models.effects.stability import SketchStability, sketch_stability
 from gkrls_causal.models.effects.uncertainty import Uncertainty
@@ -349,6 +349,7 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
             values, gradients = averages(
                 self._fit, rows, queries, len(classes) or 1, weighted, len(spread.matrix)
             )
+            jumps = jump_covariance(self._fit, rows, queries, weighted)
         grid = ask.grid_of(queries, classes)
         terms = [query.term for query in queries for _ in classes or [0]]
         notes = [*compared, *self._event_note]
@@ -359,7 +360,8 @@ class FittedModel(BaseEstimator):  # type: ignore[misc]
         if arbitrary := dict.fromkeys(np.compress(reports.unidentified(self._fit, gradients), terms)):
             notes.append(f"Not identified, because of collinear columns: {listing(arbitrary)}.")
             warn(f"{notes[-1]} Those values depend on which column was dropped.")
-        return spread.estimates(terms, values, gradients, level, title=title, grid=grid, notes=notes)
+        found = spread.estimates(terms, values, gradients, level, title=title, grid=grid, notes=notes)
+        return replace(found, covariance=found.covariance + jumps)
 
     def _row_table(
         self,

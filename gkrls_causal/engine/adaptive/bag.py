@@ -32,12 +32,10 @@ _DIRECTION_ROWS = 3000
 # Directions are bagged only if their first fit comes within this much of the smooth one, by Akaike's rule.
 _NEAR_ENOUGH = 5.0
 # Standard errors of held-out gain that products, directions and the plain columns alone must pass.
-_DOUBTS = (0.5, 0.5, 1.5)
+_DOUBTS = (1.0, 1.0, 1.5)
 _LEAST_SHARE = 0.02
 # Of the selected terms' range over the training rows, beyond either end.
 _REACH = 0.5
-# What that ratio is at most under normal noise.
-_NORMAL_INFLATION = 2.0
 
 
 class _Member(NamedTuple):
@@ -67,8 +65,8 @@ class Bags:
     kernel_share: float
     beside: Vector
     """The plain columns' coefficients that go with what was selected."""
-    inflation: float
-    """How far unequal noise exaggerates what the kernel seems to gain from a more flexible fit."""
+    squares: Vector
+    """The held-out squared residuals, over their mean."""
 
 
 def bag(
@@ -120,18 +118,10 @@ def bag(
         low, high = np.min(values[rows], initial=0), np.max(values[rows], initial=0)
         selected.append(replace(found, bounds=(low - _REACH * (high - low), high + _REACH * (high - low))))
     beside = np.linalg.lstsq(lesson.plain.T, shares[1:3] @ rivals.mean(axis=0) - values)[0]
-    return Bags(selected, plain, shares[3], shares[0], beside, _inflation(lesson, smooth))
-
-
-def _inflation(lesson: Lesson, smooth: Smooth) -> float:
-    """The noise where the smooth fit is least sure of itself, over the noise everywhere."""
-    residual, weight = lesson.expand(smooth.fitted)
-    squares = weight * residual**2
-    # A row moves its own prediction by about its leverage times its residual.
-    leverage = np.abs(smooth.fitted - smooth.held_out) * np.sqrt(weight)
-    return max(
-        float(leverage @ squares / (leverage.sum() * squares.mean() + 1e-300)) / _NORMAL_INFLATION, 1.0
-    )
+    residual, weight = lesson.expand(shares @ held_out)
+    squares = residual**2 * weight / lesson.sampling
+    squares /= np.average(squares, weights=lesson.sampling) + 1e-300
+    return Bags(selected, plain, shares[3], shares[0], beside, squares)
 
 
 def _promising_directions(lesson: Lesson, smooth: Smooth, seed: int) -> DirectionFit | None:

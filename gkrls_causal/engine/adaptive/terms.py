@@ -130,7 +130,8 @@ class SelectedColumns(Term):
 
     label, most_shrinkage = "adaptive", 5.0
 
-    def __init__(self, selected: Selected) -> None:
+    def __init__(self, selected: Selected, penalty: float | None) -> None:
+        self.penalty = penalty
         values = selected.products.coefficients
         self.selected, self.sources = selected, selected.coordinates.inputs.sources
         self.products = sorted(values, key=lambda product: -abs(values[product]))[:_MOST_COLUMNS]

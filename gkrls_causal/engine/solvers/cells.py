@@ -5,13 +5,14 @@ tuned once, on all the cells, by MacKay's updates. Each set's coefficients then 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import cho_solve
 
 from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
-from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, subset
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, length, subset
 from gkrls_causal.engine.design import Design, DesignMatrix, Gram
 from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.fit import identified_columns
@@ -172,6 +173,24 @@ class CellFits:
         parts = [self._pass.read(chunk) for chunk in self.rows.chunks()]
         order = np.argsort(np.concatenate([block[ROW] for block, _ in parts]))
         return np.asarray(np.vstack([matrix.times(point) for _, matrix in parts])[order].T)
+
+    def averages(self, sample: Block, values: Vector) -> Vector:
+        """For each dense column, the mean of the sample's `values` over the rows that inform it; else 1."""
+        design = self._pass.design
+        dense = replace(design, terms=[term for term in design.terms if not term.sparse])
+        # The cache knows chunks by their first row, so it serves only the rows that it was made for.
+        is_cached = self._pass.cache is not None and length(sample) == self.rows.n
+
+        def sums(block: Block) -> Matrix:
+            block, matrix = self._pass.read(block) if is_cached else (block, dense.matrix(block))
+            weight, columns = block[WEIGHT], dense.outward(matrix.dense)
+            own = values[np.searchsorted(sample[ROW], block[ROW])]
+            return np.asarray(
+                np.array([weight * own, weight]) @ (columns - weight @ columns / weight.sum()) ** 2
+            )
+
+        totals, sizes = MemoryRows(sample).sum(sums) + 1e-300
+        return np.append(totals / sizes, np.ones(design.size - dense.size))
 
     def fit(
         self,

@@ -21,9 +21,11 @@ class Shrinkage:
     groups: Indices
     kinds: Indices
     """Of each group. A kernel is one kind, its covariates' lines another, and their curves a third."""
+    noises: Vector | float = 1.0
+    """The noise that each coefficient meets, over the average. It multiplies the penalty."""
 
     @classmethod
-    def of(cls, design: Design, first: Mapping[str, float]) -> "Shrinkage":
+    def of(cls, design: Design, first: Mapping[str, float], noises: Vector | float = 1.0) -> "Shrinkage":
         """`first` has the penalties, by label, that the bandwidth search ended at."""
         fixed = {term.label for term in design.terms if term.penalty}
         number: dict[tuple[int, str, int], int] = {}
@@ -37,8 +39,12 @@ class Shrinkage:
             )
         ]
         kinds = list(dict.fromkeys(key[1:] for key in number))
-        ridge = np.concatenate([term.penalised * first.get(term.label, 1.0) for term in design.terms])
-        return cls(ridge, np.array(groups), np.array([kinds.index(key[1:]) for key in number], int))
+        ridge = np.concatenate(
+            [term.penalised * (term.penalty or first.get(term.label, 1.0)) for term in design.terms]
+        )
+        return cls(
+            ridge * noises, np.array(groups), np.array([kinds.index(key[1:]) for key in number], int), noises
+        )
 
     def renewed(self, ridge: Vector, squares: Vector, df: Vector, widest: float) -> tuple[Vector, float]:
         """The next penalties, and the squared length of that step in standard errors.
@@ -48,7 +54,10 @@ class Shrinkage:
         """
         tuned = self.groups >= 0
         groups, first = self.groups[tuned], self.ridge[tuned]
-        squares, df = np.bincount(groups, first * squares[tuned]), np.bincount(groups, df[tuned])
+        squares, df = (
+            np.bincount(groups, first * (squares / self.noises)[tuned]),
+            np.bincount(groups, df[tuned]),
+        )
         common = np.bincount(self.kinds, squares) / (np.bincount(self.kinds, df) + 1e-300)
         variances = ((squares + _KINSHIP * common[self.kinds]) / (df + _KINSHIP)).clip(1e-8, widest)
         new, steps = ridge.copy(), np.zeros(len(df))

@@ -6,7 +6,8 @@ from typing import TypeAlias
 import numpy as np
 
 from gkrls_causal.arrays import Array, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Rows, length
+from gkrls_causal.compute.rows import CHUNK_ROWS, WEIGHT, Block, Rows, length
+from gkrls_causal.engine.adaptive.terms import Jumpy
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import nudged
@@ -93,3 +94,21 @@ def row_by_row(fit: Fit, block: Block, query: Query, spread: Uncertainty) -> tup
         cuts = np.reshape([each[:, k] for each in by_cut], (len(by_cut), len(values)))
         variances[:, k] = spread.variances(*row_gradients(fit, parts, k, cuts))
     return values, variances
+
+
+def jump_covariance(fit: Fit, rows: Rows, queries: Sequence[Query], weighted: bool) -> Matrix | float:
+    """What chance in the rows adds to average slopes, if the fit may have steps.
+
+    A step's whole jump is carried by the few rows that lie near it, so that their number matters.
+    """
+    slopes = [any(along is not None for *_, along in query.parts) for query in queries]
+    if not (any(slopes) and any(isinstance(offset, Jumpy) for offset in fit.design.offsets)):
+        return 0.0
+    block = rows.sample(CHUNK_ROWS, np.random.default_rng(0))
+    weight = block.get(AVERAGING, block[WEIGHT]) if weighted else np.ones(length(block))
+    values = np.zeros((len(queries), len(weight)))
+    for quantity, uses in _quantities(fit, block, queries):
+        for position, sign in uses:
+            values[position] += slopes[position] * sign * quantity.values()[:, 0]
+    parts = (values - np.average(values, axis=1, weights=weight)[:, None]) * weight / weight.sum()
+    return np.asarray(parts @ parts.T * len(weight) / rows.n)

@@ -30,14 +30,17 @@ from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, is_p
 _CELL = Role("inner fold")
 _OFFSETS = Role("selected")
 _SHUT = 1e12
+_FRESH_ROWS = 3
 
 
-def fit_adaptive(recipe: ModelOptions, data: Dataset, target: Role, n_classes: int) -> Model:
+def fit_adaptive(
+    recipe: ModelOptions, data: Dataset, target: Role, n_classes: int, for_intervals: bool = True
+) -> Model:
     """The model of all the rows. Folds of its own judge the shares."""
     folded = data.assign(lambda block: {_CELL: dealt(block, data, N_PARTS + 1, recipe.seed)})
     cells = np.flatnonzero(folded.rows.sum(lambda x: np.bincount(x[_CELL], minlength=N_PARTS + 1))).tolist()
     training = {cell: [other for other in cells if other != cell] or cells for cell in cells}
-    return Adapting(recipe, folded, target, n_classes, _CELL, training).whole()
+    return Adapting(recipe, folded, target, n_classes, _CELL, training).whole(for_intervals)
 
 
 class Adapting:
@@ -54,22 +57,25 @@ class Adapting:
     ) -> None:
         _check(recipe)
         self.target, self.cell, self.training, self.seed = target, cell, training, recipe.seed
-        draw = partial(search_sample, marks=_marks(recipe, data, target), seed=recipe.seed)
+        tamed = target if recipe.family == "gaussian" else None
+        draw = partial(search_sample, marks=_marks(recipe, data, target), tamed=tamed, seed=recipe.seed)
         self.fitting = Fitting(recipe, data, target, n_classes, draw)
         self.builder, self.data = self.fitting.builder, self.fitting.builder.data
         self.sample = self.data.rows.sample(POOL_ROWS, np.random.default_rng([recipe.seed, 1]))
         self.sees_all = length(self.sample) == self.data.n
         self.offsets: Offsets | None = None
+        self.squares: Vector | None = None
         self._fit(self.builder.design(1), MemoryRows(self.sample))
         self.sets: SetFits | None = self.fits.each(self.joint)
         self.bags = self._bag(self.sets.coefficients)
+        self.squares = self.bags.squares if recipe.family == "gaussian" else None
 
-    def whole(self) -> Model:
-        self._fit_the_rest(with_columns=not (self.sees_all and self.data.cross_fitted))
+    def whole(self, for_intervals: bool) -> Model:
+        self._fit_the_rest(for_intervals)
         return self._model(-1, None, self.joint.coefficients, self.joint.deviance, converged=True)
 
     def each(self) -> list[Model]:
-        self._fit_the_rest(with_columns=not self.sees_all)
+        self._fit_the_rest(for_intervals=False)
         sets = self.sets or self.fits.each(self.joint, self.offsets, self._ridges())
         return [
             self._model(k, cells, sets.coefficients[k], sets.deviances[k], sets.converged)
@@ -83,8 +89,15 @@ class Adapting:
 
     def _refit(self, start: Vector | None) -> None:
         first = {x.label: x.learned.penalty for x in self.builder.learners if x.learned is not None}
-        self.joint = self.fits.fit(Shrinkage.of(self.fits.design, first), self.offsets, start)
+        self.noises = self._noises()
+        self.joint = self.fits.fit(Shrinkage.of(self.fits.design, first, self.noises), self.offsets, start)
         self.sets = None
+
+    def _noises(self) -> Vector:
+        """A column that leans on noisy rows is shrunk the more, so that the fit does not chase outliers."""
+        if self.squares is None:
+            return np.ones(self.fits.design.size)
+        return np.maximum(self.fits.averages(self.sample, self.squares), 1)
 
     def _bag(self, coefficients: Matrix) -> Bags:
         sample, design, arms, kernels = self.sample, self.fits.design, self.data.arms, self.builder.kernels
@@ -118,7 +131,7 @@ class Adapting:
             lesson, coordinates, smooth, sets, trains, dealt(sample, self.data, N_PARTS, self.seed), self.seed
         )
 
-    def _fit_the_rest(self, with_columns: bool) -> None:
+    def _fit_the_rest(self, for_intervals: bool) -> None:
         """Fit the kernel to what the bags leave, on all the rows, and grow its sketch while that helps."""
         *each, overall = self.bags.selected
         rows, design, extra = self.fits.rows if self.sees_all else self.data.rows, self.fits.design, []
@@ -129,14 +142,16 @@ class Adapting:
             self.offsets = (
                 partial(_looked_up, rows.collect([ROW, _OFFSETS])) if self.sees_all else itemgetter(_OFFSETS)
             )
-            extra = [SelectedColumns(overall)] * with_columns
+            # Refitted on the very rows that chose them, the terms would lose the bag's shrinkage.
+            may_move = self.data.n >= _FRESH_ROWS * length(self.sample)
+            extra = [SelectedColumns(overall, None if may_move else _SHUT)] * (may_move or for_intervals)
             start = self.bags.kernel_share * start * scale
             start[_columns(design, _is_unpenalised)] += self.bags.beside * scale
         wider = Design.of([*design.terms, *extra], design.offsets)
         if extra or not self.sees_all:
             known = ~_columns(wider, lambda term: isinstance(term, SelectedColumns))
             self._fit(wider, rows, np.bincount(np.flatnonzero(known), start, wider.size))
-        elif self.offsets:
+        elif self.offsets or self.squares is not None:
             self._refit(start)
         learners = [learner for learner in self.builder.learners if learner.options.grows]
         while self._wants_more() and any([learner.grow() for learner in learners]):  # noqa: C419
@@ -146,7 +161,7 @@ class Adapting:
         """Whether the weaker half of the kernels' columns gained enough that as many again might help."""
         columns = np.flatnonzero(_columns(self.fits.design, lambda term: isinstance(term, Kernel)))
         weaker = columns[np.argsort(self.fits.total.diagonal()[columns], kind="stable")[: len(columns) // 2]]
-        gain = self.joint.gain(weaker) / self.bags.inflation
+        gain = self.joint.gain(weaker) / self.noises[weaker].mean()
         return worth_growing(gain / 2, self.data.n, len(columns))
 
     def _ridges(self) -> Matrix:

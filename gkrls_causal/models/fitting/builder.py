@@ -152,7 +152,9 @@ class Builder:
             np.random.default_rng([self.seed, len(self.kernels) + len(self.learners) + 1]).integers(2**31)
         )
         if options.learned:
-            self.learners.append(LearnedKernel(label, inputs, options, self.data, self.sample, seed))
+            self.learners.append(
+                LearnedKernel(label, inputs, options, self.data, self.sample, seed, self.draw is not None)
+            )
         else:
             term, self.kernels[label] = fixed_kernel(
                 label, inputs, options, self.data, np.random.default_rng(seed)

@@ -37,10 +37,20 @@ _REACH = 0.1
 
 
 class LearnedKernel:
-    """Starts at the prior's centre. `learn` moves it to the posterior mode; `grow` doubles its sketch."""
+    """Starts at the prior's centre. `learn` moves it to the posterior mode; `grow` doubles its sketch.
+
+    A `lean` one has adaptive terms beside it, so many covariates' curves need fewer knots.
+    """
 
     def __init__(
-        self, label: str, inputs: Inputs, options: KernelOptions, data: Dataset, block: Block, seed: int
+        self,
+        label: str,
+        inputs: Inputs,
+        options: KernelOptions,
+        data: Dataset,
+        block: Block,
+        seed: int,
+        lean: bool = False,
     ) -> None:
         self.label, self.options, self.data, self.block, self.seed = label, options, data, block, seed
         width = len(inputs.owners)
@@ -61,7 +71,8 @@ class LearnedKernel:
 
         moving = self.spread.varies & (np.ptp(self.candidates, axis=0) > 0)
         varying = [inputs.variables[owner] for owner in np.unique(inputs.owners[moving])]
-        n_knots = int(np.clip(min(length(block) ** 0.3, 2 + _MOST_CURVES / max(len(numbers), 1)), 4, None))
+        most_curves = _MOST_CURVES // (3 if lean else 1)
+        n_knots = int(np.clip(min(length(block) ** 0.3, 2 + most_curves / max(len(numbers), 1)), 4, None))
         self.trends = [
             Trend(label, replace(self.inputs, variables=[each]), n_knots, block) for each in varying
         ]
