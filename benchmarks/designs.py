@@ -1,4 +1,4 @@
-"""Simulated studies with known effects: a sparse nonlinear design, and setups A to D of Nie and Wager."""
+"""Simulated studies with known effects: smooth ones, including Nie and Wager's A to D, steps, and indices."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -59,12 +59,46 @@ def _d(x: Matrix) -> Truth:
     return (first + second) / 2, 1 / (1 + np.exp(-x[0]) + np.exp(-x[1])), first - second
 
 
-DESIGNS: dict[str, Callable[[Matrix], Truth]] = {"sparse": _sparse, "A": _a, "B": _b, "C": _c, "D": _d}
+def _steps(x: Matrix) -> Truth:
+    high, both = x[0] > 0.3, (x[1] > 0) & (x[2] < 0.5)
+    baseline = 2.0 * high + 1.5 * both - 1.0 * (x[3] < -0.7)
+    return baseline, 0.25 + 0.3 * high + 0.2 * both, 0.5 + 1.0 * high - 1.0 * (x[4] > 0.5) * (x[1] > 0)
 
 
-def simulate(name: str, n: int = 2000, p: int = 10, seed: int = 0) -> Sample:
-    """`n` rows of a design with `p` covariates, of which at most the first five matter."""
-    rng = np.random.default_rng(seed)
+def _one_index(x: Matrix) -> Truth:
+    """Controls follow the exponential of an index in 10 of the covariates, and the treated a line in it."""
+    index = np.resize([0.4, 0, 0, 0.1, 0, 0.2, 0, 0, 0.3, 0], len(x)) @ x
+    return (np.exp(index) + index + 3) / 2, expit(-0.8 + 0.4 * x[0] + 0.4 * x[1]), index + 3 - np.exp(index)
+
+
+def _two_indices(x: Matrix) -> Truth:
+    """Two directions that each load on nearly every covariate."""
+    loadings = np.array([np.cos(1.7 * np.arange(len(x))), np.sin(0.6 * np.arange(1, len(x) + 1))])
+    u, v = loadings / np.linalg.norm(loadings, axis=1, keepdims=True) @ x
+    return 2 * np.tanh(u) + np.logaddexp(0, 2 * v), expit(0.5 * u), 1 + np.sin(1.5 * u) + 0.5 * v
+
+
+DESIGNS: dict[str, Callable[[Matrix], Truth]] = {
+    "sparse": _sparse,
+    "A": _a,
+    "B": _b,
+    "C": _c,
+    "D": _d,
+    "steps": _steps,
+    "one index": _one_index,
+    "two indices": _two_indices,
+}
+SHAPES = {"one index": (700, 25), "two indices": (1500, 40)}
+DESCRIPTION = (
+    "The designs are in benchmarks/designs.py. They have 2,000 rows and 10 covariates, but for one index "
+    "(700 and 25) and two indices (1,500 and 40)."
+)
+
+
+def simulate(name: str, n: int | None = None, p: int | None = None, seed: int = 0) -> Sample:
+    """`n` rows of a design with `p` covariates. Outside the indices, at most the first five matter."""
+    rng, usual = np.random.default_rng(seed), SHAPES.get(name, (2000, 10))
+    n, p = n or usual[0], p or usual[1]
     X = rng.uniform(size=(n, p)) if name == "A" else rng.normal(size=(n, p))
     baseline, propensity, tau = DESIGNS[name](X.T)
     d = (rng.uniform(size=n) < propensity).astype(float)
@@ -74,5 +108,5 @@ def simulate(name: str, n: int = 2000, p: int = 10, seed: int = 0) -> Sample:
 
 def population(name: str) -> dict[str, float]:
     """The population's "ate" and "plr" effects, from two million rows."""
-    sample = simulate(name, n=2_000_000, p=5)
+    sample = simulate(name, n=2_000_000, p=None if name in SHAPES else 5)
     return {"ate": sample.ate, "plr": sample.plr}

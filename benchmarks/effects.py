@@ -1,4 +1,8 @@
-"""Error of individual effects on ACIC 2016 and the simulated designs, beside a causal forest's."""
+"""Error of individual effects on ACIC 2016 and the simulated designs, and the coverage of their intervals.
+
+Each run is saved in results/effects.csv as it ends. The package's rows carry its version, so running
+`--methods default` with another release installed adds that release to the tables.
+"""
 
 import argparse
 import warnings
@@ -7,12 +11,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 from benchmarks import peers, report
-from benchmarks.designs import DESIGNS, simulate
-from gkrls_causal import gkrls, rlearner
+from benchmarks.designs import DESCRIPTION, DESIGNS, simulate
+from gkrls_causal import __version__, rlearner
 
-METHODS = ["Default", "Paper's R-learner", "CausalForestDML"]
+SEED = 810_000
+SAVED = report.RESULTS / "effects.csv"
+KEYS = ["method", "design", "run"]
+SETTINGS = [f"ACIC {k}" for k in range(1, 11)]
 
 
 def acic(setting):
@@ -23,52 +31,109 @@ def acic(setting):
     return y, table.z.to_numpy(), pd.read_csv(folder / "x.csv"), (table.mu1 - table.mu0).to_numpy()
 
 
-def errors(y, d, X, tau, seed):
-    paper = gkrls(bandwidth="paper", linear=True)
-    dummies = pd.get_dummies(pd.DataFrame(X), dtype=float).to_numpy()
-    estimates = [
-        rlearner(y, d, X, random_state=seed).cate(),
-        rlearner(
-            y, d, X, learner=paper, effect_learner=paper, outcome_model="pooled", random_state=seed
-        ).cate(),
-        peers.causal_forest(y, d, dummies, seed).effect(dummies),
-    ]
-    found = [np.sqrt(np.mean((estimate - tau) ** 2)) for estimate in estimates]
-    print(seed, *np.round(found, 3), flush=True)
-    return found
+def study(design, run):
+    """The outcome, treatment and covariates of all rows, their true effects, and which are held out."""
+    if design in SETTINGS:
+        y, d, X, tau = acic(1 + SETTINGS.index(design))
+        order = np.random.default_rng([SEED, SETTINGS.index(design), run]).permutation(len(y))
+        return y, d, X, tau, order % 10 == 0
+    samples = simulate(design, seed=SEED + 2 * run), simulate(design, n=1000, seed=SEED + 2 * run + 1)
+    y, d, X, tau = (np.concatenate([each[j] for each in samples]) for j in range(4))
+    return y, d, pd.DataFrame(X).add_prefix("x"), tau, np.arange(len(y)) >= len(samples[0].y)
 
 
-def with_ratio(table, label):
-    table["Default / forest"] = table[METHODS[0]] / table[METHODS[2]]
-    return table.rename_axis(label).reset_index()
+def default(y, d, X, held, seed):
+    return rlearner(y[~held], d[~held], X[~held], random_state=seed, n_jobs=1).cate_interval(X[held])
 
 
-def main(runs, seed):
-    warnings.simplefilter("ignore")
-    real = pd.DataFrame([errors(*acic(k), seed + k) for k in range(1, 11)], range(1, 11), METHODS)
+def peer(estimate):
+    def run(y, d, X, held, seed):
+        X = pd.get_dummies(X, dtype=float).to_numpy(float)
+        return pd.DataFrame({"estimate": estimate(y[~held], d[~held], X[~held], X[held], seed)})
+
+    return run
+
+
+METHODS = {
+    "default": (f"rlearner {__version__}", default),
+    "bart": ("BART", peer(peers.bart)),
+    "boosting": ("LightGBM T-learner", peer(lambda y, d, X, new, seed: peers.t_learner(y, d, X, new))),
+    "forest": (
+        "CausalForestDML",
+        peer(lambda y, d, X, new, seed: peers.causal_forest(y, d, X, seed).effect(new)),
+    ),
+}
+
+
+def one_run(key, design, run):
+    y, d, X, tau, held = study(design, run)
+    with warnings.catch_warnings(action="ignore"):
+        table = METHODS[key][1](y, d, X, held, SEED + run)
+    record, truth = dict(zip(KEYS, (METHODS[key][0], design, run), strict=True)), tau[held]
+    record["error"] = np.sqrt(np.mean((table.estimate.to_numpy() - truth) ** 2))
+    if "conf_low" in table:
+        low, high = table.conf_low.to_numpy(), table.conf_high.to_numpy()
+        record |= {"covered": np.mean((low <= truth) & (truth <= high)), "width": np.mean(high - low)}
+    return record
+
+
+def by_method(records, designs, column):
+    table = (
+        records.pivot_table(column, "design", "method", sort=False).reindex(designs).dropna(axis=1, how="all")
+    )
+    order = sorted(
+        table, key=lambda name: (name != METHODS["default"][0], not name.startswith("rlearner"), name)
+    )
+    return table[order].rename_axis("Design")
+
+
+def counts(records, designs):
+    sizes = records[records.design.isin(designs)].groupby(["method", "design"]).size().groupby("method").min()
+    return "Runs of each design: " + ", ".join(f"{count} for {name}" for name, count in sizes.items()) + "."
+
+
+def write(records):
+    real = by_method(records, SETTINGS, "error")
     real.loc["Mean"] = real.mean()
-    simulated = pd.DataFrame(columns=METHODS, dtype=float)
-    for design in DESIGNS:
-        samples = (simulate(design, seed=seed + i) for i in range(runs))
-        simulated.loc[design] = np.mean(
-            [errors(s.y, s.d, s.X, s.tau, seed + i) for i, s in enumerate(samples)], axis=0
-        )
+    covered = by_method(records, list(DESIGNS), "covered").map("{:.1%}".format).add_prefix("Coverage, ")
+    intervals = covered.join(by_method(records, list(DESIGNS), "width").add_prefix("Mean width, "))
     report.write(
         "effects",
         "Error of individual effects",
-        "Root mean squared error of each row's effect; ours is the cross-fitted `cate()`. "
-        f"Seeds from {seed}. "
-        "The forest has 400 trees and forest nuisances (benchmarks/peers.py).",
+        f"Root mean squared error of the effects of held-out rows (root PEHE), with seeds from {SEED}. "
+        "`rlearner` is at its defaults. The peers are untuned, and set up in benchmarks/peers.py.",
         "## ACIC 2016",
-        "4,802 rows and 58 covariates. Settings 1, 4 and 7 were also looked at in development.",
-        with_ratio(real, "Setting"),
-        f"## Simulated designs\n\n2,000 rows and 10 covariates; the mean of {runs} runs.",
-        with_ratio(simulated, "Design"),
+        "4,802 rows and 58 covariates. A run fits nine tenths of the rows and scores the rest. A few rows with "
+        "huge effects make the error of settings 7 and 8 depend much on the tenth that is drawn. All ten "
+        f"settings were looked at in development, on other splits. {counts(records, SETTINGS)}",
+        real.reset_index(),
+        "## Simulated designs",
+        f"{DESCRIPTION} A run scores 1,000 new rows. {counts(records, list(DESIGNS))}",
+        by_method(records, list(DESIGNS), "error").reset_index(),
+        "## Pointwise 95% intervals",
+        "The share of those new rows whose `cate_interval()` holds the true effect.",
+        intervals.reset_index(),
+        show_arguments=False,
     )
+
+
+def main(methods, runs, splits, n_jobs):
+    records = pd.read_csv(SAVED).to_dict("records") if SAVED.exists() else []
+    have = {tuple(record[key] for key in KEYS) for record in records}
+    cells = [(x, run) for run in range(runs) for x in DESIGNS] + [
+        (x, k) for k in range(splits) for x in SETTINGS
+    ]
+    jobs = [(key, *cell) for key in methods for cell in cells if (METHODS[key][0], *cell) not in have]
+    for record in Parallel(n_jobs, return_as="generator")(delayed(one_run)(*job) for job in jobs):
+        records.append(record)
+        pd.DataFrame(records).to_csv(SAVED, index=False, float_format="%.4f")
+    write(pd.DataFrame(records))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=5)
-    parser.add_argument("--seed", type=int, default=600_000)
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--runs", type=int, default=20, help="of each simulated design")
+    parser.add_argument("--splits", type=int, default=3, help="of each ACIC setting")
+    parser.add_argument("--n-jobs", type=int, default=-1)
     main(**vars(parser.parse_args()))

@@ -28,6 +28,27 @@ def doubleml(kind, y, d, X, learners, seed):
     return model.coef[0], model.se[0], *model.confint().iloc[0]
 
 
+def t_learner(y, d, X, new):
+    """The difference of two early-stopped LightGBM models, at the rows `new`."""
+    from benchmarks.boosting import fit
+
+    control, treated = (fit(X[d == arm], y[d == arm], "l2").predict(new) for arm in (0, 1))
+    return treated - control
+
+
+def bart(y, d, X, new, seed):
+    """stochtree's BART with the treatment as a covariate (Hill 2011), at the rows `new`."""
+    from stochtree import BARTModel
+
+    model, options = BARTModel(), {"random_seed": seed, "num_threads": 1}
+    model.sample(np.column_stack([X, d]), y, num_gfr=10, num_mcmc=300, general_params=options)
+    control, treated = (
+        model.predict(np.column_stack([new, np.full(len(new), arm)]), terms="y_hat", type="mean")
+        for arm in (0.0, 1.0)
+    )
+    return treated - control
+
+
 def causal_forest(y, d, X, seed):
     """EconML's CausalForestDML with forest nuisances, fitted."""
     from econml.dml import CausalForestDML

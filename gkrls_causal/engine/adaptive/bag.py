@@ -4,25 +4,24 @@ Training set k leaves out cell k. Its bag has a member for each of four further 
 With five cells those parts are the other cells, so that each member serves two sets.
 """
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.threads import parallel_map
-from gkrls_causal.engine.adaptive.bins import Bins, Product
+from gkrls_causal.engine.adaptive.bins import Bins, Knots, Product
 from gkrls_causal.engine.adaptive.directions import (
     DirectionFit,
-    Directions,
     learn_directions,
     refit_directions,
 )
 from gkrls_causal.engine.adaptive.lesson import Lesson
 from gkrls_causal.engine.adaptive.products import Products, select_products
-from gkrls_causal.engine.adaptive.shares import held_out_shares
+from gkrls_causal.engine.adaptive.shares import held_out_shares, score_errors
 from gkrls_causal.engine.adaptive.terms import Coordinates, Selected
 
 N_PARTS = 4
@@ -32,17 +31,20 @@ _DIRECTION_ROWS = 3000
 # Directions are bagged only if their first fit comes within this much of the smooth one, by Akaike's rule.
 _NEAR_ENOUGH = 5.0
 # Standard errors of held-out gain that products, directions and the plain columns alone must pass.
-_DOUBTS = (1.0, 1.0, 1.5)
+_DOUBTS = np.array([1.0, 1.0, 1.5])
 _LEAST_SHARE = 0.02
 # Of the selected terms' range over the training rows, beyond either end.
 _REACH = 0.5
 
 
-class _Member(NamedTuple):
-    products: Products
-    directions: DirectionFit | None
-    predictions: Matrix
-    """For the whole sample, by the products and by the directions, each with its plain columns."""
+Key: TypeAlias = tuple[int, int]
+Fitted = TypeVar("Fitted")
+
+
+class _Member(NamedTuple, Generic[Fitted]):
+    fit: Fitted
+    predictions: Vector
+    """For the whole sample, with the plain columns."""
 
 
 class Smooth(NamedTuple):
@@ -79,49 +81,86 @@ def bag(
     seed: int,
 ) -> Bags:
     """Row i is held out of set `sets[i]`, and set k trains on the rows `trains[k]`."""
-    bins, start = Bins.of(lesson.x), _promising_directions(lesson, smooth, seed)
-    paired = len(trains) == N_PARTS + 1 and all(len(x) == np.sum(sets != k) for k, x in enumerate(trains))
+    bins, paired = Bins.of(lesson.x), len(trains) == N_PARTS + 1
+    paired = paired and all(len(rows) == np.sum(sets != k) for k, rows in enumerate(trains))
     keys = [
         [(min(k, j), max(k, j)) for j in range(len(trains)) if j != k]
         if paired
         else [(k, j) for j in range(N_PARTS)]
         for k in range(len(trains))
     ]
+    rows_of = {
+        key: trains[key[0]][(sets if paired else parts)[trains[key[0]]] != key[1]]
+        for each in keys
+        for key in each
+    }
 
-    def member(key: tuple[int, int]) -> _Member:
-        rows = trains[key[0]]
-        own = lesson.take(rows[(sets if paired else parts)[rows] != key[1]])
-        if len(own) < _FEWEST_ROWS:
-            return _Member(Products(bins.knots, {}), None, np.tile(smooth.held_out, (2, 1)))
-        products, plain = select_products(own, bins, np.random.default_rng([seed, *key]))
-        directions = start and refit_directions(own, start)
-        by_directions = smooth.held_out if directions is None else directions.fitted(lesson)
-        return _Member(
-            products, directions, np.array([products(lesson.x) + plain @ lesson.plain, by_directions])
-        )
+    def with_products(key: Key) -> _Member[Products]:
+        found, plain = select_products(lesson.take(rows_of[key]), bins, np.random.default_rng([seed, *key]))
+        return _Member(found, found(lesson.x) + plain @ lesson.plain)
 
-    distinct = sorted({key for each in keys for key in each})
-    members = dict(zip(distinct, parallel_map(member, distinct, "selections"), strict=True))
+    def with_directions(start: DirectionFit, key: Key) -> _Member[DirectionFit]:
+        found = refit_directions(lesson.take(rows_of[key]), start)
+        return _Member(found, found.fitted(lesson))
+
+    products: dict[Key, _Member[Products]] = {}
+    directions: dict[Key, _Member[DirectionFit]] = {}
+    if min(map(len, rows_of.values())) >= _FEWEST_ROWS:
+        # Two members with different held-out rows show whether the rest are worth their time.
+        products = _each(with_products, [keys[0][0], keys[min(2, len(keys) - 1)][2]])
+        if _show_promise(lesson, smooth, [(x.predictions, rows_of[key]) for key, x in products.items()]):
+            products |= _each(with_products, [key for key in rows_of if key not in products])
+        else:
+            products = {}
+        if start := _promising_directions(lesson, smooth, seed):
+            directions = _each(partial(with_directions, start), list(rows_of))
     plain = np.array([_plain_fit(lesson.take(rows)) for rows in (*trains, lesson.rows)])
-    rivals = np.array([np.mean([members[key].predictions for key in each], axis=0) for each in keys])
-    held_out = np.vstack(
-        [smooth.held_out, rivals[sets, :, lesson.rows].T, np.einsum("ij,ji->i", plain[sets], lesson.plain)]
+    rivals = np.array(
+        [
+            [
+                np.mean([found[key].predictions for key in each], axis=0) if found else smooth.held_out
+                for each in keys
+            ]
+            for found in (products, directions)
+        ]
     )
-    n_rivals = len(held_out) - (not smooth.stands_alone)
-    shares = np.append(held_out_shares(lesson, held_out[:n_rivals], _DOUBTS[: n_rivals - 1]), 0)[:4]
-    shares = np.where(shares < _LEAST_SHARE, 0, shares)
+    held_out = np.vstack(
+        [smooth.held_out, rivals[:, sets, lesson.rows], np.einsum("ij,ji->i", plain[sets], lesson.plain)]
+    )
+    offered = np.array([True, bool(products), bool(directions), smooth.stands_alone])
+    shares = np.zeros(len(offered))
+    shares[offered] = held_out_shares(lesson, held_out[offered], _DOUBTS[offered[1:]])
+    shares[shares < _LEAST_SHARE] = 0
     shares /= shares.sum()
     selected = []
-    for each, rows in zip((*keys, distinct), (*trains, lesson.rows), strict=True):
-        found = _averaged([members[key] for key in each], coordinates, shares[1], shares[2])
+    for each, rows in zip((*keys, list(rows_of)), (*trains, lesson.rows), strict=True):
+        own = (
+            [products[key].fit for key in each if shares[1]],
+            [directions[key].fit for key in each if shares[2]],
+        )
+        found = _averaged(*own, coordinates, bins.knots, (shares[1], shares[2]))
         values = found.at(lesson.x)
         low, high = np.min(values[rows], initial=0), np.max(values[rows], initial=0)
         selected.append(replace(found, bounds=(low - _REACH * (high - low), high + _REACH * (high - low))))
-    beside = np.linalg.lstsq(lesson.plain.T, shares[1:3] @ rivals.mean(axis=0) - values)[0]
+    beside = np.linalg.lstsq(lesson.plain.T, shares[1:3] @ rivals.mean(axis=1) - values)[0]
     residual, weight = lesson.expand(shares @ held_out)
     squares = residual**2 * weight / lesson.sampling
     squares /= np.average(squares, weights=lesson.sampling) + 1e-300
     return Bags(selected, plain, shares[3], shares[0], beside, squares)
+
+
+def _each(fit: Callable[[Key], Fitted], keys: Sequence[Key]) -> dict[Key, Fitted]:
+    return dict(zip(keys, parallel_map(fit, keys, "selections"), strict=True))
+
+
+def _show_promise(lesson: Lesson, smooth: Smooth, members: Sequence[tuple[Vector, Indices]]) -> bool:
+    """Whether members, given with their training rows, point the way of the smooth fit's held-out errors."""
+    gaps = np.zeros(len(lesson))
+    for predictions, rows in members:
+        gaps += np.where(np.isin(lesson.rows, rows), 0, predictions - smooth.held_out)
+    residual, weight = lesson.expand(smooth.held_out)
+    scores = gaps * residual * weight
+    return bool(scores.sum() > _DOUBTS[0] * score_errors(scores[None], lesson.clusters)[0])
 
 
 def _promising_directions(lesson: Lesson, smooth: Smooth, seed: int) -> DirectionFit | None:
@@ -145,18 +184,20 @@ def _plain_fit(lesson: Lesson) -> Vector:
 
 
 def _averaged(
-    members: Sequence[_Member], coordinates: Coordinates, products: float, directions: float
+    products: Sequence[Products],
+    directions: Sequence[DirectionFit],
+    coordinates: Coordinates,
+    knots: Knots,
+    shares: tuple[float, float],
 ) -> Selected:
-    sums: Counter[Product] = Counter()
-    for each in members if products else ():
-        sums.update({x: value * products / len(members) for x, value in each.products.coefficients.items()})
-    fits = [each.directions for each in members if each.directions and directions]
-    curves: list[Directions] = [
-        replace(x.directions, curves=x.directions.curves * directions / len(members)) for x in fits
-    ]
+    each_product, each_direction = shares[0] / max(len(products), 1), shares[1] / max(len(directions), 1)
+    sums: dict[Product, float] = {}
+    for member in products:
+        for product, value in member.coefficients.items():
+            sums[product] = sums.get(product, 0.0) + each_product * value
+    curves = [replace(x.directions, curves=x.directions.curves * each_direction) for x in directions]
     # A selected product costs about two degrees of freedom.
-    df = 2 * products * sum(len(x.products.coefficients) for x in members) + directions * sum(
-        x.df for x in fits
+    df = 2 * each_product * sum(len(x.coefficients) for x in products) + each_direction * sum(
+        x.df for x in directions
     )
-    averaged = Products(members[0].products.knots, dict(sums))
-    return Selected(coordinates, averaged, curves, (products, directions), df / len(members))
+    return Selected(coordinates, Products(knots, sums), curves, shares, df)

@@ -23,13 +23,24 @@ class Knots:
     owners: Indices
     values: Vector
 
-    def columns(self, x: Matrix, products: Sequence[Product], root: Vector | float = 1.0) -> Matrix:
+    def columns(self, x: Matrix, products: Sequence[Product] | Indices, root: Vector | float = 1.0) -> Matrix:
         """The products at the rows `x`, times `root`. Both store columns as rows."""
-        padded = [(*each, -1, -1, -1, -1)[:_MOST_FACTORS] for each in products]
         out = np.empty((len(products), x.shape[1]))
         out[:] = root
-        fill_products(x, np.array(padded, np.intp).reshape(-1, _MOST_FACTORS), self.owners, self.values, out)
+        fill_products(
+            x,
+            products if isinstance(products, np.ndarray) else padded(products),
+            self.owners,
+            self.values,
+            out,
+        )
         return out
+
+
+def padded(products: Sequence[Product]) -> Indices:
+    """A row of codes for each product, filled up with -1."""
+    rows = [(*each, -1, -1, -1, -1)[:_MOST_FACTORS] for each in products]
+    return np.array(rows, np.intp).reshape(-1, _MOST_FACTORS)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.engine.adaptive.bins import Bins, Knots, Product
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.engine.adaptive.bins import Bins, Knots, Product, padded
 from gkrls_causal.engine.adaptive.lesson import Lesson
 from gkrls_causal.engine.adaptive.loops import (
     ABOVE,
@@ -81,6 +81,7 @@ class _Selection:
         self.arms = [
             5 * edge + kind for edge in self.edges[-1 - lesson.n_arms : -1] for kind in (ABOVE, BELOW)
         ]
+        self.has_choice = (np.diff(bins.edges) > 2)[bins.knots.owners]
         self.unit_cost = _COST * float(np.log(len(lesson) * len(lesson.x)))
         self.members = [membership(codes)[1] for codes in lesson.clusters]
         self._move_to(lesson.level())
@@ -98,7 +99,8 @@ class _Selection:
         return (before[0] - self.objective[0]) / self.noise + before[1] - self.objective[1]
 
     def _order(self, product: Product) -> int:
-        return sum(code < self.first_arm for code in product)
+        """At most one factor is an arm, and it sorts last."""
+        return len(product) - bool(product and product[-1] >= self.first_arm)
 
     def _parents(self) -> list[Product]:
         parts = {(), *self.chosen, *(x[:i] + x[i + 1 :] for x in self.chosen for i in range(len(x)))}
@@ -131,8 +133,8 @@ class _Selection:
         gains[..., 0] = np.maximum(gains[..., 0], gains[..., 2] / 2 * (gains[..., 0] > 0))
         tops = gains.max(axis=2)
         gains[tops < np.sort(tops)[:, -_PER_PARENT:][:, :1]] = 0
-        order = np.argsort(-gains, axis=None, kind="stable")[:_CANDIDATES]
-        order = order[gains.flat[order] > self.unit_cost / 3]
+        order = np.flatnonzero(gains > self.unit_cost / 2)
+        order = order[np.argsort(-gains.flat[order], kind="stable")[:_CANDIDATES]]
         found: dict[Product, None] = {}
         taken = {(), *self.chosen}
         for k, j, kind in np.transpose(np.unravel_index(order, gains.shape)).tolist():
@@ -176,13 +178,11 @@ class _Selection:
                 found[(*product, self.arms[int(shift * 1e3) % len(self.arms)])] = None
         return iter(found)
 
-    def _cost(self, product: Product) -> float:
-        has_knot = any(
-            code % 5 != LINE and self.edges[(j := self.owners[code // 5]) + 1] > self.edges[j] + 2
-            for code in product
-        )
-        size = 1 + _COST_PER_FACTOR * max(self._order(product) - 1, 0)
-        return self.unit_cost * size * (1 if has_knot else _COST_WITHOUT_KNOTS)
+    def _costs(self, factors: Indices) -> Vector:
+        counts = (factors >= 0) & (factors < self.first_arm)
+        has_knot = (counts & (factors % 5 != LINE) & self.has_choice[factors // 5]).any(axis=1)
+        sizes = 1 + _COST_PER_FACTOR * np.maximum(counts.sum(axis=1) - 1, 0)
+        return np.asarray(self.unit_cost * sizes * np.where(has_knot, 1, _COST_WITHOUT_KNOTS))
 
     def _inflations(self, columns: Matrix) -> tuple[Vector, Vector]:
         """Centre the columns. Returns their means, and their scores' variances over the usual one."""
@@ -199,10 +199,14 @@ class _Selection:
     def compete(self, candidates: list[Product]) -> None:
         """Refit, exchanging chosen products for candidates. Outside least squares it is one step of IRLS."""
         lesson, products, n_plain = self.lesson, [*self.chosen, *candidates], len(self.lesson.plain)
-        columns = self.bins.knots.columns(lesson.x, [()] * n_plain + products + [()], self.root)
+        factors = padded([()] * n_plain + products + [()])
+        columns, prices = (
+            self.bins.knots.columns(lesson.x, factors, self.root),
+            self._costs(factors[n_plain:-1]),
+        )
         columns[:n_plain] *= lesson.plain
         means, inflations = self._inflations(columns[n_plain:-1])
-        level = np.average(self.fitted, weights=self.root**2)
+        level = self.fitted.mean()
         columns[-1] = self.residual + self.root * (self.fitted - level)
         matrix = columns @ columns.T
         floors = 1e-9 * matrix.diagonal()[:-1] + 1e-200
@@ -212,7 +216,7 @@ class _Selection:
             * np.append(np.full(n_plain, 1e-2 * (not lesson.is_gaussian)), inflations)
         )
         matrix[np.diag_indices(len(ridge))] += ridge
-        costs = np.append(np.zeros(n_plain), inflations * [self._cost(each) for each in products])
+        costs = np.append(np.zeros(n_plain), inflations * prices)
         chosen = np.arange(len(costs)) < n_plain + len(self.chosen)
         exchange(matrix, chosen, costs * self.noise, floors, _MOVES * bool(candidates))
         coefficients = np.where(chosen, matrix[-1, :-1], 0)
@@ -221,5 +225,5 @@ class _Selection:
         coefficients[0] += level - coefficients[n_plain:] @ means
         self.chosen = [each for each, kept in zip(products, chosen[n_plain:], strict=True) if kept]
         self.coefficients = np.append(coefficients[:n_plain], coefficients[n_plain:][chosen[n_plain:]])
-        self.spent = sum(map(self._cost, self.chosen))
+        self.spent = float(prices @ chosen[n_plain:])
         self._move_to(fitted)

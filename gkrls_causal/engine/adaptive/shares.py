@@ -11,12 +11,14 @@ from gkrls_causal.engine.adaptive.lesson import Lesson
 _STEPS = 3
 
 
-def held_out_shares(lesson: Lesson, predictions: Matrix, doubts: Sequence[float]) -> Vector:
+def held_out_shares(lesson: Lesson, predictions: Matrix, doubts: Vector) -> Vector:
     """Shares that add up to 1, for the rows of `predictions`, none of which saw its own outcomes.
 
     The first is the incumbent. Another takes a share only as far as its gain passes so many standard
     errors, its doubt, so that a few wild rows or a few clusters cannot hand it one.
     """
+    if len(predictions) == 1:
+        return np.ones(1)
     shares, gaps = np.eye(len(predictions))[0], predictions[1:] - predictions[0]
     guess = predictions.mean(axis=0)
     for _ in range(_STEPS):
@@ -37,7 +39,7 @@ def score_errors(scores: Matrix, clusters: Sequence[Indices]) -> Vector:
 
 def least_squares_shares(gram: Matrix, pulls: Vector) -> Vector:
     """1 - sum(w) and then w, for the w >= 0 with sum(w) <= 1 that minimises w' gram w - 2 pulls' w."""
-    size = gram.diagonal().max()
+    size = gram.diagonal().max(initial=0)
     if not size > 0:
         return np.append(1.0, np.zeros(len(pulls)))
     root = np.linalg.cholesky(gram / size + 1e-9 * np.eye(len(pulls)))
