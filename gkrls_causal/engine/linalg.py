@@ -18,7 +18,7 @@ def lower_product(lower: Matrix, right: Matrix, out: Matrix | None = None) -> Ma
 
     SciPy's triangular product is little quicker, and keeps the GIL.
     """
-    out = np.empty((len(lower), right.shape[1])) if out is None else out
+    out = np.empty((len(lower), right.shape[1]), np.result_type(lower, right)) if out is None else out
     n_panels = max(round(np.sqrt(len(lower) / _PANEL_COST)), 1)
     for start, stop in pairwise(len(lower) * j // n_panels for j in range(n_panels + 1)):
         width = np.flatnonzero(lower[start:stop].any(axis=0)).max(initial=0) + 1

@@ -9,6 +9,8 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 
 _ROUNDING = 1e-10
+_BATCH = 64
+_LEAST_SHARE = 0.02
 
 
 def inverse_root(gram: Matrix, tolerance: float = _ROUNDING) -> tuple[Indices, Matrix]:
@@ -37,34 +39,47 @@ class PivotedFactor(NamedTuple):
     factor: Matrix
     residual: Vector
 
+    @property
+    def whitener(self) -> Matrix:
+        """The triangular T with factor = k(points, points[pivots]) @ T. More pivots only add to it."""
+        return np.ascontiguousarray(lapack.dtrtri(np.triu(self.factor[self.pivots].T))[0])
+
 
 def pivoted_cholesky(
-    points: Matrix, max_rank: int, rng: np.random.Generator, tolerance: float = 0.0
+    points: Matrix,
+    max_rank: int,
+    rng: np.random.Generator,
+    tolerance: float = 0.0,
+    start: PivotedFactor | None = None,
 ) -> PivotedFactor:
     """Randomly pivoted Cholesky: each pivot is drawn in proportion to the variance still unexplained.
 
     Pivots are drawn in batches, so that the work is matrix products. Stops once the mean residual is below
-    `tolerance`, or is rounding error.
+    `tolerance`, or is rounding error. Given a factor of the same points as `start`, it extends that one.
     """
     n = len(points)
-    max_rank = min(max_rank, n)
-    factor = np.empty((max_rank, n))
-    residual = np.ones(n)
-    pivots: list[int] = []
-    while len(pivots) < max_rank and residual.mean() > tolerance and residual.max() > 10 * _ROUNDING:
-        done = len(pivots)
-        batch = min(max(8, done // 3), 64, max_rank - done)
-        drawn = np.unique(rng.choice(n, batch, p=residual / residual.sum()))
-        remainder = gaussian_kernel(points[drawn], points)
-        remainder -= factor[:done, drawn].T @ factor[:done]
-        among = remainder[:, drawn]
+    start = start or PivotedFactor(np.empty(0, int), np.empty((n, 0)), np.ones(n))
+    pivots, residual, done = [start.pivots], start.residual.copy(), len(start.pivots)
+    max_rank = max(min(max_rank, n), done)
+    points, factor = np.asfortranarray(points, float), np.empty((max_rank, n))
+    factor[:done] = start.factor.T
+    while done < max_rank and residual.mean() > tolerance and residual.max() > 10 * _ROUNDING:
+        cumulative, batch = np.cumsum(residual), min(_BATCH, 8 + max_rank - done)
+        drawn = np.unique(cumulative[:-1].searchsorted(rng.random(batch) * cumulative[-1], "right"))
+        candidates, known = points[drawn], factor[:done, drawn]
+        among = gaussian_kernel(candidates, candidates) - known.T @ known
         # Ties go to the first row, and not to whichever rounding favours, which would depend on units.
         among.flat[:: len(drawn) + 1] *= 1 - 1e-11 * np.arange(len(drawn))
         if among.diagonal().max() > _ROUNDING:
             # A pivot that the rest of its batch nearly explains would not have been drawn one at a time.
-            kept, root = inverse_root(among, max(0.02, _ROUNDING / among.diagonal().max()))
-            new = np.matmul(root.T, remainder[kept], out=factor[done : done + len(kept)])
+            kept, root = inverse_root(among, max(_LEAST_SHARE, _ROUNDING / among.diagonal().max()))
+            kept = kept[: max_rank - done]
+            remainder = gaussian_kernel(candidates[kept], points)
+            if done:
+                remainder -= known[:, kept].T @ factor[:done]
+            new = np.matmul(root[: len(kept), : len(kept)].T, remainder, out=factor[done : done + len(kept)])
             residual = np.maximum(residual - np.einsum("ij,ij->j", new, new), 0)
-            pivots.extend(drawn[kept])
+            pivots.append(drawn[kept])
+            done += len(kept)
         residual[drawn[among.diagonal() <= _ROUNDING]] = 0
-    return PivotedFactor(np.array(pivots), factor[: len(pivots)].T, residual)
+    return PivotedFactor(np.concatenate(pivots), factor[:done].T, residual)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from gkrls_causal.compute.rows import Block, Rows
 STANDARDIZATIONS = ("mahalanobis", "scaled", "none")
 
 _RANK_TOLERANCE = 1e-10
+# A coordinate with such a bandwidth becomes exactly zero, so that a kernel can leave it out.
+_ENDLESS = 1e100
 
 
 class Moments(NamedTuple):
@@ -53,13 +56,26 @@ class Scaling:
     centre: Vector
     matrix: Matrix
 
+    @cached_property
+    def _diagonal(self) -> Vector | None:
+        diagonal, (rows, columns) = self.matrix.diagonal(), self.matrix.shape
+        return (
+            diagonal
+            if rows == columns and np.count_nonzero(self.matrix) == np.count_nonzero(diagonal)
+            else None
+        )
+
     def __call__(self, x: Matrix) -> Matrix:
+        if self._diagonal is not None:
+            z: Matrix = np.subtract(x, self.centre, order="F")
+            z *= self._diagonal
+            return z
         # Transposed, so that the result keeps each coordinate contiguous.
         return np.asarray(self.matrix.T @ (x - self.centre).T).T
 
     def with_bandwidth(self, bandwidth: float | Vector) -> "Scaling":
         """The map after which the kernel exp(-|z - c|^2) has this bandwidth, or one for each coordinate."""
-        return Scaling(self.centre, self.matrix / np.sqrt(bandwidth))
+        return Scaling(self.centre, self.matrix / np.sqrt(np.where(bandwidth < _ENDLESS, bandwidth, np.inf)))
 
 
 def _correlation_spectrum(of: Moments) -> tuple[Vector, Matrix]:

@@ -7,9 +7,12 @@ columns, each group times its own amplitude; then free columns. All but the free
 The parameters theta are the log inverse length scales, log a, and the side groups' log amplitudes. With V the
 response's covariance over sigma^2, P the REML projection and r = P y, the loss -log likelihood has gradient
 tr(P V_j) / 2 - r'V_j r / (2 sigma^2), and average information (V_j r)' P (V_k r) / (2 sigma^2).
+
+Passes over the rows are in the precision of the sample's columns. All else is float64.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,7 +22,8 @@ from gkrls_causal.engine.bandwidths.dependence import Stratum
 from gkrls_causal.engine.linalg import invert, lower_product
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 
-_JITTER = 1e-9
+# By the size of a float. It keeps whitening from magnifying the kernel's rounding errors into features.
+_JITTER = {8: 1e-9, 4: 1e-6}
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Sample:
     side_owners: Indices
     free: Matrix
 
-    @property
+    @cached_property
     def n_lengths(self) -> int:
         return int(self.x_owners.max()) + 1
 
@@ -43,6 +47,19 @@ class Sample:
 
     def points(self, theta: Vector) -> Matrix:
         return np.asarray(self.x * self.split(theta)[0])
+
+    @cached_property
+    def powers(self) -> Matrix:
+        """The rows 1, x and x^2, from which sums over squared differences are put together."""
+        return np.vstack([np.ones(len(self.x), self.x.dtype), self.x.T, self.x.T**2])
+
+    @cached_property
+    def by_length(self) -> Matrix:
+        return _membership(self.x_owners)
+
+    @cached_property
+    def by_side(self) -> Matrix:
+        return _membership(self.side_owners)
 
 
 class Response:
@@ -61,9 +78,19 @@ class Response:
         stratum: Stratum | None = None,
     ) -> None:
         self.root, self.scale, self.n, self.stratum = np.sqrt(weights), scale, n or len(y), stratum
-        self.y = self.mix(y * self.root)
-        self.fixed = self.mix(np.vstack([sample.side.T, sample.free.T]) * self.root)
-        self.gram = self.fixed @ self.fixed.T
+        self.row_scales = None if (weights == 1).all() else self.root.astype(sample.x.dtype)
+        y = self.mix(y * self.root)
+        # In units of its own size, so that its squares fit in a float32.
+        self.unit = float(np.abs(y).max()) or 1.0
+        self.y = (y / self.unit).astype(sample.x.dtype)
+        self.fixed = self.whitened(np.vstack([sample.side.T, sample.free.T]))
+        self.gram, self.totals = self.fixed @ self.fixed.T, self.fixed @ self.y
+
+    def whitened(self, rows: Matrix) -> Matrix:
+        """Weighted in place, and then mixed."""
+        if self.row_scales is not None:
+            rows *= self.row_scales
+        return self.mix(rows)
 
     def mix(self, rows: Matrix) -> Matrix:
         return rows if self.stratum is None else self.stratum(rows)
@@ -77,27 +104,35 @@ class Evidence:
     """The loss at `theta`, with the given rows as landmarks."""
 
     def __init__(self, sample: Sample, response: Response, landmarks: Indices, theta: Vector) -> None:
-        self.sample, self.response = sample, response
-        _, self.amplitude, sides = sample.split(theta)
+        self.sample, self.response, self.dtype = sample, response, sample.x.dtype
+        self.inverse_lengths, self.amplitude, sides = sample.split(theta)
         n_free, m = sample.free.shape[1], len(landmarks)
-        self.scales = np.append(sides, np.ones(n_free))
-        self.points = sample.points(theta)
-        self.centres = self.points[landmarks]
-        self.cross = gaussian_kernel(self.centres, self.points)
-        self.among = self.cross[:, landmarks]
-        self.cross *= response.root
-        self.whitener = lapack.dtrtri(np.linalg.cholesky(self.among + _JITTER * np.eye(m)).T)[0]
-        self.features = lower_product(self.amplitude * self.whitener.T, response.mix(self.cross))
+        self.scales = np.concatenate([sides, np.ones(n_free)])
+        points = sample.x * self._cast(self.inverse_lengths)
+        self.landmarks, centres = sample.x[landmarks].astype(float), points[landmarks]
+        self.among = gaussian_kernel(centres.astype(float), centres)
+        factor = np.linalg.cholesky(self.among + _JITTER[self.dtype.itemsize] * np.eye(m))
+        self.whitener = lapack.dtrtri(factor.T)[0]
+        self.cross = gaussian_kernel(centres, points)
+        self.features = lower_product(
+            self._cast(self.amplitude * self.whitener.T), response.whitened(self.cross)
+        )
 
-        between = (self.features @ response.fixed.T) * self.scales
-        corner = response.gram * self.scales * self.scales[:, None]
-        gram = np.block([[self.features @ self.features.T, between], [between.T, corner]])
-        ridge = np.append(np.ones(len(gram) - n_free), 1e-9 * corner.diagonal()[len(sides) :] + 1e-12)
+        gram = np.empty((m + len(self.scales),) * 2)
+        gram[:m, :m] = self.features @ self.features.T
+        gram[:m, m:] = (self.features @ response.fixed.T) * self.scales
+        gram[m:, :m], gram[m:, m:] = gram[:m, m:].T, response.gram * self.scales * self.scales[:, None]
+        ridge, sizes = np.ones(len(gram)), gram.diagonal()
+        ridge[m + len(sides) :] = 1e-9 * sizes[m + len(sides) :] + 1e-12
+        self.signal = float(max(sizes[:m].sum(), sizes[: m + len(sides)].max()))
+        """The most prior variance, over the noise's and summed over rows, in the kernel or a side column."""
         self.inverse, log_determinant = invert(gram, ridge)
         self.edf = len(ridge) - ridge @ self.inverse.diagonal()
-        self.coefficients = self.inverse @ self._project(response.y)
-        self.residual = response.y - self.coefficients[:m] @ self.features
-        self.residual -= (self.coefficients[m:] * self.scales) @ response.fixed
+        totals = np.concatenate([self.features @ response.y, response.totals * self.scales])
+        coefficients = self.inverse @ totals
+        fitted = self._combine(coefficients)
+        self.coefficients = coefficients * response.unit
+        self.residual = (response.y - fitted).astype(float) * response.unit
 
         squares = self.residual @ self.residual + self.coefficients @ (ridge * self.coefficients) + 1e-300
         spare = max(response.n - n_free, 1)
@@ -105,75 +140,105 @@ class Evidence:
         misfit = squares / response.scale if response.scale else spare * np.log(squares)
         self.loss = float(misfit + log_determinant) / 2
 
-    def _project(self, columns: Matrix) -> Matrix:
-        """Z' columns, for one column or for several stored as rows."""
+    def _cast(self, values: Matrix) -> Matrix:
+        return values.astype(self.dtype, copy=False)
+
+    def _combine(self, coefficients: Matrix) -> Matrix:
+        """coefficients @ Z'"""
+        m = len(self.features)
+        total = self._cast(coefficients[..., :m]) @ self.features
+        total += self._cast(coefficients[..., m:] * self.scales) @ self.response.fixed
+        return np.asarray(total)
+
+    def _project(self, rows: Matrix) -> Matrix:
+        """rows @ Z"""
         # np.dot, since the @ operator keeps the GIL when its result is small.
-        fixed = np.dot(columns, self.response.fixed.T) * self.scales
-        return np.concatenate([np.dot(columns, self.features.T), fixed], axis=-1)
+        fixed = np.dot(rows, self.response.fixed.T) * self.scales
+        return np.concatenate([np.dot(rows, self.features.T), fixed], axis=-1)
+
+    def _standard_residual(self) -> Vector:
+        return self._cast(self.residual / np.sqrt(self.scale))
+
+    def beside(self, columns: Matrix) -> tuple[Vector, Vector]:
+        """For each further column z, stored as a row that is overwritten: z'P z and (z'r)^2 / sigma^2."""
+        columns = self.response.whitened(self._cast(columns))
+        sizes, projected = np.einsum("ij,ij->i", columns, columns), self._project(columns)
+        explained = np.einsum("ij,ij->i", projected @ self.inverse, projected)
+        scores = np.dot(columns, self._standard_residual()).astype(float) ** 2
+        return np.maximum(sizes - explained, 1e-4 * sizes), scores
+
+    def within(self) -> tuple[Vector, Vector]:
+        """What `beside` would give for each side column, were that one left out of the design."""
+        m, count = len(self.features), self.sample.side.shape[1]
+        variances, scales = self.inverse.diagonal()[m : m + count], self.scales[:count]
+        scores = (self.coefficients[m : m + count] / variances / scales) ** 2 / self.scale
+        return np.maximum(1 / variances - 1, 0) / scales**2, scores
+
+    def reliance(self) -> Matrix:
+        """The Gram matrix over sigma^2 of the fit's first-order changes, were each length's columns zero."""
+        sample, m = self.sample, len(self.features)
+        dual = self.amplitude * self.whitener @ self.coefficients[:m] / np.sqrt(self.scale)
+        sums = np.dot(self._cast(_powers(self.landmarks).T[: 1 + sample.x.shape[1]] * dual), self.cross)
+        changes = self.response.mix((sample.x.T * sums[0] - sums[1:]) * sample.x.T)
+        by_length = 2 * sample.by_length * self.inverse_lengths**2
+        return np.asarray(by_length @ (changes @ changes.T) @ by_length.T)
 
     def derivatives(self) -> tuple[Vector, Matrix]:
         """The gradient and the average information."""
-        sample, m = self.sample, len(self.centres)
-        by_length = _membership(sample.x_owners)
-        free = np.full(sample.free.shape[1], -1)
-        by_amplitude = _membership(np.concatenate([np.zeros(m, int), 1 + sample.side_owners, free]))
-        traces = np.append(by_length @ self._length_traces(), by_amplitude @ (1 - self.inverse.diagonal()))
+        sample, m, n = self.sample, len(self.features), len(self.sample.by_length)
+        residual, coefficients = self._standard_residual(), self.coefficients / np.sqrt(self.scale)
+        by_length = sample.by_length * self.inverse_lengths**2
+        by_amplitude = np.zeros((1 + len(sample.by_side), len(coefficients)))
+        by_amplitude[0, :m], by_amplitude[1:, m : m + sample.side.shape[1]] = 1, sample.by_side
+        traces = [by_length @ self._length_traces(), by_amplitude @ (1 - self.inverse.diagonal())]
 
         # For an amplitude, V_j r is Z times twice its own coefficients, so it needs no pass over the rows.
-        moves, shifts = by_length @ self._length_moves(), 2 * by_amplitude * self.coefficients
-        pulls = np.append(moves @ self.residual, shifts @ self.coefficients)
+        moves, shifts = self._length_moves(by_length, residual, coefficients), 2 * by_amplitude * coefficients
+        pulls = np.concatenate([moves @ residual, shifts @ coefficients])
         projected = self._project(moves)
         through = projected @ self.inverse
-        between = through @ shifts.T
-        information = np.block(
-            [
-                [moves @ moves.T - through @ projected.T, between],
-                [between.T, shifts @ (shifts - shifts @ self.inverse).T],
-            ]
-        )
-        return traces - pulls / (2 * self.scale), information / (2 * self.scale)
+        information = np.empty((len(pulls), len(pulls)))
+        information[:n, :n] = moves @ moves.T - through @ projected.T
+        information[:n, n:] = through @ shifts.T
+        information[n:, :n] = information[:n, n:].T
+        information[n:, n:] = shifts @ (shifts - shifts @ self.inverse).T
+        return np.concatenate(traces) - pulls / 2, information / 2
 
     def _length_traces(self) -> Vector:
-        """tr(P V_j) / 2 for each column's log inverse length, under which C changes by -2 C * D_j."""
-        m = len(self.centres)
-        lift = self.amplitude * self.whitener @ self.inverse[:m]
-        on_cross = lift[:, :m] @ self.features
-        on_cross += (lift[:, m:] * self.scales) @ self.response.fixed
-        on_cross = self.response.spread(on_cross)
+        """tr(P V_j) / 2 for each column, over its squared inverse length. C changes by -2 C * D_j."""
+        m = len(self.features)
+        on_cross = self.response.spread(self._combine(self.amplitude * self.whitener @ self.inverse[:m]))
         on_cross *= self.cross
         on_among = self.whitener @ (np.eye(m) - self.inverse[:m, :m]) @ self.whitener.T * self.among
-        among = _weighted_distances(on_among, self.centres, self.centres)
-        return np.asarray(among - 2 * _weighted_distances(on_cross, self.centres, self.points))
+        sums = on_among @ _powers(self.landmarks) - 2 * np.dot(on_cross, self.sample.powers.T)
+        return np.asarray(_squared_gaps(self.landmarks.T, sums.T).sum(axis=1))
 
-    def _length_moves(self) -> Matrix:
-        """V_j r for each column's log inverse length, as rows."""
-        dual = self.amplitude * self.whitener @ self.coefficients[: len(self.centres)]
-        direct = _kernel_slopes(self.cross.T, self.points, self.centres, dual)
-        through_rows = _kernel_slopes(
-            self.cross, self.centres, self.points, self.response.spread(self.residual)
-        )
-        through_landmarks = _kernel_slopes(self.among, self.centres, self.centres, dual)
-        indirect = self.amplitude * through_rows - through_landmarks / self.amplitude
-        return np.asarray(self.response.mix(direct.T) + (indirect.T @ self.whitener) @ self.features)
+    def _length_moves(self, by_length: Matrix, residual: Vector, coefficients: Vector) -> Matrix:
+        """V_j r / sigma for each log inverse length, as rows."""
+        sample, landmarks = self.sample, self.landmarks.T
+        dual = self.amplitude * self.whitener @ coefficients[: len(self.features)]
+        weighted = _powers(self.landmarks).T * dual
+        direct = _squared_gaps(sample.x.T, np.dot(self._cast(weighted), self.cross))
+        through_rows = np.dot(sample.powers * self.response.spread(residual), self.cross.T)
+        sums = self.amplitude * through_rows - weighted @ self.among / self.amplitude
+        indirect = -2 * by_length @ _squared_gaps(landmarks, sums) @ self.whitener
+        moves = self._cast(indirect) @ self.features
+        moves += self.response.mix(self._cast(-2 * by_length) @ direct)
+        return np.asarray(moves)
 
 
 def _membership(owners: Indices) -> Matrix:
     return np.asarray(owners == np.arange(owners.max(initial=-1) + 1)[:, None], dtype=float)
 
 
-def _weighted_distances(weights: Matrix, left: Matrix, right: Matrix) -> Vector:
-    """For each coordinate j, the sum over i and k of weights[i, k] (left[i, j] - right[k, j])^2."""
-    d = left.shape[1]
-    sums = np.dot(np.vstack([left.T, np.ones(len(left))]), weights)
-    cross = np.einsum("jk,kj->j", sums[:d], right)
-    return np.asarray(np.dot(weights, np.ones(len(right))) @ left**2 + sums[d] @ right**2 - 2 * cross)
+def _powers(x: Matrix) -> Matrix:
+    return np.concatenate([np.ones((len(x), 1)), x, x * x], axis=1)
 
 
-def _kernel_slopes(kernel: Matrix, left: Matrix, right: Matrix, vector: Vector) -> Matrix:
-    """Column j is (-2 kernel * D_j) @ vector, for the squared differences D_j in coordinate j."""
-    d, weighted = left.shape[1], right.T * vector
-    sums = np.dot(np.vstack([weighted, weighted * right.T, vector]), kernel.T)
-    slopes = left.T * sums[-1] - 2 * sums[:d]
-    slopes *= left.T
-    slopes += sums[d:-1]
-    return np.asarray(-2 * slopes.T)
+def _squared_gaps(x: Matrix, sums: Matrix) -> Matrix:
+    """Weighted sums of (x - other)^2, from those of 1, other and other^2. Coordinates are rows."""
+    gaps = x * sums[0]
+    gaps -= 2 * sums[1 : 1 + len(x)]
+    gaps *= x
+    gaps += sums[1 + len(x) :]
+    return np.asarray(gaps)

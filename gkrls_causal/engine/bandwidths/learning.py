@@ -1,37 +1,35 @@
-"""Learning bandwidths and amplitudes: damped Newton steps on the evidence, under a hierarchical prior."""
+"""Learning bandwidths and amplitudes: the course of the search for their posterior mode."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.engine.bandwidths.dependence import Dependence
-from gkrls_causal.engine.bandwidths.evidence import Evidence, Response, Sample
+from gkrls_causal.engine.bandwidths.evidence import Sample
 from gkrls_causal.engine.bandwidths.prior import Prior
-from gkrls_causal.engine.families.single import Family
+from gkrls_causal.engine.bandwidths.screening import line_and_pair_scores, waves
+from gkrls_causal.engine.bandwidths.search import Search
+from gkrls_causal.engine.bandwidths.working import Outcome, WorkingOutcome
 from gkrls_causal.kernels.cholesky import pivoted_cholesky
 
-_FIRST_LANDMARKS = 48
+__all__ = ["SWITCHED_OFF", "Learned", "Outcome", "learn", "pivots_for"]
+
+SWITCHED_OFF = -120.0
+"""The log inverse length of a covariate that is out of the kernel. Its bandwidth counts as infinite."""
+
+_FIRST_LANDMARKS = 32
 _MOST_LANDMARKS = 400
+_ROWS_PER_LANDMARK = 12
+_MOST_ACTIVE = 40
 _NEGLIGIBLE_EDF = 0.1
-_LARGEST_LOG_AMPLITUDE = 9.0
+# The fit's reliance on a covariate below which that may leave the kernel. Early steps know less.
+_IDLE_EARLY, _IDLE_LATER, _IDLE_LAST = 3.0, 6.0, 6.0
 # All in log likelihood.
 _WORTHWHILE_GAIN = 4.0
-_TOLERANCE = 0.1
-_TOLERANCE_PER_ROW = 5e-5
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The outcome of the sample's rows. `offset` is what the model's other terms explain."""
-
-    family: Family
-    y: Vector
-    weights: Vector
-    offset: Matrix
-    start: Matrix
+_TOLERANCE = 0.25
+_PRICE_OF_LEAVING = 0.3
 
 
 class Learned(NamedTuple):
@@ -54,164 +52,182 @@ def pivots_for(points: Matrix, count: int, signal: float, rng: np.random.Generat
     return pivoted_cholesky(points, count, rng, tolerance=min(_NEGLIGIBLE_EDF / signal, 0.05)).pivots
 
 
-class _Search:
-    """A non-Gaussian outcome enters as its working response. Each step renews that, and the noise."""
-
-    def __init__(
-        self, sample: Sample, outcome: Outcome, dependence: Dependence, prior: Prior, rng: np.random.Generator
-    ) -> None:
-        self.sample, self.outcome, self.prior, self.rng = sample, outcome, prior, rng
-        self.theta, self.eta, self.dependence = prior.mean, outcome.start, dependence
-        working, weights = self._working()
-        self.mean_weight = float(weights.mean())
-        # Counts may be overdispersed, so only classes have their scale taken as known.
-        self.scale = 1 / self.mean_weight if outcome.family.has_classes else None
-        self.noise = self.first_noise = np.ones(1)
-        if dependence.ways:
-            rows = working[:, 0] * np.sqrt(weights[:, 0] / self.mean_weight / dependence.weight_effect)
-            self.noise = self.first_noise = dependence.first_noise(rows, self.scale)
-        self._respond()
-        self.settled = outcome.family.name == "gaussian" and not dependence.ways
-
-    def _working(self) -> tuple[Matrix, Matrix]:
-        family, y = self.outcome.family, self.outcome.y
-        curvature = np.einsum("naa->na", family.information(y, self.eta))
-        curvature = np.maximum(curvature, 1e-4 * curvature.mean())
-        response = self.eta - self.outcome.offset + family.likelihood(y, self.eta).score / curvature
-        return response, curvature * self.outcome.weights[:, None]
-
-    def _respond(self) -> None:
-        """One response for each linear predictor, or with clusters one for each stratum."""
-        dependence = self.dependence
-        self.working, weights = self._working()
-        pairs = [*zip(self.working.T, weights.T / self.mean_weight / dependence.weight_effect, strict=True)]
-        self.constant = 0.0
-        if not dependence.ways:
-            self.responses = [Response(self.sample, *pair, self.scale, dependence.df[0]) for pair in pairs]
-            return
-        [pair], (strata, constants) = pairs, zip(*dependence.strata(self.noise), strict=True)
-        self.responses = [Response(self.sample, *pair, self.noise.sum(), stratum=each) for each in strata]
-        self.constant = sum(constants)
-
-    def _evaluate(self, theta: Vector, landmarks: Indices) -> tuple[float, list[Evidence]]:
-        parts = [Evidence(self.sample, response, landmarks, theta) for response in self.responses]
-        return sum(part.loss for part in parts) + self.prior.loss(theta) + self.constant, parts
-
-    def _reweight(self, parts: Sequence[Evidence]) -> float:
-        """Take one step of IRLS and of the noise, and return its squared length in standard errors."""
-        moved = 0.0 if self.outcome.family.name == "gaussian" else self._step_predictor(parts)
-        if self.dependence.ways:
-            squares, edf = np.transpose([(part.residual @ part.residual, part.edf) for part in parts])
-            before = np.cumsum(self.noise)
-            self.noise = self.dependence.next_noise(self.noise, squares, edf, self.first_noise, self.scale)
-            moved += float(self.dependence.df @ np.log(np.cumsum(self.noise) / before) ** 2 / 2)
-        self._respond()
-        return moved
-
-    def _step_predictor(self, parts: Sequence[Evidence]) -> float:
-        restored = [x.response.stratum.restored(x.residual) for x in parts if x.response.stratum]
-        whitened = np.column_stack([np.sum(restored, axis=0)] if restored else [x.residual for x in parts])
-        parts = parts[: whitened.shape[1]]
-        roots = np.column_stack([part.response.root for part in parts])
-        reach = self.outcome.family.unit(self.eta) * (0.5 if self.outcome.family.link == "inverse" else 2.0)
-        change = np.clip(self.working - whitened / roots + self.outcome.offset - self.eta, -reach, reach)
-        # Classes are updated as if independent, which overshoots when there are several.
-        self.eta = self.eta + change * (1.0 if len(parts) == 1 else 0.7)
-        return float(np.sum((change * roots) ** 2 / [part.scale for part in parts]))
-
-    def pivots(self, count: int) -> Indices:
-        """Landmarks for the current bandwidths: fewer than `count` if those miss next to nothing."""
-        amplitude = self.sample.split(self.theta)[1]
-        return pivots_for(self.sample.points(self.theta), count, len(self.sample.x) * amplitude**2, self.rng)
-
-    def gain_from(self, landmarks: Indices) -> float:
-        return self.loss - self._evaluate(self.theta, landmarks)[0]
-
-    def descend(self, landmarks: Indices, most_steps: int, tolerance: float) -> None:
-        self.landmarks, damping = landmarks, 1.0
-        self.loss, self.parts = self._evaluate(self.theta, landmarks)
-        for _ in range(most_steps):
-            moved = 0.0
-            if not self.settled:
-                moved = self._reweight(self.parts)
-                self.loss, self.parts = self._evaluate(self.theta, landmarks)
-            gradient, information = map(sum, zip(*(part.derivatives() for part in self.parts), strict=True))
-            gradient = gradient + self.prior.precision @ (self.theta - self.prior.mean)
-            self.curvature = information + self.prior.precision
-            gain = 0.0
-            for _ in range(5):
-                step = -np.linalg.solve(self.curvature + damping * np.eye(len(gradient)), gradient)
-                trial = np.clip(self.theta + np.clip(step, -1, 1), -20, _LARGEST_LOG_AMPLITUDE)
-                loss, parts = self._evaluate(trial, landmarks)
-                if loss < self.loss:
-                    promised = -gradient @ step / 2
-                    gain, self.theta, self.loss, self.parts = self.loss - loss, trial, loss, parts
-                    damping = damping / 3 if gain > 0.5 * promised else 2 * damping + 0.5
-                    break
-                damping = 5 * damping + 2
-            if gain < max(tolerance, _TOLERANCE_PER_ROW * len(self.sample.x)) and moved < 2:
-                return
-
-    def try_missed_interactions(self, count: int) -> None:
-        """Restart from any pairs of covariates whose product still predicts the residual.
-
-        Among many covariates, a pure interaction gives the gradient almost nothing to follow.
-        """
-        x, n = self.sample.x, self.sample.n_lengths
-        suspect = np.zeros(x.shape[1], bool)
-        for part in self.parts:
-            weighted = x * (part.response.spread(part.residual) * part.response.root)[:, None]
-            squares = (weighted.T @ x) ** 2 / ((weighted**2).T @ x**2 + 1e-300)
-            # Past the largest chi-square that so many pairs would give by chance.
-            suspect |= (squares > 4 * np.log(x.shape[1]) + 2 * _WORTHWHILE_GAIN).any(axis=0)
-        found = np.unique(self.sample.x_owners[suspect])
-        if len(found) == 0:
-            return
-        before, restart = (self.theta, self.loss), self.theta.copy()
-        restart[:n] -= 1
-        restart[found] = np.maximum(self.theta[found], -np.log(4 * len(found)) / 2)
-        restart[n] = max(restart[n], 0)
-        self.theta = restart
-        self.descend(self.pivots(count), most_steps=4, tolerance=1.0)
-        if before[1] < self.loss:
-            self.theta = before[0]
-
-    def pool_lengths(self, common: Prior) -> None:
-        """Move to one common length, unless the evidence, by Laplace's method, favours separate ones."""
-        n = self.sample.n_lengths
-        contrasts = np.diff(np.eye(len(self.theta))[:n], axis=0)
-        before = contrasts @ np.linalg.solve(self.prior.precision, contrasts.T)
-        after = contrasts @ np.linalg.solve(self.curvature, contrasts.T)
-        occam = (np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1]) / 2
-        gaps = contrasts @ self.theta
-        if gaps @ np.linalg.solve(after, gaps) / 2 > occam + _WORTHWHILE_GAIN:
-            return
-        separate, bar = self.theta, self.loss + occam
-        self.prior, self.settled = common, True
-        self.theta = np.append(np.full(n, np.log(np.mean(np.exp(2 * separate[:n]))) / 2), separate[n:])
-        self.descend(self.landmarks, most_steps=3, tolerance=0.5)
-        pooled = np.append(np.full(n, self.theta[:n].mean()), self.theta[n:])
-        self.theta = pooled if self.loss < bar else separate
-
-
 def learn(
     sample: Sample, side_kinds: Indices, outcome: Outcome, dependence: Dependence, rng: np.random.Generator
 ) -> Learned:
     """The posterior mode, found on a few landmarks and then on more for as long as more help."""
-    n_lengths, count = sample.n_lengths, _FIRST_LANDMARKS
-    search = _Search(sample, outcome, dependence, Prior.of(n_lengths, side_kinds), rng)
-    search.descend(search.pivots(count), most_steps=6, tolerance=1.0)
-    search.try_missed_interactions(count)
+    if sample.free.shape[1] > 1 and not dependence.ways:
+        sample = replace(sample, free=_orthonormal(sample.free))
+    n, count = sample.n_lengths, _FIRST_LANDMARKS
+    search = _start(sample, Prior.of(n, side_kinds), WorkingOutcome(outcome, dependence), rng)
+    candidates = search.active
+    if not search.descend(most_steps=3, tolerance=1.0):
+        _refresh(search, count, _IDLE_EARLY, rng)
+        search.descend(most_steps=3, tolerance=1.0)
+    search = _try_missed_interactions(search, count, rng)
     count *= 2
-    search.descend(search.pivots(count), most_steps=15, tolerance=_TOLERANCE)
-    while True:
-        more = search.pivots(2 * count)
-        gain = search.gain_from(more) if len(more) > count else 0.0
-        if gain < _WORTHWHILE_GAIN or 2 * count > _MOST_LANDMARKS:
-            break
-        count *= 2
-        search.descend(more, most_steps=10, tolerance=5 * _TOLERANCE)
-    if n_lengths > 1:
-        search.pool_lengths(Prior.of(n_lengths, side_kinds, pooled=True))
+    search = _try_shorter_lengths(search, count, rng)
+    _settle(search, count, rng)
+    # With less left unexplained, fainter pairs stand out.
+    if not search.active.all() and (restart := _try_missed_interactions(search, count, rng)) is not search:
+        _settle(search := restart, count, rng)
+    count, gain = _add_landmarks(search, count, rng)
+    working = search.working.renewed(search.parts)[0] if search.renews else search.working
+
+    among = candidates | search.active
+    theta = _pooled(search, among, Prior.of(n, side_kinds, pooled=among), rng) if among.sum() > 1 else None
+    if theta is None:
+        theta, among = search.theta.copy(), search.active.copy()
+        among[search.idle(_IDLE_LAST)] = False
+    theta[:n][~among] = SWITCHED_OFF
     count, enough = count if gain < 0.5 else 2 * count, gain < _WORTHWHILE_GAIN
-    return Learned(search.theta, count, enough, search.eta, search.noise, search.mean_weight)
+    return Learned(theta, count, enough, working.eta, working.noise, working.mean_weight)
+
+
+def _orthonormal(columns: Matrix) -> Matrix:
+    """The same span, in columns that float32 can tell apart."""
+    basis, values, _ = np.linalg.svd(columns / (np.abs(columns).max(axis=0) + 1e-300), full_matrices=False)
+    return np.asarray(basis[:, values > 1e-9 * values[0]])
+
+
+def _start(sample: Sample, prior: Prior, working: WorkingOutcome, rng: np.random.Generator) -> Search:
+    """At the prior's centre. Of very many covariates, the kernel starts with the most promising."""
+    n = sample.n_lengths
+    theta, active = prior.mean.copy(), np.ones(n, bool)
+    if n > _MOST_ACTIVE:
+        x, promise = sample.x.astype(np.float32), np.zeros(n)
+        for values, weights in zip(working.values.T, working.weights.T, strict=True):
+            lines, pairs = line_and_pair_scores(x, (values - np.average(values, weights=weights)) * weights)
+            # The best of so many pairs is about this large by chance.
+            np.maximum.at(promise, sample.x_owners, np.maximum(lines, pairs - 2 * np.log(len(pairs))))
+        active[np.argsort(-promise)[_MOST_ACTIVE:]] = False
+        theta[:n] = np.where(active, -np.log(4 * _MOST_ACTIVE) / 2, theta[:n] - 1.5)
+    search = Search(sample, working, prior, theta, active)
+    search.move_to(_pivots(search, _FIRST_LANDMARKS, rng))
+    search.review(leaving=np.empty(0, int))
+    search.move_to(search.landmarks)
+    return search
+
+
+def _pivots(search: Search, count: int, rng: np.random.Generator) -> Indices:
+    """Landmarks for the current bandwidths: fewer than `count` if those miss next to nothing."""
+    x, size = search.narrow.x, _ROWS_PER_LANDMARK * count
+    rows = np.arange(len(x)) if len(x) < 1.5 * size else np.sort(rng.choice(len(x), size, replace=False))
+    inverse_lengths, amplitude, _ = search.narrow.split(search.theta[search.at])
+    return np.asarray(rows[pivots_for(x[rows] * inverse_lengths, count, len(x) * amplitude**2, rng)])
+
+
+def _refresh(search: Search, count: int, most_reliance: float, rng: np.random.Generator) -> None:
+    search.review(leaving=search.idle(most_reliance))
+    search.move_to(_pivots(search, count, rng))
+
+
+def _settle(search: Search, count: int, rng: np.random.Generator) -> None:
+    for _ in range(3):
+        _refresh(search, count, _IDLE_LATER, rng)
+        if search.descend(most_steps=5, tolerance=_TOLERANCE):
+            return
+
+
+def _add_landmarks(search: Search, count: int, rng: np.random.Generator) -> tuple[int, float]:
+    """Double the landmarks while that is worthwhile. Returns their number, and what doubling would gain."""
+    while len(search.landmarks) == count and len(more := _pivots(search, 2 * count, rng)) > count:
+        gain = search.loss - search.evaluate(search.theta, more)[0]
+        if gain < _WORTHWHILE_GAIN or 2 * count > _MOST_LANDMARKS:
+            return count, gain
+        count *= 2
+        search.review(leaving=more[:0])
+        search.move_to(more)
+        search.descend(most_steps=10, tolerance=max(2 * _TOLERANCE, gain / 30))
+    return count, 0.0
+
+
+def _try_missed_interactions(search: Search, count: int, rng: np.random.Generator) -> Search:
+    """Restart from any pairs of covariates whose product still predicts the residual.
+
+    Among many covariates, a pure interaction gives the gradient almost nothing to follow. This is also how
+    a covariate gets back into the kernel.
+    """
+    sample, n = search.sample, search.sample.n_lengths
+    x = sample.x.astype(search.narrow.x.dtype)
+    scores = np.zeros(n)
+    for residual in _residuals(search):
+        np.maximum.at(scores, sample.x_owners, line_and_pair_scores(x, residual)[1])
+    found = np.flatnonzero(scores > _beyond_chance(x.shape[1]))
+    if len(found) == 0:
+        return search
+    theta, active = search.theta.copy(), search.active.copy()
+    theta[search.idle(np.inf)] -= 1
+    theta[n] = max(theta[n], 0)
+    # The kernel gives a product the variance 4 a^2 / length^4, which should be about what was seen.
+    fitting = np.log(scores[found] / (4 * len(x))) / 4 - theta[n] / 2
+    theta[found] = np.maximum(search.theta[found], np.minimum(fitting, -np.log(4 * len(found)) / 2))
+    active[found] = True
+    return _better(search, theta, active, count, rng)
+
+
+def _try_shorter_lengths(search: Search, count: int, rng: np.random.Generator) -> Search:
+    """Restart from short lengths if a product of waves in two covariates still predicts the residual.
+
+    To a smooth kernel a rough surface looks like noise, and the gradient leads away from it.
+    """
+    sample, n = search.sample, search.sample.n_lengths
+    columns, sources, frequencies = waves(sample.x.astype(np.float32))
+    if not frequencies.any():
+        return search
+    scores = np.max([line_and_pair_scores(columns, each)[1] for each in _residuals(search)], axis=0)
+    best = np.flatnonzero(scores > max(_beyond_chance(len(scores)), scores.max() / 2))
+    if not frequencies[best].any():
+        return search
+    theta, active, owners = search.theta.copy(), search.active.copy(), sample.x_owners[sources[best]]
+    theta[:n][active] -= 1
+    # A kernel draws waves of up to about twice its inverse length.
+    np.maximum.at(theta, owners, np.log(np.maximum(frequencies[best], 1) / 2.5))
+    theta[n], active[owners] = -0.5, True
+    # More landmarks would gain by themselves, so both sides get as many.
+    search.move_to(_pivots(search, count, rng))
+    return _better(search, theta, active, count, rng)
+
+
+def _beyond_chance(n_columns: int) -> float:
+    """Well past the largest chi-square that all pairs of so many columns would give by chance."""
+    return float(4 * np.log(n_columns) + 2 * _WORTHWHILE_GAIN)
+
+
+def _residuals(search: Search) -> list[Vector]:
+    """Each response's, as weights on the rows."""
+    return [part.response.spread(part.residual) * part.response.root for part in search.parts]
+
+
+def _better(search: Search, theta: Vector, active: Mask, count: int, rng: np.random.Generator) -> Search:
+    """The search so far, or a few steps from this other start."""
+    restart = search.fork(theta, active, search.prior)
+    restart.move_to(_pivots(restart, count, rng))
+    restart.descend(most_steps=4, tolerance=1.0)
+    restart.renews = search.renews
+    return restart if restart.loss < search.loss else search
+
+
+def _pooled(search: Search, among: Mask, common: Prior, rng: np.random.Generator) -> Vector | None:
+    """The mode with one length `among` these covariates, unless the evidence favours separate ones."""
+    lengths, theta = np.flatnonzero(among), search.theta.copy()
+    contrasts = np.diff(1.0 * (np.arange(len(theta))[:, None] == lengths), axis=1)
+    before, after, gaps = search.prior.covariance(contrasts), search.covariance(contrasts), theta @ contrasts
+    occam = (np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1]) / 2
+    if gaps @ np.linalg.solve(after, gaps) / 2 > occam + _WORTHWHILE_GAIN:
+        return None
+    theta[lengths] = np.log(np.mean(np.exp(2 * theta[lengths]))) / 2
+    pooled, bar = search.fork(theta, among, common), search.loss + occam
+    # A covariate that left the kernel has stopped paying for its length, which would flatter separate ones.
+    bar += _PRICE_OF_LEAVING * np.sum(among & ~search.active)
+    count = max(len(search.landmarks), 2 * _FIRST_LANDMARKS)
+    pooled.move_to(search.landmarks if (among == search.active).all() else _pivots(pooled, count, rng))
+    for _ in range(5):
+        last = pooled.loss
+        settled = pooled.descend(most_steps=1, tolerance=_TOLERANCE)
+        # Large gains shrink from step to step, so a loss still this far from the bar will not reach it.
+        if settled or pooled.loss - bar > 2 * (last - pooled.loss) + _WORTHWHILE_GAIN:
+            break
+    theta = pooled.theta.copy()
+    theta[lengths] = theta[lengths].mean()
+    return theta if pooled.loss < bar else None

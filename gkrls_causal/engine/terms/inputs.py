@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -26,11 +27,11 @@ class Inputs:
     def sources(self) -> frozenset[str]:
         return frozenset().union(*(variable.sources for variable in self.variables))
 
-    @property
+    @cached_property
     def owners(self) -> Indices:
         """The position of the variable that each column comes from."""
         widths = [len(variable.levels or [0]) for variable in self.variables]
-        return np.repeat(np.arange(len(widths)), widths)
+        return np.repeat(np.arange(len(widths)), np.array(widths, int))
 
     def __call__(self, block: Block) -> Matrix:
         out = np.empty((length(block), len(self.owners)), order="F")
@@ -43,8 +44,9 @@ class Inputs:
                 continue
             shares = self.shares[variable.name]
             indicators = out[:, column : column + len(shares)]
-            indicators[:] = x[:, None] == np.arange(len(shares))
-            indicators[(x < 0) | (shares[x] == 0)] = shares
+            np.equal(np.arange(len(shares))[:, None], x, out=indicators.T)
+            if (unseen := (x < 0) | (shares[x] == 0)).any():
+                indicators[unseen] = shares
             column += len(shares)
         return out
 

@@ -1,6 +1,7 @@
 """The sketched Gaussian kernel as a term."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,13 +21,18 @@ class Kernel(Term):
     whitener: Matrix
 
     def __init__(self, label: str, inputs: Inputs, scaling: Scaling, sketch: Sketch) -> None:
-        self.label, self.inputs, self.scaling = label, inputs, scaling
-        self.centres, self.whitener = sketch
-        self.sources = inputs.sources
+        self.label, self.inputs, self.sources, self.whitener = label, inputs, inputs.sources, sketch.whitener
+        # A coordinate that is always zero adds nothing to distances, and its covariate need not be read.
+        live = scaling.matrix.any(axis=0)
+        self.scaling, self.centres = Scaling(scaling.centre, scaling.matrix[:, live]), sketch.centres[:, live]
+        owners = np.unique(inputs.owners[scaling.matrix.any(axis=1)])
+        read = np.isin(inputs.owners, owners)
+        self._read = replace(inputs, variables=[inputs.variables[owner] for owner in owners])
+        self._scale_read = Scaling(scaling.centre[read], self.scaling.matrix[read])
         self.penalised = np.ones(self.whitener.shape[1], bool)
 
     def points(self, block: Block) -> Matrix:
-        return self.scaling(self.inputs(block))
+        return self._scale_read(self._read(block))
 
     def raw(self, block: Block) -> Matrix:
         return gaussian_kernel(self.centres, self.points(block)).T

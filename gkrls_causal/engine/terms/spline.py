@@ -49,11 +49,6 @@ class Curves:
         weights = natural @ rotation[:, keep] / np.sqrt(roughness[keep])
         return cls(knots, weights, np.linalg.lstsq(np.vander(x, 2), _radial(x, knots) @ weights)[0])
 
-    def normalised(self, x: Vector) -> "Curves":
-        """The same curves times a constant, so that their variances over x add up to 1."""
-        size = np.sqrt(np.sum(self(x) ** 2) / len(x))
-        return Curves(self.knots, self.weights / size, self.line / size)
-
     def __call__(self, x: Vector, order: int = 0) -> Matrix:
         curves = self.weights.T @ _radial(x, self.knots, order).T
         if order < 2:

@@ -10,10 +10,14 @@ from enum import IntEnum
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import Block
+from gkrls_causal.compute.compiled import compiled
+from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.spline import Curves
+
+# A column's prior variance over the noise's, summed over the rows. It bounds the column's degrees of freedom.
+_NEGLIGIBLE_SIGNAL = 0.05
 
 
 class Shape(IntEnum):
@@ -23,46 +27,102 @@ class Shape(IntEnum):
 
 
 class Trend(Term):
-    """Columns grouped by `shapes`. As built, each group adds a variance of about 1 to the prior."""
+    """Columns grouped by `shapes`. As built, each group adds a variance of about 1 to the prior.
+
+    A number's columns are one linear map of its `_basis`, so a prediction never has to form them.
+    """
 
     def __init__(self, label: str, inputs: Inputs, n_knots: int, sample: Block) -> None:
         (self.variable,) = inputs.variables
         self.label, self.inputs, self.sources = label, inputs, inputs.sources
-        self.warped = self.variable.name in inputs.warps
-        lines = self._lines(sample)
-        self.centre, self.spread = lines.mean(axis=0), lines.std(axis=0)
-        self.curves: Curves | None = None
-        shapes = [Shape.LINE, Shape.WARPED_LINE] if self.warped else [Shape.LINE] * lines.shape[1]
-        if self.variable.levels is not None:
-            self.spread = np.ones(lines.shape[1])
+        self.warp = inputs.warps.get(self.variable.name)
+        self.knots = np.empty(0)
+        self.mixing: Matrix | None = None
+        if self.variable.levels is None:
+            shapes = self._set_up_number(self.variable(sample), n_knots)
         else:
-            z = (lines[:, -1] - self.centre[-1]) / self.spread[-1]
-            distinct = np.unique(z)
-            if len(distinct) > 2:
-                knots = np.quantile(distinct, np.linspace(0, 1, min(n_knots, len(distinct))))
-                self.curves = Curves.build(knots, z).normalised(z)
-                shapes += [Shape.CURVE] * self.curves.weights.shape[1]
+            self.centre = inputs(sample).mean(axis=0)
+            self.variances, shapes = self.centre * (1 - self.centre), [Shape.LINE] * len(self.centre)
         self.shapes = np.array(shapes)
         self.scales = np.ones(len(shapes))
         self.penalised = np.ones(len(shapes), bool)
 
-    def _lines(self, block: Block) -> Matrix:
-        lines = self.inputs(block)
-        return np.column_stack([self.variable(block), lines]) if self.warped else lines
+    def _set_up_number(self, x: Vector, n_knots: int) -> list[Shape]:
+        lines = [x, self.warp(x)] if self.warp else [x]
+        self.centre, self.spread = np.mean(lines, axis=1), np.std(lines, axis=1)
+        shapes = [Shape.LINE, Shape.WARPED_LINE][: len(lines)]
+        self.mixing, self.variances = np.eye(3)[[1, 2] if self.warp else [2]], np.ones(len(lines))
+        z = (lines[-1] - self.centre[-1]) / self.spread[-1]
+        distinct = np.unique(z)
+        if len(distinct) <= 2:
+            return shapes
+        count = min(n_knots, len(distinct))
+        self.knots = np.interp(np.linspace(0, len(distinct) - 1, count), np.arange(len(distinct)), distinct)
+        curves = Curves.build(self.knots, z)
+        slopes, levels = curves.line
+        mixing = np.column_stack([-levels, np.zeros(len(levels)), -slopes, curves.weights.T / 12])
+        # Uncorrelated and the largest first, so that the last columns are weak enough to be left out.
+        columns = mixing @ self._basis(x)
+        variances, rotation = np.linalg.eigh(columns @ columns.T / len(x))
+        mixing = rotation[:, ::-1].T @ mixing / np.sqrt(variances.sum())
+        self.mixing = np.vstack([np.hstack([self.mixing, np.zeros((len(lines), count))]), mixing])
+        self.variances = np.append(self.variances, variances[::-1] / variances.sum())
+        return shapes + [Shape.CURVE] * len(mixing)
+
+    def _basis(self, x: Vector) -> Matrix:
+        """The rows 1; x and its warp z, both standardised; and |z - knot|^3 for each knot."""
+        basis = np.empty((3 + len(self.knots), len(x)))
+        basis[1], basis[2] = x, self.warp(x) if self.warp else x
+        _complete_basis(basis, self.centre, self.spread, self.knots)
+        return basis
 
     def raw(self, block: Block) -> Matrix:
-        lines = (self._lines(block) - self.centre) / self.spread
-        rows = lines.T if self.curves is None else np.vstack([lines.T, self.curves(lines[:, -1]).T])
-        rows *= self.scales[:, None]
-        return np.asarray(rows.T)
+        out = np.empty((length(block), self.size), order="F")
+        self.fill(block, out)
+        return out
 
-    def rescaled(self, scales: Vector, n_covariates: int) -> "Trend":
+    def fill(self, block: Block, out: Matrix) -> None:
+        if self.mixing is None:
+            np.multiply(self.inputs(block) - self.centre, self.scales, out=out)
+        else:
+            np.matmul(self.mixing * self.scales[:, None], self._basis(self.variable(block)), out=out.T)
+
+    def predict(self, block: Block, raw_coefficients: Matrix) -> Matrix:
+        if self.mixing is None:
+            return super().predict(block, raw_coefficients)
+        return np.asarray(
+            np.dot(raw_coefficients * self.scales @ self.mixing, self._basis(self.variable(block))).T
+        )
+
+    def rescaled(self, scales: Vector, n_covariates: int, n_rows: float | None = None) -> "Trend":
         """The term with these prior standard deviations.
 
         A slope shrunk to nothing was found to be small, not known to be. So that its interval does not shrink
         with it, uncertainty is reported as if the covariates' lines could together be as large as the noise.
+
+        A fit that reports no intervals can give its `n_rows`. A number then loses the columns that so many
+        rows could not move from zero, which may be all of them.
         """
-        term = copy(self)
-        term.scales = scales
-        term.most_shrinkage = np.where(self.shapes == Shape.LINE, n_covariates, np.inf)
+        term, kept = copy(self), np.ones(self.size, bool)
+        if n_rows is not None and self.mixing is not None:
+            kept = n_rows * scales**2 * self.variances > _NEGLIGIBLE_SIGNAL
+            term.mixing = self.mixing[kept]
+            if not term.mixing[:, 3:].any():
+                term.mixing, term.knots = term.mixing[:, :3], self.knots[:0]
+        term.scales, term.shapes, term.variances = scales[kept], self.shapes[kept], self.variances[kept]
+        term.penalised = self.penalised[kept]
+        term.most_shrinkage = np.where(term.shapes == Shape.LINE, n_covariates, np.inf)
         return term
+
+
+@compiled
+def _complete_basis(basis: Matrix, centre: Vector, spread: Vector, knots: Vector) -> None:
+    one, x, z = basis[0], basis[1], basis[2]
+    x_centre, x_scale, z_centre, z_scale = centre[0], 1 / spread[0], centre[-1], 1 / spread[-1]
+    for i in range(len(z)):
+        one[i], x[i], z[i] = 1.0, (x[i] - x_centre) * x_scale, (z[i] - z_centre) * z_scale
+    for k in range(len(knots)):
+        row, knot = basis[3 + k], knots[k]
+        for i in range(len(z)):
+            gap = abs(z[i] - knot)
+            row[i] = gap * gap * gap
