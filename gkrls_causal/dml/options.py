@@ -43,6 +43,8 @@ class Call:
     learners: Sequence[Learner | None]
     """The outcome's first. Their formulas say which columns are factors."""
     numbers: Mapping[Role, Column] = field(default_factory=dict)
-    """Any further numeric columns."""
+    """Further numeric columns to be modelled, which are checked as the outcome is."""
     treated: Label | None = None
     control: Label | None = None
+    known: Mapping[Role, Column] = field(default_factory=dict)
+    """Numeric columns that may well be functions of `X`, such as known propensities."""

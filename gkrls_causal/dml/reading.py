@@ -49,7 +49,7 @@ def read_study(call: Call, options: Options) -> Study:
     dose = [d if isinstance(d, str) else getattr(d, "name", None) or "d"] if call.kind == "dose" else []
     dataset = read(
         X,
-        numbers={outcome: y, **doses, **call.numbers},
+        numbers={outcome: y, **doses, **call.numbers, **call.known},
         labels={**labelled, **clusters, **supplied, STRATA: options.strata},
         sample_weight=options.sample_weight,
         data=data,
@@ -59,7 +59,7 @@ def read_study(call: Call, options: Options) -> Study:
             name for x in learners for name in x.factors([*dict.fromkeys([*offered, *extra, *dose])])
         },
     )
-    leaks.refuse_leaks(dataset, [outcome, *treatments])
+    leaks.refuse_leaks(dataset, [outcome, *treatments, *call.numbers])
     leaks.warn_of_redundancy(dataset)
     dataset, arms = _code_treatment(dataset, list(treatments), call)
     if dataset.in_memory:

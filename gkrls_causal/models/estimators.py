@@ -1,14 +1,16 @@
 """gKRLS as scikit-learn estimators."""
 
 import traceback
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
 
+from gkrls_causal.annotations import Column, Columns, TableLike
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.adaptive.terms import Jumpy, selected_in
@@ -20,7 +22,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_choice, check_flag, check_options, check_seed, counted, listing
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.effects import reports, selection
-from gkrls_causal.models.effects.inference import Conley
+from gkrls_causal.models.effects.inference import Vcov
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.fitting.adaptive import fit_adaptive
 from gkrls_causal.models.fitting.outcomes import FAMILIES, check_link
@@ -48,16 +50,16 @@ class GKRLS(FittedModel):
         terms: Sequence[TermSpec] | None = None,
         family: str | None = None,
         link: str | None = None,
-        bandwidth: Any = "auto",
+        bandwidth: ArrayLike = "auto",
         standardize: str | None = None,
         sketch: str | None = None,
         sketch_multiplier: float | None = None,
         sketch_size: int | None = None,
-        landmarks: Any = None,
+        landmarks: TableLike | None = None,
         linear: bool = False,
         adaptive: bool = False,
         method: str = "reml",
-        penalty: Any = None,
+        penalty: float | Sequence[float | None] | Mapping[str, float] | None = None,
         missing: str = "raise",
         random_state: int | None = 0,
         n_jobs: int | None = None,
@@ -80,7 +82,7 @@ class GKRLS(FittedModel):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: Column | None = None, sample_weight: Column | None = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -152,24 +154,22 @@ class GKRLS(FittedModel):
 
     @keeps_warnings
     def coefficients(
-        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
+        self, *, vcov: Vcov = None, cluster: Columns | None = None, level: float = 0.95
     ) -> Estimates:
         """The unpenalised coefficients, on the scale of the linear predictor."""
         with threads(self._jobs):
             spread = self._uncertainty(vcov, cluster)
         return reports.coefficients(self._fit, spread, self._mean_names, level, self._event_note)
 
-    def tidy(
-        self, *, vcov: str | Conley | None = None, cluster: Any = None, level: float = 0.95
-    ) -> pd.DataFrame:
+    def tidy(self, *, vcov: Vcov = None, cluster: Columns | None = None, level: float = 0.95) -> pd.DataFrame:
         """The table of `coefficients`."""
         return self.coefficients(vcov=vcov, cluster=cluster, level=level).tidy()
 
     def summary(
         self,
         *,
-        vcov: str | Conley | None = None,
-        cluster: Any = None,
+        vcov: Vcov = None,
+        cluster: Columns | None = None,
         level: float = 0.95,
         digits: int | None = None,
     ) -> Summary:
@@ -236,7 +236,7 @@ class GKRLSRegressor(RegressorMixin, GKRLS):  # type: ignore[misc]
 
     _predicts_classes = False
 
-    def predict(self, X: Any = None) -> Any:
+    def predict(self, X: TableLike | None = None) -> Any:
         """The mean of the outcome in each row of `X`, or of the training data. For Dask, a lazy series."""
         return self._numeric_means(X)
 
@@ -249,7 +249,7 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
 
     _predicts_classes = True
 
-    def predict_proba(self, X: Any = None) -> Any:
+    def predict_proba(self, X: TableLike | None = None) -> Any:
         """The probability of each of `classes_`, in each row of `X` or of the training data."""
         probabilities, classes = self._probabilities(X), self.classes_.tolist()
         if classes != sorted(classes) and _is_being_scored():
@@ -259,7 +259,7 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
             )
         return probabilities
 
-    def _probabilities(self, X: Any) -> Any:
+    def _probabilities(self, X: TableLike | None) -> Any:
         data = self._read(X)
         means, own, classes = self._means(data), self._classes, self.classes_.tolist()
         if data.in_memory:
@@ -268,7 +268,7 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
         means = means.assign(rest=1 - means[0])[["rest", 0]] if len(own) == 2 else means
         return means.rename(columns=dict(zip(means.columns, own, strict=True)))[classes]
 
-    def predict(self, X: Any = None) -> Any:
+    def predict(self, X: TableLike | None = None) -> Any:
         """The most probable class. For Dask, a lazy series."""
         probabilities = self._probabilities(X)
         if not isinstance(probabilities, np.ndarray):

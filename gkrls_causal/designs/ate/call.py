@@ -125,7 +125,9 @@ def dml_ate(
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
     )  # fmt: skip
-    call = Call(X, (Y, y), (D, d), "arms", [for_y, for_d], known.columns if known else {}, treated, control)
+    call = Call(
+        X, (Y, y), (D, d), "arms", [for_y, for_d], {}, treated, control, known.columns if known else {}
+    )
     return run(call, options, plan, ATEResult[DoublyRobust]._of)
 
 

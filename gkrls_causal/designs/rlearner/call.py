@@ -105,7 +105,13 @@ def rlearner(
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
     )  # fmt: skip
     call = Call(
-        X, (Y, y), (D, d), "binary", [for_y, for_d, for_effect], known.columns if known else {}, treated
+        X,
+        (Y, y),
+        (D, d),
+        "binary",
+        [for_y, for_d, for_effect],
+        treated=treated,
+        known=known.columns if known else {},
     )
     return run(call, options, plan, RLearnerResult._of)
 

@@ -132,7 +132,8 @@ def _dominant(
     count = len(_MOST_SHARES)
 
     def largest(block: Block) -> tuple[Vector, list[Matrix], list[Matrix]]:
-        values = measure(block)
+        # With instruments a leverage can be negative.
+        values = np.abs(measure(block))
         top = np.argsort(-values, axis=0, kind="stable")[:count]
         return values.sum(axis=0), [np.take_along_axis(values, top, axis=0)], [block[ROW][top]]
 

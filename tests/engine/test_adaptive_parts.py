@@ -1,0 +1,143 @@
+"""The compiled loops and the solver behind adaptive fits, against dense formulas."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role
+from gkrls_causal.engine.adaptive import loops
+from gkrls_causal.engine.adaptive.bins import Bins
+from gkrls_causal.engine.adaptive.directions import Directions
+from gkrls_causal.engine.adaptive.shares import least_squares_shares
+from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.families.single import Binomial, Gaussian
+from gkrls_causal.engine.solvers.cells import CellFits
+from gkrls_causal.engine.solvers.shrinkage import Shrinkage
+from gkrls_causal.engine.terms.base import Variable
+from gkrls_causal.engine.terms.linear import Intercept, Linear
+
+
+def squared_error(columns, y):
+    columns = np.transpose(columns)
+    return np.sum((y - columns @ np.linalg.lstsq(columns, y)[0]) ** 2)
+
+
+def test_products_are_the_steps_hinges_and_lines_that_their_codes_name():
+    x = np.random.default_rng(0).normal(size=(2, 200))
+    bins = Bins.of(x)
+    first, second = 10, bins.edges[1] + 40
+    s, t = bins.knots.values[[first, second]]
+    products = [
+        (5 * first + loops.ABOVE, 5 * second + loops.RISE),
+        (5 * first + loops.BELOW, 5 * second + loops.LINE),
+        (5 * first + loops.FALL,),
+        (),
+    ]
+    expected = [
+        (x[0] > s) * np.maximum(x[1] - t, 0),
+        (x[0] <= s) * x[1],
+        np.maximum(s - x[0], 0),
+        np.ones(200),
+    ]
+    assert_allclose(bins.knots.columns(x, products), expected)
+
+
+def test_histograms_give_the_gains_of_least_squares():
+    rng = np.random.default_rng(1)
+    x = rng.integers(8, size=(3, 400)).astype(float)
+    residual, parent = rng.normal(size=400) + (x[1] > 4), rng.uniform(0.5, 2, 400) * (x[0] > 1)
+    bins, gains, best = Bins.of(x), np.zeros((1, 3, 3)), np.zeros((1, 3, 2), np.intp)
+    loops.scan_parents(
+        parent[None], residual, np.arange(400), bins.starts, bins.entries, bins.edges, bins.usual,
+        bins.centres, bins.knots.values, np.empty((len(bins.centres), 4)), gains, best,
+    )  # fmt: skip
+    for j in (1, 2):
+        line, knots = [parent, parent * x[j]], np.arange(7) + 0.5
+        base = squared_error(line, residual)
+        steps = [base - squared_error([*line, parent * (x[j] > t)], residual) for t in knots]
+        hinges = [base - squared_error([*line, parent * np.maximum(x[j] - t, 0)], residual) for t in knots]
+        assert_allclose(gains[0, j], [max(steps), max(hinges), squared_error([parent], residual) - base])
+        assert bins.knots.values[best[0, j, 0]] == knots[np.argmax(steps)]
+
+
+def test_score_variances_follow_their_formula():
+    rng = np.random.default_rng(2)
+    raw, residual, (root, sampling) = (
+        rng.normal(size=(3, 50)),
+        rng.normal(size=50),
+        rng.uniform(0.5, 2, (2, 50)),
+    )
+    columns, found = raw * root, np.empty((3, 3))
+    loops.score_variances(columns, root, residual, sampling, found)
+    means = np.average(raw, axis=1, weights=root**2)
+    centred = (raw - means[:, None]) * root
+    sizes = np.sum(centred**2, axis=1, keepdims=True)
+    h, left = centred**2 / sizes, residual - centred * (centred @ residual)[:, None] / sizes
+    assert_allclose(columns, centred)
+    assert_allclose(found.T, [means, h @ sampling, np.sum(h * left**2 * (1 + 2 * h + 8 * h**2), axis=1)])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_exchanges_reach_the_best_subset(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(7, 80)) + rng.normal(size=80)
+    y, costs = x[1] - x[4] + 0.3 * x[5] + rng.normal(size=80), np.append(0, np.full(6, 6.0))
+    matrix, chosen = np.vstack([x, y]) @ np.vstack([x, y]).T, np.arange(7) < 3
+    loops.exchange(matrix, chosen, costs, np.full(7, 1e-9), 50)
+    subsets = [[0, *rest] for size in range(7) for rest in combinations(range(1, 7), size)]
+    best = min(subsets, key=lambda kept: squared_error(x[kept], y) + costs[kept].sum())
+    assert np.flatnonzero(chosen).tolist() == best
+    assert_allclose(matrix[-1, best], np.linalg.lstsq(x[best].T, y)[0])
+
+
+def test_a_directions_tangents_are_its_derivatives():
+    rng = np.random.default_rng(3)
+    x = np.vstack([2 * rng.normal(size=(3, 40)), rng.integers(2, size=40)])
+
+    def build(values):
+        return Directions(
+            np.arange(3), values[40:].reshape(2, 3), values[:40].reshape(2, 2, 10), np.array([0.4])
+        )
+
+    values = rng.normal(size=46)
+    slopes = [(build(values + step)(x) - build(values - step)(x)) / 2e-6 for step in 1e-6 * np.eye(46)]
+    assert_allclose(build(values).tangents(x), slopes, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_shares_minimise_the_loss_on_the_simplex(seed):
+    rng = np.random.default_rng(seed)
+    gaps = rng.normal(size=(3, 30))
+    gram, pulls = gaps @ gaps.T, gaps @ (rng.normal(size=3) @ gaps)
+    limit = {"type": "ineq", "fun": lambda w: 1 - w.sum()}
+    best = minimize(
+        lambda w: w @ gram @ w - 2 * pulls @ w, np.zeros(3), bounds=[(0, 1)] * 3, constraints=limit, tol=1e-12
+    )
+    assert_allclose(least_squares_shares(gram, pulls), np.append(1 - best.x.sum(), best.x), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("family", "theirs"),
+    [(Gaussian("identity"), sm.families.Gaussian()), (Binomial("logit"), sm.families.Binomial())],
+)
+def test_each_training_set_gets_the_fit_of_its_own_rows_and_offset(family, theirs):
+    rng, target, cell, n = np.random.default_rng(4), Role("y"), Role("cell"), 9000
+    x, offsets, cells = rng.normal(size=n), rng.normal(size=(n, 3)) / 4, rng.integers(3, size=n)
+    y, weight = 1.0 * (x + rng.logistic(size=n) > 0.5), rng.uniform(0.5, 1.5, n)
+    rows = MemoryRows({ROW: np.arange(n), WEIGHT: weight, "x": x, target: y, cell: cells})
+    design = Design.of([Intercept(), Linear(Variable("x", frozenset("x")), 0.0)])
+    training = [[1, 2], [0, 2], [0, 1]]
+    fits = CellFits(design, family, rows, target, cell, training)
+
+    def shifts(block):
+        return offsets[block[ROW]]
+
+    found = fits.each(fits.fit(Shrinkage.of(design, {}), shifts), shifts)
+    for k, own in enumerate(np.isin(cells, each) for each in training):
+        fit = sm.GLM(y[own], sm.add_constant(x[own]), theirs, offsets[own, k], var_weights=weight[own]).fit()
+        assert np.abs((found.coefficients[k] - fit.params) / fit.bse).max() < 0.02
+        assert found.deviances[k] == pytest.approx(fit.deviance / weight.mean(), rel=1e-4)
