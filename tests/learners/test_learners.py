@@ -60,7 +60,9 @@ def test_any_gkrls_classifier_serves_the_arms_as_its_logistic_twin(frame):
 
 
 @pytest.mark.parametrize("estimator", [dml_plr, dml_ate, rlearner])
-@pytest.mark.parametrize("options", [parametric(), {"learner": paper()}, {"n_folds": 2}])
+@pytest.mark.parametrize(
+    "options", [parametric(), {"learner": paper()}, {"n_folds": 2, "share_tuning": False}]
+)
 def test_a_folds_outcomes_and_treatments_never_reach_its_own_predictions(frame, estimator, options):
     frame, options = frame.head(200), dict(options)
     folds = make_folds(200, n_folds=options.pop("n_folds", 3))

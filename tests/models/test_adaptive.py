@@ -133,3 +133,14 @@ def test_another_family_stays_smooth_and_says_so():
 def test_options_that_cannot_be_adaptive_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         gkrls(**{"adaptive": True} | options).fit(*draw(smooth, 100))
+
+
+def test_among_hundreds_of_covariates_the_few_that_interact_are_found():
+    rng = np.random.default_rng(5)
+    X, new = rng.normal(size=(2, 600, 200))
+
+    def truth(x):
+        return x[:, 150] * x[:, 7] + np.sin(2 * x[:, 30]) + x[:, 100:120].sum(axis=1) / 10
+
+    model = gkrls(adaptive=True).fit(X, truth(X) + rng.normal(size=600) / 2)
+    assert np.mean((model.predict(new) - truth(new)) ** 2) < 0.2, "the small slopes alone have that variance"

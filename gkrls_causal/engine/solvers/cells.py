@@ -23,6 +23,7 @@ _CACHE_FLOATS = 2**24
 _MOST_STEPS = 40
 _TUNING_STEPS = 8
 _LEAST_CURVATURE = 1e-10
+_STALE = 0.05
 # How far a prior variance may grow. Separated classes would widen one for ever.
 _WIDEST, _WIDEST_FOR_CLASSES = 1e6, 20.0
 # Squared lengths of a step, in standard errors.
@@ -203,26 +204,30 @@ class CellFits:
         level = self.family.start(average, average)[0, 0] if not is_gaussian else self.average
         beta, ridge = np.eye(self.design.size)[0] * level if start is None else start, shrinkage.ridge
         last, objective, converged = beta, np.inf, False
+        # The mean square by which the linear predictor has moved since the information was summed.
+        drift = 0.0 if is_gaussian and self.grams else np.inf
         for _ in range(_MOST_STEPS):
-            # Under least squares one pass serves every set, and the information never changes.
-            at = np.tile(beta, (self.uses.shape[1] if is_gaussian else 1, 1))
-            sums = self._sum(at, offsets, grams=not (is_gaussian and self.grams))
+            # Under least squares one pass serves every set.
+            at, is_stale = np.tile(beta, (self.uses.shape[1] if is_gaussian else 1, 1)), drift > _STALE
+            sums, drift = self._sum(at, offsets, grams=is_stale), 0.0 if is_stale else drift
             if not sums.losses[-1] + beta @ (ridge * beta) / 2 <= objective + _SETTLED:
-                beta = (beta + last) / 2
+                beta, drift = (beta + last) / 2, np.inf
                 continue
             self._expansion = beta, sums
-            joint, change = self._tune(shrinkage, ridge, beta, sums, _TUNING_STEPS if is_gaussian else 1)
+            is_near = is_gaussian or start is not None or objective < np.inf
+            joint = self._tune(shrinkage, ridge, beta, sums, is_near * (_TUNING_STEPS if is_gaussian else 2))
             step, ridge = joint.coefficients - beta, joint.ridge
             last, objective, beta = beta, sums.losses[-1] + beta @ (ridge * beta) / 2, joint.coefficients
-            if converged := is_gaussian or max(change, step @ (self.total @ step + ridge * step)) < _SETTLED:
+            # What a step leaves undone is about its own squared length times the drift.
+            size = step @ self.total @ step
+            drift += size / self.total[0, 0]
+            if converged := is_gaussian or (is_near and size * min(drift, 1) < _SETTLED / 4):
                 break
         return joint._replace(converged=converged)
 
-    def _tune(
-        self, prior: Shrinkage, ridge: Vector, beta: Vector, sums: _Sums, steps: int
-    ) -> tuple[Joint, float]:
-        """The optimum of the quadratic expansion about `beta`, and the penalties' last move."""
-        gradient, before, change = sums.gradients[-1], sums.deviances[-1], 0.0
+    def _tune(self, prior: Shrinkage, ridge: Vector, beta: Vector, sums: _Sums, steps: int) -> Joint:
+        """The optimum of the quadratic expansion about `beta`, after up to so many steps of tuning."""
+        gradient, before = sums.gradients[-1], sums.deviances[-1]
         for count in range(steps + 1):
             inverse = invert(self.total, self._steadied(ridge))[0]
             step = inverse @ (gradient - ridge * beta)
@@ -236,7 +241,7 @@ class CellFits:
             if change < _SETTLED:
                 break
             ridge = renewed
-        return Joint(beta + step, ridge, inverse, noise, float(deviance), True), change
+        return Joint(beta + step, ridge, inverse, noise, float(deviance), True)
 
     def each(self, joint: Joint, offsets: Offsets | None = None, ridges: Array | None = None) -> SetFits:
         """Each set's own fit, after `fit` with the same offsets. Its steps keep the information of that."""

@@ -115,6 +115,21 @@ class Trend(Term):
         return term
 
 
+class Lines(Trend):
+    """The lines of many covariates, as one group."""
+
+    def __init__(self, label: str, inputs: Inputs, sample: Block) -> None:
+        self.label, self.inputs, self.sources, self.mixing = label, inputs, inputs.sources, None
+        x = inputs(sample)
+        self.centre, spread = x.mean(axis=0), np.maximum(x.std(axis=0), np.ptp(x, axis=0) / 10)
+        self.units = np.sqrt(len(spread)) * np.where(spread > 0, spread, np.inf)
+        self.shapes, self.variances = np.full(len(spread), Shape.LINE), (x.std(axis=0) / self.units) ** 2
+        self.scales, self.penalised = np.ones(len(spread)), np.ones(len(spread), bool)
+
+    def fill(self, block: Block, out: Matrix) -> None:
+        np.multiply(self.inputs(block) - self.centre, self.scales / self.units, out=out)
+
+
 @compiled
 def _complete_basis(basis: Matrix, centre: Vector, spread: Vector, knots: Vector) -> None:
     one, x, z = basis[0], basis[1], basis[2]

@@ -8,7 +8,7 @@ from operator import itemgetter
 import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
-from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, length
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, length, subset
 from gkrls_causal.engine.adaptive.bag import N_PARTS, Bags, Smooth, bag
 from gkrls_causal.engine.adaptive.lesson import Lesson
 from gkrls_causal.engine.adaptive.terms import Coordinates, Jumpy, Selected, SelectedColumns
@@ -24,6 +24,7 @@ from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.fitting.kernel_terms import POOL_ROWS
+from gkrls_causal.models.fitting.learned_kernel import Economy
 from gkrls_causal.models.fitting.samples import dealt, search_sample
 from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, is_plain, worth_growing
 
@@ -40,7 +41,7 @@ def fit_adaptive(
     folded = data.assign(lambda block: {_CELL: dealt(block, data, N_PARTS + 1, recipe.seed)})
     cells = np.flatnonzero(folded.rows.sum(lambda x: np.bincount(x[_CELL], minlength=N_PARTS + 1))).tolist()
     training = {cell: [other for other in cells if other != cell] or cells for cell in cells}
-    return Adapting(recipe, folded, target, n_classes, _CELL, training).whole(for_intervals)
+    return Adapting(recipe, folded, target, n_classes, _CELL, training, for_intervals).whole()
 
 
 class Adapting:
@@ -54,12 +55,14 @@ class Adapting:
         n_classes: int,
         cell: Role,
         training: Mapping[int, Sequence[int]],
+        for_intervals: bool = False,
     ) -> None:
         _check(recipe)
         self.target, self.cell, self.training, self.seed = target, cell, training, recipe.seed
         tamed = target if recipe.family == "gaussian" else None
         draw = partial(search_sample, marks=_marks(recipe, data, target), tamed=tamed, seed=recipe.seed)
-        self.fitting = Fitting(recipe, data, target, n_classes, draw)
+        self.fitting = Fitting(recipe, data, target, n_classes, Economy(draw, target, for_intervals))
+        self.for_intervals = for_intervals
         self.builder, self.data = self.fitting.builder, self.fitting.builder.data
         self.sample = self.data.rows.sample(POOL_ROWS, np.random.default_rng([recipe.seed, 1]))
         self.sees_all = length(self.sample) == self.data.n
@@ -70,12 +73,12 @@ class Adapting:
         self.bags = self._bag(self.sets.coefficients)
         self.squares = self.bags.squares if recipe.family == "gaussian" else None
 
-    def whole(self, for_intervals: bool) -> Model:
-        self._fit_the_rest(for_intervals)
+    def whole(self) -> Model:
+        self._fit_the_rest()
         return self._model(-1, None, self.joint.coefficients, self.joint.deviance, converged=True)
 
     def each(self) -> list[Model]:
-        self._fit_the_rest(for_intervals=False)
+        self._fit_the_rest()
         sets = self.sets or self.fits.each(self.joint, self.offsets, self._ridges())
         return [
             self._model(k, cells, sets.coefficients[k], sets.deviances[k], sets.converged)
@@ -102,6 +105,7 @@ class Adapting:
     def _bag(self, coefficients: Matrix) -> Bags:
         sample, design, arms, kernels = self.sample, self.fits.design, self.data.arms, self.builder.kernels
         variables = {x.name: x for info in kernels.values() for x in info.inputs.variables}
+        variables |= {x.name: x for learner in self.builder.learners for x in learner.variables}
         ordered = sorted(variables.values(), key=lambda x: x.name in arms)
         coordinates = Coordinates.of(Inputs(ordered, self.builder.variables.shares), sample, len(arms))
         others = _columns(design, lambda term: term.label not in kernels and not _is_unpenalised(term))
@@ -131,7 +135,7 @@ class Adapting:
             lesson, coordinates, smooth, sets, trains, dealt(sample, self.data, N_PARTS, self.seed), self.seed
         )
 
-    def _fit_the_rest(self, for_intervals: bool) -> None:
+    def _fit_the_rest(self) -> None:
         """Fit the kernel to what the bags leave, on all the rows, and grow its sketch while that helps."""
         *each, overall = self.bags.selected
         rows, design, extra = self.fits.rows if self.sees_all else self.data.rows, self.fits.design, []
@@ -144,7 +148,7 @@ class Adapting:
             )
             # Refitted on the very rows that chose them, the terms would lose the bag's shrinkage.
             may_move = self.data.n >= _FRESH_ROWS * length(self.sample)
-            extra = [SelectedColumns(overall, None if may_move else _SHUT)] * (may_move or for_intervals)
+            extra = [SelectedColumns(overall, None if may_move else _SHUT)] * (may_move or self.for_intervals)
             start = self.bags.kernel_share * start * scale
             start[_columns(design, _is_unpenalised)] += self.bags.beside * scale
         wider = Design.of([*design.terms, *extra], design.offsets)
@@ -155,7 +159,22 @@ class Adapting:
             self._refit(start)
         learners = [learner for learner in self.builder.learners if learner.options.grows]
         while self._wants_more() and any([learner.grow() for learner in learners]):  # noqa: C419
-            self._fit(Design.of([*self.builder.design(1).terms, *extra], design.offsets), rows)
+            wider = Design.of([*self.builder.design(1).terms, *extra], design.offsets)
+            self._fit(wider, rows, self._carried_to(wider))
+
+    def _carried_to(self, design: Design) -> Vector | None:
+        """Coefficients of another design that give nearly the present fit. Least squares needs no start."""
+        if self.fits.family.name == "gaussian":
+            return None
+        block, before = (
+            subset(self.sample, slice(None, None, max(length(self.sample) // 4000, 1))),
+            self.fits.design,
+        )
+        eta = before.matrix(block).times(self.joint.coefficients[None])
+        matrix = design.matrix(block)
+        gram = matrix.gram(np.ones(len(eta))).toarray()
+        ridge = np.where(design.owners() < 0, 1e-9 * gram.diagonal() + 1e-300, 1e-2)
+        return np.asarray(np.linalg.solve(gram + np.diag(ridge), matrix.totals(eta)[0]))
 
     def _wants_more(self) -> bool:
         """Whether the weaker half of the kernels' columns gained enough that as many again might help."""

@@ -1,8 +1,7 @@
 """From a layout and training rows to the terms of a design."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
@@ -17,13 +16,11 @@ from gkrls_causal.engine.terms.spline import Spline
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.fitting.kernel_terms import POOL_ROWS, KernelInfo, fixed_kernel
-from gkrls_causal.models.fitting.learned_kernel import LearnedKernel
+from gkrls_causal.models.fitting.learned_kernel import Economy, LearnedKernel
 from gkrls_causal.models.formula.expressions import FormulaColumns, evaluator_of
 from gkrls_causal.models.formula.layout import Layout
 from gkrls_causal.models.formula.specs import Code, Column, KernelOptions, TermSpec
 from gkrls_causal.results.levels import baseline_first, check_baselines
-
-Draw: TypeAlias = Callable[[Dataset], Block]
 
 
 class Variables:
@@ -65,9 +62,14 @@ class Builder:
     """Holds the terms that no outcome affects, and the kernels whose bandwidths are still to be learned."""
 
     def __init__(
-        self, layout: Layout, defaults: KernelOptions, data: Dataset, seed: int, draw: Draw | None = None
+        self,
+        layout: Layout,
+        defaults: KernelOptions,
+        data: Dataset,
+        seed: int,
+        economy: Economy | None = None,
     ) -> None:
-        self.data, self.defaults, self.seed, self.draw = data, defaults, seed, draw
+        self.data, self.defaults, self.seed, self.economy = data, defaults, seed, economy
         self.variables = Variables(data)
         self.terms: list[Term] = [Intercept()] if layout.intercept else []
         self.offsets: list[Variable] = []
@@ -85,8 +87,8 @@ class Builder:
     @cached_property
     def sample(self) -> Block:
         """The rows from which knots, centres and bandwidths are learned."""
-        if self.draw is not None:
-            return self.draw(self.data)
+        if self.economy is not None:
+            return self.economy.draw(self.data)
         return self.data.rows.sample(POOL_ROWS, np.random.default_rng([self.seed, 0]))
 
     def design(self, n_predictors: int) -> Design:
@@ -153,7 +155,7 @@ class Builder:
         )
         if options.learned:
             self.learners.append(
-                LearnedKernel(label, inputs, options, self.data, self.sample, seed, self.draw is not None)
+                LearnedKernel(label, inputs, options, self.data, self.sample, seed, self.economy)
             )
         else:
             term, self.kernels[label] = fixed_kernel(

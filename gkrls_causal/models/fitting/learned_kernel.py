@@ -1,12 +1,14 @@
 """A kernel with one bandwidth per covariate, learned with its covariates' own trends on a sample of rows."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import ROW, WEIGHT, Block, length
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Role, length
+from gkrls_causal.engine.adaptive.screening import MOST_COVARIATES, screen
 from gkrls_causal.engine.bandwidths.dependence import Dependence
 from gkrls_causal.engine.bandwidths.evidence import Sample
 from gkrls_causal.engine.bandwidths.learning import Learned, Outcome, learn, pivots_for
@@ -15,7 +17,7 @@ from gkrls_causal.engine.solvers.passes import Start
 from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.kernel import Kernel
-from gkrls_causal.engine.terms.trend import Trend
+from gkrls_causal.engine.terms.trend import Lines, Trend
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.wild import tame_ranges
 from gkrls_causal.kernels.scaling import Moments, Scaling, moments, standardize
@@ -36,11 +38,21 @@ _MOST_CURVES = 600
 _REACH = 0.1
 
 
-class LearnedKernel:
-    """Starts at the prior's centre. `learn` moves it to the posterior mode; `grow` doubles its sketch.
+@dataclass(frozen=True)
+class Economy:
+    """How a kernel with adaptive terms beside it saves work.
 
-    A `lean` one has adaptive terms beside it, so many covariates' curves need fewer knots.
+    Its bandwidths are learned on the rows that `draw` picks, and its curves have fewer knots. Of very many
+    covariates it keeps those that bear on `target` and those that mark arms, and the rest get only lines.
     """
+
+    draw: Callable[[Dataset], Block]
+    target: Role
+    for_intervals: bool
+
+
+class LearnedKernel:
+    """Starts at the prior's centre. `learn` moves it to the posterior mode; `grow` doubles its sketch."""
 
     def __init__(
         self,
@@ -50,7 +62,7 @@ class LearnedKernel:
         data: Dataset,
         block: Block,
         seed: int,
-        lean: bool = False,
+        economy: Economy | None = None,
     ) -> None:
         self.label, self.options, self.data, self.block, self.seed = label, options, data, block, seed
         width = len(inputs.owners)
@@ -60,6 +72,12 @@ class LearnedKernel:
             "Move factors with many levels out of the kernel, as fixed or random effects.",
         )
         inputs = _bounded(inputs, data) if data.cross_fitted else inputs
+        self.variables, self.economy, rest = inputs.variables, economy, []
+        if economy and len(inputs.variables) > MOST_COVARIATES and options.standardize is None:
+            kept = screen(inputs(block), inputs.owners, block[economy.target], block[WEIGHT])
+            rest = [x for j, x in enumerate(inputs.variables) if j not in kept and x.name not in data.arms]
+            names = {x.name for x in rest}
+            inputs = replace(inputs, variables=[x for x in inputs.variables if x.name not in names])
         # Raw distances are asked for because the coordinates share a unit, so they share a bandwidth too.
         isotropic = options.standardize == "none"
         numbers = [each for each in inputs.variables if each.levels is None and not isotropic]
@@ -71,11 +89,12 @@ class LearnedKernel:
 
         moving = self.spread.varies & (np.ptp(self.candidates, axis=0) > 0)
         varying = [inputs.variables[owner] for owner in np.unique(inputs.owners[moving])]
-        most_curves = _MOST_CURVES // (3 if lean else 1)
+        most_curves = _MOST_CURVES // (3 if economy else 1)
         n_knots = int(np.clip(min(length(block) ** 0.3, 2 + most_curves / max(len(numbers), 1)), 4, None))
         self.trends = [
             Trend(label, replace(self.inputs, variables=[each]), n_knots, block) for each in varying
         ]
+        self.trends += [Lines(label, replace(inputs, variables=rest), block)] if rest else []
         groups = [(j, shape) for j, trend in enumerate(self.trends) for shape in trend.shapes]
         position = {group: at for at, group in enumerate(dict.fromkeys(groups))}
         self.kinds = np.array([shape for _, shape in position], dtype=int)
@@ -112,8 +131,9 @@ class LearnedKernel:
         (centres, whitener), landmarks = self._sketch(scaling, amplitude)
         kernel = Kernel(self.label, self.inputs, scaling, Sketch(centres, amplitude * whitener))
         ends = np.cumsum([trend.size for trend in self.trends], dtype=int)
+        n_rows = self.data.n if self.economy and not self.economy.for_intervals else None
         trends = [
-            trend.rescaled(sides[end - trend.size : end], len(self.trends))
+            trend.rescaled(sides[end - trend.size : end], len(self.trends), n_rows)
             for trend, end in zip(self.trends, ends, strict=True)
         ]
         if self.learned is not None and self.dependence.matters:

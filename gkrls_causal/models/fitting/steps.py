@@ -23,8 +23,9 @@ from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import check_number, counted, listing
-from gkrls_causal.models.fitting.builder import Builder, Draw
+from gkrls_causal.models.fitting.builder import Builder
 from gkrls_causal.models.fitting.kernel_terms import KernelInfo
+from gkrls_causal.models.fitting.learned_kernel import Economy
 from gkrls_causal.models.fitting.outcomes import family_for
 from gkrls_causal.models.formula import specs
 from gkrls_causal.models.formula.layout import Layout, sources
@@ -113,7 +114,9 @@ class Model:
             )
 
 
-def prepare(recipe: ModelOptions, data: Dataset, draw: Draw | None = None) -> tuple[Builder, Imputer | None]:
+def prepare(
+    recipe: ModelOptions, data: Dataset, economy: Economy | None = None
+) -> tuple[Builder, Imputer | None]:
     """The design's builder, on imputed rows. An indicator of missingness joins its covariate's terms."""
     layout, imputer = recipe.layout, None
     if recipe.impute or data.incomplete:
@@ -125,7 +128,7 @@ def prepare(recipe: ModelOptions, data: Dataset, draw: Draw | None = None) -> tu
             terms += [replace(term, columns=term.columns + own)] if term.kind == "kernel" else [term]
             terms += [specs.linear(*own)] if own and term.kind != "kernel" else []
         layout = replace(layout, terms=terms)
-    return Builder(layout, recipe.kernel, data, recipe.seed, draw), imputer
+    return Builder(layout, recipe.kernel, data, recipe.seed, economy), imputer
 
 
 def fit_design(
@@ -144,20 +147,25 @@ def fit_model(recipe: ModelOptions, data: Dataset, target: Role, n_classes: int 
 class Fitting:
     """A design being tuned to one target. The rows are fitted only when a step needs that.
 
-    Given `draw`, bandwidths are learned on the rows that it picks, and the caller grows the sketch.
+    Given an `economy`, the caller grows the sketch.
     """
 
     def __init__(
-        self, recipe: ModelOptions, data: Dataset, target: Role, n_classes: int, draw: Draw | None = None
+        self,
+        recipe: ModelOptions,
+        data: Dataset,
+        target: Role,
+        n_classes: int,
+        economy: Economy | None = None,
     ) -> None:
         self.recipe, self.target = recipe, target
         self.family = family_for(recipe.family, recipe.link, data.rows, target, n_classes)
-        self.builder, self.imputer = prepare(recipe, data, draw)
+        self.builder, self.imputer = prepare(recipe, data, economy)
         self.start: Start | None = None
         """The latest linear predictor, from which the next fit begins."""
         self._fit: Fit | None = None
         self._learn()
-        if draw is None:
+        if economy is None:
             self._grow()
 
     def design(self) -> Design:
