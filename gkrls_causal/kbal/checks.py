@@ -97,7 +97,7 @@ def _check_drift(
     std_error: float,
 ) -> list[str]:
     """How far the estimate moves over the numbers of dimensions that have nearly the best bias bound."""
-    rivals, chosen = weighting.rivals, weighting.chosen.weights
+    rivals = weighting.rivals
     if len(rivals) < 2:
         return []
     estimates = np.array([weights @ signed_y for weights in rivals.values()])
@@ -106,10 +106,15 @@ def _check_drift(
         f"the best, and the estimate runs from {format_number(estimates.min())} to "
         f"{format_number(estimates.max())}."
     )
-    gaps = np.abs(estimates - chosen @ signed_y)
+    each = list(rivals.values())
+    ends = [(int(estimates.argmin()), k) for k in range(len(each))]
+    ends += [(k, int(estimates.argmax())) for k in range(len(each))]
     # Weights that differ much give estimates that differ by chance, which the standard error covers already.
-    chance = np.array([noise(weights - chosen) for weights in rivals.values()])
-    if ((gaps > std_error) & (gaps > _BEYOND_CHANCE * chance)).any():
+    if any(
+        (gap := estimates[high] - estimates[low]) > std_error
+        and gap > _BEYOND_CHANCE * noise(each[high] - each[low])
+        for low, high in ends
+    ):
         remedy = "" if problem.is_survey else ", or compare with dml_ate"
         warn(
             f"{note} That is more than its standard error, so it depends on a choice that the bound hardly "

@@ -35,7 +35,7 @@ def test_labels_may_be_missing_in_the_rows_that_were_left_out(errors):
     [
         (FRAME.year[:-1], "has 299 rows but .* has 300"),
         (FRAME.year[::-1], "indexes of .* disagree"),
-        (FRAME.year.where(FRAME.index != 9), "has 1 missing values"),
+        (FRAME.year.where(FRAME.index != 9), "has 1 missing value "),
     ],
 )
 def test_labels_that_do_not_line_up_are_refused(errors, labels, message):
