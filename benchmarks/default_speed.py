@@ -88,16 +88,17 @@ def main(rounds, most_rows):
         study = simulate("sparse", n, p, seed=820_000)[:3]
         simulated.append(compare("Sparse design", study, 1, n == 200_000)[0])
     memory, (first, later) = peak_megabytes(study), start_up()
+    typical = np.exp(np.log(ratios).mean())
     report.write(
         "default_speed",
         "Speed of the default calls",
-        "Both sides have every core, and take turns. LightGBM is set up in benchmarks/boosting.py. A ratio is "
-        f"the median of {rounds} rounds, with their range; the simulated data have one round.",
+        "Both sides have every core, and take turns. LightGBM is set up in benchmarks/boosting.py. A ratio "
+        f"is the median of {rounds} rounds, with their range; the simulated data have one round.",
         pd.DataFrame([*real, *simulated]),
-        f"On the real data the geometric mean of the ratios to LightGBM is {np.exp(np.log(ratios).mean()):.2f}. "
+        f"On the real data the geometric mean of the ratios to LightGBM is {typical:.2f}. "
         f"At {n:,} rows `dml_ate` allocates at most {memory:,.0f} MB beyond the data.",
-        f"The first call after installing takes {first:.1f} s longer, to compile. A later process's first call "
-        f"takes {later:.1f} s longer.",
+        f"The first call after installing takes {first:.1f} s longer, to compile. A later process's first "
+        f"call takes {later:.1f} s longer.",
     )
 
 

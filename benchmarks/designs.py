@@ -1,6 +1,7 @@
 """Simulated studies with known effects: smooth ones, including Nie and Wager's A to D, steps, and indices."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -106,6 +107,7 @@ def simulate(name: str, n: int | None = None, p: int | None = None, seed: int = 
     return Sample(y, d, X, tau, propensity, baseline - tau / 2, baseline + tau / 2)
 
 
+@cache
 def population(name: str) -> dict[str, float]:
     """The population's "ate" and "plr" effects, from two million rows."""
     sample = simulate(name, n=2_000_000, p=None if name in SHAPES else 5)

@@ -103,9 +103,9 @@ def write(records):
         f"Root mean squared error of the effects of held-out rows (root PEHE), with seeds from {SEED}. "
         "`rlearner` is at its defaults. The peers are untuned, and set up in benchmarks/peers.py.",
         "## ACIC 2016",
-        "4,802 rows and 58 covariates. A run fits nine tenths of the rows and scores the rest. A few rows with "
-        "huge effects make the error of settings 7 and 8 depend much on the tenth that is drawn. All ten "
-        f"settings were looked at in development, on other splits. {counts(records, SETTINGS)}",
+        "4,802 rows and 58 covariates. A run fits nine tenths of the rows and scores the rest. A few rows "
+        "with huge effects make the error of settings 7 and 8 depend much on the tenth that is drawn. All "
+        f"ten settings were looked at in development, on other splits. {counts(records, SETTINGS)}",
         real.reset_index(),
         "## Simulated designs",
         f"{DESCRIPTION} A run scores 1,000 new rows. {counts(records, list(DESIGNS))}",

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from benchmarks import peers, report
-from benchmarks.designs import DESIGNS, population, simulate
+from benchmarks import boosting, peers, report
+from benchmarks.designs import DESCRIPTION, DESIGNS, population, simulate
 from gkrls_causal import dml_ate, dml_plr, gkrls
 
 
@@ -22,14 +22,13 @@ def ours(learner):
     return run
 
 
-def doubleml(learners):
-    return lambda kind, sample, seed: peers.doubleml(kind, sample.y, sample.d, sample.X, learners(seed), seed)
-
-
-def causal_forest(kind, sample, seed):
-    model = peers.causal_forest(sample.y, sample.d, sample.X, seed)
-    estimate, std_error = model.ate_.item(), model.ate_stderr_.item()
+def early_stopped(kind, sample, seed):
+    estimate, std_error = getattr(boosting, kind)(sample.y, sample.d, sample.X)
     return estimate, std_error, estimate - 1.96 * std_error, estimate + 1.96 * std_error
+
+
+def doubleml_forests(kind, sample, seed):
+    return peers.doubleml(kind, sample.y, sample.d, sample.X, peers.forests(seed), seed)
 
 
 def one_run(method, kind, design, seed):
@@ -39,14 +38,13 @@ def one_run(method, kind, design, seed):
 
 METHODS = {
     "default": ("Default", ours(None), ("plr", "ate"), 200),
-    "paper": ("Paper's gKRLS + linear", ours(gkrls(bandwidth="paper", linear=True)), ("plr", "ate"), 50),
-    "boosting": ("DoubleML, boosting", doubleml(peers.boosting), ("plr", "ate"), 6),
-    "forests": ("DoubleML, forests", doubleml(peers.forests), ("plr", "ate"), 6),
-    "causal_forest": ("CausalForestDML", causal_forest, ("ate",), 4),
+    "paper": ("Paper's gKRLS + linear", ours(gkrls(bandwidth="paper", linear=True)), ("plr", "ate"), 100),
+    "boosting": ("DML, early-stopped LightGBM", early_stopped, ("plr", "ate"), 100),
+    "forests": ("DoubleML, forests", doubleml_forests, ("plr", "ate"), 30),
 }
 COLUMNS = ["kind", "Design", "Method", "Runs", "Bias", "Mean SE", "RMSE", "Coverage"]
 SAVED = report.RESULTS / "intervals.csv"
-SEED = 500_000
+SEED = 830_000
 
 
 def measure(key, runs, n_jobs):
@@ -72,10 +70,9 @@ def main(methods, runs, n_jobs):
     order = {name: rank for rank, name in enumerate([*DESIGNS, *(each[0] for each in METHODS.values())])}
     table = table.sort_values(["Design", "Method"], key=lambda column: column.map(order))
     parts = [
-        f"2,000 rows, 10 covariates, five folds, seeds from {SEED}. Intervals are 95%, and are judged "
-        "against the population's effect, which for PLR is weighted by e (1 - e). Over 100 runs a coverage "
-        "near 95% has a simulation error of 2.2 points. The peers are untuned (benchmarks/peers.py), and "
-        "their few runs show only gross failures."
+        f"{DESCRIPTION} Five folds, and seeds from {SEED}. Intervals are 95%, and are judged against the "
+        "population's effect, which for PLR is weighted by e (1 - e). A coverage near 95% has a simulation "
+        "error of 1.5 points over 200 runs, and of 4 over 30. The peers are untuned (benchmarks/peers.py)."
     ]
     for kind in ("plr", "ate"):
         parts += [f"## {kind.upper()}", table[table.kind == kind].drop(columns="kind")]

@@ -144,3 +144,13 @@ def test_among_hundreds_of_covariates_the_few_that_interact_are_found():
 
     model = gkrls(adaptive=True).fit(X, truth(X) + rng.normal(size=600) / 2)
     assert np.mean((model.predict(new) - truth(new)) ** 2) < 0.2, "the small slopes alone have that variance"
+
+
+def test_noise_seldom_gives_directions_a_share():
+    """A direction that started from the held-out rows too would seem to predict them."""
+    selected = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        model = gkrls(adaptive=True).fit(rng.normal(size=(500, 25)), rng.normal(size=500))
+        selected.append("curve(" in str(model.summary()))
+    assert sum(selected) <= 2

@@ -4,7 +4,7 @@ Training set k leaves out cell k. Its bag has a member for each of four further 
 With five cells those parts are the other cells, so that each member serves two sets.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
@@ -16,8 +16,9 @@ from gkrls_causal.compute.threads import parallel_map
 from gkrls_causal.engine.adaptive.bins import Bins, Knots, Product
 from gkrls_causal.engine.adaptive.directions import (
     DirectionFit,
+    has_directions,
     learn_directions,
-    refit_directions,
+    polish_best,
 )
 from gkrls_causal.engine.adaptive.lesson import Lesson
 from gkrls_causal.engine.adaptive.products import Products, select_products
@@ -27,9 +28,6 @@ from gkrls_causal.engine.adaptive.terms import Coordinates, Selected
 N_PARTS = 4
 
 _FEWEST_ROWS = 30
-_DIRECTION_ROWS = 3000
-# Directions are bagged only if their first fit comes within this much of the smooth one, by Akaike's rule.
-_NEAR_ENOUGH = 5.0
 # Standard errors of held-out gain that products, directions and the plain columns alone must pass.
 _DOUBTS = np.array([1.0, 1.0, 1.5])
 _LEAST_SHARE = 0.02
@@ -51,8 +49,6 @@ class Smooth(NamedTuple):
     """The smooth model on the sample, without the lesson's offset."""
 
     held_out: Vector
-    fitted: Vector
-    df: float
     stands_alone: bool
     """Whether the kernels are its only penalised terms, so that the plain columns can be a rival."""
 
@@ -99,21 +95,26 @@ def bag(
         found, plain = select_products(lesson.take(rows_of[key]), bins, np.random.default_rng([seed, *key]))
         return _Member(found, found(lesson.x) + plain @ lesson.plain)
 
-    def with_directions(start: DirectionFit, key: Key) -> _Member[DirectionFit]:
-        found = refit_directions(lesson.take(rows_of[key]), start)
+    def with_directions(most: int, key: Key) -> _Member[DirectionFit]:
+        found = learn_directions(lesson.take(rows_of[key]), most, np.random.default_rng([seed, *key]))
         return _Member(found, found.fitted(lesson))
+
+    def promise(members: Mapping[Key, _Member[Fitted]]) -> bool:
+        return _show_promise(lesson, smooth, [(x.predictions, rows_of[key]) for key, x in members.items()])
 
     products: dict[Key, _Member[Products]] = {}
     directions: dict[Key, _Member[DirectionFit]] = {}
+    # Two members with different held-out rows show whether the rest are worth their time.
+    pilots = [keys[0][0], keys[min(2, len(keys) - 1)][2]]
+    rest = [key for key in rows_of if key not in pilots]
     if min(map(len, rows_of.values())) >= _FEWEST_ROWS:
-        # Two members with different held-out rows show whether the rest are worth their time.
-        products = _each(with_products, [keys[0][0], keys[min(2, len(keys) - 1)][2]])
-        if _show_promise(lesson, smooth, [(x.predictions, rows_of[key]) for key, x in products.items()]):
-            products |= _each(with_products, [key for key in rows_of if key not in products])
-        else:
-            products = {}
-        if start := _promising_directions(lesson, smooth, seed):
-            directions = _each(partial(with_directions, start), list(rows_of))
+        tried = _each(with_products, pilots)
+        products = tried | _each(with_products, rest) if promise(tried) else {}
+        if all(has_directions(lesson.take(rows)) for rows in rows_of.values()):
+            first = _each(partial(with_directions, 2), pilots)
+            if promise(first):
+                most = max(len(x.fit.directions.loadings) for x in first.values())
+                directions = first | _each(partial(with_directions, most), rest)
     plain = np.array([_plain_fit(lesson.take(rows)) for rows in (*trains, lesson.rows)])
     rivals = np.array(
         [
@@ -134,11 +135,9 @@ def bag(
     shares /= shares.sum()
     selected = []
     for each, rows in zip((*keys, list(rows_of)), (*trains, lesson.rows), strict=True):
-        own = (
-            [products[key].fit for key in each if shares[1]],
-            [directions[key].fit for key in each if shares[2]],
-        )
-        found = _averaged(*own, coordinates, bins.knots, (shares[1], shares[2]))
+        own = [products[key].fit for key in each if shares[1]]
+        best = polish_best(lesson.take(rows), [directions[key].fit for key in each]) if shares[2] else None
+        found = _averaged(own, best, coordinates, bins.knots, (shares[1], shares[2]))
         values = found.at(lesson.x)
         low, high = np.min(values[rows], initial=0), np.max(values[rows], initial=0)
         selected.append(replace(found, bounds=(low - _REACH * (high - low), high + _REACH * (high - low))))
@@ -163,17 +162,6 @@ def _show_promise(lesson: Lesson, smooth: Smooth, members: Sequence[tuple[Vector
     return bool(scores.sum() > _DOUBTS[0] * score_errors(scores[None], lesson.clusters)[0])
 
 
-def _promising_directions(lesson: Lesson, smooth: Smooth, seed: int) -> DirectionFit | None:
-    rows = np.sort(np.random.default_rng(seed).permutation(len(lesson))[:_DIRECTION_ROWS])
-    own = lesson.take(rows)
-    if len(own) < 2 * _FEWEST_ROWS or (found := learn_directions(own)) is None:
-        return None
-    noise = lesson.noise(*lesson.expand(smooth.fitted), smooth.df)
-    excess = (own.loss(found.fitted(own)) - own.loss(smooth.fitted[rows])) / noise
-    # The smooth fit spent its degrees of freedom on the whole sample.
-    return found if excess + 2 * (found.df - smooth.df * len(own) / len(lesson)) < _NEAR_ENOUGH else None
-
-
 def _plain_fit(lesson: Lesson) -> Vector:
     coefficients = np.eye(len(lesson.plain))[0] * (lesson.level()[0] if len(lesson) else 0)
     for _ in range(1 if lesson.is_gaussian else 3):
@@ -185,19 +173,19 @@ def _plain_fit(lesson: Lesson) -> Vector:
 
 def _averaged(
     products: Sequence[Products],
-    directions: Sequence[DirectionFit],
+    directions: DirectionFit | None,
     coordinates: Coordinates,
     knots: Knots,
     shares: tuple[float, float],
 ) -> Selected:
-    each_product, each_direction = shares[0] / max(len(products), 1), shares[1] / max(len(directions), 1)
+    each_product = shares[0] / max(len(products), 1)
     sums: dict[Product, float] = {}
     for member in products:
         for product, value in member.coefficients.items():
             sums[product] = sums.get(product, 0.0) + each_product * value
-    curves = [replace(x.directions, curves=x.directions.curves * each_direction) for x in directions]
     # A selected product costs about two degrees of freedom.
-    df = 2 * each_product * sum(len(x.coefficients) for x in products) + each_direction * sum(
-        x.df for x in directions
-    )
+    df, curves = 2 * each_product * sum(len(x.coefficients) for x in products), None
+    if directions is not None:
+        curves = replace(directions.directions, curves=directions.directions.curves * shares[1])
+        df += shares[1] * directions.df
     return Selected(coordinates, Products(knots, sums), curves, shares, df)

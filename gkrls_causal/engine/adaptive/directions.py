@@ -4,6 +4,7 @@ Directions and curves are fitted together by Gauss-Newton steps. Each step also 
 one for each curve, and a heavy-tailed one for the loadings, which suits sparse and dense directions alike.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from gkrls_causal.engine.adaptive.lesson import Lesson
 from gkrls_causal.engine.linalg import invert
 
 _MOST_COVARIATES = 60
+_SEARCH_ROWS = 2000
 _KNOTS = np.array([-2.0, -1.3, -0.65, 0.0, 0.0, 0.65, 1.3, 2.0])[:, None]
 _SIDES = np.repeat([-1.0, 1.0], 4)[:, None]
 _WIDTH = 2 + len(_KNOTS)
@@ -75,29 +77,40 @@ class DirectionFit(NamedTuple):
         return np.asarray(self.plain @ lesson.plain + self.directions(lesson.x))
 
 
-def learn_directions(lesson: Lesson) -> DirectionFit | None:
+def has_directions(lesson: Lesson) -> bool:
+    return int(np.count_nonzero(np.ptp(lesson.x[: len(lesson.x) - lesson.n_arms], axis=1))) >= 2
+
+
+def learn_directions(lesson: Lesson, most: int, rng: np.random.Generator) -> DirectionFit:
+    """Up to `most` directions. The search starts afresh, since a start would remember other outcomes."""
+    few = lesson.take(np.sort(rng.permutation(len(lesson))[:_SEARCH_ROWS]))
+    if len(few) == len(lesson) or not has_directions(few):
+        return _search(lesson, most)
+    return _refined(lesson, _search(few, most), _LATER_STEPS)
+
+
+def polish_best(lesson: Lesson, fits: Sequence[DirectionFit]) -> DirectionFit:
+    """The best of several fits to parts of the rows, carried on with all of them."""
+    return _refined(lesson, min(fits, key=lambda fit: lesson.loss(fit.fitted(lesson))), _FIRST_STEPS)
+
+
+def _search(lesson: Lesson, most: int) -> DirectionFit:
     """The second direction is kept if it earns its degrees of freedom."""
     level = lesson.level()
     residual, weight = lesson.expand(level)
     used = _screened(lesson, residual * weight)
-    if len(used) < 2:
-        return None
     arms = lesson.x[len(lesson.x) - lesson.n_arms :]
     empty = np.empty((0, 1 + len(arms), _WIDTH))
     none = Directions(used, np.empty((0, len(used))), empty, arms.mean(axis=1))
     start = DirectionFit(none, np.eye(len(lesson.plain))[0] * level[0], empty, none.loadings, 1.0)
     one = _refined(lesson, _extended(lesson, start, level), _FIRST_STEPS)
+    if most == 1:
+        return one
     fitted = one.fitted(lesson)
     two = _refined(lesson, _extended(lesson, one, fitted), _FIRST_STEPS)
     noise = lesson.noise(*lesson.expand(fitted), one.df)
     gain = (lesson.loss(fitted) - lesson.loss(two.fitted(lesson))) / noise
     return two if gain > 2 * (two.df - one.df) + _WORTHWHILE else one
-
-
-def refit_directions(lesson: Lesson, start: DirectionFit) -> DirectionFit:
-    """On other rows. The priors start level again, since they remember which covariates mattered."""
-    level = np.full_like(start.loading_variances, start.loading_variances.mean())
-    return _refined(lesson, start._replace(loading_variances=level), _LATER_STEPS, settled=-np.inf)
 
 
 def _screened(lesson: Lesson, pulls: Vector) -> Indices:
@@ -135,7 +148,7 @@ def _extended(lesson: Lesson, fit: DirectionFit, fitted: Vector) -> DirectionFit
     )
 
 
-def _refined(lesson: Lesson, fit: DirectionFit, most_steps: int, settled: float = _SETTLED) -> DirectionFit:
+def _refined(lesson: Lesson, fit: DirectionFit, most_steps: int) -> DirectionFit:
     fitted = fit.fitted(lesson)
     loss = lesson.loss(fitted)
     for _ in range(most_steps):
@@ -149,7 +162,7 @@ def _refined(lesson: Lesson, fit: DirectionFit, most_steps: int, settled: float 
         else:
             return fit
         fit, fitted, loss, change = trial, moved, after, abs(loss - after) / noise
-        if change < settled:
+        if change < _SETTLED:
             break
     return fit
 

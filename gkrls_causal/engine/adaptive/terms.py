@@ -17,6 +17,7 @@ from gkrls_causal.engine.terms.inputs import Inputs
 # A step has no slope, so its jump is spread over this many SDs on either side. Average slopes then count it.
 _WINDOW = 0.15
 _REACH = 0.1
+_LEAST_SHRINKAGE = 5.0
 _MOST_COLUMNS = 150
 
 
@@ -88,7 +89,7 @@ class Selected:
 
     coordinates: Coordinates
     products: Products
-    directions: Sequence[Directions]
+    directions: Directions | None
     shares: tuple[float, float]
     """Of the products, and of the directions."""
     df: float
@@ -100,7 +101,7 @@ class Selected:
         return self.at(self.coordinates(block))
 
     def at(self, x: Matrix) -> Vector:
-        total = self.products(x) + sum(each(x) for each in self.directions)
+        total = self.products(x) + (self.directions(x) if self.directions else 0)
         return np.asarray(self.scale * total.clip(*self.bounds))
 
     def sizes(self, x: Matrix) -> dict[Product, float]:
@@ -125,27 +126,31 @@ def selected_in(offsets: Sequence[Variable]) -> Selected | None:
 class SelectedColumns(Term):
     """The ways in which a fit to all the rows may move what was selected on a sample of them.
 
-    However little they move, they are uncertain, so intervals treat them as all but unpenalised.
+    However little they move, they are uncertain. Intervals take a part that has the whole share as all but
+    unpenalised, and one with less as having that much less of a standard error.
     """
 
-    label, most_shrinkage = "adaptive", 5.0
+    label = "adaptive"
 
-    def __init__(self, selected: Selected, penalty: float | None) -> None:
+    def __init__(self, selected: Selected, penalty: float | None, n_rows: int) -> None:
         self.penalty = penalty
-        values = selected.products.coefficients
+        values, directions = selected.products.coefficients, selected.directions
         self.selected, self.sources = selected, selected.coordinates.inputs.sources
         self.products = sorted(values, key=lambda product: -abs(values[product]))[:_MOST_COLUMNS]
-        width = sum(each.curves.size + each.loadings.size for each in selected.directions[:1])
+        width = directions.curves.size + directions.loadings.size if directions else 0
         self.penalised = np.ones(len(self.products) + width, bool)
+        shares = np.maximum(np.repeat(selected.shares, [len(self.products), width]), 1e-3)
+        self.most_shrinkage = _LEAST_SHRINKAGE + n_rows * (shares**-2 - 1)
 
     def unknown_to(self, other: Selected) -> list[int]:
         return [j for j, product in enumerate(self.products) if product not in other.products.coefficients]
 
     def raw(self, block: Block) -> Matrix:
         x, directions = self.selected.coordinates(block), self.selected.directions
-        whole = [replace(each, curves=each.curves / self._size(each)) for each in directions[:1]]
-        products = self.selected.products.knots.columns(x, self.products)
-        return np.vstack([products, *(each.tangents(x) for each in whole)]).T
+        columns = [self.selected.products.knots.columns(x, self.products)]
+        if directions:
+            columns.append(replace(directions, curves=directions.curves / self._size(directions)).tangents(x))
+        return np.vstack(columns).T
 
     @staticmethod
     def _size(directions: Directions) -> float:

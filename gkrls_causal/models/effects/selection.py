@@ -26,8 +26,7 @@ def _found(selected: Selected, data: Dataset) -> list[tuple[str, float, set[str]
         for each, size in selected.sizes(x).items()
     ]
     if selected.directions:
-        used = selected.directions[0].used
-        loadings = np.mean([each.loadings for each in selected.directions], axis=0)
+        used, loadings = selected.directions.used, selected.directions.loadings
         sizes = np.abs(loadings) * x[used].std(axis=1)
         notable = [np.argsort(-row)[: np.sum(row >= _NOTABLE * row.max())] for row in sizes]
         indices = [
@@ -35,7 +34,7 @@ def _found(selected: Selected, data: Dataset) -> list[tuple[str, float, set[str]
             + " ..." * (len(order) > 4)
             for row, order in zip(loadings, notable, strict=True)
         ]
-        size = selected.scale * float(np.std(sum(each(x) for each in selected.directions)))
+        size = selected.scale * float(np.std(selected.directions(x)))
         names = {name for order in notable for j in order for name in sources[used[j]]}
         found.append((" + ".join(f"curve({index})" for index in indices), size, names))
     return sorted(found, key=lambda each: -each[1])

@@ -109,9 +109,8 @@ class Adapting:
         ordered = sorted(variables.values(), key=lambda x: x.name in arms)
         coordinates = Coordinates.of(Inputs(ordered, self.builder.variables.shares), sample, len(arms))
         others = _columns(design, lambda term: term.label not in kernels and not _is_unpenalised(term))
-        joint = self.joint.coefficients
-        *found, fitted, beside = self.fits.predictors(
-            np.vstack([coefficients * ~others, joint * ~others, joint * others])
+        *found, beside = self.fits.predictors(
+            np.vstack([coefficients * ~others, self.joint.coefficients * others])
         )
         sampling = sample.get(AVERAGING, sample[WEIGHT])
         lesson = Lesson(
@@ -127,9 +126,7 @@ class Adapting:
             rows=np.arange(length(sample)),
         )
         sets = np.searchsorted(list(self.training), sample[self.cell])
-        smooth = Smooth(
-            np.array(found)[sets, lesson.rows], fitted, self.joint.df, stands_alone=not others.any()
-        )
+        smooth = Smooth(np.array(found)[sets, lesson.rows], stands_alone=not others.any())
         trains = [np.flatnonzero(np.isin(sample[self.cell], cells)) for cells in self.training.values()]
         return bag(
             lesson, coordinates, smooth, sets, trains, dealt(sample, self.data, N_PARTS, self.seed), self.seed
@@ -148,7 +145,8 @@ class Adapting:
             )
             # Refitted on the very rows that chose them, the terms would lose the bag's shrinkage.
             may_move = self.data.n >= _FRESH_ROWS * length(self.sample)
-            extra = [SelectedColumns(overall, None if may_move else _SHUT)] * (may_move or self.for_intervals)
+            columns = SelectedColumns(overall, None if may_move else _SHUT, self.data.n)
+            extra = [columns] * (may_move or self.for_intervals)
             start = self.bags.kernel_share * start * scale
             start[_columns(design, _is_unpenalised)] += self.bags.beside * scale
         wider = Design.of([*design.terms, *extra], design.offsets)
