@@ -24,10 +24,12 @@ from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.dml.study import SHARED_TUNING, Study
 from gkrls_causal.exceptions import recorded_warnings, warn
 from gkrls_causal.inputs.options import check_jobs, listing
+from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import describe
 from gkrls_causal.results.estimates import Estimates
 
 S = TypeVar("S", bound=Scores)
+Planned = TypeVar("Planned", bound=Study)
 Result = TypeVar("Result", bound=Estimates)
 
 
@@ -66,6 +68,19 @@ class CausalDesign(ABC, Generic[S]):
         """The combinations of the score's root that make a curve, if they are not the root itself."""
         return None
 
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        """For the footer, by what each fits."""
+        return {what: x for nuisance in self.nuisances for what, x in nuisance.learners.items()}
+
+    def solution(self, study: Study, split: Split, scores: S) -> Solution:
+        """The score's root with the solver's variance, unless the design knows a better one."""
+        return solve(split.data.rows, scores.score, study.clusters, self.reported)
+
+    def warn_of_hazards(self, study: Study, first: Repeat[S]) -> None:
+        hazards.warn_of_poor_nuisances(study, first)
+        hazards.warn_of_dominance(study, first, self.reported)
+
 
 @dataclass(frozen=True)
 class CrossFit(Generic[S]):
@@ -88,8 +103,18 @@ def run(
     result: Callable[[CrossFit[S]], Result],
 ) -> Result:
     """Read the `call`, fit the design that `plan` makes for it, and give a `result` with its warnings."""
-    with threads(check_jobs(options.n_jobs)), recorded_warnings() as raised:
-        study = read_study(call, options)
+    return run_study(partial(read_study, call, options), options.n_jobs, plan, result)
+
+
+def run_study(
+    read: Callable[[], Planned],
+    n_jobs: int | None,
+    plan: Callable[[Planned], CausalDesign[S]],
+    result: Callable[[CrossFit[S]], Result],
+) -> Result:
+    """`run`, for a design that has a reader of its own."""
+    with threads(check_jobs(n_jobs)), recorded_warnings() as raised:
+        study = read()
         found = result(cross_fit_study(plan(study), study))
     return replace(found, warnings=tuple(raised))
 
@@ -103,15 +128,12 @@ def cross_fit_study(design: CausalDesign[S], study: Study) -> CrossFit[S]:
             # One after another, since the folds within each already fill the threads.
             repeats = list(progress(map(task, numbers), study.n_repeats, "repeats"))
         report = design.report(study, repeats)
-        hazards.warn_of_poor_nuisances(study, repeats[0])
-        hazards.warn_of_dominance(study, repeats[0], design.reported)
-    learners = describe({what: x for nuisance in design.nuisances for what, x in nuisance.learners.items()})
-    shared = study.share_tuning is None and any(
-        x.is_default for each in design.nuisances for x in each.learners.values()
-    )
+        design.warn_of_hazards(study, repeats[0])
+    learners = design.learners
+    shared = study.share_tuning is None and any(x.is_default for x in learners.values())
     notes = [
         *report.notes,
-        learners,
+        *[describe(learners)] * bool(learners),
         *repeats[0].split.notes,
         *study.notes,
         *[SHARED_TUNING] * shared,
@@ -127,7 +149,7 @@ def _repeat(design: CausalDesign[S], study: Study, number: int) -> Repeat[S]:
     for nuisance in design.nuisances:
         split = nuisance.cross_fit(study, split)
     scores = design.scores(study, split)
-    return Repeat(split, scores, solve(split.data.rows, scores.score, study.clusters, design.reported))
+    return Repeat(split, scores, design.solution(study, split, scores))
 
 
 def _warn_of_lost_effects(study: Study, split: Split) -> None:
