@@ -9,13 +9,6 @@ def forests(seed, **options):
     return ensemble.RandomForestRegressor(**options), ensemble.RandomForestClassifier(**options)
 
 
-def boosting(seed):
-    return (
-        ensemble.HistGradientBoostingRegressor(random_state=seed),
-        ensemble.HistGradientBoostingClassifier(random_state=seed),
-    )
-
-
 def doubleml(kind, y, d, X, learners, seed):
     """The estimate, its standard error and its 95% interval, from "plr" or "ate"."""
     import doubleml as dml
