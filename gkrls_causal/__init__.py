@@ -6,6 +6,8 @@ from gkrls_causal.designs.ate.call import dml_ate
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.cross_fit import cross_fit
 from gkrls_causal.designs.dose.call import DoseResponse, dose_response
+from gkrls_causal.designs.iv.call import dml_late, dml_pliv
+from gkrls_causal.designs.iv.result import FirstStage, IVResult, LATEResult, PLIVResult
 from gkrls_causal.designs.kbal.call import kbal_weights
 from gkrls_causal.designs.kbal.effect import KernelWeights, WeightedEffect
 from gkrls_causal.designs.kbal.survey import SurveyWeights, kbal_survey
@@ -53,13 +55,17 @@ __all__ = [
     "DoseResponse",
     "Effects",
     "Estimates",
+    "FirstStage",
     "GKRLSClassifier",
     "GKRLSError",
     "GKRLSRegressor",
     "GKRLSWarning",
+    "IVResult",
     "InputError",
     "KernelWeights",
+    "LATEResult",
     "OverlapWarning",
+    "PLIVResult",
     "PLRResult",
     "RLearnerResult",
     "Sensitivity",
@@ -70,6 +76,8 @@ __all__ = [
     "compare",
     "cross_fit",
     "dml_ate",
+    "dml_late",
+    "dml_pliv",
     "dml_plr",
     "dose_response",
     "gkrls",

@@ -47,3 +47,15 @@ def aipw(frame, result):
     """Each row's doubly robust score, from the textbook formula."""
     mu0, mu1, e = (result.nuisance[name] for name in ("outcome_control", "outcome_treated", "propensity"))
     return mu1 - mu0 + frame.d * (frame.y - mu1) / e - (1 - frame.d) * (frame.y - mu0) / (1 - e)
+
+
+def instrumented(n=600, seed=0):
+    """`study`, with the instruments z, dose and other. Each of `took` and `amount` has an effect of 2."""
+    frame, rng = study(n, seed), np.random.default_rng([seed, 1])
+    hidden, frame["other"] = rng.normal(size=n), frame.c / 2 + rng.normal(size=n)
+    frame = frame.rename(columns={"d": "z"})
+    frame["took"] = (2 * frame.z + hidden + frame.a / 2 > 1).astype(int)
+    frame["amount"] = frame.dose + 0.7 * frame.other + frame.b + hidden + rng.normal(size=n)
+    frame["second"] = frame.other - frame.dose / 2 - hidden + rng.normal(size=n)
+    rest = frame.a + frame.b + hidden + rng.normal(size=n) + 0.5 * rng.normal(size=30)[frame.village]
+    return frame.assign(y=2 * frame.took + rest, y_amount=2 * frame.amount + rest)

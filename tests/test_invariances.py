@@ -16,6 +16,8 @@ from scipy.special import expit
 from gkrls_causal import (
     cross_fit,
     dml_ate,
+    dml_late,
+    dml_pliv,
     dml_plr,
     dose_response,
     gkrls,
@@ -81,6 +83,14 @@ def pair(result):
     return np.atleast_1d(result.estimate), np.atleast_1d(result.std_error)
 
 
+def instrumented(estimator, frame):
+    """Those whose count is large take the treatment, as do most who are offered it."""
+    took = ((frame["count"] > 2) | (frame.d * frame.grade > 0)).astype(int)
+    result = estimated(lambda y, z, X, **options: estimator(y, took, z, X, **options), frame)
+    values = np.r_[result.estimate, np.ravel(result.robust_conf_set(0.8))]
+    return values, np.full(len(values), result.std_error)
+
+
 def heterogeneous(frame):
     result = estimated(rlearner, frame, effect_learner=learner(frame))
     effects = np.r_[result.ate().estimate, result.cate()[np.argsort(frame.index)]]
@@ -103,6 +113,8 @@ CALLS = {
     "cross_fit": cross_fitted,
     "dml_plr": lambda frame: pair(estimated(dml_plr, frame)),
     "dml_ate": lambda frame: pair(estimated(dml_ate, frame)),
+    "dml_pliv": partial(instrumented, dml_pliv),
+    "dml_late": partial(instrumented, dml_late),
     "rlearner": heterogeneous,
     "dose_response": lambda frame: pair(
         estimated(dose_response, frame, "dose", doses=[-0.5, 0.5], treatment_learner=learner(frame))
@@ -183,7 +195,7 @@ def test_another_draw_of_those_landmarks_moves_the_default_by_a_fraction_of_its_
 
 @pytest.mark.parametrize(
     "name",
-    ["gaussian", "krls", "cross_fit", "dml_plr", "dml_ate", "rlearner", "dose_response", "kbal_weights"],
+    [name for name in CALLS if name not in ("formula", "binomial", "poisson", "ordered", "multinomial")],
 )
 @quick
 @given(seed=seeds, exponent=st.integers(-20, 20).filter(bool), origin=st.floats(1, 1e4))

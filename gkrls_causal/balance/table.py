@@ -35,15 +35,18 @@ class BalanceTable(Table):
         Before and after: the largest imbalance in any function of norm 1 in the Gaussian kernel's space.
     ess : DataFrame
         Each arm's effective sample size, before and after.
+    subject : str
+        What the covariates are compared across: "treatment" or "instrument".
     notes : tuple of str
         The footer.
     """
 
-    _metadata: ClassVar[list[str]] = ["denominator", "kernel_imbalance", "ess", "notes"]
+    _metadata: ClassVar[list[str]] = ["denominator", "kernel_imbalance", "ess", "subject", "notes"]
 
     denominator: str
     kernel_imbalance: pd.Series
     ess: pd.DataFrame
+    subject: str = "treatment"
     notes: tuple[str, ...]
 
     @property
@@ -98,7 +101,7 @@ def _ratio(top: Matrix, bottom: Matrix, otherwise: float, floor: Vector | float 
     return np.asarray(np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > floor))
 
 
-def _by_covariate(columns: dict[str, Vector], schema: Schema) -> pd.DataFrame:
+def by_covariate(columns: dict[str, Vector], schema: Schema) -> pd.DataFrame:
     """The rows to show. Of two levels, the first would only mirror the second."""
     codes = {name: in_order(schema, name)[len(levels) == 2 :] for name, levels in schema.levels.items()}
     frame = pd.DataFrame(columns, index=pd.Index(schema.matrix_names(), name="covariate"))
@@ -151,7 +154,7 @@ def balance_table(
             columns[f"variance_ratio_{stage}"] = _ratio(top, variance[b], np.nan, floor)
         columns |= {"mean_treated_before": points.moments.mean + mean[code]}
         columns |= {"mean_control_before": points.moments.mean + mean[control]}
-        return _by_covariate(columns, data.schema)
+        return by_covariate(columns, data.schema)
 
     others = [code for code in range(n_arms) if code != control]
     frames = {labels[code]: against_control(code) for code in others}
@@ -176,6 +179,7 @@ def correlation_table(
     residual: Callable[[Block], Vector],
     *,
     notes: Sequence[str] = (),
+    subject: str = "treatment",
 ) -> BalanceTable:
     """Each covariate's correlation with a continuous treatment, and with its residual."""
     data = completed(data)
@@ -194,14 +198,14 @@ def correlation_table(
 
     covariate_sd = np.sqrt(np.maximum(plain.second / total - plain.mean**2, 0)) * points.moments.varies
     before, after = _ratio(_sums(data, points, contrasts).first, covariate_sd, 0.0)
-    frame = _by_covariate({"correlation_before": before, "correlation_after": after}, data.schema)
+    frame = by_covariate({"correlation_before": before, "correlation_after": after}, data.schema)
     # The estimate is an average of the rows' own slopes, with weights in proportion to the squared residual.
     influence = _sums(data, points, lambda block: (block[WEIGHT] * residual(block) ** 2)[:, None])
     ess = pd.DataFrame([[plain.ess[0], influence.ess[0]]], pd.Index(["all"], name="arm"), _STAGES)
     imbalance, kernel = kernel_imbalance(data, points, contrasts, None)
     denominator = "the product of the two SDs"
     heading = (
-        "Correlations are with the treatment before, and with its residual after: covariances divided by "
+        f"Correlations are with the {subject} before, and with its residual after: covariances divided by "
         f"{denominator}. After, a row counts in proportion to its squared residual."
     )
     return _assemble(frame, denominator, imbalance, kernel, ess, [heading, *notes])

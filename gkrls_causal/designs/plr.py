@@ -14,10 +14,10 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.dml.analysis import export
 from gkrls_causal.dml.checks.counts import profile
-from gkrls_causal.dml.checks.determined import warn_if_determined
+from gkrls_causal.dml.checks.determined import refuse_if_determined, warn_if_determined
 from gkrls_causal.dml.driver import CausalDesign, Report, run
 from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import CrossFitter, Nuisance, with_covariates
+from gkrls_causal.dml.nuisances import CrossFitter, Nuisance, through
 from gkrls_causal.dml.options import Call, Options, Vcov
 from gkrls_causal.dml.result import DMLResult, term_position
 from gkrls_causal.dml.scores import AverageScores, Prediction, Repeat, Representer
@@ -26,13 +26,11 @@ from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.learners.base import Learner, Predictor
+from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
-from gkrls_causal.learners.kernel import default_learner
 
 _FITTED = Role("fitted")
 """The outcome's prediction, and then each treatment's."""
-_NOTHING_LEFT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -112,13 +110,15 @@ class PLRResult(DMLResult[PartiallingOut]):
 
 def residual_balance(study: Study, split: Split, propensity: Callable[[Block], Vector]) -> BalanceTable:
     assert study.arms is not None
+    arm, (low, high) = study.arms.role, study.arms.labels
+    rows = (f"arm {high}", f"arm {low}") if study.instruments else ("a treated row", "a control")
     return balance_table(
         split.data,
-        lambda block: block[D],
-        lambda block: (2 * block[D] - 1) * (block[D] - propensity(block)),
+        lambda block: block[arm],
+        lambda block: (2 * block[arm] - 1) * (block[arm] - propensity(block)),
         labels=study.arms.labels,
         target=lambda block: np.maximum(propensity(block) * (1 - propensity(block)), 0),
-        notes=["The weights are those of residualising: 1 - e for a treated row, and e for a control."],
+        notes=[f"The weights are those of residualising: 1 - e for {rows[0]}, and e for {rows[1]}."],
     )
 
 
@@ -163,7 +163,7 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
         for learner, role, into in zip(self.for_d, targets[1:], fitted[1:], strict=True):
             split = replace(fitter, learner=learner).out_of_fold(split, [role], into)
         if self.for_y.is_default and not study.outcome.is_binary:
-            split = _through_treatments(study, split, fitted)
+            split = through(study, split, Y, dict(zip(study.treatments, fitted[1:], strict=True)), fitted[0])
         else:
             split = fitter.out_of_fold(split, [Y], fitted[0])
         return replace(
@@ -174,11 +174,7 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
         scores, rows = PartiallingOut(study.treatments, self.names), split.data.rows
         products = -rows.sum(lambda block: scores.score(block).sums(block[WEIGHT])[0]) / rows.n
         for name, left in zip(self.names, np.diag(products) / self.variances, strict=True):
-            if left < _NOTHING_LEFT:
-                raise InputError(
-                    f"The covariates determine {name} exactly, so no variation is left to estimate its "
-                    "effect from. Take the treatment, and any copy or function of it, out of X."
-                )
+            refuse_if_determined(name, left)
         return replace(scores, products=products, theta=Root.find(rows, scores.score).theta)
 
     def report(self, study: Study, repeats: Sequence[Repeat[PartiallingOut]]) -> Report:
@@ -194,24 +190,6 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
                 for note in warn_if_determined(study.data, *each)
             ],
         )
-
-
-def _through_treatments(study: Study, split: Split, fitted: list[Role]) -> Split:
-    """Fit y = d' theta + g(X) on the training rows, and predict E[y | X] with d at its own prediction.
-
-    Fitted to X alone, the outcome would have d's effect as further noise, and every error in d's prediction
-    would pull the estimate towards zero. This way those errors cancel, as they do in linear regression.
-    """
-    data, names = with_covariates(split.data, study.treatments)
-    crossfitter = CrossFitter(default_learner(names, split.data.schema.names), study.share_tuning)
-    models = crossfitter.by_fold(replace(split, data=data), [Y])
-    sources = dict(zip(names, fitted[1:], strict=True))
-    at_means = {fold: [partial(_with_columns, model, sources)] for fold, [model] in models.items()}
-    return crossfitter.predict(split, at_means, fitted[0], 1)
-
-
-def _with_columns(model: Predictor, sources: dict[str, Role], block: Block) -> Matrix:
-    return model(block | {name: block[role][:, 0] for name, role in sources.items()})
 
 
 def dml_plr(

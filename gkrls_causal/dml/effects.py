@@ -121,6 +121,15 @@ def wald_p_value(values: Vector, covariance: Matrix, df: float) -> float:
     if size >= df + 1 or not errors.all():
         return np.nan
     statistic = values / errors @ np.linalg.pinv(covariance / np.outer(errors, errors)) @ (values / errors)
+    return wald_tail(statistic, size, df)
+
+
+def p_in_words(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def wald_tail(statistic: float, size: int, df: float) -> float:
+    """The chance of a larger Wald statistic in `size` terms: chi-squared, or Hotelling's at finite `df`."""
     if np.isinf(df):
         return float(chdtrc(size, statistic))
     return float(fdtrc(size, df - size + 1, statistic * (df - size + 1) / (df * size)))

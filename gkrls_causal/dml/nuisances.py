@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from gkrls_causal.arrays import Mask
+from gkrls_causal.arrays import Mask, Matrix
 from gkrls_causal.compute.rows import Block, Role, length, subset
 from gkrls_causal.dml.folds import FOLD, Split
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner, Predictor
+from gkrls_causal.learners.kernel import default_learner
 
 
 class Nuisance(Protocol):
@@ -105,3 +107,22 @@ def with_covariates(data: Dataset, roles: Sequence[Role]) -> tuple[Dataset, list
     names = unused_names(data.schema.names, [data.titles[role] for role in roles])
     wider = data.assign(lambda block: {name: block[x] * 1.0 for name, x in zip(names, roles, strict=True)})
     return replace(wider, schema=replace(data.schema, names=(*data.schema.names, *names))), names
+
+
+def through(study: Study, split: Split, target: Role, causes: Mapping[Role, Role], into: Role) -> Split:
+    """Fit y = d' theta + g(X) on the training rows, and predict E[y | X] with d at its own prediction.
+
+    Here y is the `target`, and `causes` maps each column of d to that of its prediction. Fitted to X alone,
+    y would have d's effect as further noise, and every error in d's prediction would pull the estimate
+    towards zero. This way those errors cancel, as they do in linear regression.
+    """
+    data, names = with_covariates(split.data, list(causes))
+    fitter = CrossFitter(default_learner(names, split.data.schema.names), study.share_tuning)
+    models = fitter.by_fold(replace(split, data=data), [target])
+    sources = dict(zip(names, causes.values(), strict=True))
+    at_means = {fold: [partial(_with_columns, model, sources)] for fold, [model] in models.items()}
+    return fitter.predict(split, at_means, into, 1)
+
+
+def _with_columns(model: Predictor, sources: dict[str, Role], block: Block) -> Matrix:
+    return model(block | {name: block[role][:, 0] for name, role in sources.items()})

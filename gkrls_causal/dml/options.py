@@ -48,3 +48,7 @@ class Call:
     control: Label | None = None
     known: Mapping[Role, Column] = field(default_factory=dict)
     """Numeric columns that may well be functions of `X`, such as known propensities."""
+    instrument: tuple[Role, Columns] | None = None
+    """If given, it is what is as good as random, and what has the arms. It is of the same `kind`."""
+    needs_covariates: bool = True
+    """If not, an `X` of None means no covariates, and never the other columns of `data`."""

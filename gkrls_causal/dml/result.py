@@ -17,7 +17,7 @@ from gkrls_causal.dml.analysis.sensitivity import Sensitivity
 from gkrls_causal.dml.driver import CrossFit, cross_fit_study
 from gkrls_causal.dml.effects import CausalResult, Effects, from_solution
 from gkrls_causal.dml.folds import FOLD
-from gkrls_causal.dml.scores import AverageScores, Repeat, Scores
+from gkrls_causal.dml.scores import AverageScores, GroupScores, Repeat, Scores
 from gkrls_causal.dml.solver.score import median_rule
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
@@ -27,6 +27,7 @@ from gkrls_causal.results.table import as_table
 from gkrls_causal.results.warned import keeps_warnings
 
 S = TypeVar("S", bound=Scores)
+G = TypeVar("G", bound=GroupScores)
 A = TypeVar("A", bound=AverageScores)
 
 
@@ -100,8 +101,8 @@ class CrossFitResult(CausalResult, Generic[S]):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DMLResult(CrossFitResult[A]):
-    """An average effect, with its heterogeneity and its sensitivity to confounding.
+class AverageResult(CrossFitResult[G]):
+    """An average effect, with its overlap and its heterogeneity.
 
     Where there are several terms, the methods that concern one take its name or position as `term`.
     """
@@ -157,6 +158,19 @@ class DMLResult(CrossFitResult[A]):
             found = heterogeneity.projection(self._study, self._repeats, modifiers, position, baseline)
         return self._relabelled(found, position)
 
+    def _relabelled(self, found: Effects, term: int) -> Effects:
+        """Under this result's estimand."""
+        title = f"Effect of {self.terms[term]} on {self._study.outcome_name}, {found.title}"
+        return replace(found, title=title, notes=(self._fit.report.estimand, *found.notes))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DMLResult(AverageResult[A]):
+    """An average effect, with its heterogeneity and its sensitivity to confounding.
+
+    Where there are several terms, the methods that concern one take its name or position as `term`.
+    """
+
     @keeps_warnings
     def sensitivity(
         self,
@@ -207,11 +221,6 @@ class DMLResult(CrossFitResult[A]):
         short = cross_fit_study(self._fit.design, sensitivity.without(self._study, covariates))
         with threads(self._study.n_jobs):
             return sensitivity.benchmark(self._study, self._repeats, short.repeats, position)
-
-    def _relabelled(self, found: Effects, term: int) -> Effects:
-        """Under this result's estimand."""
-        title = f"Effect of {self.terms[term]} on {self._study.outcome_name}, {found.title}"
-        return replace(found, title=title, notes=(self._fit.report.estimand, *found.notes))
 
 
 def term_position(result: Effects, term: str | int | None) -> int:

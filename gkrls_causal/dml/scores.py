@@ -85,7 +85,11 @@ class HasResiduals(HasTerms, Protocol):
         """Of the outcome and of the treatment."""
 
 
-class AverageScores(HasRepresenter, HasPropensity, Protocol):
+class GroupScores(HasTerms, HasPropensity, Protocol):
+    """For overlap, effects by group and projections."""
+
+
+class AverageScores(HasRepresenter, GroupScores, Protocol):
     """For every analysis of an average effect."""
 
 

@@ -52,6 +52,8 @@ class Study:
     n_jobs: int | None
     index: pd.Index | None = None
     """The pandas index of the input, against which later arguments are checked."""
+    instruments: tuple[Role, ...] = ()
+    """If there are any, `arms` are theirs and not the treatment's."""
 
     @property
     def outcome_name(self) -> str:
@@ -98,9 +100,10 @@ class Study:
         whole = " of whole clusters" if self.held_together else " that split clusters" * self.split_clusters
         repeats = f", {self.n_repeats} times, and pooled by the median rule" if self.n_repeats > 1 else ""
         weights = ", with sampling weights," if self.data.weighted else ""
+        how = f"cross-fitted in {folds} {kind}{whole}{repeats}" if self.data.schema.names else "used"
         return [
             *([self.arms.contrast] if self.arms else []),
-            f"{self.data.n:,} rows{weights} were cross-fitted in {folds} {kind}{whole}{repeats}.",
+            f"{self.data.n:,} rows{weights} were {how}.",
             *[SHARED_TUNING] * bool(self.share_tuning),
             self.clusters.note,
             *self.data.notes,
@@ -115,6 +118,7 @@ def plan_study(
     clusters: Sequence[Role],
     supplied: Sequence[Role],
     options: Options,
+    instruments: Sequence[Role] = (),
 ) -> Study:
     """The study of rows that are already read. Of the `options`, those that are columns are not used."""
     n_folds, split_clusters = check_integer("n_folds", options.n_folds, least=2), options.split_clusters
@@ -135,7 +139,7 @@ def plan_study(
         least = min(n_folds, 5) if supplied else n_folds
         checks.check_arms(data, arms, clusters, least, whole_clusters=not split_clusters)
     values, events = checks.outcome_profile(data, outcome), count_events(data, outcome, arms)
-    data, clusters = with_copies(data, outcome, treatments, clusters, may_group=not supplied)
+    data, clusters = with_copies(data, outcome, [*treatments, *instruments], clusters, may_group=not supplied)
     dependence = clustering(data.rows, clusters, check_choice("vcov", options.vcov, VCOVS))
     return Study(
         data,
@@ -151,6 +155,7 @@ def plan_study(
         share_tuning=_sharing(options.share_tuning, data),
         seed=check_seed(options.random_state),
         n_jobs=check_jobs(options.n_jobs),
+        instruments=tuple(instruments),
     )
 
 

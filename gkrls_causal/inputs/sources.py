@@ -93,6 +93,9 @@ def gather(
 
     series = {role: as_series(value, role.name) for role, value in arrays.items()}
     lengths = {name: len(covariates if name == "X" else frame) for name in given}
+    if series and covariates.shape[1] == 0:
+        # It only stands in for covariates that were left out, so a message should not name it.
+        lengths.pop("X", None)
     check_aligned(
         given | {role.name: value for role, value in arrays.items()},
         lengths | {role.name: len(column) for role, column in series.items()},

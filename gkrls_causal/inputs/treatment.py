@@ -28,12 +28,17 @@ class Arms:
     counts: tuple[int, ...]
     role: Role = D
     """The column of codes."""
+    of_instrument: bool = False
 
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def are_treated_and_control(self) -> bool:
+        return len(self) == 2 and not self.of_instrument
+
     def name(self, arm: int) -> str:
-        return ("control", "treated")[arm] if len(self) == 2 else str(self.labels[arm])
+        return ("control", "treated")[arm] if self.are_treated_and_control else str(self.labels[arm])
 
     def code(self, label: Label, argument: str) -> int:
         return _position(label, self.labels, argument)
@@ -49,18 +54,19 @@ class Arms:
         control, *others = (
             f"{x!r} ({counted(n, 'row')})" for x, n in zip(self.labels, self.counts, strict=True)
         )
-        return f"Contrast: {self.title} = {', '.join(others)} against {control}."
+        heading = "Instrument" if self.of_instrument else "Contrast"
+        return f"{heading}: {self.title} = {', '.join(others)} against {control}."
 
 
 def treatment_inputs(
-    given: Mapping[Role, object], table: object
+    given: Mapping[Role, object], table: object, what: str = "treatment"
 ) -> tuple[dict[Role, object], dict[Role, object]]:
     """The treatments to read as numbers, and those to read as labels. `table` is where names are found."""
     numbers: dict[Role, object] = {}
     labels: dict[Role, object] = {}
     for role, value in given.items():
         if value is None:
-            raise InputError(f"{role.name} is None. Pass the treatment, or its column's name with data=.")
+            raise InputError(f"{role.name} is None. Pass the {what}, or its column's name with data=.")
         column = None
         if not isinstance(value, str):
             column = plain(as_series(value, role.name))
@@ -99,7 +105,7 @@ def code_arms(
     A caller that has the `counts` of `count_values` saves a pass by giving them.
     """
     counts = counts or count_values(data, role)
-    labels = [_label(data, role, value) for value in counts]
+    labels = value_labels(data, role, counts)
     if len(labels) > (MOST_ARMS if several else 2):
         found = f"more than {MOST_ARMS}" if len(labels) > MOST_ARMS else len(labels)
         raise InputError(
@@ -115,6 +121,11 @@ def code_arms(
     return coded, Arms(
         data.titles[role], tuple(labels[i] for i in order), tuple(sizes[i] for i in order), role
     )
+
+
+def value_labels(data: Dataset, role: Role, counts: Mapping[float, int]) -> list[Label]:
+    """The values of `count_values` as the user wrote them."""
+    return [_label(data, role, value) for value in counts]
 
 
 def _label(data: Dataset, role: Role, value: float) -> Label:

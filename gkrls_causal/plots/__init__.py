@@ -6,6 +6,7 @@ matplotlib, from the `plot` extra, is imported when the first plot is drawn.
 from gkrls_causal.plots.balance import bias_path, love, overlap, weights
 from gkrls_causal.plots.confounding import sensitivity
 from gkrls_causal.plots.effects import cate_by_group, cate_curve, estimates, targeting
+from gkrls_causal.plots.instruments import robust_set
 from gkrls_causal.plots.models import effect_curve, prediction_curve, relevance, surface
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "overlap",
     "prediction_curve",
     "relevance",
+    "robust_set",
     "sensitivity",
     "surface",
     "targeting",

@@ -9,7 +9,7 @@ from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.dml.effects import CausalResult
-from gkrls_causal.dml.result import A, DMLResult, study_of, term_position
+from gkrls_causal.dml.result import AverageResult, G, study_of, term_position
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number
 from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
@@ -24,7 +24,7 @@ _CROWDED = 0.5
 
 
 def overlap(
-    result: DMLResult[A],
+    result: AverageResult[G],
     *,
     bins: int = 20,
     term: str | int | None = None,
@@ -35,7 +35,8 @@ def overlap(
 
     Parameters
     ----------
-    result : result of `dml_plr`, `dml_ate` or `rlearner`
+    result : result of `dml_plr`, `dml_ate`, `dml_pliv`, `dml_late` or `rlearner`
+        With an instrument, the arms and the propensity are the instrument's.
     bins : int
     term : str or int, optional
         The contrast whose arm's propensity is drawn, if there are several.
@@ -48,10 +49,10 @@ def overlap(
     -------
     Axes
     """
-    require("result", result, DMLResult, "the result of dml_plr, dml_ate or rlearner")
+    require("result", result, AverageResult, "the result of dml_plr, dml_ate, dml_pliv, dml_late or rlearner")
     check_choice("scale", scale, ("auto", "linear", "logit"))
     table, study = result.overlap(bins=bins, term=term), study_of(result)
-    treatment = study.data.titles[study.treatments[0]]
+    treatment = study.data.titles[(study.instruments or study.treatments)[0]]
     arms, handles, names = list(table.arm.unique()), [], []
     shares, edges = table.share.to_numpy().reshape(len(arms), bins), np.arange(bins + 1) / bins
     is_logit = scale == "logit" or (scale == "auto" and bins > 4 and shares[:, [0, -1]].max() > _CROWDED)
@@ -134,7 +135,7 @@ def love(
     for guide in guides:
         ax.axvline(guide, linestyle=":", **canvas.GUIDE)
     canvas.legend(ax, handles, ["Before", "After"], "beside")
-    title = "Standardised mean difference" if measure == "smd" else "Correlation with the treatment"
+    title = "Standardised mean difference" if measure == "smd" else f"Correlation with the {table.subject}"
     canvas.label(ax, title + f" (largest {len(rows)} of {len(table):,})" * (len(rows) < len(table)))
     return ax
 

@@ -13,7 +13,7 @@ from gkrls_causal.designs.rlearner.result import (
     pooled_over_repeats,
 )
 from gkrls_causal.dml.analysis.targeting import TargetingCurve
-from gkrls_causal.dml.result import A, DMLResult, study_of, term_position
+from gkrls_causal.dml.result import AverageResult, G, study_of, term_position
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.plots.arguments import Grid, require
@@ -72,7 +72,7 @@ def estimates(
 
 
 def cate_by_group(
-    result: DMLResult[A],
+    result: AverageResult[G],
     groups: Column | None = None,
     *,
     term: str | int | None = None,
@@ -82,7 +82,7 @@ def cate_by_group(
 
     Parameters
     ----------
-    result : result of `dml_plr`, `dml_ate` or `rlearner`
+    result : result of `dml_plr`, `dml_ate`, `dml_pliv`, `dml_late` or `rlearner`
     groups : str or array-like, optional
         As in `group_effects`. For an R-learner the default is the quartiles of its `sorted_effects`.
     term : str or int, optional
@@ -93,7 +93,7 @@ def cate_by_group(
     -------
     Axes
     """
-    require("result", result, DMLResult, "the result of dml_plr, dml_ate or rlearner")
+    require("result", result, AverageResult, "the result of dml_plr, dml_ate, dml_pliv, dml_late or rlearner")
     overall = result.values[term_position(result, term)]
     if groups is not None:
         found = result.group_effects(groups, term=term)
@@ -173,5 +173,5 @@ def targeting(result: RLearnerResult | TargetingCurve, *, ax: Axes | None = None
     return ax
 
 
-def _effect(result: DMLResult[A]) -> str:
+def _effect(result: AverageResult[G]) -> str:
     return f"Effect of {result.terms[0]} on {study_of(result).outcome_name}"

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from gkrls_causal import InputError, dml_ate, dml_plr, dose_response, gkrls, rlearner
+from gkrls_causal import InputError, dml_ate, dml_late, dml_pliv, dml_plr, dose_response, gkrls, rlearner
 from tests.studies import linear, paper, study
 
 NAMES = ["a", "b", "region"]
@@ -22,6 +22,7 @@ def tables(tmp_path_factory):
     """Uneven partitions, one of them empty; "west" is only in the last, and clusters straddle them."""
     frame = study(EDGES[-1]).sort_values("region", ignore_index=True)
     frame.loc[::50, "w"] = 0
+    frame["took"] = (frame.d * (frame.y > 0)).astype(int)
     folder = tmp_path_factory.mktemp("parquet")
     for number, (start, end) in enumerate(pairwise(EDGES)):
         frame[start:end].astype({"region": "string", "arm": "string"}).to_parquet(
@@ -95,6 +96,20 @@ def test_diagnostics_and_heterogeneity(tables, in_process):
     assert_allclose(remote.cate_interval().compute(), local.cate_interval(), atol=1e-6)
     with pytest.raises(InputError, match="needs all rows in memory"):
         remote.targeting_curve()
+
+
+@pytest.mark.parametrize(("estimator", "z", "X"), [(dml_pliv, ["d", "dose"], None), (dml_late, "d", NAMES)])
+@pytest.mark.filterwarnings("ignore:The instruments disagree")
+def test_instruments(tables, in_process, estimator, z, X):
+    options = {"learner": paper(sketch_size=12), "n_folds": 2, "cluster": "village", "sample_weight": "w"}
+    local, remote = (estimator("y", "took", z, X, data=table, **options) for table in tables)
+    assert_same(local, remote)
+    assert_same(local.first_stage(), remote.first_stage())
+    assert remote.notes == local.notes
+    assert_allclose(remote.robust_conf_set(), local.robust_conf_set(), rtol=1e-6)
+    if estimator is dml_late:
+        assert_allclose(remote.compliers(), local.compliers(), atol=1e-6)
+        assert_same(local.group_effects("region"), remote.group_effects("region"))
 
 
 def test_dose_response(tables, in_process):

@@ -14,9 +14,9 @@ from tests.studies import COVARIATES, linear, logistic, parametric
 pytestmark = pytest.mark.filterwarnings("ignore:Propensity predictions")
 
 
-def reference(model, frame, folds, *learners, d="d", clusters=None, n_folds=5, **options):
+def reference(model, frame, folds, *learners, d="d", z=None, clusters=None, n_folds=5, **options):
     """DoubleML, fitting its own learners on our folds."""
-    data = doubleml.DoubleMLData(frame, "y", d, COVARIATES, cluster_cols=clusters)
+    data = doubleml.DoubleMLData(frame, "y", d, COVARIATES, z_cols=z, cluster_cols=clusters)
     fitted = model(data, *learners, n_folds=n_folds, draw_sample_splitting=False, **options)
     shape = (n_folds,) * len(clusters or [None])
     ways = np.array(np.unravel_index(folds, shape))

@@ -41,6 +41,17 @@ def _causal(estimator, **options):
     return call
 
 
+def _instrumented(estimator):
+    """Sex serves as the instrument: a weak one, but it is read all the same."""
+
+    def call(data, y, d, X):
+        z, X = (X[2], X[:2] + X[3:]) if len(X) > 2 else ("female", X)
+        result = estimator(y, d, z, list(X), data=data, learner=_linear(X), n_folds=2)
+        return [result.estimate, result.std_error, result.robust_p_value()]
+
+    return call
+
+
 def _gkrls(data, y, d, X):
     return _linear([d, *X]).fit(data, y).marginal_effects(X[0]).conf_int()
 
@@ -78,6 +89,8 @@ ENTRY_POINTS = {
     "cross_fit": _cross_fit,
     "kbal_weights": _kbal_weights,
     "kbal_survey": _kbal_survey,
+    "dml_pliv": _instrumented(gc.dml_pliv),
+    "dml_late": _instrumented(gc.dml_late),
 }
 
 

@@ -8,7 +8,19 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
-from gkrls_causal import InputError, dml_ate, dml_plr, gkrls, kbal_survey, kbal_weights, krls, plots, rlearner
+from gkrls_causal import (
+    InputError,
+    dml_ate,
+    dml_late,
+    dml_pliv,
+    dml_plr,
+    gkrls,
+    kbal_survey,
+    kbal_weights,
+    krls,
+    plots,
+    rlearner,
+)
 from tests.results.drawn import (
     HOSTILE,
     assert_curve,
@@ -211,6 +223,7 @@ def test_every_plot_draws_on_the_axes_given_with_names_as_they_are(model, effect
         "cate_by_group": ([effects, groups], {}, [A]),
         "cate_curve": ([effects, A], {}, [A]),
         "targeting": ([effects], {}, []),
+        "robust_set": ([dml_late(Y, (D * (W > 1)).rename(A), D)], {}, [A]),
         "sensitivity": ([effects], {"benchmarks": {A: strength, B: strength}}, [A, B]),
     }
     assert sorted(calls) == sorted(plots.__all__)
@@ -283,3 +296,27 @@ def test_a_covariate_called_outcome_can_be_an_axis(family):
     for ax in (plots.prediction_curve(model, "outcome", at=at), model.average_predictions(at=at).plot()):
         lines = [list(line.get_xdata()) for line in ax.lines if line.get_gid() == "curve"]
         assert lines == [at["outcome"]] * (3 if family == "multinomial" else 1)
+
+
+@pytest.mark.filterwarnings("ignore:The instrument is weak")
+@pytest.mark.parametrize("share", [0.7, 0.0])
+def test_the_robust_set_is_shaded_where_its_curve_is_above_the_line(share):
+    took = np.where(np.arange(N) < share * N, D, W > 1.2)
+    result = dml_pliv(Y, took, D)
+    ax = plots.robust_set(result, level=0.9)
+    (effects, robust), (_, usual) = (line.get_data() for line in ax.lines[:2])
+    shaded = [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in ax.patches]
+    assert_allclose(shaded, np.clip(result.robust_conf_set(0.9), *ax.get_xlim()))
+    assert_allclose(np.interp(result.conf_int(0.9), effects, usual), 0.1)
+    clear = ~np.isclose(robust, 0.1)
+    inside = np.any([(low - 1e-9 <= effects) & (effects <= high + 1e-9) for low, high in shaded], axis=0)
+    assert (inside == (robust > 0.1))[clear].all()
+
+
+def test_the_plots_of_an_instrumented_effect_are_across_the_instrument():
+    took = (D * (W > 0.8)).rename("took")
+    result = dml_late(Y, took, D.rename("offer"), X, learner=PAPER, n_folds=2)
+    assert plots.overlap(result).get_xlabel() == "Propensity of offer = 1"
+    assert_points(plots.cate_by_group(result, "g"), 0, result.group_effects("g").tidy())
+    continuous = dml_pliv(Y, took, D + W, X, learner=PAPER, n_folds=2)
+    assert plots.love(continuous).get_xlabel() == "Correlation with the instrument"

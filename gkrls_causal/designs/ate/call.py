@@ -1,25 +1,18 @@
 """The arguments of `dml_ate`."""
 
-from collections.abc import Mapping
 from typing import Literal
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
-from gkrls_causal.designs.ate.design import ESTIMANDS, AverageEffect, balanced_design, population_of
+from gkrls_causal.designs.ate.design import ESTIMANDS
+from gkrls_causal.designs.ate.plan import AveragePlan
 from gkrls_causal.designs.ate.result import ATEResult
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust, divisors
-from gkrls_causal.dml.arms.means import ArmMeans
-from gkrls_causal.dml.arms.propensity import Chances, Known, Propensity
-from gkrls_causal.dml.arms.trimming import Bounds, check_trim
+from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
+from gkrls_causal.dml.arms.propensity import Chances
 from gkrls_causal.dml.driver import run
 from gkrls_causal.dml.options import Call, Options, Vcov
-from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.options import check_choice, check_flag
+from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.kbal.pairing import residual_weights
-from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
 
 
@@ -96,53 +89,14 @@ def dml_ate(
     ATEResult
     """
     check_choice("estimand", estimand, ESTIMANDS)
-    trim, drop = check_trim(trim), check_choice("trim_rule", trim_rule, ("clip", "drop")) == "drop"
     for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
-    unused = {"propensity": propensity, "treatment_learner": for_d, "trim_rule": drop or None}
-    unused["normalize"] = check_flag("normalize", normalize) or None
-    balanced = _check_balancing(balancing, balance_on, estimand, for_y, unused)
-    known = Known.read(propensity, for_d)
-
-    def plan(study: Study) -> AverageEffect:
-        assert study.arms is not None
-        arms, population = study.arms, population_of(study, estimand, treated)
-        bounds = Bounds.choose(
-            study, trim, divisors(len(arms), estimand, population), bool(known) and not drop
-        )
-        means = ArmMeans(Y, for_y.for_target(study.outcome.is_binary))
-        if not balanced:
-            scores = DoublyRobust(Y, arms, bounds, estimand, population, drop)
-            return AverageEffect([Propensity.choose(known, for_d, means.learner), means], scores, normalize)
-        require_memory_rows(study.data, 'balancing="kbal"', 'Use balancing="propensity".')
-        ratios = None
-        if balance_on == "covariates":
-            arm = study.data.rows.collect([D])[D]
-            ratios = residual_weights(study.data, arm, labels=arms.labels, target=population, seed=study.seed)
-        return balanced_design(study, for_y, estimand, population, ratios)
-
+    plan = AveragePlan.read(
+        for_y, for_d, propensity, trim, trim_rule, normalize, balancing, balance_on, estimand, treated
+    )
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
     )  # fmt: skip
-    call = Call(
-        X, (Y, y), (D, d), "arms", [for_y, for_d], {}, treated, control, known.columns if known else {}
-    )
+    call = Call(X, (Y, y), (D, d), "arms", [for_y, for_d], {}, treated, control, plan.columns)
     return run(call, options, plan, ATEResult[DoublyRobust]._of)
-
-
-def _check_balancing(
-    balancing: str, balance_on: str, estimand: str, learner: Learner, unused: Mapping[str, object]
-) -> bool:
-    in_outcome = check_choice("balance_on", balance_on, ("covariates", "outcome")) == "outcome"
-    if check_choice("balancing", balancing, ("propensity", "kbal")) == "propensity":
-        if in_outcome:
-            raise InputError('balance_on="outcome" needs balancing="kbal".')
-        return False
-    given = [name for name, value in unused.items() if value is not None]
-    if given or estimand == "overlap":
-        option = given[0] if given else 'estimand="overlap"'
-        raise InputError(f'{option} concerns propensities, and balancing="kbal" uses none. Leave one out.')
-    if in_outcome and learner.kernel is None:
-        raise InputError(f'balance_on="outcome" needs a gkrls learner; got {learner.name}.')
-    return True

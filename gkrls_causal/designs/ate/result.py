@@ -1,5 +1,6 @@
 """The result of `dml_ate`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -17,7 +18,6 @@ from gkrls_causal.dml.solver.score import Solution, median_rule
 from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.treatment import D
 from gkrls_causal.results.warned import keeps_warnings
 
 R = TypeVar("R", bound=DoublyRobust)
@@ -60,22 +60,25 @@ class ATEResult(DMLResult[R]):
 
     def balance(self) -> BalanceTable:
         """Balance under the weights that the first repeat puts on each arm's residuals."""
-        split, scores, *_ = self._repeats[0]
         with threads(self._study.n_jobs):
-            return balance_table(
-                split.data,
-                lambda block: block[D],
-                lambda block: scores.weights(block)[1],
-                labels=scores.arms.labels,
-                target=scores.tilt
-                if scores.estimand == "overlap" or (scores.drop and self.n_trimmed)
-                else scores.population,
-                notes=[f"The weights are {'kernel balancing' if scores.balanced else 'propensity'} weights."],
-            )
+            return weighted_balance(self._repeats)
 
     def to_doubleml(self) -> Any:
         """A fitted `doubleml.DoubleMLIRM`, or `DoubleMLAPOS` for several arms, on the same predictions."""
         return export.interactive(self._study, self._repeats)
+
+
+def weighted_balance(repeats: Sequence[Repeat[DoublyRobust]]) -> BalanceTable:
+    split, scores, _ = repeats[0]
+    is_tilted = scores.estimand == "overlap" or (scores.drop and count_trimmed(repeats))
+    return balance_table(
+        split.data,
+        lambda block: block[scores.arms.role],
+        lambda block: scores.weights(block)[1],
+        labels=scores.arms.labels,
+        target=scores.tilt if is_tilted else scores.population,
+        notes=[f"The weights are {'kernel balancing' if scores.balanced else 'propensity'} weights."],
+    )
 
 
 def _log_ratios(study: Study, repeat: Repeat[DoublyRobust]) -> Solution:

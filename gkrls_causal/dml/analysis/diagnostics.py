@@ -90,7 +90,8 @@ def stability_notes(repeats: Sequence[Repeat[Scores]]) -> list[str]:
 
 def overlap(study: Study, repeat: Repeat[HasPropensity], bins: int, term: int) -> pd.DataFrame:
     if study.arms is None:
-        raise InputError("overlap() needs a treatment with arms. For a continuous one, see fit_scores().")
+        needed = "one instrument with two values" if study.instruments else "a treatment with arms"
+        raise InputError(f"overlap() needs {needed}. For a continuous one, see fit_scores().")
     n_arms = len(study.arms)
     counts, weights = repeat.split.data.rows.sum(partial(_histogram, repeat.scores, study.arms, bins, term))
     arm, position = np.divmod(np.arange(n_arms * bins), bins)

@@ -53,6 +53,9 @@ def warn_of_poor_nuisances(study: Study, repeat: Repeat[Scores]) -> None:
     if worse:
         of_arms = study.arms and any(not name.startswith("'outcome") for name in worse)
         known = " If the treatment was randomised, give dml_ate or rlearner its known chance as propensity=."
+        if study.instruments:
+            of_arms = any(name.startswith(("'propensity", "'instrument")) for name in worse) and study.arms
+            known = " If the instrument was randomised, give dml_late its known chance as propensity=."
         warn(
             f"Held-out rows are predicted worse than by a constant for {' and '.join(worse)}. The learner "
             "overfits or extrapolates, which adds noise and can bias the estimate. See fit_scores(), and "

@@ -12,8 +12,9 @@ import pandas as pd
 from gkrls_causal.annotations import Column, Columns, Label
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block, Key, Role, length
+from gkrls_causal.dml.analysis.strength import warn_of_weak_terms
 from gkrls_causal.dml.checks.counts import cross_table
-from gkrls_causal.dml.effects import Effects, from_solution, wald_p_value
+from gkrls_causal.dml.effects import Effects, from_solution, p_in_words, wald_p_value
 from gkrls_causal.dml.scores import HasTerms, Repeat, joined, pool
 from gkrls_causal.dml.solver.score import LinearScore, Solution
 from gkrls_causal.dml.study import Study
@@ -61,7 +62,7 @@ def test_note(solution: Solution, combinations: Matrix, claim: str) -> list[str]
     p = wald_p_value(values, covariance, solution.test_df)
     if np.isnan(p):
         return [f"There are too few rows or clusters to test that {claim}."]
-    return [f"Wald test that {claim}: p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}."]
+    return [f"Wald test that {claim}: {p_in_words(p)}."]
 
 
 def _require_one_treatment(study: Study) -> None:
@@ -79,6 +80,7 @@ def group_effects(study: Study, repeats: Sequence[Repeat[HasTerms]], groups: Col
     _check_groups(counts, labels)
     gaps, score = differences(len(labels)), partial(along, partial(indicators, len(labels)), term)
     solution, notes = pool(repeats, score, study.for_parts, tested=gaps), list(study.notes)
+    warn_of_weak_terms(study, repeats[0], score, np.eye(len(labels)), labels, "group")
     df, own = study.clusters.df, counts.units.get("clusters")
     if not study.clusters.corrects and own is not None and own.min() <= df:
         # A group's standard error rests on its own clusters, so they set its small-sample factor.
@@ -250,12 +252,15 @@ def projection(
     notes += [*test_note(solution, uncentre[1:], "all slopes are zero"), *study.notes]
     notes[:0] = levels.baseline_note({name: schema.levels[name][order[0]] for name, order in codes.items()})
     terms = ["Intercept", *(names[position] for position in kept)]
+    warn_of_weak_terms(study, repeats[0], partial(along, basis, term), uncentre, terms, "term")
     return from_solution(Effects, solution, terms, "best linear projection", notes)
 
 
 def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
     data = study.data
     if modifiers is None:
+        if not data.schema.names:
+            raise InputError("There are no covariates to project on. Pass a table of modifiers.")
         return data
     listed = list(modifiers) if isinstance(modifiers, list | tuple | pd.Index) else None
     is_list = listed is not None and len(listed) < data.n_input and all(isinstance(x, str) for x in listed)

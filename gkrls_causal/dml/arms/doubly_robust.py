@@ -181,14 +181,16 @@ class DoublyRobust(AverageScores):
         if tally.n_impossible:
             raise InputError(
                 f"{counted(tally.n_impossible, 'row has', 'rows have')} a propensity of 0 for the arm "
-                "received, so the weight is infinite. Leave trim out, or use a smoother treatment_learner."
+                "received, so the weight is infinite. Leave trim out, or use a smoother "
+                f"{'instrument' if self.arms.of_instrument else 'treatment'}_learner."
             )
         if tally.n_used.min() < 2:
             arm = int(tally.n_used.argmin())
             raise InputError(
                 f"Dropping propensities {in_words(self.bounds.trimmed)} leaves "
                 f"{counted(tally.n_used[arm], 'row')} with {self.arms.role.name} = "
-                f'{self.arms.labels[arm]!r}. The arms hardly overlap: lower trim, or use estimand="overlap".'
+                f"{self.arms.labels[arm]!r}. The arms hardly overlap: lower trim, or use "
+                + ("dml_pliv." if self.arms.of_instrument else 'estimand="overlap".')
             )
         return replace(self, tally=tally, scale=tally.target / tally.ratios if normalize else None)
 

@@ -37,11 +37,13 @@ class Known:
     learners: Mapping[str, Learner] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, propensity: Chances | None, learner: Learner | None) -> "Known | None":
+    def read(
+        cls, propensity: Chances | None, learner: Learner | None, argument: str = "treatment_learner"
+    ) -> "Known | None":
         if propensity is None:
             return None
         if learner is not None:
-            raise InputError("propensity and treatment_learner were both given. Pass only one of them.")
+            raise InputError(f"propensity and {argument} were both given. Pass only one of them.")
         sources: dict[Label, float | Role] = {}
         columns = {}
         for label, value in (propensity if isinstance(propensity, Mapping) else {None: propensity}).items():
@@ -56,6 +58,8 @@ class Known:
         assert study.arms is not None
         labels = study.arms.labels
         alone = list(self.sources) == [None] and len(labels) == 2
+        # Nothing says which of an instrument's labels a lone chance would be of.
+        alone &= not study.instruments or set(labels) == {0, 1}
         if not alone and set(self.sources) != set(labels):
             raise InputError(f"propensity must map each arm, {listing(labels)}, to a number or a column.")
         sources = [self.sources[label] for label in ([None] if alone else labels)]
@@ -128,7 +132,9 @@ def report_overlap(study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> lis
     n_unmatched = int(np.median([tally.n_unmatched for tally in tallies]))
     shares = tallies[0].arm_weights / n
     unexplained = np.median([tally.brier for tally in tallies], axis=0) / (n * shares * (1 - shares))
-    determined = warn_if_determined(study.data, scores.arms.role, unexplained.min())
+    determined = warn_if_determined(
+        study.data, scores.arms.role, unexplained.min(), scores.arms.of_instrument
+    )
     notes = [*determined]
 
     bounds, trims = in_words(scores.bounds.trimmed), scores.bounds.trimmed.any()
@@ -150,10 +156,12 @@ def report_overlap(study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> lis
         )
         others = 'estimand="overlap"' if scores.population is not None else 'estimand="att" or "overlap"'
         poor = in_words(scores.bounds.poor) if scores.bounds.poor.any() else "of 0 or 1"
+        advice = f"Consider dml_ate with {others}; the ATT needs controls only where there are treated rows."
+        if scores.arms.of_instrument:
+            advice = "Consider dml_pliv, which gives most weight to rows where the instrument varies."
         warn(
             f"{n_unmatched:,} of {n:,} rows {'has' if n_unmatched == 1 else 'have'} a propensity {poor}: "
-            f"almost nobody like them is in the other arm. {effect}. Consider dml_ate with {others}; the ATT "
-            "needs controls only where there are treated rows.",
+            f"almost nobody like them is in the other arm. {effect}. {advice}",
             OverlapWarning,
         )
     if (raised := tallies[0].raised / tallies[0].target) > _NOTABLE_WEIGHT:

@@ -79,7 +79,7 @@ def check_arms(
         arm = counts.index(fewest)
         found = (
             counted(fewest, f"{arms.name(arm)} {unit}")
-            if len(arms) == 2
+            if arms.are_treated_and_control
             else f"{counted(fewest, unit)} of arm {arms.labels[arm]!r}"
         )
         if fewest < least:
@@ -115,7 +115,8 @@ def check_split(split: Split, arms: Arms | None, whole: Sequence[Role]) -> Split
             arm = f" with {arms.role.name} = {arms.labels[int(training.argmin())]!r}" if arms else ""
             raise InputError(
                 f"The models for fold {fold} would be trained on {counted(training.min(), 'row')}{arm}, and "
-                "need at least 2. Use folds that spread every arm, as those stratified on d do."
+                "need at least 2. Use folds that spread every arm, as those stratified on "
+                f"{arms.role.name if arms else 'd'} do."
             )
     return split
 

@@ -7,21 +7,34 @@ import numpy as np
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.dml.checks.counts import profile
-from gkrls_causal.exceptions import OverlapWarning, warn
+from gkrls_causal.exceptions import InputError, OverlapWarning, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
 
-_NEARLY_DETERMINED = 0.05
+_NEARLY_DETERMINED, _NOTHING_LEFT = 0.05, 1e-12
 # Factors with this many levels are fixed effects. They are the cause if those that each explain the first
 # share of the treatment's variance together explain the second.
 _MANY_LEVELS, _EACH, _TOGETHER = 5, 0.1, 0.8
 
 
-def warn_if_determined(data: Dataset, role: Role, unexplained: float) -> list[str]:
+def refuse_if_determined(title: str, unexplained: float, is_instrument: bool = False) -> None:
+    if unexplained < _NOTHING_LEFT:
+        raise InputError(
+            f"The covariates determine {title} exactly, so no variation is left to estimate "
+            f"{'the' if is_instrument else 'its'} effect from. Take the "
+            f"{'instrument' if is_instrument else 'treatment'}, and any copy or function of it, out of X."
+        )
+
+
+def warn_if_determined(
+    data: Dataset, role: Role, unexplained: float, is_instrument: bool = False
+) -> list[str]:
     """Warn if only this share of a treatment's variance is left. Returns the words for a footer."""
     if unexplained >= _NEARLY_DETERMINED:
         return []
     title, advice = data.titles[role], "Check X for instruments, and for variables measured after treatment."
+    if is_instrument:
+        advice = "Check X for other measures of the instrument, and for variables that it affects."
     if factors := _fixed_effects(data, role):
         advice = (
             f"Most of that is the fixed effects of {listing(factors)}, so check that {title} varies enough "

@@ -28,6 +28,7 @@ def check_small_levels(
     whole: Sequence[Role],
     learner: Learner,
     is_linear: bool,
+    are_instruments: bool = False,
 ) -> None:
     """Refuse, or warn, if the treatment varies with such a factor. The clusters `whole` share no folds.
 
@@ -43,13 +44,15 @@ def check_small_levels(
         fixed = learner.kernel is not None and name in plain_columns(learner.kernel, data.schema.names)
         if is_linear and (fixed or learner.kernel is None):
             continue
+        what = "instrument" if are_instruments else "treatment"
         found = (
-            f"{name!r} has {len(levels):,} levels of typically {counted(typical, 'row')}, and the treatment "
+            f"{name!r} has {len(levels):,} levels of typically {counted(typical, 'row')}, and the {what} "
             "varies with them. So few rows cannot show a level's own effect on the outcome and on the "
-            "treatment"
+            f"{what}"
         )
         remedy = (
-            "Use the panel estimator, which compares rows within levels: dml_plr with "
+            "Use the panel estimator, which compares rows within levels: "
+            f"{'dml_pliv' if are_instruments else 'dml_plr'} with "
             f'learner=gkrls("kernel() + C({name})"), cluster={name!r} and split_clusters=True.'
         )
         if fixed and typical < _TOO_SMALL:

@@ -22,7 +22,8 @@ class LinearScore(NamedTuple):
 
     Given a `basis` b, the effect in a row is b' theta, and psi = z * (offset + slope * b' theta). The
     `instruments` z have as many columns as b, and are b itself unless they are given.
-    The offset moves by `loading` when the row's outcome moves by 1.
+    The offset moves by `loading` when the row's outcome moves by 1. If the treatment is instrumented,
+    `full_slope` is what the slope would be if the treatment were the instrument itself.
     """
 
     slope: Array | float
@@ -30,10 +31,17 @@ class LinearScore(NamedTuple):
     basis: Matrix | None = None
     loading: Array | float = 1.0
     instruments: Matrix | None = None
+    full_slope: Array | float | None = None
 
     @property
     def z(self) -> Matrix | None:
         return self.basis if self.instruments is None else self.instruments
+
+    @property
+    def reduced(self) -> "LinearScore":
+        """The score of the instrument's own effect."""
+        assert self.full_slope is not None
+        return LinearScore(self.full_slope, self.offset, self.z, self.loading)
 
     def sums(self, weight: Vector) -> tuple[Matrix, Vector]:
         """The weighted sums of psi's Jacobian, and of psi at zero."""

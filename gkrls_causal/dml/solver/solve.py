@@ -57,7 +57,7 @@ def solve(
             if tested is not None and len(tested):
                 test_df = min(model.test_df(rows, tested) for model in models)
         if clusters.unseen:
-            covariance = covariance + rows.sum(partial(_of_unseen_events, root, clusters.unseen))
+            covariance = covariance + _of_unseen_events(rows, root, clusters.unseen)
             notes.append(UNSEEN_EVENTS)
     df = np.broadcast_to(df, len(reported))
     return Solution(reported @ root.theta, reported @ covariance @ reported.T, df, test_df, tuple(notes))
@@ -90,9 +90,14 @@ def _kish(rows: Rows, root: Root, reported: Matrix) -> float:
     return float(np.min(total[square > 0] ** 2 / square[square > 0], initial=np.inf))
 
 
-def _of_unseen_events(root: Root, unseen: Unseen, block: Block) -> Matrix:
+def _of_unseen_events(rows: Rows, root: Root, unseen: Unseen) -> Matrix:
     """The events are spread over an arm's rows by leverage, so that each group or term gets as many."""
-    return squares(
-        root.loadings(block)
-        * np.sqrt(np.abs(root.leverage(block, of_outcome=True)) * unseen.squares[block[unseen.arm], None])
-    )
+    is_instrumented = root.score(rows.take(np.zeros(1, int))).full_slope is not None
+    # Otherwise the weaker the instrument, the more events there would be.
+    spread = Root.find(rows, lambda block: root.score(block).reduced) if is_instrumented else root
+
+    def variance(block: Block) -> Matrix:
+        events = np.abs(spread.leverage(block, of_outcome=True)) * unseen.squares[block[unseen.arm], None]
+        return squares(root.loadings(block) * np.sqrt(events))
+
+    return rows.sum(variance)

@@ -1,0 +1,1 @@
+"""`dml_pliv` and `dml_late`: effects through instruments."""

@@ -1,0 +1,158 @@
+"""The partially linear model with instruments: y = d' theta + g(X) + noise that z does not predict."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
+from gkrls_causal.designs.iv.plain import PlainMeans
+from gkrls_causal.designs.iv.scores import Instrumented, report_strength
+from gkrls_causal.dml.checks.counts import Profile, profile
+from gkrls_causal.dml.checks.determined import refuse_if_determined, warn_if_determined
+from gkrls_causal.dml.driver import CausalDesign, Report
+from gkrls_causal.dml.folds import Split
+from gkrls_causal.dml.nuisances import Mean, Nuisance, through
+from gkrls_causal.dml.scores import Prediction, Repeat
+from gkrls_causal.dml.solver.score import LinearScore, Root
+from gkrls_causal.dml.study import Study
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.learners.base import Learner
+
+
+def _fitted(role: Role) -> Role:
+    return Role(f"fitted {role.name}")
+
+
+def residuals(roles: Sequence[Role], block: Block) -> Matrix:
+    return np.column_stack([block[role] - block[_fitted(role)][:, 0] for role in roles])
+
+
+@dataclass(frozen=True)
+class TwoStage(Instrumented):
+    """The score v (u - w' theta), for the residuals u of the outcome, w of d and v of z.
+
+    With more instruments than treatments, v gives way to the least-squares fit of w on v and a constant.
+    """
+
+    treatments: tuple[Role, ...]
+    instruments: tuple[Role, ...]
+    names: Mapping[Role, str]
+    """What each column's nuisance is called."""
+    projection: Matrix | None = None
+    unexplained: Mapping[Role, float] | None = None
+    """The share of each treatment's and instrument's variance that the covariates leave."""
+
+    def _with_constant(self, block: Block) -> Matrix:
+        return np.column_stack([np.ones(length(block)), residuals(self.instruments, block)])
+
+    def _moving(self, block: Block) -> Matrix:
+        if self.projection is None:
+            return residuals(self.instruments, block)
+        return self._with_constant(block) @ self.projection
+
+    def projecting(self, treatment: Role, block: Block) -> LinearScore:
+        return LinearScore(-1.0, residuals([treatment], block), self._with_constant(block))
+
+    def score(self, block: Block) -> LinearScore:
+        u, w = residuals([Y], block), residuals(self.treatments, block)
+        return LinearScore(-1.0, u, basis=w, instruments=self._moving(block), full_slope=-1.0)
+
+    def term_score(self, block: Block, term: int) -> LinearScore:
+        (u, w), [v] = residuals([Y, *self.treatments], block).T, self._moving(block).T
+        return LinearScore(-v * w, v * u, loading=v, full_slope=-(v**2))
+
+    def equation(self, b: Vector, block: Block) -> LinearScore:
+        return LinearScore(
+            -1.0, residuals([Y, *self.treatments], block) @ b, residuals(self.instruments, block)
+        )
+
+    def predictions(self, block: Block) -> dict[str, Prediction]:
+        return {
+            name.replace(" ", "_", 1): Prediction(block[_fitted(role)][:, 0], block[role] * 1.0)
+            for role, name in self.names.items()
+        }
+
+    def raw_propensity(self, block: Block, term: int) -> Vector:
+        return block[_fitted(self.instruments[0])][:, 0]
+
+
+@dataclass(frozen=True)
+class _Through:
+    """A mean that is learned beside the linear effects of its `causes`, whose own means come first."""
+
+    mean: Mean
+    causes: Sequence[Role]
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return self.mean.learners
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        return through(study, split, self.mean.target, {x: _fitted(x) for x in self.causes}, self.mean.into)
+
+
+@dataclass(frozen=True)
+class LinearIV(CausalDesign[TwoStage]):
+    fitted: Sequence[Nuisance]
+    plain: TwoStage
+    profiles: Sequence[Profile]
+
+    @classmethod
+    def plan(cls, for_y: Learner, for_d: Learner | None, for_z: Learner | None, study: Study) -> "LinearIV":
+        treatments, instruments, data = study.treatments, study.instruments, study.data
+        names = {Y: "outcome"}
+        for what, roles in (("treatment", treatments), ("instrument", instruments)):
+            names |= {role: what if len(roles) == 1 else f"{what} {data.titles[role]}" for role in roles}
+        profiles = {role: profile(data, role) for role in (*instruments, *treatments)}
+        plain, for_y = TwoStage(treatments, instruments, names), for_y.for_target(study.outcome.is_binary)
+
+        def nuisance(role: Role, given: Learner | None, causes: Sequence[Role]) -> Nuisance:
+            if not data.schema.names:
+                return PlainMeans(role, _fitted(role))
+            is_binary = profiles.get(role, study.outcome).is_binary
+            learner = given.for_target(is_binary) if given else for_y.for_mean(is_binary)
+            # As in dml_plr, a binary outcome keeps its logistic model.
+            if causes and learner.is_default and not (is_binary and role == Y):
+                return _Through(Mean(names[role], role, learner.for_target(False), _fitted(role)), causes)
+            return Mean(names[role], role, learner, _fitted(role))
+
+        fitted = [
+            *(nuisance(role, for_z, ()) for role in instruments),
+            *(nuisance(role, for_d, instruments) for role in treatments),
+            nuisance(Y, for_y, (*treatments, *instruments)),
+        ]
+        return cls(fitted, plain, list(profiles.values()))
+
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        return self.fitted
+
+    def scores(self, study: Study, split: Split) -> TwoStage:
+        scores, rows, roles = self.plain, split.data.rows, [x.role for x in self.profiles]
+        squares = rows.sum(lambda block: block[WEIGHT] @ residuals(roles, block) ** 2) / rows.n
+        left = {x.role: square / x.variance for x, square in zip(self.profiles, squares, strict=True)}
+        for role, share in left.items():
+            refuse_if_determined(study.data.titles[role], share, role in study.instruments)
+        if len(study.instruments) > len(study.treatments):
+            fits = [Root.find(rows, partial(scores.projecting, role)).theta for role in study.treatments]
+            scores = replace(scores, projection=np.column_stack(fits))
+        return replace(scores, unexplained=left).with_form(study, split)
+
+    def report(self, study: Study, repeats: Sequence[Repeat[TwoStage]]) -> Report:
+        titles, notes = study.data.titles, report_strength(study, repeats, np.inf)
+        for role in (*study.instruments, *study.treatments):
+            left = float(np.median([x.scores.unexplained[role] for x in repeats if x.scores.unexplained]))
+            notes += warn_if_determined(study.data, role, left, role in study.instruments)
+        several = len(study.instruments) > 1
+        if study.arms is None:
+            notes.append(f"Instrument{'s' * several}: {', '.join(titles[x] for x in study.instruments)}.")
+        return Report(
+            title=f"DML partially linear IV regression of {study.outcome_name}",
+            terms=[titles[role] for role in study.treatments],
+            estimand="Estimand: the partially linear coefficient; if effects vary, a weighted mean among "
+            f"those whom the {'instruments move' if several else 'instrument moves'}.",
+            notes=notes,
+        )

@@ -1,0 +1,156 @@
+"""The local average treatment effect: the instrument's average effect on y over its average effect on d."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.compute.rows import Block, Role, length
+from gkrls_causal.designs.ate.design import AverageEffect
+from gkrls_causal.designs.ate.plan import AveragePlan
+from gkrls_causal.designs.iv.plain import PlainMeans
+from gkrls_causal.designs.iv.scores import Instrumented, report_strength
+from gkrls_causal.dml.arms.doubly_robust import MEANS, PROPENSITY, DoublyRobust
+from gkrls_causal.dml.arms.means import ArmMeans
+from gkrls_causal.dml.checks.counts import cross_table
+from gkrls_causal.dml.driver import CausalDesign, Report
+from gkrls_causal.dml.folds import Split
+from gkrls_causal.dml.nuisances import Mean, Nuisance
+from gkrls_causal.dml.scores import Prediction, Repeat
+from gkrls_causal.dml.solver.score import LinearScore
+from gkrls_causal.dml.study import Study
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.treatment import D
+from gkrls_causal.learners.base import Learner
+
+Z = Role("z")
+_TAKE_UP = Role("chance of treatment in each arm")
+
+
+@dataclass(frozen=True)
+class WaldRatio(Instrumented):
+    """The score a - theta b, where a and b are the doubly robust scores of z's effects on y and on d."""
+
+    on_y: DoublyRobust
+    fixed: Mapping[int, float]
+    """The treatment of each arm in which it never varies."""
+
+    @property
+    def on_d(self) -> DoublyRobust:
+        return replace(self.on_y, outcome=D, means=_TAKE_UP)
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.on_y.is_balanced
+
+    def score(self, block: Block) -> LinearScore:
+        y, d = self.on_y.term_score(block, 0), self.on_d.term_score(block, 0)
+        return y._replace(slope=-d.offset, full_slope=y.slope)
+
+    def term_score(self, block: Block, term: int) -> LinearScore:
+        return self.score(block)
+
+    def equation(self, b: Vector, block: Block) -> LinearScore:
+        y, d = self.on_y.term_score(block, 0), self.on_d.term_score(block, 0)
+        return y._replace(offset=b[0] * y.offset + b[1] * d.offset)
+
+    def _take_up(self, block: Block) -> dict[str, Prediction]:
+        return {
+            f"treatment_{label}": Prediction(block[_TAKE_UP][:, arm], block[D] * 1.0, block[Z] == arm)
+            for arm, label in enumerate(self.on_y.arms.labels)
+        }
+
+    def predictions(self, block: Block) -> dict[str, Prediction]:
+        return self.on_y.predictions(block) | self._take_up(block)
+
+    def nuisance(self, block: Block) -> dict[str, Vector]:
+        return self.on_y.nuisance(block) | {name: x.value for name, x in self._take_up(block).items()}
+
+    def raw_propensity(self, block: Block, term: int) -> Vector:
+        return self.on_y.raw_propensity(block, term)
+
+
+def on_outcome(repeats: Sequence[Repeat[WaldRatio]]) -> list[Repeat[DoublyRobust]]:
+    """The repeats as those of the instrument's own effect, for what concerns its weights."""
+    return [Repeat(split, scores.on_y, solution) for split, scores, solution in repeats]
+
+
+@dataclass(frozen=True)
+class _TakeUp:
+    """The chance of treatment in each arm. It is learned only in an arm where the treatment varies."""
+
+    learner: Learner
+    fixed: Mapping[int, float]
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {"treatment": self.learner} if len(self.fixed) < 2 else {}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        fixed = self.fixed
+        if not fixed:
+            return ArmMeans(D, self.learner, _TAKE_UP).cross_fit(study, split)
+        if len(fixed) == 1:
+            [known] = fixed
+            split = Mean("", D, self.learner, _TAKE_UP, lambda x: x[Z] != known).cross_fit(study, split)
+
+        def both(block: Block) -> Block:
+            n = length(block)
+            return {
+                _TAKE_UP: np.hstack(
+                    [np.full((n, 1), fixed[a]) if a in fixed else block[_TAKE_UP] for a in (0, 1)]
+                )
+            }
+
+        return replace(split, data=split.data.assign(both))
+
+
+@dataclass(frozen=True)
+class LocalEffect(CausalDesign[WaldRatio]):
+    intent: AverageEffect
+    """The design of the instrument's effect on the outcome."""
+    take_up: Nuisance
+    fixed: Mapping[int, float]
+
+    @classmethod
+    def plan(cls, average: AveragePlan, for_d: Learner | None, study: Study) -> "LocalEffect":
+        counts = cross_table(study.data, Z, D, (2, 2))
+        fixed = {arm: float(row.argmax()) for arm, row in enumerate(counts) if not row.all()}
+        if not study.data.schema.names:
+            # With nothing to balance, balancing weights are those of the arms' shares.
+            intent = replace(average, balance_on=None)(study)
+            fitted = [average.known or PlainMeans(Z, PROPENSITY), PlainMeans(Y, MEANS, Z)]
+            return cls(replace(intent, fitted=fitted), PlainMeans(D, _TAKE_UP, Z), fixed)
+        learner = average.for_y.for_probability() if for_d is None else for_d.for_target(True)
+        return cls(average(study), _TakeUp(learner, fixed), fixed)
+
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        return [*self.intent.nuisances, self.take_up]
+
+    def scores(self, study: Study, split: Split) -> WaldRatio:
+        return WaldRatio(self.intent.scores(study, split), self.fixed).with_form(study, split)
+
+    def report(self, study: Study, repeats: Sequence[Repeat[WaldRatio]]) -> Report:
+        report, name = self.intent.report(study, on_outcome(repeats)), "local average treatment effect (LATE)"
+        d, z = study.data.titles[D], study.data.titles[Z]
+        strength = report_strength(study, repeats, report.most_df)
+        return replace(
+            report,
+            title=f"DML {name}: {study.outcome_name}",
+            terms=[d],
+            estimand=f"Estimand: the {name}, among the compliers, whose {d} follows {z}"
+            f"{', as a risk difference' * study.outcome.is_binary}.",
+            notes=[self._compliance(study), *strength, *report.notes],
+        )
+
+    def _compliance(self, study: Study) -> str:
+        assert study.arms is not None
+        if len(self.fixed) != 1:
+            return "Every row complies, so this is the ATE." if self.fixed else "Noncompliance is two-sided."
+        [(arm, treated)] = self.fixed.items()
+        rows = f"row with {study.arms.title} = {study.arms.labels[arm]!r} is treated"
+        found = f"every {rows}" if treated else f"no {rows}"
+        absent = "never-takers" if treated else "always-takers"
+        return f"Noncompliance is one-sided: {found}, so there are no {absent}."

@@ -1,0 +1,138 @@
+"""The reduced form: the instruments' effects on the outcome and on the treatments, with their covariance.
+
+The effect of the instruments on any combination b of those columns is linear in b, and its covariance is
+quadratic in b. So a few calls of the solver give both for every b, with all its allowances for small samples.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from gkrls_causal.arrays import Array, Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Rows
+from gkrls_causal.dml.solver.clustering import Clustering, squares
+from gkrls_causal.dml.solver.score import LinearScore, Root, Solution
+from gkrls_causal.dml.solver.solve import solve
+
+Equation: TypeAlias = Callable[[Vector, Block], LinearScore]
+"""Given b, the score of the instruments' effects on b[0] y + b[1] d1 + b[2] d2 and so on."""
+
+
+@dataclass(frozen=True)
+class ReducedForm:
+    """Its columns are y - d' `origin`, and each treatment times its `unit`; its instruments are orthonormal.
+
+    The columns' errors are then of one size, and the first is uncorrelated with the others. So nothing
+    depends on the user's units, and no variance is a small difference of large ones.
+    """
+
+    effects: Matrix
+    """A row for each instrument, and a column for each of those columns."""
+    covariances: Array
+    """At [i, j], the covariance of the effects on columns i and j."""
+    origin: Vector
+    unit: Vector
+    to_instruments: Matrix
+    """Turns effects of the orthonormal instruments into those of the user's."""
+    df: float
+    """Of a joint test of all instruments."""
+    solutions: tuple[Solution, ...]
+    """The solver's answer for each treatment, for its degrees of freedom and notes."""
+
+    @classmethod
+    def fit(cls, rows: Rows, equation: Equation, n_treatments: int, clusters: Clustering) -> "ReducedForm":
+        size = n_treatments + 1
+        roots = [Root.find(rows, partial(equation, b)) for b in np.eye(size)]
+        origin, unit = _coordinates(rows, roots)
+        columns = np.vstack([np.r_[1, -origin], np.eye(size)[1:] * unit[:, None]])
+        information = -rows.sum(lambda block: roots[0].score(block).sums(block[WEIGHT])[0])
+        whiten = np.linalg.cholesky(information).T
+
+        def on(b: Vector) -> Solution:
+            # All are corrected alike, so that they are values of one quadratic. Events are the outcome's.
+            alike = replace(clusters, insists=True, unseen=clusters.unseen if b[0] else None)
+            return solve(rows, partial(equation, b), alike, whiten, tested=whiten)
+
+        own = [on(b) for b in columns]
+        covariances = np.einsum("ij,ikl->ijkl", np.eye(size), [x.covariance for x in own])
+        for i, j in combinations(range(size), 2):
+            shared = (on(columns[i] + columns[j]).covariance - own[i].covariance - own[j].covariance) / 2
+            skew = 0.0
+            if i and len(whiten) > 1:
+                skew = (
+                    whiten @ _skew(rows, roots[i], roots[j], clusters) @ whiten.T * unit[i - 1] * unit[j - 1]
+                )
+            covariances[i, j], covariances[j, i] = shared + skew, shared - skew
+        effects, back = (
+            np.column_stack([x.values for x in own]),
+            solve_triangular(whiten, np.eye(len(whiten))),
+        )
+        return cls(effects, covariances, origin, unit, back, min(x.test_df for x in own), tuple(own[1:]))
+
+    def covariance(self, b: Vector) -> Matrix:
+        """Of the effects on this combination of the columns."""
+        return np.asarray(np.einsum("i,j,ijkl->kl", b, b, self.covariances))
+
+    def statistic(self, b: Vector) -> float:
+        """Wald's, that no instrument moves this combination of the columns."""
+        effects = self.effects @ b
+        return float(effects @ np.linalg.pinv(self.covariance(b), hermitian=True) @ effects)
+
+    def first_stage(self) -> Solution:
+        """Each instrument's effect on the first treatment, then on the second, and so on."""
+        back = np.kron(np.diag(1 / self.unit), self.to_instruments)
+        joint = self.covariances[1:, 1:].transpose(0, 2, 1, 3).reshape(len(back), -1)
+        df = np.repeat([np.min(x.df) for x in self.solutions], len(self.effects))
+        values, notes = back @ self.effects[:, 1:].T.ravel(), self.solutions[0].notes
+        return Solution(values, back @ joint @ back.T, df, notes=notes)
+
+    def strengths(self) -> Vector:
+        """Each treatment's effective F, for the part of its first stage that the others' do not share."""
+        (n_instruments, size), found = self.effects.shape, []
+        for term in range(1, size):
+            b = self._less_others(term)
+            signal, noise = np.sum((self.effects @ b) ** 2), np.trace(self.covariance(b))
+            found.append(signal / noise * n_instruments / (n_instruments - size + 2) if noise > 0 else np.inf)
+        return np.array(found)
+
+    def disagreement(self) -> float:
+        """Hansen's J: the part of the effects on the outcome that those on the treatments do not explain."""
+        weight = np.linalg.pinv(self.covariance(self._less_others(0)), hermitian=True)
+        products = self.effects.T @ weight @ self.effects
+        explained = products[0, 1:] @ np.linalg.lstsq(products[1:, 1:], products[1:, 0])[0]
+        return max(float(products[0, 0] - explained), 0.0)
+
+    def _less_others(self, column: int) -> Vector:
+        """This column less its two-stage least squares fit on the other treatments."""
+        b = np.eye(self.effects.shape[1])[column]
+        others = [j for j in range(1, len(b)) if j != column]
+        b[others] = -np.linalg.lstsq(self.effects[:, others], self.effects[:, column])[0]
+        return np.asarray(b)
+
+
+def _coordinates(rows: Rows, roots: list[Root]) -> tuple[Vector, Vector]:
+    """The slopes of the outcome's errors on the treatments', and what is left of them per treatment's SD."""
+
+    def products(block: Block) -> Matrix:
+        errors = np.hstack([root.score(block).errors(root.theta) for root in roots])
+        return squares(errors * np.sqrt(block[WEIGHT] / rows.n)[:, None])
+
+    spread = rows.sum(products)
+    # Under full compliance a treatment has no error.
+    sd = np.sqrt(spread.diagonal()) + (spread.diagonal() == 0)
+    correlations = spread / np.outer(sd, sd)
+    slopes = np.linalg.lstsq(correlations[1:, 1:], correlations[1:, 0])[0]
+    left = np.sqrt(max(1 - slopes @ correlations[1:, 0], 1e-12))
+    return slopes * sd[0] / sd[1:], left * sd[0] / sd[1:]
+
+
+def _skew(rows: Rows, first: Root, second: Root, clusters: Clustering) -> Matrix:
+    """The part of two roots' covariance that is not symmetric, which no combination of them shows."""
+    size = len(first.theta)
+    joint = clusters.meat(rows, lambda block: np.hstack([first.influence(block), second.influence(block)]))
+    return np.asarray((joint[:size, size:] - joint[size:, :size]) / 2)

@@ -1,0 +1,175 @@
+"""The results of `dml_pliv` and `dml_late`."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.balance.table import BalanceTable, correlation_table
+from gkrls_causal.compute.rows import Block
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.designs.ate.result import weighted_balance
+from gkrls_causal.designs.iv.compliers import describe_types
+from gkrls_causal.designs.iv.linear import TwoStage, residuals
+from gkrls_causal.designs.iv.local import WaldRatio, on_outcome
+from gkrls_causal.designs.iv.robust import AndersonRubin, robust_p_value, robust_set
+from gkrls_causal.designs.iv.scores import Instrumented, strength_note, strengths_of, tests_of
+from gkrls_causal.designs.plr import residual_balance
+from gkrls_causal.dml.arms.propensity import count_trimmed
+from gkrls_causal.dml.effects import Effects, from_solution
+from gkrls_causal.dml.result import AverageResult, term_position
+from gkrls_causal.dml.solver.score import median_rule
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.options import check_level, check_number
+from gkrls_causal.results.warned import keeps_warnings
+
+V = TypeVar("V", bound=Instrumented)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FirstStage(Effects):
+    """Each instrument's effect on each treatment, given the covariates.
+
+    Attributes
+    ----------
+    f_statistic : float or ndarray
+        The effective F of Montiel Olea and Pflueger, which allows for clusters, weights and unequal
+        variances. For one instrument it is the square of the t statistic. With several treatments there is
+        one for each, given the others, in the manner of Sanderson and Windmeijer.
+    """
+
+    f_statistic: Vector | float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class IVResult(AverageResult[V]):
+    """An effect that was found through instruments.
+
+    `conf_int` and `p_value` take the instruments to be strong. `robust_conf_set` and `robust_p_value` do not.
+    """
+
+    @keeps_warnings
+    def first_stage(self) -> FirstStage:
+        """Each instrument's effect on each treatment, with the F statistic that measures their strength."""
+        study, strengths, several = self._study, strengths_of(self._repeats), len(self.terms) > 1
+        names = [study.data.titles[role] for role in study.instruments]
+        return from_solution(
+            partial(FirstStage, f_statistic=strengths if several else float(strengths[0])),
+            self._fit.capped(median_rule([each.scores.form.first_stage() for each in self._repeats])),
+            [f"{z} on {d}" if several else z for d in self.terms for z in names],
+            f"First stage: effect{'s' * (len(names) > 1)} on {', '.join(self.terms)}",
+            [strength_note(self.terms, strengths), *study.notes],
+        )
+
+    def robust_conf_set(
+        self, level: float | None = None, *, term: str | int | None = None
+    ) -> list[tuple[float, float]]:
+        """The Anderson-Rubin confidence set, which keeps its level however weak the instruments are.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level; 0.95 by default.
+        term : str or int, optional
+            The treatment, if there are several. The set is then a projection of their joint set, which is
+            conservative, and its ends are found by a numerical search.
+
+        Returns
+        -------
+        list of (low, high)
+            Disjoint intervals in order. An end is infinite if the data do not bound the effect. With more
+            instruments than treatments the list may be empty, which says that they disagree. With repeats,
+            it holds the effects that at least half of them do not reject.
+        """
+        return robust_set(self._tests(term), check_level(self.level if level is None else level))
+
+    def robust_p_value(self, null: float = 0.0, *, term: str | int | None = None) -> float:
+        """The p-value of the Anderson-Rubin test, which `robust_conf_set` inverts.
+
+        Parameters
+        ----------
+        null : float
+            The effect to test.
+        term : str or int, optional
+            The treatment, if there are several.
+        """
+        return robust_p_value(self._tests(term), check_number("null", null, -np.inf))
+
+    def _tests(self, term: str | int | None) -> list[AndersonRubin]:
+        return tests_of(self._repeats, term_position(self, term), self._fit.report.most_df)
+
+    def balance(self, *, term: str | int | None = None) -> BalanceTable:
+        """Covariate balance across the instrument, before and after adjusting, in the first repeat.
+
+        Several instruments are judged by their combination in the first stage.
+
+        Parameters
+        ----------
+        term : str or int, optional
+            The treatment whose first stage that is, if there are several.
+        """
+        if not self._study.data.schema.names:
+            raise InputError("There are no covariates, so there is no balance to show. Pass them as X.")
+        with threads(self._study.n_jobs):
+            table = self._balance(term_position(self, term))
+        table.subject = "instrument"
+        if arms := self._study.arms:
+            table.notes = (f"The arms are those of the instrument, {arms.title}.", *table.notes)
+        return table
+
+    @abstractmethod
+    def _balance(self, term: int) -> BalanceTable: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PLIVResult(IVResult[TwoStage]):
+    """The result of `dml_pliv`."""
+
+    def _balance(self, term: int) -> BalanceTable:
+        (split, scores, _), roles = self._repeats[0], self._study.instruments
+        if self._study.arms is not None:
+            return residual_balance(self._study, split, partial(scores.raw_propensity, term=0))
+        mix = scores.form.first_stage().values.reshape(-1, len(roles))[term] if len(roles) > 1 else np.ones(1)
+
+        def combined(block: Block) -> Vector:
+            return np.asarray(np.column_stack([block[role] for role in roles]) @ mix)
+
+        return correlation_table(
+            split.data,
+            combined,
+            lambda block: residuals(roles, block) @ mix,
+            notes=[f"The instruments are combined as in the first stage of {self.terms[term]}."]
+            * (len(roles) > 1),
+            subject="instrument",
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LATEResult(IVResult[WaldRatio]):
+    """The result of `dml_late`."""
+
+    @property
+    def n_trimmed(self) -> int:
+        """The rows whose propensity was clipped, or that were dropped for it; the median over the repeats."""
+        return count_trimmed(on_outcome(self._repeats))
+
+    def compliers(self) -> pd.DataFrame:
+        """The compliers' share and mean covariates, beside those of everybody and of the other two types.
+
+        Returns
+        -------
+        DataFrame
+            The row "(share)", then one for each numeric covariate and each level of a factor. The columns
+            are all, compliers, always_takers and never_takers, and each type's standard errors, as in
+            compliers_se. A type that the data rule out has a share of 0 and no means. Missing values are
+            left out of their own covariate's means.
+        """
+        with threads(self._study.n_jobs):
+            return describe_types(self._study, self._repeats, bool(self.first_stage().values[0] < 0))
+
+    def _balance(self, term: int) -> BalanceTable:
+        return weighted_balance(on_outcome(self._repeats))

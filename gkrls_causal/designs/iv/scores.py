@@ -1,0 +1,103 @@
+"""What both instrumented designs share: their scores' protocol, and the report on the first stage."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from gkrls_causal.arrays import Vector
+from gkrls_causal.compute.rows import Block
+from gkrls_causal.designs.iv.reduced import ReducedForm
+from gkrls_causal.designs.iv.robust import AndersonRubin, robust_set, set_in_words
+from gkrls_causal.dml.analysis.strength import STRONG
+from gkrls_causal.dml.effects import p_in_words, wald_tail
+from gkrls_causal.dml.folds import Split
+from gkrls_causal.dml.scores import GroupScores, Repeat
+from gkrls_causal.dml.solver.score import LinearScore
+from gkrls_causal.dml.study import Study
+from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.inputs.options import listing
+
+_NO_FIRST_STAGE = 1e-18
+_DISAGREE = 0.01
+
+
+@dataclass(frozen=True)
+class Instrumented(GroupScores):
+    _form: ReducedForm | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def equation(self, b: Vector, block: Block) -> LinearScore:
+        """The score of the instruments' effects on the combination `b` of the outcome and the treatments."""
+
+    @property
+    def form(self) -> ReducedForm:
+        assert self._form is not None
+        return self._form
+
+    def with_form(self, study: Study, split: Split) -> Self:
+        form = ReducedForm.fit(split.data.rows, self.equation, len(study.treatments), study.clusters)
+        if (strengths := form.strengths()).min() < _NO_FIRST_STAGE:
+            apart = " apart from the other treatments" * (len(strengths) > 1)
+            raise InputError(
+                f"The first stage is exactly zero: z does not move "
+                f"{study.data.titles[study.treatments[strengths.argmin()]]}{apart}, so it says nothing about "
+                "the effect."
+            )
+        return replace(self, _form=form)
+
+
+def tests_of(repeats: Sequence[Repeat[Instrumented]], term: int, most_df: float) -> list[AndersonRubin]:
+    return [
+        AndersonRubin(
+            x.form, term, found.values[term], found.covariance[term, term] ** 0.5, min(x.form.df, most_df)
+        )
+        for _, x, found in repeats
+    ]
+
+
+def strengths_of(repeats: Sequence[Repeat[Instrumented]]) -> Vector:
+    return np.asarray(np.median([each.scores.form.strengths() for each in repeats], axis=0))
+
+
+def strength_note(names: Sequence[str], strengths: Vector) -> str:
+    if len(names) == 1:
+        return f"The first-stage F is {f'{strengths[0]:,.1f}' if np.isfinite(strengths[0]) else 'infinite'}."
+    each = ", ".join(f"{f:,.1f} for {name}" for name, f in zip(names, strengths, strict=True))
+    return f"Given the other treatments, the first-stage F is {each}."
+
+
+def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_df: float) -> list[str]:
+    """Warn of weak instruments, and of those that disagree. Returns sentences for a footer."""
+    names, strengths = [study.data.titles[role] for role in study.treatments], strengths_of(repeats)
+    notes, remedy = [strength_note(names, strengths)], "Report robust_conf_set(term=...) instead."
+    if len(names) == 1:
+        found = set_in_words(robust_set(tests_of(repeats, 0, most_df), 0.95))
+        notes.append(f"The 95% Anderson-Rubin set, which allows for weak instruments, is {found}.")
+        remedy = f"Report robust_conf_set() instead. {notes[1]}"
+    if strengths.min() < STRONG:
+        weak = [name for name, f in zip(names, strengths, strict=True) if f < STRONG]
+        warn(
+            f"{'The instruments are' if len(study.instruments) > 1 else 'The instrument is'} weak for "
+            f"{listing(weak)}. {notes[0]} Under {STRONG}, the estimate can be biased and its interval too "
+            f"narrow. {remedy}"
+        )
+    notes += _report_disagreement([each.scores.form for each in repeats])
+    return notes + ["No covariates were adjusted for."] * (not study.data.schema.names)
+
+
+def _report_disagreement(forms: Sequence[ReducedForm]) -> list[str]:
+    spare = len(forms[0].effects) - len(forms[0].unit)
+    if not spare or any(spare >= form.df + 1 for form in forms):
+        return []
+    p = float(np.median([wald_tail(form.disagreement(), spare, form.df) for form in forms]))
+    note = f"Hansen's test that all instruments give the same effect: {p_in_words(p)}."
+    if p < _DISAGREE:
+        warn(
+            f"The instruments disagree. {note} Either one of them reaches the outcome by another path, or "
+            "they move people whose effects differ. The robust set is then too narrow, or empty. Compare "
+            "fits with one instrument at a time."
+        )
+    return [note]

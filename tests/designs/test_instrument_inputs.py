@@ -1,0 +1,131 @@
+"""What the instrumented designs refuse, and what they warn of."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+from gkrls_causal import DataWarning, GKRLSWarning, InputError, dml_late, dml_pliv
+from tests.designs.test_instruments import BOTH, FRAME, late, pliv
+from tests.studies import COVARIATES
+
+NOISE = np.random.default_rng(5).normal(size=len(FRAME))
+ROW = np.arange(len(FRAME))
+
+
+@pytest.mark.parametrize(
+    ("fit", "columns", "options", "message"),
+    [
+        (late, {"z": 1}, {}, "z is 1 in all 600 rows"),
+        (pliv, {"dose": 1.5}, {}, "z is 1.5 in all 600 rows"),
+        (late, {"took": 0}, {}, "d is 0 in all 600 rows"),
+        (late, {"z": FRAME.dose}, {}, "z has more than two values.*binary instrument.*dml_pliv"),
+        (late, {"took": FRAME.arm}, {}, "'took'.*more than two values.*'cash'.*binary treatment"),
+        (late, {"took": FRAME.took + 1}, {}, "Say which is the treated arm"),
+        (late, {"z": FRAME.z.mask(ROW == 3)}, {}, "z has 1 missing value"),
+        (late, {"z": 1 * (ROW < 3)}, {}, "z has 3 rows of arm 1 among 600, too few for 5 folds"),
+        (late, {"c": 1 - FRAME.z}, {}, "'c' of X is z in other units"),
+        (late, {"c": FRAME.took}, {}, r"'c' of X is d \('took'\) itself"),
+        (late, {"y": 3 * FRAME.took}, {}, "y is a linear function of 'took'"),
+        (late, {"z": ROW % 2, "took": ROW // 2 % 2}, {"X": None}, "first stage is exactly zero"),
+        (late, {}, {"propensity": 0.5}, "propensity and instrument_learner were both given"),
+        (late, {}, {"balancing": "kbal"}, "instrument_learner concerns propensities"),
+        (
+            late,
+            {"z": FRAME.z + 1},
+            {"propensity": 0.5, "instrument_learner": None},
+            "must map each arm, 1, 2",
+        ),
+        (pliv, {}, {"z": None}, "z is None. Pass the instrument"),
+        (pliv, {}, {"z": "arm"}, "'arm'.*must hold numbers.*get_dummies"),
+        (pliv, {}, {"d": "arm"}, "d must hold numbers.*a dummy for each level"),
+        (pliv, {}, {"d": ["amount", "second"]}, "2 treatments but only 1 instrument"),
+        (pliv, {}, {"z": ["dose", "dose"]}, r"z\[1\] \('dose'\) is a linear function of 'dose'"),
+        (
+            pliv,
+            {"off": 1 - FRAME.z},
+            {"z": ["z", "off"]},
+            "'off'.*linear function of 'z'.*one dummy of a set",
+        ),
+        (pliv, {}, {"z": ["dose", "amount"]}, "its own instrument"),
+        (pliv, {"dose": FRAME.a + FRAME.b}, {}, "covariates determine dose exactly.*Take the instrument"),
+        (pliv, {"amount": FRAME.a + FRAME.b}, {}, "covariates determine amount exactly"),
+        (pliv, {}, {"instrument_learner": LogisticRegression()}, "instrument_learner is a classifier, but z"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(fit, columns, options, message):
+    with pytest.raises(InputError, match=message):
+        fit(FRAME.assign(**columns), **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dml_late("y", "took", ["z", "dose"], data=FRAME), "Only dml_pliv takes several instruments"),
+        (lambda: dml_late("y", ["took", "z"], "z", data=FRAME), "Only dml_pliv takes several treatments"),
+        (lambda: dml_late("y", "took", "z"), "pass data="),
+        (lambda: dml_pliv(FRAME.y, FRAME.took, FRAME.z[1:]), "z has 599 rows but y has 600"),
+        (lambda: dml_pliv(FRAME.y, FRAME.took, FRAME.z[::-1]), "indexes of z and y disagree"),
+        (lambda: late(X=None).balance(), "no covariates"),
+        (lambda: late(X=None).best_linear_projection(), "no covariates"),
+        (lambda: pliv().overlap(), "one instrument with two values"),
+        (lambda: pliv().robust_conf_set(95), "level must be"),
+        (lambda: pliv(d=["amount", "second"], z=BOTH).robust_conf_set(), "term must be one of 'amount'"),
+    ],
+)
+def test_a_call_that_cannot_be_answered_says_why(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("fit", "columns", "options", "message"),
+    [
+        (pliv, {"dose": NOISE}, {}, r"weak for 'amount'.*F is \d\.\d.*robust_conf_set.*(whole line|inf)"),
+        (late, {"z": 1 * (NOISE > 0)}, {}, "instrument is weak for 'took'"),
+        (pliv, {"y_amount": FRAME.y_amount + FRAME.other}, {"z": BOTH}, "instruments disagree.*p < 0.001"),
+        (
+            pliv,
+            {"dose": FRAME.dose.mask(ROW == 7, 9999)},
+            {},
+            r"z \('dose'\) has the wild value 9999 in row 7",
+        ),
+        (pliv, {"amount": FRAME.amount.mask(ROW == 7, -999)}, {}, r"d \('amount'\) has the wild value"),
+        (late, {"z": FRAME.z * (ROW < 16)}, {}, r"z has only \d rows of arm 1"),
+        (late, {"c": FRAME.z + NOISE / 3}, {}, "almost nobody like them.*Consider dml_pliv"),
+        (pliv, {"c": FRAME.dose + NOISE / 10}, {}, "nearly determine dose.*other measures of the instrument"),
+        (pliv, {"c": np.exp(FRAME.dose / 3)}, {}, r"'c' of X determines z \('dose'\)"),
+        (
+            late,
+            {
+                "unit": pd.Categorical([f"school {x}" for x in ROW // 4]),
+                "z": 1 * (NOISE[ROW // 4] + NOISE / 3 > 0),
+            },
+            {"X": ["a", "unit"]},
+            "the instrument varies with them.*dml_pliv",
+        ),
+    ],
+)
+def test_a_hazard_is_warned_of_and_kept_with_the_result(fit, columns, options, message):
+    with pytest.warns(GKRLSWarning) as caught:
+        result = fit(FRAME.assign(**columns), **options)
+    assert pd.Series([str(x.message) for x in caught]).str.extract(f"({message})")[0].notna().any()
+    assert result.warnings == result.first_stage().warnings == tuple(str(x.message) for x in caught)
+
+
+def test_repeated_rows_count_once():
+    with pytest.warns(DataWarning, match="repeat an earlier row"):
+        twice = late(pd.concat([FRAME] * 2, ignore_index=True))
+    assert twice.std_error == pytest.approx(late().std_error, rel=0.05)
+
+
+@pytest.mark.filterwarnings("error")
+def test_rows_that_repeat_by_chance_without_covariates_are_no_copies():
+    result = late(FRAME.assign(y=FRAME.y.round().clip(0, 4)), X=None)
+    assert "Standard errors are heteroskedasticity-robust." in result.notes
+
+
+def test_dropping_a_missing_instrument_is_leaving_its_row_out():
+    gaps = FRAME.assign(z=FRAME.z.mask(ROW < 20))
+    found, expected = late(gaps, missing="drop"), late(FRAME[20:], X=COVARIATES)
+    assert (found.n_obs, *found.robust_conf_set()[0]) == pytest.approx((580, *expected.robust_conf_set()[0]))

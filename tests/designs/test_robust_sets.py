@@ -1,0 +1,116 @@
+"""The Anderson-Rubin set holds just the effects that a dense test, made anew at each, does not reject."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.designs.test_instruments import BOTH, FRAME, PLAIN, late, pliv
+from tests.studies import instrumented
+
+pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.DataWarning", "error::RuntimeWarning")
+
+EFFECTS = 2 + np.tan(np.linspace(-1.57, 1.57, 301))
+
+
+def weakened(strength, seed, direct=0.0):
+    frame = instrumented(300, seed)
+    amount = frame.amount - (1 - strength) * (frame.dose + 0.7 * frame.other)
+    return frame.assign(
+        amount=amount, y_amount=frame.y_amount + 2 * (amount - frame.amount) + direct * frame.other
+    )
+
+
+def statistic(left, effects, clusters=None):
+    """Wald's, with the HC0 variance, or with that of refitting without each of the `clusters`."""
+    v = left.filter(like="instrument").to_numpy()
+    error = left.outcome.to_numpy() - left.filter(like="treatment").to_numpy() @ np.atleast_1d(effects)
+    slopes = np.linalg.lstsq(v, error)[0]
+    moves = v @ np.linalg.inv(v.T @ v) * (error - v @ slopes)[:, None]
+    if clusters is not None:
+        kept = [clusters != g for g in np.unique(clusters)]
+        moves = (np.array([np.linalg.lstsq(v[x], error[x])[0] for x in kept]) - slopes) * (
+            1 - 1 / len(kept)
+        ) ** 0.5
+    return slopes @ np.linalg.solve(moves.T @ moves, slopes)
+
+
+def holds(intervals, effects=EFFECTS):
+    return [any(low <= x <= high for low, high in intervals) for x in effects]
+
+
+def shape(intervals):
+    return tuple(np.isfinite(intervals).ravel().tolist())
+
+
+def test_sets_of_every_shape_are_exact():
+    shapes = set()
+    cases = [(strength, seed, z, 0) for strength in (1, 0.1, 0) for seed in range(3) for z in ("dose", BOTH)]
+    for strength, seed, z, direct in [*cases, (1, 0, BOTH, 1)]:
+        result = pliv(weakened(strength, seed, direct), z=z, n_folds=2, **PLAIN)
+        left, size, found = result.residuals(), np.size(z), result.robust_conf_set(0.9)
+        critical, ends = stats.chi2.ppf(0.9, size), [x for x in np.ravel(found) if np.isfinite(x)]
+        assert [statistic(left, x) for x in ends] == pytest.approx([critical] * len(ends), rel=1e-8)
+        assert holds(found, EFFECTS[::10]) == [statistic(left, x) <= critical for x in EFFECTS[::10]]
+        assert result.robust_p_value(1.5) == pytest.approx(stats.chi2.sf(statistic(left, 1.5), size))
+        shapes.add(shape(found))
+    assert shapes >= {(), (True, True), (False, False), (False, True, True, False)}
+
+
+@pytest.mark.parametrize("z", ["dose", BOTH])
+def test_with_few_clusters_the_test_is_the_jackknifes_with_their_effective_number(z):
+    frame = weakened(0.5, 0)
+    frame["village"] //= 2
+    result, size = pliv(frame, z=z, cluster="village"), np.size(z)
+    [ends] = result.robust_conf_set()
+    low, high = (statistic(result.residuals(), x, frame.village.to_numpy()) for x in ends)
+    assert low == pytest.approx(high, rel=1e-8)
+    # That of 15 equal clusters, and that of 6.
+    least, most = (stats.f.ppf(0.95, size, df - size + 1) * df * size / (df - size + 1) for df in (14, 5))
+    assert least < low < most
+
+
+def test_more_instruments_than_clusters_can_test_leave_the_whole_line():
+    frame = FRAME.assign(village=FRAME.village % 3)
+    result = pliv(frame, z=[*BOTH, "z"], cluster="village", n_folds=3)
+    assert result.robust_conf_set() == [(-np.inf, np.inf)]
+
+
+def test_the_set_of_the_late_is_fiellers():
+    result = late(**PLAIN)
+    found, z = result.nuisance, FRAME.z
+    weight = z / found.propensity - (1 - z) / (1 - found.propensity)
+    for end in result.robust_conf_set()[0]:
+        low, high = (found[f"outcome_{arm}"] - end * found[f"treatment_{arm}"] for arm in (0, 1))
+        score = high - low + weight * (FRAME.y - end * FRAME.took - np.where(z, high, low))
+        assert abs(score.mean()) / stats.sem(score, ddof=0) == pytest.approx(stats.norm.ppf(0.975))
+
+
+@pytest.mark.parametrize("n_repeats", [3, 4])
+def test_with_repeats_it_is_what_half_of_them_accept(n_repeats):
+    frame = weakened(0.3, 1)
+    result = pliv(frame, n_repeats=n_repeats, n_folds=2)
+    own = [pliv(frame, folds=folds).robust_conf_set() for folds in result.folds.T]
+    effects = np.r_[EFFECTS, *(np.ravel(x) + step for x in own for step in (-1e-6, 1e-6))]
+    votes = np.sum([holds(x, effects) for x in own], axis=0)
+    assert len(set(votes)) > 2
+    assert holds(result.robust_conf_set(), effects) == (votes >= n_repeats / 2).tolist()
+
+
+def test_with_several_treatments_it_is_the_shadow_of_the_joint_set():
+    result = pliv(d=["amount", "second"], z=BOTH, **PLAIN)
+    left, [ends] = result.residuals(), result.robust_conf_set(term="second")
+    others = result.values[0] + result.std_error[0] * np.linspace(-4, 4, 201)
+    least = [min(statistic(left, [x, end]) for x in others) for end in ends]
+    assert least == pytest.approx([stats.chi2.ppf(0.95, 2)] * 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": ["village", "year"]}])
+def test_the_set_follows_the_units_of_every_column_and_a_change_of_the_effect(options):
+    frame = weakened(0.4, 2)
+    moved = frame.assign(y_amount=1e12 * (frame.y_amount + 50 * frame.amount), amount=frame.amount / 1e6)
+    moved = moved.assign(dose=1e9 * (moved.dose + moved.other))
+    expected, found = (pliv(x, z=BOTH, **options) for x in (frame, moved))
+    assert np.ravel(found.robust_conf_set()) / 1e18 - 50 == pytest.approx(
+        np.ravel(expected.robust_conf_set())
+    )
+    assert found.first_stage().f_statistic == pytest.approx(expected.first_stage().f_statistic)
