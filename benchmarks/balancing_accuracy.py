@@ -30,8 +30,10 @@ def estimates(y, treat, X):
         "kbal": weights.effect(y),
         "kbal, fixed-weight SE": weights.effect(y, vcov="fixed"),
         "kbal, penalised bound": kbal_weights(X, treat, objective="bias_bound").effect(y),
-        "Doubly robust pairing": weights.effect(y, learner=gkrls()),
-        "Pairing in the outcome's kernel": weights.effect(y, learner=gkrls(), balance_on="outcome"),
+        "Doubly robust pairing": weights.effect(y, learner=gkrls(adaptive=True)),
+        "Pairing in the outcome's kernel": weights.effect(
+            y, learner=gkrls(adaptive=True), balance_on="outcome"
+        ),
     }
     ours = {name: (each.estimate, each.std_error, *each.conf_int()) for name, each in effects.items()}
     return {"Propensity weighting": propensity_weighting(y, treat, X), **ours}
@@ -62,7 +64,7 @@ def table(results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--seed", type=int, default=31415)
     options = parser.parse_args()
     # Every run counts, whether or not it was warned of.

@@ -1,7 +1,8 @@
-"""Two designs with a question of their own: a trial of whole schools, and Kang and Schafer's."""
+"""Designs with a question of their own: a trial of schools, Kang and Schafer's, and constant effects."""
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from joblib import Parallel, delayed
 
 from benchmarks import report
 from benchmarks.balancing_designs import kang_schafer
+from benchmarks.designs import simulate
 from benchmarks.hazards import school_trial
-from gkrls_causal import dml_ate, dml_plr, kbal_weights
+from gkrls_causal import dml_ate, dml_plr, kbal_weights, rlearner
 
 SEED = 713_000
 
@@ -41,6 +43,16 @@ def balancing(rng):
         yield _record(f"kbal_weights, {estimand.upper()}", result.estimate, result.conf_int(), truth, of_bias)
 
 
+def false_heterogeneity(name, rng):
+    sample = simulate(name, seed=rng.integers(2**32))
+    yield rlearner(sample.y, sample.d, sample.X, n_jobs=1).calibration_test().p_value < 0.05
+
+
+def rejections(name, runs, n_jobs):
+    found = Parallel(n_jobs)(delayed(one_run)(partial(false_heterogeneity, name), run) for run in range(runs))
+    return {"Design": name, "Rejects": f"{np.mean(found):.1%}"}
+
+
 def one_run(design, run):
     with warnings.catch_warnings(action="ignore"):
         return list(design(np.random.default_rng([SEED, run])))
@@ -66,7 +78,7 @@ def main(runs, n_jobs):
     trial.insert(3, "Over least squares", trial.RMSE / trial.RMSE[0])
     report.write(
         "hard_designs",
-        "A cluster trial, and Kang-Schafer",
+        "A cluster trial, Kang-Schafer, and constant effects",
         f"Every call is at its defaults, over {runs} runs from the seed {SEED}. Intervals are 95%.",
         "## A trial of 40 schools",
         school_trial.__doc__,
@@ -74,6 +86,9 @@ def main(runs, n_jobs):
         "## Kernel balancing on Kang-Schafer",
         "500 rows. Only a warning of bias from the remaining imbalance counts.",
         table(balancing, runs, n_jobs),
+        "## The calibration test when the effect is constant",
+        "The 5% test of `rlearner`, on two designs of benchmarks/designs.py.",
+        pd.DataFrame([rejections(name, runs, n_jobs) for name in ("sparse", "C")]),
         show_arguments=False,
     )
 

@@ -1,4 +1,4 @@
-"""Bias and coverage of PLR and ATE on the simulated designs, beside the paper's settings and the peers."""
+"""Bias and coverage of PLR and ATE on the simulated designs, beside the paper's settings and boosting."""
 
 import argparse
 import warnings
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from benchmarks import boosting, peers, report
+from benchmarks import boosting, report
 from benchmarks.designs import DESCRIPTION, DESIGNS, population, simulate
 from gkrls_causal import dml_ate, dml_plr, gkrls
 
@@ -27,10 +27,6 @@ def early_stopped(kind, sample, seed):
     return estimate, std_error, estimate - 1.96 * std_error, estimate + 1.96 * std_error
 
 
-def doubleml_forests(kind, sample, seed):
-    return peers.doubleml(kind, sample.y, sample.d, sample.X, peers.forests(seed), seed)
-
-
 def one_run(method, kind, design, seed):
     with warnings.catch_warnings(action="ignore"):
         return method(kind, simulate(design, seed=seed), seed)
@@ -40,7 +36,6 @@ METHODS = {
     "default": ("Default", ours(None), ("plr", "ate"), 200),
     "paper": ("Paper's gKRLS + linear", ours(gkrls(bandwidth="paper", linear=True)), ("plr", "ate"), 100),
     "boosting": ("DML, early-stopped LightGBM", early_stopped, ("plr", "ate"), 100),
-    "forests": ("DoubleML, forests", doubleml_forests, ("plr", "ate"), 30),
 }
 COLUMNS = ["kind", "Design", "Method", "Runs", "Bias", "Mean SE", "RMSE", "Coverage"]
 SAVED = report.RESULTS / "intervals.csv"
@@ -58,7 +53,7 @@ def measure(key, runs, n_jobs):
 
 
 def main(methods, runs, n_jobs):
-    """The whole takes over an hour, so rows are saved as they come, and other methods' rows are kept."""
+    """The whole takes half an hour, so rows are saved as they come, and other methods' rows are kept."""
     table = pd.read_csv(SAVED, dtype=str) if SAVED.exists() else pd.DataFrame(columns=COLUMNS)
     for key in methods:
         for row in measure(key, runs, n_jobs):
@@ -72,7 +67,7 @@ def main(methods, runs, n_jobs):
     parts = [
         f"{DESCRIPTION} Five folds, and seeds from {SEED}. Intervals are 95%, and are judged against the "
         "population's effect, which for PLR is weighted by e (1 - e). A coverage near 95% has a simulation "
-        "error of 1.5 points over 200 runs, and of 4 over 30. The peers are untuned (benchmarks/peers.py)."
+        "error of 1.5 points over 200 runs. LightGBM is set up in benchmarks/boosting.py."
     ]
     for kind in ("plr", "ate"):
         parts += [f"## {kind.upper()}", table[table.kind == kind].drop(columns="kind")]

@@ -24,7 +24,7 @@ weights = kbal_weights(X, "train", data=men)
 methods = {
     "Means": kbal_weights(X, "train", data=men, kernel="linear").effect("earnings"),
     "Kernel": weights.effect("earnings"),
-    "Doubly robust": weights.effect("earnings", learner=gkrls()),
+    "Doubly robust": weights.effect("earnings", learner=gkrls(adaptive=True)),
 }
 
 panels = [

@@ -52,7 +52,7 @@ plots.weights(weights).figure.savefig(OUTPUT / "lalonde_weights.png")
 results = {
     "Mean balancing": kbal_weights(X, men.train, kernel="linear").effect(men.re78),
     "Kernel balancing": weights.effect(men.re78),
-    "Doubly robust": weights.effect(men.re78, learner=gkrls()),
+    "Doubly robust": weights.effect(men.re78, learner=gkrls(adaptive=True)),
 }
 print(compare(results), end="\n\n")
 

@@ -229,7 +229,7 @@ def dml_plr(
         The covariates. With `data`, None is all its other columns.
     learner : estimator, optional
         Any scikit-learn estimator, for the outcome. A classifier's probabilities are used. The default is
-        `gkrls()`, logistic for an outcome or treatment of zeros and ones.
+        `gkrls(adaptive=True)`, logistic for an outcome or treatment of zeros and ones.
     treatment_learner : estimator, optional
         The same for the treatments. By default `learner` serves them too.
     n_folds, n_repeats : int

@@ -79,7 +79,7 @@ def _check_bias(problem: BalancingProblem, bias: float, std_error: float) -> str
         remedy = (
             "Balance key means with exact=."
             if problem.is_survey
-            else "Pass learner=gkrls() to correct for it."
+            else "Pass learner=gkrls(adaptive=True) to correct for it."
         )
         warn(
             f"{note} Beside a standard error of {format_number(std_error)} that is too much for the "

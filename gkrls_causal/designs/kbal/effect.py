@@ -117,7 +117,9 @@ class KernelWeights(BalancingWeights):
         n_draws = check_integer("n_draws", n_draws, least=20)
         in_outcome = check_choice("balance_on", balance_on, ("covariates", "outcome")) == "outcome"
         if learner is None and (in_outcome or folds is not None or (n_folds, n_repeats) != (5, 1)):
-            raise InputError("balance_on, folds, n_folds and n_repeats need a learner. Pass learner=gkrls().")
+            raise InputError(
+                "balance_on, folds, n_folds and n_repeats need a learner. Pass learner=gkrls(adaptive=True)."
+            )
         if learner is not None:
             self._check_learner(as_learner(learner), vcov, in_outcome)
         table = self._problem.source.with_table(data).table

@@ -54,7 +54,8 @@ def rlearner(
     """Conditional average effects of a binary treatment.
 
     With the outcome's mean m and the propensity e predicted out of fold, the effect tau minimises the sum of
-    ((y - m) - (d - e) * tau(x))^2, plus the penalty of `effect_learner`.
+    ((y - m) - (d - e) * tau(x))^2, plus the penalty of `effect_learner`. With the default learners, that
+    fit is then blended with the difference of the arms' outcome models, by held-out loss.
 
     Parameters
     ----------
@@ -63,8 +64,8 @@ def rlearner(
     learner, treatment_learner, propensity, trim
         As in `dml_ate`. Propensities are clipped.
     effect_learner : estimator, optional
-        Any regressor that takes weights, for the last stage. By default it is one kernel in the modifiers,
-        with the kernel settings of a gkrls `learner` and no unpenalised terms. A kernel with learned
+        Any regressor that takes weights, for the last stage. By default it is an adaptive kernel in the
+        modifiers, or a smooth one with the kernel settings of a gkrls `learner`. A kernel with learned
         bandwidths also weights each row by the inverse of its noise variance, which is cross-fitted.
     effect_modifiers : str, int or list of either, optional
         The columns of `X` that the effect may vary with. By default all, except those that the formula of
