@@ -154,3 +154,16 @@ def test_noise_seldom_gives_directions_a_share():
         model = gkrls(adaptive=True).fit(rng.normal(size=(500, 25)), rng.normal(size=500))
         selected.append("curve(" in str(model.summary()))
     assert sum(selected) <= 2
+
+
+@pytest.mark.parametrize("values", [np.arange(10, 20), np.arange(0, 100, 10), np.arange(10, 50)])
+def test_a_step_between_whole_numbers_counts_in_the_average_slope(values):
+    rng, gap = np.random.default_rng(0), values[1] - values[0]
+    X = pd.DataFrame({"years": rng.choice(values, 3000), "other": rng.normal(size=3000)})
+
+    def step(years):
+        return 2.0 * (years >= values[6])
+
+    found = gkrls(adaptive=True).fit(X, step(X.years) + rng.normal(size=3000) / 2).marginal_effects("years")
+    truth = np.mean(step(X.years + gap) - step(X.years - gap)) / (2 * gap)
+    assert found.estimate == pytest.approx(truth, rel=0.15)

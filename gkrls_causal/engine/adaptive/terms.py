@@ -14,7 +14,7 @@ from gkrls_causal.engine.adaptive.products import Products
 from gkrls_causal.engine.terms.base import Columns, Direction, Term, Variable
 from gkrls_causal.engine.terms.inputs import Inputs
 
-# A step has no slope, so its jump is spread over this many SDs on either side. Average slopes then count it.
+# A step has no slope, so its jump is spread over at least this many SDs on either side.
 _WINDOW = 0.15
 _REACH = 0.1
 _LEAST_SHRINKAGE = 5.0
@@ -77,10 +77,20 @@ class Coordinates:
 
 
 def wide_differences(function: Callable[[Block], Matrix], block: Block, along: Direction) -> list[Matrix]:
-    step, x = _WINDOW * along.unit, block[along.name]
-    above, below = function(block | {along.name: x + step}), function(block | {along.name: x - step})
-    first = (above - below) / (2 * step)
-    return [first] if along.order == 1 else [first, (above + below - 2 * function(block)) / step**2]
+    """Each end of a row's window moves out to a value that occurs, so no step hides between two of them."""
+    x, least = block[along.name], _WINDOW * along.unit
+    values = np.array([-np.inf, *along.values, np.inf])
+    up = values[np.searchsorted(values, x + least)] - x
+    down = x - values[np.searchsorted(values, x - least, side="right") - 1]
+    # Past the last value the window mirrors its other side, and far from all values it is the plain one.
+    inside = (x >= values[1] - least) & (x <= values[-2] + least) & np.isfinite(np.minimum(up, down))
+    up, down = (np.where(inside, np.where(np.isfinite(a), a, b), least) for a, b in ((up, down), (down, up)))
+    above, below = function(block | {along.name: x + up}).T, function(block | {along.name: x - down}).T
+    found = [(above - below) / (up + down)]
+    if along.order == 2:
+        here = function(block).T
+        found.append(2 * ((above - here) / up - (here - below) / down) / (up + down))
+    return [each.T for each in found]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ class Direction(NamedTuple):
     name: str
     unit: float
     order: int
+    values: tuple[float, ...] = ()
+    """The distinct values of a sample of it, in order."""
 
 
 def differences(function: Callable[[Block], Any], block: Block, along: Direction) -> list[Any]:

@@ -1,6 +1,7 @@
 """Answering queries: averaged over rows in one pass, or row by row."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -107,8 +108,6 @@ def jump_covariance(fit: Fit, rows: Rows, queries: Sequence[Query], weighted: bo
     block = rows.sample(CHUNK_ROWS, np.random.default_rng(0))
     weight = block.get(AVERAGING, block[WEIGHT]) if weighted else np.ones(length(block))
     values = np.zeros((len(queries), len(weight)))
-    for quantity, uses in _quantities(fit, block, queries):
-        for position, sign in uses:
-            values[position] += slopes[position] * sign * quantity.values()[:, 0]
+    values[slopes] = row_values(fit, block, list(compress(queries, slopes))).T
     parts = (values - np.average(values, axis=1, weights=weight)[:, None]) * weight / weight.sum()
     return np.asarray(parts @ parts.T * len(weight) / rows.n)

@@ -157,7 +157,8 @@ class Covariate:
 
     def effects(self, kind: Kind) -> list[Query]:
         if isinstance(kind, str) and kind.endswith("derivative") and not self.discrete:
-            along = Direction(self.name, self._unit, 1 if kind == "derivative" else 2)
+            values = tuple(np.unique(self._sample).tolist())
+            along = Direction(self.name, self._unit, 1 if kind == "derivative" else 2, values)
             return [Query(self.name, (Part(1, (), along),))]
         if isinstance(kind, str) and kind == "second_derivative":
             raise InputError(f"{self.name!r} is binary or a factor, so it has no second derivative.")
