@@ -32,9 +32,7 @@ class Hedge:
     def mean(self, block: Block) -> Matrix:
         fit, towards = self.fit, self.covariance @ self.typical
         matrix, centre = fit.design.matrix(block), fit.coefficients @ self.typical
-        variance = (
-            matrix.quadratic(self.covariance) - 2 * matrix.times(towards[None])[:, 0] + self.typical @ towards
-        )
-        flatter = np.sqrt(1 + np.pi / 8 * np.maximum(variance, 0))[:, None]
-        offset = fit.design.offset(block)
-        return fit.family.mean(offset + centre + (fit.predictor(block) - offset - centre) / flatter)
+        own, shared = matrix.times(np.vstack([fit.coefficients, towards])).T
+        variance = matrix.quadratic(self.covariance) - 2 * shared + self.typical @ towards
+        flatter = np.sqrt(1 + np.pi / 8 * np.maximum(variance, 0))
+        return fit.family.mean(fit.design.offset(block) + (centre + (own - centre) / flatter)[:, None])

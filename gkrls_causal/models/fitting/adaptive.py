@@ -24,7 +24,7 @@ from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.fitting.kernel_terms import POOL_ROWS
-from gkrls_causal.models.fitting.learned_kernel import Economy
+from gkrls_causal.models.fitting.learned_kernel import MOST_LANDMARKS, Economy
 from gkrls_causal.models.fitting.samples import dealt, search_sample
 from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, is_plain, worth_growing
 
@@ -32,6 +32,7 @@ _CELL = Role("inner fold")
 _OFFSETS = Role("selected")
 _SHUT = 1e12
 _FRESH_ROWS = 3
+_LOGIT_LANDMARKS = 512
 
 
 def fit_adaptive(
@@ -156,7 +157,11 @@ class Adapting:
         elif self.offsets or self.squares is not None:
             self._refit(start)
         learners = [learner for learner in self.builder.learners if learner.options.grows]
-        while self._wants_more() and any([learner.grow() for learner in learners]):  # noqa: C419
+        most = MOST_LANDMARKS
+        if self.data.cross_fitted and self.fits.family.name != "gaussian":
+            # A logit takes many passes, each of which costs the square of the sketch's size.
+            most = int(np.clip(3 * np.sqrt(self.data.n), _LOGIT_LANDMARKS, most))
+        while self._wants_more() and any([learner.grow(most) for learner in learners]):  # noqa: C419
             wider = Design.of([*self.builder.design(1).terms, *extra], design.offsets)
             self._fit(wider, rows, self._carried_to(wider))
 

@@ -118,11 +118,11 @@ class LearnedKernel:
         self.enough = enough and len(rows) == self.data.n
         return (lambda block: eta[np.searchsorted(rows, block[ROW])]) if len(rows) == self.data.n else None
 
-    def grow(self) -> bool:
+    def grow(self, most: int = MOST_LANDMARKS) -> bool:
         """Double the sketch, unless it misses nothing or is as large as it may be."""
-        if self.enough or self.size >= MOST_LANDMARKS:
+        if self.enough or self.size >= most:
             return False
-        self.size = min(2 * self.size, MOST_LANDMARKS)
+        self.size = min(2 * self.size, most)
         return True
 
     def build(self) -> tuple[list[Term], KernelInfo]:
