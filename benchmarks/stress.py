@@ -15,7 +15,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from benchmarks import report
+from benchmarks import panel_hazards, report
 from benchmarks.hazards import COVARIATES, HAZARDS, Sample
 from gkrls_causal import GKRLSError, dml_ate, dml_plr, dose_response, kbal_weights, rlearner
 
@@ -69,6 +69,7 @@ ESTIMATORS = {
     "dose_response": dose,
     "kbal_weights": balancing,
 }
+ESTIMATORS |= panel_hazards.ESTIMATORS
 
 
 def one_run(hazard, estimator, learners, run, seed):
@@ -127,6 +128,7 @@ def main(runs, hazards, estimators, learners, seed, saved, n_jobs):
         for each in learners
         if (hazard, estimator, each, run) not in have
         and (HAZARDS[hazard].has_dose or estimator != "dose_response")
+        and panel_hazards.applies(hazard, estimator)
     ]
     saved.parent.mkdir(exist_ok=True)
     for record in Parallel(n_jobs, return_as="generator")(delayed(one_run)(*job, seed) for job in jobs):

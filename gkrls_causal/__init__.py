@@ -5,15 +5,21 @@ from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.designs.ate.call import dml_ate
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.cross_fit import cross_fit
+from gkrls_causal.designs.did.call import dml_did
+from gkrls_causal.designs.did.result import DIDResult, PretrendTest
 from gkrls_causal.designs.dose.call import DoseResponse, dose_response
 from gkrls_causal.designs.iv.call import dml_late, dml_pliv
 from gkrls_causal.designs.iv.result import FirstStage, IVResult, LATEResult, PLIVResult
 from gkrls_causal.designs.kbal.call import kbal_weights
 from gkrls_causal.designs.kbal.effect import KernelWeights, WeightedEffect
 from gkrls_causal.designs.kbal.survey import SurveyWeights, kbal_survey
+from gkrls_causal.designs.panel.call import PanelResult, dml_panel
 from gkrls_causal.designs.plr import PLRResult, dml_plr
 from gkrls_causal.designs.rlearner.call import rlearner
 from gkrls_causal.designs.rlearner.result import RLearnerResult
+from gkrls_causal.designs.staggered.result import EventStudy
+from gkrls_causal.designs.trajectories.call import kbal_panel
+from gkrls_causal.designs.trajectories.result import TrajectoryResult
 from gkrls_causal.dml.analysis.sensitivity import Sensitivity
 from gkrls_causal.dml.analysis.targeting import Calibration, TargetingCurve
 from gkrls_causal.dml.effects import CausalResult, Effects
@@ -50,11 +56,13 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "CrossFitResult",
+    "DIDResult",
     "DMLResult",
     "DataWarning",
     "DoseResponse",
     "Effects",
     "Estimates",
+    "EventStudy",
     "FirstStage",
     "GKRLSClassifier",
     "GKRLSError",
@@ -67,20 +75,26 @@ __all__ = [
     "OverlapWarning",
     "PLIVResult",
     "PLRResult",
+    "PanelResult",
+    "PretrendTest",
     "RLearnerResult",
     "Sensitivity",
     "SizeError",
     "SurveyWeights",
     "TargetingCurve",
+    "TrajectoryResult",
     "WeightedEffect",
     "compare",
     "cross_fit",
     "dml_ate",
+    "dml_did",
     "dml_late",
+    "dml_panel",
     "dml_pliv",
     "dml_plr",
     "dose_response",
     "gkrls",
+    "kbal_panel",
     "kbal_survey",
     "kbal_weights",
     "krls",

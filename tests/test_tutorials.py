@@ -99,6 +99,28 @@ def test_kernel_balancing_reads_its_results_truly(run):
     assert means > max(others)
 
 
+def test_fixed_effects_reads_its_results_truly(run):
+    found = run("fixed_effects")
+    between, plain, adjusted = found["results"].values()
+    assert 0.35 < adjusted.estimate / between.estimate < 0.65
+    assert abs(adjusted.estimate - plain.estimate) < adjusted.std_error / 2
+
+
+def test_difference_in_differences_reads_its_results_truly(run):
+    found = run("difference_in_differences")
+    assert all(covers(found["result"], other.estimate) for other in found["results"].values())
+    assert found["result"].estimate > 0 and found["pretrend"].p_value > 0.05
+    errors = found["cohorts"].std_error
+    assert found["sizes"].iloc[-1] == 1 and errors[-1] > 2 * errors[:-1].max()
+
+
+def test_trajectory_balancing_reads_its_results_truly(run):
+    found = run("trajectory_balancing")
+    assert 2 * found["placebos"].estimate.abs().max() < found["result"].estimate
+    assert covers(found["result"], found["plain"].estimate)
+    assert found["result"].std_error < found["plain"].std_error
+
+
 def test_doubleml_and_sklearn_reads_its_results_truly(run):
     found = run("doubleml_and_sklearn")
     ours = found["ours"]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gkrls_causal.arrays import Vector
+from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.balance.points import Points
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import ConvergenceWarning, OverlapWarning, warn
@@ -82,7 +82,7 @@ def warn_of_overlap(
         for code, rows in groups.reweighted.items()
         if effective_size(weights[rows]) < min(_FEW_EFFECTIVE_ROWS, (rows.stop - rows.start) / 4)
     ]
-    findings = [*_outside_range(data, groups, names), *concentrated, *findings]
+    findings = [*outside_range(data, groups, names), *concentrated, *findings]
     if not findings:
         return []
     found = f"Overlap is poor: {'; '.join(findings)}."
@@ -101,7 +101,9 @@ def _sizes(groups: Groups, weights: Vector, names: Sequence[str]) -> str:
     return f"The effective sample size is {' and '.join(sizes)}."
 
 
-def _outside_range(data: Dataset, groups: Groups, names: Sequence[str]) -> list[str]:
+def outside_range(
+    data: Dataset, groups: Groups, names: Sequence[str], clusters: Indices | None = None
+) -> list[str]:
     """For each reweighted arm, the covariate on which most of the target lies clearly beyond it."""
     block, findings = data.rows.collect(), []
     target, weights = groups.order[groups.target_rows], groups.target[groups.target_rows]
@@ -116,7 +118,10 @@ def _outside_range(data: Dataset, groups: Groups, names: Sequence[str]) -> list[
     for code, rows in groups.reweighted.items():
         share, worst = max((share_outside(name, rows), name) for name in data.schema.names)
         # By chance about 2 / n of one sample falls outside the range of another of size n.
-        if share > 0.02 + min(8 / (rows.stop - rows.start), 0.4) + min(2 / len(target), 0.1):
+        n_own, n_target = (
+            len(x if clusters is None else np.unique(clusters[x])) for x in (groups.order[rows], target)
+        )
+        if share > 0.02 + min(8 / n_own, 0.4) + min(2 / n_target, 0.1):
             findings.append(f"{share:.0%} of the target is outside the range of {worst!r} in {names[code]}")
     return findings
 

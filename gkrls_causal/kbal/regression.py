@@ -19,6 +19,7 @@ class RidgeFit(NamedTuple):
     residuals: Vector
     """Each from the fit without its row, or without its cluster."""
     leverage: Vector
+    penalty: float
 
 
 def ridge_fit(
@@ -54,7 +55,8 @@ def ridge_fit(
     for rows, found in zip(pieces, parallel_map(leave_out, pieces), strict=True):
         residuals[rows], leverage[rows] = found
     best = int(np.argmin(weights @ residuals**2))
-    return RidgeFit(rotation @ coefficients[:, best], residuals[:, best].copy(), leverage[:, best].copy())
+    chosen = rotation @ coefficients[:, best], residuals[:, best].copy(), leverage[:, best].copy()
+    return RidgeFit(*chosen, float(penalties[best]))
 
 
 def _diagonalise(second_moments: Matrix, prior: Vector) -> tuple[Matrix, Vector]:

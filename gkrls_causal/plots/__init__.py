@@ -8,6 +8,7 @@ from gkrls_causal.plots.confounding import sensitivity
 from gkrls_causal.plots.effects import cate_by_group, cate_curve, estimates, targeting
 from gkrls_causal.plots.instruments import robust_set
 from gkrls_causal.plots.models import effect_curve, prediction_curve, relevance, surface
+from gkrls_causal.plots.panels import event_study, paths
 
 __all__ = [
     "bias_path",
@@ -15,8 +16,10 @@ __all__ = [
     "cate_curve",
     "effect_curve",
     "estimates",
+    "event_study",
     "love",
     "overlap",
+    "paths",
     "prediction_curve",
     "relevance",
     "robust_set",

@@ -142,3 +142,10 @@ def logit_scale(ax: "Axes", low: float, high: float) -> None:
     ax.set_xticks(ticks, [f"{x:.4g}" for x in ticks])
     ax.set_xticks([], minor=True)
     ax.set_xlim(low, high)
+
+
+def whole_ticks(ax: "Axes", values: Sequence[float]) -> None:
+    """No ticks between whole numbers on the horizontal axis, if the values are all whole."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=all(x % 1 == 0 for x in values)))

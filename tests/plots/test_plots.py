@@ -15,12 +15,14 @@ from gkrls_causal import (
     dml_pliv,
     dml_plr,
     gkrls,
+    kbal_panel,
     kbal_survey,
     kbal_weights,
     krls,
     plots,
     rlearner,
 )
+from tests.panels import IDS, staggered
 from tests.results.drawn import (
     HOSTILE,
     assert_curve,
@@ -210,6 +212,7 @@ def test_sensitivity_contours_lie_where_the_bound_has_their_level(effects, null,
 
 def test_every_plot_draws_on_the_axes_given_with_names_as_they_are(model, effects, balanced):
     groups, strength = X.g.replace({"u": A}), {"cf_y": 0.1, "cf_d": 0.1}
+    panel = kbal_panel(A, "d", data=staggered().rename(columns={"y": A}), **IDS)
     calls = {
         "estimates": ([{A: effects, B: effects}], {}, [A, B]),
         "prediction_curve": ([model, A], {"at": {B: [0, 1]}}, [A, B]),
@@ -223,6 +226,8 @@ def test_every_plot_draws_on_the_axes_given_with_names_as_they_are(model, effect
         "cate_by_group": ([effects, groups], {}, [A]),
         "cate_curve": ([effects, A], {}, [A]),
         "targeting": ([effects], {}, []),
+        "event_study": ([panel], {}, [A]),
+        "paths": ([panel], {}, [A]),
         "robust_set": ([dml_late(Y, (D * (W > 1)).rename(A), D)], {}, [A]),
         "sensitivity": ([effects], {"benchmarks": {A: strength, B: strength}}, [A, B]),
     }

@@ -63,6 +63,10 @@ def solve(
     return Solution(reported @ root.theta, reported @ covariance @ reported.T, df, test_df, tuple(notes))
 
 
+def used_jackknife(solution: Solution) -> bool:
+    return any(_JACKKNIFE.format(kind) in solution.notes for kind in ("CR3", "HC3"))
+
+
 def jointly(roots: Sequence[tuple[Rows, Root]], rows: Rows, clusters: Clustering) -> Solution:
     """Roots that were found apart, each on some of `rows`, side by side with their sandwich covariance."""
     found = [own.assign(partial(_with_influence, root)).collect([ROW, _INFLUENCE]) for own, root in roots]

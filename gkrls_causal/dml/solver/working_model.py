@@ -22,7 +22,7 @@ from gkrls_causal.engine.inference.sandwich import over_clusters
 
 # When one cluster's shared noise dominates, it raises the jackknife variance along with the error, so the
 # ratio has lighter tails than t. By simulation, this many more degrees of freedom make up for that.
-_LIGHTER_TAILS = 2
+LIGHTER_TAILS = 2
 
 
 class _Spread(NamedTuple):
@@ -99,7 +99,7 @@ class WorkingModel:
         """The fewer of two counts: by size alone, and by the clusters' shared noise too."""
         found = np.minimum(count(replace(self, rho=0.0)), self.n_units)
         if self.rho:
-            found = np.minimum(found, count(self) + _LIGHTER_TAILS)
+            found = np.minimum(found, count(self) + LIGHTER_TAILS)
         # So that G equal clusters give the usual G - 1.
         return np.asarray(np.maximum(found * (1 if self.role is None else 1 - 1 / self.n_units), 1))
 

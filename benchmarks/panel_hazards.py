@@ -1,0 +1,52 @@
+"""The samples of benchmarks/hazards.py as panels, for the stress benchmark.
+
+Each row becomes a unit, and its outcome is the last period's. Earlier outcomes are drawn from the untreated
+rows', so they have the same tails and zeros. The covariates thus confound the trend. A continuous outcome
+also gets a unit effect that goes with the treatment, and for `dml_panel` the two confounders then change.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from benchmarks.hazards import COVARIATES, Sample, baseline
+from gkrls_causal import dml_did, dml_panel, kbal_panel
+
+
+def as_panel(sample: Sample, n_before: int, covariates_change: bool) -> pd.DataFrame:
+    last = sample.frame.assign(unit=np.arange(len(sample.frame)), time=0)
+    # Seeded by the sample, so that it takes no draw from the generator of the other estimators.
+    rng = np.random.default_rng(last.e.to_numpy()[:2].view(np.uint64))
+    is_continuous, periods = last.y.nunique() > len(last) / 2, [last]
+    for time in range(-n_before, 0):
+        earlier = last.assign(time=time, d=0, y=rng.choice(last.y[last.d == 0], len(last)))
+        if is_continuous:
+            earlier["y"] /= 2
+        if is_continuous and covariates_change:
+            earlier[["a", "b"]] = rng.normal(size=(len(last), 2))
+            earlier["y"] += baseline(earlier)
+        periods.append(earlier)
+    own = is_continuous * (last.d + rng.normal(size=len(last)))
+    return pd.concat([each.assign(y=each.y + own) for each in periods], ignore_index=True)
+
+
+def _fit(estimator, n_before, linear, sample: Sample, is_linear):
+    frame = as_panel(sample, n_before, estimator is dml_panel)
+    options = sample.options | (linear if is_linear else {})
+    result = estimator("y", "d", COVARIATES, unit="unit", time="time", data=frame, n_jobs=1, **options)
+    return result.tidy(), sample.effect, result.warnings
+
+
+_LINES = {"learner": LinearRegression()}
+ESTIMATORS = {
+    "dml_panel": partial(_fit, dml_panel, 1, _LINES),
+    "dml_did": partial(_fit, dml_did, 1, _LINES | {"treatment_learner": LogisticRegression(C=100)}),
+    "kbal_panel": partial(_fit, kbal_panel, 2, {"kernel": "linear"}),
+}
+
+
+def applies(hazard, estimator):
+    """A panel with repeated rows is refused."""
+    return estimator not in ESTIMATORS or hazard != "Repeated rows"

@@ -1,0 +1,1 @@
+"""`dml_did`: doubly robust difference-in-differences."""

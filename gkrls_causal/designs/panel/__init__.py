@@ -1,0 +1,1 @@
+"""`dml_panel`: a partially linear effect under unit and time effects."""

@@ -1,0 +1,208 @@
+"""The partially linear panel model: y = d' theta + g(X) + a unit's effect + a period's effect + noise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.balance.points import completed
+from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role
+from gkrls_causal.designs.panel.changes import Changes
+from gkrls_causal.dml.checks.determined import refuse_if_determined
+from gkrls_causal.dml.driver import CausalDesign, Report
+from gkrls_causal.dml.folds import Split
+from gkrls_causal.dml.nuisances import Nuisance
+from gkrls_causal.dml.scores import Prediction, Repeat, Scores
+from gkrls_causal.dml.solver.score import LinearScore, Solution
+from gkrls_causal.dml.solver.solve import solve, used_jackknife
+from gkrls_causal.dml.solver.working_model import LIGHTER_TAILS
+from gkrls_causal.dml.study import Study
+from gkrls_causal.dml.within import Within
+from gkrls_causal.engine.inference.sandwich import crossed, membership, totals_by
+from gkrls_causal.exceptions import InputError, OverlapWarning, warn
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.panels import TIME, UNIT
+from gkrls_causal.kbal.matching import smoothest_functions
+from gkrls_causal.learners.base import Learner
+
+WITHIN = Role("less the fixed effects")
+"""The outcome, and then each treatment. `LEFT` is the same without the covariates' part too."""
+LEFT = Role("left")
+_LEARNED = Role("learned")
+
+_DF_PER_LINE, _DF_PER_CURVE, _MOST_CURVES = 10, 15, 80
+_MOST_TAKEN, _MOST_PERIODS = 0.9, 200
+_NOTHING_LEFT, _LITTLE_LEFT = 1e-12, 0.05
+
+
+@dataclass(frozen=True)
+class WithinScores(Scores):
+    """Robinson's score, on what the fixed effects and the covariates leave."""
+
+    names: tuple[str, ...]
+
+    def score(self, block: Block) -> LinearScore:
+        return LinearScore(slope=-1.0, offset=block[LEFT][:, 0], basis=block[LEFT][:, 1:])
+
+    def predictions(self, block: Block) -> dict[str, Prediction]:
+        names = ["treatment"] if len(self.names) == 1 else [f"treatment_{name}" for name in self.names]
+        columns = zip(["outcome", *names], block[WITHIN].T, block[LEFT].T, strict=True)
+        return {name: Prediction(within - left, within) for name, within, left in columns}
+
+
+@dataclass(frozen=True)
+class FixedEffects(CausalDesign[WithinScores]):
+    """It is its own one nuisance, since the outcome's fit uses the treatments'."""
+
+    for_y: Learner
+    for_d: Learner
+    names: tuple[str, ...]
+    within: Within
+    columns: Matrix
+    """The outcome and the treatments, less the fixed effects."""
+    lines: Matrix | None
+    """The covariates that enter linearly as well. None if there are no covariates."""
+    curves: Matrix
+    """The kernel's smoothest functions. Learned from pairs, they would have to be found twice over."""
+
+    @classmethod
+    def plan(cls, for_y: Learner, for_d: Learner, study: Study) -> "FixedEffects":
+        data, block = completed(study.data), study.data.rows.collect()
+        names = tuple(data.titles[role] for role in study.treatments)
+        if len(set(names)) < len(names):
+            raise InputError(f"d names a treatment twice: {max(names, key=names.count)!r}.")
+        within = Within(block[UNIT], block.get(TIME), block[WEIGHT])
+        raw = np.column_stack([block[role] * 1.0 for role in (Y, *study.treatments)])
+        columns = within(raw)
+        for name, share in zip((data.titles[Y], *names), columns.var(axis=0) / raw.var(axis=0), strict=True):
+            if share < _NOTHING_LEFT:
+                timing = ", other than by the same amount in all of them" * (TIME in block)
+                raise InputError(
+                    f"{name} does not change within units{timing}, so the fixed effects leave nothing to "
+                    "estimate an effect from. To compare units with one another, use dml_plr with cluster=."
+                )
+        if within.df <= len(names):
+            raise InputError(
+                f"The {data.n} rows leave no residual beside the fixed effects. More are needed."
+            )
+        lines = None
+        if data.schema.names:
+            is_narrow = _DF_PER_LINE * len(data.schema.matrix_names(drop_first=True)) <= within.df
+            lines = data.schema.matrix(data.rows.collect(), drop_first=True) if is_narrow else raw[:, :0]
+        # If the covariates vary only between clusters, it is the clusters that the curves use up.
+        df = within.df * len(data.levels[study.held_together[0]]) // len(data.levels[UNIT])
+        count = min(df // _DF_PER_CURVE, _MOST_CURVES) * (lines is not None and for_y.is_default)
+        curves = smoothest_functions(data, count, study.seed) if count else raw[:, :0]
+        return cls(for_y, for_d, names, within, columns, lines, curves)
+
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        return [self]
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {} if self.lines is None else {"outcome": self.for_y, "treatment": self.for_d}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        learned, left = self.columns[:, :0], self.columns
+        if self.lines is not None:
+            learned = self._learn(study, split, self.lines)
+            left = self._beyond(self._controls(learned))
+        rows = MemoryRows(split.data.rows.collect() | {WITHIN: self.columns, LEFT: left, _LEARNED: learned})
+        return replace(split, data=replace(split.data, rows=rows))
+
+    def _learn(self, study: Study, split: Split, lines: Matrix) -> Matrix:
+        """The learners' parts of the treatments, and then of the outcome."""
+        changes, share = Changes.of(split), study.share_tuning
+        left = self._beyond(lines)
+        learned = np.column_stack([changes.learn(self.for_d, share, d) for d in left[:, 1:].T])
+        # Without a first estimate of the effect, the treatment would be noise to the outcome's learner.
+        pilot = self._beyond(self._controls(learned)) * np.sqrt(self.within.weight)[:, None]
+        theta = np.linalg.lstsq(pilot[:, 1:], pilot[:, 0])[0]
+        return np.column_stack([learned, changes.learn(self.for_y, share, left[:, 0] - left[:, 1:] @ theta)])
+
+    def _controls(self, learned: Matrix) -> Matrix:
+        """Predictions get coefficients of their own, so that their shrinkage leaves no confounding."""
+        assert self.lines is not None
+        return np.hstack([self.lines, self.curves, learned])
+
+    def _beyond(self, controls: Matrix) -> Matrix:
+        left = self.within.beyond(self.within.span(controls), self.columns)
+        for name, share in zip(self.names, self._shares(left), strict=True):
+            refuse_if_determined(name, share)
+        return left
+
+    def _shares(self, left: Matrix) -> Vector:
+        return np.asarray(
+            self.within.weight @ left[:, 1:] ** 2 / (self.within.weight @ self.columns[:, 1:] ** 2)
+        )
+
+    def scores(self, study: Study, split: Split) -> WithinScores:
+        return WithinScores(self.names)
+
+    def solution(self, study: Study, split: Split, scores: WithinScores) -> Solution:
+        """The controls and time effects were fitted in sample, which shrinks each cluster's score."""
+        found, block = super().solution(study, split, scores), split.data.rows.collect()
+        if not study.clusters.corrects:
+            return found
+        span = self.within.span(block[_LEARNED] if self.lines is None else self._controls(block[_LEARNED]))
+        if used_jackknife(found):
+            # As further terms, they are fitted again without each cluster.
+            times = [self.within.time_span()] * (len(self.within.root) <= _MOST_PERIODS)
+            rows = MemoryRows(block | {LEFT: np.hstack([block[LEFT], span, *times])})
+            found = solve(
+                rows, scores.score, study.clusters, np.eye(len(self.names), rows.block[LEFT].shape[1] - 1)
+            )
+            return replace(
+                found, df=np.minimum(found.df, self._df_under_shocks(block, study.held_together[0]))
+            )
+        members, weight = membership(block[study.held_together[0]])[1], self.within.weight
+        taken = [
+            np.sum((members @ (span * (weight * v)[:, None])) ** 2) / (weight @ v**2)
+            for v in block[LEFT].T[1:]
+        ]
+        scale = 1 / np.sqrt(1 - np.minimum(taken, _MOST_TAKEN))
+        return replace(found, covariance=found.covariance * np.outer(scale, scale))
+
+    def _df_under_shocks(self, block: Block, cluster: Role) -> Vector:
+        """The solver allows for a shock to a whole cluster. That cancels, but one to a period does not."""
+        cells, totals = totals_by(
+            crossed([cluster, TIME], block | {TIME: self.within.time}),
+            block[LEFT][:, 1:] * block[WEIGHT][:, None],
+        )
+        variances = totals_by(cells >> 32, totals**2)[1]
+        count = variances.sum(axis=0) ** 2 / (np.sum(variances**2, axis=0) + 1e-300)
+        return np.asarray(count + LIGHTER_TAILS if TIME in block else np.inf)
+
+    def report(self, study: Study, repeats: Sequence[Repeat[WithinScores]]) -> Report:
+        block = repeats[0].split.data.rows.collect()
+        for name, share in zip(self.names, self._shares(block[LEFT]), strict=True):
+            if share < _LITTLE_LEFT:
+                warn(
+                    f"The covariates nearly determine {name}: they explain {1 - share:.1%} of its variance "
+                    "within units. The estimate rests on the little that is left, and small errors in the "
+                    "nuisances can move it far. Check X for variables that the treatment itself changes.",
+                    OverlapWarning,
+                )
+        effects = "unit and time effects" if TIME in block else "unit effects"
+        return Report(
+            title=f"DML panel regression of {study.outcome_name}, with {effects}",
+            terms=self.names,
+            estimand=f"Estimand: the partially linear coefficient under {effects}.",
+            notes=[_STAGGERED] * _is_staggered(block, study.treatments[0]),
+        )
+
+
+_STAGGERED = (
+    "Adoption is staggered, so if the effect grows or fades, units that were treated earlier are poor "
+    "comparisons and this coefficient is no average of effects. dml_did allows for that."
+)
+
+
+def _is_staggered(block: Block, role: Role) -> bool:
+    if TIME not in block or not np.isin(block[role], (0, 1)).all():
+        return False
+    order = np.lexsort((block[TIME], block[UNIT]))
+    steps = np.diff(block[role][order] * 1.0) * (np.diff(block[UNIT][order]) == 0)
+    return bool(steps.min() == 0 and len(np.unique(block[TIME][order][1:][steps > 0])) > 1)

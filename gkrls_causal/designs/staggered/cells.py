@@ -1,0 +1,111 @@
+"""A cell is one cohort in one period, with the rows that it is compared with."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gkrls_causal.arrays import Indices, Vector
+from gkrls_causal.compute.rows import Role
+from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
+from gkrls_causal.inputs.options import counted
+from gkrls_causal.inputs.panels import TIME
+from gkrls_causal.inputs.treatment import D
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Rows are positions in the panel's block. In a panel, the earlier and later rows are in step."""
+
+    cohort: int
+    base: int
+    period: int
+    treated: Indices
+    comparison: Indices
+    """In the cell's period."""
+    treated_base: Indices
+    comparison_base: Indices
+
+
+class Average(NamedTuple):
+    """One of the weighted means whose signed sum is a cell's estimate."""
+
+    rows: Indices
+    values: Vector
+    weights: Vector
+    """They sum to 1."""
+    sign: int
+    of_treated: bool
+
+    @property
+    def total(self) -> float:
+        return float(self.sign * self.weights @ self.values)
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A cell's estimate, with the residuals from which its variance is found."""
+
+    cell: Cell
+    estimate: float
+    averages: Sequence[Average]
+    """The first is over the target."""
+    weights: Vector
+    """Of the comparison rows in the cell's period."""
+    covariates: tuple[Indices, Indices]
+    """The rows whose covariates stand for those treated rows and for those comparison rows."""
+    bias: float = 0.0
+    """What the imbalance that remains is predicted to add."""
+    placebos: Average | None = None
+    """What comparison units would show in the treated's place, if that is not just their residuals."""
+
+
+def shares(weights: Vector) -> Vector:
+    return np.asarray(weights / weights.sum())
+
+
+def count_used(cells: Sequence[Cell], n: int) -> int:
+    used = np.zeros(n, bool)
+    for cell in cells:
+        used[np.concatenate([cell.treated, cell.comparison, cell.treated_base, cell.comparison_base])] = True
+    return int(used.sum())
+
+
+def describe_adoption(adoption: Adoption, never_only: bool) -> list[str]:
+    block, noun = adoption.panel.block, adoption.noun
+    cohorts = block[COHORT][np.unique(block[adoption.panel.unit], return_index=True)[1]]
+    treated = cohorts[cohorts < NEVER]
+    never = counted(len(cohorts) - len(treated), f"never-treated {noun}")
+    others = never if never_only else f"those not yet treated, which include {never}"
+    who = f"{counted(len(treated), noun)} in {counted(len(np.unique(treated)), 'cohort')}"
+    early = f"Effects may begin {counted(adoption.anticipation, 'period')} before adoption."
+    verb = "is" if len(treated) == 1 else "are"
+    return [f"{who} {verb} compared with {others}.", *[early] * bool(adoption.anticipation)]
+
+
+def report_lost(adoption: Adoption, cells: Sequence[Cell], clusters: Sequence[Role]) -> list[str]:
+    """Warn of treated rows that are in no cell, and give the same for a footer."""
+    panel, block = adoption.panel, adoption.panel.block
+    noun = "cluster" if panel.clusters else adoption.noun if clusters else "row"
+    lost = block[D] == 1
+    total = lost.sum()
+    for cell in cells:
+        lost[cell.treated] = False
+    if not lost.any():
+        return []
+    row = np.flatnonzero(lost)[np.argmin(block[TIME][lost])]
+    example = f"{panel.name(panel.unit, block[panel.unit][row])} at {panel.name(TIME, block[TIME][row])}"
+    if lost.sum() == total:
+        raise InputError(
+            f"There are no comparison {adoption.noun}s to speak of: no treated row, such as that of "
+            f"{example}, has two or more {noun}s that are untreated both then and before. With none, an "
+            "effect cannot be told from the passing of time, and with one there is no standard error."
+        )
+    found = (
+        f"{counted(lost.sum(), 'treated row')} of {total:,}, starting with {example}, had fewer than two "
+        f"untreated {noun}s to compare with, and {'was' if lost.sum() == 1 else 'were'} left out."
+    )
+    warn(f"{found} The estimate is the mean effect over the other treated rows.")
+    return [found]

@@ -1,0 +1,240 @@
+"""Averages of cells over their treated rows, with a covariance that holds for small cohorts.
+
+An average's error is the treated clusters' part plus the comparison clusters' part. Each side's variance is
+the sum of its clusters' squared influences, scaled to be unbiased if they are equally noisy. A side of one
+cluster has no residual, and a side of two hardly any. So under five clusters a share of the variance is
+borrowed, from what the comparison clusters show when each stands alone: all of it for one cluster, three
+quarters for two, and so on. It is raised for a cohort that was noisier than that before adoption.
+The degrees of freedom are Satterthwaite's, for those parts.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length
+from gkrls_causal.designs.staggered.cells import Average, Measured, shares
+from gkrls_causal.dml.solver.clustering import Clustering
+from gkrls_causal.dml.solver.score import Solution
+from gkrls_causal.engine.inference.sandwich import crossed
+from gkrls_causal.inputs.panels import UNIT
+
+ENOUGH_CLUSTERS = 5
+BORROWED = (
+    "Where an estimate rests on fewer than five treated or comparison clusters, in effect, its variance is "
+    "borrowed from placebos among the comparisons, and raised if the cohort was noisier before adoption."
+)
+_EFFECTIVE = "Degrees of freedom count the effective number of treated and of comparison {}."
+_INFLUENCE = Role("influence")
+# So many periods' worth of belief that a small cohort is as noisy as its comparisons.
+_PRIOR_PERIODS = 2
+# In standard errors. The residuals hold the error of the model that predicts a bias, which covers this much.
+_HARMLESS_BIAS = 0.5
+_TINY = 1e-300
+
+
+class _Side(NamedTuple):
+    """The treated or the comparisons, with a column for each estimate."""
+
+    squares: Vector
+    """Of the clusters' shares: the variance, if each had noise of variance 1."""
+    size: Vector
+    """The effective number of clusters."""
+
+    @classmethod
+    def of(cls, parts: Matrix) -> "_Side":
+        squares = np.sum(parts**2, axis=0)
+        return cls(squares, squares**2 / np.sum(parts**4, axis=0))
+
+    @property
+    def own(self) -> Vector:
+        """The share of the variance that is not borrowed."""
+        return np.asarray(np.clip(np.round(self.size - 1, 9) / (ENOUGH_CLUSTERS - 1), 0, 1))
+
+
+class CellTable:
+    """One repeat's cells, summed within clusters. Two ways of clusters are summed within their crossings."""
+
+    def __init__(self, cells: Sequence[Measured], block: Block, clusters: Clustering) -> None:
+        self.cells, self.clusters, self.sampling = cells, clusters, block[WEIGHT]
+        roles = clusters.roles
+        codes = crossed(roles, block) if len(roles) == 2 else block[roles[0] if roles else ROW]
+        _, first, self.atom = np.unique(codes, return_index=True, return_inverse=True)
+        self.atoms: Block = {role: block[role][first] for role in roles}
+        self.atoms[ROW] = np.arange(len(first))
+        # Leverage and borrowing go by the coarser way.
+        self.coarse = self.atoms[roles[int(np.argmin(clusters.counts))] if len(roles) == 2 else ROW]
+        self.estimates = np.array([each.estimate for each in cells])
+        self.sizes = np.array([self.sampling[each.cell.treated].sum() for each in cells])
+        self.cohorts = np.array([each.cell.cohort for each in cells])
+        self.periods = np.array([each.cell.period for each in cells])
+
+    def means(self, chosen: Mask) -> Matrix:
+        """For each row of marks, the cells' weights in the mean over the marked cells' treated rows."""
+        return np.asarray(chosen * self.sizes / (chosen @ self.sizes)[:, None])
+
+    def solve(self, chosen: Mask) -> Solution:
+        means = self.means(chosen)
+        values = means @ self.estimates
+        treated = self._table(means, lambda x: self._totals(x.cell.treated, self._plain(x.cell.treated)))
+        # The cells' weights are estimated too, so a cluster also counts by how unusual its cells are.
+        biases = np.array([each.bias for each in self.cells])
+        bias = means @ biases
+        influence = treated @ (means * (self.estimates - biases - (values - bias)[:, None])).T
+        if not self.clusters.corrects:
+            influence += self._table(means, self._uncentred) @ means.T
+            # Units are the observations, so they get no factor, as in DoubleML and R's did.
+            covariance = self._meat(influence, self.clusters.roles != (UNIT,))
+            return Solution(
+                values, covariance, np.inf if self.clusters.roles == (UNIT,) else self.clusters.df
+            )
+
+        parts = self._coarsened(treated @ means.T)
+        weights = self._table(means, lambda x: self._totals(x.cell.comparison, x.weights))
+        others = self._coarsened(weights @ means.T)
+        exposure = self._exposure(parts, others, self._coarsened(treated.minimum(weights) @ means.T))
+        ours, theirs = _Side.of(parts * np.sqrt(exposure)), _Side.of(others * np.sqrt(exposure))
+        influence += self._table(means, lambda x: self._deviations(x, True)) @ means.T
+        influence *= np.sqrt(ours.own) * _unbiasing(parts)[self.coarse]
+        influence += np.sqrt(theirs.own) * (
+            self._table(means, lambda x: self._deviations(x, False)) @ means.T
+        )
+        covariance = self._meat(influence, False)
+
+        seen = self._table(means, self._seen)
+        n_placebos = np.maximum(np.sum(self._coarsened(seen @ means.T) ** 2, axis=0), 2)
+        notes = [_EFFECTIVE.format("clusters" if self.clusters.roles else "rows")]
+        if min(ours.own.min(), theirs.own.min()) < 1:
+            placebos = self._table(means, self._placebos)
+            covariance += self._borrowed(placebos, seen, means, (1 - theirs.own) * theirs.squares)
+            for cohort in np.unique(self.cohorts[chosen[ours.own < 1].any(axis=0)]):
+                own = means * (self.cohorts == cohort)
+                # A cluster that holds several cohorts counts once in the whole.
+                squares = np.sum(self._coarsened(treated @ own.T) * parts * exposure, axis=0)
+                squares *= np.where(own @ (self.periods >= cohort), self._noisiness(cohort), 1)
+                covariance += self._borrowed(placebos, seen, own, (1 - ours.own) * squares)
+            notes.append(BORROWED)
+        bias = np.sign(bias) * np.sqrt(np.maximum(bias**2 - _HARMLESS_BIAS**2 * covariance.diagonal(), 0))
+        covariance += np.outer(bias, bias)
+        return Solution(values, covariance, _df(ours, theirs, n_placebos), notes=tuple(notes))
+
+    def _exposure(self, ours: Matrix, theirs: Matrix, both: Matrix) -> Matrix:
+        """The share of a cluster's squared weight that counts. On both sides of a cell, its shock cancels.
+
+        Its rows' own noise does not, and is at most that of a typical cluster's mean, scaled by its size.
+        """
+        sizes = np.bincount(self.coarse[self.atom])[:, None]
+        inverse = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 0)
+        net = ((ours - both) ** 2 + (theirs - both) ** 2) / (ours**2 + theirs**2 + _TINY)
+        return np.asarray(np.minimum(np.maximum(net, inverse / inverse.mean()), 1))
+
+    def _noisiness(self, cohort: int) -> float:
+        """How many times the borrowed variance a small cohort showed before adoption, if that was more."""
+        found, expected = [], []
+        for each in (x for x in self.cells if x.cell.period < x.cell.cohort == cohort):
+            treated, comparison = each.cell.treated, each.cell.comparison
+            ours = _Side.of(self._in_cluster(treated, self._plain(treated))[:, None])
+            if ours.own[0] < 1:
+                placebos, seen = (self._coarsened(x(each)[:, None]) for x in (self._placebos, self._seen))
+                size = ours.squares[0] + np.sum(self._in_cluster(comparison, each.weights) ** 2)
+                found.append(each.estimate**2)
+                expected.append(size * np.sum(placebos**2) / max(seen.sum() - 1, 1))
+        ratio = sum(found) / sum(expected) if sum(expected) else 1.0
+        return max(1.0, (len(found) * ratio + _PRIOR_PERIODS) / (len(found) + _PRIOR_PERIODS))
+
+    def _table(self, means: Matrix, column: Callable[[Measured], Vector]) -> sparse.csc_array:
+        """A column for each cell, which is empty if no mean uses it."""
+        values, rows = [], []
+        for each, is_used in zip(self.cells, means.sum(axis=0) > 0, strict=True):
+            found = column(each) if is_used else np.empty(0)
+            rows.append(np.flatnonzero(found))
+            values.append(found[rows[-1]])
+        ends = np.cumsum([0, *map(len, rows)])
+        shape = length(self.atoms), len(self.cells)
+        return sparse.csc_array((np.concatenate(values), np.concatenate(rows), ends), shape)
+
+    def _totals(self, rows: Indices, values: Vector) -> Vector:
+        return np.bincount(self.atom[rows], values, length(self.atoms))
+
+    def _plain(self, rows: Indices) -> Vector:
+        return shares(self.sampling[rows])
+
+    def _coarsened(self, values: Matrix) -> Matrix:
+        if len(self.clusters.roles) < 2:
+            return values
+        return np.column_stack([np.bincount(self.coarse, column) for column in values.T])
+
+    def _in_cluster(self, rows: Indices, values: Vector) -> Vector:
+        """For each of the coarser clusters, its total."""
+        return np.bincount(self.coarse[self.atom[rows]], values, self.coarse.max() + 1)
+
+    def _uncentred(self, measured: Measured) -> Vector:
+        target = measured.averages[0]
+        found = sum(self._totals(x.rows, x.sign * x.weights * x.values) for x in measured.averages)
+        return np.asarray(found - measured.estimate * self._totals(target.rows, target.weights))
+
+    def _centred(self, average: Average) -> Vector:
+        """About the plain mean, since weights that rest on one row would leave that no residual."""
+        return np.asarray(average.sign * (average.values - self._plain(average.rows) @ average.values))
+
+    def _deviations(self, measured: Measured, of_treated: bool) -> Vector:
+        found = np.zeros(length(self.atoms))
+        for x in (x for x in measured.averages if x.of_treated == of_treated):
+            totals = self._totals(x.rows, x.weights * self._centred(x))
+            # The treated are scaled once they are averaged, as lone units of several cohorts then add up.
+            scale = (
+                1 if of_treated else _unbiasing(self._in_cluster(x.rows, self._plain(x.rows)))[self.coarse]
+            )
+            found += totals * scale
+        return found
+
+    def _seen(self, measured: Measured) -> Vector:
+        """Adds up to 1 in each cluster that can be a placebo."""
+        rows = measured.cell.comparison if measured.placebos is None else measured.placebos.rows
+        return self._totals(rows, self._within_cluster(rows))
+
+    def _within_cluster(self, rows: Indices) -> Vector:
+        weight = self.sampling[rows]
+        return np.asarray(weight / self._in_cluster(rows, weight)[self.coarse[self.atom[rows]]])
+
+    def _placebos(self, measured: Measured) -> Vector:
+        """Adds up, in each cluster, to its own mean residual."""
+        own = measured.placebos
+        averages = [x for x in measured.averages if not x.of_treated] if own is None else [own]
+        return np.asarray(
+            sum(self._totals(x.rows, self._within_cluster(x.rows) * self._centred(x)) for x in averages)
+        )
+
+    def _borrowed(
+        self, placebos: sparse.csc_array, seen: sparse.csc_array, means: Matrix, size: Vector
+    ) -> Matrix:
+        """`size` times the covariance of one cluster's mean over cells. One that lacks some counts less."""
+        used = np.flatnonzero(size > 0)
+        means = means[used] / means[used].sum(axis=1, keepdims=True)
+        count = np.sum(self._coarsened(seen @ means.T) ** 2, axis=0) if len(used) else np.empty(0)
+        found = np.zeros((len(size), len(size)))
+        if len(used):
+            root = self._coarsened(placebos @ means.T) * np.sqrt(size[used] / np.maximum(count - 1, 1))
+            found[np.ix_(used, used)] = root.T @ root
+        return found
+
+    def _meat(self, influence: Matrix, with_factor: bool) -> Matrix:
+        rows, df = MemoryRows(self.atoms | {_INFLUENCE: influence}), self.clusters.df
+        meat = self.clusters.meat(rows, lambda block: block[_INFLUENCE])
+        return meat if with_factor or np.isinf(df) else np.asarray(meat * df / (df + 1))
+
+
+def _unbiasing(parts: Matrix) -> Matrix:
+    """A distance from a mean with these weights has the variance 1 - 2 w + sum(w^2). This undoes that."""
+    left = 1 - 2 * parts + np.sum(parts**2, axis=0)
+    return np.asarray((left > 1e-12) / np.sqrt(np.maximum(left, 1e-12)))
+
+
+def _df(ours: _Side, theirs: _Side, n_placebos: Vector) -> Vector:
+    borrowed = sum((1 - x.own) * x.squares for x in (ours, theirs))
+    spread = sum((x.own * x.squares) ** 2 / np.maximum(x.size - 1, _TINY) for x in (ours, theirs))
+    df = (ours.squares + theirs.squares) ** 2 / (spread + borrowed**2 / (n_placebos - 1))
+    return np.asarray(np.clip(df, 1, n_placebos + ours.size - 2))

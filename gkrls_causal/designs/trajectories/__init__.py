@@ -1,0 +1,1 @@
+"""`kbal_panel`: kernel balancing on trajectories."""

@@ -1,0 +1,179 @@
+"""One cohort against the never treated, balanced on outcomes before treatment (Hazlett and Xu 2018)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, subset
+from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.designs.staggered.cells import Average, Cell, Measured, shares
+from gkrls_causal.designs.staggered.variance import ENOUGH_CLUSTERS
+from gkrls_causal.dml.nuisances import unused_names
+from gkrls_causal.dml.within import Within
+from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
+from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.panels import TIME, UNIT
+from gkrls_causal.kbal.matching import Matcher
+from gkrls_causal.kbal.regression import RidgeFit, ridge_fit
+
+_MOST_PLACEBOS = 100
+_LEAST_PENALTY = 1e-3
+
+
+@dataclass(frozen=True)
+class Recipe:
+    demean: bool
+    is_linear: bool
+    clusters: Role
+    seed: int
+
+
+class Cohort:
+    """Its arrays have a row for each of its own units and each comparison, and a column for each period."""
+
+    def __init__(self, adoption: Adoption, start: int, recipe: Recipe) -> None:
+        self.adoption, self.start, self.recipe = adoption, start, recipe
+        self.block, self.n_before = adoption.panel.block, start - adoption.anticipation
+        rows = adoption.positions.T
+        cohorts = self.block[COHORT][rows.max(axis=1)]
+        self.units = np.flatnonzero(
+            np.isin(cohorts, (start, NEVER)) & (rows[:, : self.n_before] >= 0).any(axis=1)
+        )
+        self.rows, self.is_treated = rows[self.units], cohorts[self.units] == start
+        self.seen = self.rows >= 0
+        before = self.seen[:, : self.n_before]
+        self.last = self.rows[np.arange(len(before)), self.n_before - 1 - before[:, ::-1].argmax(axis=1)]
+        self.n_filled = int(np.sum(~before[:, before.any(axis=0)]))
+        trajectories = self._trajectories()
+        self.levels = trajectories.mean(axis=1) * recipe.demean
+        self.values = np.where(self.seen, self.block[Y][self.rows], np.nan) - self.levels[:, None]
+        self.features = self._features(trajectories - self.levels[:, None])
+
+    def _trajectories(self) -> Matrix:
+        """A gap is filled with the period's effect, plus the unit's own distance from it, interpolated."""
+        periods = np.flatnonzero(self.seen[:, : self.n_before].any(axis=0))
+        seen, y = self.seen[:, periods], self.block[Y][self.rows[:, periods]]
+        if seen.all():
+            return np.asarray(y)
+        unit, period = np.nonzero(seen)
+        effects = Within(unit, period, np.ones(len(unit))).time_effects(y[seen][:, None])[:, 0]
+        distances = pd.DataFrame(np.where(seen, y - effects, np.nan).T).interpolate(limit_direction="both")
+        return np.asarray(distances.to_numpy().T + effects)
+
+    def _features(self, trajectories: Matrix) -> Dataset:
+        data, size = self.adoption.panel.data, trajectories.shape[1]
+        schema = data.schema
+        # Less its own mean, one period is zero.
+        lags = range(size, 0, -1) if size > self.recipe.demean else ()
+        names = unused_names(schema.names, [f"{data.titles[Y]} (lag {lag})" for lag in lags])
+        block = subset(data.rows.collect([*schema.names, WEIGHT]), self.last)
+        block |= [*zip(names, trajectories.T, strict=False), (ROW, np.arange(len(self.last)))]
+        return replace(data, rows=MemoryRows(block), schema=replace(schema, names=(*names, *schema.names)))
+
+    def sides(self, period: int) -> tuple[Indices, Indices]:
+        """The treated and the comparisons that are seen in a period."""
+        seen = self.seen[:, period]
+        return np.flatnonzero(seen & self.is_treated), np.flatnonzero(seen & ~self.is_treated)
+
+    @property
+    def periods(self) -> list[int]:
+        """Those with a treated unit, and with comparisons enough to show their own noise."""
+        cluster, found = self.block[self.recipe.clusters][self.last], []
+        for period in range(self.seen.shape[1]):
+            treated, comparison = self.sides(period)
+            found += [period] * (len(treated) > 0 and len(np.unique(cluster[comparison])) > 1)
+        return found
+
+
+class Matched:
+    """A cohort's weights. Periods in which the same units are seen have the same ones."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort, recipe = cohort, cohort.recipe
+        self.cluster = cohort.block[recipe.clusters][cohort.last]
+        self.sampling = cohort.block[WEIGHT][cohort.last]
+        self.matcher = Matcher.of(cohort.features, recipe.seed, recipe.is_linear)
+        self.penalty = self._penalty()
+        self.solved: dict[bytes, Vector] = {}
+        is_small = len(np.unique(self.cluster[cohort.is_treated])) < ENOUGH_CLUSTERS
+        self.placebos, self.gaps, self.spreads = self._placebos(is_small)
+
+    def _ridge(self, units: Indices, values: Vector) -> RidgeFit:
+        basis = self.matcher.basis
+        weights = shares(self.sampling[units])
+        return ridge_fit(basis.matrix[units], basis.eigenvalues, values, weights, self.cluster[units])
+
+    def _penalty(self) -> float:
+        """The better the past predicts the comparisons' later outcomes, the more closely it is balanced."""
+        cohort, most = self.cohort, self.matcher.penalty
+        later = pd.DataFrame(cohort.values[:, cohort.start :])[~cohort.is_treated]
+        means = (later - later.mean()).mean(axis=1).dropna()
+        noise = self._ridge(means.index.to_numpy(), means.to_numpy()).penalty * len(means)
+        return float(np.clip(noise, _LEAST_PENALTY * most, most))
+
+    def weights(self, period: int) -> Vector:
+        key = self.cohort.seen[:, period].tobytes()
+        if key not in self.solved:
+            self.solved[key] = self.matcher.weights(*self.cohort.sides(period), self.penalty)
+        return self.solved[key]
+
+    def _placebos(self, is_small: bool) -> tuple[Indices, Matrix, Vector]:
+        """Comparisons in the treated's place: each one's gaps, and their SD under noise of SD 1."""
+        cohort, others = self.cohort, np.flatnonzero(~self.cohort.is_treated)
+        rng = np.random.default_rng(cohort.recipe.seed)
+        units = np.sort(rng.permutation(others)[: _MOST_PLACEBOS * is_small])
+
+        def placebo(unit: int) -> Vector:
+            donors = others[self.cluster[others] != self.cluster[unit]]
+            weights = self.matcher.weights(np.array([unit]), donors, self.penalty)
+            total = weights @ cohort.seen[donors]
+            path = weights @ np.nan_to_num(cohort.values[donors]) / np.where(total > 0, total, np.nan)
+            return np.append(cohort.values[unit] - path, np.sqrt(1 + weights @ weights))
+
+        found = np.reshape(
+            list(parallel_map(placebo, units.tolist(), "placebos")), (-1, cohort.seen.shape[1] + 1)
+        )
+        return units, found[:, :-1], found[:, -1]
+
+    def measure(self, period: int, offset: int) -> Measured:
+        """`offset` is where this cohort's features begin among those of all cohorts."""
+        cohort, weights = self.cohort, self.weights(period)
+        treated, comparison = cohort.sides(period)
+        ours, theirs = (cohort.rows[x, period] for x in (treated, comparison))
+        own, values = shares(cohort.block[WEIGHT][ours]), cohort.values[:, period]
+        estimate = own @ values[treated] - weights @ values[comparison]
+        residuals, bias = [values[treated], values[comparison]], 0.0
+        # Earlier outcomes are features, and would predict themselves.
+        if period >= cohort.n_before:
+            fit = self._ridge(comparison, values[comparison])
+            predicted = self.matcher.basis.matrix @ fit.coefficients
+            # The model's own error is in the treated's residuals, so the comparisons' are scaled to noise.
+            residuals = [values[treated] - predicted[treated], fit.residuals * np.sqrt(1 - fit.leverage)]
+            bias = own @ predicted[treated] - weights @ predicted[comparison]
+        averages = [
+            Average(ours, residuals[0], own, 1, True),
+            Average(theirs, residuals[1], weights, -1, False),
+        ]
+        base = int(cohort.block[TIME][cohort.last].max())
+        cell = Cell(cohort.start, base, period, ours, theirs, cohort.last[treated], cohort.last[comparison])
+        covariates = offset + treated, offset + comparison
+        return Measured(
+            cell, float(estimate), averages, weights, covariates, float(bias), self._as_noise(period)
+        )
+
+    def _as_noise(self, period: int) -> Average | None:
+        known = np.flatnonzero(~np.isnan(self.gaps[:, period]))
+        if len(known) < 2:
+            return None
+        rows = self.cohort.rows[self.placebos[known], period]
+        return Average(
+            rows, (self.gaps[:, period] / self.spreads)[known], shares(np.ones(len(rows))), 1, False
+        )
+
+
+def unit_labels(adoption: Adoption, codes: Sequence[int] | Indices) -> pd.Index:
+    data = adoption.panel.data
+    return pd.Index([data.levels[UNIT][code] for code in codes], name=data.titles[UNIT])

@@ -1,0 +1,28 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from gkrls_causal import InputError, dml_did, kbal_panel, plots
+from tests.panels import IDS, NEVER, staggered
+
+
+def test_the_event_study_shows_each_estimate_inside_both_its_intervals():
+    result = dml_did("y", "d", data=staggered(), **IDS)
+    ax, events = plots.event_study(result, window=(-1, 1)), result.event_study(window=(-1, 1))
+    points = np.vstack([line.get_xydata() for line in ax.lines[:2]])
+    assert points == pytest.approx(np.column_stack([[-1, 0, 1], events.values]))
+    for first, expected in enumerate([events.simultaneous_conf_int(), events.conf_int()]):
+        ends = [line[:, 1] for lines in ax.collections[first::2] for line in lines.get_segments()]
+        assert np.transpose(ends) == pytest.approx(np.array(expected))
+
+
+@pytest.mark.parametrize("periods", [np.arange(5), pd.period_range("2020Q1", periods=5, freq="Q")])
+def test_the_paths_are_those_of_all_treated_units_or_of_one_cohort(periods):
+    frame = staggered({2: 10, 3: 20, NEVER: 40})
+    result = kbal_panel("y", "d", data=frame.assign(time=periods[frame.time.to_numpy()]), **IDS)
+    for cohort, rows in ((None, frame["first"] < NEVER), (periods[3], frame["first"] == 3)):
+        treated, _, unweighted = (line.get_ydata() for line in plots.paths(result, cohort=cohort).lines[:3])
+        assert treated == pytest.approx(frame[rows].groupby("time").y.mean().to_numpy())
+        assert unweighted == pytest.approx(frame[frame["first"] == NEVER].groupby("time").y.mean().to_numpy())
+    with pytest.raises(InputError, match="cohort must be one of"):
+        plots.paths(result, cohort=17)
