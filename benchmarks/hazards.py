@@ -1,6 +1,7 @@
 """Simulated studies that each have one hazard of real data. Every unit's effect is 1.
 
 The same covariates confound a binary treatment `d` and a continuous `dose`, with outcomes `y` and `y_dose`.
+For the instrumented designs, `taken_up` makes those two the instruments, so that they keep their hazard.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,8 @@ class Sample:
     frame: pd.DataFrame
     options: dict = field(default_factory=dict)
     effect: float = 1.0
+    outcome: Callable | None = None
+    """Draws `y` from the baseline and the treatment, if it is not their sum with noise."""
 
     def changed(self, **columns) -> "Sample":
         return replace(self, frame=self.frame.assign(**columns))
@@ -101,11 +104,15 @@ def rare_arm(rng):
     return sample
 
 
+def _event(rng, level, d):
+    return (rng.random(N_ROWS) < 0.015 * expit(level) + 0.005 * d).astype(int)
+
+
 def rare_outcome(rng):
     """Treatment raises a risk that averages 0.75% by half a point."""
     sample = draw(rng)
-    risk = 0.015 * expit(baseline(sample.frame)) + 0.005 * sample.frame.d
-    return replace(sample.changed(y=(rng.random(N_ROWS) < risk).astype(int)), effect=0.005)
+    y = _event(rng, baseline(sample.frame), sample.frame.d)
+    return replace(sample.changed(y=y), effect=0.005, outcome=_event)
 
 
 def heavy_tails(rng):
@@ -113,11 +120,16 @@ def heavy_tails(rng):
     return draw(rng, noise=(rng.lognormal(0, 1.5, N_ROWS) - np.exp(1.125)) / 3)
 
 
+def _spending(rng, level, d):
+    return (2 * expit(level) + d) * 5 * (rng.random(N_ROWS) < 0.2) * rng.lognormal(-0.5, 1, N_ROWS)
+
+
 def zero_inflated(rng):
     """Four outcomes in five are zero, and the rest lognormal."""
     sample = draw(rng)
-    mean = 2 * expit(baseline(sample.frame)) + sample.frame.d
-    return sample.changed(y=mean * 5 * (rng.random(N_ROWS) < 0.2) * rng.lognormal(-0.5, 1, N_ROWS))
+    return replace(
+        sample.changed(y=_spending(rng, baseline(sample.frame), sample.frame.d)), outcome=_spending
+    )
 
 
 def wild_cells(rng, column):
@@ -130,6 +142,24 @@ def wild_cells(rng, column):
 def repeated_rows(rng):
     """500 rows, each of them twice."""
     return Sample(pd.concat([draw(rng, N_ROWS // 2).frame] * 2, ignore_index=True))
+
+
+def taken_up(rng, sample: Sample) -> Sample:
+    """`d` and `dose` become the instruments `z` and `z_dose`, of treatments that a hidden cause confounds.
+
+    About two rows in three comply with `z`. Copies of a row share their draws, and wild cells stay wild.
+    """
+    frame = sample.frame.assign(z=sample.frame.d, z_dose=sample.frame.dose)
+    hidden, noise = rng.normal(size=(2, len(frame)))[:, frame.groupby("f", sort=False).ngroup()]
+    d = (2.2 * (frame.z - 0.5) + hidden + 0.4 * frame.c > 0).astype(int)
+    dose = frame.z_dose + 0.4 * frame.c + hidden + noise
+    moves = {"y": d - frame.z, "y_dose": dose - frame.z_dose}
+    outcomes = {
+        name: frame[name].mask(frame[name] != 9999, frame[name] + x + hidden) for name, x in moves.items()
+    }
+    if sample.outcome:
+        outcomes["y"] = sample.outcome(rng, baseline(frame) + hidden, d)
+    return replace(sample, frame=frame.assign(d=d, dose=dose, **outcomes))
 
 
 def school_trial(rng):
@@ -163,7 +193,7 @@ HAZARDS = {
     "Two-way clusters": Hazard(two_way),
     "Lognormal weights": Hazard(lognormal_weights),
     "Informative weights": Hazard(informative_weights),
-    "A 0.5% arm": Hazard(rare_arm, "d has only", has_dose=False),
+    "A 0.5% arm": Hazard(rare_arm, "[dz] has only", has_dose=False),
     "A 1% outcome": Hazard(rare_outcome, "few events", has_dose=False),
     "Heavy tails": Hazard(heavy_tails, _FEW_ROWS),
     "Zero-inflated outcome": Hazard(zero_inflated, _FEW_ROWS, has_dose=False),

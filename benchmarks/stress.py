@@ -16,15 +16,24 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks import panel_hazards, report
-from benchmarks.hazards import COVARIATES, HAZARDS, Sample
-from gkrls_causal import GKRLSError, dml_ate, dml_plr, dose_response, kbal_weights, rlearner
+from benchmarks.hazards import COVARIATES, HAZARDS, Sample, taken_up
+from gkrls_causal import (
+    GKRLSError,
+    dml_ate,
+    dml_late,
+    dml_pliv,
+    dml_plr,
+    dose_response,
+    kbal_weights,
+    rlearner,
+)
 
 SEED = 712_000
 KEYS = ["hazard", "estimator", "learners", "run"]
 
 
-def _call(estimator, sample: Sample, y="y", d="d", **options):
-    return estimator(y, d, COVARIATES, data=sample.frame, n_jobs=1, **sample.options, **options)
+def _call(estimator, sample: Sample, y="y", d="d", *z, **options):
+    return estimator(y, d, *z, COVARIATES, data=sample.frame, n_jobs=1, **sample.options, **options)
 
 
 def _linear(is_linear, propensity=True):
@@ -60,6 +69,20 @@ def balancing(sample, is_linear):
     return result.tidy(), sample.effect, result.warnings
 
 
+def pliv(sample, is_linear, has_dose):
+    """With a continuous treatment and instrument, unless the hazard needs binary ones."""
+    columns = ("y_dose", "dose", "z_dose") if has_dose else ("y", "d", "z")
+    result = _call(dml_pliv, sample, *columns, **_linear(is_linear, propensity=False))
+    return result.tidy(), sample.effect, result.warnings
+
+
+def late(sample, is_linear, has_dose):
+    more = {"instrument_learner": LogisticRegression(C=100)} if is_linear else {}
+    result = _call(dml_late, sample, "y", "d", "z", **_linear(is_linear), **more)
+    return result.tidy(), sample.effect, result.warnings
+
+
+INSTRUMENTED = {"dml_pliv": pliv, "dml_late": late}
 ESTIMATORS = {
     "dml_plr": plr,
     "dml_ate": ate,
@@ -68,16 +91,20 @@ ESTIMATORS = {
     "rlearner": conditional,
     "dose_response": dose,
     "kbal_weights": balancing,
+    **INSTRUMENTED,
 }
 ESTIMATORS |= panel_hazards.ESTIMATORS
 
 
 def one_run(hazard, estimator, learners, run, seed):
-    sample = HAZARDS[hazard].draw(np.random.default_rng([seed, list(HAZARDS).index(hazard), run]))
+    rng, estimate = np.random.default_rng([seed, list(HAZARDS).index(hazard), run]), ESTIMATORS[estimator]
+    sample = HAZARDS[hazard].draw(rng)
+    if estimator in INSTRUMENTED:
+        sample, estimate = taken_up(rng, sample), partial(estimate, has_dose=HAZARDS[hazard].has_dose)
     record = dict(zip(KEYS, (hazard, estimator, learners, run), strict=True))
     with warnings.catch_warnings(action="ignore"):
         try:
-            table, truth, raised = ESTIMATORS[estimator](sample, learners == "linear")
+            table, truth, raised = estimate(sample, learners == "linear")
         except GKRLSError as error:
             return record | {"refusal": str(error)}
     return record | {
@@ -140,7 +167,8 @@ def main(runs, hazards, estimators, learners, seed, saved, n_jobs):
         'are `dml_ate` with `estimand="att"` and with `balancing="kbal"`. The `rlearner` rows average over '
         "the rows of `cate_interval()`, and the `dose_response` rows over the doses. The linear learners are "
         "least squares and logistic regression, and for `kbal_weights` the linear kernel. A run that ended "
-        "in one of the package's errors counts as refused."
+        "in one of the package's errors counts as refused. For `dml_pliv` and `dml_late` each design's "
+        "treatment is the instrument, and the usual interval is judged, not the robust set."
     )
     parts = [introduction, *tables(pd.DataFrame(records))]
     report.write("stress", "Estimators under the hazards of real studies", *parts, show_arguments=False)

@@ -71,7 +71,7 @@ def read_study(call: Call, options: Options) -> Study:
             name for x in learners for name in x.factors([*dict.fromkeys([*offered, *extra, *dose])])
         },
     )
-    leaks.refuse_leaks(dataset, [outcome, *treatments, *instruments, *call.numbers])
+    leaks.refuse_leaks(dataset, [outcome, *treatments, *instruments, *call.numbers], list(clusters))
     leaks.warn_of_redundancy(dataset)
     dataset, arms = _code_treatment(dataset, list(treatments), call)
     if instruments:

@@ -27,14 +27,14 @@ _FEW_VALUES = 5
 _FEWEST_RANKS = 15
 
 
-def refuse_leaks(data: Dataset, roles: Sequence[Role]) -> None:
+def refuse_leaks(data: Dataset, roles: Sequence[Role], clusters: Sequence[Role] = ()) -> None:
     """A covariate that is the outcome or the treatment, however coded, leaves nothing to estimate."""
     sample = _sample(data)
     for role in roles:
         for name in data.schema.names:
             pair = subset({name: sample[name], role: sample[role]}, _known(data, sample, name))
             if _are_matched(pair[name], pair[role]) or _are_in_step(data, pair, name, role):
-                _examine(data, pair, name, role)
+                _examine(data, pair, name, role, clusters)
 
 
 def _sample(data: Dataset) -> Block:
@@ -63,7 +63,7 @@ def _are_in_step(data: Dataset, pair: Block, name: str, role: Role) -> bool:
     return any((each >= 0).all() for each in steps) and np.ptp(pair[role]) > 0
 
 
-def _examine(data: Dataset, pair: Block, name: str, role: Role) -> None:
+def _examine(data: Dataset, pair: Block, name: str, role: Role, clusters: Sequence[Role]) -> None:
     title, what = data.titles[role], described(role, data.titles)
     rows = data.where(partial(_known, data, name=name)) if name in data.incomplete else data
     if rows.n < min(_FEWEST_RANKS, data.n):
@@ -79,8 +79,14 @@ def _examine(data: Dataset, pair: Block, name: str, role: Role) -> None:
             f"Column {name!r} of X is {what} {how}, so nothing is left to estimate. Leave it out of X."
         )
     n_ranks = min(len(np.unique(x)) for x in pair.values())
-    is_transform = are_numbers and n_ranks >= max(_FEWEST_RANKS, 0.9 * len(np.unique(pair[role])))
-    if is_transform or 2 <= n_matched <= rows.n / 3:
+    is_transform = (
+        are_numbers
+        and _are_in_step(data, pair, name, role)
+        and n_ranks >= max(_FEWEST_RANKS, 0.9 * len(np.unique(pair[role])))
+    )
+    # Any two numbers that describe whole clusters match one to one.
+    by_cluster = n_matched and any(_n_matched(rows, x, role, MOST_ARMS) for x in clusters)
+    if is_transform or (2 <= n_matched <= rows.n / 3 and not by_cluster):
         warn(
             f"Column {name!r} of X determines {what}, as a transform or a recoding of it would. If it was "
             f"computed from {role.name}, leave it out of X."
