@@ -49,4 +49,4 @@ def describe(learners: Mapping[str, Learner]) -> str:
     uses = (
         f"{learners[what].name} for the {what}" for what in sorted(learners, key=lambda x: x != "outcome")
     )
-    return f"Learners: {', '.join(uses)}." if learners else "No learner was needed."
+    return f"Learners: {', '.join(uses)}."

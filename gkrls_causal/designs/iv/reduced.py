@@ -19,6 +19,8 @@ from gkrls_causal.dml.solver.clustering import Clustering, squares
 from gkrls_causal.dml.solver.score import LinearScore, Root, Solution
 from gkrls_causal.dml.solver.solve import solve
 
+_NOISELESS = 1e-14
+
 Equation: TypeAlias = Callable[[Vector, Block], LinearScore]
 """Given b, the score of the instruments' effects on b[0] y + b[1] d1 + b[2] d2 and so on."""
 
@@ -80,8 +82,10 @@ class ReducedForm:
 
     def statistic(self, b: Vector) -> float:
         """Wald's, that no instrument moves this combination of the columns."""
-        effects = self.effects @ b
-        return float(effects @ np.linalg.pinv(self.covariance(b), hermitian=True) @ effects)
+        variances, directions = np.linalg.eigh(self.covariance(b))
+        # A combination may have no noise at all, as when age is the sum of schooling and experience.
+        least = _NOISELESS * (b @ b) * np.einsum("iikk", self.covariances) + np.finfo(float).tiny
+        return float(np.sum((self.effects @ b @ directions) ** 2 / np.maximum(np.abs(variances), least)))
 
     def first_stage(self) -> Solution:
         """Each instrument's effect on the first treatment, then on the second, and so on."""

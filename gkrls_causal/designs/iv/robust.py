@@ -44,8 +44,8 @@ class AndersonRubin:
         if span.shape[1] == 1:
             return form.statistic(span[:, 0])
         # If the noise were of one variance, the first of these would be the least.
-        noise = np.einsum("ijkk->ij", form.covariances)
-        starts = eigh(span.T @ form.effects.T @ form.effects @ span, span.T @ noise @ span)[1].T
+        signal = span.T @ form.effects.T @ form.effects @ span
+        starts = eigh(signal, signal + span.T @ np.einsum("ijkk->ij", form.covariances) @ span)[1].T
         return min(
             float(minimize(lambda x: form.statistic(span @ x), start / np.linalg.norm(start)).fun)
             for start in starts[:2]

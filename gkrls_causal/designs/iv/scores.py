@@ -20,7 +20,7 @@ from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.options import listing
 
-_NO_FIRST_STAGE = 1e-18
+_NO_FIRST_STAGE, _ENDLESS = 1e-18, 1e18
 _DISAGREE = 0.01
 
 
@@ -63,9 +63,11 @@ def strengths_of(repeats: Sequence[Repeat[Instrumented]]) -> Vector:
 
 
 def strength_note(names: Sequence[str], strengths: Vector) -> str:
+    # Rounded down, so that an F under the bar never prints as the bar.
+    shown = [f"{np.floor(10 * f) / 10:,.1f}" if f < _ENDLESS else "infinite" for f in strengths]
     if len(names) == 1:
-        return f"The first-stage F is {f'{strengths[0]:,.1f}' if np.isfinite(strengths[0]) else 'infinite'}."
-    each = ", ".join(f"{f:,.1f} for {name}" for name, f in zip(names, strengths, strict=True))
+        return f"The first-stage F is {shown[0]}."
+    each = ", ".join(f"{f} for {name}" for name, f in zip(names, shown, strict=True))
     return f"Given the other treatments, the first-stage F is {each}."
 
 
