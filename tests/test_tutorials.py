@@ -89,6 +89,17 @@ def test_heterogeneity_reads_its_results_truly(run):
     assert found["by_ira"].p_value[1] < 0.05 < found["by_ira"].p_value[0]
 
 
+def test_instruments_reads_its_results_truly(run):
+    with pytest.warns(DataWarning, match="instrument is weak for 'educ'"):
+        found = run("instruments")
+    late, balance = found["late"], found["balance"]
+    assert late.warnings == ()
+    assert 1.7 < found["unadjusted"].estimate / late.estimate < 2.5
+    assert balance.smd_before["inc"] > 0.5 and balance.smd_after.abs().max() < 0.1
+    assert found["by_income"].contrast("over $40,000", "up to $40,000").conf_int()[0] > 0
+    assert 0 < found["low"] < found["pliv"].estimate < found["high"]
+
+
 def test_kernel_balancing_reads_its_results_truly(run):
     with pytest.warns(DataWarning, match="rows repeat an earlier row"):
         found = run("kernel_balancing")

@@ -114,3 +114,11 @@ def test_the_set_follows_the_units_of_every_column_and_a_change_of_the_effect(op
         np.ravel(expected.robust_conf_set())
     )
     assert found.first_stage().f_statistic == pytest.approx(expected.first_stage().f_statistic)
+
+
+def test_treatments_whose_sum_is_an_instrument_have_a_set_all_the_same():
+    frame = FRAME.assign(rest=FRAME.other - FRAME.amount, second=FRAME.second + 2 * FRAME.z)
+    result = pliv(frame, ["amount", "rest", "second"], [*BOTH, "z"], X=None)
+    [low, high] = (x[2] for x in result.conf_int())
+    assert result.robust_p_value(result.values[2], term=2) == pytest.approx(1)
+    assert result.robust_p_value(low, term=2) > 0.05 > result.robust_p_value(high + 5 * (high - low), term=2)

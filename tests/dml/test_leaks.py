@@ -6,6 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LinearRegression
 
 from gkrls_causal import (
     DataWarning,
@@ -101,3 +102,11 @@ def test_columns_that_only_look_alike_raise_nothing():
     with warnings.catch_warnings(action="error"):
         assert CALLS["plr"](frame).estimate == pytest.approx(2, abs=0.05)
         assert np.isfinite(CALLS["plr"](frame.assign(d=np.sin(row % 40))).estimate)
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_numbers_that_describe_the_declared_clusters_are_no_leak():
+    rng, site = np.random.default_rng(0), np.arange(200) % 20
+    a, d = rng.normal(size=(2, 20))[:, site]
+    X, y = np.column_stack([a, rng.normal(size=200)]), d + rng.normal(size=200)
+    assert dml_plr(y, d, X, cluster=site, learner=LinearRegression()).warnings == ()
