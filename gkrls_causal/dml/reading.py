@@ -28,7 +28,8 @@ def read_study(call: Call, options: Options) -> Study:
     (outcome, y), (treatment, d), X, data = call.outcome, call.treatment, call.X, options.data
     if y is None:
         raise InputError(f"{outcome.name} is None. Pass the outcome, or its column's name with data=.")
-    is_bare = X is None and not call.needs_covariates
+    is_bare = not call.needs_covariates and (X is None or (isinstance(X, list | tuple) and not X))
+    X = None if is_bare else X
     if is_bare and data is None:
         # A table without columns gives the number of rows. A name in place of y is reported by `read`.
         X = np.empty((0 if isinstance(y, str) else len(as_series(y, outcome.name)), 0))

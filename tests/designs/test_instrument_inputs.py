@@ -129,3 +129,7 @@ def test_dropping_a_missing_instrument_is_leaving_its_row_out():
     gaps = FRAME.assign(z=FRAME.z.mask(ROW < 20))
     found, expected = late(gaps, missing="drop"), late(FRAME[20:], X=COVARIATES)
     assert (found.n_obs, *found.robust_conf_set()[0]) == pytest.approx((580, *expected.robust_conf_set()[0]))
+
+
+def test_an_empty_list_of_covariates_is_none():
+    assert late(X=[]).conf_int() == late(X=None).conf_int()

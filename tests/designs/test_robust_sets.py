@@ -122,3 +122,8 @@ def test_treatments_whose_sum_is_an_instrument_have_a_set_all_the_same():
     [low, high] = (x[2] for x in result.conf_int())
     assert result.robust_p_value(result.values[2], term=2) == pytest.approx(1)
     assert result.robust_p_value(low, term=2) > 0.05 > result.robust_p_value(high + 5 * (high - low), term=2)
+
+
+def test_without_noise_the_set_is_the_effect_alone():
+    [ends] = pliv(FRAME.assign(y_amount=2 * FRAME.amount + FRAME.a)).robust_conf_set()
+    assert ends == pytest.approx((2, 2))

@@ -98,6 +98,9 @@ def robust_set(tests: Sequence[AndersonRubin], level: float) -> list[tuple[float
         inside = (low + high) / 2 if cuts else tests[0].estimate
         if robust_p_value(tests, inside) >= 1 - level:
             found.append((found.pop()[0] if found and found[-1][1] == low else low, high))
+    if not found and len(tests[0].form.effects) == len(tests[0].form.unit):
+        # Without spare instruments the estimate fits exactly, so only rounding in noiseless data rejects it.
+        return [(float(np.median([test.estimate for test in tests])),) * 2]
     return found
 
 
