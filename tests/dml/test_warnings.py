@@ -91,3 +91,13 @@ def test_another_librarys_warning_is_kept_from_any_thread_or_process(frame, back
 def test_one_calls_warnings_do_not_reach_the_next(frame, dirty):
     assert CALLS["ate"](dirty, **parametric()).warnings
     assert CALLS["ate"](frame, **parametric()).warnings == ()
+
+
+def test_sets_of_copies_that_decide_an_estimate_are_named_as_such():
+    rng = np.random.default_rng(0)
+    x, d, noise = rng.normal(size=(3, 100))
+    d[0] = 30
+    twice = [np.tile(each, 2) for each in (d + x + noise, d, x)]
+    with pytest.warns(UserWarning):
+        result = dml_plr(*twice, learner=gkrls(bandwidth="paper"))
+    assert any("clusters are the sets of repeated rows" in each for each in result.warnings)

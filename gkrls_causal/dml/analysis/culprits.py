@@ -6,6 +6,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.dml.checks.copies import COPIES
 from gkrls_causal.dml.scores import Repeat, Scores
 from gkrls_causal.dml.solver.score import Root
 from gkrls_causal.dml.study import Study
@@ -19,6 +20,8 @@ _RAISED_BY_WEIGHTS = 1.5
 def blame_a_cluster(study: Study, repeat: Repeat[Scores], combination: Vector) -> str:
     """Sentences on the cluster whose outcomes move this combination of the root the most."""
     data, found = repeat.split.data, []
+    if COPIES in study.clusters.roles:
+        return "The clusters are the sets of repeated rows."
     for role in study.clusters.roles:
         sums = data.rows.sum(partial(_by_cluster, repeat.root, combination, role, len(data.levels[role])))
         shares = sums / sums.sum(axis=1, keepdims=True)
