@@ -141,7 +141,8 @@ def shared_cluster(data: Dataset, positions: Indices, clusters: Sequence[Role]) 
     def codes(role: Role, block: Block) -> list[int]:
         return list(np.unique(block[role][np.isin(block[ROW], positions)]))
 
-    for role in clusters:
+    # Sets of repeated rows are clusters without a name.
+    for role in filter(data.titles.__contains__, clusters):
         if len(found := set(data.rows.sum(partial(codes, role)))) == 1:
             label = listing([data.levels[role][found.pop()]])
             return f" ({'all ' * (len(positions) > 1)}in the cluster {data.titles[role]} = {label})"

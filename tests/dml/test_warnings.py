@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import joblib
+import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
