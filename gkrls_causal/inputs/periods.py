@@ -44,9 +44,6 @@ class Periods:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def name(self, period: int | np.integer) -> str:
-        return str(self.labels[period]).removesuffix(" 00:00:00")
-
     def elapsed(self, start: Indices, end: Indices) -> Vector:
         return np.round(self.clock[end] - self.clock[start], 9)
 

@@ -126,8 +126,8 @@ def format_cell(value: object, column: str, digits: int | None = None) -> str:
 
 
 def format_point(value: object) -> str:
-    """A grid value as it was given, without the noise in a float's last digits."""
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    """A grid value as it was given, without the noise in a float's last digits or a date's midnight."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
 
 
 def _cells(table: pd.DataFrame, digits: int | None) -> list[list[str]]:

@@ -48,6 +48,7 @@ def test_time_of_any_kind_keeps_its_gaps(frame, periods):
     assert result.event_study().grid == expected.grid == {"event_time": [-3, -2, -1, 0, 1, 2, 3]}
     assert result.event_study().values == pytest.approx(expected.values)
     assert result.by_cohort().grid["cohort"] == list(periods[2:4])
+    assert "00:00:00 " not in result.by_cohort().summary()
 
 
 def test_text_needs_an_order_only_where_order_matters(frame):
