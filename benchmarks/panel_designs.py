@@ -26,11 +26,11 @@ def with_gaps(rng, frame, share=0.15):
     return frame[rng.random(len(frame)) > share]
 
 
-def doses(rng, n_units, n_periods, within=1.0):
+def doses(rng, n_units, n_periods):
     """A dose whose effect is 1. Unit effects go with the covariates' levels, and with their squares."""
     shape = n_units, n_periods
     level = rng.normal(size=(3, n_units, 1))
-    a, b, c = x = 0.7 * level + within * 0.7 * rng.normal(size=(3, *shape)) + np.linspace(0, 0.3, n_periods)
+    a, b, c = x = 0.7 * level + 0.7 * rng.normal(size=(3, *shape)) + np.linspace(0, 0.3, n_periods)
     own = level[0] + np.mean(b**2, axis=1, keepdims=True) + rng.normal(size=(n_units, 1))
     d = own + np.abs(a) + np.sin(1.5 * b) + 0.3 * c + rng.normal(size=n_periods) + rng.normal(size=shape)
     y = 2 * own + 0.5 * a**2 + np.sin(1.5 * b) + 0.5 * b * c + rng.normal(size=n_periods) + noise(rng, shape)

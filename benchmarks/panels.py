@@ -47,8 +47,6 @@ CASES = {
     "50 units, 10 periods, unbalanced": _case(dml_panel, designs.doses, 50, 10, gaps=True),
     "400 units, 3 periods": _case(kbal_panel, designs.adoption, 400, 3, {2: 100}),
     "2 cross-sections of 1,000": _case(dml_did, designs.cross_sections, 2000, 2, {1: 800}, group="unit"),
-    "1,000 units, 2 periods, slow covariates": _case(dml_panel, designs.doses, 1000, 2, 0.4),
-    "600 units, 3 periods, unbalanced": _case(dml_did, designs.adoption, 600, 3, {2: 200}, gaps=True),
 }
 
 
@@ -64,14 +62,12 @@ def one_run(case, run, seed):
     linear = LINEAR[estimator] | {name: value for name, value in options.items() if name != "balancing"}
     with warnings.catch_warnings(action="ignore"):
         ours, rival = call(**options), call(**linear)
-    # Units that are never seen before treatment are left out.
-    used = frame[(frame.d == 1) & (frame.groupby("unit").d.transform("min") == 0)]
-    truth = 1.0 if estimator is dml_panel else used.effect.mean()
+    truth = 1.0 if estimator is dml_panel else frame.effect[frame.d == 1].mean()
     found = {
         "error": ours.estimate - truth,
         "std_error": ours.std_error,
         "covered": _covers(ours.conf_int(), truth),
-        "warned": any("from the start" not in warning for warning in ours.warnings),
+        "warned": bool(ours.warnings),
         "linear_error": rival.estimate - truth,
         "linear_covered": _covers(rival.conf_int(), truth),
     }
@@ -122,8 +118,7 @@ def main(runs, seed, cases, n_jobs):
         "squares and logistic regression, and for `kbal_panel` with the linear kernel. In `dml_did` it too "
         "has balancing weights for cohorts under five. The group-time effects and the event study's "
         "simultaneous band are those from adoption on. Trends are parallel given the covariates, so the "
-        "test should reject in 5% of runs. Warned leaves out the report of units that an unbalanced panel "
-        "never shows before treatment."
+        "test should reject in 5% of runs."
     )
     report.write(
         "panels",

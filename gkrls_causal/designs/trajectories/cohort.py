@@ -21,6 +21,8 @@ from gkrls_causal.kbal.regression import RidgeFit, ridge_fit
 
 _MOST_PLACEBOS = 100
 _LEAST_PENALTY = 1e-3
+# The penalty of least squared error leaves a bias that an interval would notice, and no model corrects it.
+_UNDERSMOOTHING = 0.25
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class Matched:
         later = pd.DataFrame(cohort.values[:, cohort.start :])[~cohort.is_treated]
         means = (later - later.mean()).mean(axis=1).dropna()
         noise = self._ridge(means.index.to_numpy(), means.to_numpy()).penalty * len(means)
-        return float(np.clip(noise, _LEAST_PENALTY * most, most))
+        return float(np.clip(noise, _LEAST_PENALTY * most, most) * _UNDERSMOOTHING)
 
     def weights(self, period: int) -> Vector:
         key = self.cohort.seen[:, period].tobytes()
