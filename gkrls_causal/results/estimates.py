@@ -147,7 +147,8 @@ class Estimates(Summarised):
         table = self.tidy(level)
         for name in table.columns[7:]:
             # Classes and round grid values are labels: 1, not 1.000.
-            if max(map(len, labels := [format_point(value) for value in table[name]]), default=0) <= 8:
+            labels = [format_point(value) for value in table[name]]
+            if table[name].dtype.kind == "M" or max(map(len, labels), default=0) <= 8:
                 table[name] = labels
         table = table[["term", *table.columns[7:], *table.columns[1:7]]]
         intervals = (
