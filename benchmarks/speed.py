@@ -1,8 +1,6 @@
 """Speed and memory, as ratios within one run. Needs Rscript with mgcv, and an idle machine."""
 
 import argparse
-import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy._core._multiarray_umath import __cpu_dispatch__, __cpu_features__
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 from sklearn.kernel_approximation import Nystroem
@@ -27,14 +24,6 @@ from gkrls_causal import dml_plr, gkrls, krls
 
 HERE = Path(__file__).parent
 COLUMNS = ["Work", "Ours, s", "Compared with", "Theirs, s", "Result"]
-
-# Each library reads its setting as it loads, so these take a new process.
-AVX2_ONLY = {
-    "NPY_DISABLE_CPU_FEATURES": " ".join(x for x in __cpu_dispatch__ if x.startswith(("AVX512", "X86_V4"))),
-    "OPENBLAS_CORETYPE": "Haswell",
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "",
-}
 
 
 def numbers_from(*command):
@@ -188,20 +177,6 @@ def pension():
     yield faster("Default `dml_plr` on 401ksubs", ours, "DoubleML, 500-tree forests", theirs)
 
 
-def against_mgcv(rounds):
-    """The rows that run with AVX-512 off."""
-    return [*hills(100_000, ["paper", "auto"], rounds), *logistic(rounds)]
-
-
-def without_avx512(rounds):
-    """A CPU that lacks AVX-512 needs nothing switched off, and may lack AVX2 as well."""
-    script = f"import json, benchmarks.speed as s; print(json.dumps(s.against_mgcv({rounds})))"
-    settings = os.environ | (AVX2_ONLY if __cpu_features__.get("AVX512F") else {})
-    command = [sys.executable, "-W", "ignore", "-c", script]
-    printed = subprocess.run(command, env=settings, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return [[f"{work}; AVX-512 off", *rest] for work, *rest in json.loads(printed)]
-
-
 def blas_of_r():
     command = ["Rscript", "-e", 'cat(extSoftVersion()["BLAS"])']
     path = Path(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
@@ -211,7 +186,6 @@ def blas_of_r():
 
 
 CASES = {
-    "avx2": lambda: without_avx512(rounds=5),
     "million": lambda: hills(1_000_000, ["paper"], rounds=3),
     **{
         case.__name__: case
@@ -235,8 +209,7 @@ def main(only):
             "Both sides have every core, and take turns for five rounds, or three where a round is long. "
             "A result is the median of the rounds' ratios, with their range. In a round, R and DoubleML run "
             "once, and a short Python call counts as the median of 3 to 5 runs. Imports are not timed. "
-            f"R's BLAS is `{blas}`. Where AVX-512 is off, it is off in NumPy, in the compiled loops and in "
-            "both sides' OpenBLAS."
+            f"R's BLAS is `{blas}`."
         )
         report.write("speed", "Speed", note, pd.DataFrame(rows, columns=COLUMNS))
 
