@@ -102,8 +102,8 @@ def write(records):
         "Error of individual effects",
         f"Root mean squared error of the effects of held-out rows (root PEHE), with seeds from {SEED}. "
         "`rlearner` is at its defaults. The peers are untuned, and set up in benchmarks/peers.py. "
-        "BART is one short chain, of 300 draws. A longer or tuned one may do better: the figure published for "
-        "BART on these ACIC settings, on other splits, is 0.68.",
+        "BART is one short chain, of 300 draws. A longer or tuned one may do better: the figure published "
+        "for BART on these ACIC settings, on other splits, is 0.68.",
         "## ACIC 2016",
         "4,802 rows and 58 covariates. A run fits nine tenths of the rows and scores the rest. A few rows "
         "with huge effects make the error of settings 7 and 8 depend much on the tenth that is drawn. All "
