@@ -26,6 +26,11 @@ class PanelStudy(Study):
     panel: Panel
     whole: tuple[Role, ...]
 
+    unseen_levels = (
+        "Differences between levels that stay the same over time are still removed, but a trend of a level's "
+        "own is not. Take the column out of X, or use clusters that are smaller than its levels."
+    )
+
     @property
     def held_together(self) -> tuple[Role, ...]:
         return self.whole

@@ -157,8 +157,7 @@ def _warn_of_lost_effects(study: Study, split: Split) -> None:
     if study.held_together and not study.copies and (nested := nested_factors(split)):
         warn(
             f"No level of {listing(nested)} is in more than one fold, because the folds hold whole clusters. "
-            "Held-out rows get no effect of their own level, so confounding at that level is not removed. If "
-            "the treatment varies within clusters, pass split_clusters=True."
+            + study.unseen_levels
         )
     schema, titles = study.data.schema, {study.data.titles.get(role) for role in study.clusters.roles}
     if numbered := [name for name in schema.names if name in titles and name not in schema.levels]:

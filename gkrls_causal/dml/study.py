@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import isqrt
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,11 @@ class Study:
     """The pandas index of the input, against which later arguments are checked."""
     instruments: tuple[Role, ...] = ()
     """If there are any, `arms` are theirs and not the treatment's."""
+
+    unseen_levels: ClassVar[str] = (
+        "Held-out rows get no effect of their own level, so confounding at that level is not removed. If the "
+        "treatment varies within clusters, pass split_clusters=True."
+    )
 
     @property
     def outcome_name(self) -> str:

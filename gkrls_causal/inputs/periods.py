@@ -66,6 +66,8 @@ def _clock(labels: Sequence[Label], what: str) -> tuple[Vector, str] | None:
 
 
 def _of_numbers(values: Vector, what: str) -> tuple[Vector, str]:
+    if coded := _of_codes(values):
+        return coded
     if (values % 1 == 0).all():
         # Subtracted as they stand, 202012 and 202101 would be 89 apart.
         for digits, pattern in ((6, "%Y%m"), (8, "%Y%m%d")):
@@ -78,6 +80,23 @@ def _of_numbers(values: Vector, what: str) -> tuple[Vector, str]:
         if np.abs(counts - counts.round()).max() < _ROUNDING:
             return np.append(0, counts.round().cumsum()), "periods"
     return values, f"the units of {what}"
+
+
+def _of_codes(values: Vector) -> tuple[Vector, str] | None:
+    """Quarters written as 2010.4 or 20104, and months as 2010.12."""
+    for scale, base, per_year, steps in (
+        (10, 10, 4, "quarters"),
+        (1, 10, 4, "quarters"),
+        (100, 100, 12, "months"),
+    ):
+        codes = np.round(values * scale)
+        years, parts = np.divmod(codes, base)
+        is_code = np.allclose(codes, values * scale, rtol=0, atol=0.02) and (np.abs(years - 2000) < 100).all()
+        if is_code and parts.min() >= 1 and parts.max() <= per_year:
+            # With no third part in several years, they are halves.
+            halves = base == 10 and parts.max() == 2 and np.ptp(years) > 0
+            return (2 * years + parts, "half years") if halves else (per_year * years + parts, steps)
+    return None
 
 
 def _of_dates(dates: pd.DatetimeIndex) -> tuple[Vector, str]:

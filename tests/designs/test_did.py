@@ -226,3 +226,31 @@ def test_cross_sections_of_states_are_clustered_by_state_and_match_their_means()
     assert result.group_time().covariance == pytest.approx(means.group_time().covariance)
     adjusted = did(frame, ["a"], unit=None, group="state", learner=LinearRegression())
     assert adjusted.estimate == pytest.approx(frame.effect[frame.d == 1].mean(), abs=0.4)
+
+
+@pytest.mark.parametrize("kept", [0, 0.25])
+@pytest.mark.parametrize("shrinking", [0, 2])
+def test_a_change_in_the_groups_shares_is_no_effect(kept, shrinking):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"group": rng.integers(4, size=4000), "time": rng.integers(2, size=4000)})
+    frame["d"] = (frame.group < 2) * frame.time
+    frame["y"] = 10.0 * frame.group + 3 * frame.time + 2 * frame.d + rng.normal(size=4000) / 10
+    frame = frame[(frame.group != shrinking) | (frame.time == 0) | (rng.random(4000) < kept)]
+    result = dml_did("y", "d", group="group", time="time", data=frame)
+    assert result.estimate == pytest.approx(2, abs=0.03)
+    assert "shares of the rows change" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        lambda t: 2010 + (t + 2) // 4 + ((t + 2) % 4 + 1) / 10,
+        lambda t: 20100 + (t + 2) // 4 * 10 + (t + 2) % 4 + 1,
+        lambda t: 2010 + (t + 9) // 12 + ((t + 9) % 12 + 1) / 100,
+        lambda t: 2010 + t // 2 + (t % 2 + 1) / 10,
+    ],
+)
+def test_quarters_and_months_written_as_numbers_are_evenly_spaced(code):
+    frame = staggered()
+    found, plain = (did(x).event_study() for x in (frame.assign(time=code(frame.time)), frame))
+    assert found.grid == plain.grid and found.values == pytest.approx(plain.values)

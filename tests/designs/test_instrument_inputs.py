@@ -133,3 +133,12 @@ def test_dropping_a_missing_instrument_is_leaving_its_row_out():
 
 def test_an_empty_list_of_covariates_is_none():
     assert late(X=[]).conf_int() == late(X=None).conf_int()
+
+
+def test_an_instrument_that_the_covariates_determine_is_refused():
+    rng = np.random.default_rng(0)
+    boys = rng.integers(2, size=(2000, 2))
+    same = (boys[:, 0] == boys[:, 1]) * 1
+    more = (rng.random(2000) < 0.3 + 0.1 * same) * 1
+    with pytest.raises(InputError, match="determine z exactly"):
+        dml_late(more + rng.normal(size=2000), more, same, boys)

@@ -72,3 +72,9 @@ def test_a_cohort_that_nobody_resembles_is_warned_of():
 def test_it_needs_units_that_are_never_treated():
     with pytest.raises(InputError, match=r"no comparison units that are never treated.*time = 3"):
         fit(staggered({2: 10, 3: 10}))
+
+
+def test_a_covariate_that_only_the_treated_have_is_warned_of():
+    frame = staggered({3: 12, NEVER: 80}, n_periods=6)
+    with pytest.warns(OverlapWarning, match="outside the range of 'south'"):
+        fit(frame.assign(south=(frame["first"] == 3) * 1.0), ["south"])

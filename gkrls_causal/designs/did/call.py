@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.designs.did.composition import shares_change
 from gkrls_causal.designs.did.design import GroupTime
 from gkrls_causal.designs.did.fitting import Method
 from gkrls_causal.designs.did.plan import Comparisons
@@ -158,7 +159,8 @@ def dml_did(
         return study
 
     def plan(study: PanelStudy) -> GroupTime:
-        comparisons = Comparisons(replace(adoption, panel=study.panel), never_only, universal)
+        holds_shares = unit is None and shares_change(study.panel.block)
+        comparisons = Comparisons(replace(adoption, panel=study.panel), never_only, universal, holds_shares)
         outcome = for_y.for_target(unit is None and study.outcome.is_binary)
         chance = outcome.for_probability() if for_d is None else for_d.for_target(True)
         method = Method(outcome, None if balanced else chance, for_d is not None, trim)

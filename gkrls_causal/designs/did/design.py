@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gkrls_causal.arrays import Vector
-from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, subset
 from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.designs.did.composition import HELD_FIXED
 from gkrls_causal.designs.did.fitting import CellFitter, Fitted, Method
 from gkrls_causal.designs.did.plan import Comparisons
-from gkrls_causal.designs.staggered.balance import ARM, pooled
+from gkrls_causal.designs.staggered.balance import beyond_comparisons, pooled
 from gkrls_causal.designs.staggered.cells import Cell, count_used, describe_adoption, shares
 from gkrls_causal.designs.staggered.result import ESTIMAND
 from gkrls_causal.designs.staggered.variance import BORROWED, CellTable
@@ -27,8 +27,6 @@ from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.panels import TIME, UNIT
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.kbal.diagnosis import outside_range
-from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.learners.base import Learner
 
 _NOTABLE_SHARE = 0.02
@@ -130,6 +128,7 @@ class GroupTime(CausalDesign[CellScores]):
     def report(self, study: Study, repeats: Sequence[Repeat[CellScores]]) -> Report:
         adoption, scores = self.comparisons.adoption, repeats[0].scores
         notes = [*describe_adoption(adoption, self.comparisons.never_only), *self.lost]
+        notes += [HELD_FIXED] * self.comparisons.holds_shares
         if study.data.schema.names:
             notes += self._describe_fits(scores.fits, adoption.panel.unit == UNIT)
             self._warn_of_overlap(study, scores)
@@ -169,12 +168,7 @@ class GroupTime(CausalDesign[CellScores]):
             findings.append(
                 f"{unmatched:.0%} of the treated rows have almost nobody like them to compare with"
             )
-        data = completed(pooled(study.data, table))
-        block = data.rows.collect()
-        clusters = block[study.held_together[0]] if study.held_together else None
-        findings += outside_range(
-            data, Groups.of(block[ARM], 1, block[WEIGHT]), ["the comparisons"], clusters
-        )
+        findings += beyond_comparisons(pooled(study.data, table), next(iter(study.held_together), None))
         if findings:
             warn(
                 f"Overlap is poor: {'; '.join(findings)}. Their trend without treatment is extrapolated. "

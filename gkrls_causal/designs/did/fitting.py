@@ -15,6 +15,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Array, Indices, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, subset
+from gkrls_causal.designs.did.composition import at_shares_of
 from gkrls_causal.designs.did.plan import Comparisons
 from gkrls_causal.designs.staggered.cells import Average, Cell, Measured, shares
 from gkrls_causal.dml.folds import FOLD, Split
@@ -125,10 +126,13 @@ class CellFitter:
             means[j] = means[j + 2] if j < 2 else 0.0
             means[j] += shares(self.sampling[own]) @ (self.y[own] - means[j, at[j]])
         odds, propensity, unmatched = self._odds(rows, self.sampling[rows], n_treated, how, len(samples[2]))
-        weights = np.concatenate([self.sampling[rows[:n_treated]], odds])
-        averages = [
-            Average(rows[:n_treated], (signs @ means)[:n_treated], shares(weights[:n_treated]), 1, True)
-        ]
+        sampling = self.sampling[rows[:n_treated]]
+        weights = np.concatenate([sampling, odds])
+        if self.comparisons.holds_shares:
+            groups = self.block[GROUP][rows]
+            for later, base in (at[:2], at[2:]):
+                weights[base] = at_shares_of(groups[base], weights[base], groups[later], weights[later])
+        averages = [Average(rows[:n_treated], (signs @ means)[:n_treated], shares(sampling), 1, True)]
         for j, (own, sign) in enumerate(zip(samples, signs, strict=True)):
             averages.append(Average(own, self.y[own] - means[j, at[j]], shares(weights[at[j]]), sign, j < 2))
         estimate, now = sum(x.total for x in averages), np.r_[at[0], at[2]]

@@ -6,9 +6,10 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices
 from gkrls_causal.compute.rows import ROW, Role
+from gkrls_causal.designs.did.composition import in_both
 from gkrls_causal.designs.staggered.cells import Cell, report_lost
 from gkrls_causal.inputs.adoption import BASE, COHORT, NEVER, Adoption, require_never_treated
-from gkrls_causal.inputs.panels import TIME
+from gkrls_causal.inputs.panels import GROUP, TIME
 
 
 @dataclass(frozen=True)
@@ -16,12 +17,18 @@ class Comparisons:
     adoption: Adoption
     never_only: bool
     universal: bool
+    holds_shares: bool
+    """Whether the groups of repeated cross-sections are kept at the same shares in both periods."""
+
+    def _rows_in(self, base: int, period: int) -> tuple[Indices, Indices]:
+        found = self.adoption.rows_in(base, period)
+        return in_both(self.adoption.panel.block[GROUP], *found) if self.holds_shares else found
 
     def untreated(self, base: int, period: int) -> tuple[Indices, Indices]:
         """The rows of all who may be compared with over these periods, in `base` and in `period`."""
         cohort = self.adoption.panel.block[COHORT]
         least = NEVER if self.never_only else max(base, period) + self.adoption.anticipation + 1
-        before, after = self.adoption.rows_in(base, period)
+        before, after = self._rows_in(base, period)
         return before[cohort[before] >= least], after[cohort[after] >= least]
 
     def cells(self, clusters: tuple[Role, ...]) -> tuple[list[Cell], list[str]]:
@@ -40,7 +47,7 @@ class Comparisons:
                 for base in [previous.get(period)] if varies else own_bases:
                     if base is None or base == period:
                         continue
-                    found = self.adoption.rows_in(base, period)
+                    found = self._rows_in(base, period)
                     treated = [x[(cohorts[x] == cohort) & (varies | (bases[x] == base))] for x in found]
                     others = [x[cohorts[x] != cohort] for x in self.untreated(base, period)]
                     # One comparison cluster would show nothing of its own noise.

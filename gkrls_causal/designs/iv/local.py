@@ -14,6 +14,7 @@ from gkrls_causal.designs.iv.scores import Instrumented, report_strength
 from gkrls_causal.dml.arms.doubly_robust import MEANS, PROPENSITY, DoublyRobust
 from gkrls_causal.dml.arms.means import ArmMeans
 from gkrls_causal.dml.checks.counts import cross_table
+from gkrls_causal.dml.checks.determined import refuse_if_determined
 from gkrls_causal.dml.driver import CausalDesign, Report
 from gkrls_causal.dml.folds import Split
 from gkrls_causal.dml.nuisances import Mean, Nuisance
@@ -25,6 +26,8 @@ from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 
 Z = Role("z")
+# A held-out chance this near to a row's own arm is sure of it. Of the smaller arm, so few rows are none.
+_SURE, _FEW_IN_DOUBT = 0.1, 0.01
 _TAKE_UP = Role("chance of treatment in each arm")
 
 
@@ -74,6 +77,19 @@ class WaldRatio(Instrumented):
 def on_outcome(repeats: Sequence[Repeat[WaldRatio]]) -> list[Repeat[DoublyRobust]]:
     """The repeats as those of the instrument's own effect, for what concerns its weights."""
     return [Repeat(split, scores.on_y, solution) for split, scores, solution in repeats]
+
+
+def _refuse_predictable(study: Study, split: Split) -> None:
+    """The arms' models would be extrapolated to every row, and their gap would pass for a first stage."""
+
+    def count_doubtful(block: Block) -> int:
+        if PROPENSITY not in block:
+            return length(block)
+        return int(np.count_nonzero(np.abs(block[Z] - block[PROPENSITY][:, -1]) > _SURE))
+
+    assert study.arms is not None
+    if split.data.rows.sum(count_doubtful) < _FEW_IN_DOUBT * min(study.arms.counts):
+        refuse_if_determined(study.data.titles[Z], 0.0, is_instrument=True)
 
 
 @dataclass(frozen=True)
@@ -130,6 +146,7 @@ class LocalEffect(CausalDesign[WaldRatio]):
         return [*self.intent.nuisances, self.take_up]
 
     def scores(self, study: Study, split: Split) -> WaldRatio:
+        _refuse_predictable(study, split)
         return WaldRatio(self.intent.scores(study, split), self.fixed).with_form(study, split)
 
     def report(self, study: Study, repeats: Sequence[Repeat[WaldRatio]]) -> Report:

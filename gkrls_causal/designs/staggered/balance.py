@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from gkrls_causal.arrays import Mask
+from gkrls_causal.balance.points import completed
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, concatenate, subset
 from gkrls_causal.designs.staggered.cells import shares
 from gkrls_causal.designs.staggered.variance import CellTable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.kbal.diagnosis import outside_range
+from gkrls_causal.kbal.solver.groups import Groups
 
 ARM, _RATIO = Role("is treated"), Role("ratio of weights")
 
@@ -39,3 +42,11 @@ def pooled_balance(data: Dataset, note: str) -> BalanceTable:
     return balance_table(
         data, lambda x: x[ARM], lambda x: x[_RATIO], labels=("comparison", "treated"), target=1, notes=[note]
     )
+
+
+def beyond_comparisons(data: Dataset, clusters: Role | None) -> list[str]:
+    """Of `pooled` rows, the covariate on which much of the treated lie outside their comparisons' range."""
+    data = completed(data)
+    block = data.rows.collect()
+    groups = Groups.of(block[ARM], 1, block[WEIGHT])
+    return outside_range(data, groups, ["the comparisons"], None if clusters is None else block[clusters])

@@ -24,8 +24,9 @@ from gkrls_causal.inputs.panels import UNIT
 
 ENOUGH_CLUSTERS = 5
 BORROWED = (
-    "Where an estimate rests on fewer than five treated or comparison clusters, in effect, its variance is "
-    "borrowed from placebos among the comparisons, and raised if the cohort was noisier before adoption."
+    "Where the weights leave, in effect, fewer than five independent treated or comparison observations, the "
+    "variance is borrowed from placebos among the comparisons, and raised if the cohort was noisier before "
+    "adoption."
 )
 _EFFECTIVE = "Degrees of freedom count the effective number of treated and of comparison {}."
 _INFLUENCE = Role("influence")

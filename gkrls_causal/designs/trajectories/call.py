@@ -9,16 +9,18 @@ import numpy as np
 from gkrls_causal.annotations import Column, Columns, Label, Missing
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.panel_study import check_panel, describe_panel, panel_clustering, warn_of_few_events
+from gkrls_causal.designs.staggered.balance import beyond_comparisons
 from gkrls_causal.designs.staggered.cells import count_used, describe_adoption, report_lost
 from gkrls_causal.designs.staggered.result import ESTIMAND
 from gkrls_causal.designs.staggered.variance import CellTable
 from gkrls_causal.designs.trajectories.cohort import Cohort, Matched, Recipe
-from gkrls_causal.designs.trajectories.result import TrajectoryResult
+from gkrls_causal.designs.trajectories.result import TrajectoryResult, pooled_features
 from gkrls_causal.dml.checks.counts import outcome_profile
 from gkrls_causal.dml.effects import from_solution
 from gkrls_causal.dml.solver.clustering import Clustering
 from gkrls_causal.exceptions import OverlapWarning, warn
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption, read_adoption, require_never_treated
+from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import (
     check_choice,
@@ -146,6 +148,13 @@ def _fit(adoption: Adoption, recipe: Recipe, clusters: Clustering) -> Trajectory
             "balance() and plot the paths. A logarithm or a rate may make the units more alike.",
             OverlapWarning,
         )
+    elif names := panel.data.schema.names:
+        used = [each.cohort for each in matched]
+        if findings := beyond_comparisons(only(pooled_features(used, used, table), names), None):
+            warn(
+                f"Overlap is poor: {findings[0]}, so no weights can balance that covariate. Read balance().",
+                OverlapWarning,
+            )
     notes = [ESTIMAND, *describe_adoption(adoption, True), *lost, *_describe(matched, recipe), left]
     notes += [
         describe_panel(panel),

@@ -13,10 +13,10 @@ from gkrls_causal.designs.staggered.balance import pooled, pooled_balance
 from gkrls_causal.designs.staggered.cells import shares
 from gkrls_causal.designs.staggered.result import StaggeredResult
 from gkrls_causal.designs.staggered.variance import CellTable
-from gkrls_causal.designs.trajectories.cohort import Matched, unit_labels
+from gkrls_causal.designs.trajectories.cohort import Cohort, Matched, unit_labels
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
-from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.panels import UNIT
 from gkrls_causal.results.table import Column, Table
@@ -129,12 +129,19 @@ class TrajectoryResult(StaggeredResult):
             raise InputError(f"cohort must be one of {listing(labels)}; got {cohort!r}.")
         cohorts = [each.cohort for each in self._matched]
         chosen = cohorts if cohort is None else [cohorts[labels.index(cohort)]]
-        data = min((x.features for x in chosen), key=lambda x: len(x.schema.names))
-        blocks = [x.features.rows.collect() for x in cohorts]
-        # Other cohorts' rows only keep the positions, so a lag that they lack may hold anything.
-        keys: list[Key] = [*data.schema.names, ROW]
-        stacked = concatenate([{key: x.get(key, x[ROW]) for key in keys} for x in blocks])
-        data = replace(data, rows=MemoryRows(stacked))
-        among = np.isin(self._table.cohorts, [x.start for x in chosen])
         less = ", less each unit's mean before treatment" * cohorts[0].recipe.demean
-        return pooled_balance(pooled(data, self._table, among), f"Lags are of the outcome{less}.")
+        return pooled_balance(
+            pooled_features(cohorts, chosen, self._table), f"Lags are of the outcome{less}."
+        )
+
+
+def pooled_features(cohorts: Sequence[Cohort], chosen: Sequence[Cohort], table: CellTable) -> Dataset:
+    """What the chosen cohorts were balanced on, for their units and their weighted comparisons."""
+    data = min((x.features for x in chosen), key=lambda x: len(x.schema.names))
+    blocks = [x.features.rows.collect() for x in cohorts]
+    # Other cohorts' rows only keep the positions, so a lag that they lack may hold anything.
+    keys: list[Key] = [*data.schema.names, ROW]
+    stacked = concatenate([{key: x.get(key, x[ROW]) for key in keys} for x in blocks])
+    data = replace(data, rows=MemoryRows(stacked))
+    among = np.isin(table.cohorts, [x.start for x in chosen])
+    return pooled(data, table, among)

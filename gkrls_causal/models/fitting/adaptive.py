@@ -183,6 +183,8 @@ class Adapting:
         """Whether the weaker half of the kernels' columns gained enough that as many again might help."""
         columns = np.flatnonzero(_columns(self.fits.design, lambda term: isinstance(term, Kernel)))
         weaker = columns[np.argsort(self.fits.total.diagonal()[columns], kind="stable")[: len(columns) // 2]]
+        if not len(weaker):
+            return False
         gain = self.joint.gain(weaker) / self.noises[weaker].mean()
         return worth_growing(gain / 2, self.data.n, len(columns))
 
