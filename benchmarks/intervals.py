@@ -33,9 +33,9 @@ def one_run(method, kind, design, seed):
 
 
 METHODS = {
-    "default": ("Default", ours(None), ("plr", "ate"), 200),
+    "default": ("Default", ours(None), ("plr", "ate"), 100),
     "paper": ("Paper's gKRLS + linear", ours(gkrls(bandwidth="paper", linear=True)), ("plr", "ate"), 100),
-    "boosting": ("DML, early-stopped LightGBM", early_stopped, ("plr", "ate"), 100),
+    "boosting": ("DML, early-stopped LightGBM", early_stopped, ("plr", "ate"), 30),
 }
 COLUMNS = ["kind", "Design", "Method", "Runs", "Bias", "Mean SE", "RMSE", "Coverage"]
 SAVED = report.RESULTS / "intervals.csv"
@@ -67,7 +67,7 @@ def main(methods, runs, n_jobs):
     parts = [
         f"{DESCRIPTION} Five folds, and seeds from {SEED}. Intervals are 95%, and are judged against the "
         "population's effect, which for PLR is weighted by e (1 - e). A coverage near 95% has a simulation "
-        "error of 1.5 points over 200 runs. LightGBM is set up in benchmarks/boosting.py."
+        "error of 2.2 points over 100 runs. LightGBM is set up in benchmarks/boosting.py."
     ]
     for kind in ("plr", "ate"):
         parts += [f"## {kind.upper()}", table[table.kind == kind].drop(columns="kind")]
