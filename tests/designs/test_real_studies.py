@@ -341,5 +341,5 @@ def test_balancing_says_how_much_bias_a_skewed_confounder_leaves():
 def test_balancing_says_when_the_estimate_drifts_with_the_dimensions():
     frame = nhefs_complete.load_pandas().data
     X = "sex race age education smokeintensity smokeyrs exercise active wt71".split()  # noqa: SIM905
-    with pytest.warns(OverlapWarning, match=r"within 10% of the best.* runs from 2\.\d+ to 3\.\d+"):
+    with pytest.warns(OverlapWarning, match=r"within 10% of the best.* runs from 2\.3\d+ to 3\.0\d+"):
         kbal_weights(X, "qsmk", data=frame, estimand="ate").effect("wt82_71")
