@@ -109,9 +109,8 @@ class Repeat(NamedTuple, Generic[S_co]):
     scores: S_co
     solution: Solution
 
-    @property
-    def root(self) -> Root:
-        """Which gives each row's influence."""
+    def find_root(self) -> Root:
+        """Which gives each row's influence. This makes a pass over the rows, so keep what it returns."""
         return Root.find(self.split.data.rows, self.scores.score)
 
 

@@ -22,7 +22,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_seed
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.models.effects import reports, selection
+from gkrls_causal.models.effects import hazards, reports, selection
 from gkrls_causal.models.effects.inference import Conley, Vcov
 from gkrls_causal.models.effects.significance import Significance, learned_labels, robust_meat
 from gkrls_causal.models.fitted import FittedModel
@@ -155,11 +155,11 @@ class GKRLS(FittedModel):
         self.bandwidth_ = _one_or_all({label: info.bandwidth for label, info in model.kernels.items()})
         self.landmarks_ = _one_or_all({label: info.landmarks for label, info in model.kernels.items()})
         self._bandwidths = [info.bandwidths for info in model.kernels.values()]
-        reports.warn_of_idle_columns(fit, model.kernels.values(), training.schema)
-        reports.warn_of_interpolation(fit, training.title)
-        reports.warn_of_unequal_trials(fit, fit.design.fitted(self._training.data.rows), training.target)
-        reports.warn_of_attenuation(fit)
-        reports.warn_of_lattice(fit, training.title)
+        hazards.warn_of_idle_columns(fit, model.kernels.values(), training.schema)
+        hazards.warn_of_interpolation(fit, training.title)
+        hazards.warn_of_unequal_trials(fit, fit.design.fitted(self._training.data.rows), training.target)
+        hazards.warn_of_attenuation(fit)
+        hazards.warn_of_lattice(fit, training.title)
         model.warn_if_unconverged()
 
     @keeps_warnings

@@ -24,7 +24,7 @@ _REMEDY = "Restrict the sample to rows that could have had every dose, or leave 
 
 def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: DoseSpline) -> None:
     # Finding the root takes a pass over the rows, so it is done once and not for each chunk.
-    rows, reported, root = repeat.split.data.rows, spline.basis(spline.doses), repeat.root
+    rows, reported, root = repeat.split.data.rows, spline.basis(spline.doses), repeat.find_root()
 
     def loadings(block: Block) -> Matrix:
         return np.asarray(root.loadings(block) @ reported.T)

@@ -22,8 +22,9 @@ def blame_a_cluster(study: Study, repeat: Repeat[Scores], combination: Vector) -
     data, found = repeat.split.data, []
     if COPIES in study.clusters.roles:
         return "The clusters are the sets of repeated rows."
+    root = repeat.find_root()
     for role in study.clusters.roles:
-        sums = data.rows.sum(partial(_by_cluster, repeat.root, combination, role, len(data.levels[role])))
+        sums = data.rows.sum(partial(_by_cluster, root, combination, role, len(data.levels[role])))
         shares = sums / sums.sum(axis=1, keepdims=True)
         top = int(shares[0].argmax())
         found.append((shares[:, top], role, top))

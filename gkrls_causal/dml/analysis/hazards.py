@@ -11,7 +11,7 @@ from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Rows
 from gkrls_causal.dml.analysis.culprits import blame_a_cluster
 from gkrls_causal.dml.folds import FOLD, Split
 from gkrls_causal.dml.scores import Repeat, Scores
-from gkrls_causal.dml.solver.score import LinearScore, Root
+from gkrls_causal.dml.solver.score import LinearScore
 from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import warn
@@ -87,7 +87,7 @@ def _training_means(split: Split, scores: Scores) -> dict[str, Vector]:
 def warn_of_dominance(study: Study, repeat: Repeat[Scores], reported: Matrix | None = None) -> None:
     """Name the rows that carry most of an estimate's variance or leverage, and say if a few clusters do."""
     rows, solution = repeat.split.data.rows, repeat.solution
-    root = repeat.root
+    root = repeat.find_root()
     combinations = np.eye(len(root.theta)) if reported is None else reported
     # The ends of a curve always rest on few rows, and their intervals show it, so its middle point is judged.
     worst = 1.0 if reported is None else 0.5
@@ -101,10 +101,10 @@ def warn_of_dominance(study: Study, repeat: Repeat[Scores], reported: Matrix | N
     if rows.n < _FEWEST_FOR_SHARES:
         return
     measures: dict[str, tuple[Callable[[Block], Matrix], Vector]] = {
-        "variance": (partial(_squared_influence, root, combinations), solution.covariance.diagonal()),
+        "variance": (partial(_squares, root.influence, combinations), solution.covariance.diagonal()),
         "leverage": (root.leverage, np.zeros(1)),
         # A heavy row whose residual happens to be small hides its noise from the standard error.
-        "variance if all rows are as noisy": (partial(_squared_loadings, root, combinations), np.zeros(1)),
+        "variance if all rows are as noisy": (partial(_squares, root.loadings, combinations), np.zeros(1)),
     }
     for what, (measure, least) in measures.items():
         if found := _dominant(rows, measure, least, worst):
@@ -123,12 +123,8 @@ def warn_of_dominance(study: Study, repeat: Repeat[Scores], reported: Matrix | N
             return
 
 
-def _squared_influence(root: Root, combinations: Matrix, block: Block) -> Matrix:
-    return np.asarray((root.influence(block) @ combinations.T) ** 2)
-
-
-def _squared_loadings(root: Root, combinations: Matrix, block: Block) -> Matrix:
-    return np.asarray((root.loadings(block) @ combinations.T) ** 2)
+def _squares(parts: Callable[[Block], Matrix], combinations: Matrix, block: Block) -> Matrix:
+    return np.asarray((parts(block) @ combinations.T) ** 2)
 
 
 def _dominant(

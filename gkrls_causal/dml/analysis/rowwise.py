@@ -22,7 +22,7 @@ def row_scores(repeats: Sequence[Repeat[HasTerms]], estimate: Vector) -> Dataset
     for role, each in zip(roles, repeats, strict=True):
         used = each.scores.used
         size = each.split.data.rows.sum(partial(_weight_of, used))
-        rows = each.split.data.rows.assign(partial(_influence, each.root, used, size, role))
+        rows = each.split.data.rows.assign(partial(_influence, each.find_root(), used, size, role))
         data = replace(data, rows=rows if role == roles[0] else data.rows.join(rows))
 
     def pooled(block: Block) -> Block:

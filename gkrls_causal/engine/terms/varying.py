@@ -59,3 +59,8 @@ class Varying(Term):
             if len(own) == 2:
                 found[1] += own[0].scaled(2 * slopes[0])
         return [Columns(part) for part in found]
+
+
+def bare(term: Term) -> Term:
+    """The term without its multiplier, if it has one."""
+    return term.inner if isinstance(term, Varying) else term

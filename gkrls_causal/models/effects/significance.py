@@ -22,7 +22,7 @@ from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.linear import Intercept, RandomEffect
 from gkrls_causal.engine.terms.trend import Trend
-from gkrls_causal.engine.terms.varying import Varying
+from gkrls_causal.engine.terms.varying import Varying, bare
 from gkrls_causal.exceptions import ConvergenceError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.effects.inference import Conley, cluster_rows, residual_df, spatial_meat
@@ -38,12 +38,8 @@ _LEARNED_SHARE = 0.1
 _DECISIVE = 1e-6
 
 
-def _bare(term: Term) -> Term:
-    return term.inner if isinstance(term, Varying) else term
-
-
 def learned_labels(design: Design) -> list[str]:
-    return list(dict.fromkeys(term.label for term in design.terms if isinstance(_bare(term), Trend)))
+    return list(dict.fromkeys(term.label for term in design.terms if isinstance(bare(term), Trend)))
 
 
 def robust_meat(design: Design, training: Training, vcov: object, cluster: Columns | None) -> Meat:
@@ -165,7 +161,7 @@ class Significance:
         if p_value < _DECISIVE:
             return p_value
         # Each covariate has a bandwidth, and a size for its own curve.
-        count = 2 * sum(isinstance(_bare(x), Trend) for x in first)
+        count = 2 * sum(isinstance(bare(x), Trend) for x in first)
         return float(np.fmin(p_value, after_search(test(terms), count) / _LEARNED_SHARE))
 
     def _fit_of(self, design: Design) -> Fit:

@@ -30,7 +30,7 @@ from gkrls_causal.inputs.options import check_choice, check_integer, check_numbe
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, geomean_bandwidth, maxvar_bandwidth
 from gkrls_causal.kernels.scaling import Scaling, moments
-from gkrls_causal.models.effects import reports
+from gkrls_causal.models.effects import hazards
 from gkrls_causal.models.effects.answers import row_values
 from gkrls_causal.models.effects.inference import COVARIANCES, Conley, Vcov
 from gkrls_causal.models.effects.uncertainty import Uncertainty
@@ -262,8 +262,8 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         bias = np.sqrt(weights) @ residuals / data.n
         self.r2_ = float(1 - (rss - data.n * bias**2) / self._fit.total)
         self._at_bound = self.penalty is None and penalty < 1.02 * tuning.bounds(spectrum)[0]
-        reports.warn_of_idle_columns(self._fit, [info], training.schema)
-        reports.warn_of_interpolation(self._fit, training.title)
+        hazards.warn_of_idle_columns(self._fit, [info], training.schema)
+        hazards.warn_of_interpolation(self._fit, training.title)
 
     def _checked_tuning(self) -> Tuning:
         if isinstance(self.bandwidth, str):
