@@ -1,4 +1,4 @@
-"""Programs written against 0.1.0 or 0.2.0 keep working: names and options may be added, and none changed."""
+"""Programs written against any release keep working: names and options may be added, and none changed."""
 
 import inspect
 import json
@@ -13,8 +13,6 @@ from tests.panels import IDS, NEVER, staggered
 from tests.studies import COVARIATES, linear, paper, parametric, study
 
 RELEASED = json.loads((Path(__file__).parent / "reference/released_api.json").read_text(encoding="utf-8"))
-# Their default is now None, which lets the data decide. Every released value is still accepted.
-NOW_AUTOMATIC = {"k", "trim", "share_tuning"}
 VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -32,15 +30,19 @@ def objects():
         ranking = gk.rlearner(y, d, X, **parametric(effect_learner=paper()))
         weights, survey = gk.kbal_weights(X, d, dims=2), gk.kbal_survey(X[:80], X, dims=2)
         found |= instruments_and_panels(frame)
+        times = gk.dml_survival(frame.y.rank(), frame.index % 4 > 0, d, horizon=100)
         return found | {
             "dml_plr()": gk.dml_plr(y, d, X, **linear()),
             "dml_ate()": ate,
             "dml_ate().arm_means()": ate.arm_means(),
             "dml_ate().balance()": ate.balance(),
             "dml_ate().group_effects()": ate.group_effects(frame.region),
+            "dml_ate().policy_tree()": ate.policy_tree(depth=1),
             "dml_ate().risk_ratio()": ate.risk_ratio(),
             "dml_ate().sensitivity()": ate.sensitivity(),
             "dml_ate().summary()": ate.summary(),
+            "dml_survival()": times,
+            "dml_survival().curves()": times.curves(),
             "dose_response()": gk.dose_response(y, frame.dose, X, **linear()),
             "rlearner()": ranking,
             "rlearner().ate()": ranking.ate(),
@@ -89,7 +91,7 @@ def breaches(released, function):
         now = new.get(name)
         if now is None:
             found.append(f"{name} is gone")
-        elif now.default != was.default and not (name in NOW_AUTOMATIC and now.default is None):
+        elif now.default != was.default:
             found.append(f"{name} has another default")
         elif now.kind != was.kind or (was.kind < was.KEYWORD_ONLY and list(new).index(name) != position):
             found.append(f"{name} has moved")
