@@ -1,11 +1,12 @@
 """Error of individual effects on ACIC 2016 and the simulated designs, and the coverage of their intervals.
 
-Each run is saved in results/effects.csv as it ends. The package's rows carry its version, so running
-`--methods default` with another release installed adds that release to the tables.
+The peers need Rscript with dbarts and grf. Each run is saved in results/effects.csv as it ends, so that a
+stopped benchmark can go on. The package's rows carry its version, and those of another version are dropped.
 """
 
 import argparse
 import warnings
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -49,19 +50,16 @@ def default(y, d, X, held, seed):
 def peer(estimate):
     def run(y, d, X, held, seed):
         X = pd.get_dummies(X, dtype=float).to_numpy(float)
-        return pd.DataFrame({"estimate": estimate(y[~held], d[~held], X[~held], X[held], seed)})
+        return estimate(y[~held], d[~held], X[~held], X[held], seed)
 
     return run
 
 
 METHODS = {
     "default": (f"rlearner {__version__}", default),
-    "bart": ("BART", peer(peers.bart)),
-    "boosting": ("LightGBM T-learner", peer(lambda y, d, X, new, seed: peers.t_learner(y, d, X, new))),
-    "forest": (
-        "CausalForestDML",
-        peer(lambda y, d, X, new, seed: peers.causal_forest(y, d, X, seed).effect(new)),
-    ),
+    "bart": ("dbarts", peer(partial(peers.from_r, "bart"))),
+    "forest": ("grf", peer(partial(peers.from_r, "forest"))),
+    "boosting": ("LightGBM T-learner", peer(peers.t_learner)),
 }
 
 

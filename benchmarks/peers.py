@@ -1,6 +1,12 @@
 """The peer libraries, set up as their own examples set them up, untuned."""
 
+import io
+import subprocess
+import tempfile
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 from sklearn import ensemble
 
 
@@ -21,39 +27,19 @@ def doubleml(kind, y, d, X, learners, seed):
     return model.coef[0], model.se[0], *model.confint().iloc[0]
 
 
-def t_learner(y, d, X, new):
+def t_learner(y, d, X, new, seed):
     """The difference of two early-stopped LightGBM models, at the rows `new`."""
     from benchmarks.boosting import fit
 
     control, treated = (fit(X[d == arm], y[d == arm], "l2").predict(new) for arm in (0, 1))
-    return treated - control
+    return pd.DataFrame({"estimate": treated - control})
 
 
-def bart(y, d, X, new, seed):
-    """stochtree's BART with the treatment as a covariate (Hill 2011), at the rows `new`."""
-    from stochtree import BARTModel
-
-    model, options = BARTModel(), {"random_seed": seed, "num_threads": 1}
-    model.sample(np.column_stack([X, d]), y, num_gfr=10, num_mcmc=300, general_params=options)
-    control, treated = (
-        model.predict(np.column_stack([new, np.full(len(new), arm)]), terms="y_hat", type="mean")
-        for arm in (0.0, 1.0)
-    )
-    return treated - control
-
-
-def causal_forest(y, d, X, seed):
-    """EconML's CausalForestDML with forest nuisances, fitted."""
-    from econml.dml import CausalForestDML
-
-    outcome, treatment = forests(seed)
-    model = CausalForestDML(
-        model_y=outcome,
-        model_t=treatment,
-        discrete_treatment=True,
-        cv=5,
-        n_estimators=400,
-        n_jobs=1,
-        random_state=seed,
-    )
-    return model.fit(y, d, X=X)
+def from_r(method, y, d, X, new, seed):
+    """The effects at the rows `new` with their intervals, by a method of peers.R."""
+    with tempfile.TemporaryDirectory() as folder:
+        train = pd.DataFrame({"y": y, "d": np.asarray(d, int)}).join(pd.DataFrame(X).add_prefix("x"))
+        train.to_csv(Path(folder) / "train.csv", index=False)
+        pd.DataFrame(new).add_prefix("x").to_csv(Path(folder) / "new.csv", index=False)
+        command = ["Rscript", Path(__file__).with_suffix(".R"), method, folder, str(seed)]
+        return pd.read_csv(io.StringIO(subprocess.check_output(command, text=True)))
