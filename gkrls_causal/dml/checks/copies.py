@@ -92,6 +92,8 @@ def _ordinary_outcomes(causes: Vector, y: Vector) -> Vector | None:
 
     The evidence is how often rows that agree in all else agree in the outcome too.
     """
+    if len(pd.unique(causes)) == len(y):
+        return None
     table = pd.DataFrame({"causes": causes, "y": y}).value_counts(sort=False).reset_index(name="n")
     if len(table) == len(y):
         return None

@@ -29,7 +29,7 @@ def jackknife(rows: Rows, model: WorkingModel) -> Matrix:
         return rows.sum(partial(_by_rows, model))
     has_basis = model.root.score(rows.take(np.zeros(1, int))).basis is not None
     heavy = _heavy_clusters(rows, model.root, model.role) if has_basis else np.empty(0, int)
-    total = _term_by_term(rows, model.root, model.role, heavy)
+    total = _term_by_term(rows, model, model.role, heavy)
     total = total + _jointly(rows, model, model.role, heavy) if len(heavy) else total
     return np.asarray(total * (1 - 1 / model.n_units))
 
@@ -45,16 +45,17 @@ def _by_rows(model: WorkingModel, block: Block) -> Matrix:
     return np.asarray(squares(_moves(root.influence(block), leverage)) + borrowed)
 
 
-def _term_by_term(rows: Rows, root: Root, role: Role, heavy: Indices) -> Matrix:
+def _term_by_term(rows: Rows, model: WorkingModel, role: Role, heavy: Indices) -> Matrix:
     """Exact if the Jacobian is diagonal. Along a basis, it serves for the clusters of slight leverage."""
-    size = len(root.theta)
+    root, size = model.root, len(model.root.theta)
 
     def totals(block: Block, members: sparse.csr_array) -> Matrix:
         influence, leverage = root.influence(block), root.leverage(block)
         leverage = np.broadcast_to(leverage * leverage.shape[1] / size, influence.shape)
         return np.asarray(members @ np.hstack([influence * ~np.isin(block[role], heavy)[:, None], leverage]))
 
-    return over_clusters(rows, totals, partial(column, role), lambda x: squares(_moves(*np.hsplit(x, 2))))
+    codes = partial(column, role)
+    return over_clusters(rows, totals, codes, lambda x: squares(_moves(*np.hsplit(x, 2))), model.sizes)
 
 
 def _heavy_clusters(rows: Rows, root: Root, role: Role) -> Indices:

@@ -18,7 +18,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block, Role, Rows
 from gkrls_causal.dml.solver.clustering import column, squares
 from gkrls_causal.dml.solver.score import Root
-from gkrls_causal.engine.inference.sandwich import over_clusters
+from gkrls_causal.engine.inference.sandwich import Sizes, cluster_sizes, over_clusters
 
 # When one cluster's shared noise dominates, it raises the jackknife variance along with the error, so the
 # ratio has lighter tails than t. By simulation, this many more degrees of freedom make up for that.
@@ -26,41 +26,50 @@ LIGHTER_TAILS = 2
 
 
 class _Spread(NamedTuple):
-    """Sums over clusters: of their covariance matrices, of each squared gamma, and for a joint test."""
+    """Sums over clusters: of each squared gamma, and for a joint test."""
 
-    total: Matrix
     squares: Vector
     joint: float
 
 
 @dataclass(frozen=True)
 class WorkingModel:
-    """For one way of clustering, or for independent rows if `role` is None."""
+    """For one way of clustering, or for independent rows if `role` is None.
+
+    `own` sums the products of the rows' loadings, and `shared` those of the clusters' total loadings.
+    """
 
     root: Root
     role: Role | None
+    sizes: Sizes | None
     n_units: int
     variance: float
     rho: float
+    own: Matrix
+    shared: Matrix
 
     @classmethod
     def fit(cls, rows: Rows, root: Root, role: Role | None) -> "WorkingModel":
         """By moments, in which every cluster has the same say, so that a large one cannot hide its own."""
         noise = partial(_noise, root)
-        _, errors, _, loadings = rows.sum(lambda block: noise(block).sum(axis=0))
+        (_, errors, _, loadings), own = rows.sum(
+            lambda block: (noise(block).sum(axis=0), squares(root.loadings(block)))
+        )
         variance = float(errors / loadings) if loadings else 0.0
         if role is None:
-            return cls(root, role, rows.n, variance, 0.0)
+            return cls(root, role, None, rows.n, variance, 0.0, own, own)
 
-        def pairs(totals: Matrix) -> tuple[Vector, int]:
-            products = totals[:, ::2] ** 2 - totals[:, 1::2]
-            return np.where(totals[:, 2] > 0, totals[:, 2], 1) ** -2.0 @ products, len(totals)
+        def by_cluster(block: Block, members: sparse.csr_array) -> Matrix:
+            return np.asarray(members @ np.hstack([noise(block), root.loadings(block)]))
 
-        (seen, expected), count = over_clusters(
-            rows, lambda block, members: members @ noise(block), partial(column, role), pairs
-        )
+        def pairs(totals: Matrix) -> tuple[Vector, Matrix]:
+            products = totals[:, 0:4:2] ** 2 - totals[:, 1:4:2]
+            return np.where(totals[:, 2] > 0, totals[:, 2], 1) ** -2.0 @ products, squares(totals[:, 4:])
+
+        sizes = cluster_sizes(rows, partial(column, role))
+        (seen, expected), shared = over_clusters(rows, by_cluster, partial(column, role), pairs, sizes)
         rho = np.clip(seen / expected / variance, 0, 1) if expected * variance > 1e-8 * variance else 0.0
-        return cls(root, role, count, variance, float(rho))
+        return cls(root, role, sizes, len(sizes[0]), variance, float(rho), own, shared)
 
     def covariance(self, loadings: Matrix) -> Matrix:
         """Of the sum of one cluster's errors times these loadings."""
@@ -73,13 +82,8 @@ class WorkingModel:
         """For each of these combinations of the terms."""
 
         def count(model: WorkingModel) -> Vector:
-            spread = model._spread(rows, reported)
-            unlimited = np.full(len(reported), np.inf)
-            return np.asarray(
-                np.divide(
-                    spread.total.diagonal() ** 2, spread.squares, out=unlimited, where=spread.squares > 0
-                )
-            )
+            total, spread = model._total(reported).diagonal(), model._spread(rows, reported).squares
+            return np.asarray(np.divide(total**2, spread, out=np.full(len(total), np.inf), where=spread > 0))
 
         return self._from_count(count)
 
@@ -87,7 +91,7 @@ class WorkingModel:
         """For Hotelling's T^2 of these combinations (Tipton and Pustejovsky 2015), however they are coded."""
 
         def count(model: WorkingModel) -> Vector:
-            total, size = model._spread(rows, tested).total, len(tested)
+            total, size = model._total(tested), len(tested)
             scale = np.sqrt(total.diagonal()) + (total.diagonal() == 0)
             values, vectors = np.linalg.eigh(total / scale / scale[:, None])
             whitener = (vectors / np.sqrt(np.maximum(values, 1e-14))).T / scale
@@ -103,6 +107,13 @@ class WorkingModel:
         # So that G equal clusters give the usual G - 1.
         return np.asarray(np.maximum(found * (1 if self.role is None else 1 - 1 / self.n_units), 1))
 
+    def _total(self, combinations: Matrix) -> Matrix:
+        """The sum over clusters of the combinations' covariance matrices, for noise of variance 1."""
+        total = combinations @ ((1 - self.rho) * self.own + self.rho * self.shared) @ combinations.T
+        # Rounding can take a variance of zero below it.
+        np.fill_diagonal(total, np.abs(total.diagonal()))
+        return np.asarray(total)
+
     def _spread(self, rows: Rows, combinations: Matrix) -> _Spread:
         root, rho, size = self.root, self.rho, len(combinations)
 
@@ -115,19 +126,17 @@ class WorkingModel:
             trace, shared = gamma.sum(axis=1), rho * np.sum(sums**2, axis=1)
             # The shared part has rank one, and the rest is taken to be spread evenly over the directions.
             joint = trace @ trace + shared @ shared + (trace @ trace - shared @ shared) / size
-            return _Spread(rho * squares(sums), np.sum(gamma**2, axis=0), float(joint))
+            return _Spread(np.sum(gamma**2, axis=0), float(joint))
 
         if self.role is None:
             return rows.sum(partial(_independent, loadings))
-        spread = over_clusters(rows, partial(_totals, loadings), partial(column, self.role), by_cluster)
-        own = rows.sum(lambda block: squares(loadings(block)))
-        return spread._replace(total=spread.total + (1 - rho) * own)
+        codes = partial(column, self.role)
+        return over_clusters(rows, partial(_totals, loadings), codes, by_cluster, self.sizes)
 
 
 def _independent(loadings: Callable[[Block], Matrix], block: Block) -> _Spread:
-    values = loadings(block)
-    gamma = values**2
-    return _Spread(squares(values), np.sum(gamma**2, axis=0), float(2 * np.sum(gamma.sum(axis=1) ** 2)))
+    gamma = loadings(block) ** 2
+    return _Spread(np.sum(gamma**2, axis=0), float(2 * np.sum(gamma.sum(axis=1) ** 2)))
 
 
 def _totals(loadings: Callable[[Block], Matrix], block: Block, members: sparse.csr_array) -> Matrix:

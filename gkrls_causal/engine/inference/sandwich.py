@@ -16,6 +16,7 @@ Scores: TypeAlias = Callable[[Block], Matrix]
 ClusterScores: TypeAlias = Callable[[Block, sparse.csr_array], Matrix]
 """Given a block and its clusters' `membership`, each cluster's total score."""
 Codes: TypeAlias = Callable[[Block], Indices]
+Sizes: TypeAlias = tuple[Indices, Vector]
 
 _FEW_CLUSTERS = 20
 
@@ -66,7 +67,7 @@ def group_totals(rows: Rows, values: Scores, codes: Codes) -> tuple[Indices, Mat
     return rows.sum(lambda block: _Totals([totals_by(codes(block), values(block))])).merged()
 
 
-def cluster_sizes(rows: Rows, codes: Codes) -> tuple[Indices, Vector]:
+def cluster_sizes(rows: Rows, codes: Codes) -> Sizes:
     found, sizes = group_totals(rows, lambda block: np.ones((len(codes(block)), 1)), codes)
     return found, sizes[:, 0]
 
@@ -84,13 +85,18 @@ class ClusterMeat(NamedTuple):
 
 
 def over_clusters(
-    rows: Rows, scores: ClusterScores, codes: Codes, summarise: Callable[[Matrix], Summary]
+    rows: Rows,
+    scores: ClusterScores,
+    codes: Codes,
+    summarise: Callable[[Matrix], Summary],
+    known_sizes: Sizes | None = None,
 ) -> Summary:
     """The sum of `summarise(totals)`, where each cluster's total score is a row of `totals` just once.
 
-    A cluster that lies within one chunk is summarised there, so only the others take memory.
+    A cluster that lies within one chunk is summarised there, so only the others take memory. Passing
+    the `cluster_sizes` saves a pass.
     """
-    clusters, sizes = cluster_sizes(rows, codes)
+    clusters, sizes = known_sizes or cluster_sizes(rows, codes)
     if isinstance(rows, MemoryRows):
         rows = MemoryRows(subset(rows.block, np.argsort(codes(rows.block), kind="stable")))
 
