@@ -5,9 +5,13 @@ PYTHON ?= python3
 demo: .venv-demo/ready
 	.venv-demo/bin/python tutorials/quickstart.py
 
-# The setting stops idle BLAS threads from spinning on the cores that other test processes need.
+# Idle BLAS threads would spin on cores that other test processes need, and freed memory would be paged in again.
+test: export OPENBLAS_THREAD_TIMEOUT = 4
+test: export MALLOC_TRIM_THRESHOLD_ = 134217728
+test: export MALLOC_MMAP_THRESHOLD_ = 33554432
 test: .venv/ready
-	OPENBLAS_THREAD_TIMEOUT=4 .venv/bin/python -m pytest -q -n auto --maxprocesses 4
+	.venv/bin/python -m compileall -q gkrls_causal
+	.venv/bin/python -m pytest -q -n auto --maxprocesses 4
 
 lint: .venv/ready
 	.venv/bin/ruff check .

@@ -35,10 +35,10 @@ def tables(tmp_path_factory):
 
 
 @pytest.fixture
-def in_process():
-    """The same partitions and passes without the scheduler's latency, for tests of many small passes."""
+def held(tables):
+    """The same partitions and passes, without the files or the scheduler's latency, for many small passes."""
     with dask.config.set(scheduler="synchronous"):
-        yield
+        yield tables[0], tables[1].persist()
 
 
 def both(tables, estimator, d="d", **options):
@@ -67,10 +67,10 @@ def test_each_estimator_on_worker_processes(tables, dask_client, estimator, opti
     assert_allclose(remote.predictions().compute(), local.predictions().dropna(), atol=1e-5)
 
 
-def test_repeats_and_a_fixed_effect_that_some_partitions_lack(tables, in_process):
+def test_repeats_and_a_fixed_effect_that_some_partitions_lack(held):
     assert_same(
         *both(
-            tables,
+            held,
             dml_plr,
             learner=gkrls("region + kernel(a, b)", bandwidth="paper", sketch_size=12),
             n_repeats=2,
@@ -78,13 +78,13 @@ def test_repeats_and_a_fixed_effect_that_some_partitions_lack(tables, in_process
     )
 
 
-def test_two_way_clusters_and_two_treatments(tables, in_process):
-    assert_same(*both(tables, dml_plr, ["d", "dose"], cluster=["village", "year"]))
+def test_two_way_clusters_and_two_treatments(held):
+    assert_same(*both(held, dml_plr, ["d", "dose"], cluster=["village", "year"]))
 
 
-def test_diagnostics_and_heterogeneity(tables, in_process):
-    frame, lazy = tables
-    local, remote = both(tables, rlearner, cluster="village")
+def test_diagnostics_and_heterogeneity(held):
+    frame, lazy = held
+    local, remote = both(held, rlearner, cluster="village")
     assert_same(local.group_effects("region"), remote.group_effects("region"))
     assert_same(local.best_linear_projection("a"), remote.best_linear_projection("a"))
     assert_same(local.calibration_test(), remote.calibration_test())
@@ -100,9 +100,9 @@ def test_diagnostics_and_heterogeneity(tables, in_process):
 
 @pytest.mark.parametrize(("estimator", "z", "X"), [(dml_pliv, ["d", "dose"], None), (dml_late, "d", NAMES)])
 @pytest.mark.filterwarnings("ignore:The instruments disagree")
-def test_instruments(tables, in_process, estimator, z, X):
+def test_instruments(held, estimator, z, X):
     options = {"learner": paper(sketch_size=12), "n_folds": 2, "cluster": "village", "sample_weight": "w"}
-    local, remote = (estimator("y", "took", z, X, data=table, **options) for table in tables)
+    local, remote = (estimator("y", "took", z, X, data=table, **options) for table in held)
     assert_same(local, remote)
     assert_same(local.first_stage(), remote.first_stage())
     assert remote.notes == local.notes
@@ -112,12 +112,12 @@ def test_instruments(tables, in_process, estimator, z, X):
         assert_same(local.group_effects("region"), remote.group_effects("region"))
 
 
-def test_dose_response(tables, in_process):
-    assert_same(*both(tables, dose_response, "dose"))
+def test_dose_response(held):
+    assert_same(*both(held, dose_response, "dose"))
 
 
-def test_what_needs_memory_is_refused(tables, in_process):
-    frame, lazy = tables
+def test_what_needs_memory_is_refused(held):
+    frame, lazy = held
     with pytest.raises(InputError, match="LinearRegression needs its rows in memory"):
         dml_plr("y", "d", NAMES, data=lazy, **linear())
     with pytest.raises(InputError, match='balancing="kbal" needs all rows in memory'):

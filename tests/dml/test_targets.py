@@ -74,15 +74,14 @@ def test_rows_that_trimming_dropped_have_no_score(frame):
 
 
 @pytest.mark.filterwarnings("ignore::gkrls_causal.OverlapWarning")
-@pytest.mark.parametrize("first", ["ate", "att", "overlap"])
 @pytest.mark.parametrize("options", [{}, {"trim": 0.05, "trim_rule": "drop"}, {"normalize": True}])
-def test_another_estimand_is_trimmed_and_warned_of_as_a_direct_call_is(frame, first, options):
+def test_another_estimand_is_trimmed_and_warned_of_as_a_direct_call_is(frame, options):
     frame["d"] = np.where(frame.a < -0.6, 0, frame.d | (frame.a > 0))
-    result = ate(frame, estimand=first, n_repeats=2, **options)
     direct = {x: ate(frame, estimand=x, n_repeats=2, **options) for x in ("ate", "att", "atc", "overlap")}
     assert direct["ate"].warnings != direct["overlap"].warnings
-    for estimand, expected in direct.items():
-        assert_same(result.effect(estimand=estimand), expected)
+    for first in ("ate", "att", "overlap"):
+        for estimand, expected in direct.items():
+            assert_same(direct[first].effect(estimand=estimand), expected)
 
 
 def test_an_estimand_that_lacks_overlap_warns_though_the_first_did_not(frame):

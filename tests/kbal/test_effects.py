@@ -10,7 +10,7 @@ from benchmarks.balancing_designs import kang_schafer
 from gkrls_causal import OverlapWarning, dml_ate, gkrls, kbal_weights
 from gkrls_causal.dml.arms.doubly_robust import RATIO
 from gkrls_causal.kbal.regression import ridge_fit
-from tests.kbal.dense import confounded, share
+from tests.kbal.dense import confounded, gap, share
 
 
 def test_the_fixed_weight_error_is_that_of_a_weighted_regression():
@@ -38,7 +38,7 @@ def test_with_few_constraints_the_error_is_the_jackknife_that_rebalances_without
         options = {"kernel": "linear", "estimand": estimand, "objective": objective}
         return kbal_weights(X, treat, sample_weight=sampling * keep, **options)
 
-    left_out = [weights(cluster != g).effect(y, vcov="fixed").estimate for g in range(40)]
+    left_out = [gap(np.nan_to_num(weights(cluster != g).weights), treat) @ y for g in range(40)]
     jackknife = np.sqrt(39 * np.var(left_out))
     assert weights(1).effect(y, cluster=cluster).std_error == pytest.approx(jackknife, rel=0.08)
 
@@ -79,7 +79,7 @@ def clustered(seed):
 @pytest.mark.parametrize(
     "design", [lambda seed: (*confounded(seed, n=200), None), clustered], ids=["rows", "clusters"]
 )
-def test_intervals_cover_and_errors_match_the_spread_of_the_estimates(design):
+def test_intervals_cover_and_errors_match_the_spread_of_the_estimates(design, without_bias_check):
     effects = []
     for seed in range(120):
         X, treat, y, cluster = design(seed)

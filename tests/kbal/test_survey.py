@@ -34,7 +34,7 @@ def test_the_sample_is_weighted_as_controls_are_to_the_treated():
     np.testing.assert_allclose(survey, kbal_weights(X, treat, sample_weight=w).weights[~member], atol=1e-5)
 
 
-def test_intervals_cover_when_the_population_is_itself_a_sample():
+def test_intervals_cover_when_the_population_is_itself_a_sample(without_bias_check):
     covered = []
     for seed in range(100):
         rng = np.random.default_rng(seed)

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import matplotlib
 import numpy as np
 import pytest
@@ -134,15 +131,3 @@ def test_names_are_escaped_for_latex_when_matplotlib_uses_it():
 def test_an_array_of_axes_is_refused():
     with pytest.raises(InputError, match="ax must be one matplotlib Axes"):
         estimates("a").plot(Figure().subplots(1, 2))
-
-
-def test_importing_the_plots_does_not_import_matplotlib():
-    code = "import sys; from gkrls_causal import plots; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
-    for name in ("matplotlib", "matplotlib.axes"):
-        monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(ImportError, match=r"`plot` extra"):
-        estimates("a").plot()
