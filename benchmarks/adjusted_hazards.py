@@ -1,4 +1,4 @@
-"""The pairings of `dml_plr` and `rlearner`, and the ATE under drop-out, for the stress benchmark.
+"""The pairing of `dml_plr`, and the ATE under drop-out, for the stress benchmark.
 
 For drop-out, about three outcomes in ten of a sample of benchmarks/hazards.py are removed, by a chance that
 depends on two confounders and on the arm.
@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks.hazards import COVARIATES, Sample
-from gkrls_causal import dml_ate, dml_plr, rlearner
+from gkrls_causal import dml_ate, dml_plr
 
 
 def with_drop_out(sample: Sample) -> Sample:
@@ -33,15 +33,9 @@ def paired_plr(sample, is_linear):
     return _fit(dml_plr, sample, is_linear, balancing="kbal")
 
 
-def paired_rlearner(sample, is_linear):
-    """Its average is judged, which does not depend on the last stage, so that stage is a quick one."""
-    options = {"balancing": "kbal", "effect_learner": LinearRegression()}
-    return _fit(rlearner, sample, is_linear, ["treatment_learner"], **options)
-
-
 def adjusted_ate(sample, is_linear):
     classifiers = ["treatment_learner", "response_learner"]
     return _fit(dml_ate, with_drop_out(sample), is_linear, classifiers, missing_outcome="adjust")
 
 
-ESTIMATORS = {"PLR pairing": paired_plr, "rlearner pairing": paired_rlearner, "Drop-out": adjusted_ate}
+ESTIMATORS = {"PLR pairing": paired_plr, "Drop-out": adjusted_ate}

@@ -76,42 +76,45 @@ def one_run(key, design, run):
 
 
 def by_method(records, designs, column):
-    table = (
-        records.pivot_table(column, "design", "method", sort=False).reindex(designs).dropna(axis=1, how="all")
-    )
-    order = sorted(
-        table, key=lambda name: (name != METHODS["default"][0], not name.startswith("rlearner"), name)
-    )
-    return table[order].rename_axis("Design")
+    table = records.pivot_table(column, "design", "method").reindex(designs).rename_axis("Design")
+    return table[[name for name, _ in METHODS.values() if name in table]]
 
 
-def counts(records, designs):
-    sizes = records[records.design.isin(designs)].groupby(["method", "design"]).size().groupby("method").min()
-    return "Runs of each design: " + ", ".join(f"{count} for {name}" for name, count in sizes.items()) + "."
+def errors(records, designs):
+    """Each method's mean error, and how often the package's was the least of them all."""
+    runs = records.pivot(index=["design", "run"], columns="method", values="error")
+    won = (runs.idxmin(axis=1) == METHODS["default"][0]).groupby("design")
+    table = by_method(records, designs, "error")
+    table["Runs that `rlearner` won"] = won.sum().astype(str) + " of " + won.size().astype(str)
+    return table
 
 
 def write(records):
-    real = by_method(records, SETTINGS, "error")
-    real.loc["Mean"] = real.mean()
-    covered = by_method(records, list(DESIGNS), "covered").map("{:.1%}".format).add_prefix("Coverage, ")
-    intervals = covered.join(by_method(records, list(DESIGNS), "width").add_prefix("Mean width, "))
+    # The methods are compared only on the runs that all of them have had.
+    records = records[records.groupby(["design", "run"]).method.transform("size") == records.method.nunique()]
+    real = errors(records, SETTINGS)
+    real.loc["Mean"] = real.mean(numeric_only=True)
+    designs = [*SETTINGS, *DESIGNS]
+    covered = by_method(records, designs, "covered").map("{:.1%}".format).add_prefix("Coverage, ")
+    intervals = covered.join(by_method(records, designs, "width").add_prefix("Width, "))
     report.write(
         "effects",
         "Error of individual effects",
         f"Root mean squared error of the effects of held-out rows (root PEHE), with seeds from {SEED}. "
-        "`rlearner` is at its defaults. The peers are untuned, and set up in benchmarks/peers.py. "
-        "BART is one short chain, of 300 draws. A longer or tuned one may do better: the figure published "
-        "for BART on these ACIC settings, on other splits, is 0.68.",
+        "Every method is at its defaults, and all get the same rows. dbarts is BART with the treatment as a "
+        "covariate, by `bart2`, and grf is `causal_forest`: see benchmarks/peers.R. LightGBM is stopped "
+        "early, as in benchmarks/boosting.py.",
         "## ACIC 2016",
         "4,802 rows and 58 covariates. A run fits nine tenths of the rows and scores the rest. A few rows "
         "with huge effects make the error of settings 7 and 8 depend much on the tenth that is drawn. All "
-        f"ten settings were looked at in development, on other splits. {counts(records, SETTINGS)}",
+        "ten settings were looked at while `rlearner` was developed, on other splits, and so were the "
+        "simulated designs. That favours it.",
         real.reset_index(),
         "## Simulated designs",
-        f"{DESCRIPTION} A run scores 1,000 new rows. {counts(records, list(DESIGNS))}",
-        by_method(records, list(DESIGNS), "error").reset_index(),
+        f"{DESCRIPTION} A run scores 1,000 new rows.",
+        errors(records, list(DESIGNS)).reset_index(),
         "## Pointwise 95% intervals",
-        "The share of those new rows whose `cate_interval()` holds the true effect.",
+        "The share of the scored rows whose interval holds the true effect, and the intervals' mean width.",
         intervals.reset_index(),
         show_arguments=False,
     )
@@ -135,7 +138,7 @@ def main(methods, runs, splits, n_jobs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--runs", type=int, default=20, help="of each simulated design")
+    parser.add_argument("--runs", type=int, default=10, help="of each simulated design")
     parser.add_argument("--splits", type=int, default=3, help="of each ACIC setting")
     parser.add_argument("--n-jobs", type=int, default=-1)
     main(**vars(parser.parse_args()))

@@ -134,22 +134,24 @@ def summarise(hazard, runs):
     }
 
 
-def recorded():
-    """The cells of the table as it stands."""
-    cells = {}
-    for section in (report.RESULTS / "stress.md").read_text().split("\n## ")[1:]:
-        hazard, _, *lines = section.strip().splitlines()
-        names, _, *rows = ([x.strip() for x in line.split("|")[1:-1]] for line in lines)
-        cells |= {(hazard, *row[:2]): dict(zip(names[2:], row[2:], strict=True)) for row in rows}
-    return cells
+def pooled(records):
+    """Each estimator's default call over all the hazards, and in the runs that raised no warning."""
+    done = records[records.learners == "default"].dropna(subset="error")
+    for estimator in ESTIMATORS:
+        if len(runs := done[done.estimator == estimator]):
+            quiet = runs[runs.warnings.fillna("") == ""]
+            yield {
+                "Estimator": estimator,
+                "Runs": f"{len(runs):,}",
+                "Coverage": f"{runs.covered.mean():.1%}",
+                "Runs without a warning": f"{len(quiet):,}",
+                "Their coverage": f"{quiet.covered.mean():.1%}",
+            }
 
 
-def tables(records, kept):
-    """A cell of `kept` stays unless it was run at least as often again."""
-    cells = dict(kept)
-    for key, runs in records.groupby(KEYS[:3]):
-        if key not in kept or len(runs) >= int(kept[key]["Runs"]) + int(kept[key]["Refused"]):
-            cells[key] = summarise(key[0], runs)
+def tables(records):
+    yield from ["## All hazards together", pd.DataFrame(pooled(records))]
+    cells = {key: summarise(key[0], runs) for key, runs in records.groupby(KEYS[:3])}
     for hazard in HAZARDS:
         keys = [key for key in product([hazard], ESTIMATORS, LEARNERS) if key in cells]
         if keys:
@@ -157,7 +159,7 @@ def tables(records, kept):
             yield pd.DataFrame([{"Estimator": key[1], "Learners": key[2], **cells[key]} for key in keys])
 
 
-def main(runs, hazards, estimators, learners, seed, saved, keep, n_jobs):
+def main(runs, hazards, estimators, learners, seed, saved, n_jobs):
     records = pd.read_json(saved, lines=True).to_dict("records") if saved.exists() else []
     have = {tuple(record[key] for key in KEYS) for record in records}
     jobs = [
@@ -181,12 +183,12 @@ def main(runs, hazards, estimators, learners, seed, saved, keep, n_jobs):
         "the rows of `cate_interval()`, and the `dose_response` rows over the doses. The linear learners are "
         "least squares and logistic regression, and for `kbal_weights` the linear kernel. A run that ended "
         "in one of the package's errors counts as refused. For `dml_pliv` and `dml_late` each design's "
-        "treatment is the instrument, and the usual interval is judged, not the robust set. The other two "
-        'pairings also have `balancing="kbal"`, and are judged by their average. Drop-out is `dml_ate` with '
+        "treatment is the instrument, and the usual interval is judged, not the robust set. PLR "
+        'pairing is `dml_plr` with `balancing="kbal"`, and Drop-out is `dml_ate` with '
         '`missing_outcome="adjust"`. The modules named `*_hazards.py` turn the designs into panels, '
         "incomplete outcomes and survival times."
     )
-    parts = [introduction, *tables(pd.DataFrame(records), recorded() if keep else {})]
+    parts = [introduction, *tables(pd.DataFrame(records))]
     report.write("stress", "Estimators under the hazards of real studies", *parts, show_arguments=False)
 
 
@@ -200,6 +202,5 @@ if __name__ == "__main__":
     parser.add_argument(
         "--saved", type=Path, default=Path(".runs/stress.jsonl"), help="delete it to start anew"
     )
-    parser.add_argument("--keep", action="store_true", help="keep the table's cells that have more runs")
     parser.add_argument("--n-jobs", type=int, default=-1)
     main(**vars(parser.parse_args()))
