@@ -29,7 +29,7 @@ def write_files(folder, n):
 
 
 def record_traffic(passes):
-    """Note the pickled size of each pass's function and of its summary, which is what travels."""
+    """Note the pickled size of each pass's function and of its sum, which is what travels."""
     plain = PartitionedRows.sum
 
     def measured(rows, summarise):
@@ -70,7 +70,7 @@ def main(rows):
         "Peak memory of a worker": f"{peak:,.0f} MB",
         "Summing passes": len(passes),
         "Largest function sent, per worker": f"{sent / 1e6:.2f} MB",
-        "Largest summary, per partition": f"{returned / 1e6:.2f} MB",
+        "Largest sum that the client received": f"{returned / 1e6:.2f} MB",
     }
     note = (
         "Nie and Wager's setup C with five covariates, on two worker processes limited to 2 GB each. "

@@ -19,7 +19,8 @@ from gkrls_causal.inputs.options import listing
 
 _SAMPLE = 10_000
 _FEWEST_ROWS = 20
-_OUTER_VALUES = 100
+# All the values beyond the sample's outermost hundred are read, unless that is more than ten thousand.
+_OUTER_VALUES, _MOST_READ = 100, 10_000
 # The largest shares of rows that can be wild.
 _SHARE, _SHARE_OF_CODES = 0.05, 0.2
 # How many times further out than the next value a wild one lies, at least.
@@ -70,9 +71,8 @@ def _outer_values(
     rows: Rows, columns: Sequence[Callable[[Block], Vector]], seen: Sequence[_Tally]
 ) -> list[_Tally]:
     """Away from the ends, the sample stands for all."""
-    ends = [
-        x[[_OUTER_VALUES, -_OUTER_VALUES]] if len(x) > 2 * _OUTER_VALUES else [np.inf] * 2 for x, _ in seen
-    ]
+    outer = int(np.clip(_MOST_READ * _SAMPLE // rows.n, 1, _OUTER_VALUES))
+    ends = [x[[outer, -outer]] if len(x) > 2 * _OUTER_VALUES else [np.inf] * 2 for x, _ in seen]
 
     def collect(block: Block) -> tuple[list[_Tally], ...]:
         pairs = zip((column(block) for column in columns), ends, strict=True)

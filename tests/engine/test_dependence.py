@@ -1,5 +1,7 @@
 """Tuning under clusters and sampling weights, against dense formulas and known truths."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -104,3 +106,20 @@ def test_codes_and_slips_are_wild_and_long_tails_are_not(draw, wild, n):
     x = np.append(tame, wild)
     found = tame_ranges(MemoryRows({ROW: np.arange(len(x)), "x": x}), [lambda block: block["x"]])
     assert_allclose(found[0], [x.min(), tame.min(), tame.max(), x.max()])
+
+
+def test_the_search_for_wild_values_gathers_no_more_of_them_as_the_rows_grow():
+    gathered = []
+
+    class Watched(MemoryRows):
+        def sum(self, summarise):
+            total = super().sum(summarise)
+            gathered.append(len(pickle.dumps(total)))
+            return total
+
+    for n in (1_000_000, 5_000_000):
+        tame = np.random.default_rng(0).normal(size=n)
+        x = np.append(tame, 400)
+        found = tame_ranges(Watched({ROW: np.arange(n + 1), "x": x}), [lambda block: block["x"]])
+        assert_allclose(found[0], [tame.min(), tame.min(), tame.max(), 400])
+    assert gathered[1] < 2 * gathered[0]
