@@ -326,6 +326,8 @@ class DMLResult(AverageResult[A]):
 def term_position(result: Effects, term: str | int | None) -> int:
     if term is None and len(result.terms) == 1:
         return 0
+    if term is None:
+        raise InputError(f"There are several terms. Pass term= with one of {listing(result.terms)}.")
     if term in result.terms:
         return result.terms.index(str(term))
     if isinstance(term, int | np.integer) and 0 <= term < len(result.terms):

@@ -18,7 +18,7 @@ from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.frames import has_names, is_dask, outline
 from gkrls_causal.inputs.loading import load
 from gkrls_causal.inputs.numbers import check_numbers
-from gkrls_causal.inputs.options import check_choice
+from gkrls_causal.inputs.options import check_choice, listing
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.sources import Source, gather
 
@@ -70,6 +70,9 @@ def read(
         if key not in declared:
             _check_labels(key, levels, source.example[key].dtype, what[key], dataset.n)
         label.warn_of_spellings(what[key], levels)
+    if X is None and names:
+        note = f"X was not given, so every other column is a covariate: {listing(names, 12)}."
+        dataset = replace(dataset, notes=(*dataset.notes, note))
     return dataset
 
 

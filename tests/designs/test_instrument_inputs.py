@@ -70,7 +70,7 @@ def test_bad_input_is_refused_with_its_cause(fit, columns, options, message):
         (lambda: late(X=None).best_linear_projection(), "no covariates"),
         (lambda: pliv().overlap(), "one instrument with two values"),
         (lambda: pliv().robust_conf_set(95), "level must be"),
-        (lambda: pliv(d=["amount", "second"], z=BOTH).robust_conf_set(), "term must be one of 'amount'"),
+        (lambda: pliv(d=["amount", "second"], z=BOTH).robust_conf_set(), "Pass term= with one of 'amount'"),
     ],
 )
 def test_a_call_that_cannot_be_answered_says_why(call, message):

@@ -13,6 +13,7 @@ from gkrls_causal import (
     InputError,
     dml_ate,
     dml_plr,
+    dml_survival,
     dose_response,
     gkrls,
     kbal_weights,
@@ -110,3 +111,41 @@ def test_two_numbers_that_describe_the_declared_clusters_are_no_leak():
     a, d = rng.normal(size=(2, 20))[:, site]
     X, y = np.column_stack([a, rng.normal(size=200)]), d + rng.normal(size=200)
     assert dml_plr(y, d, X, cluster=site, learner=LinearRegression()).warnings == ()
+
+
+@pytest.mark.parametrize("role", ["d", "y"])
+def test_gaps_that_give_the_treatment_or_the_outcome_away_get_a_warning(role):
+    frame = study().assign(y=lambda x: (x.y - 25).clip(0))
+    # Three stray gaps do not hide it.
+    frame["later"] = np.sin(frame.age).where((frame[role] > 0) & (frame.index > 2))
+    with pytest.warns(DataWarning) as caught:
+        dml_plr("y", "d", data=frame, missing="impute", learner=LinearRegression())
+    assert any(f"'later' of X is missing gives away {role}" in str(x.message) for x in caught)
+
+
+def test_a_cause_of_death_gives_the_event_away():
+    rng = np.random.default_rng(0)
+    frame = study(200).assign(died=rng.integers(2, size=200))
+    frame["cause"] = pd.Series(rng.choice(["heart", "lung"], 200)).where(frame.died == 1)
+    with pytest.warns(DataWarning, match="'cause' of X is missing gives away event"):
+        dml_survival("y", "died", "d", ["age", "cause"], data=frame, horizon=25, missing="impute", n_folds=2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_gaps_that_are_only_commoner_in_one_arm_are_no_leak():
+    frame = study()
+    frame["income"] = frame.income.mask(np.random.default_rng(1).random(400) < 0.1 + 0.4 * frame.d)
+    assert dml_ate("y", "d", data=frame, missing="impute", learner=LinearRegression()).warnings == ()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X, frame: dml_ate("y", "d", X, data=frame, learner=LINEAR, n_folds=2),
+        lambda X, frame: kbal_weights(X, "d", data=frame.drop(columns="y"), dims=2).effect(frame.y),
+    ],
+)
+def test_the_footer_lists_the_covariates_if_they_were_not_named(call):
+    note = "X was not given, so every other column is a covariate: 'age', 'income'."
+    assert note in call(None, study()).notes
+    assert note not in call(["age", "income"], study()).notes

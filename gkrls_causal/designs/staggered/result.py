@@ -122,7 +122,10 @@ class StaggeredResult(CausalResult):
         counts = self._in_order("cohorts have", [len(np.unique(units[x])) for x in rows])
         found = self._effects(Effects, chosen, "by cohort", grid, [counts])
         average = format_number(sizes @ found.values / sizes.sum())
-        mean = f"Weighted by their sizes, the cohorts' mean is {average}."
+        mean = (
+            f"Weighted by their sizes, the cohorts' mean is {average}. That counts each unit once, while the "
+            "main estimate counts each of its treated periods."
+        )
         return replace(found, notes=(*[mean] * (len(cohorts) > 1), *found.notes))
 
     def _in_order(self, subject: str, counts: Iterable[int]) -> str:

@@ -24,9 +24,8 @@ from gkrls_causal.inputs.panels import UNIT
 
 ENOUGH_CLUSTERS = 5
 BORROWED = (
-    "Where the weights leave, in effect, fewer than five independent treated or comparison observations, the "
-    "variance is borrowed from placebos among the comparisons, and raised if the cohort was noisier before "
-    "adoption."
+    "Some estimates rest, in effect, on under five treated or comparison units or clusters. Their variance "
+    "is borrowed from placebos among the comparisons, and raised if the cohort was noisier before adoption."
 )
 _EFFECTIVE = "Degrees of freedom count the effective number of treated and of comparison {}."
 _INFLUENCE = Role("influence")

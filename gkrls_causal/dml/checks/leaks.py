@@ -25,6 +25,7 @@ _MOST_UNEXPLAINED = 1e-8
 _FEW_VALUES = 5
 # In fewer rows than this, two columns can be in the same order by chance.
 _FEWEST_RANKS = 15
+_STRAY_GAPS = 0.1
 
 
 def refuse_leaks(data: Dataset, roles: Sequence[Role], clusters: Sequence[Role] = ()) -> None:
@@ -35,6 +36,20 @@ def refuse_leaks(data: Dataset, roles: Sequence[Role], clusters: Sequence[Role] 
             pair = subset({name: sample[name], role: sample[role]}, _known(data, sample, name))
             if _are_matched(pair[name], pair[role]) or _are_in_step(data, pair, name, role):
                 _examine(data, pair, name, role, clusters)
+            if name in data.incomplete and _marks_a_value(~_known(data, sample, name), sample[role]):
+                warn(
+                    f"Whether column {name!r} of X is missing gives away {described(role, data.titles)} in "
+                    "nearly every row, and the learners see which cells were imputed. If the column was "
+                    "recorded afterwards, as a cause of death is, leave it out of X."
+                )
+
+
+def _marks_a_value(is_missing: Mask, values: Array) -> bool:
+    """Whether the gaps are, but for a few, just the rows that have one of the values."""
+    if (fewer := min(is_missing.sum(), (~is_missing).sum())) < _FEWEST_RANKS:
+        return False
+    found, counts = np.unique(values[is_missing], return_counts=True)
+    return bool(np.sum(is_missing != (values == found[counts.argmax()])) <= _STRAY_GAPS * fewer)
 
 
 def _sample(data: Dataset) -> Block:
