@@ -1,12 +1,11 @@
 """Error of individual effects on ACIC 2016 and the simulated designs, and the coverage of their intervals.
 
-The peers need Rscript with dbarts and grf. Each run is saved in results/effects.csv as it ends, so that a
+BART needs Rscript with dbarts. Each run is saved in results/effects.csv as it ends, so that a
 stopped benchmark can go on. The package's rows carry its version, and those of another version are dropped.
 """
 
 import argparse
 import warnings
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -57,8 +56,7 @@ def peer(estimate):
 
 METHODS = {
     "default": (f"rlearner {__version__}", default),
-    "bart": ("dbarts", peer(partial(peers.from_r, "bart"))),
-    "forest": ("grf", peer(partial(peers.from_r, "forest"))),
+    "bart": ("BART", peer(peers.bart)),
     "boosting": ("LightGBM T-learner", peer(peers.t_learner)),
 }
 
@@ -101,9 +99,9 @@ def write(records):
         "effects",
         "Error of individual effects",
         f"Root mean squared error of the effects of held-out rows (root PEHE), with seeds from {SEED}. "
-        "Every method is at its defaults, and all get the same rows. dbarts is BART with the treatment as a "
-        "covariate, by `bart2`, and grf is `causal_forest`: see benchmarks/peers.R. LightGBM is stopped "
-        "early, as in benchmarks/boosting.py.",
+        "Every method is at its defaults, and all get the same rows. BART is `bart2` of R's dbarts, "
+        "with the treatment as a covariate, as in benchmarks/bart.R. LightGBM is stopped early, as in "
+        "benchmarks/boosting.py.",
         "## ACIC 2016",
         "4,802 rows and 58 covariates. A run fits nine tenths of the rows and scores the rest. A few rows "
         "with huge effects make the error of settings 7 and 8 depend much on the tenth that is drawn. All "

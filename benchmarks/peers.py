@@ -35,11 +35,11 @@ def t_learner(y, d, X, new, seed):
     return pd.DataFrame({"estimate": treated - control})
 
 
-def from_r(method, y, d, X, new, seed):
-    """The effects at the rows `new` with their intervals, by a method of peers.R."""
+def bart(y, d, X, new, seed):
+    """The effects at the rows `new` with their intervals, from dbarts."""
     with tempfile.TemporaryDirectory() as folder:
         train = pd.DataFrame({"y": y, "d": np.asarray(d, int)}).join(pd.DataFrame(X).add_prefix("x"))
         train.to_csv(Path(folder) / "train.csv", index=False)
         pd.DataFrame(new).add_prefix("x").to_csv(Path(folder) / "new.csv", index=False)
-        command = ["Rscript", Path(__file__).with_suffix(".R"), method, folder, str(seed)]
+        command = ["Rscript", Path(__file__).with_name("bart.R"), folder, str(seed)]
         return pd.read_csv(io.StringIO(subprocess.check_output(command, text=True)))

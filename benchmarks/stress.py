@@ -134,23 +134,27 @@ def summarise(hazard, runs):
     }
 
 
-def pooled(records):
-    """Each estimator's default call over all the hazards, and in the runs that raised no warning."""
-    done = records[records.learners == "default"].dropna(subset="error")
-    for estimator in ESTIMATORS:
-        if len(runs := done[done.estimator == estimator]):
+def pooled(records, by, order):
+    """The default calls together, in the runs that every cell has had, and in those without a warning."""
+    records = records[records.learners == "default"]
+    done = records[records.run < records.groupby(KEYS[:2]).size().min()].dropna(subset="error")
+    for name in order:
+        if len(runs := done[done[by] == name]):
             quiet = runs[runs.warnings.fillna("") == ""]
             yield {
-                "Estimator": estimator,
+                by.capitalize(): name,
                 "Runs": f"{len(runs):,}",
                 "Coverage": f"{runs.covered.mean():.1%}",
                 "Runs without a warning": f"{len(quiet):,}",
-                "Their coverage": f"{quiet.covered.mean():.1%}",
+                "Their coverage": f"{quiet.covered.mean():.1%}" if len(quiet) else "",
             }
 
 
 def tables(records):
-    yield from ["## All hazards together", pd.DataFrame(pooled(records))]
+    yield from ["## Each estimator, over all hazards", pd.DataFrame(pooled(records, "estimator", ESTIMATORS))]
+    yield "## Each hazard, over all estimators"
+    yield "The estimators share their samples, so these runs are not independent."
+    yield pd.DataFrame(pooled(records, "hazard", HAZARDS))
     cells = {key: summarise(key[0], runs) for key, runs in records.groupby(KEYS[:3])}
     for hazard in HAZARDS:
         keys = [key for key in product([hazard], ESTIMATORS, LEARNERS) if key in cells]
