@@ -118,10 +118,14 @@ def one_run(hazard, estimator, learners, run, seed):
     }
 
 
+def _named(hazard, runs):
+    return runs.warnings.fillna("").map(re.compile(HAZARDS[hazard].warning).search).notna()
+
+
 def summarise(hazard, runs):
     done = runs.dropna(subset="error")
     raised, missed = done.warnings.fillna(""), 1 - done.covered
-    named = raised.map(re.compile(HAZARDS[hazard].warning).search).notna()
+    named = _named(hazard, done)
     return {
         "Runs": len(done),
         "Refused": len(runs) - len(done),
@@ -163,26 +167,40 @@ def tables(records):
             yield pd.DataFrame([{"Estimator": key[1], "Learners": key[2], **cells[key]} for key in keys])
 
 
-def main(runs, hazards, estimators, learners, seed, saved, n_jobs):
-    records = pd.read_json(saved, lines=True).to_dict("records") if saved.exists() else []
+def falls_short(hazard, runs):
+    """Whether over a tenth of the runs missed without a warning of the hazard."""
+    done = runs.dropna(subset="error")
+    return ((1 - done.covered) * ~_named(hazard, done)).mean() > 0.1
+
+
+def complete(records, cells, runs, seed, saved, n_jobs):
+    """Add to the records, and to their file, the runs that these cells still lack."""
     have = {tuple(record[key] for key in KEYS) for record in records}
-    jobs = [
-        (hazard, estimator, each, run)
-        for run in range(runs)
-        for hazard in hazards
-        for estimator in estimators
-        for each in learners
-        if (hazard, estimator, each, run) not in have
-        and (HAZARDS[hazard].has_dose or estimator != "dose_response")
-        and panel_hazards.applies(hazard, estimator)
-    ]
-    saved.parent.mkdir(exist_ok=True)
+    jobs = [(*cell, run) for run in range(runs) for cell in cells if (*cell, run) not in have]
     for record in Parallel(n_jobs, return_as="generator")(delayed(one_run)(*job, seed) for job in jobs):
         records.append(record)
         pd.DataFrame([record]).to_json(saved, orient="records", lines=True, mode="a")
+
+
+def main(runs, runs_if_short, hazards, estimators, learners, seed, saved, n_jobs):
+    records = pd.read_json(saved, lines=True).to_dict("records") if saved.exists() else []
+    cells = [
+        (hazard, estimator, each)
+        for hazard, estimator, each in product(hazards, estimators, learners)
+        if (HAZARDS[hazard].has_dose or estimator != "dose_response")
+        and panel_hazards.applies(hazard, estimator)
+    ]
+    saved.parent.mkdir(exist_ok=True)
+    complete(records, cells, runs, seed, saved, n_jobs)
+    first = pd.DataFrame(records).query("run < @runs and learners == 'default'").groupby(KEYS[:3])
+    short = [cell for cell, found in first if cell in cells and falls_short(cell[0], found)]
+    complete(records, short, runs_if_short, seed, saved, n_jobs)
     introduction = (
         f"The designs are in benchmarks/hazards.py, and the seed is {seed}. Intervals are 95%. A coverage "
-        "near 95% has a simulation error of 2.2 points over 100 runs, and of 4.9 over 20. ATT and Pairing "
+        "near 95% has a simulation error of 2.2 points over 100 runs, and of 4.4 over 25. A default cell "
+        "that covers under 90% in its first runs, without warning of the hazard, is given more. So the "
+        "cells with many runs lean low, and the rest high. The first two tables use only the first runs, "
+        "and have no such lean. ATT and Pairing "
         'are `dml_ate` with `estimand="att"` and with `balancing="kbal"`. The `rlearner` rows average over '
         "the rows of `cate_interval()`, and the `dose_response` rows over the doses. The linear learners are "
         "least squares and logistic regression, and for `kbal_weights` the linear kernel. A run that ended "
@@ -198,7 +216,8 @@ def main(runs, hazards, estimators, learners, seed, saved, n_jobs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=25)
+    parser.add_argument("--runs-if-short", type=int, default=100, help="for cells that then cover under 90%%")
     parser.add_argument("--hazards", nargs="*", choices=HAZARDS, default=list(HAZARDS))
     parser.add_argument("--estimators", nargs="*", choices=ESTIMATORS, default=list(ESTIMATORS))
     parser.add_argument("--learners", nargs="*", choices=LEARNERS, default=LEARNERS)
