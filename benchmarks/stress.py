@@ -197,7 +197,7 @@ def main(runs, runs_if_short, hazards, estimators, learners, seed, saved, n_jobs
     complete(records, short, runs_if_short, seed, saved, n_jobs)
     introduction = (
         f"The designs are in benchmarks/hazards.py, and the seed is {seed}. Intervals are 95%. A coverage "
-        "near 95% has a simulation error of 2.2 points over 100 runs, and of 4.4 over 25. A default cell "
+        "near 95% has a simulation error of 2.6 points over 70 runs, and of 4.4 over 25. A default cell "
         "that covers under 90% in its first runs, without warning of the hazard, is given more. So the "
         "cells with many runs lean low, and the rest high. The first two tables use only the first runs, "
         "and have no such lean. ATT and Pairing "
@@ -217,7 +217,7 @@ def main(runs, runs_if_short, hazards, estimators, learners, seed, saved, n_jobs
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=25)
-    parser.add_argument("--runs-if-short", type=int, default=100, help="for cells that then cover under 90%%")
+    parser.add_argument("--runs-if-short", type=int, default=70, help="for cells that then cover under 90%%")
     parser.add_argument("--hazards", nargs="*", choices=HAZARDS, default=list(HAZARDS))
     parser.add_argument("--estimators", nargs="*", choices=ESTIMATORS, default=list(ESTIMATORS))
     parser.add_argument("--learners", nargs="*", choices=LEARNERS, default=LEARNERS)
