@@ -18,7 +18,7 @@ extensions = [
 ]
 
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "*/README.md", "*/*/README.md", "*/results/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**", "*/README.md", "*/*/README.md", "*/results/*.md"]
 exclude_patterns = [".*", "build", "dist", "gkrls_causal"]
 
 # The sidebar. It is here, and not in the pages, so that they stay plain Markdown.
@@ -55,8 +55,8 @@ navigation = {
         "docs/diagnostics",
     ],
     "Model reference": ["docs/models", "docs/terms", "docs/families", "docs/model-checks", "docs/methods"],
-    "General reference": ["docs/api", "docs/data", "docs/plots", "docs/limits"],
-    "Moving here": ["docs/coming-from-r", "docs/doubleml", "docs/upgrading"],
+    "General reference": ["docs/api", "docs/data", "docs/plots", "docs/saving", "docs/limits"],
+    "Moving here": ["docs/coming-from-r", "docs/doubleml", "CHANGELOG"],
     "About": ["docs/accuracy", "docs/performance", "replication/README", "docs/architecture"],
 }
 

@@ -46,6 +46,7 @@ from gkrls_causal.models.krls.call import krls
 from gkrls_causal.models.krls.model import KRLS
 from gkrls_causal.results.comparison import Comparison, compare
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.storage.loaded import load
 from gkrls_causal.version import __version__ as __version__
 
 __all__ = [
@@ -106,6 +107,7 @@ __all__ = [
     "kbal_survey",
     "kbal_weights",
     "krls",
+    "load",
     "make_folds",
     "plots",
     "rlearner",

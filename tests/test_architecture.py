@@ -27,7 +27,7 @@ LAYERS = [
     {"dml"},
     {"kbal"},
     {"designs"},
-    {"plots"},
+    {"plots", "storage"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

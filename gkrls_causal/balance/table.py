@@ -16,6 +16,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.results.levels import in_order, matrix_columns
+from gkrls_causal.results.saving import Saveable
 from gkrls_causal.results.summary import Summary, format_number
 from gkrls_causal.results.table import Column, Table
 
@@ -24,7 +25,7 @@ _NO_VARIANCE = 1e-12
 
 
 @documented
-class BalanceTable(Table):
+class BalanceTable(Saveable, Table):
     """A frame with a row for each number and each level of a factor, which prints with a footer.
 
     A factor of two levels has one row, for the second.

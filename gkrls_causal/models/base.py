@@ -37,13 +37,14 @@ from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.results.levels import EVENT
 from gkrls_causal.results.pickles import Versioned
+from gkrls_causal.results.saving import Saveable
 from gkrls_causal.results.table import as_table
 
 _MEAN = Role("mean")
 PREDICTION = ask.Query("prediction", (ask.Part(1, ()),))
 
 
-class BaseModel(Versioned, BaseEstimator):  # type: ignore[misc]
+class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
     """A fit, with the rows that it was fitted to."""
 
     _fit: Fit

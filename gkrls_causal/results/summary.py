@@ -17,6 +17,7 @@ from gkrls_causal.inputs.options import check_integer
 from gkrls_causal.results import typeset
 from gkrls_causal.results.escaping import one_line
 from gkrls_causal.results.pickles import Versioned
+from gkrls_causal.results.saving import Saveable
 from gkrls_causal.results.typeset import Numeral
 
 _WIDTH = 96
@@ -178,7 +179,7 @@ def _html(rows: list[list[str]]) -> str:
     return f'<table style="{style}"><thead>{head}</thead><tbody>{body}</tbody></table>'
 
 
-class Summarised(Versioned, ABC):
+class Summarised(Versioned, Saveable, ABC):
     """A result that prints and exports as its summary does."""
 
     @abstractmethod

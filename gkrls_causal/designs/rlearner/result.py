@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
@@ -18,6 +17,7 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.ate.design import ESTIMANDS
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.plr import residual_balance
+from gkrls_causal.designs.rlearner.pooling import median_effects, modifier_columns, pooled_intervals
 from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, BlendedSplit, Residualised, Stages
 from gkrls_causal.dml.analysis import targeting
 from gkrls_causal.dml.analysis.targeting import PRIORITY, Calibration, TargetingCurve
@@ -29,14 +29,14 @@ from gkrls_causal.dml.solver.score import Solution, median_rule
 from gkrls_causal.exceptions import InputError, warn
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
+from gkrls_causal.inputs.frames import is_dask
 from gkrls_causal.inputs.later import LaterColumns
-from gkrls_causal.inputs.options import check_integer, check_level, counted, named
+from gkrls_causal.inputs.options import check_integer, check_level, named
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.learners.base import Predictor
 from gkrls_causal.learners.splits import fit_dataset
 from gkrls_causal.models.estimators import GKRLS
-from gkrls_causal.results.estimates import Estimates, interval_columns
+from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
@@ -88,8 +88,7 @@ class RLearnerResult(ATEResult[Residualised]):
                 for name, levels in new.unseen.items():
                     warn(f"Column {name!r} of X has the new {named('level', levels)}, with no indicator.")
                 tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._predictors]
-        effects = _across(_median, tables) if is_dask(tables[0]) else np.median(tables, axis=0)
-        return effects.clip(-self._largest_effect, self._largest_effect)
+        return median_effects(tables, self._largest_effect)
 
     @documented
     def cate_interval(self, X: Columns | None = None, *, level: float = 0.95) -> PerRow:
@@ -113,11 +112,10 @@ class RLearnerResult(ATEResult[Residualised]):
                 model.predict_interval(new, level=check_level(level), **self._variance)
                 for model in kernel_models(self, "cate_interval()")
             ]
-        pooled = partial(_pooled_intervals, level, self.df, self._largest_effect)
-        if is_dask(tables[0]):
-            return _across(pooled, tables)
-        found = pooled(*tables)
-        return Table(data.expand(found.to_numpy()), columns=found.columns) if widens else Table(found)
+        found = pooled_intervals(tables, level, self.df, self._largest_effect)
+        if widens and not is_dask(found):
+            return Table(data.expand(found.to_numpy()), columns=found.columns)
+        return found
 
     @keeps_warnings
     def marginal_effects(self, variables: Positions | None = None, **options: Any) -> Effects:
@@ -252,22 +250,8 @@ class RLearnerResult(ATEResult[Residualised]):
         )
 
     def _modifiers(self, X: Columns) -> PerRow:
-        """The modifiers among new rows, under their names. Unnamed columns are taken by position."""
-        if is_dask(X):
-            return X
-        schema, wanted = self._study.data.schema, list(self._stages.modifiers)
-        frame = as_frame(X, "X")
-        labelled_alike = isinstance(X, pd.DataFrame) and set(schema.names) <= set(frame.columns)
-        if not (labelled_alike or (schema.named and (has_names(X) or list(frame.columns) == wanted))):
-            if frame.shape[1] not in (len(schema.names), len(wanted)):
-                raise InputError(
-                    f"X has {counted(frame.shape[1], 'column')}, but the fit had "
-                    f"{counted(len(schema.names), 'covariate')}, "
-                    f"{len(wanted)} of them effect modifiers. Pass one row per unit, with either set."
-                )
-            frame.columns = schema.names if frame.shape[1] == len(schema.names) else wanted
-        require_columns(wanted, frame.columns, "X")
-        return frame[wanted]
+        schema = self._study.data.schema
+        return modifier_columns(X, schema.names, schema.named, self._stages.modifiers)
 
 
 def kernel_models(result: RLearnerResult, work: str) -> list[GKRLS]:
@@ -295,24 +279,3 @@ def modifiers_of(result: RLearnerResult) -> tuple[str, ...]:
 
 def _cross_fitted(block: Block) -> dict[str, Vector]:
     return {"cate": block[EFFECT][:, 0]}
-
-
-def _median(*columns: pd.Series) -> pd.Series:
-    return pd.Series(np.median(columns, axis=0), index=columns[0].index, name="cate")
-
-
-def _pooled_intervals(level: float, df: float, largest: float, *tables: pd.DataFrame) -> pd.DataFrame:
-    """The median rule, row by row."""
-    estimates, errors = (np.array([table[name] for table in tables]) for name in ("estimate", "std_error"))
-    estimate = np.median(estimates, axis=0)
-    error = np.sqrt(np.median(errors**2 + (estimates - estimate) ** 2, axis=0))
-    columns = interval_columns(estimate, error, level, df)
-    columns |= {name: columns[name].clip(-largest, largest) for name in ("estimate", "conf_low", "conf_high")}
-    return pd.DataFrame(columns, index=tables[0].index)
-
-
-def _across(combine: Any, tables: list[Any]) -> Any:
-    """`combine` on the matching partitions of lazy tables, so that the result lines up with them."""
-    from dask.dataframe import map_partitions
-
-    return map_partitions(combine, *tables, meta=combine(*map(dask_meta, tables)), enforce_metadata=False)

@@ -2,20 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from gkrls_causal.annotations import Axes, Columns, Label
 from gkrls_causal.arrays import Array
-from gkrls_causal.dml.analysis.policy.questions import is_missing
-from gkrls_causal.dml.analysis.policy.search import Path, Rule, assigned, needed, paths
+from gkrls_causal.dml.analysis.policy.assigning import assign_arms
+from gkrls_causal.dml.analysis.policy.search import Path, Rule, needed, paths
 from gkrls_causal.dml.effects import Effects, from_solution
 from gkrls_causal.dml.solver.score import Solution
-from gkrls_causal.exceptions import InputError, warn
-from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.options import counted, named
-from gkrls_causal.inputs.read import read_like
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.results.summary import Summarised, Summary, footer
@@ -86,22 +81,7 @@ class PolicyTree(Summarised):
             The covariates. A table with names needs only those that the rule uses. Values may be missing in
             the covariates that had missing values in the fit.
         """
-        if X is None:
-            raise InputError("X is None. Pass the covariates of the rows to assign.")
-        asked = {question.name: question for path, _ in paths(self._rule) for question, _ in path}
-        schema = self._schema.select(asked)
-        new = read_like(X, schema, order=self._schema.names, missing="impute", owner="the rule")
-        require_memory_rows(new, "predict()", "Call .compute() on X.")
-        block = new.rows.collect()
-        for name, question in asked.items():
-            if question.if_missing is None and (count := is_missing(block[name]).sum()):
-                raise InputError(
-                    f"Column {name!r} of X has {counted(count, 'missing value')}, and had none in the fit, "
-                    "so the rule does not say where they go. Fill them in, or leave those rows out."
-                )
-        for name, levels in new.unseen.items():
-            warn(f"Column {name!r} of X has the new {named('level', levels)}, taken as none of those named.")
-        return np.asarray(pd.Series(self._arms.labels).to_numpy()[assigned(self._rule, block)])
+        return assign_arms(self._rule, self._schema, self._schema.names, self._arms.labels, X)
 
     def leaves(self) -> pd.DataFrame:
         """Each leaf's rule in words, its arm, its rows as n_obs, and its weighted share of the target."""

@@ -1,0 +1,209 @@
+"""What is kept of each kind of result, as a record of plain fields."""
+
+import re
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.designs.rlearner.result import RLearnerResult
+from gkrls_causal.dml.analysis.policy.search import paths
+from gkrls_causal.dml.analysis.policy.tree import PolicyTree
+from gkrls_causal.exceptions import GKRLSWarning, InputError, recorded_warnings
+from gkrls_causal.models.base import BaseModel, fit_of, training_of
+from gkrls_causal.results.estimates import Estimates, interval_columns
+from gkrls_causal.results.summary import Summary
+from gkrls_causal.storage import archive
+from gkrls_causal.storage.loaded import Loaded, Record
+from gkrls_causal.storage.parts import parts
+from gkrls_causal.storage.values import Encoder
+
+# The attributes that are kept, of any result that has them. None has a value for each row.
+_FIGURES = (
+    *("n_obs", "n_trimmed", "horizon", "f_statistic", "at_risk", "is_difference", "estimand", "converged"),
+    *("bandwidth", "n_dims", "penalty", "bias_bound", "bias_bound_before", "l1", "l1_before", "ess"),
+)
+_REPORT_FIGURES = (
+    *("title", "level", "term", "estimate", "bounds", "conf_bounds", "robustness_value"),
+    *("conf_robustness_value", "statistic", "n_terms", "p_value", "method", "table"),
+)
+_MODEL_FIGURES = (
+    *("edf_", "scale_", "family_parameters_", "penalties_", "penalty_", "bandwidth_", "converged_", "r2_"),
+    *("loo_error_", "n_features_in_", "classes_"),
+)
+_USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
+_WARNING = "Warning: "
+
+# Where messages quote the data: labels of clusters and units, and single rows' values.
+_QUOTED = re.compile(
+    r"(?<=The one that counts most is ).*?(?=, with [\d.]+% of the rows)"
+    r"|(?<=in the cluster ).*?(?=\)[;,. ])"
+    r"|(?<=with nothing earlier to compare with, and left out: ).*?(?=\.$|\. The estimate describes)"
+    r"|(?:(?<=has the wild value )|(?<=has the wild values )).*?(?= in rows? \d)"
+    r"|(?<=; the rest lie between )\S+ and \S+(?=\.(?: |$))"
+    r"|(?<=markup or their encoding \().*?(?=\), and they are kept apart)",
+    re.DOTALL,
+)
+
+
+def save(result: object, path: str | PathLike[str]) -> None:
+    target, encoder = Path(path).expanduser(), Encoder(parts(trust=True))
+    with warnings.catch_warnings():
+        # They are kept in the file, and concern calls that the user has not made.
+        warnings.simplefilter("ignore", GKRLSWarning)
+        content = encoder(_record(result))
+    archive.write(target, content, encoder.arrays)
+
+
+def _record(result: Any) -> Record:
+    if isinstance(result, Loaded):
+        return result._record
+    if isinstance(result, BalanceTable):
+        return {
+            "kind": "balance",
+            "table": pd.DataFrame(result),
+            "notes": _without_data(result.notes),
+            "figures": _figures(result, ("denominator", "kernel_imbalance", "ess", "subject")),
+        }
+    if isinstance(result, BaseModel):
+        return _model(result)
+    if isinstance(result, RLearnerResult):
+        return _estimates(result) | {"kind": "conditional_effects", "effects": _conditional_effects(result)}
+    if isinstance(result, Estimates):
+        return _estimates(result)
+    return _policy(result) if isinstance(result, PolicyTree) else _report(result)
+
+
+def _without_data(texts: Any) -> list[str]:
+    return [_QUOTED.sub("[not saved]", text) for text in texts]
+
+
+def _figures(result: object, names: tuple[str, ...]) -> Record:
+    found = {name: getattr(result, name) for name in names if hasattr(result, name)}
+    plain = {pd.DataFrame: pd.DataFrame, pd.Series: pd.Series}
+    return {
+        name: next((make(value) for kind, make in plain.items() if isinstance(value, kind)), value)
+        for name, value in found.items()
+    }
+
+
+def _summary(summary: Summary) -> Record:
+    title, tables, notes = summary.parts
+    lines = [
+        ["Warning", text.removeprefix(_WARNING)] if text.startswith(_WARNING) else ["", text]
+        for text in _without_data(notes)
+    ]
+    findings = [
+        {"code": "warning", "level": "caution", "values": {}, "message": text}
+        for label, text in lines
+        if label
+    ]
+    frames = [pd.DataFrame(table) for table in tables]
+    return {"title": title, "tables": frames, "lines": lines, "findings": findings, "digits": summary._digits}
+
+
+def _report(result: Any) -> Record:
+    return {
+        "kind": "report",
+        "summary": _summary(result.summary()),
+        "tidy": pd.DataFrame(result.tidy()) if hasattr(result, "tidy") else None,
+        "figures": _figures(result, _FIGURES + _REPORT_FIGURES),
+    }
+
+
+def _estimates(result: Estimates) -> Record:
+    table, dfs = result.tidy(), result._dfs
+    usual = interval_columns(result.values, np.atleast_1d(result.std_error), result.level, dfs)
+    is_symmetric = all(np.array_equal(table[x], usual[x], equal_nan=True) for x in ("conf_low", "conf_high"))
+    # An interval of another shape is kept as numbers, so that no later release needs the rule that made it.
+    tables = {} if is_symmetric else {level: result.tidy(level) for level in _USUAL_LEVELS}
+    area = getattr(result, "area", None)
+    return {
+        "kind": "estimates",
+        "title": result.title,
+        "terms": list(result.terms),
+        "values": np.asarray(result.values),
+        "covariance": np.asarray(result.covariance),
+        "df": result.df,
+        "term_df": result._term_df,
+        "level": result.level,
+        "null": result.null,
+        "grid": dict(result.grid),
+        "is_symmetric": is_symmetric,
+        "tidy": {level: pd.DataFrame(each) for level, each in (tables | {result.level: table}).items()},
+        "notes": _without_data(result.notes),
+        "summary": _summary(result.summary()),
+        "figures": _figures(result, _FIGURES),
+        "members": {} if area is None else {"area": _estimates(area)},
+    }
+
+
+def _policy(tree: PolicyTree) -> Record:
+    asked = {question.name: None for path, _ in paths(tree._rule) for question, _ in path}
+    return _report(tree) | {
+        "kind": "policy",
+        "rule": tree._rule,
+        "schema": tree._schema.select(asked),
+        "order": list(tree._schema.names),
+        "arms": list(tree._arms.labels),
+        "leaves": pd.DataFrame(tree.leaves()),
+        "gains": [_estimates(tree.value_over(arm)) for arm in tree._arms.labels],
+    }
+
+
+def _model(model: Any) -> Record:
+    predictor = _predictor(model, {"vcov": None, "cluster": None})
+    method = "coefficients" if hasattr(model, "coefficients") else "marginal_effects"
+    return {
+        "kind": "model",
+        "predictor": predictor,
+        "summary": _summary(model.summary()),
+        "tidy": pd.DataFrame(model.tidy()),
+        "figures": _figures(model, _MODEL_FIGURES),
+        "estimates": {method: _estimates(getattr(model, method)())},
+    }
+
+
+def _predictor(model: BaseModel, variance: dict[str, Any]) -> Record:
+    fit, training = fit_of(model), training_of(model)
+    with recorded_warnings() as raised:
+        spread = model._spread(**variance, of_rows=True)
+    schema = training.schema
+    return {
+        "name": type(model).__name__,
+        "design": fit.design,
+        "family": fit.family,
+        "coefficients": fit.coefficients,
+        "scale": fit.scale,
+        "uncertainty": spread,
+        "interval_warnings": raised,
+        "schema": schema,
+        # Of a column that was not used, only the position matters.
+        "order": ["" if schema.named and name not in schema.names else name for name in training.order],
+        "imputer": training.imputer,
+        "missing": training.missing,
+        "has_trials": training.trials is not None,
+        "classes": training.classes if hasattr(model, "classes_") else None,
+        "sorted_classes": getattr(model, "classes_", None),
+    }
+
+
+def _conditional_effects(result: RLearnerResult) -> Record:
+    stages, schema = result._stages, result._study.data.schema
+    if stages.effect.kernel is None:
+        raise InputError(
+            f"The conditional effects come from {stages.effect.name}, and another library's learner cannot "
+            "be saved without code that runs on loading. Save the estimates alone with "
+            "result.ate().save(path), or fit with a gkrls effect_learner."
+        )
+    return {
+        "predictors": [_predictor(model, result._variance) for model in result._models],
+        "covariates": list(schema.names),
+        "named": schema.named,
+        "modifiers": list(stages.modifiers),
+        "largest": result._largest_effect,
+    }
