@@ -1,7 +1,12 @@
 """Causal inference on fast kernel regression."""
 
 from gkrls_causal import plots, terms
+from gkrls_causal.analyses.policy.tree import PolicyTree
+from gkrls_causal.analyses.sensitivity import Sensitivity
+from gkrls_causal.analyses.targeting import Calibration, TargetingCurve
 from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.crossfit.folds import make_folds
+from gkrls_causal.crossfit.result import CrossFitResult, DMLResult
 from gkrls_causal.designs.ate.call import dml_ate
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.cross_fit import cross_fit
@@ -23,12 +28,6 @@ from gkrls_causal.designs.survival.curves import SurvivalCurves
 from gkrls_causal.designs.survival.result import SurvivalResult
 from gkrls_causal.designs.trajectories.call import kbal_panel
 from gkrls_causal.designs.trajectories.result import TrajectoryResult
-from gkrls_causal.dml.analysis.policy.tree import PolicyTree
-from gkrls_causal.dml.analysis.sensitivity import Sensitivity
-from gkrls_causal.dml.analysis.targeting import Calibration, TargetingCurve
-from gkrls_causal.dml.effects import CausalResult, Effects
-from gkrls_causal.dml.folds import make_folds
-from gkrls_causal.dml.result import CrossFitResult, DMLResult
 from gkrls_causal.exceptions import (
     ConvergenceError,
     ConvergenceWarning,
@@ -39,6 +38,8 @@ from gkrls_causal.exceptions import (
     OverlapWarning,
     SizeError,
 )
+from gkrls_causal.findings.records import Finding
+from gkrls_causal.inference.effects import CausalResult, Effects
 from gkrls_causal.kbal.weights import BalancingWeights
 from gkrls_causal.models.effects.inference import Conley
 from gkrls_causal.models.estimators import GKRLSClassifier, GKRLSRegressor, gkrls
@@ -67,6 +68,7 @@ __all__ = [
     "Effects",
     "Estimates",
     "EventStudy",
+    "Finding",
     "FirstStage",
     "GKRLSClassifier",
     "GKRLSError",

@@ -7,7 +7,8 @@ import joblib
 from sklearn import config_context, get_config
 
 from gkrls_causal.compute.threads import Item, Result, joblib_setting, parallel_map, requested_jobs, threads
-from gkrls_causal.exceptions import GKRLSWarning, warn
+from gkrls_causal.exceptions import GKRLSWarning
+from gkrls_causal.findings.records import warn
 
 
 def on_backend() -> bool:
@@ -28,7 +29,7 @@ def distribute(function: Callable[[Item], Result], items: Sequence[Item], label:
     outcomes = joblib.Parallel(n_jobs)(task(function, item, config, share) for item in items)
     for category, message in dict.fromkeys(warning for _, caught in outcomes for warning in caught):
         if issubclass(category, GKRLSWarning):
-            warn(message, category)
+            warn("untyped", message, category)
         else:
             warnings.warn(message, category, stacklevel=2)
     return [result for result, _ in outcomes]

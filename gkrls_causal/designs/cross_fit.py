@@ -6,9 +6,9 @@ from gkrls_causal.annotations import Column, Columns, Estimator, Missing
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.dml.nuisances import CrossFitter
-from gkrls_causal.dml.options import Options
-from gkrls_causal.dml.study import plan_study
+from gkrls_causal.crossfit.nuisances import CrossFitter
+from gkrls_causal.crossfit.options import Options
+from gkrls_causal.crossfit.study import plan_study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented

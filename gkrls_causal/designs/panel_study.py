@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from gkrls_causal.compute.rows import Role
-from gkrls_causal.dml.checks import leaks
-from gkrls_causal.dml.checks.events import count_events
-from gkrls_causal.dml.options import Options
-from gkrls_causal.dml.solver.clustering import Clustering, clustering
-from gkrls_causal.dml.study import Study, plan_study
+from gkrls_causal.crossfit.checks import leaks
+from gkrls_causal.crossfit.checks.events import count_events
+from gkrls_causal.crossfit.options import Options
+from gkrls_causal.crossfit.study import Study, plan_study
+from gkrls_causal.inference.clustering import Clustering, clustering
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_integer, counted
 from gkrls_causal.inputs.panels import GROUP, TIME, Panel

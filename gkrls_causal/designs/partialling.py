@@ -8,10 +8,10 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
-from gkrls_causal.dml.balancing import RATIO, Ratios
-from gkrls_causal.dml.folds import FOLD
-from gkrls_causal.dml.scores import AverageScores, Prediction, Representer
-from gkrls_causal.dml.solver.score import LinearScore
+from gkrls_causal.crossfit.balancing import RATIO, Ratios
+from gkrls_causal.crossfit.folds import FOLD
+from gkrls_causal.crossfit.scores import AverageScores, Prediction, Representer
+from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.kbal.pairing import balanced_residuals, covariate_factor, outcome_factor, with_varying
 from gkrls_causal.learners.base import Predictor, features

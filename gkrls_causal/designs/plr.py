@@ -7,27 +7,27 @@ from typing import Any, Literal
 
 import numpy as np
 
+from gkrls_causal.analyses import export
+from gkrls_causal.analyses.subsets import narrowed, rebalanced
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, balance_table, correlation_table
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.balancing import find_ratios
+from gkrls_causal.crossfit.checks.counts import profile
+from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
+from gkrls_causal.crossfit.driver import CausalDesign, CrossFit, Report, run, solved_again
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance, models_through
+from gkrls_causal.crossfit.options import Call, Options, Vcov
+from gkrls_causal.crossfit.result import DMLResult, term_position
+from gkrls_causal.crossfit.scores import Repeat
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.balancing import check_balancing
 from gkrls_causal.designs.partialling import FITTED, PartiallingOut, ResidualBalancing
-from gkrls_causal.dml.analysis import export
-from gkrls_causal.dml.analysis.subsets import narrowed, rebalanced
-from gkrls_causal.dml.balancing import find_ratios
-from gkrls_causal.dml.checks.counts import profile
-from gkrls_causal.dml.checks.determined import refuse_if_determined, warn_if_determined
-from gkrls_causal.dml.driver import CausalDesign, CrossFit, Report, run, solved_again
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import CrossFitter, Nuisance, models_through
-from gkrls_causal.dml.options import Call, Options, Vcov
-from gkrls_causal.dml.result import DMLResult, term_position
-from gkrls_causal.dml.scores import Repeat
-from gkrls_causal.dml.solver.score import Root
-from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.scores import Root
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented

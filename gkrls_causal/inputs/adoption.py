@@ -8,7 +8,8 @@ import numpy as np
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices
 from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, join_blocks
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, name_of
@@ -158,5 +159,5 @@ def _without_early(panel: Panel, anticipation: int) -> Panel:
         f"with nothing earlier to compare with, and left out: {panel.data.titles[unit]} = "
         f"{listing([panel.data.levels[unit][code] for code in codes], 4)}."
     )
-    warn(f"{found} The estimate describes the other treated {unit.name}s.")
+    warn("untyped", f"{found} The estimate describes the other treated {unit.name}s.")
     return panel.keeping(~early, found)

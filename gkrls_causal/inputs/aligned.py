@@ -20,7 +20,8 @@ from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Array, Indices
 from gkrls_causal.compute.partitions import PartitionedRows
 from gkrls_causal.compute.rows import Block, MemoryRows, Rows
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.census import Reader
 from gkrls_causal.inputs.sources import Source
 from gkrls_causal.inputs.steady import STEADY_REMEDY, Steady, row_hashes
@@ -62,9 +63,10 @@ class Origin:
             return _beside(frame, answer, meta)
         if not self.steady.labelled:
             warn(
+                "untyped",
                 f"With {rows.edges[-1]:,} rows, these results can be matched to the frame only by its index, "
                 "whose labels may repeat. Before assigning them to the frame, give it an index of rising, "
-                "distinct labels, and fit again."
+                "distinct labels, and fit again.",
             )
         parts = [dask.delayed(_relabel)(shared, *piece) for piece in pieces]
         return from_delayed(parts, meta=meta, verify_meta=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block, Key, Rows
-from gkrls_causal.exceptions import warn
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.wild import tame_ranges
 
@@ -65,9 +65,10 @@ def _warn(rows: Rows, key: Key, what: str, counts: Counts) -> None:
     if tame := sorted(code for code in codes if least <= code <= greatest):
         shown = listing(int(code) if code.is_integer() else code for code in tame)
         warn(
+            "untyped",
             f"{what} is {shown} in {counted(sum(counts[code] for code in tame), 'row')}, apart from its "
             f"other values, which run from {others[0]:g} to {others[-1]:g}. It is used as a number. If it is "
-            "a code for a missing value, replace it with NaN."
+            "a code for a missing value, replace it with NaN.",
         )
 
 

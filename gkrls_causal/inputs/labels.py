@@ -10,7 +10,8 @@ from numbers import Real
 import numpy as np
 
 from gkrls_causal.annotations import Label
-from gkrls_causal.exceptions import InputError, InputTypeError, warn
+from gkrls_causal.exceptions import InputError, InputTypeError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs import texts as text
 from gkrls_causal.inputs.options import listing, named
 
@@ -77,7 +78,7 @@ def check_text(what: str, levels: Sequence[Label], n_rows: int) -> None:
         )
         if len(texts) > _MANY_AMOUNTS:
             raise InputError(message)
-        warn(message)
+        warn("untyped", message)
     if len(levels) > max(_MANY_LEVELS, n_rows / 2):
         raise InputError(
             f"{what} has {len(levels):,} different labels in {n_rows:,} rows ({listing(levels, 2)}), so it "
@@ -91,9 +92,10 @@ def warn_of_numbers_as_categories(what: str, name: str, levels: Sequence[Label])
         return
     if not (_GROUPING.search(name) and all(map(float.is_integer, np.array(levels, float)))):
         warn(
+            "untyped",
             f"{what} holds numbers as categories ({listing(levels, 3)}), so each gets a dummy of its own. "
             "If they are codes, that is right: say so with .astype(str).astype('category'), or with C() in a "
-            f"formula. Only if they are amounts, convert them with .astype(float). {_VALUE_LABELS}."
+            f"formula. Only if they are amounts, convert them with .astype(float). {_VALUE_LABELS}.",
         )
 
 
@@ -105,8 +107,9 @@ def warn_of_alphabetical_order(what: str, levels: Sequence[Label]) -> None:
     are_numbered = len(numbers) == len(levels) and numbers == sorted(set(numbers))
     if not (are_numbered or all(len(str(level)) == 1 for level in levels)):
         warn(
+            "untyped",
             f"{what} is text with no declared order, so its classes are taken to rise alphabetically: "
-            f"{listing(levels)}. Declare their order with pd.Categorical(y, [...], ordered=True), or pl.Enum."
+            f"{listing(levels)}. Declare their order with pd.Categorical(y, [...], ordered=True), or pl.Enum.",
         )
 
 
@@ -125,12 +128,14 @@ def warn_of_spellings(what: str, levels: Sequence[Label]) -> None:
             spellings[_spelling(level)].append(level)
     if twins := next((group for group in spellings.values() if len(group) > 1), None):
         warn(
+            "untyped",
             f"{what} has labels that differ only in case or spaces, a final dot, markup or their encoding "
             f"({listing(twins)}), and they are kept apart. If they mean the same, clean them, as with "
-            ".str.normalize('NFKC').str.strip(' .').str.lower()."
+            ".str.normalize('NFKC').str.strip(' .').str.lower().",
         )
     if blanks := text.gaps(levels, answers=True):
         warn(
+            "untyped",
             f"{what} has the {named('label', blanks)}. Such a label is a level like any other, though it "
-            f"may mark missing values. {text.READ_AS_MISSING}"
+            f"may mark missing values. {text.READ_AS_MISSING}",
         )

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from gkrls_causal.compute.rows import WEIGHT, Key, Rows
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.census import Census
 from gkrls_causal.inputs.codes import warn_of_codes
 
@@ -44,21 +45,23 @@ def _check_size(key: Key, what: str, largest: float, survey: Census) -> None:
         )
     if key == WEIGHT and survey.n_kept >= 10 and largest > survey.total_weight / 2:
         warn(
+            "untyped",
             f"{what} gives one row {largest / survey.total_weight:.0%} of all the weight, so results "
-            "rest on that row and their standard errors mean little. Check the weights, or trim them."
+            "rest on that row and their standard errors mean little. Check the weights, or trim them.",
         )
 
 
 def _warn_of_identifier(rows: Rows, name: str, what: str) -> None:
     if _IDENTIFIER.fullmatch(name):
-        warn(f"{what} is named like an ID, and is used as a number. If it is one, leave it out.")
+        warn("untyped", f"{what} is named like an ID, and is used as a number. If it is one, leave it out.")
     elif _SAVED_INDEX.fullmatch(name) or _COUNTER.fullmatch(name):
         values = rows.take(np.arange(min(rows.n, 1000)))[name]
         counts = (values % 1 == 0).all() and len(np.unique(values)) == len(values) >= 10
         if counts or _SAVED_INDEX.fullmatch(name):
             warn(
+                "untyped",
                 f"{what} looks like an ID or a saved index ({', '.join(f'{x:g}' for x in values[:3])}, ...), "
-                "and is used as a number. If it is one, leave it out, or save the file without its index."
+                "and is used as a number. If it is one, leave it out, or save the file without its index.",
             )
 
 
@@ -75,7 +78,8 @@ def _warn_of_totals(rows: Rows, last: Mapping[Key, float], what: Mapping[Key, st
     for key, (total, count) in sums.items():
         if count >= 10 and abs(total - 2 * last[key]) <= 1e-4 * last[key]:
             warn(
+                "untyped",
                 f"{what[key]} ends in {last[key]:g}, the sum of the rows above it. If the last row is a "
-                "spreadsheet's totals, remove it."
+                "spreadsheet's totals, remove it.",
             )
             return

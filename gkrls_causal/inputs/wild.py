@@ -13,7 +13,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, Block, Key, Role, Rows
-from gkrls_causal.exceptions import warn
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import listing
 
@@ -132,9 +132,10 @@ def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Seq
         has_tail = any(x[0] >= 0 and x[2] < x[3] and not _is_code(x[3], np.inf) for x in ranges)
         real = "consider a logarithm of the column, or " * has_tail
         warn(
+            "untyped",
             f"{' '.join(found)} A few such rows can decide a result. Correct any slips, and set codes for "
             f"missing values to NaN. If the values are real, {real}see whether the result stands without "
-            "them. Rows are counted from 0."
+            "them. Rows are counted from 0.",
         )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import MemoryRows, Role, subset
-from gkrls_causal.dml.nuisances import CrossFitter
-from gkrls_causal.exceptions import OverlapWarning, warn
+from gkrls_causal.crossfit.nuisances import CrossFitter
+from gkrls_causal.exceptions import OverlapWarning
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal.problem import BalancingProblem
 from gkrls_causal.kbal.solver.weighting import NEARLY_BEST, Weighting
@@ -82,6 +83,7 @@ def _check_bias(problem: BalancingProblem, bias: float, std_error: float) -> str
             else "Pass learner=gkrls(adaptive=True) to correct for it."
         )
         warn(
+            "untyped",
             f"{note} Beside a standard error of {format_number(std_error)} that is too much for the "
             f"interval, which does not allow for it. {remedy}",
             OverlapWarning,
@@ -117,6 +119,7 @@ def _check_drift(
     ):
         remedy = "" if problem.is_survey else ", or compare with dml_ate"
         warn(
+            "untyped",
             f"{note} That is more than its standard error, so it depends on a choice that the bound hardly "
             f"settles. Report the range{remedy}.",
             OverlapWarning,

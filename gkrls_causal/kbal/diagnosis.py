@@ -7,7 +7,8 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.balance.points import Points
 from gkrls_causal.engine.linalg import dependent_columns
-from gkrls_causal.exceptions import ConvergenceWarning, OverlapWarning, warn
+from gkrls_causal.exceptions import ConvergenceWarning, OverlapWarning
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.kbal.solver.groups import Groups
@@ -55,6 +56,7 @@ def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> list[str]:
     left = f"The bias bound is {format_number(after)} after weighting, from {format_number(before)}. "
     if not chosen.converged:
         warn(
+            "untyped",
             f"No weights give the exact balance asked for, so these only approach it (converged=False). "
             f"{left}{_sizes(groups, chosen.weights, names)} Balance fewer dimensions or columns, widen the "
             'bandwidth, or pass objective="bias_bound". mean_first=True balances as many means as it can.',
@@ -63,8 +65,9 @@ def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> list[str]:
     is_unrestricted = recipe.dims is None and recipe.max_dims is None and recipe.penalty is None
     if chosen.converged and chosen.dims == 0 and recipe.dims is None and not recipe.fixes_means:
         warn(
+            "untyped",
             "No dimension lowered the bias bound, so nothing was balanced. Unless the arms were alike "
-            "already, the bandwidth is far too small or large, or the rows are too few for the covariates."
+            "already, the bandwidth is far too small or large, or the rows are too few for the covariates.",
         )
     # A large sample shows up even a trifling imbalance as more than chance, so it must also be sizeable.
     is_unbalanced = is_unrestricted and after > max(2 * weighting.chance_bound, before / 4)
@@ -91,6 +94,7 @@ def warn_of_overlap(
         return []
     found = f"Overlap is poor: {'; '.join(findings)}."
     warn(
+        "untyped",
         f"{found} {imbalance}{_sizes(groups, weights, names)} An estimate may be biased by what "
         "remains: read balance(), and consider keeping only the rows that have counterparts.",
         OverlapWarning,
@@ -141,5 +145,5 @@ def warn_of_redundancy(data: Dataset) -> list[str]:
     if collinear:
         notes.append(f"Collinear with earlier columns, but still counted in distances: {listing(collinear)}.")
     if notes:
-        warn(" ".join(["Some columns of X are redundant.", *notes]))
+        warn("untyped", " ".join(["Some columns of X are redundant.", *notes]))
     return notes

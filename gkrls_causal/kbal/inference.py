@@ -7,9 +7,10 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import MemoryRows, Role
-from gkrls_causal.dml.solver.clustering import UNSEEN_EVENTS, Clustering, clustering
-from gkrls_causal.dml.solver.score import Solution
-from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
+from gkrls_causal.exceptions import ConvergenceWarning, InputError
+from gkrls_causal.findings.records import warn
+from gkrls_causal.inference.clustering import UNSEEN_EVENTS, Clustering, clustering
+from gkrls_causal.inference.scores import Solution
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal import influence
 from gkrls_causal.kbal.checks import check_weights
@@ -118,5 +119,5 @@ def _bootstrap(
         notes.append(
             f"In {n_failed:,} draws exact balance was out of reach, and the closest approach was used."
         )
-        warn(f"{notes[-1]} Balance fewer dimensions, or use the default vcov.", ConvergenceWarning)
+        warn("untyped", f"{notes[-1]} Balance fewer dimensions, or use the default vcov.", ConvergenceWarning)
     return float(estimates.var(ddof=1)), notes

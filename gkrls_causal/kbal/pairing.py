@@ -11,8 +11,8 @@ from gkrls_causal.balance.points import Points, completed, learn_bandwidth
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length, subset
 from gkrls_causal.compute.threads import parallel_map, threads
-from gkrls_causal.dml.balancing import Ratios
-from gkrls_causal.dml.within import Within
+from gkrls_causal.crossfit.balancing import Ratios
+from gkrls_causal.engine.within import Within
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal.diagnosis import describe, warn_of_failure, warn_of_overlap

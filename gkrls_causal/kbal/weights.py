@@ -13,7 +13,8 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.rows import ROW, MemoryRows, Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
+from gkrls_causal.exceptions import ConvergenceWarning, InputError
+from gkrls_causal.findings.records import Finding, merged, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_number
@@ -23,7 +24,7 @@ from gkrls_causal.kbal.problem import BalancingProblem
 from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
 from gkrls_causal.kbal.solver.weighting import Weighting
 from gkrls_causal.results.estimates import Estimates
-from gkrls_causal.results.summary import Summarised, Summary, footer
+from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table
 
 _RATIO = Role("balancing ratio")
@@ -54,7 +55,7 @@ class BalancingWeights(Summarised):
     _problem: BalancingProblem
     _weighting: Weighting
     _notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
     def _solve(cls, problem: BalancingProblem) -> Self:
@@ -210,7 +211,7 @@ class BalancingWeights(Summarised):
             "rows with 90% of the weight": (f"{sum(map(n_carrying, unweighted))}", f"{self.n_carrying_90}"),
         }
         table = pd.DataFrame([(name, *pair) for name, pair in lines.items()], columns=["", "before", "after"])
-        return Summary(self._title, [table], footer([*self._preamble, *self._notes], self.warnings))
+        return Summary(self._title, [table], merged(self._preamble, self._notes, self.findings))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
         return np.asarray(self.weights, dtype=dtype)
@@ -237,6 +238,7 @@ class BalancingWeights(Summarised):
             return self._solve(problem.without(dropped)), observed
         if not self.converged and not problem.quiet:
             warn(
+                "untyped",
                 "The weights did not converge, so the imbalance they leave biases this estimate.",
                 ConvergenceWarning,
             )

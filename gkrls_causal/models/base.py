@@ -25,7 +25,8 @@ from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.complexity import spent_df
 from gkrls_causal.engine.inference.covariance import RowScores
 from gkrls_causal.engine.inference.residuals import RESIDUALS, log_likelihood, residuals
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_jobs, check_level, listing
@@ -52,6 +53,12 @@ class BaseModel(Versioned, BaseEstimator):  # type: ignore[misc]
     """For each kernel, the bandwidth of each of its covariates."""
     _baselines: Baselines
     n_jobs: int | None
+    findings_: tuple[Finding, ...]
+
+    @property
+    def warnings_(self) -> tuple[str, ...]:
+        """The messages of the warnings that the fit raised. `findings_` has them as records."""
+        return tuple(finding.message for finding in self.findings_)
 
     @property
     def _jobs(self) -> int | None:
@@ -101,14 +108,16 @@ class BaseModel(Versioned, BaseEstimator):  # type: ignore[misc]
             return uncertainty(fit, training, default, cluster)
         if training.unequal_weights and cluster is None:
             warn(
+                "untyped",
                 "As in R, these standard errors treat the weights as precisions. For sampling weights they "
-                "are too small: pass vcov='robust_bayes', or vcov='bayes' to keep them."
+                "are too small: pass vcov='robust_bayes', or vcov='bayes' to keep them.",
             )
         hold_cuts = of_rows and fit.family.name == "ordered"
         if hold_cuts:
             warn(
+                "untyped",
                 "As in R, these standard errors hold the cut points fixed, which makes those of the middle "
-                "classes too small. Pass vcov='bayes' to allow for the cut points."
+                "classes too small. Pass vcov='bayes' to allow for the cut points.",
             )
         return uncertainty(fit, training, None, cluster, hold_cuts)
 
@@ -221,8 +230,9 @@ class BaseModel(Versioned, BaseEstimator):  # type: ignore[misc]
         likelihood = self.log_likelihood()
         if self._training.unequal_weights:
             warn(
+                "untyped",
                 "The AIC takes the sample weights to be frequencies that average 1, so it favours larger "
-                "models. Compare held-out errors, or use the tests in summary()."
+                "models. Compare held-out errors, or use the tests in summary().",
             )
         return 2 * (self._df - likelihood)
 

@@ -8,7 +8,8 @@ import pandas as pd
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from gkrls_causal.annotations import TableLike
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.options import check_choice, check_options, counted, listing
 from gkrls_causal.models.descriptions import with_options
 from gkrls_causal.models.fitting.outcomes import OFFERED
@@ -96,8 +97,9 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
         probabilities, classes = self._probabilities(X), self.classes_.tolist()
         if classes != sorted(classes) and _is_being_scored():
             warn(
+                "untyped",
                 f"scikit-learn's scorers take classes to be sorted, so they misread the probabilities of "
-                f"{listing(classes)}. Fit the category's codes instead, as y.cat.codes."
+                f"{listing(classes)}. Fit the category's codes instead, as y.cat.codes.",
             )
         return probabilities
 

@@ -22,7 +22,8 @@ from gkrls_causal.compute.rows import WEIGHT
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.terms.linear import RandomEffect
-from gkrls_causal.exceptions import InputError, SizeError, warn
+from gkrls_causal.exceptions import InputError, SizeError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.arguments import one_or_several
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, check_level, listing
@@ -294,6 +295,6 @@ class FittedModel(BaseModel):
             notes.append(f"{listing(vanished)} was shrunk to nothing, which the intervals take as certain.")
         if arbitrary := dict.fromkeys(np.compress(reports.unidentified(self._fit, gradients), terms)):
             notes.append(f"Not identified, because of collinear columns: {listing(arbitrary)}.")
-            warn(f"{notes[-1]} Those values depend on which column was dropped.")
+            warn("untyped", f"{notes[-1]} Those values depend on which column was dropped.")
         found = spread.estimates(terms, values, gradients, level, title=title, grid=grid, notes=notes)
         return replace(found, covariance=found.covariance + jumps)

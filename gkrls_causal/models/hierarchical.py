@@ -17,7 +17,8 @@ from gkrls_causal.engine.inference.complexity import spent_df
 from gkrls_causal.engine.inference.residuals import null_deviance
 from gkrls_causal.engine.solvers.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
-from gkrls_causal.exceptions import InputError, recorded_warnings
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import recorded_warnings
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_seed
@@ -106,7 +107,7 @@ class GKRLS(FittedModel):
             training = read_training(X, y, sample_weight, self, self._predicts_classes)
             warn_of_wild_values(training.data, [training.target])
             self._fit_training(training)
-        self.warnings_ = tuple(raised)
+        self.findings_ = tuple(raised)
         record_features(self, X, training)
         return self
 
@@ -132,7 +133,7 @@ class GKRLS(FittedModel):
     def _fit_dataset(self, data: Dataset, target: Role) -> None:
         with threads(self._jobs), recorded_warnings() as raised:
             self._fit_training(Training(data, target, data.schema, data.schema.names))
-        self.warnings_ = tuple(raised)
+        self.findings_ = tuple(raised)
 
     def _fit_training(self, training: Training) -> None:
         classes = training.data.levels.get(training.target, ()) if self._predicts_classes else ()

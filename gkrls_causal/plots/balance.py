@@ -8,9 +8,9 @@ from scipy.special import expit, logit
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.dml.effects import CausalResult
-from gkrls_causal.dml.result import AverageResult, G, study_of, term_position
+from gkrls_causal.crossfit.result import AverageResult, G, study_of, term_position
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.effects import CausalResult
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number
 from gkrls_causal.kbal.solver.measures import effective_size, n_carrying

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.analyses.sensitivity import Sensitivity
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.dml.analysis.sensitivity import Sensitivity
-from gkrls_causal.dml.result import A, DMLResult
+from gkrls_causal.crossfit.result import A, DMLResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_number

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.analyses.targeting import TargetingCurve
 from gkrls_causal.annotations import At, Axes, Column, Label
+from gkrls_causal.crossfit.result import AverageResult, G, study_of, term_position
 from gkrls_causal.designs.rlearner.result import (
     RLearnerResult,
     kernel_models,
     modifiers_of,
     pooled_over_repeats,
 )
-from gkrls_causal.dml.analysis.targeting import TargetingCurve
-from gkrls_causal.dml.result import AverageResult, G, study_of, term_position
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_number, listing

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import stdtr
 
 from gkrls_causal.annotations import Axes
+from gkrls_causal.crossfit.result import study_of, term_position
 from gkrls_causal.designs.iv.result import IVResult, V
-from gkrls_causal.dml.result import study_of, term_position
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_level
 from gkrls_causal.plots.arguments import require

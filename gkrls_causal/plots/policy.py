@@ -1,7 +1,7 @@
 """The plot of a treatment rule."""
 
+from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.annotations import Axes
-from gkrls_causal.dml.analysis.policy.tree import PolicyTree
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.plots.arguments import require
 

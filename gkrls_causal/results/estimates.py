@@ -11,11 +11,12 @@ from scipy.special import stdtr, stdtrit
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, merged
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results import grids
 from gkrls_causal.results.grids import Grid, Weights
-from gkrls_causal.results.summary import Summarised, Summary, footer, format_point
+from gkrls_causal.results.summary import Summarised, Summary, format_point
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
@@ -59,10 +60,8 @@ class Estimates(Summarised):
         The confidence level used unless another is asked for.
     title : str
         The heading of the summary.
-    notes : tuple of str
-        The sentences of its footer.
-    warnings : tuple of str
-        The warnings that were raised while this was fitted. The footer repeats them.
+    findings : tuple of Finding
+        What the fit found and did, as records. The lines under the summary's table are made from them.
     grid : mapping
         For estimates over a grid, the value of each grid variable at each term.
 
@@ -83,9 +82,8 @@ class Estimates(Summarised):
     df: float = np.inf
     level: float = 0.95
     title: str = "Estimates"
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     grid: Grid = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
     _term_df: Vector | None = None
 
     null: ClassVar[float] = 0.0
@@ -190,7 +188,7 @@ class Estimates(Summarised):
         intervals = (
             f"{100 * (self.level if level is None else level):g}% intervals from {self._distribution}."
         )
-        return Summary(self.title, [table], footer([*self.notes, intervals], self.warnings), digits)
+        return Summary(self.title, [table], merged(self.findings, [intervals]), digits)
 
     @keeps_warnings
     def contrast(
@@ -228,7 +226,7 @@ class Estimates(Summarised):
             _term_df=dfs if np.ptp(np.minimum(dfs, 1e15)) else None,
             level=self.level,
             title=f"Contrast: {self.title}",
-            notes=(*notes, *self.notes),
+            findings=merged(notes, self.findings),
             grid=grid,
         )
 

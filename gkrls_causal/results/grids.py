@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.results.summary import format_point
 
@@ -69,7 +70,7 @@ def name_positions(grid: Grid, positions: Sequence[int]) -> list[str]:
         )
         is_curve, (low, high) = len(set(values)) > 2, np.sort(np.array(values, float))[[0, -1]]
         if all(x in values or (is_curve and max(low, 0) <= x <= high) for x in positions):
-            warn(notes[-1])
+            warn("untyped", notes[-1])
     return notes
 
 

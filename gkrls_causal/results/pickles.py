@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from gkrls_causal import version
-from gkrls_causal.exceptions import GKRLSWarning, warn
+from gkrls_causal.exceptions import GKRLSWarning
+from gkrls_causal.findings.records import warn
 
 _KEY = "_saved_by"
 _UNRECORDED = "0.2.0 or earlier"
@@ -19,7 +20,7 @@ def _message(saved_by: str) -> str:
 def check_version(saved_by: str) -> str:
     """Pickles call this by name, so it must stay in this module."""
     if saved_by != version.__version__:
-        warn(_message(saved_by), GKRLSWarning)
+        warn("untyped", _message(saved_by), GKRLSWarning)
     return saved_by
 
 
@@ -46,6 +47,6 @@ class Versioned:
         saved_by = own.pop(_KEY) if _KEY in own else check_version(_UNRECORDED)
         # A shallow copy passes the stamp itself.
         if isinstance(saved_by, str) and saved_by != version.__version__:
-            for name in ("warnings", "warnings_"):
+            for name in ():
                 if isinstance(earlier := own.get(name), tuple):
                     own[name] = (*earlier, _message(saved_by))

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.findings.records import Finding, merged
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_integer
 from gkrls_causal.results import typeset
@@ -41,8 +42,17 @@ class Summary(str):
     _digits: int | None
 
     def __new__(
-        cls, title: str, tables: Sequence[pd.DataFrame], notes: Sequence[str], digits: int | None = None
+        cls,
+        title: str,
+        tables: Sequence[pd.DataFrame],
+        findings: Sequence[Finding],
+        digits: int | None = None,
     ) -> Self:
+        found = merged(findings)
+        notes = footer(
+            [x.message for x in found if x.level != "warning"],
+            [x.message for x in found if x.level == "warning"],
+        )
         digits = check_digits(digits)
         body = "\n\n".join(_text(_first_cells(table, digits)) for table in tables)
         below = (textwrap.fill(text, _WIDTH, break_on_hyphens=False) for text in paragraphs(notes))
@@ -180,6 +190,18 @@ def _html(rows: list[list[str]]) -> str:
 
 class Summarised(Versioned, ABC):
     """A result that prints and exports as its summary does."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of the warnings that were raised while this was fitted."""
+        return tuple(finding.message for finding in self.findings if finding.level == "warning")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The messages of its other findings."""
+        return tuple(finding.message for finding in self.findings if finding.level != "warning")
 
     @abstractmethod
     def summary(self) -> Summary: ...

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-from gkrls_causal.exceptions import recorded_warnings
+from gkrls_causal.findings.records import merged, recorded_warnings, warnings_among
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -20,8 +20,8 @@ def keeps_warnings(call: Callable[Arguments, Result]) -> Callable[Arguments, Res
         with recorded_warnings() as raised:
             result: Any = call(*arguments, **options)
         owner = arguments[0] if is_method else None
-        inherited = getattr(owner, "warnings_", getattr(owner, "warnings", ()))
-        kept: Result = replace(result, warnings=tuple(dict.fromkeys([*inherited, *result.warnings, *raised])))
+        inherited = warnings_among(getattr(owner, "findings_", getattr(owner, "findings", ())))
+        kept: Result = replace(result, findings=merged(inherited, result.findings, raised))
         return kept
 
     return keeping

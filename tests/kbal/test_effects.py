@@ -8,8 +8,8 @@ from sklearn.linear_model import LinearRegression
 
 from benchmarks.balancing_designs import kang_schafer
 from gkrls_causal import OverlapWarning, dml_ate, gkrls, kbal_weights
-from gkrls_causal.dml.arms.doubly_robust import RATIO
 from gkrls_causal.kbal.regression import ridge_fit
+from gkrls_causal.weights.aipw import RATIO
 from tests.kbal.dense import confounded, gap, share
 
 

@@ -5,7 +5,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from gkrls_causal import InputError, plots
-from gkrls_causal.dml.effects import RatioEstimates
+from gkrls_causal.inference.effects import RatioEstimates
 from gkrls_causal.results import canvas
 from tests.results.drawn import (
     HOSTILE,

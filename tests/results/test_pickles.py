@@ -68,6 +68,6 @@ def test_a_pickle_from_before_versions_were_recorded_says_so(monkeypatch):
 
 def test_the_warning_comes_even_if_a_part_of_the_pickle_no_longer_loads(monkeypatch):
     saved = saved_by("9.1.0", FITS["result"](), monkeypatch)
-    assert b"gkrls_causal.dml.study" in saved
+    assert b"gkrls_causal.crossfit.study" in saved
     with pytest.warns(GKRLSWarning, match="9.1.0"), pytest.raises(ModuleNotFoundError):
-        pickle.loads(saved.replace(b"gkrls_causal.dml.study", b"gkrls_causal.dml.moved"))
+        pickle.loads(saved.replace(b"gkrls_causal.crossfit.study", b"gkrls_causal.dml.moved"))

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from gkrls_causal.dml.balancing import Ratios, find_ratios
-from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.dml.study import Study
+from gkrls_causal.crossfit.balancing import Ratios, find_ratios
+from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset

@@ -4,19 +4,19 @@ from dataclasses import replace
 from typing import Literal
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.crossfit.driver import run
+from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.designs.ate.design import ESTIMANDS
 from gkrls_causal.designs.ate.plan import AveragePlan
 from gkrls_causal.designs.ate.result import ATEResult
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
-from gkrls_causal.dml.arms.propensity import Chances
-from gkrls_causal.dml.arms.response import DropOut
-from gkrls_causal.dml.driver import run
-from gkrls_causal.dml.options import Call, Options, Vcov
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.propensity import Chances
+from gkrls_causal.weights.response import DropOut
 
 
 @documented
@@ -51,7 +51,7 @@ def dml_ate(
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
-) -> ATEResult[DoublyRobust]:
+) -> ATEResult[AIPWScores]:
     """An average effect of a discrete treatment, by double machine learning.
 
     The outcome is modelled in each arm, out of fold, and the models' residuals are weighted to correct them.
@@ -114,4 +114,4 @@ def dml_ate(
     call = Call(
         X, (Y, y), (D, d), "arms", learners, {}, treated, control, plan.columns, keeps_gaps=response.adjusts
     )
-    return run(call, options, replace(plan, response=response), ATEResult[DoublyRobust]._of)
+    return run(call, options, replace(plan, response=response), ATEResult[AIPWScores]._of)

@@ -6,22 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gkrls_causal.annotations import Label
+from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.crossfit.balancing import RATIO, Ratios
+from gkrls_causal.crossfit.driver import CausalDesign, Report
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Nuisance
+from gkrls_causal.crossfit.scores import Repeat
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.balancing import ArmWeights
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
-from gkrls_causal.dml.arms.means import ArmMeans
-from gkrls_causal.dml.arms.propensity import count_trimmed, report_overlap
-from gkrls_causal.dml.arms.response import report_response
-from gkrls_causal.dml.arms.trimming import Bounds
-from gkrls_causal.dml.balancing import RATIO, Ratios
-from gkrls_causal.dml.driver import CausalDesign, Report
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import Nuisance
-from gkrls_causal.dml.scores import Repeat
-from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.kbal.pairing import pairing_df
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.propensity import count_trimmed, report_overlap
+from gkrls_causal.weights.response import report_response
+from gkrls_causal.weights.trimming import Bounds
 
 ESTIMANDS = {
     "ate": "average treatment effect (ATE)",
@@ -32,9 +32,9 @@ ESTIMANDS = {
 
 
 @dataclass(frozen=True)
-class AverageEffect(CausalDesign[DoublyRobust]):
+class AverageEffect(CausalDesign[AIPWScores]):
     fitted: Sequence[Nuisance]
-    plain: DoublyRobust
+    plain: AIPWScores
     """The scores before they have seen any rows."""
     normalize: bool = False
 
@@ -42,17 +42,17 @@ class AverageEffect(CausalDesign[DoublyRobust]):
     def nuisances(self) -> Sequence[Nuisance]:
         return self.fitted
 
-    def scores(self, study: Study, split: Split) -> DoublyRobust:
+    def scores(self, study: Study, split: Split) -> AIPWScores:
         return self.plain.tallied(split.data.rows, self.normalize)
 
-    def report(self, study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> Report:
+    def report(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Report:
         report = report_average(study, repeats)
         return replace(
             report, notes=[*report.notes, *["Weights are normalised within each arm."] * self.normalize]
         )
 
 
-def report_average(study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> Report:
+def report_average(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Report:
     """This is also where poor overlap is warned of."""
     scores = repeats[0].scores
     name, arms, arm = ESTIMANDS[scores.estimand], scores.arms, scores.population
@@ -90,7 +90,7 @@ def paired_design(
     study: Study, learner: Learner, estimand: str, population: int | None, weights: ArmWeights
 ) -> AverageEffect:
     assert study.arms is not None
-    scores = DoublyRobust(Y, study.arms, Bounds.none(len(study.arms)), estimand, population, balanced=True)
+    scores = AIPWScores(Y, study.arms, Bounds.none(len(study.arms)), estimand, population, balanced=True)
     return AverageEffect(
         [_Balanced(ArmMeans(Y, learner.for_target(study.outcome.is_binary)), weights)], scores
     )

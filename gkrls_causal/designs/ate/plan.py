@@ -5,17 +5,17 @@ from dataclasses import dataclass, field, replace
 
 from gkrls_causal.annotations import Column, Label
 from gkrls_causal.compute.rows import Role
+from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.balancing import ArmWeights, check_balancing, refuse_with_balancing
 from gkrls_causal.designs.ate.design import AverageEffect, paired_design, population_of
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust, divisors
-from gkrls_causal.dml.arms.means import ArmMeans
-from gkrls_causal.dml.arms.propensity import Chances, Known, Propensity
-from gkrls_causal.dml.arms.response import DropOut
-from gkrls_causal.dml.arms.trimming import Bounds, check_trim
-from gkrls_causal.dml.study import Study
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_choice, check_flag
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.aipw import AIPWScores, divisors
+from gkrls_causal.weights.propensity import Chances, Known, Propensity
+from gkrls_causal.weights.response import DropOut
+from gkrls_causal.weights.trimming import Bounds, check_trim
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class AveragePlan:
         )
         means = ArmMeans(Y, self.for_y.for_target(study.outcome.is_binary))
         if self.balance_on is None:
-            scores = DoublyRobust(Y, arms, bounds, estimand, population, self.drop)
+            scores = AIPWScores(Y, arms, bounds, estimand, population, self.drop)
             propensity = Propensity.choose(known, self.for_arms, means.learner)
             return AverageEffect([propensity, means], scores, self.normalize)
         weights = ArmWeights.plan(study, population, self.balance_on)

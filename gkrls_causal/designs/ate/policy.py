@@ -3,15 +3,16 @@
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from gkrls_causal.analyses.policy.learning import Costs, learn_policy
+from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.annotations import Positions
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.dml.analysis.policy.learning import Costs, learn_policy
-from gkrls_causal.dml.analysis.policy.tree import PolicyTree
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
-from gkrls_causal.dml.result import DMLResult
+from gkrls_causal.crossfit.result import DMLResult
+from gkrls_causal.findings.records import merged
 from gkrls_causal.results.warned import keeps_warnings
+from gkrls_causal.weights.aipw import AIPWScores
 
-R = TypeVar("R", bound=DoublyRobust)
+R = TypeVar("R", bound=AIPWScores)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,5 +51,6 @@ class Prescribing(DMLResult[R]):
         with threads(self._study.n_jobs):
             tree = learn_policy(self._study, self._repeats, depth, cost, variables, min_leaf, maximize)
         return replace(
-            tree, notes=(*tree.notes, f"The scores are from this fit. {self._fit.report.estimand}")
+            tree,
+            findings=merged(tree.findings, [f"The scores are from this fit. {self._fit.report.estimand}"]),
         )

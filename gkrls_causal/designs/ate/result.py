@@ -7,24 +7,24 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from gkrls_causal.analyses import export
 from gkrls_causal.annotations import Column, Label
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.scores import Repeat, pool
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.policy import Prescribing
 from gkrls_causal.designs.ate.targets import retargeted
-from gkrls_causal.dml.analysis import export
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
-from gkrls_causal.dml.arms.propensity import count_trimmed
-from gkrls_causal.dml.effects import Effects, RatioEstimates, from_solution
-from gkrls_causal.dml.scores import Repeat, pool
-from gkrls_causal.dml.solver.score import Solution, median_rule
-from gkrls_causal.dml.solver.solve import solve
-from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.effects import Effects, RatioEstimates, from_solution
+from gkrls_causal.inference.scores import Solution, median_rule
+from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.results.warned import keeps_warnings
+from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.propensity import count_trimmed
 
-R = TypeVar("R", bound=DoublyRobust)
+R = TypeVar("R", bound=AIPWScores)
 
 
 @documented
@@ -87,7 +87,7 @@ class ATEResult(Prescribing[R]):
         """The target population's mean outcome under each arm, the control first."""
         labels = [str(label) for label in self._repeats[0].scores.arms.labels]
         with threads(self._study.n_jobs):
-            solution = pool(self._repeats, DoublyRobust.arm_score, self._study.clusters)
+            solution = pool(self._repeats, AIPWScores.arm_score, self._study.clusters)
         title = f"Mean of {self._study.outcome_name} under each arm"
         notes = [self._fit.report.estimand, *self._fit.notes]
         return from_solution(Effects, self._fit.capped(solution), labels, title, notes)
@@ -118,7 +118,7 @@ class ATEResult(Prescribing[R]):
         return export.interactive(self._study, self._repeats)
 
 
-def weighted_balance(repeats: Sequence[Repeat[DoublyRobust]]) -> BalanceTable:
+def weighted_balance(repeats: Sequence[Repeat[AIPWScores]]) -> BalanceTable:
     split, scores, _ = repeats[0]
     is_tilted = scores.estimand == "overlap" or (scores.drop and count_trimmed(repeats))
     more = "" if scores.least_response is None else " over the chance of response, and 0 without an outcome"
@@ -132,7 +132,7 @@ def weighted_balance(repeats: Sequence[Repeat[DoublyRobust]]) -> BalanceTable:
     )
 
 
-def _log_ratios(study: Study, repeat: Repeat[DoublyRobust]) -> Solution:
+def _log_ratios(study: Study, repeat: Repeat[AIPWScores]) -> Solution:
     means = solve(repeat.split.data.rows, repeat.scores.arm_score, study.clusters)
     if means.values.min() <= 0:
         raise InputError(

@@ -4,22 +4,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
+from gkrls_causal.analyses.subsets import narrowed, rebalanced
 from gkrls_causal.annotations import Column, Label
+from gkrls_causal.crossfit.driver import CausalDesign, CrossFit, Report, solved_again
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Nuisance
+from gkrls_causal.crossfit.scores import Repeat
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.balancing import ArmBalancing
 from gkrls_causal.designs.ate.design import ESTIMANDS, population_of
-from gkrls_causal.dml.analysis.subsets import narrowed, rebalanced
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust, divisors
-from gkrls_causal.dml.driver import CausalDesign, CrossFit, Report, solved_again
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import Nuisance
-from gkrls_causal.dml.scores import Repeat
-from gkrls_causal.dml.solver.score import Solution
-from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.scores import Solution
 from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.aipw import AIPWScores, divisors
 
-R = TypeVar("R", bound=DoublyRobust)
+R = TypeVar("R", bound=AIPWScores)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def retargeted(
     return solved_again(_Retargeted(fit.design, plain, scores.scale is not None), study, splits)
 
 
-def _population(study: Study, scores: DoublyRobust, estimand: str, treated: Label | None) -> int | None:
+def _population(study: Study, scores: AIPWScores, estimand: str, treated: Label | None) -> int | None:
     if treated is None:
         return scores.population if estimand == scores.estimand else population_of(study, estimand, None)
     if estimand != "att":

@@ -7,22 +7,22 @@ from typing import Literal
 import numpy as np
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.crossfit.driver import run_study
+from gkrls_causal.crossfit.folds import STRATA
+from gkrls_causal.crossfit.options import Options, Vcov
 from gkrls_causal.designs.did.composition import shares_change
 from gkrls_causal.designs.did.design import GroupTime
 from gkrls_causal.designs.did.fitting import Method
 from gkrls_causal.designs.did.plan import Comparisons
 from gkrls_causal.designs.did.result import DIDResult
 from gkrls_causal.designs.panel_study import PanelStudy, plan_panel, warn_of_few_events
-from gkrls_causal.dml.arms.trimming import check_trim
-from gkrls_causal.dml.driver import run_study
-from gkrls_causal.dml.folds import STRATA
-from gkrls_causal.dml.options import Options, Vcov
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.adoption import COHORT, Adoption, read_adoption
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, read_panel
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.weights.trimming import check_trim
 
 
 @documented

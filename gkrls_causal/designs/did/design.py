@@ -8,6 +8,12 @@ import numpy as np
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, subset
 from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.crossfit import diagnostics as hazards
+from gkrls_causal.crossfit.driver import CausalDesign, Report
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Nuisance
+from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.did.composition import HELD_FIXED
 from gkrls_causal.designs.did.fitting import CellFitter, Fitted, Method
 from gkrls_causal.designs.did.plan import Comparisons
@@ -15,14 +21,9 @@ from gkrls_causal.designs.staggered.balance import beyond_comparisons, pooled
 from gkrls_causal.designs.staggered.cells import Cell, count_used, describe_adoption, shares
 from gkrls_causal.designs.staggered.result import ESTIMAND
 from gkrls_causal.designs.staggered.variance import BORROWED, CellTable
-from gkrls_causal.dml.analysis import hazards
-from gkrls_causal.dml.driver import CausalDesign, Report
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import Nuisance
-from gkrls_causal.dml.scores import Prediction, Repeat, Scores
-from gkrls_causal.dml.solver.score import LinearScore, Solution
-from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import OverlapWarning, warn
+from gkrls_causal.exceptions import OverlapWarning
+from gkrls_causal.findings.records import warn
+from gkrls_causal.inference.scores import LinearScore, Solution
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.panels import TIME, UNIT
@@ -172,6 +173,7 @@ class GroupTime(CausalDesign[CellScores]):
         findings += beyond_comparisons(pooled(study.data, table), next(iter(study.held_together), None))
         if findings:
             warn(
+                "untyped",
                 f"Overlap is poor: {'; '.join(findings)}. Their trend without treatment is extrapolated. "
                 "Read balance(), and check X for columns that give the cohort away.",
                 OverlapWarning,

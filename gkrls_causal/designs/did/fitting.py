@@ -15,11 +15,11 @@ import numpy as np
 
 from gkrls_causal.arrays import Array, Indices, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, subset
+from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.designs.did.composition import at_shares_of
 from gkrls_causal.designs.did.plan import Comparisons
 from gkrls_causal.designs.staggered.cells import Average, Cell, Measured, shares
-from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.dml.nuisances import CrossFitter
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import GROUP, UNIT

@@ -9,16 +9,17 @@ from scipy.special import stdtr
 
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.result import CrossFitResult
 from gkrls_causal.designs.did.design import CellScores, GroupTime
 from gkrls_causal.designs.did.plan import Comparisons
 from gkrls_causal.designs.staggered.balance import pooled, pooled_balance
 from gkrls_causal.designs.staggered.result import StaggeredResult
 from gkrls_causal.designs.staggered.variance import BORROWED, CellTable
-from gkrls_causal.dml.effects import wald_p_value
-from gkrls_causal.dml.result import CrossFitResult
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, merged, warnings_among
+from gkrls_causal.inference.effects import wald_p_value
 from gkrls_causal.inputs.adoption import Adoption
-from gkrls_causal.results.summary import Summarised, Summary, footer
+from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table
 
 # A Wald test needs this many degrees of freedom for each term, to estimate their covariance.
@@ -56,7 +57,7 @@ class PretrendTest(Summarised):
     n_terms: int
     p_value: float
     method: str
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
     def tidy(self) -> pd.DataFrame:
         """One row, with the columns statistic, n_terms and p_value."""
@@ -65,7 +66,7 @@ class PretrendTest(Summarised):
     def summary(self) -> Summary:
         """The table with its heading and footer."""
         caveat = "A large p-value does not show that trends are parallel: see how wide event_study() is."
-        notes = footer([self.method, caveat], self.warnings)
+        notes = merged([self.method, caveat], self.findings)
         return Summary("Test of parallel trends before treatment", [self.tidy()], notes)
 
 
@@ -131,7 +132,7 @@ class DIDResult(CrossFitResult[CellScores], StaggeredResult):
                 if np.isfinite(df)
                 else "the chi-squared distribution."
             )
-            return PretrendTest(float(statistic), size, p_value, method, self.warnings)
+            return PretrendTest(float(statistic), size, p_value, method, warnings_among(self.findings))
         found = self._solve((np.unique(self._elapsed[early])[:, None] == self._elapsed) & early)
         t = np.abs(found.values) / np.maximum(np.sqrt(found.covariance.diagonal()), 1e-300)
         least = 2 * stdtr(np.minimum(found.df, 1e15), -t).min()
@@ -139,7 +140,9 @@ class DIDResult(CrossFitResult[CellScores], StaggeredResult):
             "The cohorts are too small for Wald's test, so this is the largest t statistic of the event "
             "study, with Sidak's correction."
         )
-        return PretrendTest(float(t.max()), len(t), float(1 - (1 - least) ** len(t)), method, self.warnings)
+        return PretrendTest(
+            float(t.max()), len(t), float(1 - (1 - least) ** len(t)), method, warnings_among(self.findings)
+        )
 
     def balance(self) -> BalanceTable:
         """Balance between the treated and their comparisons, over all treated cells of the first repeat."""

@@ -20,20 +20,21 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.checks.counts import profile
+from gkrls_causal.crossfit.checks.determined import warn_if_determined
+from gkrls_causal.crossfit.driver import CausalDesign, Report, run
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance, with_covariates
+from gkrls_causal.crossfit.options import Call, Options, Vcov
+from gkrls_causal.crossfit.result import CrossFitResult
+from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.dose.density import CENTRE, conditional_density, effective_rows
 from gkrls_causal.designs.dose.spline import DoseSpline
 from gkrls_causal.designs.dose.support import warn_of_unsupported_doses
-from gkrls_causal.dml.checks.counts import profile
-from gkrls_causal.dml.checks.determined import warn_if_determined
-from gkrls_causal.dml.driver import CausalDesign, Report, run
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import CrossFitter, Nuisance, with_covariates
-from gkrls_causal.dml.options import Call, Options, Vcov
-from gkrls_causal.dml.result import CrossFitResult
-from gkrls_causal.dml.scores import Prediction, Repeat, Scores
-from gkrls_causal.dml.solver.score import LinearScore
-from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import OverlapWarning, warn
+from gkrls_causal.exceptions import OverlapWarning
+from gkrls_causal.findings.records import warn
+from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_number, counted
@@ -166,6 +167,7 @@ def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> li
     notes = warn_if_determined(study.data, D, squares / n / profile(study.data, D).variance)
     if n_capped >= max(_NOTABLE_SHARE * n, _FEW) or weight / n < 0.8:
         warn(
+            "untyped",
             f"The weights average {weight / n:.2f}, not 1, and {n_capped:,} of {n:,} reached the cap: some "
             "doses are hardly ever given at some values of the covariates. The curve extrapolates there, "
             "and its intervals are too narrow. Restrict the sample, or use dml_plr for an average slope.",

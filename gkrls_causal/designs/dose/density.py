@@ -7,9 +7,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
-from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.dml.nuisances import CrossFitter
-from gkrls_causal.dml.solver.clustering import Clustering
+from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.crossfit.nuisances import CrossFitter
+from gkrls_causal.inference.clustering import Clustering
 from gkrls_causal.inputs.treatment import D
 
 CENTRE = Role("mean dose")

@@ -12,7 +12,8 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.designs.dose.density import Density
 from gkrls_causal.designs.dose.masses import Cells, Masses
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series
@@ -150,7 +151,8 @@ def _check_values(values: Vector, counts: Vector) -> None:
     second, most = np.sort(counts)[-2:]
     if most > max(_LARGEST_ATOM * counts.sum(), 5 * second):
         warn(
+            "untyped",
             f"d is {values[counts.argmax()]:g} in {most / counts.sum():.0%} of rows. The curve is smooth "
             "through that dose, so it would round off a jump there. Consider a curve for the other rows, and "
-            "dml_ate for that value."
+            "dml_ate for that value.",
         )

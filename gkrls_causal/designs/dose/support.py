@@ -6,10 +6,11 @@ import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
+from gkrls_causal.crossfit.scores import Repeat, Scores
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.dose.spline import DoseSpline
-from gkrls_causal.dml.scores import Repeat, Scores
-from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import OverlapWarning, warn
+from gkrls_causal.exceptions import OverlapWarning
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.treatment import D
 
@@ -49,6 +50,7 @@ def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: Dose
     if (thin := (effective < _FEW_ROWS) & (available > loss * effective)).any():
         worst = np.argmax(thin * available / effective)
         warn(
+            "untyped",
             f"A few rows carry the curve at {at(thin)}: they had a dose that was very unlikely for them, "
             f"and their weights make {available[worst]:,.0f} rows count as "
             f"{counted(max(round(effective[worst]), 1), 'row')}. The estimate there is erratic. See the "
@@ -58,6 +60,7 @@ def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: Dose
     errors = np.sqrt(replace(study.clusters, corrects=False, side=1).meat(rows, loadings).diagonal())
     if (short := (shares < _LEAST_SHARE) & (1 - shares > _CLEAR * errors)).any():
         warn(
+            "untyped",
             f"At {at(short)} the weighted rows stand for as little as {max(shares[short].min(), 0):.0%} "
             "of the population: such a dose is hardly ever given to the rest. The curve extrapolates for "
             f"them, which its intervals do not allow for. {_REMEDY}",

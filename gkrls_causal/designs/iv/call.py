@@ -4,18 +4,18 @@ from functools import partial
 from typing import Literal
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.crossfit.driver import run
+from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.designs.ate.plan import AveragePlan
 from gkrls_causal.designs.iv.linear import LinearIV
 from gkrls_causal.designs.iv.local import LocalEffect, Z
 from gkrls_causal.designs.iv.result import LATEResult, PLIVResult
-from gkrls_causal.dml.arms.propensity import Chances
-from gkrls_causal.dml.driver import run
-from gkrls_causal.dml.options import Call, Options, Vcov
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.weights.propensity import Chances
 
 
 @documented

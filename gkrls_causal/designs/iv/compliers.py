@@ -15,10 +15,10 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.balance.table import by_covariate
 from gkrls_causal.compute.rows import Block, length
+from gkrls_causal.crossfit.scores import Repeat, pool
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.local import WaldRatio
-from gkrls_causal.dml.scores import Repeat, pool
-from gkrls_causal.dml.solver.score import LinearScore
-from gkrls_causal.dml.study import Study
+from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.kernels.scaling import moments
 from gkrls_causal.results.table import Table

@@ -8,16 +8,16 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
+from gkrls_causal.crossfit.checks.counts import Profile, profile
+from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
+from gkrls_causal.crossfit.driver import CausalDesign, Report
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Mean, Nuisance, through
+from gkrls_causal.crossfit.scores import Prediction, Repeat
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.plain import PlainMeans
 from gkrls_causal.designs.iv.scores import Instrumented, report_strength
-from gkrls_causal.dml.checks.counts import Profile, profile
-from gkrls_causal.dml.checks.determined import refuse_if_determined, warn_if_determined
-from gkrls_causal.dml.driver import CausalDesign, Report
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import Mean, Nuisance, through
-from gkrls_causal.dml.scores import Prediction, Repeat
-from gkrls_causal.dml.solver.score import LinearScore, Root
-from gkrls_causal.dml.study import Study
+from gkrls_causal.inference.scores import LinearScore, Root
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.learners.base import Learner
 

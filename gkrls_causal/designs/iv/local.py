@@ -7,23 +7,23 @@ import numpy as np
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block, Role, length
+from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.crossfit.checks.counts import cross_table
+from gkrls_causal.crossfit.checks.determined import refuse_if_determined
+from gkrls_causal.crossfit.driver import CausalDesign, Report
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Mean, Nuisance
+from gkrls_causal.crossfit.scores import Prediction, Repeat
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect
 from gkrls_causal.designs.ate.plan import AveragePlan
 from gkrls_causal.designs.iv.plain import PlainMeans
 from gkrls_causal.designs.iv.scores import Instrumented, report_strength
-from gkrls_causal.dml.arms.doubly_robust import MEANS, PROPENSITY, DoublyRobust
-from gkrls_causal.dml.arms.means import ArmMeans
-from gkrls_causal.dml.checks.counts import cross_table
-from gkrls_causal.dml.checks.determined import refuse_if_determined
-from gkrls_causal.dml.driver import CausalDesign, Report
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import Mean, Nuisance
-from gkrls_causal.dml.scores import Prediction, Repeat
-from gkrls_causal.dml.solver.score import LinearScore
-from gkrls_causal.dml.study import Study
+from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.aipw import MEANS, PROPENSITY, AIPWScores
 
 Z = Role("z")
 # A held-out chance this near to a row's own arm is sure of it. Of the smaller arm, so few rows are none.
@@ -35,12 +35,12 @@ _TAKE_UP = Role("chance of treatment in each arm")
 class WaldRatio(Instrumented):
     """The score a - theta b, where a and b are the doubly robust scores of z's effects on y and on d."""
 
-    on_y: DoublyRobust
+    on_y: AIPWScores
     fixed: Mapping[int, float]
     """The treatment of each arm in which it never varies."""
 
     @property
-    def on_d(self) -> DoublyRobust:
+    def on_d(self) -> AIPWScores:
         return replace(self.on_y, outcome=D, means=_TAKE_UP)
 
     @property
@@ -74,7 +74,7 @@ class WaldRatio(Instrumented):
         return self.on_y.raw_propensity(block, term)
 
 
-def on_outcome(repeats: Sequence[Repeat[WaldRatio]]) -> list[Repeat[DoublyRobust]]:
+def on_outcome(repeats: Sequence[Repeat[WaldRatio]]) -> list[Repeat[AIPWScores]]:
     """The repeats as those of the instrument's own effect, for what concerns its weights."""
     return [Repeat(split, scores.on_y, solution) for split, scores, solution in repeats]
 

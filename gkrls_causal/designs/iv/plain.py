@@ -7,8 +7,8 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.study import Study
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.learners.base import Learner
 
 

@@ -15,9 +15,9 @@ from scipy.linalg import solve_triangular
 
 from gkrls_causal.arrays import Array, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Rows
-from gkrls_causal.dml.solver.clustering import Clustering, squares
-from gkrls_causal.dml.solver.score import LinearScore, Root, Solution
-from gkrls_causal.dml.solver.solve import solve
+from gkrls_causal.inference.clustering import Clustering, squares
+from gkrls_causal.inference.scores import LinearScore, Root, Solution
+from gkrls_causal.inference.variance import solve
 
 _NOISELESS = 1e-14
 

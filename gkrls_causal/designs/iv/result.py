@@ -12,6 +12,7 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.result import AverageResult, term_position
 from gkrls_causal.designs.ate.result import weighted_balance
 from gkrls_causal.designs.iv.compliers import describe_types
 from gkrls_causal.designs.iv.linear import TwoStage, residuals
@@ -19,13 +20,12 @@ from gkrls_causal.designs.iv.local import WaldRatio, on_outcome
 from gkrls_causal.designs.iv.robust import AndersonRubin, robust_p_value, robust_set
 from gkrls_causal.designs.iv.scores import Instrumented, strength_note, strengths_of, tests_of
 from gkrls_causal.designs.plr import residual_balance
-from gkrls_causal.dml.arms.propensity import count_trimmed
-from gkrls_causal.dml.effects import Effects, from_solution
-from gkrls_causal.dml.result import AverageResult, term_position
-from gkrls_causal.dml.solver.score import median_rule
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.effects import Effects, from_solution
+from gkrls_causal.inference.scores import median_rule
 from gkrls_causal.inputs.options import check_level, check_number
 from gkrls_causal.results.warned import keeps_warnings
+from gkrls_causal.weights.propensity import count_trimmed
 
 V = TypeVar("V", bound=Instrumented)
 

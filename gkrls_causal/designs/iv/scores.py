@@ -7,17 +7,18 @@ from typing import Self
 
 import numpy as np
 
+from gkrls_causal.analyses.strength import STRONG
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.scores import GroupScores, Repeat
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.reduced import ReducedForm
 from gkrls_causal.designs.iv.robust import AndersonRubin, robust_set, set_in_words
-from gkrls_causal.dml.analysis.strength import STRONG
-from gkrls_causal.dml.effects import p_in_words, wald_tail
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.scores import GroupScores, Repeat
-from gkrls_causal.dml.solver.score import LinearScore
-from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
+from gkrls_causal.inference.effects import p_in_words, wald_tail
+from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.options import listing
 
 _NO_FIRST_STAGE, _ENDLESS = 1e-18, 1e18
@@ -82,9 +83,10 @@ def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_
     if strengths.min() < STRONG:
         weak = [name for name, f in zip(names, strengths, strict=True) if f < STRONG]
         warn(
+            "untyped",
             f"{'The instruments are' if len(study.instruments) > 1 else 'The instrument is'} weak for "
             f"{listing(weak)}. {notes[0]} Under {STRONG}, the estimate can be biased and its interval too "
-            f"narrow. {remedy}"
+            f"narrow. {remedy}",
         )
     notes += _report_disagreement([each.scores.form for each in repeats])
     return notes + ["No covariates were adjusted for."] * (not study.data.schema.names)
@@ -98,8 +100,9 @@ def _report_disagreement(forms: Sequence[ReducedForm]) -> list[str]:
     note = f"Hansen's test that all instruments give the same effect: {p_in_words(p)}."
     if p < _DISAGREE:
         warn(
+            "untyped",
             f"The instruments disagree. {note} Either one of them reaches the outcome by another path, or "
             "they move people whose effects differ. The robust set is then too narrow, or empty. Compare "
-            "fits with one instrument at a time."
+            "fits with one instrument at a time.",
         )
     return [note]

@@ -8,9 +8,9 @@ import numpy as np
 from gkrls_causal.annotations import Column, Columns, Label, Missing, Objective, Positions, TableLike
 from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.checks import counts as checks
+from gkrls_causal.crossfit.checks import leaks
 from gkrls_causal.designs.kbal.effect import TARGET_ARMS, KernelWeights
-from gkrls_causal.dml.checks import counts as checks
-from gkrls_causal.dml.checks import leaks
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import by_column
 from gkrls_causal.inputs.docstrings import documented

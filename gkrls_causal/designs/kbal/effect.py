@@ -11,19 +11,18 @@ from gkrls_causal.annotations import Column, Columns, Estimator, Missing
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.balancing import Ratios
+from gkrls_causal.crossfit.checks import counts as checks
+from gkrls_causal.crossfit.checks import leaks
+from gkrls_causal.crossfit.checks.copies import with_copies
+from gkrls_causal.crossfit.checks.events import count_events
+from gkrls_causal.crossfit.driver import cross_fit_study
+from gkrls_causal.crossfit.options import Options
+from gkrls_causal.crossfit.study import plan_study
 from gkrls_causal.designs.ate.design import ESTIMANDS, balanced_design, population_of
 from gkrls_causal.designs.ate.result import ATEResult
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
-from gkrls_causal.dml.balancing import Ratios
-from gkrls_causal.dml.checks import counts as checks
-from gkrls_causal.dml.checks import leaks
-from gkrls_causal.dml.checks.copies import with_copies
-from gkrls_causal.dml.checks.events import count_events
-from gkrls_causal.dml.driver import cross_fit_study
-from gkrls_causal.dml.effects import CausalResult, from_solution
-from gkrls_causal.dml.options import Options
-from gkrls_causal.dml.study import plan_study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.effects import CausalResult, from_solution
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
@@ -37,6 +36,7 @@ from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
+from gkrls_causal.weights.aipw import AIPWScores
 
 TARGET_ARMS = {"att": 1, "atc": 0, "ate": None}
 
@@ -172,7 +172,7 @@ class KernelWeights(BalancingWeights):
             design = balanced_design(
                 study, as_learner(learner), self.estimand, population, None if in_outcome else ratios
             )
-            return ATEResult[DoublyRobust]._of(cross_fit_study(design, study))
+            return ATEResult[AIPWScores]._of(cross_fit_study(design, study))
 
     def _check_learner(self, learner: Learner, vcov: str, in_outcome: bool) -> None:
         if vcov not in ("estimated", "sandwich"):

@@ -10,9 +10,9 @@ from gkrls_causal.annotations import Column, Columns, Missing, Objective, Positi
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.dml.checks import counts as checks
-from gkrls_causal.dml.effects import from_solution
+from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.effects import from_solution
 from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_or_several
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Y

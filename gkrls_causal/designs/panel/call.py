@@ -8,11 +8,11 @@ import numpy as np
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.driver import run_study
+from gkrls_causal.crossfit.options import Options, Vcov
+from gkrls_causal.crossfit.result import CrossFitResult, term_position
 from gkrls_causal.designs.panel.design import LEFT, WITHIN, FixedEffects, WithinScores
 from gkrls_causal.designs.panel_study import PanelStudy, plan_panel, warn_of_few_events
-from gkrls_causal.dml.driver import run_study
-from gkrls_causal.dml.options import Options, Vcov
-from gkrls_causal.dml.result import CrossFitResult, term_position
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import counted

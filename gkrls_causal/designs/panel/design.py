@@ -8,19 +8,20 @@ import numpy as np
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role
+from gkrls_causal.crossfit.checks.determined import refuse_if_determined
+from gkrls_causal.crossfit.driver import CausalDesign, Report
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Nuisance
+from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.panel.changes import Changes
-from gkrls_causal.dml.checks.determined import refuse_if_determined
-from gkrls_causal.dml.driver import CausalDesign, Report
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import Nuisance
-from gkrls_causal.dml.scores import Prediction, Repeat, Scores
-from gkrls_causal.dml.solver.score import LinearScore, Solution
-from gkrls_causal.dml.solver.solve import solve, used_jackknife
-from gkrls_causal.dml.solver.working_model import LIGHTER_TAILS
-from gkrls_causal.dml.study import Study
-from gkrls_causal.dml.within import Within
 from gkrls_causal.engine.inference.sandwich import crossed, membership, totals_by
-from gkrls_causal.exceptions import InputError, OverlapWarning, warn
+from gkrls_causal.engine.within import Within
+from gkrls_causal.exceptions import InputError, OverlapWarning
+from gkrls_causal.findings.records import warn
+from gkrls_causal.inference.scores import LinearScore, Solution
+from gkrls_causal.inference.variance import solve, used_jackknife
+from gkrls_causal.inference.working_model import LIGHTER_TAILS
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.panels import TIME, UNIT
 from gkrls_causal.kbal.matching import smoothest_functions
@@ -180,6 +181,7 @@ class FixedEffects(CausalDesign[WithinScores]):
         for name, share in zip(self.names, self._shares(block[LEFT]), strict=True):
             if share < _LITTLE_LEFT:
                 warn(
+                    "untyped",
                     f"The covariates nearly determine {name}: they explain {1 - share:.1%} of its variance "
                     "within units. The estimate rests on the little that is left, and small errors in the "
                     "nuisances can move it far. Check X for variables that the treatment itself changes.",

@@ -6,15 +6,12 @@ from typing import Literal
 from sklearn.base import clone
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
+from gkrls_causal.crossfit.driver import run
+from gkrls_causal.crossfit.options import Call, Options, Vcov
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.balancing import ArmWeights, check_balancing
 from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.designs.rlearner.stages import Residualised, Stages
-from gkrls_causal.dml.arms.propensity import Chances, Known, Propensity
-from gkrls_causal.dml.arms.response import DropOut
-from gkrls_causal.dml.arms.trimming import Bounds, check_trim
-from gkrls_causal.dml.driver import run
-from gkrls_causal.dml.options import Call, Options, Vcov
-from gkrls_causal.dml.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.dataset import Y
@@ -25,6 +22,9 @@ from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.learners.kernel import kernel_only
 from gkrls_causal.learners.weight_routing import route_weights
+from gkrls_causal.weights.propensity import Chances, Known, Propensity
+from gkrls_causal.weights.response import DropOut
+from gkrls_causal.weights.trimming import Bounds, check_trim
 
 
 @documented

@@ -10,23 +10,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from gkrls_causal.analyses import targeting
+from gkrls_causal.analyses.targeting import PRIORITY, Calibration, TargetingCurve
 from gkrls_causal.annotations import Columns, PerRow, Positions
 from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.folds import FOLD
+from gkrls_causal.crossfit.nuisances import CrossFitter
+from gkrls_causal.crossfit.scores import Repeat, joined
 from gkrls_causal.designs.ate.design import ESTIMANDS
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.plr import residual_balance
 from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, BlendedSplit, Residualised, Stages
-from gkrls_causal.dml.analysis import targeting
-from gkrls_causal.dml.analysis.targeting import PRIORITY, Calibration, TargetingCurve
-from gkrls_causal.dml.effects import Effects
-from gkrls_causal.dml.folds import FOLD
-from gkrls_causal.dml.nuisances import CrossFitter
-from gkrls_causal.dml.scores import Repeat, joined
-from gkrls_causal.dml.solver.score import Solution, median_rule
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import merged, warn, warnings_among
+from gkrls_causal.inference.effects import Effects
+from gkrls_causal.inference.scores import Solution, median_rule
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
@@ -61,7 +62,7 @@ class RLearnerResult(ATEResult[Residualised]):
     def ate(self) -> ATEResult[Residualised]:
         """The average effect, from doubly robust scores and not from the fitted effects."""
         title = f"R-learner {ESTIMANDS['ate']}: {self._study.outcome_name}"
-        return replace(ATEResult[Residualised]._of(self._fit), title=title, warnings=self.warnings)
+        return replace(ATEResult[Residualised]._of(self._fit), title=title, findings=self.findings)
 
     def cate(self, X: Columns | None = None) -> Any:
         """Conditional effects: cross-fitted for the training rows, or from the full fit for the rows `X`.
@@ -86,7 +87,10 @@ class RLearnerResult(ATEResult[Residualised]):
                 new = read_like(self._modifiers(X), replace(schema, named=True), missing=missing)
                 require_memory_rows(new, "This effect_learner", "Call .compute() on X.")
                 for name, levels in new.unseen.items():
-                    warn(f"Column {name!r} of X has the new {named('level', levels)}, with no indicator.")
+                    warn(
+                        "untyped",
+                        f"Column {name!r} of X has the new {named('level', levels)}, with no indicator.",
+                    )
                 tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._predictors]
         effects = _across(_median, tables) if is_dask(tables[0]) else np.median(tables, axis=0)
         return effects.clip(-self._largest_effect, self._largest_effect)
@@ -189,7 +193,10 @@ class RLearnerResult(ATEResult[Residualised]):
                 curve = targeting.targeting_curve(
                     study, joined(self._repeats, given), n_points, False, study.notes
                 )
-        return replace(curve, area=replace(curve.area, warnings=self.warnings))
+        return replace(
+            curve,
+            area=replace(curve.area, findings=merged(warnings_among(self.findings), curve.area.findings)),
+        )
 
     def balance(self) -> BalanceTable:
         """Balance under the weights of the R-loss. `ate().balance()` shows those of the average effect."""

@@ -5,26 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gkrls_causal.analyses.targeting import PRIORITY
 from gkrls_causal.annotations import Missing
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.crossfit.checks.counts import cross_table
+from gkrls_causal.crossfit.checks.gaps import responded
+from gkrls_causal.crossfit.driver import CausalDesign, Report
+from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.crossfit.nuisances import CrossFitter, Mean, Nuisance
+from gkrls_causal.crossfit.scores import Prediction, Repeat
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.balancing import ArmWeights
 from gkrls_causal.designs.ate.design import report_average
 from gkrls_causal.designs.rlearner.blend import Blend, blend
-from gkrls_causal.dml.analysis.targeting import PRIORITY
-from gkrls_causal.dml.arms.doubly_robust import MEANS, DoublyRobust
-from gkrls_causal.dml.arms.means import ArmMeans
-from gkrls_causal.dml.checks.counts import cross_table
-from gkrls_causal.dml.checks.gaps import responded
-from gkrls_causal.dml.driver import CausalDesign, Report
-from gkrls_causal.dml.folds import FOLD, Split
-from gkrls_causal.dml.nuisances import CrossFitter, Mean, Nuisance
-from gkrls_causal.dml.scores import Prediction, Repeat
-from gkrls_causal.dml.solver.score import median_rule
-from gkrls_causal.dml.solver.solve import solve
-from gkrls_causal.dml.study import Study
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.scores import median_rule
+from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
@@ -32,6 +31,7 @@ from gkrls_causal.learners.base import Learner, Predictor
 from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.results.summary import format_number
+from gkrls_causal.weights.aipw import MEANS, AIPWScores
 
 EFFECT = Role("effect")
 PSEUDO_OUTCOME = Role("pseudo-outcome")
@@ -47,7 +47,7 @@ _LEAST_TRAINING = 20
 
 
 @dataclass(frozen=True)
-class Residualised(DoublyRobust):
+class Residualised(AIPWScores):
     """The ATE's scores, and the residuals of the R-loss.
 
     If outcomes are missing at random, the rows that have one are a study with the same conditional effects

@@ -8,7 +8,8 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import Role
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.panels import TIME
@@ -107,5 +108,5 @@ def report_lost(adoption: Adoption, cells: Sequence[Cell], clusters: Sequence[Ro
         f"{counted(lost.sum(), 'treated row')} of {total:,}, starting with {example}, had fewer than two "
         f"untreated {noun}s to compare with, and {'was' if lost.sum() == 1 else 'were'} left out."
     )
-    warn(f"{found} The estimate is the mean effect over the other treated rows.")
+    warn("untyped", f"{found} The estimate is the mean effect over the other treated rows.")
     return [found]

@@ -12,9 +12,10 @@ from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Mask, Vector
 from gkrls_causal.compute.rows import ROW
 from gkrls_causal.designs.staggered.variance import CellTable
-from gkrls_causal.dml.effects import CausalResult, Effects, from_solution
-from gkrls_causal.dml.solver.score import Solution, median_rule
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import merged, warnings_among
+from gkrls_causal.inference.effects import CausalResult, Effects, from_solution
+from gkrls_causal.inference.scores import Solution, median_rule
 from gkrls_causal.inputs.adoption import Adoption
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
@@ -126,7 +127,7 @@ class StaggeredResult(CausalResult):
             f"Weighted by their sizes, the cohorts' mean is {average}. That counts each unit once, while the "
             "main estimate counts each of its treated periods."
         )
-        return replace(found, notes=(*[mean] * (len(cohorts) > 1), *found.notes))
+        return replace(found, findings=merged([mean] * (len(cohorts) > 1), found.findings))
 
     def _in_order(self, subject: str, counts: Iterable[int]) -> str:
         noun = "units" if self._adoption.panel.unit == UNIT else "rows"
@@ -150,4 +151,4 @@ class StaggeredResult(CausalResult):
         own = self._solve(np.array([self._tables[0].periods >= self._tables[0].cohorts])).notes
         notes = [*notes, *(note for note in self.notes if note not in (ESTIMAND, *own))]
         found = from_solution(make, self._solve(chosen), self.terms * len(chosen), title, notes)
-        return replace(found, grid=grid, warnings=self.warnings)
+        return replace(found, grid=grid, findings=merged(warnings_among(self.findings), found.findings))

@@ -17,9 +17,9 @@ from scipy import sparse
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length
 from gkrls_causal.designs.staggered.cells import Average, Measured, shares
-from gkrls_causal.dml.solver.clustering import Clustering
-from gkrls_causal.dml.solver.score import Solution
 from gkrls_causal.engine.inference.sandwich import crossed
+from gkrls_causal.inference.clustering import Clustering
+from gkrls_causal.inference.scores import Solution
 from gkrls_causal.inputs.panels import UNIT
 
 ENOUGH_CLUSTERS = 5

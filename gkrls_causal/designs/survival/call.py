@@ -4,20 +4,20 @@ from functools import partial
 from typing import Literal
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.crossfit.driver import run_study
+from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.designs.ate.design import ESTIMANDS
 from gkrls_causal.designs.ate.plan import AveragePlan
 from gkrls_causal.designs.survival.clock import EVENT, TIME
 from gkrls_causal.designs.survival.design import plan_survival
 from gkrls_causal.designs.survival.followup import read_survival
 from gkrls_causal.designs.survival.result import SurvivalResult
-from gkrls_causal.dml.arms.propensity import Chances
-from gkrls_causal.dml.driver import run_study
-from gkrls_causal.dml.options import Call, Options, Vcov
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_number
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.weights.propensity import Chances
 
 
 @documented

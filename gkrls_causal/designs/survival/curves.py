@@ -10,20 +10,21 @@ from scipy.optimize import isotonic_regression
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Role, length
+from gkrls_causal.crossfit.driver import CrossFit
+from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.designs.survival.design import lifetimes_of
 from gkrls_causal.designs.survival.followup import FEW, FollowUp
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
-from gkrls_causal.dml.driver import CrossFit
-from gkrls_causal.dml.effects import Effects, from_solution
-from gkrls_causal.dml.scores import Repeat
-from gkrls_causal.dml.solver.clustering import Clustering
-from gkrls_causal.dml.solver.score import LinearScore, Root, Solution, median_rule
-from gkrls_causal.dml.solver.solve import solve
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import merged
+from gkrls_causal.inference.clustering import Clustering
+from gkrls_causal.inference.effects import Effects, from_solution
+from gkrls_causal.inference.scores import LinearScore, Root, Solution, median_rule
+from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.results.summary import Summary, footer, format_point
+from gkrls_causal.results.summary import Summary, format_point
 from gkrls_causal.results.table import Table
+from gkrls_causal.weights.aipw import AIPWScores
 
 _OFFSET, _LOADING = Role("offset of each curve"), Role("loading of each curve")
 _N_TIMES, _MOST_TIMES = 20, 200
@@ -119,7 +120,7 @@ class SurvivalCurves(Effects):
             "is for its own time. The band covers all the rows of the table at once."
         )
         table = table[[*first, *table.columns.drop(first)]]
-        return Summary(self.title, [table], footer([*self.notes, intervals], self.warnings), digits)
+        return Summary(self.title, [table], merged(self.findings, [intervals]), digits)
 
     @documented
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -134,7 +135,7 @@ class SurvivalCurves(Effects):
         return draw_lifetimes(self, self.is_difference, ax)
 
 
-def survival_curves(fit: CrossFit[DoublyRobust], given: ArrayLike | None, difference: bool) -> SurvivalCurves:
+def survival_curves(fit: CrossFit[AIPWScores], given: ArrayLike | None, difference: bool) -> SurvivalCurves:
     arms = fit.repeats[0].scores.arms
     times = _read_times(given, lifetimes_of(fit.repeats[0].split).clock.horizon)
     follow_up = FollowUp.of(fit.study.data.rows.collect(), arms)
@@ -184,7 +185,7 @@ def _read_times(given: ArrayLike | None, horizon: float) -> Vector:
 
 
 def _solve(
-    repeat: Repeat[DoublyRobust], times: Vector, clusters: Clustering, reported: Matrix, scarce: Mask
+    repeat: Repeat[AIPWScores], times: Vector, clusters: Clustering, reported: Matrix, scarce: Mask
 ) -> tuple[Solution, Vector]:
     """Also gives the effective rows behind each arm's points."""
     scores, lifetimes = repeat.scores, lifetimes_of(repeat.split)

@@ -13,6 +13,11 @@ import numpy as np
 
 from gkrls_causal.arrays import Array, Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
+from gkrls_causal.crossfit.driver import Report
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Nuisance
+from gkrls_causal.crossfit.scores import Repeat
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.balancing import ArmWeights
 from gkrls_causal.designs.ate.design import AverageEffect, population_of
 from gkrls_causal.designs.ate.plan import AveragePlan
@@ -20,19 +25,15 @@ from gkrls_causal.designs.survival import loops
 from gkrls_causal.designs.survival.clock import Clock, Reading
 from gkrls_causal.designs.survival.followup import SPENT, check_follow_up
 from gkrls_causal.designs.survival.hazards import FEWEST_EXITS, Hazard, fit_hazard
-from gkrls_causal.dml.arms.doubly_robust import MEANS, PROPENSITY, DoublyRobust, divisors
-from gkrls_causal.dml.arms.propensity import Propensity
-from gkrls_causal.dml.arms.trimming import Bounds
-from gkrls_causal.dml.driver import Report
-from gkrls_causal.dml.folds import Split
-from gkrls_causal.dml.nuisances import Nuisance
-from gkrls_causal.dml.scores import Repeat
-from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import InputError, OverlapWarning, warn
+from gkrls_causal.exceptions import InputError, OverlapWarning
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.aipw import MEANS, PROPENSITY, AIPWScores, divisors
+from gkrls_causal.weights.propensity import Propensity
+from gkrls_causal.weights.trimming import Bounds
 
 _RISK, _LOSS_RISK = Role("risk of the event"), Role("risk of censoring")
 _EVENT_HAZARD, _LOSS_HAZARD = "event hazard", "censoring hazard"
@@ -133,7 +134,7 @@ class SurvivalEffect(AverageEffect):
     clock: Clock
     is_area: bool
 
-    def report(self, study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> Report:
+    def report(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Report:
         """Its first note says what the outcome is."""
         follow_up, horizon = check_follow_up(study, self.clock, self.is_area), self.clock.horizon
         report = super().report(study, repeats)
@@ -155,7 +156,7 @@ class SurvivalEffect(AverageEffect):
             notes.append(f"Neighbouring times of events were merged into {len(self.clock.times):,} steps.")
         return replace(report, notes=[*notes, *self._report_positivity(study, repeats), *report.notes])
 
-    def _report_positivity(self, study: Study, repeats: Sequence[Repeat[DoublyRobust]]) -> list[str]:
+    def _report_positivity(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> list[str]:
         n = study.data.n
         count = int(np.median([x.split.data.rows.sum(lifetimes_of(x.split).n_unfollowed) for x in repeats]))
         floor = lifetimes_of(repeats[0].split).floors[:, -1].max()
@@ -165,6 +166,7 @@ class SurvivalEffect(AverageEffect):
         )
         if count >= _NOTABLE_SHARE * n:
             warn(
+                "untyped",
                 f"{found} Almost nobody like them is followed that long, so their survival is extrapolated. "
                 "Consider an earlier horizon. If a covariate such as the date of entry fixes the end of "
                 "follow-up and confounds nothing, leave it out.",
@@ -172,7 +174,7 @@ class SurvivalEffect(AverageEffect):
             )
         return [found] * bool(count)
 
-    def warn_of_hazards(self, study: Study, first: Repeat[DoublyRobust]) -> None:
+    def warn_of_hazards(self, study: Study, first: Repeat[AIPWScores]) -> None:
         # A restricted time has no long tail, so the advice to take its logarithm is switched off.
         super().warn_of_hazards(replace(study, outcome=study.outcome._replace(is_nonnegative=False)), first)
 
@@ -209,5 +211,5 @@ def plan_survival(
         weights = _Balancing(ArmWeights.plan(study, population, plan.balance_on))
     else:
         raise InputError('balancing="kbal" needs covariates to balance, and X is None. Pass them as X.')
-    scores = DoublyRobust(Y, arms, bounds, plan.estimand, population, balanced=plan.balance_on is not None)
+    scores = AIPWScores(Y, arms, bounds, plan.estimand, population, balanced=plan.balance_on is not None)
     return SurvivalEffect([weights, outcome], scores, clock=clock, is_area=is_area)

@@ -8,13 +8,14 @@ import numpy as np
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role
+from gkrls_causal.crossfit.checks.counts import profile
+from gkrls_causal.crossfit.checks.events import count_events
+from gkrls_causal.crossfit.options import Call, Options
+from gkrls_causal.crossfit.reading import read_study
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.survival.clock import EVENT, TIME, Clock
-from gkrls_causal.dml.checks.counts import profile
-from gkrls_causal.dml.checks.events import count_events
-from gkrls_causal.dml.options import Call, Options
-from gkrls_causal.dml.reading import read_study
-from gkrls_causal.dml.study import Study
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import described
 from gkrls_causal.inputs.options import counted, listing, named
@@ -84,9 +85,10 @@ def check_follow_up(study: Study, clock: Clock, is_area: bool) -> FollowUp:
     _check_horizon(follow_up, study.arms, clock.horizon, is_area)
     if thin := _thinned(block, study.arms, clock, is_area):
         warn(
+            "untyped",
             f"Follow-up is thin at horizon={clock.horizon:g}: still at risk there are only "
             f"{' and '.join(thin)}. The end of the curve rests on those few, and its interval may be too "
-            f"narrow. Consider an earlier horizon.{_supported(follow_up)}"
+            f"narrow. Consider an earlier horizon.{_supported(follow_up)}",
         )
     return follow_up
 
@@ -157,7 +159,8 @@ def warn_of_thin_groups(groups: Mapping[Label, Block], arms: Arms, clock: Clock,
     if thin:
         first = next(iter(thin))
         warn(
+            "untyped",
             f"Follow-up is thin at horizon={clock.horizon:g} in the {named('group', list(thin))}. In "
             f"{first!r}, only {' and '.join(thin[first])} are still at risk. Survival there is extrapolated "
-            "from the other groups, and the intervals do not allow for that. Consider an earlier horizon."
+            "from the other groups, and the intervals do not allow for that. Consider an earlier horizon.",
         )

@@ -7,6 +7,7 @@ from typing import Literal, NoReturn
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from gkrls_causal.analyses.heterogeneity import GROUP, read_groups
 from gkrls_causal.annotations import Column, Columns, Label, RowValues
 from gkrls_causal.compute.rows import ROW, join_blocks
 from gkrls_causal.compute.rows import subset as rows_of
@@ -15,19 +16,19 @@ from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.survival.curves import SurvivalCurves, survival_curves
 from gkrls_causal.designs.survival.design import lifetimes_of
 from gkrls_causal.designs.survival.followup import FollowUp, warn_of_thin_groups
-from gkrls_causal.dml.analysis.heterogeneity import GROUP, read_groups
-from gkrls_causal.dml.arms.doubly_robust import DoublyRobust
-from gkrls_causal.dml.effects import Effects
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
+from gkrls_causal.inference.effects import Effects
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
+from gkrls_causal.weights.aipw import AIPWScores
 
 
 @documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SurvivalResult(ATEResult[DoublyRobust]):
+class SurvivalResult(ATEResult[AIPWScores]):
     """The result of `dml_survival`: each arm's contrast with the control, at the horizon.
 
     It has the methods of `ATEResult`. Their outcome is the time up to the horizon, or survival past it.
@@ -84,8 +85,9 @@ class SurvivalResult(ATEResult[DoublyRobust]):
     def scores(self, *, term: str | int | None = None, repeat: int | None = None) -> RowValues:
         if not self._study.data.schema.names:
             warn(
+                "untyped",
                 "This fit has no covariates, so its scores give every row the whole study's censoring and "
-                "shares of the arms. Their mean is the estimate, but a group's mean need not be its effect."
+                "shares of the arms. Their mean is the estimate, but a group's mean need not be its effect.",
             )
         return super().scores(term=term, repeat=repeat)
 

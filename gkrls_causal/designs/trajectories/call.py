@@ -8,6 +8,7 @@ import numpy as np
 
 from gkrls_causal.annotations import Column, Columns, Label, Missing
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.checks.counts import outcome_profile
 from gkrls_causal.designs.panel_study import check_panel, describe_panel, panel_clustering, warn_of_few_events
 from gkrls_causal.designs.staggered.balance import beyond_comparisons
 from gkrls_causal.designs.staggered.cells import count_used, describe_adoption, report_lost
@@ -15,10 +16,10 @@ from gkrls_causal.designs.staggered.result import ESTIMAND
 from gkrls_causal.designs.staggered.variance import CellTable
 from gkrls_causal.designs.trajectories.cohort import Cohort, Matched, Recipe
 from gkrls_causal.designs.trajectories.result import TrajectoryResult, pooled_features
-from gkrls_causal.dml.checks.counts import outcome_profile
-from gkrls_causal.dml.effects import from_solution
-from gkrls_causal.dml.solver.clustering import Clustering
-from gkrls_causal.exceptions import OverlapWarning, warn
+from gkrls_causal.exceptions import OverlapWarning
+from gkrls_causal.findings.records import merged, warn
+from gkrls_causal.inference.clustering import Clustering
+from gkrls_causal.inference.effects import from_solution
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption, read_adoption, require_never_treated
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Y
@@ -145,6 +146,7 @@ def _fit(adoption: Adoption, recipe: Recipe, clusters: Clustering) -> Trajectory
     left = f"The imbalance left predicts a bias of {format_number(bias)}, which the interval allows for."
     if abs(bias) > _MOST_BIAS * np.sqrt(solution.covariance[0, 0]):
         warn(
+            "untyped",
             f"Overlap is poor: no weights make the never treated look like the treated. {left} Read "
             "balance() and plot the paths. A logarithm or a rate may make the units more alike.",
             OverlapWarning,
@@ -153,6 +155,7 @@ def _fit(adoption: Adoption, recipe: Recipe, clusters: Clustering) -> Trajectory
         used = [each.cohort for each in matched]
         if findings := beyond_comparisons(only(pooled_features(used, used, table), names), None):
             warn(
+                "untyped",
                 f"Overlap is poor: {findings[0]}, so no weights can balance that covariate. Read balance().",
                 OverlapWarning,
             )
@@ -172,7 +175,7 @@ def _fit(adoption: Adoption, recipe: Recipe, clusters: Clustering) -> Trajectory
     placebos = result.placebos().estimate.dropna()
     n_larger = np.sum(placebos.abs() >= abs(result.values[0]))
     rank = f"Of {len(placebos):,} placebos, {counted(n_larger, 'shows', 'show')} as large an effect."
-    return replace(result, notes=(*result.notes, rank))
+    return replace(result, findings=merged(result.findings, [rank]))
 
 
 def _describe(matched: list[Matched], recipe: Recipe) -> list[str]:

@@ -9,10 +9,10 @@ import pandas as pd
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, subset
 from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.crossfit.nuisances import unused_names
 from gkrls_causal.designs.staggered.cells import Average, Cell, Measured, shares
 from gkrls_causal.designs.staggered.variance import ENOUGH_CLUSTERS
-from gkrls_causal.dml.nuisances import unused_names
-from gkrls_causal.dml.within import Within
+from gkrls_causal.engine.within import Within
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import TIME, UNIT

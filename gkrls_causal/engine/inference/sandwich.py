@@ -10,7 +10,8 @@ from scipy import sparse
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Key, MemoryRows, Rows, Summary, add, subset
 from gkrls_causal.engine.implicit import Implicit
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 
 Scores: TypeAlias = Callable[[Block], Matrix]
 ClusterScores: TypeAlias = Callable[[Block, sparse.csr_array], Matrix]
@@ -120,6 +121,7 @@ def check_cluster_count(n_clusters: int, argument: str = "cluster") -> None:
         raise InputError(f"{argument} has only one cluster, and a clustered standard error needs several.")
     if n_clusters < _FEW_CLUSTERS:
         warn(
+            "untyped",
             f"{argument} has only {n_clusters} clusters. Under {_FEW_CLUSTERS}, clustered standard errors "
-            "tend to be too small, so read the intervals with caution."
+            "tend to be too small, so read the intervals with caution.",
         )

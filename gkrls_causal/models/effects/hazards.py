@@ -11,7 +11,7 @@ from gkrls_causal.engine.families.single import Binomial
 from gkrls_causal.engine.families.tweedie import Tweedie
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.linear import RandomEffect
-from gkrls_causal.exceptions import warn
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.models.effects.reports import OVERDISPERSED, dropped_columns
@@ -26,12 +26,16 @@ _LATTICE_POWER = 1.02
 
 def warn_of_interpolation(fit: Fit, outcome: str) -> None:
     if fit.total == 0:
-        warn(f"The outcome {outcome!r} is constant, so the fit is too, and its standard errors are zero.")
+        warn(
+            "untyped",
+            f"The outcome {outcome!r} is constant, so the fit is too, and its standard errors are zero.",
+        )
     elif fit.interpolates:
         warn(
+            "untyped",
             f"The fit reproduces {outcome!r} almost exactly ({fit.edf.sum():.1f} degrees of freedom on "
             f"{fit.n:,} rows), so it cannot measure noise, and its standard errors mean little. Look for "
-            "repeated rows or a covariate that gives the outcome away; with few rows, fix penalty=."
+            "repeated rows or a covariate that gives the outcome away; with few rows, fix penalty=.",
         )
 
 
@@ -59,10 +63,11 @@ def warn_of_unequal_trials(fit: Fit, rows: Rows, target: Role) -> None:
     ratio = np.median(squares[is_large]) / np.median(squares[~is_large])
     if z > 3.3 and ratio > OVERDISPERSED:
         warn(
+            "untyped",
             f"In the rows with more trials, a typical squared residual is {ratio:.1f} times that in the "
             "rest, relative to the family's variance. So rows differ by more than chance, and the fit trusts "
             "the large ones too much: it may follow their noise, and its intervals and tests are too narrow. "
-            "Fit the proportion with family='quasibinomial' and no trials, or add re() for the rows."
+            "Fit the proportion with family='quasibinomial' and no trials, or add re() for the rows.",
         )
 
 
@@ -83,18 +88,20 @@ def warn_of_attenuation(fit: Fit) -> None:
     shrinkage = 1 - (1 + 0.35 * variance) ** -0.5
     if shrinkage * _TYPICAL_T * np.sqrt(fit.n) > 1:
         warn(
+            "untyped",
             f"The levels of {listing(label for label, _ in groups)} have few rows each, so the coefficients "
             f"are about {shrinkage:.0%} too near zero, as they are in mgcv. With {fit.n:,} rows that can be "
-            "more than a standard error. Report marginal effects from a model without re(), with cluster=."
+            "more than a standard error. Report marginal effects from a model without re(), with cluster=.",
         )
 
 
 def warn_of_lattice(fit: Fit, outcome: str) -> None:
     if isinstance(fit.family, Tweedie) and fit.family.power < _LATTICE_POWER:
         warn(
+            "untyped",
             f"The Tweedie power is at its lower limit, as happens when {outcome!r} is a count or is coarsely "
             "rounded. The scale and the standard errors may then be wrong. Use family='quasipoisson' or "
-            "'negative_binomial'."
+            "'negative_binomial'.",
         )
 
 
@@ -103,11 +110,15 @@ def warn_of_idle_columns(fit: Fit, kernels: Collection[KernelInfo], schema: Sche
     constant += [name for name, levels in schema.levels.items() if len(levels) == 1]
     dropped = list(dict.fromkeys([*constant, *dropped_columns(fit)]))
     if dropped:
-        warn(f"These columns are constant or collinear with others, and get no effect: {listing(dropped)}.")
+        warn(
+            "untyped",
+            f"These columns are constant or collinear with others, and get no effect: {listing(dropped)}.",
+        )
     # With more columns than rows, collinearity is no news.
     tall = [kernel for kernel in kernels if len(kernel.spread.mean) < fit.n - 1]
     if shared := [name for kernel in tall for name in kernel.collinear if name not in dropped]:
         warn(
+            "untyped",
             f"In the kernel, {listing(shared)} can be computed from other columns. Predictions are "
-            "unharmed, but the marginal effects of those columns are shared out among them arbitrarily."
+            "unharmed, but the marginal effects of those columns are shared out among them arbitrarily.",
         )

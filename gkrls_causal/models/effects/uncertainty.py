@@ -9,7 +9,7 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.engine.design import DesignMatrix
 from gkrls_causal.engine.implicit import Implicit
-from gkrls_causal.exceptions import warn
+from gkrls_causal.findings.records import merged, warn
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results.estimates import Estimates
 
@@ -55,18 +55,23 @@ class Uncertainty:
                 notes.append(f"The {self.allowed} effects' own variation is added for {listing(widened)}.")
         if self.indefinite and np.any(joint.diagonal() < 0):
             return self.repaired().estimates(terms, values, gradients, level, **more)
-        fields: dict[str, Any] = more | {"df": self.df, "level": check_level(level), "notes": tuple(notes)}
+        fields: dict[str, Any] = more | {
+            "df": self.df,
+            "level": check_level(level),
+            "findings": merged(notes),
+        }
+        fields.pop("notes", None)
         return Estimates(terms=tuple(terms), values=values, covariance=joint, **fields)
 
     def repaired(self) -> "Uncertainty":
         """With negative eigenvalues set to zero, on the correlation scale so that units do not matter."""
         if isinstance(self.matrix, Implicit):
             note = "A variance came out negative, so the two ways' overlap was not subtracted."
-            warn(f"{note} That errs on the safe side, and is a sign of too few clusters.")
+            warn("untyped", f"{note} That errs on the safe side, and is a sign of too few clusters.")
             matrix = self.matrix.without_subtractions().array
             return replace(self, matrix=matrix, notes=(*self.notes, note), indefinite=False)
         note = "A variance came out negative, so the covariance's negative eigenvalues were set to zero."
-        warn(f"{note} This is a sign of too few clusters, or too wide a cutoff.")
+        warn("untyped", f"{note} This is a sign of too few clusters, or too wide a cutoff.")
         norms = np.sqrt(np.abs(self.matrix.diagonal())) + (self.matrix.diagonal() == 0)
         values, vectors = np.linalg.eigh(self.matrix / norms / norms[:, None])
         root = norms[:, None] * vectors * np.sqrt(np.maximum(values, 0))

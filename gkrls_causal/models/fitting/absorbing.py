@@ -16,7 +16,8 @@ from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.inference.sandwich import cluster_sizes
 from gkrls_causal.engine.terms.absorbed import Absorbed, Crossing, Limits
 from gkrls_causal.engine.terms.base import Variable
-from gkrls_causal.exceptions import InputError, SizeError, warn
+from gkrls_causal.exceptions import InputError, SizeError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.models.formula.layout import Layout
@@ -128,7 +129,7 @@ def infinite_effects(factors: Sequence[Variable], rows: Rows, response: Explaine
         f"In {' and '.join(levels)} the outcome is {alike}. The fit leaves out their "
         f"{counted(n_lost, 'row')}, which are predicted exactly and have marginal effects of zero."
     )
-    warn(note)
+    warn("untyped", note)
     return replace(limits, note=note)
 
 
@@ -164,9 +165,10 @@ def warn_of_short_groups(term: Absorbed, response: Explained, sample: Block, n_r
         trials = family.mean_trials if TRIALS in sample else y.mean() * (1 - y.mean()) / (y.var() or 1)
     if n_rows * trials < _FEW_ROWS * term.size:
         warn(
+            "untyped",
             f"{term.label} has only {n_rows * trials / term.size:.1f} outcomes for each fixed effect. In a "
             "model of probabilities that biases coefficients away from zero, however many levels there are, "
-            "and their intervals may miss. Use family='gaussian', or re() in place of the fixed effects."
+            "and their intervals may miss. Use family='gaussian', or re() in place of the fixed effects.",
         )
 
 
@@ -180,9 +182,10 @@ def warn_of_absorbed_covariates(
             suspects = _constant_within(factor, suspects, within) if suspects else []
         if suspects:
             warn(
+                "untyped",
                 f"{listing(x.name for x in suspects)} never varies within a level of {factor.name}, so its "
                 "own effect cannot be told from the fixed effects. Its interactions can be estimated, but "
-                "its marginal effect means nothing."
+                "its marginal effect means nothing.",
             )
 
 

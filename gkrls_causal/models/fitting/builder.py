@@ -15,7 +15,8 @@ from gkrls_causal.engine.terms.base import Term, Variable
 from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.linear import FixedEffect, Intercept, Linear, RandomEffect
 from gkrls_causal.engine.terms.varying import Multiplier, Varying
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.models.fitting.absorbing import (
@@ -202,8 +203,9 @@ class Builder:
             self.terms.append(Varying(labels[0], Intercept(), each[0]))
         elif len(each) > 1 and not any(_may_shift(other, variable.name) for other in self._layout.terms):
             warn(
+                "untyped",
                 f"The splines by {variable.name!r} are centred, so the model gives all its levels the same "
-                f"mean. Add {variable.name} as a term of its own."
+                f"mean. Add {variable.name} as a term of its own.",
             )
 
     def _add_unpenalised(self, variables: Sequence[Variable]) -> None:

@@ -12,7 +12,8 @@ from gkrls_causal.engine.terms.base import Term, Variable
 from gkrls_causal.engine.terms.spline import Spline
 from gkrls_causal.engine.terms.surfaces import Tensor, ThinPlate
 from gkrls_causal.engine.terms.varying import Multiplier
-from gkrls_causal.exceptions import InputError, SizeError, warn
+from gkrls_causal.exceptions import InputError, SizeError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.models.formula.specs import MOST_COEFFICIENTS, TermSpec
 
 _MOST_LEVELS = 100
@@ -44,8 +45,9 @@ def _check_plate(label: str, variables: Sequence[Variable], columns: Sequence[Ve
     (low, narrow), (high, wide) = sorted((x.std(), v.name) for x, v in zip(columns, variables, strict=True))
     if high > _UNLIKE_SCALES * low:
         warn(
+            "untyped",
             f"{label} measures both columns in one unit, but {wide!r} spreads {high / low:,.0f} times as far "
-            f"as {narrow!r}, so the surface will hardly bend along {narrow!r}. For unlike units use te()."
+            f"as {narrow!r}, so the surface will hardly bend along {narrow!r}. For unlike units use te().",
         )
 
 

@@ -22,7 +22,8 @@ from gkrls_causal.engine.solvers.passes import Start
 from gkrls_causal.engine.solvers.penalties import Smoothing
 from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.linear import Intercept
-from gkrls_causal.exceptions import ConvergenceWarning, InputError, warn
+from gkrls_causal.exceptions import ConvergenceWarning, InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import check_number, counted, listing
@@ -102,6 +103,7 @@ class Model:
     def warn_if_unconverged(self) -> None:
         if self.fit.separated and self.fit.family.name == "log_gaussian":
             warn(
+                "untyped",
                 "The covariates pick out rows whose outcomes average zero or less, which link='log' cannot "
                 "fit, so some coefficients are infinite. Leave out link=, or merge those levels.",
                 ConvergenceWarning,
@@ -109,6 +111,7 @@ class Model:
         elif self.fit.separated and not self.fit.family.has_classes:
             ends = " or all successes" * (self.fit.family.means == "probability")
             warn(
+                "untyped",
                 f"The covariates pick out rows whose counts are all zero{ends}, so some coefficients are "
                 "infinite and their standard errors mean little. Merge or drop those levels, or use re() for "
                 "them.",
@@ -116,12 +119,14 @@ class Model:
             )
         elif self.fit.separated:
             warn(
+                "untyped",
                 "The covariates separate the classes, so some fitted probabilities are nearly 0 or 1 and "
                 "some standard errors mean little. Look for a covariate that gives the outcome away.",
                 ConvergenceWarning,
             )
         elif not self.fit.converged:
             warn(
+                "untyped",
                 f"The {self.fit.family.title} fit did not converge, so its estimates "
                 "and standard errors may be wrong. Try fewer terms, or fix the penalties with penalty=.",
                 ConvergenceWarning,

@@ -11,7 +11,7 @@ from gkrls_causal.annotations import Label, TableLike
 from gkrls_causal.compute.rows import WEIGHT, Role, Rows
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.design import Design
-from gkrls_causal.exceptions import warn
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.later import LaterColumns
@@ -77,5 +77,5 @@ class Training:
         check_unseen(data, design)
         if data.n < data.n_input:
             rows = counted(data.n_input - data.n, "row of X has", "rows of X have")
-            warn(f"{rows} missing values, and will get no result.")
+            warn("untyped", f"{rows} missing values, and will get no result.")
         return data if self.imputer is None else self.imputer.apply(data)

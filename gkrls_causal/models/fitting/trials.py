@@ -10,7 +10,8 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.families.proportions import TRIALS
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset, Y, described
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.models.formula.aliases import tokens
@@ -88,8 +89,9 @@ class Trials:
             )
         if full and not between:
             warn(
+                "untyped",
                 f"{what} is 0 or 1 in every row, and is read as a proportion: a 1 means that all the row's "
-                f"trials succeeded. {_COUNTS_INSTEAD}"
+                f"trials succeeded. {_COUNTS_INSTEAD}",
             )
 
     def data(self) -> Dataset:

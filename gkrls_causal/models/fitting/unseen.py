@@ -6,7 +6,8 @@ from gkrls_causal.annotations import Label
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.terms.linear import FixedEffect, RandomEffect
 from gkrls_causal.engine.terms.varying import Varying
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.models.formula.expressions import FormulaColumns
@@ -33,4 +34,7 @@ def _check_levels(name: str, levels: Sequence[Label], design: Design) -> None:
     if any(isinstance(term, Varying) and name in term.by.variable.sources for term in users):
         raise InputError(f"{found}, so by={name} has no smooth for it. Leave out those rows.")
     if not all(isinstance(term, RandomEffect) for term in users):
-        warn(f"{found}. In the kernel a new level is placed at the average of those that it did see.")
+        warn(
+            "untyped",
+            f"{found}. In the kernel a new level is placed at the average of those that it did see.",
+        )

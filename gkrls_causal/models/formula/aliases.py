@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.models.formula.specs import Code
 
@@ -147,8 +148,9 @@ class Aliases:
         parts = re.split(rf"\s*[{re.escape(_OPERATORS)}]\s*", name)
         if len(parts) > 1 and all(part in self.alias for part in parts):
             warn(
+                "untyped",
                 f"{name!r} in the formula is read as the column of that name. Put it in backticks to say so, "
-                f"or put backticks around each of {listing(parts)} to mean those columns."
+                f"or put backticks around each of {listing(parts)} to mean those columns.",
             )
 
     def column(self, text: str) -> str | Code:

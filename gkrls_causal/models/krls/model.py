@@ -21,7 +21,8 @@ from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.inputs import Inputs
 from gkrls_causal.engine.terms.kernel import Kernel
-from gkrls_causal.exceptions import InputError, recorded_warnings
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import recorded_warnings
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import is_dask
@@ -203,7 +204,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
             training = read_training(X, y, sample_weight, self, classes=False)
             warn_of_wild_values(training.data, [training.target])
             self._fit_training(training)
-        self.warnings_ = tuple(raised)
+        self.findings_ = tuple(raised)
         record_features(self, X, training)
         return self
 

@@ -1,0 +1,1 @@
+"""Cross-fitting: the study, its folds, its nuisances, and the driver that every design runs through."""

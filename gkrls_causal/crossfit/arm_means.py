@@ -1,0 +1,113 @@
+"""Cross-fitted models of the outcome in each arm.
+
+The default learner fits all arms in one model. What they have in common is then learned from every row, which
+matters most to a small arm, and what differs is shrunk towards a constant effect.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix
+from gkrls_causal.compute.rows import Block, Role, length
+from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.crossfit.nuisances import CrossFitter, unused_names
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.inputs.treatment import Arms
+from gkrls_causal.learners.base import Learner, Predictor, features
+from gkrls_causal.learners.kernel import Constant, default_learner
+from gkrls_causal.weights.aipw import MEANS
+
+_CELL = Role("cell")
+
+
+@dataclass(frozen=True)
+class ArmMeans:
+    """The mean of `target` in each arm, as the column `into`."""
+
+    target: Role
+    learner: Learner
+    into: Role = MEANS
+    name: str | None = "outcome"
+    """What the footer calls it, if anything."""
+    fixed: Mapping[int, float] = field(default_factory=dict)
+    """The arms that get no model, each with its mean."""
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {self.name: self.learner} if self.name else {}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        return self.with_models(study, split)[0]
+
+    def with_models(self, study: Study, split: Split) -> tuple[Split, dict[int, list[Predictor]]]:
+        """Also gives each fold's model of each arm."""
+        assert study.arms is not None
+        models, fitter = self.models(study, split), CrossFitter(self.learner, study.share_tuning)
+        return fitter.predict(split, models, self.into, len(study.arms)), models
+
+    def models(self, study: Study, split: Split) -> dict[int, list[Predictor]]:
+        assert study.arms is not None
+        fitter = CrossFitter(self.learner, study.share_tuning)
+        role, fixed = study.arms.role, self.fixed
+        codes = [arm for arm in range(len(study.arms)) if arm not in fixed]
+        data = study.observed(split.data) if self.target == study.outcome.role else split.data
+        data = data.where(lambda block: np.isin(block[role], codes)) if fixed else data
+        fit = _together if self.learner.is_default else _apart
+        found = fit(fitter, replace(split, data=data), self.target, study.arms, codes) if codes else {}
+        constants: dict[int, Predictor] = {arm: Constant(mean) for arm, mean in fixed.items()}
+        return {
+            fold: [constants.get(arm) or found[fold, arm] for arm in range(len(study.arms))]
+            for fold in split.held_out
+        }
+
+
+def _apart(
+    fitter: CrossFitter, split: Split, target: Role, arms: Arms, codes: Sequence[int]
+) -> dict[tuple[int, int], Predictor]:
+    size = len(arms)
+    data = split.data.assign(lambda block: {_CELL: block[FOLD] * size + block[arms.role]})
+    cells = [(fold, arm) for fold in split.held_out for arm in codes]
+    training = [[other * size + arm for other in split.training(fold)] for fold, arm in cells]
+    return dict(zip(cells, fitter.fit(data, [target], _CELL, training, split.seed), strict=True))
+
+
+def _together(
+    fitter: CrossFitter, split: Split, target: Role, arms: Arms, codes: Sequence[int]
+) -> dict[tuple[int, int], Predictor]:
+    schema = split.data.schema
+    dummies = unused_names(schema.names, [f"arm {arm}" for arm in codes[1:]])
+    wider = split.data.assign(
+        lambda block: {x: 1.0 * (block[arms.role] == arm) for arm, x in zip(codes[1:], dummies, strict=True)}
+    )
+    wider = replace(wider, schema=replace(schema, names=(*schema.names, *dummies)), arms=tuple(dummies))
+    # An unpenalised dummy would run off to infinity in an arm without events.
+    if not fitter.learner.classifies:
+        fitter = replace(fitter, learner=default_learner(dummies, wider.schema.names))
+    pooled = fitter.by_fold(replace(split, data=wider), [target])
+    return {
+        (fold, arm): _InArm(model, dummies, j)
+        for fold, [model] in pooled.items()
+        for j, arm in enumerate(codes)
+    }
+
+
+@dataclass(frozen=True)
+class _InArm:
+    """The model of all arms, which has a dummy for each arm but the control, with every row in one `arm`."""
+
+    model: Predictor
+    dummies: Sequence[str]
+    arm: int
+
+    def _moved(self, block: Block) -> Block:
+        return block | {
+            x: np.full(length(block), 1.0 * (j == self.arm)) for j, x in enumerate(self.dummies, 1)
+        }
+
+    def __call__(self, block: Block) -> Matrix:
+        return self.model(self._moved(block))
+
+    def features(self, block: Block) -> Matrix:
+        return features(self.model, self._moved(block))

@@ -1,0 +1,143 @@
+"""Out-of-fold predictions: each row's comes from a model that never saw its fold."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from gkrls_causal.arrays import Mask, Matrix
+from gkrls_causal.compute.rows import Block, Role, length, subset
+from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.learners.base import Learner, Predictor, features
+from gkrls_causal.learners.kernel import default_learner
+
+
+class Nuisance(Protocol):
+    """Columns that a score needs, and how to cross-fit them."""
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        """For the footer, by what each fits."""
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        """The rows with its columns added. Those of the nuisances that were declared before it are there."""
+
+
+@dataclass(frozen=True)
+class Mean:
+    """E[target | X], as the column `into` of shape (rows, 1). `name` is what the footer calls it."""
+
+    name: str
+    target: Role
+    learner: Learner
+    into: Role
+    among: Callable[[Block], Mask] | None = None
+    """The rows to train on, if not all. Every row gets a prediction."""
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {self.name: self.learner}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        fitter, among = CrossFitter(self.learner, study.share_tuning), self.among
+        training = split if among is None else replace(split, data=split.data.where(among))
+        return fitter.predict(split, fitter.by_fold(training, [self.target]), self.into, 1)
+
+
+@dataclass(frozen=True)
+class CrossFitter:
+    """Fits one learner on several sets of training rows."""
+
+    learner: Learner
+    share_tuning: bool | None = False
+
+    def fit(
+        self, data: Dataset, targets: Sequence[Role], cell: Role, training: Sequence[Sequence[int]], seed: int
+    ) -> Sequence[Predictor]:
+        """One predictor of `targets` for each list of cells."""
+        return self.learner.fit(data, targets, cell, training, seed, self.share_tuning) if training else []
+
+    def by_fold(self, split: Split, targets: Sequence[Role]) -> dict[int, list[Predictor]]:
+        training = [split.training(fold) for fold in split.held_out]
+        predictors = self.fit(split.data, targets, FOLD, training, split.seed)
+        return {fold: [predictor] for fold, predictor in zip(split.held_out, predictors, strict=True)}
+
+    def predict(
+        self, split: Split, models: Mapping[int, Sequence[Predictor]], into: Role, width: int
+    ) -> Split:
+        """Add the column `into`: the predictions of each row's own fold's models, side by side.
+
+        Folds that have no models get zeros.
+        """
+        name = self.learner.name
+
+        def predictions(block: Block) -> Block:
+            values = np.zeros((length(block), width))
+            for fold, predictors in models.items():
+                if len(rows := np.flatnonzero(block[FOLD] == fold)):
+                    part = subset(block, rows)
+                    values[rows] = np.hstack([predictor(part) for predictor in predictors])
+            if not np.isfinite(values).all():
+                raise InputError(f"{name} predicted NaN or infinity for held-out rows. Use another learner.")
+            return {into: values}
+
+        return replace(split, data=self.learner.assign(split.data, predictions))
+
+    def out_of_fold(self, split: Split, targets: Sequence[Role], into: Role) -> Split:
+        return self.predict(split, self.by_fold(split, targets), into, len(targets))
+
+
+def unused_names(taken: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """The names `wanted`, each lengthened until it is free."""
+    names: list[str] = []
+    for name in wanted:
+        while name in (*taken, *names):
+            name += "_"
+        names.append(name)
+    return names
+
+
+def with_covariates(data: Dataset, roles: Sequence[Role]) -> tuple[Dataset, list[str]]:
+    """The rows with these roles as their last covariates, and the names that they have there."""
+    names = unused_names(data.schema.names, [data.titles[role] for role in roles])
+    wider = data.assign(lambda block: {name: block[x] * 1.0 for name, x in zip(names, roles, strict=True)})
+    return replace(wider, schema=replace(data.schema, names=(*data.schema.names, *names))), names
+
+
+def through(study: Study, split: Split, target: Role, causes: Mapping[Role, Role], into: Role) -> Split:
+    """Fit y = d' theta + g(X) on the training rows, and predict E[y | X] with d at its own prediction.
+
+    Here y is the `target`, and `causes` maps each column of d to that of its prediction. Fitted to X alone,
+    y would have d's effect as further noise, and every error in d's prediction would pull the estimate
+    towards zero. This way those errors cancel, as they do in linear regression.
+    """
+    models = models_through(study, split, target, causes)
+    return CrossFitter(default_learner()).predict(split, models, into, 1)
+
+
+def models_through(
+    study: Study, split: Split, target: Role, causes: Mapping[Role, Role]
+) -> dict[int, list[Predictor]]:
+    """Each fold's model in `through`."""
+    data, names = with_covariates(split.data, list(causes))
+    fitter = CrossFitter(default_learner(names, split.data.schema.names), study.share_tuning)
+    models = fitter.by_fold(replace(split, data=data), [target])
+    sources = dict(zip(names, causes.values(), strict=True))
+    return {fold: [_AtMeans(model, sources)] for fold, [model] in models.items()}
+
+
+@dataclass(frozen=True)
+class _AtMeans:
+    model: Predictor
+    sources: Mapping[str, Role]
+
+    def __call__(self, block: Block) -> Matrix:
+        return self.model(block | {name: block[role][:, 0] for name, role in self.sources.items()})
+
+    def features(self, block: Block) -> Matrix:
+        """Those of g(X) alone."""
+        return features(self.model, block | {name: np.zeros(length(block)) for name in self.sources})

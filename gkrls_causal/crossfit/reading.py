@@ -1,0 +1,136 @@
+"""Reading and checking the arguments of a causal call."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gkrls_causal.compute.rows import Role
+from gkrls_causal.crossfit.checks import leaks
+from gkrls_causal.crossfit.checks.counts import some_covariates
+from gkrls_causal.crossfit.checks.gaps import mark_gaps
+from gkrls_causal.crossfit.checks.instruments import code_instruments, refuse_repeats, require_two_values
+from gkrls_causal.crossfit.checks.levels import check_small_levels
+from gkrls_causal.crossfit.folds import STRATA
+from gkrls_causal.crossfit.options import Call, Options
+from gkrls_causal.crossfit.study import Study, plan_study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import by_column, cluster_columns
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.frames import as_series, first_index
+from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.read import read
+from gkrls_causal.inputs.sources import column_names
+from gkrls_causal.inputs.treatment import Arms, code_arms, count_values, treatment_inputs
+from gkrls_causal.inputs.wild import warn_of_wild_values
+
+
+def read_study(call: Call, options: Options) -> Study:
+    (outcome, y), (treatment, d), X, data = call.outcome, call.treatment, call.X, options.data
+    if y is None:
+        raise InputError(f"{outcome.name} is None. Pass the outcome, or its column's name with data=.")
+    is_bare = not call.needs_covariates and (X is None or (isinstance(X, list | tuple) and not X))
+    X = None if is_bare else X
+    if is_bare and data is None:
+        # A table without columns gives the number of rows. A name in place of y is reported by `read`.
+        X = np.empty((0 if isinstance(y, str) else len(as_series(y, outcome.name)), 0))
+    if X is None and data is None:
+        raise InputError("X is None. Pass the covariates, or data= to use all its other columns.")
+    if options.folds is not None and options.strata is not None:
+        raise InputError("folds and strata were both given, but strata only shape the folds that are drawn.")
+    table = X if data is None else data
+    treatments = by_column(treatment, d, table) or {treatment: None}
+    if len(treatments) > 1 and call.kind != "any":
+        raise InputError(
+            f"{treatment.name} has {len(treatments)} columns. "
+            f"Only {'dml_pliv' if call.instrument else 'dml_plr'} takes several treatments."
+        )
+    doses, labelled = treatment_inputs(treatments, table)
+    instruments = (
+        (by_column(*call.instrument, table) or {call.instrument[0]: None}) if call.instrument else {}
+    )
+    numeric, named = treatment_inputs(instruments, table, "instrument")
+    clusters = cluster_columns(options.cluster, table)
+    supplied = by_column(Role("folds"), options.folds, table)
+    learners = [each for each in call.learners if each is not None]
+    extra = []
+    if data is not None and clusters and not is_bare and getattr(X, "ndim", 1) <= 1:
+        # A cluster that a formula uses as a factor is read even if X leaves it out.
+        formulas = [each for each in learners if each.kernel is not None and each.kernel.formula]
+        factors = {name for each in formulas for name in each.factors(column_names(table))}
+        extra = [name for name in clusters.values() if isinstance(name, str) and name in factors]
+    # The dose becomes a covariate of the outcome model, so a formula may mention it.
+    dose = [d if isinstance(d, str) else getattr(d, "name", None) or "d"] if call.kind == "dose" else []
+    dataset = read(
+        X,
+        numbers={outcome: y, **doses, **numeric, **call.numbers, **call.known},
+        labels={**labelled, **named, **clusters, **supplied, STRATA: options.strata},
+        sample_weight=options.sample_weight,
+        data=data,
+        missing=options.missing,
+        columns=lambda offered: [] if is_bare else some_covariates([*dict.fromkeys([*offered, *extra])]),
+        factors=lambda offered: {
+            name for x in learners for name in x.factors([*dict.fromkeys([*offered, *extra, *dose])])
+        },
+        optional=[outcome] if call.keeps_gaps else [],
+        remedies={outcome: _on_missing_outcomes(call)},
+    )
+    has_gaps = bool(call.keeps_gaps and dataset.rows.sum(lambda block: np.isnan(block[outcome]).sum()))
+    if has_gaps:
+        leaks.refuse_leaks(dataset.where(lambda block: ~np.isnan(block[outcome])), [outcome], list(clusters))
+    complete = [*[outcome] * (not has_gaps), *treatments, *instruments, *call.numbers]
+    leaks.refuse_leaks(dataset, complete, list(clusters))
+    leaks.warn_of_redundancy(dataset)
+    dataset, arms = _code_treatment(dataset, list(treatments), call)
+    if instruments:
+        dataset = replace(dataset, notes=(*([arms.contrast] if arms else []), *dataset.notes))
+        dataset, arms = code_instruments(dataset, list(instruments), len(treatments), call.kind == "binary")
+        refuse_repeats(dataset, outcome, list(treatments), list(instruments), call.kind == "binary")
+    if dataset.in_memory:
+        # Diagnostics are worked out on demand, by which time the user may have changed the arrays.
+        dataset = dataset.assign(dict)
+    warn_of_wild_values(dataset, [outcome, *treatments, *instruments], list(clusters))
+    dataset = mark_gaps(dataset, outcome) if has_gaps else dataset
+    study = plan_study(
+        dataset, outcome, list(treatments), arms, list(clusters), list(supplied), options, list(instruments),
+        has_gaps,
+    )  # fmt: skip
+    if call.keeps_gaps and not has_gaps:
+        note = "No outcome was missing, so there was nothing to adjust for."
+        study = replace(study, data=replace(study.data, notes=(*study.data.notes, note)))
+    assigned, is_linear = study.instruments or study.treatments, call.kind == "any"
+    check_small_levels(
+        dataset, arms, assigned, study.held_together, learners[0], is_linear, bool(instruments)
+    )
+    return replace(study, index=first_index(data, X, y, d))
+
+
+def _on_missing_outcomes(call: Call) -> str:
+    if call.keeps_gaps is None and (call.instrument or call.kind != "any"):
+        return ""
+    how = "pass" if call.keeps_gaps is not None else "with a discrete treatment use dml_ate and"
+    return f' Dropping rows can bias the effect. To keep them, {how} missing_outcome="adjust".'
+
+
+def _code_treatment(data: Dataset, roles: Sequence[Role], call: Call) -> tuple[Dataset, Arms | None]:
+    kind, treated = call.kind, call.treated
+    if call.instrument and kind == "binary":
+        require_two_values(data, roles[0], "treatment")
+    if kind in ("binary", "arms"):
+        return code_arms(data, treated=treated, control=call.control, several=kind == "arms", role=roles[0])
+    for role in roles:
+        counts = count_values(data, role)
+        if kind == "any" and len(roles) == 1 and len(counts) == 2:
+            return code_arms(data, treated=treated, role=role, counts=counts)
+        if role in data.levels:
+            raise InputError(
+                f"{role.name} must hold numbers here; found {listing(data.levels[role], 3)}. Convert it, or "
+                + (
+                    "pass a dummy for each level but one."
+                    if call.instrument
+                    else "compare its values as arms with dml_ate."
+                )
+            )
+    if treated is not None:
+        raise InputError(f"treated={treated!r} picks one of two arms, but d is not one two-valued column.")
+    return data, None

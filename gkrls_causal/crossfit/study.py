@@ -1,0 +1,204 @@
+"""The checked data and design of one causal call."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import isqrt
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from gkrls_causal.compute.rows import Role
+from gkrls_causal.crossfit.checks import counts as checks
+from gkrls_causal.crossfit.checks.copies import COPIES, with_copies
+from gkrls_causal.crossfit.checks.events import Events, count_events
+from gkrls_causal.crossfit.checks.gaps import RESPONDED, check_respondents, check_training_outcomes, responded
+from gkrls_causal.crossfit.folds import FOLD, STRATA, Split, check_enough_clusters, deal
+from gkrls_causal.crossfit.options import Options
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.clustering import VCOVS, Clustering, clustering
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.options import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_jobs,
+    check_seed,
+    listing,
+)
+from gkrls_causal.inputs.treatment import Arms
+
+SHARED_TUNING = "Bandwidths were tuned on all rows, held-out ones included; share_tuning=False forbids that."
+# With fewer, tuning could pick out covariates that fit the held-out rows by chance.
+_ROWS_PER_COVARIATE = 15
+
+
+@dataclass(frozen=True)
+class Study:
+    """`data` holds the outcome, the treatments and the clusters. `arms` is None unless there are arms."""
+
+    data: Dataset
+    arms: Arms | None
+    outcome: checks.Profile
+    clusters: Clustering
+    events: Events
+    treatments: tuple[Role, ...]
+    supplied: tuple[Role, ...]
+    """The columns of folds that the user gave, one for each repeat."""
+    n_folds: int
+    n_repeats: int
+    split_clusters: bool
+    share_tuning: bool | None
+    """None leaves it to each learner. Only the default one then shares."""
+    seed: int
+    n_jobs: int | None
+    index: pd.Index | None = None
+    """The pandas index of the input, against which later arguments are checked."""
+    instruments: tuple[Role, ...] = ()
+    """If there are any, `arms` are theirs and not the treatment's."""
+    n_fitted: int | None = None
+    """If `data` is a subset of the rows that were cross-fitted, the number of those."""
+    has_gaps: bool = False
+    """Whether some rows have no outcome. They then hold 0 for it, and `RESPONDED` marks the others."""
+
+    unseen_levels: ClassVar[str] = (
+        "Held-out rows get no effect of their own level, so confounding at that level is not removed. If the "
+        "treatment varies within clusters, pass split_clusters=True."
+    )
+
+    @property
+    def outcome_name(self) -> str:
+        return self.data.titles[self.outcome.role]
+
+    @property
+    def held_together(self) -> tuple[Role, ...]:
+        return () if self.split_clusters else self.clusters.roles
+
+    @property
+    def copies(self) -> bool:
+        """Whether the clusters are only sets of repeated rows."""
+        return self.clusters.roles == (COPIES,)
+
+    @property
+    def for_parts(self) -> Clustering:
+        """For groups and projections, any part of which may be short of rows or of events."""
+        return replace(self.clusters, insists=True, unseen=self.events.in_parts)
+
+    def observed(self, data: Dataset) -> Dataset:
+        """Those of these rows that have an outcome."""
+        return data.where(responded) if self.has_gaps else data
+
+    def split(self, repeat: int) -> Split:
+        """The folds of one repeat. The first uses the call's own seed."""
+        seed = self.seed if repeat == 0 else int(np.random.default_rng([self.seed, repeat]).integers(2**31))
+        if self.supplied:
+            data = self._supplied_folds(self.supplied[repeat])
+        else:
+            strata = [STRATA] if STRATA in self.data.levels else [self.arms.role] if self.arms else []
+            strata += [RESPONDED] * self.has_gaps
+            within = self.clusters.roles[:1] if self.split_clusters else ()
+            rng = np.random.default_rng(seed)
+            data = deal(self.data, self.n_folds, [*within, *strata], self.held_together, rng)
+        data, side = replace(data, clusters=self.held_together, cross_fitted=True), self.clusters.side
+        split = Split(data, self.n_folds if side == 1 else side**2, seed, side)
+        split = checks.check_split(split, self.arms, self.held_together if self.supplied else ())
+        if self.has_gaps and self.arms:
+            check_training_outcomes(split, self.arms)
+        return split
+
+    def _supplied_folds(self, role: Role) -> Dataset:
+        labels = self.data.levels[role]
+        codes = np.array(labels if self.clusters.side > 1 else range(len(labels)), np.int32)
+        return self.data.assign(lambda block: {FOLD: codes[block[role]]})
+
+    @property
+    def notes(self) -> list[str]:
+        """The design, in words for a footer."""
+        folds = f"{self.n_folds}" if self.clusters.side == 1 else f"{self.n_folds} by {self.n_folds}"
+        kind = "supplied folds" if self.supplied else "folds"
+        whole = " of whole clusters" if self.held_together else " that split clusters" * self.split_clusters
+        repeats = f", {self.n_repeats} times, and pooled by the median rule" if self.n_repeats > 1 else ""
+        weights = ", with sampling weights," if self.data.weighted else ""
+        how = f"cross-fitted in {folds} {kind}{whole}{repeats}" if self.data.schema.names else "used"
+        return [
+            *([self.arms.contrast] if self.arms else []),
+            f"{self.n_fitted or self.data.n:,} rows{weights} were {how}.",
+            *[SHARED_TUNING] * bool(self.share_tuning),
+            self.clusters.note,
+            *self.data.notes,
+        ]
+
+
+def plan_study(
+    data: Dataset,
+    outcome: Role,
+    treatments: Sequence[Role],
+    arms: Arms | None,
+    clusters: Sequence[Role],
+    supplied: Sequence[Role],
+    options: Options,
+    instruments: Sequence[Role] = (),
+    has_gaps: bool = False,
+) -> Study:
+    """The study of rows that are already read. Of the `options`, those that are columns are not used."""
+    n_folds, split_clusters = check_integer("n_folds", options.n_folds, least=2), options.split_clusters
+    n_repeats = check_integer("n_repeats", options.n_repeats)
+    if check_flag("split_clusters", split_clusters) and not clusters:
+        raise InputError("split_clusters=True needs cluster=.")
+    two_way = len(clusters) == 2 and not split_clusters
+    if supplied:
+        if n_repeats not in (1, len(supplied)):
+            raise InputError(
+                f"n_repeats={n_repeats} needs one column of folds for each repeat; folds has {len(supplied)}."
+            )
+        n_folds, n_repeats = _count_folds([data.levels[role] for role in supplied], two_way), len(supplied)
+    if not (supplied or split_clusters):
+        for role in clusters:
+            check_enough_clusters(data, role, n_folds)
+    seen = data.where(responded) if has_gaps else data
+    if arms is not None:
+        least = min(n_folds, 5) if supplied else n_folds
+        checks.check_arms(data, arms, clusters, least, whole_clusters=not split_clusters)
+        if has_gaps:
+            check_respondents(seen, outcome, arms, least)
+    values, events = checks.outcome_profile(seen, outcome), count_events(seen, outcome, arms)
+    data, clusters = with_copies(data, outcome, [*treatments, *instruments], clusters, may_group=not supplied)
+    dependence = clustering(data.rows, clusters, check_choice("vcov", options.vcov, VCOVS))
+    return Study(
+        data,
+        arms,
+        values,
+        clusters=replace(dependence, side=n_folds if two_way else 1, unseen=events.overall),
+        events=events,
+        treatments=tuple(treatments),
+        supplied=tuple(supplied),
+        n_folds=n_folds,
+        n_repeats=n_repeats,
+        split_clusters=split_clusters,
+        share_tuning=_sharing(options.share_tuning, seen),
+        seed=check_seed(options.random_state),
+        n_jobs=check_jobs(options.n_jobs),
+        instruments=tuple(instruments),
+        has_gaps=has_gaps,
+    )
+
+
+def _sharing(given: bool | None, data: Dataset) -> bool | None:
+    if given is not None:
+        return check_flag("share_tuning", given)
+    return None if data.n >= _ROWS_PER_COVARIATE * len(data.schema.names) else False
+
+
+def _count_folds(columns: Sequence[Sequence[str | float]], two_way: bool) -> int:
+    for labels in columns:
+        if len(labels) < 2:
+            raise InputError(
+                f"folds has the single label {labels[0]!r}, and cross-fitting needs two or more."
+            )
+        if not all(isinstance(x, str) or float(x).is_integer() for x in labels):
+            raise InputError(f"folds must hold one whole number per row; found {listing(labels, 3)}.")
+        if two_way and any(isinstance(x, str) or x < 0 for x in labels):
+            raise InputError("With two-way clusters, folds must be a * n_folds + b, as make_folds gives.")
+    if two_way:
+        return isqrt(int(max(max(labels) for labels in columns))) + 1
+    return max(map(len, columns))

@@ -1,1 +1,0 @@
-"""Double machine learning: one driver, and the parts that every design shares."""

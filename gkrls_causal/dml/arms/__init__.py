@@ -1,1 +1,0 @@
-"""Nuisances and scores for a treatment with arms."""

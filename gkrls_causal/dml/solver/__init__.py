@@ -1,1 +1,0 @@
-"""The root of a linear score, and its variance."""

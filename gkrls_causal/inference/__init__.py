@@ -1,0 +1,1 @@
+"""From scores to estimates: the influence function, and the rules that give its variance."""

@@ -1,0 +1,157 @@
+"""The results that every causal estimator shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtr
+
+from gkrls_causal.annotations import PerRow
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.findings.records import merged
+from gkrls_causal.inference.scores import Solution
+from gkrls_causal.inputs.docstrings import documented
+from gkrls_causal.inputs.options import check_integer, check_level, check_seed
+from gkrls_causal.results.estimates import Estimates, critical_value
+
+Result = TypeVar("Result", bound=Estimates)
+
+
+@documented
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Effects(Estimates):
+    """Causal estimates, which can also be bounded all at once.
+
+    Examples
+    --------
+    $study
+    >>> from gkrls_causal import dml_ate
+    >>> groups = dml_ate(y, d, X).group_effects(X[:, 1] > 0)
+    >>> low, high = groups.simultaneous_conf_int()
+    >>> print(low.round(1), high.round(1))
+    [1.8 1.6] [2.5 2.3]
+    """
+
+    def simultaneous_conf_int(
+        self, level: float | None = None, *, n_draws: int = 20_000, random_state: int | None = 0
+    ) -> tuple[Vector | float, Vector | float]:
+        """Intervals `(low, high)` that cover every term at once, by the multiplier bootstrap.
+
+        The bootstrap gives each cluster's score, or each row's, one Gaussian multiplier. The sum is then
+        exactly normal with the sandwich covariance, so it is drawn from that directly, and widened to a
+        multivariate t when there are clusters.
+
+        Parameters
+        ----------
+        level : float, optional
+            The joint confidence level; 0.95 by default.
+        n_draws : int
+            The number of bootstrap draws.
+        random_state : int or None
+            Their seed.
+        """
+        level = check_level(self.level if level is None else level)
+        n_draws = check_integer("n_draws", n_draws, least=100)
+        rng = np.random.default_rng(check_seed(random_state))
+        errors = self._errors[self._errors > 0]
+        if len(errors) < 2:
+            return self.conf_int(level)
+        varying = np.ix_(self._errors > 0, self._errors > 0)
+        values, vectors = np.linalg.eigh(self.covariance[varying] / np.outer(errors, errors))
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        largest = np.abs(rng.standard_normal((n_draws, len(errors))) @ root).max(axis=1)
+        if self._term_df is None:
+            if np.isfinite(self.df):
+                largest /= np.sqrt(rng.chisquare(self.df, n_draws) / self.df)
+            margin = np.quantile(largest, level) * self._errors
+        else:
+            # Each term's t is taken as far into its tail as the normal draws went into theirs.
+            margin = critical_value(2 * ndtr(np.quantile(largest, level)) - 1, self._term_df) * self._errors
+        return self.values - margin, self.values + margin
+
+
+@documented
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CausalResult(Effects, ABC):
+    """An estimated causal effect.
+
+    Attributes
+    ----------
+    n_obs : int
+        The number of rows that the estimate uses.
+
+    Examples
+    --------
+    $study
+    >>> from gkrls_causal import CausalResult, dml_plr
+    >>> result = dml_plr(y, d, X)
+    >>> print(isinstance(result, CausalResult), result.n_obs, list(result.nuisance))
+    True 400 ['outcome', 'treatment']
+    """
+
+    n_obs: int
+
+    @property
+    @abstractmethod
+    def nuisance(self) -> PerRow:
+        """The out-of-fold predictions, as a frame with one row for each row of the input."""
+
+    @abstractmethod
+    def balance(self) -> BalanceTable:
+        """Covariate balance before and after the weights that the estimator implies."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RatioEstimates(Estimates):
+    """Positive ratios. Tests are against 1, and both tests and intervals are made on the log scale."""
+
+    null = 1.0
+
+    @property
+    def _statistics(self) -> Vector:
+        return np.asarray(np.log(self.values) * self.values / self._errors)
+
+    def _intervals(self, level: float | None) -> dict[str, Vector]:
+        columns = super()._intervals(level)
+        return columns | {
+            end: self.values * np.exp(columns[end] / self.values - 1) for end in ("conf_low", "conf_high")
+        }
+
+
+def from_solution(
+    make: Callable[..., Result], solution: Solution, terms: Sequence[str], title: str, notes: Sequence[str]
+) -> Result:
+    """Estimates of the class `make`, with the solution's account of its variance after the `notes`."""
+    df = np.array(np.broadcast_to(solution.df, len(solution.values)), dtype=float)
+    return make(
+        terms=tuple(terms),
+        values=solution.values,
+        covariance=solution.covariance,
+        df=float(df.min()),
+        _term_df=df if df.min() < df.max() else None,
+        title=title,
+        findings=merged(notes, solution.notes),
+    )
+
+
+def wald_p_value(values: Vector, covariance: Matrix, df: float) -> float:
+    """The test that all `values` are zero; NaN if there are too few clusters to make it."""
+    size, errors = len(values), np.sqrt(np.diag(covariance))
+    if size >= df + 1 or not errors.all():
+        return np.nan
+    statistic = values / errors @ np.linalg.pinv(covariance / np.outer(errors, errors)) @ (values / errors)
+    return wald_tail(statistic, size, df)
+
+
+def p_in_words(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def wald_tail(statistic: float, size: int, df: float) -> float:
+    """The chance of a larger Wald statistic in `size` terms: chi-squared, or Hotelling's at finite `df`."""
+    if np.isinf(df):
+        return float(chdtrc(size, statistic))
+    return float(fdtrc(size, df - size + 1, statistic * (df - size + 1) / (df * size)))

@@ -1,0 +1,1 @@
+"""The weights on an outcome model's residuals: inverse propensities, known chances or kernel balancing."""

@@ -1,0 +1,124 @@
+"""The chance that an outcome is seen, given the covariates and the arm."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.crossfit.checks.gaps import RESPONDED
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Nuisance
+from gkrls_causal.crossfit.scores import Repeat
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.exceptions import InputError, OverlapWarning
+from gkrls_causal.findings.records import warn
+from gkrls_causal.inputs.options import counted, listing
+from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.aipw import RESPONSE, AIPWScores
+
+# With fewer outcomes seen, or missing, a model of an arm's response would add more noise than it removed.
+_FEW = 10
+# A chance is small under this, if it is also under the second share of its arm's rate.
+_SMALL, _OF_RATE = 0.1, 0.25
+_NOTABLE_SHARE = 0.02
+
+
+class _Chances(ArmMeans):
+    """`RESPONSE`, with a word on the arms that got no model."""
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        assert study.arms is not None
+        rates = [study.arms.labels[arm] for arm, rate in self.fixed.items() if rate < 1]
+        note = (
+            f"With {study.arms.title} = {listing(rates)}, under {_FEW} outcomes are missing or under {_FEW} "
+            "are known, so the chance of response is the arm's rate."
+        )
+        return replace(super().cross_fit(study, split), notes=(*split.notes, *[note] * bool(rates)))
+
+
+@dataclass(frozen=True)
+class DropOut:
+    """The checked options on missing outcomes."""
+
+    adjusts: bool = False
+    learner: Learner | None = None
+
+    @classmethod
+    def read(cls, missing_outcome: str | None, learner: Learner | None) -> "DropOut":
+        if missing_outcome is not None and (
+            not isinstance(missing_outcome, str) or missing_outcome != "adjust"
+        ):
+            raise InputError(
+                f'missing_outcome must be "adjust" or None; got {missing_outcome!r}. To leave those rows '
+                'out, pass missing="drop".'
+            )
+        if learner is not None and missing_outcome is None:
+            raise InputError('response_learner needs missing_outcome="adjust".')
+        return cls(missing_outcome is not None, learner)
+
+    def plan(self, study: Study, for_outcome: Learner) -> tuple[list[Nuisance], Vector | None]:
+        """The model of response and each arm's rate, if any outcome is missing."""
+        if not study.has_gaps:
+            return [], None
+        counts, weights = _by_arm(study)
+        rates = weights[:, 1] / weights.sum(axis=1)
+        fixed = {arm: float(rates[arm]) for arm, row in enumerate(counts) if row.min() < _FEW}
+        learner = for_outcome.for_probability() if self.learner is None else self.learner.for_target(True)
+        name = "response" if len(fixed) < len(rates) else None
+        return [_Chances(RESPONDED, learner, RESPONSE, name, fixed)], rates
+
+
+def _by_arm(study: Study) -> tuple[Matrix, Matrix]:
+    """The rows, and their weights, without and with an outcome."""
+    assert study.arms is not None
+    return study.data.rows.sum(partial(_tally, study.arms.role, len(study.arms)))
+
+
+def _tally(arm: Role, n_arms: int, block: Block) -> tuple[Matrix, Matrix]:
+    cell = 2 * block[arm].astype(int) + block[RESPONDED]
+    counts, weights = (np.bincount(cell, w, 2 * n_arms).reshape(-1, 2) for w in (None, block[WEIGHT]))
+    return counts, weights
+
+
+def report_response(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> list[str]:
+    """Warn of small chances of response. Returns what was missing and what was done, for a footer."""
+    scores = repeats[0].scores
+    if scores.response_rates is None:
+        return []
+    counts, arms = _by_arm(study)[0], scores.arms
+    small = np.minimum(_SMALL, _OF_RATE * scores.response_rates)
+    tallies = [x.split.data.rows.sum(partial(_count_small, x.scores, small)) for x in repeats]
+    n_clipped, n_target, n_small, *by_arm = np.ceil(np.median(tallies, axis=0)).astype(int)
+    shares = (
+        f"{row[0] / row.sum():.1%} with {arms.title} = {x!r}"
+        for x, row in zip(arms.labels, counts, strict=True)
+    )
+    notes = [
+        f"The outcome is missing in {counted(counts[:, 0].sum(), 'row')} ({', '.join(shares)}). They stay in "
+        "the target, and outcomes are assumed to be missing at random given the covariates and the arm."
+    ]
+    if n_clipped:
+        notes.append(f"{counted(n_clipped, 'chance of response was', 'chances of response were')} clipped.")
+    if n_small >= _NOTABLE_SHARE * n_target:
+        worst = int(np.argmax(by_arm))
+        warn(
+            "untyped",
+            f"{n_small:,} of the {n_target:,} rows in the target have a small chance that their outcome is "
+            f"seen, most often under {arms.title} = {arms.labels[worst]!r}, where it is below "
+            f"{small[worst]:.2g}: few like them responded. Their effect is largely extrapolated, and the "
+            "interval may be too narrow. See the response columns of nuisance, and consider "
+            "effect(subset=) for the kinds of rows that did respond.",
+            OverlapWarning,
+        )
+    return notes
+
+
+def _count_small(scores: AIPWScores, small: Vector, block: Block) -> Vector:
+    in_target = scores.weights(block)[0] > 0
+    is_small = (block[RESPONSE] < small) & in_target[:, None]
+    clipped = (block[RESPONSE] < scores.least_response).any(axis=1)
+    return np.array([clipped.sum(), in_target.sum(), is_small.any(axis=1).sum(), *is_small.sum(axis=0)])
