@@ -10,6 +10,7 @@ import pandas as pd
 from gkrls_causal.annotations import Label, PerRow
 from gkrls_causal.arrays import Array, Mask
 from gkrls_causal.compute.rows import ROW, Block, Key, MemoryRows, Role, Rows
+from gkrls_causal.findings.records import Finding
 from gkrls_causal.inputs.schema import Schema
 
 if TYPE_CHECKING:
@@ -33,8 +34,8 @@ class Dataset:
     """Each role's column name if it had one, and otherwise the argument's."""
     n_input: int
     weighted: bool = False
-    notes: tuple[str, ...] = ()
-    """What was dropped or must be imputed, in words for a footer."""
+    notes: tuple[Finding, ...] = ()
+    """What was dropped or must be imputed."""
     incomplete: tuple[str, ...] = ()
     """Covariates that still hold missing values, under missing="impute"."""
     unseen: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)

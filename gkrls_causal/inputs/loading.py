@@ -1,6 +1,6 @@
 """From raw columns to a `Dataset`: survey them, check the counts, and encode the rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial, reduce
 from itertools import accumulate
 
@@ -9,6 +9,7 @@ import pandas as pd
 from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import WEIGHT, Block, Key, MemoryRows, Role, Rows, add
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.census import Census, Reader
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.labels import sort_levels
@@ -67,7 +68,7 @@ def load(source: Source, reader: Reader, known: Mapping[str, tuple[Label, ...]])
         titles=source.titles,
         n_input=survey.n_input,
         weighted=WEIGHT in source.example,
-        notes=_notes(survey),
+        notes=tuple(_notes(survey)),
         incomplete=tuple(name for name in names if name in survey.missing_kept),
         unseen={name: sort_levels(new, name) for name, new in unseen.items() if new},
         ordered=frozenset(key for key, each in survey.orders.items() if each and isinstance(key, Role)),
@@ -154,17 +155,14 @@ def _check(survey: Census, reader: Reader) -> None:
         )
 
 
-def _notes(survey: Census) -> tuple[str, ...]:
-    notes = []
-    if survey.n_weightless:
-        rows = counted(survey.n_weightless, "row of zero weight was", "rows of zero weight were")
-        notes.append(f"{rows} left out.")
-    if dropped := survey.n_input - survey.n_weightless - survey.n_kept:
-        rows = counted(dropped, "row with missing values was", "rows with missing values were")
-        notes.append(f"{rows} dropped.")
-    if survey.missing_kept:
-        notes.append(
-            f"{counted(sum(survey.missing_kept.values()), 'missing value was', 'missing values were')} "
-            f"imputed, in {listing(survey.missing_kept)}."
-        )
-    return tuple(notes)
+def _notes(survey: Census) -> Iterator[Finding]:
+    if count := survey.n_weightless:
+        rows = counted(count, "row of zero weight was", "rows of zero weight were")
+        yield note("Rows", "zero_weight_rows", f"{rows} left out.", n_rows=count)
+    if count := survey.n_input - survey.n_weightless - survey.n_kept:
+        rows = counted(count, "row with missing values was", "rows with missing values were")
+        yield note("Rows", "rows_dropped", f"{rows} dropped.", n_rows=count)
+    if count := sum(survey.missing_kept.values()):
+        values, columns = counted(count, "missing value was", "missing values were"), [*survey.missing_kept]
+        message = f"{values} imputed, in {listing(columns)}."
+        yield note("Rows", "values_imputed", message, n_values=count, columns=columns)

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, Role
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import note
 from gkrls_causal.inputs import labels as label
 from gkrls_causal.inputs.census import Reader
 from gkrls_causal.inputs.columns import is_numeric
@@ -71,8 +72,10 @@ def read(
             _check_labels(key, levels, source.example[key].dtype, what[key], dataset.n)
         label.warn_of_spellings(what[key], levels)
     if X is None and names:
-        note = f"X was not given, so every other column is a covariate: {listing(names, 12)}."
-        dataset = replace(dataset, notes=(*dataset.notes, note))
+        message = f"X was not given, so every other column is a covariate: {listing(names, 12)}."
+        dataset = replace(
+            dataset, notes=(*dataset.notes, note("Note", "all_columns", message, columns=names))
+        )
     return dataset
 
 

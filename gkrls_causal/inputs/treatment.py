@@ -8,6 +8,7 @@ import numpy as np
 from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.columns import is_numeric, plain
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series, has_names
@@ -50,12 +51,15 @@ class Arms:
         return (self.title,) if len(self) == 2 else tuple(f"{label} vs {control}" for label in others)
 
     @property
-    def contrast(self) -> str:
+    def contrast(self) -> Finding:
         control, *others = (
             f"{x!r} ({counted(n, 'row')})" for x, n in zip(self.labels, self.counts, strict=True)
         )
-        heading = "Instrument" if self.of_instrument else "Contrast"
-        return f"{heading}: {self.title} = {', '.join(others)} against {control}."
+        column = f"The instrument {self.title}" if self.of_instrument else self.title
+        message = f"{column} = {', '.join(others)} against {control}."
+        return note(
+            "Rows", "arms", message, column=self.title, arms=[*map(str, self.labels)], n_rows=self.counts
+        )
 
 
 def treatment_inputs(
