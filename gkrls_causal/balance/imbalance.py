@@ -9,9 +9,8 @@ from gkrls_causal.balance.points import Points, learn_bandwidth
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.kernels.cholesky import landmark_root, pivoted_cholesky
-from gkrls_causal.kernels.gaussian import gaussian_kernel
-from gkrls_causal.kernels.products import EXACT_ROWS, SKETCH_SIZE, kernel_product
+from gkrls_causal.kernels.gaussian import EXACT_ROWS, SKETCH_SIZE, gaussian_kernel, kernel_product
+from gkrls_causal.kernels.sketches import landmark_root, pivoted_cholesky
 
 _PIVOT_ROWS = 8000
 

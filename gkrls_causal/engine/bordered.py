@@ -17,9 +17,8 @@ from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import add, row_slices
 from gkrls_causal.compute.threads import parallel_map
-from gkrls_causal.engine.implicit import PANEL_COLUMNS, Diagonal, Implicit
 from gkrls_causal.engine.linalg import invert
-from gkrls_causal.engine.matrices import DesignMatrix
+from gkrls_causal.engine.matrices import PANEL_COLUMNS, DesignMatrix, Diagonal, Implicit
 
 
 def _gram(side: DesignMatrix, weights: Vector) -> Matrix:

@@ -13,8 +13,8 @@ from gkrls_causal.compute.rows import Block, Rows, length
 from gkrls_causal.engine.bordered import Bordered
 from gkrls_causal.engine.linalg import lower_product
 from gkrls_causal.engine.matrices import DesignMatrix, Gram
-from gkrls_causal.engine.terms.absorbed import Absorbed, Limits
 from gkrls_causal.engine.terms.base import Term, Variable
+from gkrls_causal.engine.terms.linear import Absorbed, Limits
 
 __all__ = ["Design", "DesignMatrix", "Gram"]
 

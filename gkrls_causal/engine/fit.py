@@ -1,4 +1,4 @@
-"""The record of a fit, and the step from sums of squares to it that all families share."""
+"""The record of a fit, the columns that it can identify, and a logit's posterior mean."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,15 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
-from gkrls_causal.compute.rows import Block
+from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.engine.bordered import Bordered, embedded, invert_either
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.linalg import dependent_columns
-from gkrls_causal.engine.terms.absorbed import Absorbed
-from gkrls_causal.engine.terms.base import Term
-from gkrls_causal.engine.terms.linear import FixedEffect, Intercept
-from gkrls_causal.engine.terms.varying import Varying
+from gkrls_causal.engine.terms.base import Term, Varying
+from gkrls_causal.engine.terms.linear import Absorbed, FixedEffect, Intercept
 from gkrls_causal.exceptions import InputError
 
 _EXACT = 1e-7
@@ -150,3 +148,33 @@ def identified_columns(design: Design, gram: Matrix, n: int) -> Mask:
             "Move terms into a kernel or a random effect, or leave some out."
         )
     return identified
+
+
+@dataclass(frozen=True)
+class PosteriorMeanLogit:
+    """Probabilities that allow for the uncertainty of their own linear predictor.
+
+    A propensity is divided by, so one that is too bold does far more harm than one that is too timid.
+    Averaged over its posterior, a logistic curve flattens by the factor sqrt(1 + pi * variance / 8) (MacKay
+    1992). It is flattened about the `typical` row, so that a rare class stays as rare as it was.
+    """
+
+    fit: Fit
+    typical: Vector
+    covariance: Matrix
+
+    @classmethod
+    def of(cls, fit: Fit, sample: Block) -> "PosteriorMeanLogit":
+        # Where the fit has its information, its predictor is uncorrelated with its slopes.
+        weight = sample[WEIGHT] * fit.family.variance(fit.mean(sample))[:, 0]
+        typical = fit.design.matrix(sample).totals(weight[:, None] / weight.sum())[0]
+        scale = np.sqrt(fit.design_effects)
+        return cls(fit, typical, fit.inverse * scale * scale[:, None])
+
+    def mean(self, block: Block) -> Matrix:
+        fit, towards = self.fit, self.covariance @ self.typical
+        matrix, centre = fit.design.matrix(block), fit.coefficients @ self.typical
+        own, shared = matrix.times(np.vstack([fit.coefficients, towards])).T
+        variance = matrix.quadratic(self.covariance) - 2 * shared + self.typical @ towards
+        flatter = np.sqrt(1 + np.pi / 8 * np.maximum(variance, 0))
+        return fit.family.mean(fit.design.offset(block) + (centre + (own - centre) / flatter)[:, None])

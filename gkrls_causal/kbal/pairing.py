@@ -21,7 +21,7 @@ from gkrls_causal.kbal.solver.basis import chunks, factor_basis, gaussian_basis,
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.kbal.solver.search import Balancer
 from gkrls_causal.kbal.solver.weighting import BalancingOptions, default_penalty, find_weights
-from gkrls_causal.kernels.products import SKETCH_SIZE
+from gkrls_causal.kernels.gaussian import SKETCH_SIZE
 
 
 def as_ratios(groups: Groups, weights: Vector) -> Vector:

@@ -15,6 +15,8 @@ from numba.extending import intrinsic
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.compiled import compiled
+from gkrls_causal.compute.rows import row_slices
+from gkrls_causal.compute.threads import parallel_map
 
 # With more coordinates than this, BLAS finds the distances sooner than a loop does.
 _FEW_COORDINATES = 4
@@ -36,6 +38,13 @@ _SERIES = {
 _FRACTION_BITS = {32: 23, 64: 52}
 # Smaller powers of two become zero. Their products would be subnormal, which many CPUs are slow at.
 _LEAST_POWER = {32: -40, 64: -400}
+EXACT_ROWS = 20_000
+"""Up to this many rows, products with the kernel itself are affordable, a strip at a time."""
+
+SKETCH_SIZE = 500
+"""The rank of the factor that stands in for the kernel in balancing."""
+
+_TILE = (256, 1024)
 
 
 def gaussian_kernel(points: Matrix, centres: Matrix, out: Matrix | None = None) -> Matrix:
@@ -154,3 +163,13 @@ def _from_differences(points: Matrix, centres: Matrix, out: Matrix) -> None:
                 for j in range(width):
                     p, q, r, s = x[j] - a, y[j] - b, z[j] - c, w[j] - d
                     target[j] = _decay(p * p + q * q + r * r + s * s)
+
+
+def kernel_product(points: Matrix, centres: Matrix, weights: Matrix) -> Matrix:
+    """k(points, centres) @ weights, one tile of the kernel at a time."""
+
+    def strip(rows: slice) -> Matrix:
+        tiles = row_slices(len(centres), _TILE[1])
+        return np.asarray(sum(gaussian_kernel(points[rows], centres[tile]) @ weights[tile] for tile in tiles))
+
+    return np.concatenate(list(parallel_map(strip, row_slices(len(points), _TILE[0]))))

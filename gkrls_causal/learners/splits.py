@@ -17,7 +17,7 @@ from gkrls_causal.compute.threads import parallel_map, threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.solvers.gaussian import GaussianModel, Sums
-from gkrls_causal.engine.solvers.passes import Start
+from gkrls_causal.engine.solvers.laplace import Start
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.estimators import GKRLS, GKRLSClassifier

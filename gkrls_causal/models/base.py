@@ -22,19 +22,17 @@ from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.inference.complexity import spent_df
 from gkrls_causal.engine.inference.covariance import RowScores
-from gkrls_causal.engine.inference.residuals import RESIDUALS, log_likelihood, residuals
+from gkrls_causal.engine.inference.goodness import RESIDUALS, log_likelihood, residuals, spent_df
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_jobs, check_level, listing
+from gkrls_causal.models.effects import answers
 from gkrls_causal.models.effects import queries as ask
-from gkrls_causal.models.effects import row_tables as tables
 from gkrls_causal.models.effects.inference import Conley, Vcov, residual_df, uncertainty, with_cautions
-from gkrls_causal.models.effects.parameters import Parameters
-from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.effects.uncertainty import Parameters, Uncertainty
 from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.results.levels import EVENT
 from gkrls_causal.results.pickles import Versioned
@@ -172,7 +170,7 @@ class BaseModel(Versioned, BaseEstimator):  # type: ignore[misc]
                 f"interval='prediction' needs the outcome's distribution, which for family={family.title!r} "
                 f"{reason}. Leave out interval=, for an interval around the mean."
             )
-        rule = tables.outcome_interval if of_outcome else tables.mean_interval
+        rule = answers.outcome_interval if of_outcome else answers.mean_interval
         return self._row_table(X, [PREDICTION], rule, vcov, cluster, level)
 
     def residuals(
@@ -286,14 +284,14 @@ class BaseModel(Versioned, BaseEstimator):  # type: ignore[misc]
         self,
         X: TableLike | None,
         queries: Sequence[ask.Query],
-        interval: tables.Interval,
+        interval: answers.Interval,
         vcov: Vcov,
         cluster: Columns | None,
         level: float,
     ) -> PerRow:
         with threads(self._jobs):
-            spread = self._spread(vcov, cluster, of_rows=interval is tables.mean_interval)
-            table = tables.RowTable(self._fit, spread, interval, check_level(level))
+            spread = self._spread(vcov, cluster, of_rows=interval is answers.mean_interval)
+            table = answers.RowTable(self._fit, spread, interval, check_level(level))
             return as_table(table.build(self._read(X), queries, self._mean_names))
 
     def _repr_mimebundle_(self, **kwargs: object) -> dict[str, str]:

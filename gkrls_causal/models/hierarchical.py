@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from gkrls_causal.annotations import Column, Columns, Covariance, TableLike
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.engine.adaptive.terms import Jumpy, selected_in
+from gkrls_causal.engine.adaptive.terms import StepOffset, selected_in
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.inference.complexity import spent_df
-from gkrls_causal.engine.inference.residuals import null_deviance
+from gkrls_causal.engine.inference.goodness import null_deviance, spent_df
 from gkrls_causal.engine.solvers.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError
@@ -23,7 +22,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_seed
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.models.effects import hazards, reports, selection
+from gkrls_causal.models.effects import diagnostics, reports
 from gkrls_causal.models.effects.inference import Conley, Vcov
 from gkrls_causal.models.effects.significance import Significance, learned_labels, robust_meat
 from gkrls_causal.models.fitted import FittedModel
@@ -156,11 +155,11 @@ class GKRLS(FittedModel):
         self.bandwidth_ = _one_or_all({label: info.bandwidth for label, info in model.kernels.items()})
         self.landmarks_ = _one_or_all({label: info.landmarks for label, info in model.kernels.items()})
         self._bandwidths = [info.bandwidths for info in model.kernels.values()]
-        hazards.warn_of_idle_columns(fit, model.kernels.values(), training.schema)
-        hazards.warn_of_interpolation(fit, training.title)
-        hazards.warn_of_unequal_trials(fit, fit.design.fitted(self._training.data.rows), training.target)
-        hazards.warn_of_attenuation(fit)
-        hazards.warn_of_lattice(fit, training.title)
+        diagnostics.warn_of_idle_columns(fit, model.kernels.values(), training.schema)
+        diagnostics.warn_of_interpolation(fit, training.title)
+        diagnostics.warn_of_unequal_trials(fit, fit.design.fitted(self._training.data.rows), training.target)
+        diagnostics.warn_of_attenuation(fit)
+        diagnostics.warn_of_lattice(fit, training.title)
         model.warn_if_unconverged()
 
     @keeps_warnings
@@ -225,7 +224,7 @@ class GKRLS(FittedModel):
         )
         tables = [table for table in (*tables, terms) if len(table)]
         if selected := selected_in(fit.design.offsets):
-            table, note = selection.selected_table(selected, training.data)
+            table, note = reports.selected_table(selected, training.data)
             tables, notes = [*tables, table], [note, *notes]
         elif self.adaptive:
             none = "earned no share on held-out rows" if recipe.adaptive else "do not exist for this family"
@@ -268,7 +267,7 @@ class GKRLS(FittedModel):
     def _null_deviance(self) -> float:
         fit, target = self._fit, self._training.target
         rows = fit.design.fitted(self._training.data.rows)
-        offsets = [x for x in fit.design.offsets if not isinstance(x, Jumpy)]
+        offsets = [x for x in fit.design.offsets if not isinstance(x, StepOffset)]
         if fit.family.parameters and not fit.family.has_classes:
             return null_deviance(fit, offsets, rows, target)
         recipe = replace(self._recipe(None), penalty=None)
@@ -302,7 +301,7 @@ class GKRLS(FittedModel):
         table = super().relevance()
         if not self.adaptive:
             return table
-        largest = selection.largest_terms(selected_in(self._fit.design.offsets), self._training.data)
+        largest = reports.largest_terms(selected_in(self._fit.design.offsets), self._training.data)
         return Table(table.assign(selected=table["term"].map(largest)))
 
     @property

@@ -7,8 +7,8 @@ import numpy as np
 from gkrls_causal.annotations import At, Axes, Label
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import WEIGHT
-from gkrls_causal.engine.inference.residuals import RESIDUALS
-from gkrls_causal.engine.inference.residuals import residuals as row_residuals
+from gkrls_causal.engine.inference.goodness import RESIDUALS
+from gkrls_causal.engine.inference.goodness import residuals as row_residuals
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer, listing

@@ -10,13 +10,12 @@ from scipy.optimize import minimize
 
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role
 from gkrls_causal.engine.adaptive import loops
-from gkrls_causal.engine.adaptive.bins import Bins
-from gkrls_causal.engine.adaptive.directions import Directions
-from gkrls_causal.engine.adaptive.shares import least_squares_shares
+from gkrls_causal.engine.adaptive.bag import least_squares_shares
+from gkrls_causal.engine.adaptive.mars import Bins
+from gkrls_causal.engine.adaptive.projection_pursuit import Directions
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Binomial, Gaussian
-from gkrls_causal.engine.solvers.cells import CellFits
-from gkrls_causal.engine.solvers.shrinkage import Shrinkage
+from gkrls_causal.engine.solvers.cells import CellFits, Shrinkage
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.linear import Intercept, Linear
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from gkrls_causal.kernels.cholesky import pivoted_cholesky
+from gkrls_causal.kernels.sketches import pivoted_cholesky
 
 POINTS = np.random.default_rng(0).normal(size=(400, 5)) / 2
 KERNEL = np.exp(-cdist(POINTS, POINTS, "sqeuclidean"))

@@ -11,8 +11,7 @@ from scipy.special import expit
 
 from gkrls_causal import gkrls
 from gkrls_causal.engine.bandwidths import search
-from gkrls_causal.engine.bandwidths.evidence import Evidence, Response, Sample
-from gkrls_causal.engine.bandwidths.prior import Prior
+from gkrls_causal.engine.bandwidths.evidence import Evidence, Prior, Response, Sample
 from gkrls_causal.engine.bandwidths.screening import WeakColumns
 
 THETA = np.array([-0.5, -1.0, -2.0, 0.2, -1.0, -0.3])

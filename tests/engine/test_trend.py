@@ -7,9 +7,9 @@ from scipy.interpolate import CubicSpline
 
 from gkrls_causal.compute.rows import ROW
 from gkrls_causal.engine.terms.base import Variable
-from gkrls_causal.engine.terms.inputs import Inputs
+from gkrls_causal.engine.terms.kernel import Inputs
 from gkrls_causal.engine.terms.trend import Shape, Trend
-from gkrls_causal.kernels.warping import Warp
+from gkrls_causal.kernels.scaling import Warp
 
 X = np.random.default_rng(0).lognormal(size=500)
 BLOCK = {ROW: np.arange(500), "x": X}

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from gkrls_causal.kernels.products import kernel_product
+from gkrls_causal.kernels.gaussian import kernel_product
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (257, 3), (300, 1025)])

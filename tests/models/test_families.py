@@ -21,7 +21,7 @@ from gkrls_causal import (
     dml_plr,
     gkrls,
 )
-from gkrls_causal.engine.families.tweedie import Tweedie
+from gkrls_causal.engine.families.continuous import Tweedie
 from tests.models.mgcv_cases import FRAME, NEW_FAMILIES, RECORDED, fitted
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning", "error::RuntimeWarning")

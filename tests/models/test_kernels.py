@@ -100,7 +100,7 @@ def test_nearly_separated_classes_converge_to_sane_probabilities():
 
 
 def test_a_fit_that_runs_out_of_steps_says_so(train, monkeypatch):
-    monkeypatch.setattr(irls, "_QUICK_STEPS", 1)
+    monkeypatch.setattr(irls, "_PERFORMANCE_STEPS", 1)
     monkeypatch.setattr(irls, "_MOST_STEPS", 1)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         model = gkrls("y_count ~ kernel(x1, x2)", family="poisson", bandwidth="paper").fit(train)

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 from sklearn.kernel_ridge import KernelRidge
 
 from gkrls_causal import InputError, SizeError, gkrls, krls
-from gkrls_causal.engine.solvers.golden import interpolated
+from gkrls_causal.engine.solvers.spectrum import interpolated
 from tests.conftest import REFERENCE
 
 RECORDED = json.loads((REFERENCE / "krls.json").read_text())

@@ -29,7 +29,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_fit_equals_mgcv(name, careful, train, monkeypatch):
     if careful:
-        monkeypatch.setattr(irls, "_QUICK_STEPS", 0)
+        monkeypatch.setattr(irls, "_PERFORMANCE_STEPS", 0)
     frame = train.join(pd.read_csv(REFERENCE / "mgcv_outcomes.csv"))
     (formula, options), expected = MODELS[name], RECORDED[name]
     model = gkrls(formula, bandwidth="paper", landmarks=np.arange(40), **options)

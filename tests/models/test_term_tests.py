@@ -10,8 +10,7 @@ from scipy import stats
 
 from gkrls_causal import Conley, GKRLSWarning, InputError, gkrls
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.inference.mixtures import chi_square_tail
-from gkrls_causal.engine.inference.term_tests import AddedScores
+from gkrls_causal.engine.inference.term_tests import AddedScores, chi_square_tail
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.linear import Linear
 from gkrls_causal.inputs.dataset import Y

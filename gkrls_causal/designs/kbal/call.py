@@ -28,7 +28,7 @@ from gkrls_causal.kbal.problem import (
     picked,
     refuse_dask,
 )
-from gkrls_causal.kernels.products import SKETCH_SIZE
+from gkrls_causal.kernels.gaussian import SKETCH_SIZE
 from gkrls_causal.results.warned import keeps_warnings
 
 _TREAT = Role("treat")

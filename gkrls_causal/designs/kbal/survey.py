@@ -26,7 +26,7 @@ from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kbal.inference import infer
 from gkrls_causal.kbal.problem import CONSTRAINTS, BalancingProblem, check_recipe, picked, refuse_dask
 from gkrls_causal.kbal.weights import BalancingWeights
-from gkrls_causal.kernels.products import SKETCH_SIZE
+from gkrls_causal.kernels.gaussian import SKETCH_SIZE
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.warned import keeps_warnings
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
-from gkrls_causal.engine.adaptive.terms import Jumpy, selected_in
+from gkrls_causal.engine.adaptive.terms import StepOffset, selected_in
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.sandwich import group_totals
 from gkrls_causal.inputs.dataset import Dataset
@@ -53,8 +53,8 @@ class Blend:
         coefficients = fit.coefficients * share
         coefficients[0, 0] += self.level
         own = selected_in(design.offsets)
-        offsets = [Jumpy("adaptive", sources, compute=replace(own, scale=share))] if own else []
-        offsets += [Jumpy("arms", sources, compute=self.difference)] * bool(self.shares[0])
+        offsets = [StepOffset("adaptive", sources, compute=replace(own, scale=share))] if own else []
+        offsets += [StepOffset("arms", sources, compute=self.difference)] * bool(self.shares[0])
         return replace(fit, design=replace(design, offsets=offsets), coefficients=coefficients)
 
 

@@ -10,20 +10,19 @@ from functools import partial
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from scipy.optimize import nnls
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.threads import parallel_map
-from gkrls_causal.engine.adaptive.bins import Bins, Knots, Product
-from gkrls_causal.engine.adaptive.directions import (
+from gkrls_causal.engine.adaptive.mars import Bins, Knots, Product, Products, select_products
+from gkrls_causal.engine.adaptive.projection_pursuit import (
     DirectionFit,
     has_directions,
     learn_directions,
     polish_best,
 )
-from gkrls_causal.engine.adaptive.lesson import Lesson
-from gkrls_causal.engine.adaptive.products import Products, select_products
-from gkrls_causal.engine.adaptive.shares import held_out_shares, score_errors
 from gkrls_causal.engine.adaptive.terms import Coordinates, Selected
+from gkrls_causal.engine.adaptive.training_sample import TrainingSample
 
 N_PARTS = 4
 
@@ -37,6 +36,7 @@ _REACH = 0.5
 
 Key: TypeAlias = tuple[int, int]
 Fitted = TypeVar("Fitted")
+_STEPS = 3
 
 
 class _Member(NamedTuple, Generic[Fitted]):
@@ -46,7 +46,7 @@ class _Member(NamedTuple, Generic[Fitted]):
 
 
 class Smooth(NamedTuple):
-    """The smooth model on the sample, without the lesson's offset."""
+    """The smooth model on the sample, without the sample's offset."""
 
     held_out: Vector
     stands_alone: bool
@@ -68,7 +68,7 @@ class Bags:
 
 
 def bag(
-    lesson: Lesson,
+    sample: TrainingSample,
     coordinates: Coordinates,
     smooth: Smooth,
     sets: Indices,
@@ -77,7 +77,7 @@ def bag(
     seed: int,
 ) -> Bags:
     """Row i is held out of set `sets[i]`, and set k trains on the rows `trains[k]`."""
-    bins, paired = Bins.of(lesson.x), len(trains) == N_PARTS + 1
+    bins, paired = Bins.of(sample.x), len(trains) == N_PARTS + 1
     paired = paired and all(len(rows) == np.sum(sets != k) for k, rows in enumerate(trains))
     keys = [
         [(min(k, j), max(k, j)) for j in range(len(trains)) if j != k]
@@ -92,15 +92,15 @@ def bag(
     }
 
     def with_products(key: Key) -> _Member[Products]:
-        found, plain = select_products(lesson.take(rows_of[key]), bins, np.random.default_rng([seed, *key]))
-        return _Member(found, found(lesson.x) + plain @ lesson.plain)
+        found, plain = select_products(sample.take(rows_of[key]), bins, np.random.default_rng([seed, *key]))
+        return _Member(found, found(sample.x) + plain @ sample.plain)
 
     def with_directions(most: int, key: Key) -> _Member[DirectionFit]:
-        found = learn_directions(lesson.take(rows_of[key]), most, np.random.default_rng([seed, *key]))
-        return _Member(found, found.fitted(lesson))
+        found = learn_directions(sample.take(rows_of[key]), most, np.random.default_rng([seed, *key]))
+        return _Member(found, found.fitted(sample))
 
     def promise(members: Mapping[Key, _Member[Fitted]]) -> bool:
-        return _show_promise(lesson, smooth, [(x.predictions, rows_of[key]) for key, x in members.items()])
+        return _show_promise(sample, smooth, [(x.predictions, rows_of[key]) for key, x in members.items()])
 
     products: dict[Key, _Member[Products]] = {}
     directions: dict[Key, _Member[DirectionFit]] = {}
@@ -110,12 +110,12 @@ def bag(
     if min(map(len, rows_of.values())) >= _FEWEST_ROWS:
         tried = _each(with_products, pilots)
         products = tried | _each(with_products, rest) if promise(tried) else {}
-        if all(has_directions(lesson.take(rows)) for rows in rows_of.values()):
+        if all(has_directions(sample.take(rows)) for rows in rows_of.values()):
             first = _each(partial(with_directions, 2), pilots)
             if promise(first):
                 most = max(len(x.fit.directions.loadings) for x in first.values())
                 directions = first | _each(partial(with_directions, most), rest)
-    plain = np.array([_plain_fit(lesson.take(rows)) for rows in (*trains, lesson.rows)])
+    plain = np.array([_plain_fit(sample.take(rows)) for rows in (*trains, sample.rows)])
     rivals = np.array(
         [
             [
@@ -126,25 +126,25 @@ def bag(
         ]
     )
     held_out = np.vstack(
-        [smooth.held_out, rivals[:, sets, lesson.rows], np.einsum("ij,ji->i", plain[sets], lesson.plain)]
+        [smooth.held_out, rivals[:, sets, sample.rows], np.einsum("ij,ji->i", plain[sets], sample.plain)]
     )
     offered = np.array([True, bool(products), bool(directions), smooth.stands_alone])
     shares = np.zeros(len(offered))
-    shares[offered] = held_out_shares(lesson, held_out[offered], _DOUBTS[offered[1:]])
+    shares[offered] = held_out_shares(sample, held_out[offered], _DOUBTS[offered[1:]])
     shares[shares < _LEAST_SHARE] = 0
     shares /= shares.sum()
     selected = []
-    for each, rows in zip((*keys, list(rows_of)), (*trains, lesson.rows), strict=True):
+    for each, rows in zip((*keys, list(rows_of)), (*trains, sample.rows), strict=True):
         own = [products[key].fit for key in each if shares[1]]
-        best = polish_best(lesson.take(rows), [directions[key].fit for key in each]) if shares[2] else None
+        best = polish_best(sample.take(rows), [directions[key].fit for key in each]) if shares[2] else None
         found = _averaged(own, best, coordinates, bins.knots, (shares[1], shares[2]))
-        values = found.at(lesson.x)
+        values = found.at(sample.x)
         low, high = np.min(values[rows], initial=0), np.max(values[rows], initial=0)
         selected.append(replace(found, bounds=(low - _REACH * (high - low), high + _REACH * (high - low))))
-    beside = np.linalg.lstsq(lesson.plain.T, shares[1:3] @ rivals.mean(axis=1) - values)[0]
-    residual, weight = lesson.expand(shares @ held_out)
-    squares = residual**2 * weight / lesson.sampling
-    squares /= np.average(squares, weights=lesson.sampling) + 1e-300
+    beside = np.linalg.lstsq(sample.plain.T, shares[1:3] @ rivals.mean(axis=1) - values)[0]
+    residual, weight = sample.expand(shares @ held_out)
+    squares = residual**2 * weight / sample.sampling
+    squares /= np.average(squares, weights=sample.sampling) + 1e-300
     return Bags(selected, plain, shares[3], shares[0], beside, squares)
 
 
@@ -152,22 +152,22 @@ def _each(fit: Callable[[Key], Fitted], keys: Sequence[Key]) -> dict[Key, Fitted
     return dict(zip(keys, parallel_map(fit, keys, "selections"), strict=True))
 
 
-def _show_promise(lesson: Lesson, smooth: Smooth, members: Sequence[tuple[Vector, Indices]]) -> bool:
+def _show_promise(sample: TrainingSample, smooth: Smooth, members: Sequence[tuple[Vector, Indices]]) -> bool:
     """Whether members, given with their training rows, point the way of the smooth fit's held-out errors."""
-    gaps = np.zeros(len(lesson))
+    gaps = np.zeros(len(sample))
     for predictions, rows in members:
-        gaps += np.where(np.isin(lesson.rows, rows), 0, predictions - smooth.held_out)
-    residual, weight = lesson.expand(smooth.held_out)
+        gaps += np.where(np.isin(sample.rows, rows), 0, predictions - smooth.held_out)
+    residual, weight = sample.expand(smooth.held_out)
     scores = gaps * residual * weight
-    return bool(scores.sum() > _DOUBTS[0] * score_errors(scores[None], lesson.clusters)[0])
+    return bool(scores.sum() > _DOUBTS[0] * score_errors(scores[None], sample.clusters)[0])
 
 
-def _plain_fit(lesson: Lesson) -> Vector:
-    coefficients = np.eye(len(lesson.plain))[0] * (lesson.level()[0] if len(lesson) else 0)
-    for _ in range(1 if lesson.is_gaussian else 3):
-        residual, weight = lesson.expand(coefficients @ lesson.plain)
+def _plain_fit(sample: TrainingSample) -> Vector:
+    coefficients = np.eye(len(sample.plain))[0] * (sample.level()[0] if len(sample) else 0)
+    for _ in range(1 if sample.is_gaussian else 3):
+        residual, weight = sample.expand(coefficients @ sample.plain)
         root = np.sqrt(weight)
-        coefficients = coefficients + np.linalg.lstsq((lesson.plain * root).T, residual * root)[0]
+        coefficients = coefficients + np.linalg.lstsq((sample.plain * root).T, residual * root)[0]
     return np.asarray(coefficients)
 
 
@@ -189,3 +189,40 @@ def _averaged(
         curves = replace(directions.directions, curves=directions.directions.curves * shares[1])
         df += shares[1] * directions.df
     return Selected(coordinates, Products(knots, sums), curves, shares, df)
+
+
+def held_out_shares(sample: TrainingSample, predictions: Matrix, doubts: Vector) -> Vector:
+    """Shares that add up to 1, for the rows of `predictions`, none of which saw its own outcomes.
+
+    The first is the incumbent. Another takes a share only as far as its gain passes so many standard
+    errors, its doubt, so that a few wild rows or a few clusters cannot hand it one.
+    """
+    if len(predictions) == 1:
+        return np.ones(1)
+    shares, gaps = np.eye(len(predictions))[0], predictions[1:] - predictions[0]
+    guess = predictions.mean(axis=0)
+    for _ in range(_STEPS):
+        residual, weight = sample.expand(guess)
+        scores = gaps * (weight * (residual + guess - predictions[0]))
+        errors = score_errors(gaps * (weight * residual), sample.clusters)
+        shares = least_squares_shares((gaps * weight) @ gaps.T, scores.sum(axis=1) - errors * doubts)
+        guess = shares @ predictions
+    return np.asarray(shares)
+
+
+def score_errors(scores: Matrix, clusters: Sequence[Indices]) -> Vector:
+    """The standard error of each row's sum, under the most cautious way of clustering."""
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    ways = [centred, *(np.array([np.bincount(codes, each) for each in centred]) for codes in clusters)]
+    return np.asarray(np.max([np.linalg.norm(each, axis=1) for each in ways], axis=0))
+
+
+def least_squares_shares(gram: Matrix, pulls: Vector) -> Vector:
+    """1 - sum(w) and then w, for the w >= 0 with sum(w) <= 1 that minimises w' gram w - 2 pulls' w."""
+    size = gram.diagonal().max(initial=0)
+    if not size > 0:
+        return np.append(1.0, np.zeros(len(pulls)))
+    root = np.linalg.cholesky(gram / size + 1e-9 * np.eye(len(pulls)))
+    system = np.vstack([np.column_stack([np.zeros(len(pulls)), root.T]), np.full(len(pulls) + 1, 1e4)])
+    shares = nnls(system, np.append(np.linalg.solve(root, pulls / size), 1e4))[0]
+    return np.asarray(shares / shares.sum())

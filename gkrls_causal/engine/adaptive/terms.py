@@ -7,12 +7,11 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block
-from gkrls_causal.engine.adaptive.bins import Knots, Product
-from gkrls_causal.engine.adaptive.directions import Directions
 from gkrls_causal.engine.adaptive.loops import ABOVE, BELOW, FALL, LINE
-from gkrls_causal.engine.adaptive.products import Products
+from gkrls_causal.engine.adaptive.mars import Knots, Product, Products
+from gkrls_causal.engine.adaptive.projection_pursuit import Directions
 from gkrls_causal.engine.terms.base import Columns, Direction, Term, Variable
-from gkrls_causal.engine.terms.inputs import Inputs
+from gkrls_causal.engine.terms.kernel import Inputs
 
 # A step has no slope, so its jump is spread over at least this many SDs on either side.
 _WINDOW = 0.15
@@ -122,7 +121,7 @@ class Selected:
 
 
 @dataclass(frozen=True)
-class Jumpy(Variable):
+class StepOffset(Variable):
     """An offset that may have steps."""
 
     def derivatives(self, block: Block, along: Direction) -> list[Vector]:

@@ -7,12 +7,10 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.engine.bandwidths.dependence import Dependence
-from gkrls_causal.engine.bandwidths.evidence import Sample
-from gkrls_causal.engine.bandwidths.prior import Prior
+from gkrls_causal.engine.bandwidths.evidence import Prior, Sample
 from gkrls_causal.engine.bandwidths.screening import line_and_pair_scores, waves
-from gkrls_causal.engine.bandwidths.search import Search
-from gkrls_causal.engine.bandwidths.working import Outcome, WorkingOutcome
-from gkrls_causal.kernels.cholesky import pivoted_cholesky
+from gkrls_causal.engine.bandwidths.search import Outcome, Search, WorkingOutcome
+from gkrls_causal.kernels.sketches import pivoted_cholesky
 
 __all__ = ["SWITCHED_OFF", "Learned", "Outcome", "learn", "pivots_for"]
 

@@ -4,6 +4,7 @@ Linear predictors have shape (rows, predictors) in every family, so that one sol
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal, NamedTuple, Self
 
@@ -13,10 +14,44 @@ from scipy.optimize import brentq
 
 from gkrls_causal.arrays import Array, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block
-from gkrls_causal.engine.families.links import LINKS
 
 SMALLEST_PROBABILITY = 1e-15
 CERTAIN_LOSS = 1e-6
+
+
+class Link(NamedTuple):
+    mean: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    predictor: Callable[[Array], Array]
+    bend: Callable[[Array], Array]
+    """The derivative of the log of `slope`."""
+
+
+def _exp(eta: Array) -> Array:
+    # Capped so that a wild trial step gives a huge loss, not an overflow.
+    return np.asarray(np.exp(np.clip(eta, -300, 300)))
+
+
+def logistic_density(eta: Array) -> Array:
+    tail = np.exp(-np.abs(eta))
+    return np.asarray(tail / (1 + tail) ** 2)
+
+
+LINKS = {
+    "identity": Link(lambda eta: eta, np.ones_like, lambda mu: mu, np.zeros_like),
+    "log": Link(_exp, _exp, np.log, np.ones_like),
+    "inverse": Link(np.reciprocal, lambda eta: -1 / eta**2, np.reciprocal, lambda eta: -2 / eta),
+    "logit": Link(special.expit, logistic_density, special.logit, lambda eta: -np.tanh(eta / 2)),
+    "probit": Link(
+        special.ndtr, lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi), special.ndtri, np.negative
+    ),
+    "cloglog": Link(
+        lambda eta: -np.expm1(-_exp(eta)),
+        lambda eta: _exp(eta - _exp(eta)),
+        lambda mu: np.log(-np.log1p(-mu)),
+        lambda eta: 1 - _exp(eta),
+    ),
+}
 
 
 class Likelihood(NamedTuple):
@@ -36,7 +71,7 @@ class Family(ABC):
     link: str
     parameters: tuple[float, ...] = ()
     """Unconstrained parameters of the distribution, chosen along with the penalties."""
-    steadied: bool = field(default=False, kw_only=True)
+    positive_curvature: bool = field(default=False, kw_only=True)
     """Whether a family that is not concave gives a positive curvature in place of its own."""
     least_scale: float = field(default=1e-300, kw_only=True)
     """The least scale at which a quasi family chooses its penalties."""

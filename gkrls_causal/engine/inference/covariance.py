@@ -13,7 +13,6 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.bordered import Bordered, BorderedInverse, Sandwich
 from gkrls_causal.engine.design import Design, DesignMatrix, Gram
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.implicit import Diagonal, Implicit
 from gkrls_causal.engine.inference.sandwich import (
     ClusterMeat,
     Codes,
@@ -22,7 +21,8 @@ from gkrls_causal.engine.inference.sandwich import (
     crossed,
     over_clusters,
 )
-from gkrls_causal.engine.solvers.passes import Passes, assemble, joint_gram
+from gkrls_causal.engine.matrices import Diagonal, Implicit
+from gkrls_causal.engine.solvers.laplace import Passes, assemble, joint_gram
 
 _STEP = 1e-5
 

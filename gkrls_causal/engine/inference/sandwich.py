@@ -6,10 +6,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Key, MemoryRows, Rows, Summary, add, subset
-from gkrls_causal.engine.implicit import Implicit
+from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.engine.matrices import Implicit
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import warn
 
@@ -20,6 +22,10 @@ Codes: TypeAlias = Callable[[Block], Indices]
 Sizes: TypeAlias = tuple[Indices, Vector]
 
 _FEW_CLUSTERS = 20
+EARTH_RADIUS_KM = 6371.0088
+TAPERS = ("bartlett", "uniform")
+
+_TILE_ROWS = 256
 
 
 def membership(codes: Indices) -> tuple[Indices, sparse.csr_array]:
@@ -125,3 +131,27 @@ def check_cluster_count(n_clusters: int, argument: str = "cluster") -> None:
             f"{argument} has only {n_clusters} clusters. Under {_FEW_CLUSTERS}, clustered standard errors "
             "tend to be too small, so read the intervals with caution.",
         )
+
+
+def on_sphere(latitude: Vector, longitude: Vector) -> Matrix:
+    """Points in space, in kilometres, from degrees."""
+    up, around = np.radians(latitude), np.radians(longitude)
+    unit = [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
+    return np.asarray(EARTH_RADIUS_KM * np.column_stack(unit))
+
+
+def conley_meat(scores: Matrix, points: Matrix, cutoff: float, taper: str, spherical: bool) -> Matrix:
+    """The sum over pairs within `cutoff` of taper(distance / cutoff) s_i s_j'."""
+    diameter = 2 * EARTH_RADIUS_KM
+    reach = diameter * np.sin(min(cutoff / diameter, np.pi / 2)) if spherical else cutoff
+    tree = KDTree(points)
+
+    def tile(start: int) -> Matrix:
+        rows = slice(start, start + _TILE_ROWS)
+        pairs = KDTree(points[rows]).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        distance = diameter * np.arcsin(np.minimum(pairs["v"] / diameter, 1)) if spherical else pairs["v"]
+        weight = 1 - distance / cutoff if taper == "bartlett" else np.ones(len(pairs))
+        near = sparse.csr_array((weight, (pairs["i"], pairs["j"])), shape=(len(points[rows]), len(points)))
+        return np.asarray(scores[rows].T @ (near @ scores))
+
+    return np.asarray(sum(parallel_map(tile, range(0, len(points), _TILE_ROWS))))

@@ -4,8 +4,8 @@ A pass sums the information of each cell, so that the sets share their matrix pr
 tuned once, on all the cells, by MacKay's updates. Each set's coefficients then solve its own equations.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,8 +17,10 @@ from gkrls_causal.engine.design import Design, DesignMatrix, Gram
 from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.fit import identified_columns
 from gkrls_causal.engine.linalg import invert
-from gkrls_causal.engine.solvers.shrinkage import Shrinkage
+from gkrls_causal.engine.terms.trend import Trend
 
+# So many degrees of freedom's worth of belief that a group's variance changes as all of its kind do.
+_KINSHIP = 1.0
 _CACHE_FLOATS = 2**24
 _MOST_STEPS = 40
 _TUNING_STEPS = 8
@@ -30,6 +32,59 @@ _WIDEST, _WIDEST_FOR_CLASSES = 1e6, 20.0
 _SETTLED, _CONVERGED = 1.0, 0.02
 
 Offsets: TypeAlias = Callable[[Block], Matrix]
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """Each coefficient's first penalty, and its group, which is -1 if that penalty is to stay."""
+
+    ridge: Vector
+    groups: Indices
+    kinds: Indices
+    """Of each group. A kernel is one kind, its covariates' lines another, and their curves a third."""
+    noises: Vector | float = 1.0
+    """The noise that each coefficient meets, over the average. It multiplies the penalty."""
+
+    @classmethod
+    def of(cls, design: Design, first: Mapping[str, float], noises: Vector | float = 1.0) -> "Shrinkage":
+        """`first` has the penalties, by label, that the bandwidth search ended at."""
+        fixed = {term.label for term in design.terms if term.penalty}
+        number: dict[tuple[int, str, int], int] = {}
+        groups = [
+            number.setdefault((j, term.label, shape), len(number)) if is_tuned else -1
+            for j, term in enumerate(design.terms)
+            for shape, is_tuned in zip(
+                term.shapes.tolist() if isinstance(term, Trend) else [-1] * term.size,
+                term.penalised & (term.label not in fixed),
+                strict=True,
+            )
+        ]
+        kinds = list(dict.fromkeys(key[1:] for key in number))
+        ridge = np.concatenate(
+            [term.penalised * (term.penalty or first.get(term.label, 1.0)) for term in design.terms]
+        )
+        return cls(
+            ridge * noises, np.array(groups), np.array([kinds.index(key[1:]) for key in number], int), noises
+        )
+
+    def renewed(self, ridge: Vector, squares: Vector, df: Vector, widest: float) -> tuple[Vector, float]:
+        """The next penalties, and the squared length of that step in standard errors.
+
+        `squares` are the coefficients' over the noise variance, and `df` their degrees of freedom. No
+        variance may grow past `widest` times the first.
+        """
+        tuned = self.groups >= 0
+        groups, first = self.groups[tuned], self.ridge[tuned]
+        squares, df = (
+            np.bincount(groups, first * (squares / self.noises)[tuned]),
+            np.bincount(groups, df[tuned]),
+        )
+        common = np.bincount(self.kinds, squares) / (np.bincount(self.kinds, df) + 1e-300)
+        variances = ((squares + _KINSHIP * common[self.kinds]) / (df + _KINSHIP)).clip(1e-8, widest)
+        new, steps = ridge.copy(), np.zeros(len(df))
+        new[tuned] = first / variances[groups]
+        steps[groups] = np.log(new[tuned] / ridge[tuned])
+        return new, float(df @ steps**2) / 2
 
 
 class _Sums(NamedTuple):
@@ -158,7 +213,7 @@ class CellFits:
             return self.total
         return np.asarray(sum((self.grams[cell] for cell in cells if cell in self.grams), 0 * self.total))
 
-    def _steadied(self, ridge: Vector) -> Vector:
+    def _jittered(self, ridge: Vector) -> Vector:
         """A column that repeats others is held at zero. The hair keeps a set that lacks a level solvable."""
         size = self.total.diagonal() + 1e-200
         return np.asarray(np.where(self.identified, ridge + 1e-11 * size, 1e12 * size))
@@ -225,7 +280,7 @@ class CellFits:
         """The optimum of the quadratic expansion about `beta`, after up to so many steps of tuning."""
         gradient, before = sums.gradients[-1], sums.deviances[-1]
         for count in range(steps + 1):
-            inverse = invert(self.total, self._steadied(ridge))[0]
+            inverse = invert(self.total, self._jittered(ridge))[0]
             step = inverse @ (gradient - ridge * beta)
             earned = np.maximum(1 - ridge * inverse.diagonal(), 1e-12) * self.identified
             deviance = max(before - step @ (2 * gradient - self.total @ step), 1e-14 * before)
@@ -245,7 +300,7 @@ class CellFits:
         ridges = np.tile(joint.ridge, (count, 1)) if ridges is None else ridges
         informations = [self.information(cells) for cells in self.training]
         roots = [
-            np.linalg.cholesky(each + np.diag(self._steadied(ridge))).T
+            np.linalg.cholesky(each + np.diag(self._jittered(ridge))).T
             for each, ridge in zip(informations, ridges, strict=True)
         ]
         beta = np.tile(self._expansion[0] if is_gaussian else joint.coefficients, (count, 1))

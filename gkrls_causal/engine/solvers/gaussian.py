@@ -10,10 +10,8 @@ from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, add, length
 from gkrls_causal.engine.design import Design, Gram
 from gkrls_causal.engine.families.single import Gaussian
 from gkrls_causal.engine.fit import Fit, identified_columns
-from gkrls_causal.engine.solvers.penalties import Smoothing, solve
-from gkrls_causal.engine.solvers.reml import LeastSquares
-from gkrls_causal.engine.terms.absorbed import Absorbed
-from gkrls_causal.engine.terms.linear import Intercept
+from gkrls_causal.engine.solvers.penalties import LeastSquares, Smoothing, solve
+from gkrls_causal.engine.terms.linear import Absorbed, Intercept
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """Penalised IRLS, with penalties that maximise the Laplace approximation to the restricted likelihood.
 
-The quick way chooses the penalties of the current least-squares expansion at each step. Alone, that ignores
-how the weights move with the coefficients; the tilt adds it back, so the fixed point is the Laplace optimum
-itself. Where it does not settle, the careful way converges the coefficients for every trial of the penalties.
+Performance iteration (Gu 1992) chooses the penalties of the current least-squares expansion at each step.
+Alone, that ignores how the weights move with the coefficients; the tilt adds it back, so the fixed point is
+the Laplace optimum itself. Where it does not settle, outer iteration (Wood 2011) converges the coefficients
+for every trial of the penalties.
 """
 
 from collections.abc import Callable
@@ -17,17 +18,16 @@ from scipy.optimize import minimize
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, Rows
 from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.families.continuous import ScaledT
 from gkrls_causal.engine.families.single import Family
-from gkrls_causal.engine.families.symmetric import ScaledT
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.linalg import downhill
-from gkrls_causal.engine.solvers.laplace import Laplace
-from gkrls_causal.engine.solvers.passes import Start
+from gkrls_causal.engine.solvers.laplace import Laplace, Start
 from gkrls_causal.engine.solvers.penalties import Smoothing, rival_start, search_range, solve, solve_at
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import ConvergenceError
 
-_QUICK_STEPS = 60
+_PERFORMANCE_STEPS = 60
 _PATIENCE = 8
 _MOST_STEPS = 100
 
@@ -85,38 +85,46 @@ def _fit(
     if start is None:
         start = partial(_cold_start, family, target, average_outcome(family, rows, target))
     begin = partial(
-        Laplace, design, replace(family, steadied=not family.is_concave), rows, target, smoothing, start
+        Laplace,
+        design,
+        replace(family, positive_curvature=not family.is_concave),
+        rows,
+        target,
+        smoothing,
+        start,
     )
     model = begin()
     if smoothing.method == "gcv":
-        return model.record(_quickly(model, _MOST_STEPS))
+        return model.record(_performance_iteration(model, _MOST_STEPS))
     first, (low, high) = model.log_penalties, search_range(model.solution.problem, smoothing)
     bounds = np.column_stack([np.maximum(low, first - _FURTHEST_FALL), high])
-    fit = model.record(_quickly(model, _QUICK_STEPS) or _carefully(model, first, bounds, push=0))
+    fit = model.record(
+        _performance_iteration(model, _PERFORMANCE_STEPS) or _outer_iteration(model, first, bounds, push=0)
+    )
     if family.has_classes and fit.separated and fit.deviance < fit.edf.sum() and (low < high).any():
-        return replace(_restrained(begin, bounds), separated=True)
+        return replace(_with_gamma_prior(begin, bounds), separated=True)
     if fit.converged and not fit.separated:
         model, fit = _best_of_rivals(model, fit, low, high)
-    return fit if family.is_concave else _sharpened(model, low, high) or fit
+    return fit if family.is_concave else _full_newton(model, low, high) or fit
 
 
-def _sharpened(steady: Laplace, low: Vector, high: Vector) -> Fit | None:
-    """The Laplace optimum near the fit with steadied curvature, if there is one.
+def _full_newton(pilot: Laplace, low: Vector, high: Vector) -> Fit | None:
+    """The Laplace optimum near the fit with positive curvature, if there is one.
 
     Rows with negative curvature give the criterion poles at small penalties, so only here is it searched.
     """
     # The first steps took signal for noise, and may have left a penalty where the criterion is flat.
-    afresh = solve(steady.problem(), steady.smoothing)
-    start = min(afresh, solve_at(afresh.problem, steady.log_penalties), key=lambda solution: solution.reml)
+    afresh = solve(pilot.problem(), pilot.smoothing)
+    start = min(afresh, solve_at(afresh.problem, pilot.log_penalties), key=lambda solution: solution.reml)
     near = np.column_stack([np.clip(start.log_penalties - _NEARBY, low, high), high])
     searches: tuple[Callable[[Laplace], bool], ...] = (
-        lambda model: _quickly(model, _QUICK_STEPS),
-        lambda model: _carefully(model, start.log_penalties, near, push=0),
+        lambda model: _performance_iteration(model, _PERFORMANCE_STEPS),
+        lambda model: _outer_iteration(model, start.log_penalties, near, push=0),
     )
     for search in searches:
         with suppress(ConvergenceError):
-            model = copy(steady)
-            model.sharpen(start.log_penalties)
+            model = copy(pilot)
+            model.use_own_curvature(start.log_penalties)
             if search(model) and model.solution.edf < start.edf * _MOST_GROWTH + 1:
                 return model.record(converged=True)
     return None
@@ -130,14 +138,14 @@ def _best_of_rivals(model: Laplace, fit: Fit, low: Vector, high: Vector) -> tupl
         other = copy(model)
         # A rival whose equations are singular is none.
         with suppress(ConvergenceError):
-            if _converge(other, start) and _quickly(other, _QUICK_STEPS):
+            if _converge(other, start) and _performance_iteration(other, _PERFORMANCE_STEPS):
                 rival = other.record(converged=True)
                 if not rival.separated and rival.criterion < fit.criterion - _BETTER:
                     model, fit = other, rival
     return model, fit
 
 
-def _restrained(begin: Callable[[], Laplace], bounds: Matrix) -> Fit:
+def _with_gamma_prior(begin: Callable[[], Laplace], bounds: Matrix) -> Fit:
     """A fit to separated classes, whose criterion falls for ever with the penalties.
 
     The unpenalised coefficients' flat prior does that. A gamma prior on the penalties cancels it, and adds a
@@ -145,10 +153,12 @@ def _restrained(begin: Callable[[], Laplace], bounds: Matrix) -> Fit:
     """
     model, (low, high) = begin(), bounds.T
     first, push = model.log_penalties, model.solution.problem.n_free / len(bounds) + 2
-    converged = _carefully(model, first, bounds, push)
+    converged = _outer_iteration(model, first, bounds, push)
     if (removed := model.log_penalties > high - 1).any():
         model = begin()
-        converged = _carefully(model, first, np.column_stack([low, np.where(removed, first, high)]), push)
+        converged = _outer_iteration(
+            model, first, np.column_stack([low, np.where(removed, first, high)]), push
+        )
     return model.record(converged)
 
 
@@ -156,7 +166,7 @@ def _cold_start(family: Family, target: Role, average: Vector, block: Block) -> 
     return family.start(block[target], average)
 
 
-def _quickly(model: Laplace, most_steps: int) -> bool:
+def _performance_iteration(model: Laplace, most_steps: int) -> bool:
     exact, has_parameters = model.smoothing.method == "reml", bool(model.family.parameters)
     drift, influence, change, distances = np.inf, 1.0, np.zeros_like(model.log_penalties), []
     # The last step is still taken, and what it leaves undone shrinks as 1 / n.
@@ -221,7 +231,7 @@ def _converge(model: Laplace, log_penalties: Vector) -> bool:
     return model.distance < _CONVERGED
 
 
-def _carefully(model: Laplace, start: Vector, bounds: Matrix, push: float) -> bool:
+def _outer_iteration(model: Laplace, start: Vector, bounds: Matrix, push: float) -> bool:
     """Quasi-Newton on the criterion less `push` times the log penalties."""
     size, n_parameters, origin = len(start), len(model.family.parameters), model.beta
 

@@ -13,7 +13,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.compiled import compiled
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.terms.base import Term
-from gkrls_causal.engine.terms.inputs import Inputs
+from gkrls_causal.engine.terms.kernel import Inputs
 from gkrls_causal.engine.terms.spline import Curves
 
 # A column's prior variance over the noise's, summed over the rows. It bounds the column's degrees of freedom.

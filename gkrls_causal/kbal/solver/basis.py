@@ -9,9 +9,8 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import CHUNK_ROWS, row_slices
 from gkrls_causal.compute.threads import parallel_map
-from gkrls_causal.kernels.cholesky import landmark_root, pivoted_cholesky
-from gkrls_causal.kernels.gaussian import gaussian_kernel
-from gkrls_causal.kernels.products import EXACT_ROWS, kernel_product
+from gkrls_causal.kernels.gaussian import EXACT_ROWS, gaussian_kernel, kernel_product
+from gkrls_causal.kernels.sketches import landmark_root, pivoted_cholesky
 
 _PIVOT_ROWS = 16_000
 _NEGLIGIBLE_EIGENVALUE = 1e-11

@@ -18,7 +18,7 @@ from gkrls_causal.kbal.solver.dual import EMPIRICAL_LIKELIHOOD, ENTROPY
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.kbal.solver.measures import effective_size, kernel_distances
 from gkrls_causal.kbal.solver.search import Balancer, Candidate
-from gkrls_causal.kernels.products import SKETCH_SIZE
+from gkrls_causal.kernels.gaussian import SKETCH_SIZE
 from gkrls_causal.kernels.scaling import rank
 
 _LINKS = {"entropy": ENTROPY, "empirical_likelihood": EMPIRICAL_LIKELIHOOD}

@@ -1,7 +1,8 @@
 """From `vcov=` and `cluster=` to a covariance of a fit's parameters."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Literal, TypeAlias
 
@@ -9,25 +10,22 @@ import numpy as np
 import pandas as pd
 
 from gkrls_causal.annotations import Column, Columns, Covariance
-from gkrls_causal.arrays import Matrix
+from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import MemoryRows, Role, Rows
-from gkrls_causal.engine.adaptive.terms import Jumpy
+from gkrls_causal.compute.rows import Block, MemoryRows, Role, Rows
+from gkrls_causal.engine.adaptive.terms import StepOffset
 from gkrls_causal.engine.bordered import diagonal_like
-from gkrls_causal.engine.families.categorical import Ordered
-from gkrls_causal.engine.families.proportions import Beta
-from gkrls_causal.engine.families.symmetric import ScaledT
+from gkrls_causal.engine.families.continuous import ScaledT
+from gkrls_causal.engine.families.probabilities import Beta, Ordered
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import Curvature, RowScores, clustered_meat, independent_meat
-from gkrls_causal.engine.inference.sandwich import Scores
-from gkrls_causal.engine.inference.spatial import TAPERS, conley_meat, on_sphere
-from gkrls_causal.engine.terms.linear import RandomEffect
+from gkrls_causal.engine.inference.sandwich import TAPERS, Scores, cluster_sizes, conley_meat, on_sphere
+from gkrls_causal.engine.terms.linear import Absorbed, RandomEffect
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import cluster_columns
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_number
 from gkrls_causal.inputs.sources import column_names
-from gkrls_causal.models.effects.absorbed import nesting
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.fitting.training import Training
 
@@ -116,7 +114,7 @@ def with_cautions(result: Uncertainty, fit: Fit, training: Training) -> Uncertai
         trouble.append("THE FIT DID NOT CONVERGE to a finite optimum.")
     if fit.interpolates:
         trouble.append("The fit reproduces the outcome almost exactly, so standard errors mean little.")
-    if any(isinstance(offset, Jumpy) for offset in fit.design.offsets):
+    if any(isinstance(offset, StepOffset) for offset in fit.design.offsets):
         trouble.append(
             "Adaptive terms were selected on these rows. Standard errors allow for their coefficients but "
             "not for the selection, and may be too small."
@@ -197,3 +195,34 @@ def _spatial(score: RowScores, training: Training, conley: Conley) -> Uncertaint
     reach = f"{conley.cutoff:g}{'' if conley.planar else ' km'}"
     note = f"Conley standard errors, with a {conley.taper} taper to {reach}."
     return Uncertainty(meat, np.inf, (note,), indefinite=True)
+
+
+def _pairs(term: Absorbed, way: Role, block: Block) -> Indices:
+    return np.asarray((term.factor(block).astype(np.int64) << 32) + block[way])
+
+
+def nesting(fit: Fit, rows: Rows, ways: Sequence[Role]) -> tuple[float, Vector]:
+    """The small-sample factor of clustered errors, and the variance that they miss in each coefficient.
+
+    `rows` are the informative ones. The residuals of a level that lies within one cluster add up to zero
+    there. Its effect then costs the sandwich no degree of freedom, but neither can the sandwich see its
+    noise, so the model's own variance stands in. Without clusters that holds for the levels of one row.
+    """
+    design, spent = fit.design, rows.n - fit.residual_df
+    hidden = np.zeros(design.size, bool)
+    for term, at in zip(design.terms, design.slices, strict=True):
+        if not isinstance(term, Absorbed):
+            continue
+        coded, is_nested = term.column >= 0, False
+        hidden[at] = term.alone[coded]
+        for way in ways:
+            spans = np.bincount(
+                cluster_sizes(rows, partial(_pairs, term, way))[0] >> 32, minlength=len(coded)
+            )
+            hidden[at] |= spans[coded] <= 1
+            is_nested |= spans.max() == 1
+        if is_nested:
+            spent -= np.sum(fit.identified[at] & ~term.alone[coded]) - term.has_constant
+    blind = np.tile(hidden, fit.family.n_predictors) & fit.identified
+    variances = np.divide(fit.scale, fit.information.diagonal(), out=np.zeros(len(blind)), where=blind)
+    return (rows.n - 1) / max(rows.n - max(spent, 1), 1), variances

@@ -12,17 +12,16 @@ import pandas as pd
 from gkrls_causal.annotations import Columns
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Rows
-from gkrls_causal.engine.adaptive.terms import Jumpy, SelectedColumns
+from gkrls_causal.engine.adaptive.terms import SelectedColumns, StepOffset
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.inference.complexity import upper_edf
+from gkrls_causal.engine.inference.goodness import upper_edf
 from gkrls_causal.engine.inference.sandwich import Codes, cluster_meat, crossed
 from gkrls_causal.engine.inference.term_tests import AddedScores, after_search, ratio_test, wald_test
-from gkrls_causal.engine.terms.base import Term
+from gkrls_causal.engine.terms.base import Term, Varying, bare
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.linear import Intercept, RandomEffect
 from gkrls_causal.engine.terms.trend import Trend
-from gkrls_causal.engine.terms.varying import Varying, bare
 from gkrls_causal.exceptions import ConvergenceError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.effects.inference import Conley, cluster_rows, residual_df, spatial_meat
@@ -146,7 +145,7 @@ class Significance:
             if any(isinstance(x, Kernel) for x in others):
                 return np.nan  # The selected terms mix the covariates of all the kernels.
             others = [x for x in others if not isinstance(x, SelectedColumns)]
-            offsets = [x for x in offsets if not isinstance(x, Jumpy)]
+            offsets = [x for x in offsets if not isinstance(x, StepOffset)]
         null = self._fit_of(Design.of(others or [Intercept()], offsets))
         if null.separated or not null.converged:
             return np.nan

@@ -1,20 +1,28 @@
-"""A covariance of a fit's parameters, and the delta method on it."""
+"""A covariance of a fit's parameters, the delta method on it, and those parameters as the user sees them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.engine.design import DesignMatrix
-from gkrls_causal.engine.implicit import Implicit
+from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.matrices import Implicit
+from gkrls_causal.engine.terms.linear import Centred, Intercept
+from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import merged, warn
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results.estimates import Estimates
 
 # Below this share of a variance, an allowance is left out, so that the number is R's.
 _MATERIAL = 0.1
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -76,3 +84,93 @@ class Uncertainty:
         values, vectors = np.linalg.eigh(self.matrix / norms / norms[:, None])
         root = norms[:, None] * vectors * np.sqrt(np.maximum(values, 0))
         return replace(self, matrix=root @ root.T, notes=(*self.notes, note), indefinite=False)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The coefficients that were not dropped, and then any cut points. `at` has their places in the fit."""
+
+    names: Sequence[str]
+    at: Indices
+    size: int
+    intercepts: Indices
+    centres: Matrix
+    """For each intercept, what the columns of its linear predictor had subtracted."""
+
+    @classmethod
+    def of(cls, fit: Fit, classes: Sequence[Label]) -> "Parameters":
+        design, count = fit.design, fit.family.n_predictors
+        size = fit.coefficients.size
+        require_memory(
+            3 * size**2, f"The covariance of {size:,} coefficients", "Pass vcov= or cluster= by name."
+        )
+        names: list[str] = []
+        seen, centre = Counter[str](), np.zeros(design.size)
+        for term, at in zip(design.terms, design.slices, strict=True):
+            first = seen[term.label] + 1
+            names += term.names or [f"{term.label}[{first + j}]" for j in range(term.size)]
+            seen[term.label] += term.size
+            centre[at] = term.centre if isinstance(term, Centred) else 0
+        if count > 1:
+            names = [f"{name} [{label}]" for label in classes[1:] for name in names]
+        gaps = [f"log gap[{j + 1}]" for j in range(len(fit.family.parameters) * fit.family.has_classes)]
+        names, kept = names + gaps, np.flatnonzero(np.append(fit.identified, np.ones(len(gaps), bool)))
+        centres = np.pad(np.kron(np.eye(count), centre), [(0, 0), (0, len(gaps))])[:, kept]
+        intercepts = np.searchsorted(kept, design.size * np.arange(count))
+        if not isinstance(design.terms[0], Intercept):
+            intercepts, centres = intercepts[:0], centres[:0]
+        return cls([names[j] for j in kept], kept, len(names), intercepts, centres)
+
+    def _moved(self, covariance: Matrix, sign: int) -> Matrix:
+        """The covariance once each intercept has had `sign` times its centred coefficients added."""
+        moved = covariance.copy()
+        moved[self.intercepts] += sign * self.centres @ moved
+        moved[:, self.intercepts] += sign * moved @ self.centres.T
+        return moved
+
+    def covariance(self, spread: Uncertainty) -> pd.DataFrame:
+        at = np.ix_(self.at, self.at)
+        matrix = spread.matrix[at] + (0 if spread.allowance is None else spread.allowance[at])
+        return pd.DataFrame(self._moved(np.asarray(matrix), -1), self.names, self.names)
+
+    def scores(self, scores: Matrix) -> Matrix:
+        kept = scores[:, self.at]
+        return np.asarray(kept + kept[:, self.intercepts] @ self.centres)
+
+    def read(self, vcov: object, df: float) -> Uncertainty:
+        """The user's own covariance, after checking that it is one."""
+        matrix = self._aligned(vcov)
+        if not np.isfinite(matrix).all():
+            raise InputError("vcov has missing or infinite entries.")
+        if negative := list(np.compress(matrix.diagonal() < 0, self.names)):
+            raise InputError(f"vcov has a negative variance for {listing(map(str, negative))}.")
+        errors = np.sqrt(matrix.diagonal())
+        if (np.abs(matrix - matrix.T) > _ROUNDING * np.outer(errors, errors)).any():
+            raise InputError("vcov is not symmetric, so it is not a covariance matrix.")
+        whole = np.zeros((self.size, self.size))
+        whole[np.ix_(self.at, self.at)] = self._moved((matrix + matrix.T) / 2, 1)
+        return Uncertainty(
+            whole, df, ("Standard errors are from the matrix given as vcov.",), indefinite=True
+        )
+
+    def _aligned(self, vcov: object) -> Matrix:
+        layout = "Lay it out like the model's covariance()."
+        if isinstance(vcov, pd.DataFrame) and not isinstance(vcov.columns, pd.RangeIndex):
+            for side, labels in (("row", vcov.index), ("column", vcov.columns)):
+                if absent := [name for name in self.names if name not in labels]:
+                    raise InputError(f"vcov has no {side} for {listing(absent)}. {layout}")
+                if extra := list(labels[~labels.isin(self.names) | labels.duplicated()]):
+                    raise InputError(f"vcov has a {side} too many, for {listing(extra)}. {layout}")
+            vcov = vcov.loc[self.names, self.names]
+        try:
+            matrix = np.array(vcov, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"vcov must be a name, a Conley, or a matrix of numbers; got {type(vcov).__name__}."
+            ) from None
+        if matrix.shape != (len(self.names),) * 2:
+            raise InputError(
+                f"vcov has shape {matrix.shape}, but the model has {len(self.names):,} coefficients, "
+                f"penalised ones included. {layout}"
+            )
+        return matrix

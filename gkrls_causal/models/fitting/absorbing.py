@@ -11,11 +11,11 @@ import numpy as np
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, Rows, length
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.families.proportions import TRIALS, BinomialCounts
+from gkrls_causal.engine.families.probabilities import TRIALS, BinomialCounts
 from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.inference.sandwich import cluster_sizes
-from gkrls_causal.engine.terms.absorbed import Absorbed, Crossing, Limits
 from gkrls_causal.engine.terms.base import Variable
+from gkrls_causal.engine.terms.linear import Absorbed, Crossing, Limits
 from gkrls_causal.exceptions import InputError, SizeError
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset

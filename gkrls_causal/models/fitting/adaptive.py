@@ -7,25 +7,21 @@ from operator import itemgetter
 
 import numpy as np
 
-from gkrls_causal.arrays import Mask, Matrix, Vector
-from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, length, subset
+from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, concatenate, length, subset
 from gkrls_causal.engine.adaptive.bag import N_PARTS, Bags, Smooth, bag
-from gkrls_causal.engine.adaptive.lesson import Lesson
-from gkrls_causal.engine.adaptive.terms import Coordinates, Jumpy, Selected, SelectedColumns
+from gkrls_causal.engine.adaptive.terms import Coordinates, Selected, SelectedColumns, StepOffset
+from gkrls_causal.engine.adaptive.training_sample import TrainingSample
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.solvers.cells import CellFits, Offsets, SetFits
-from gkrls_causal.engine.solvers.shrinkage import Shrinkage
+from gkrls_causal.engine.solvers.cells import CellFits, Offsets, SetFits, Shrinkage
 from gkrls_causal.engine.terms.base import Term
-from gkrls_causal.engine.terms.inputs import Inputs
-from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.terms.kernel import Inputs, Kernel
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.models.fitting.kernel_terms import POOL_ROWS
-from gkrls_causal.models.fitting.learned_kernel import MOST_LANDMARKS, Economy
-from gkrls_causal.models.fitting.samples import dealt, search_sample
+from gkrls_causal.models.fitting.kernel_terms import MOST_LANDMARKS, POOL_ROWS, SearchBudget
 from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, is_plain, worth_growing
 
 _CELL = Role("inner fold")
@@ -33,6 +29,11 @@ _OFFSETS = Role("selected")
 _SHUT = 1e12
 _FRESH_ROWS = 3
 _LOGIT_LANDMARKS = 512
+_SEARCH_ROWS = 3000
+_RARE = 0.25
+_TAMED_SHARE = 0.01
+# A prime, so that no regular pattern in the order of the rows lines up with the runs.
+_RUNS = 4093
 
 
 def fit_adaptive(
@@ -62,7 +63,7 @@ class Adapting:
         self.target, self.cell, self.training, self.seed = target, cell, training, recipe.seed
         tamed = target if recipe.family == "gaussian" else None
         draw = partial(search_sample, marks=_marks(recipe, data, target), tamed=tamed, seed=recipe.seed)
-        self.fitting = Fitting(recipe, data, target, n_classes, Economy(draw, target, for_intervals))
+        self.fitting = Fitting(recipe, data, target, n_classes, SearchBudget(draw, target, for_intervals))
         self.for_intervals = for_intervals
         self.builder, self.data = self.fitting.builder, self.fitting.builder.data
         self.sample = self.data.rows.sample(POOL_ROWS, np.random.default_rng([recipe.seed, 1]))
@@ -114,7 +115,7 @@ class Adapting:
             np.vstack([coefficients * ~others, self.joint.coefficients * others])
         )
         sampling = sample.get(AVERAGING, sample[WEIGHT])
-        lesson = Lesson(
+        training = TrainingSample(
             x=coordinates(sample),
             n_arms=len(arms),
             plain=np.vstack([term.raw(sample).T for term in design.terms if _is_unpenalised(term)]),
@@ -127,10 +128,16 @@ class Adapting:
             rows=np.arange(length(sample)),
         )
         sets = np.searchsorted(list(self.training), sample[self.cell])
-        smooth = Smooth(np.array(found)[sets, lesson.rows], stands_alone=not others.any())
+        smooth = Smooth(np.array(found)[sets, training.rows], stands_alone=not others.any())
         trains = [np.flatnonzero(np.isin(sample[self.cell], cells)) for cells in self.training.values()]
         return bag(
-            lesson, coordinates, smooth, sets, trains, dealt(sample, self.data, N_PARTS, self.seed), self.seed
+            training,
+            coordinates,
+            smooth,
+            sets,
+            trains,
+            dealt(sample, self.data, N_PARTS, self.seed),
+            self.seed,
         )
 
     def _fit_the_rest(self) -> None:
@@ -206,7 +213,7 @@ class Adapting:
         coefficients = coefficients * (1 - share) * fits.identified
         coefficients[_columns(design, _is_unpenalised)] += share * self.bags.plain[k]
         if any(selected.shares):
-            offset = Jumpy("adaptive", selected.coordinates.inputs.sources, compute=selected)
+            offset = StepOffset("adaptive", selected.coordinates.inputs.sources, compute=selected)
             design = replace(design, offsets=[*design.offsets, offset])
         penalties = np.array([np.median(joint.ridge[owners == j]) for j in range(owners.max() + 1)])
         fit = Fit(
@@ -262,3 +269,44 @@ def _looked_up(known: Block, block: Block) -> Matrix:
 def _side_by_side(selected: Sequence[Selected], block: Block) -> Matrix:
     x = selected[0].coordinates(block)
     return np.column_stack([each.at(x) for each in selected])
+
+
+def dealt(block: Block, data: Dataset, count: int, seed: int) -> Indices:
+    """A part for each row: whole clusters in turn if there are enough, and otherwise rows in rotated runs."""
+    rng = np.random.default_rng([seed, count])
+    for role in data.clusters[:1]:
+        if len(data.levels.get(role, ())) > 2 * count:
+            return np.asarray(rng.permutation(len(data.levels[role]))[block[role]] % count)
+    shifts = rng.integers(count, size=_RUNS)
+    return np.asarray((block[ROW] + shifts[block[ROW] // count % _RUNS]) % count)
+
+
+def search_sample(
+    data: Dataset, marks: Callable[[Block], Vector] | None, tamed: Role | None, seed: int
+) -> Block:
+    """The rows that bandwidths are learned on, with the ends of the column `tamed` drawn in.
+
+    The search takes noise to be normal, and would shorten bandwidths to reach a few outliers.
+    """
+    block = _drawn(data, marks, seed)
+    if tamed is None:
+        return block
+    # By distinct values, so that a rare spike keeps its variation.
+    values = np.unique(block[tamed])
+    ends = int(_TAMED_SHARE * len(values))
+    return block | {tamed: block[tamed].clip(values[ends], values[-1 - ends])}
+
+
+def _drawn(data: Dataset, marks: Callable[[Block], Vector] | None, seed: int) -> Block:
+    """If `marks` are nearly all 0 or 1, the rest get up to half."""
+    rng, size = np.random.default_rng([seed, 0]), int(np.clip(data.n // 20, _SEARCH_ROWS, POOL_ROWS))
+    if data.n <= size or marks is None:
+        return data.rows.sample(size, rng)
+    n_marked = data.rows.sum(lambda block: int(np.count_nonzero(marks(block))))
+    n_rare, rare = min(n_marked, data.n - n_marked), n_marked < data.n / 2
+    if not 0 < n_rare < _RARE * data.n:
+        return data.rows.sample(size, rng)
+    few = data.rows.where(lambda block: (marks(block) > 0) == rare).sample(size // 2, rng)
+    drawn = data.rows.sample(int((size - len(few[ROW])) * data.n / (data.n - n_rare)), rng)
+    both = concatenate([few, subset(drawn, (marks(drawn) > 0) != rare)])
+    return subset(both, np.argsort(both[ROW]))

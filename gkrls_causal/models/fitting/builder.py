@@ -1,21 +1,21 @@
 """From a layout and training rows to the terms of a design."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from math import prod
 
 import numpy as np
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import WEIGHT, Block
+from gkrls_causal.compute.rows import WEIGHT, Block, Rows
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.terms.absorbed import Absorbed
-from gkrls_causal.engine.terms.base import Term, Variable
-from gkrls_causal.engine.terms.inputs import Inputs
-from gkrls_causal.engine.terms.linear import FixedEffect, Intercept, Linear, RandomEffect
-from gkrls_causal.engine.terms.varying import Multiplier, Varying
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.engine.terms.base import Multiplier, Term, Variable, Varying
+from gkrls_causal.engine.terms.kernel import Inputs
+from gkrls_causal.engine.terms.linear import Absorbed, FixedEffect, Intercept, Linear, RandomEffect
+from gkrls_causal.engine.terms.spline import Spline, Tensor, ThinPlate
+from gkrls_causal.exceptions import InputError, SizeError
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
@@ -28,18 +28,24 @@ from gkrls_causal.models.fitting.absorbing import (
     warn_of_short_groups,
     with_large_factors_absorbed,
 )
-from gkrls_causal.models.fitting.kernel_terms import POOL_ROWS, KernelInfo, fixed_kernel
-from gkrls_causal.models.fitting.learned_kernel import Economy, LearnedKernel
-from gkrls_causal.models.fitting.smooths import multipliers, spline_term
+from gkrls_causal.models.fitting.kernel_terms import (
+    POOL_ROWS,
+    KernelInfo,
+    LearnedKernel,
+    SearchBudget,
+    fixed_kernel,
+)
 from gkrls_causal.models.formula.expressions import FormulaColumns, evaluator_of
 from gkrls_causal.models.formula.layout import Layout, sources
-from gkrls_causal.models.formula.specs import Code, Column, KernelOptions, TermSpec
+from gkrls_causal.models.formula.specs import MOST_COEFFICIENTS, Code, Column, KernelOptions, TermSpec
 from gkrls_causal.results.levels import baseline_first, check_baselines
 
 MOST_JOINT_LEVELS = 1000
 """A factor with more is solved for level by level."""
 
 _FEWEST_ROWS = 5
+_MOST_LEVELS = 100
+_UNLIKE_SCALES = 10
 
 
 class Variables:
@@ -86,7 +92,7 @@ class Builder:
         defaults: KernelOptions,
         data: Dataset,
         seed: int,
-        economy: Economy | None = None,
+        budget: SearchBudget | None = None,
         response: Explained | None = None,
     ) -> None:
         """Given the `response`, the design is for one fit to that and to these rows alone."""
@@ -94,7 +100,7 @@ class Builder:
         factors, every, limits = absorbed_factors(layout, data), data.rows, None
         if factors and response and (limits := infinite_effects(factors, every, response)):
             data = data.where(limits.is_finite)
-        self.data, self.defaults, self.seed, self.economy = data, defaults, seed, economy
+        self.data, self.defaults, self.seed, self.budget = data, defaults, seed, budget
         self.variables = Variables(data)
         # The largest of the fixed effects takes the intercept's place, unless other fits count on one.
         absorbed = absorbed_terms(factors, every, data.rows, response is not None)
@@ -128,8 +134,8 @@ class Builder:
     @cached_property
     def sample(self) -> Block:
         """The rows from which knots, centres and bandwidths are learned."""
-        if self.economy is not None:
-            return self.economy.draw(self.data)
+        if self.budget is not None:
+            return self.budget.draw(self.data)
         return self.data.rows.sample(POOL_ROWS, np.random.default_rng([self.seed, 0]))
 
     def design(self, n_predictors: int) -> Design:
@@ -156,7 +162,7 @@ class Builder:
 
     def _add(self, spec: TermSpec) -> None:
         first = spec.columns[0]
-        if self.economy and (spec.kind == "te" or (spec.kind == "kernel" and spec.by is not None)):
+        if self.budget and (spec.kind == "te" or (spec.kind == "kernel" and spec.by is not None)):
             raise InputError(
                 "adaptive=True cannot be combined with te(), or with by= on a kernel. Leave out adaptive, or "
                 "put those columns in the kernel, where the adaptive terms can interact them."
@@ -246,7 +252,7 @@ class Builder:
                 self._add_learner_by(label, inputs, options, seed, by)
         else:
             self.learners.append(
-                LearnedKernel(labels[0], inputs, options, self.data, self.sample, seed, self.economy)
+                LearnedKernel(labels[0], inputs, options, self.data, self.sample, seed, self.budget)
             )
 
     def _add_learner_by(
@@ -282,3 +288,53 @@ def border_size(design: Design) -> int:
 def _may_shift(term: TermSpec, factor: str) -> bool:
     """Whether the term may give each level of the factor a mean of its own."""
     return term.kind in ("re", "absorb") or (term.kind not in ("s", "te") and factor in sources(term))
+
+
+def spline_term(label: str, spec: TermSpec, variables: Sequence[Variable], sample: Block) -> Term:
+    """The term of s() or te(), before any `by`."""
+    k, columns = spec.options["k"], [each(sample) for each in variables]
+    is_plate = spec.kind == "s" and len(variables) == 2
+    for variable, x in zip(variables, columns, strict=True):
+        if (distinct := len(np.unique(x))) < 3:
+            way_out = "Enter it linearly" + ", or as by=" * (len(variables) > 1)
+            of = f" of {variable.name!r}" * (len(variables) > 1)
+            raise InputError(f"{label} needs 3 distinct values{of} and has {distinct}. {way_out}.")
+    if len(variables) > 1 and (size := prod(np.atleast_1d(k).tolist())) > MOST_COEFFICIENTS:
+        raise SizeError(f"{label} would have {size:,} coefficients. Use a smaller k, or kernel().")
+    if is_plate:
+        _check_plate(label, variables, columns)
+        return ThinPlate(label, variables, k, sample)
+    return (
+        Tensor(label, variables, k, sample) if spec.kind == "te" else Spline(label, variables[0], k, sample)
+    )
+
+
+def _check_plate(label: str, variables: Sequence[Variable], columns: Sequence[Vector]) -> None:
+    if abs(np.corrcoef(columns)[0, 1]) > 1 - 1e-10 or len(np.unique(columns, axis=1)[0]) < 4:
+        raise InputError(f"{label} needs 4 distinct points that are not on one line. Use s() of one column.")
+    (low, narrow), (high, wide) = sorted((x.std(), v.name) for x, v in zip(columns, variables, strict=True))
+    if high > _UNLIKE_SCALES * low:
+        warn(
+            "untyped",
+            f"{label} measures both columns in one unit, but {wide!r} spreads {high / low:,.0f} times as far "
+            f"as {narrow!r}, so the surface will hardly bend along {narrow!r}. For unlike units use te().",
+        )
+
+
+def multipliers(by: Variable, shares: Mapping[str, Vector], rows: Rows) -> list[Multiplier]:
+    """One for a number, and one for each level of a factor that the rows have."""
+    if by.levels is None:
+        if not rows.sum(partial(_count_nonzero, by)):
+            raise InputError(f"by={by.name!r} is zero in every row, so its term would be too. Leave it out.")
+        return [Multiplier(by)]
+    codes = np.flatnonzero(shares[by.name]).tolist()
+    if len(codes) > _MOST_LEVELS:
+        raise SizeError(
+            f"by={by.name!r} has {len(codes):,} levels, and each would get a smooth of its own; the most is "
+            f"{_MOST_LEVELS}. Merge the levels, or use random slopes, as in re({by.name}, slope=x)."
+        )
+    return [Multiplier(by, code) for code in codes]
+
+
+def _count_nonzero(values: Callable[[Block], Vector], block: Block) -> int:
+    return int(np.count_nonzero(values(block)))

@@ -1,6 +1,7 @@
-"""Building a kernel term from its options: scaling, bandwidth rule and sketch."""
+"""Building a kernel term: at a bandwidth from a rule, or with one learned for each covariate."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,22 +9,34 @@ from numpy.typing import ArrayLike
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import CHUNK_ROWS, ROW, Block, Rows
+from gkrls_causal.compute.rows import CHUNK_ROWS, ROW, WEIGHT, Block, Role, Rows, length
+from gkrls_causal.engine.bandwidths.dependence import Dependence
+from gkrls_causal.engine.bandwidths.evidence import Prior, Sample
+from gkrls_causal.engine.bandwidths.learning import Learned, Outcome, learn, pivots_for
+from gkrls_causal.engine.bandwidths.screening import MOST_COVARIATES, screen
 from gkrls_causal.engine.linalg import dependent_columns
-from gkrls_causal.engine.terms.inputs import Inputs
-from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.solvers.laplace import Start
+from gkrls_causal.engine.terms.base import Multiplier, Term, Varying
+from gkrls_causal.engine.terms.kernel import Inputs, Kernel
+from gkrls_causal.engine.terms.trend import Lines, Trend
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.inputs.read import read_like
+from gkrls_causal.inputs.wild import tame_ranges
 from gkrls_causal.kernels import sketches
 from gkrls_causal.kernels.bandwidth import geomean_bandwidth, maximise_over_bandwidth
-from gkrls_causal.kernels.cholesky import pivoted_cholesky
-from gkrls_causal.kernels.scaling import Moments, Scaling, moments, rank, standardize
+from gkrls_causal.kernels.scaling import Moments, Scaling, moments, rank, standardize, warp_for
+from gkrls_causal.kernels.sketches import Sketch, at_pivots, pivoted_cholesky
 from gkrls_causal.models.formula.specs import KernelOptions
 
 POOL_ROWS = 10_000
 _PAPER_MULTIPLIER = 5
+MOST_LANDMARKS = 1600
+
+_MOST_CURVES = 600
+# A bounded fit goes on for this share of a covariate's range beyond either end, and is flat from there.
+_REACH = 0.1
 
 
 @dataclass(frozen=True)
@@ -161,3 +174,170 @@ def given_bandwidth(bandwidth: ArrayLike | pd.Series, names: list[str]) -> float
     if isinstance(bandwidth, pd.Series) and set(bandwidth.index) == set(names):
         bandwidth = bandwidth.loc[names]
     return np.array(bandwidth, dtype=float)
+
+
+@dataclass(frozen=True)
+class SearchBudget:
+    """How a kernel with adaptive terms beside it saves work.
+
+    Its bandwidths are learned on the rows that `draw` picks, and its curves have fewer knots. Of very many
+    covariates it keeps those that bear on `target` and those that mark arms, and the rest get only lines.
+    """
+
+    draw: Callable[[Dataset], Block]
+    target: Role
+    for_intervals: bool
+
+
+class LearnedKernel:
+    """Starts at the prior's centre. `learn` moves it to the posterior mode; `grow` doubles its sketch."""
+
+    def __init__(
+        self,
+        label: str,
+        inputs: Inputs,
+        options: KernelOptions,
+        data: Dataset,
+        block: Block,
+        seed: int,
+        budget: SearchBudget | None = None,
+        by: Multiplier | None = None,
+    ) -> None:
+        """Given `by`, the kernel is multiplied by it, and `data` has only the rows where it is not zero."""
+        self.by = by
+        self.label, self.options, self.data, self.block, self.seed = label, options, data, block, seed
+        width = len(inputs.owners)
+        require_memory(
+            8 * width * (width + length(block)),
+            f"Learning the bandwidths of {width:,} columns",
+            "Move factors with many levels out of the kernel, as fixed or random effects.",
+        )
+        inputs = _bounded(inputs, data) if data.cross_fitted else inputs
+        self.variables, self.budget, rest = inputs.variables, budget, []
+        if budget and len(inputs.variables) > MOST_COVARIATES and options.standardize is None:
+            kept = screen(inputs(block), inputs.owners, block[budget.target], block[WEIGHT])
+            rest = [x for j, x in enumerate(inputs.variables) if j not in kept and x.name not in data.arms]
+            names = {x.name for x in rest}
+            inputs = replace(inputs, variables=[x for x in inputs.variables if x.name not in names])
+        # Raw distances are asked for because the coordinates share a unit, so they share a bandwidth too.
+        isotropic = options.standardize == "none"
+        numbers = [each for each in inputs.variables if each.levels is None and not isotropic]
+        warps = {each.name: warp for each in numbers if (warp := warp_for(each(block)))}
+        self.inputs = replace(inputs, warps=warps)
+        self.candidates = self.inputs(block)
+        self.spread = moments(data.rows, self.inputs)
+        self.scaling = _starting_scaling(self.inputs, self.candidates, self.spread, options.standardize)
+
+        moving = self.spread.varies & (np.ptp(self.candidates, axis=0) > 0)
+        varying = [inputs.variables[owner] for owner in np.unique(inputs.owners[moving])]
+        most_curves = _MOST_CURVES // (3 if budget else 1)
+        n_knots = int(np.clip(min(length(block) ** 0.3, 2 + most_curves / max(len(numbers), 1)), 4, None))
+        self.trends = [
+            Trend(label, replace(self.inputs, variables=[each]), n_knots, block) for each in varying
+        ]
+        self.trends += [Lines(label, replace(inputs, variables=rest), block)] if rest else []
+        groups = [(j, shape) for j, trend in enumerate(self.trends) for shape in trend.shapes]
+        position = {group: at for at, group in enumerate(dict.fromkeys(groups))}
+        self.kinds = np.array([shape for _, shape in position], dtype=int)
+        self.sample = Sample(
+            x=self.scaling(self.candidates),
+            x_owners=0 * inputs.owners if isotropic else inputs.owners,
+            side=np.hstack([np.empty((length(block), 0)), *(trend.raw(block) for trend in self.trends)]),
+            side_owners=np.array([position[group] for group in groups], dtype=int),
+            free=np.ones((length(block), 1)),
+        )
+        self.theta, self.size, self.enough = Prior.of(self.sample.n_lengths, self.kinds).mean, 64, False
+        self.dependence = Dependence.of(block, data.clusters, data.n)
+        self.learned: Learned | None = None
+
+    def learn(self, outcome: Outcome, free: Matrix) -> Start | None:
+        """Returns the linear predictor that learning ended at, if it saw every row."""
+        rng = np.random.default_rng([self.seed, 0])
+        self.learned = learn(replace(self.sample, free=free), self.kinds, outcome, self.dependence, rng)
+        self.theta, self.size, enough, eta, *_ = self.learned
+        rows = self.block[ROW]
+        self.enough = enough and len(rows) == self.data.n
+        return (lambda block: eta[np.searchsorted(rows, block[ROW])]) if len(rows) == self.data.n else None
+
+    def can_grow(self, most: int = MOST_LANDMARKS) -> bool:
+        return not self.enough and self.size < most
+
+    def grow(self, most: int = MOST_LANDMARKS) -> bool:
+        """Double the sketch, unless it misses nothing or is as large as it may be."""
+        if not self.can_grow(most):
+            return False
+        self.size = min(2 * self.size, most)
+        return True
+
+    def build(self) -> tuple[list[Term], KernelInfo]:
+        inverse_lengths, amplitude, sides = self.sample.split(self.theta)
+        scaling = self.scaling.with_bandwidth(inverse_lengths**-2)
+        (centres, whitener), landmarks = self._sketch(scaling, amplitude)
+        kernel = Kernel(self.label, self.inputs, scaling, Sketch(centres, amplitude * whitener))
+        ends = np.cumsum([trend.size for trend in self.trends], dtype=int)
+        n_rows = self.data.n if self.budget and not self.budget.for_intervals else None
+        trends = [
+            trend.rescaled(sides[end - trend.size : end], len(self.trends), n_rows)
+            for trend, end in zip(self.trends, ends, strict=True)
+        ]
+        if self.learned is not None and self.dependence.matters:
+            self._allow_for_design(kernel, trends, self.learned)
+        first = np.searchsorted(self.inputs.owners, np.arange(len(self.inputs.variables)))
+        in_raw_units = self.options.standardize == "none"
+        bandwidth = (scaling.matrix.diagonal() if in_raw_units else inverse_lengths)[first] ** -2
+        info = KernelInfo(bandwidth, self.inputs.unwarped(landmarks), self.inputs, self.spread)
+        terms: list[Term] = [kernel, *trends]
+        if self.by is not None:
+            terms = [Varying(self.label, term, self.by) for term in terms]
+        return terms, replace(info, bandwidth=info.bandwidths)
+
+    def _allow_for_design(self, kernel: Kernel, trends: list[Trend], learned: Learned) -> None:
+        """Shrink each column by its design effect. The kernel's columns are first made uncorrelated."""
+        weight = self.block[WEIGHT] / self.block[WEIGHT].mean()
+
+        def centred(columns: Matrix) -> Matrix:
+            return np.asarray(columns - weight @ columns / len(weight))
+
+        columns = centred(kernel.raw(self.block) @ kernel.whitener)
+        rotation = np.linalg.eigh(columns.T @ (columns * weight[:, None]))[1]
+        kernel.design_effects = self.dependence.design_effects(columns @ rotation, weight, learned.noise)
+        kernel.whitener = kernel.whitener @ rotation / np.sqrt(kernel.design_effects)
+        kernel.penalty = learned.penalty
+        for trend in trends:
+            columns = centred(trend.raw(self.block))
+            trend.design_effects = self.dependence.design_effects(columns, weight, learned.noise)
+            trend.scales = trend.scales / np.sqrt(trend.design_effects)
+
+    def _sketch(self, scaling: Scaling, amplitude: float) -> tuple[Sketch, Matrix]:
+        rng, options = np.random.default_rng([self.seed, 1]), self.options
+        if not options.grows:
+            kind = options.sketch or ("pivoted" if options.landmarks is None else "subsample")
+            candidates = candidate_landmarks(self.inputs, options, kind, self.data, rng)
+            return make_sketch(kind, candidates, scaling, sketch_size(options, self.data.n), rng)
+        points = scaling(self.candidates)
+        pivots = pivots_for(points, self.size, self.data.n * amplitude**2, rng)
+        self.enough |= len(pivots) < self.size
+        return at_pivots(points[pivots]), self.candidates[pivots]
+
+
+def _bounded(inputs: Inputs, data: Dataset) -> Inputs:
+    """The inputs held near the range of the training rows. Wild values do not count towards that range."""
+    numbers = [each for each in inputs.variables if each.levels is None]
+    bounds = {
+        each.name: (low - _REACH * (high - low), high + _REACH * (high - low))
+        for each, (_, low, high, _) in zip(numbers, tame_ranges(data.rows, numbers), strict=True)
+    }
+    return replace(inputs, variables=[replace(x, bounds=bounds.get(x.name)) for x in inputs.variables])
+
+
+def _starting_scaling(inputs: Inputs, x: Matrix, spread: Moments, method: str | None) -> Scaling:
+    if method == "mahalanobis":
+        return standardize(spread, method)
+    if method == "none":
+        return standardize(spread, method).with_bandwidth(np.sum(spread.sd**2) or 1.0)
+    # Two groups are as far apart as an evenly split binary's, so that a rare one is not a world of its own.
+    low, high = x.min(axis=0), x.max(axis=0)
+    two_valued = ((x == low) | (x == high)).all(axis=0) & (high > low) & spread.varies
+    scales: Vector = np.divide(2, high - low, out=spread.inverse_sd, where=two_valued)
+    scales[[inputs.variables[owner].levels is not None for owner in inputs.owners]] = np.sqrt(2)
+    return Scaling(spread.mean, np.diag(scales))

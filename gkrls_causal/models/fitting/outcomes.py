@@ -7,8 +7,15 @@ import numpy as np
 
 from gkrls_causal.arrays import Mask, Vector
 from gkrls_causal.compute.rows import WEIGHT, Role, Rows
-from gkrls_causal.engine.families.categorical import Multinomial, Ordered
-from gkrls_causal.engine.families.proportions import TRIALS, Beta, BinomialCounts, QuasiBinomial
+from gkrls_causal.engine.families.continuous import LogGaussian, ScaledT, Tweedie
+from gkrls_causal.engine.families.probabilities import (
+    TRIALS,
+    Beta,
+    BinomialCounts,
+    Multinomial,
+    Ordered,
+    QuasiBinomial,
+)
 from gkrls_causal.engine.families.single import (
     Binomial,
     Family,
@@ -18,8 +25,6 @@ from gkrls_causal.engine.families.single import (
     Poisson,
     QuasiPoisson,
 )
-from gkrls_causal.engine.families.symmetric import LogGaussian, ScaledT
-from gkrls_causal.engine.families.tweedie import Tweedie
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.options import check_choice, counted
 

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 
 from gkrls_causal.annotations import PerRow
 from gkrls_causal.compute.rows import Role
-from gkrls_causal.engine.families.proportions import TRIALS
+from gkrls_causal.engine.families.probabilities import TRIALS
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import by_column
 from gkrls_causal.inputs.dataset import Y
@@ -21,8 +21,7 @@ from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.models.fitting.outcomes import NEEDS_TRIALS, WITH_TRIALS
-from gkrls_causal.models.fitting.training import Training
-from gkrls_causal.models.fitting.trials import FAILURES, SUCCESSES, Trials, cbind_arguments
+from gkrls_causal.models.fitting.training import FAILURES, SUCCESSES, Training, Trials, cbind_arguments
 from gkrls_causal.models.formula.aliases import tokens
 from gkrls_causal.models.formula.expressions import evaluate_outcome
 from gkrls_causal.models.formula.layout import has_outcome, lay_out, on_the_right, outcome_of

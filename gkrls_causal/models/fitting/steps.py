@@ -14,11 +14,10 @@ from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, Rows, len
 from gkrls_causal.engine.bandwidths.learning import Outcome
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Binomial, Family
-from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.inference.hedging import Hedge
+from gkrls_causal.engine.fit import Fit, PosteriorMeanLogit
 from gkrls_causal.engine.solvers.gaussian import fit_gaussian
 from gkrls_causal.engine.solvers.irls import average_outcome, fit_irls
-from gkrls_causal.engine.solvers.passes import Start
+from gkrls_causal.engine.solvers.laplace import Start
 from gkrls_causal.engine.solvers.penalties import Smoothing
 from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.linear import Intercept
@@ -29,8 +28,7 @@ from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import check_number, counted, listing
 from gkrls_causal.models.fitting.absorbing import Explained
 from gkrls_causal.models.fitting.builder import Builder, border_size
-from gkrls_causal.models.fitting.kernel_terms import KernelInfo
-from gkrls_causal.models.fitting.learned_kernel import Economy
+from gkrls_causal.models.fitting.kernel_terms import KernelInfo, SearchBudget
 from gkrls_causal.models.fitting.outcomes import family_for, guarded
 from gkrls_causal.models.formula import specs
 from gkrls_causal.models.formula.layout import Layout, sources
@@ -92,13 +90,13 @@ class Model:
     fit: Fit
     kernels: Mapping[str, KernelInfo]
     imputer: Imputer | None = None
-    hedge: Hedge | None = None
+    posterior_mean: PosteriorMeanLogit | None = None
 
     def prepare(self, block: Block) -> Block:
         return block if self.imputer is None else self.imputer.fill(block)
 
     def mean(self, block: Block) -> Matrix:
-        return (self.hedge or self.fit).mean(self.prepare(block))
+        return (self.posterior_mean or self.fit).mean(self.prepare(block))
 
     def warn_if_unconverged(self) -> None:
         if self.fit.separated and self.fit.family.name == "log_gaussian":
@@ -134,7 +132,7 @@ class Model:
 
 
 def prepare(
-    recipe: ModelOptions, data: Dataset, economy: Economy | None = None, response: Explained | None = None
+    recipe: ModelOptions, data: Dataset, budget: SearchBudget | None = None, response: Explained | None = None
 ) -> tuple[Builder, Imputer | None]:
     """The design's builder, on imputed rows. An indicator of missingness joins its covariate's terms."""
     layout, imputer = recipe.layout, None
@@ -147,7 +145,7 @@ def prepare(
             terms += [replace(term, columns=term.columns + own)] if term.kind == "kernel" else [term]
             terms += [specs.linear(*own)] if own and term.kind != "kernel" else []
         layout = replace(layout, terms=terms)
-    return Builder(layout, recipe.kernel, data, recipe.seed, economy, response), imputer
+    return Builder(layout, recipe.kernel, data, recipe.seed, budget, response), imputer
 
 
 def fit_design(
@@ -166,7 +164,7 @@ def fit_model(recipe: ModelOptions, data: Dataset, target: Role, n_classes: int 
 class Fitting:
     """A design being tuned to one target. The rows are fitted only when a step needs that.
 
-    Given an `economy`, the caller grows the sketch.
+    Given a `budget`, the caller grows the sketch.
     """
 
     def __init__(
@@ -175,12 +173,12 @@ class Fitting:
         data: Dataset,
         target: Role,
         n_classes: int,
-        economy: Economy | None = None,
+        budget: SearchBudget | None = None,
     ) -> None:
         self.recipe, self.target = recipe, target
         self.family = family_for(recipe.family, recipe.link, data.rows, target, n_classes)
-        response = None if economy or data.cross_fitted else Explained(self.family, target, n_classes)
-        self.builder, self.imputer = prepare(recipe, data, economy, response)
+        response = None if budget or data.cross_fitted else Explained(self.family, target, n_classes)
+        self.builder, self.imputer = prepare(recipe, data, budget, response)
         if self.builder.data.n < data.n:
             self.family = family_for(recipe.family, recipe.link, self.builder.data.rows, target, n_classes)
         if self.builder.learners:
@@ -189,7 +187,7 @@ class Fitting:
         """The latest linear predictor, from which the next fit begins."""
         self._fit: Fit | None = None
         self._learn()
-        if economy is None:
+        if budget is None:
             self._grow()
 
     def design(self) -> Design:
@@ -209,8 +207,13 @@ class Fitting:
     def model(self, fit: Fit | None = None) -> Model:
         """With the fit to these rows, or with another `fit` of the same design."""
         fit, builder = fit or self.fit(), self.builder
-        hedged = builder.data.cross_fitted and builder.learners and fit.family == Binomial("logit")
-        return Model(fit, builder.kernels, self.imputer, Hedge.of(fit, builder.sample) if hedged else None)
+        is_averaged = builder.data.cross_fitted and builder.learners and fit.family == Binomial("logit")
+        return Model(
+            fit,
+            builder.kernels,
+            self.imputer,
+            PosteriorMeanLogit.of(fit, builder.sample) if is_averaged else None,
+        )
 
     def _learn(self) -> None:
         builder = self.builder

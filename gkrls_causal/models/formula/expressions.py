@@ -1,11 +1,16 @@
-"""The parts of a formula that formulaic evaluates, with the checks that it leaves out."""
+"""The parts of a formula that formulaic evaluates, with the checks that it leaves out.
+
+Rows are evaluated in chunks, in folds and at new values, so an expression that depends on other rows would
+change its meaning from call to call. A summary of a column, such as its mean, is computed once and kept.
+Whatever still depends on other rows is found by evaluating it on a few rows apart, and is refused.
+"""
 
 import ast
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,13 +23,51 @@ from gkrls_causal.engine.terms.linear import MOST_DENSE_LEVELS, Centred
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame
+from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.models.formula.aliases import ALIAS, FUNCTIONS, reveal
-from gkrls_causal.models.formula.codings import Coding
-from gkrls_causal.models.formula.row_dependence import Summaries, as_matrix, depends_on_other_rows
 from gkrls_causal.models.formula.specs import Code
+from gkrls_causal.results.levels import in_order
 
 _LEARNING_ROWS = 20_000
 _CODED = re.compile(rf"({ALIAS.pattern})|C\(({ALIAS.pattern})(?:, (.*))?\)")
+_PROBE_ROWS = 50
+
+
+class Coding(NamedTuple):
+    """The arguments of formulaic's C(), after the column."""
+
+    contrasts: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+
+    def settled(self, schema: Schema, name: str, baselines: Baselines) -> "Coding":
+        """With the levels and the baseline spelled out."""
+        from formulaic.transforms import contrasts as kinds
+
+        found, given = schema.levels[name], self.contrasts
+        contrasts = given() if callable(given) else kinds.TreatmentContrasts() if given is None else given
+        is_treatment = type(contrasts) is kinds.TreatmentContrasts
+        if self.levels is not None:
+            levels = list(self.levels)
+            # formulaic would pool the other levels with the baseline.
+            if left_out := [level for level in found if level not in levels]:
+                raise InputError(f"levels= in the formula leaves out {listing(left_out)} of {name!r}.")
+        elif is_treatment or isinstance(
+            contrasts, kinds.PolyContrasts | kinds.HelmertContrasts | kinds.DiffContrasts
+        ):
+            levels = [found[code] for code in in_order(schema, name)]
+        else:
+            levels = list(found)
+        if is_treatment and contrasts == kinds.TreatmentContrasts():
+            usual = found[0] if self.levels is None else levels[0]
+            contrasts = kinds.TreatmentContrasts(baselines.get(name, usual))
+        return Coding(contrasts, levels, self.spans_intercept)
+
+    @property
+    def baseline(self) -> Any:
+        """The level that treatment contrasts leave out."""
+        return self.contrasts.base if self.contrasts.base in self.levels else self.levels[-1]
 
 
 def _shown(text: str, code: Code) -> str:
@@ -255,3 +298,66 @@ class FormulaColumns(Centred):
         if self.sparse:
             return sparse.csr_array(columns, dtype=float)  # type: ignore[no-any-return]
         return np.asarray(np.asarray(columns, dtype=float) - self.centre)
+
+
+class Summaries(ast.NodeTransformer):
+    """Replaces each part of an expression that summarises the `n` rows with the name that `keep` gives it."""
+
+    def __init__(self, evaluate: Callable[[str], object], n: int, keep: Callable[[object, str], str]) -> None:
+        self.evaluate, self.n, self.keep = evaluate, n, keep
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        # These need no parentheses around them, so a name can stand in for them and be swapped back.
+        if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
+            text = ast.unparse(node)
+            if not ALIAS.search(text):
+                return node
+            try:
+                value = self.evaluate(text)
+            except Exception:  # It may use a lambda's argument. Real faults are reported with the whole.
+                value = None
+            if self._is_summary(value):
+                return ast.Name(self.keep(value, text))
+        return self.generic_visit(node)
+
+    def _is_summary(self, value: object) -> bool:
+        # The number of rows has to follow the rows, as in np.zeros(len(x)).
+        if type(value) in (int, tuple) and np.array_equal(np.asarray(value).ravel(), [self.n]):
+            return False
+        if type(value) in (np.ndarray, pd.Series):
+            return bool(np.asarray(value).shape[:1] != (self.n,))
+        return isinstance(value, int | float | str | np.generic)
+
+
+def as_matrix(value: object) -> Matrix:
+    """An expression's value, with a column for each of its results."""
+    if isinstance(value, Mapping):
+        return np.column_stack([x for key, x in value.items() if not str(key).startswith("__")])
+    array = np.asarray(value)
+    return array.reshape(len(array), -1) if array.ndim else array.reshape(1, 1)
+
+
+def depends_on_other_rows(evaluate: Callable[[Indices], object], whole: Matrix) -> bool:
+    """Whether some rows, taken apart from the rest or in another order, get other values than in `whole`."""
+    whole = whole.astype(float)
+    finite = np.where(np.isfinite(whole), whole, 0)
+    tolerance = 1e-9 * np.ptp(finite, axis=0)
+    for rows in _probes(finite):
+        try:
+            part = as_matrix(evaluate(rows)).astype(float)
+        except Exception:  # It ran on all the rows, so it needs the others.
+            return True
+        expected = whole[rows]
+        if part.shape != expected.shape or not np.isclose(part, expected, 1e-12, tolerance, True).all():
+            return True
+    return False
+
+
+def _probes(values: Matrix) -> Iterator[Indices]:
+    """A shuffled sample both ways round, and single rows. Extremes are in, since few rows may be affected."""
+    n = len(values)
+    extremes = np.unique([values.argmin(axis=0), values.argmax(axis=0)])
+    rng = np.random.default_rng(0)
+    sample = rng.permutation(np.union1d(extremes, rng.integers(n, size=min(_PROBE_ROWS, n // 2 + 1))))
+    yield from (sample, sample[::-1])
+    yield from np.unique([*extremes[:4], sample[0], n - 1])[:, None]

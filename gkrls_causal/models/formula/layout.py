@@ -11,7 +11,6 @@ from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.models.formula import specs
 from gkrls_causal.models.formula.aliases import ALIAS, DOT, Aliases, Token, reveal, tokens, with_powers
-from gkrls_causal.models.formula.bar import after_bar
 from gkrls_causal.models.formula.specs import Code, Column, TermSpec
 
 _SPECIAL: Mapping[str, Callable[..., TermSpec]] = {
@@ -19,6 +18,7 @@ _SPECIAL: Mapping[str, Callable[..., TermSpec]] = {
 }
 _CALL = re.compile(r"([\w.]+)\(")
 _TREATMENT = ("Treatment", "contr.treatment")
+_FACTOR = re.compile(r"C\(\s*(\w+)\s*\)|([^\W\d][\w.]*)")
 
 
 @dataclass(frozen=True)
@@ -284,3 +284,20 @@ def _is_dot(node: ast.expr) -> bool:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
         return _is_dot(node.left) and bool(ALIAS.fullmatch(ast.unparse(node.right)))
     return ast.unparse(node) == DOT
+
+
+def after_bar(text: str, aliases: Aliases) -> list[TermSpec]:
+    """`text` has aliases for its columns."""
+    terms = []
+    for part in text.split("+"):
+        matches = [_FACTOR.fullmatch(each.strip()) for each in re.split(r"[:^]", part)]
+        if not all(matches):
+            shown = reveal(text, aliases.name).strip()
+            raise InputError(
+                f"After the bar the formula has {repr(shown) if shown else 'nothing'}. It takes only "
+                "columns, as in | firm + state^year. Put other terms before the bar."
+            )
+        names = [match[1] or match[2] for match in matches if match]
+        aliases.require(names)
+        terms.append(specs.absorb(*map(aliases.column, names), crossed=len(names) > 1))
+    return terms

@@ -19,8 +19,7 @@ from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Gaussian
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.base import Variable
-from gkrls_causal.engine.terms.inputs import Inputs
-from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.terms.kernel import Inputs, Kernel
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import recorded_warnings
 from gkrls_causal.inputs.dataset import Dataset
@@ -31,7 +30,7 @@ from gkrls_causal.inputs.options import check_choice, check_integer, check_numbe
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, geomean_bandwidth, maxvar_bandwidth
 from gkrls_causal.kernels.scaling import Scaling, moments
-from gkrls_causal.models.effects import hazards
+from gkrls_causal.models.effects import diagnostics
 from gkrls_causal.models.effects.answers import row_values
 from gkrls_causal.models.effects.inference import COVARIANCES, Conley, Vcov
 from gkrls_causal.models.effects.uncertainty import Uncertainty
@@ -46,8 +45,7 @@ from gkrls_causal.models.fitting.reading import read_training, record_features
 from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.models.formula.layout import lay_out
 from gkrls_causal.models.formula.specs import KernelOptions
-from gkrls_causal.models.krls.inputs import kernel_inputs, treatment_scaling
-from gkrls_causal.models.krls.tuning import RidgeProblem, Tuning
+from gkrls_causal.models.krls.tuning import RidgeProblem, Tuning, kernel_inputs, treatment_scaling
 from gkrls_causal.results.levels import check_baselines
 from gkrls_causal.results.summary import Summary, format_number
 
@@ -263,8 +261,8 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         bias = np.sqrt(weights) @ residuals / data.n
         self.r2_ = float(1 - (rss - data.n * bias**2) / self._fit.total)
         self._at_bound = self.penalty is None and penalty < 1.02 * tuning.bounds(spectrum)[0]
-        hazards.warn_of_idle_columns(self._fit, [info], training.schema)
-        hazards.warn_of_interpolation(self._fit, training.title)
+        diagnostics.warn_of_idle_columns(self._fit, [info], training.schema)
+        diagnostics.warn_of_interpolation(self._fit, training.title)
 
     def _checked_tuning(self) -> Tuning:
         if isinstance(self.bandwidth, str):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.engine.adaptive.lesson import Lesson
+from gkrls_causal.engine.adaptive.training_sample import TrainingSample
 from gkrls_causal.engine.linalg import invert
 
 _MOST_COVARIATES = 60
@@ -68,77 +68,77 @@ class Directions:
 class DirectionFit(NamedTuple):
     directions: Directions
     plain: Vector
-    """The coefficients of the lesson's plain columns."""
+    """The coefficients of the sample's plain columns."""
     curve_variances: Matrix
     loading_variances: Matrix
     df: float
 
-    def fitted(self, lesson: Lesson) -> Vector:
-        return np.asarray(self.plain @ lesson.plain + self.directions(lesson.x))
+    def fitted(self, sample: TrainingSample) -> Vector:
+        return np.asarray(self.plain @ sample.plain + self.directions(sample.x))
 
 
-def has_directions(lesson: Lesson) -> bool:
-    return int(np.count_nonzero(np.ptp(lesson.x[: len(lesson.x) - lesson.n_arms], axis=1))) >= 2
+def has_directions(sample: TrainingSample) -> bool:
+    return int(np.count_nonzero(np.ptp(sample.x[: len(sample.x) - sample.n_arms], axis=1))) >= 2
 
 
-def learn_directions(lesson: Lesson, most: int, rng: np.random.Generator) -> DirectionFit:
+def learn_directions(sample: TrainingSample, most: int, rng: np.random.Generator) -> DirectionFit:
     """Up to `most` directions. The search starts afresh, since a start would remember other outcomes."""
-    few = lesson.take(np.sort(rng.permutation(len(lesson))[:_SEARCH_ROWS]))
-    if len(few) == len(lesson) or not has_directions(few):
-        return _search(lesson, most)
-    return _refined(lesson, _search(few, most), _LATER_STEPS)
+    few = sample.take(np.sort(rng.permutation(len(sample))[:_SEARCH_ROWS]))
+    if len(few) == len(sample) or not has_directions(few):
+        return _search(sample, most)
+    return _refined(sample, _search(few, most), _LATER_STEPS)
 
 
-def polish_best(lesson: Lesson, fits: Sequence[DirectionFit]) -> DirectionFit:
+def polish_best(sample: TrainingSample, fits: Sequence[DirectionFit]) -> DirectionFit:
     """The best of several fits to parts of the rows, carried on with all of them."""
-    return _refined(lesson, min(fits, key=lambda fit: lesson.loss(fit.fitted(lesson))), _FIRST_STEPS)
+    return _refined(sample, min(fits, key=lambda fit: sample.loss(fit.fitted(sample))), _FIRST_STEPS)
 
 
-def _search(lesson: Lesson, most: int) -> DirectionFit:
+def _search(sample: TrainingSample, most: int) -> DirectionFit:
     """The second direction is kept if it earns its degrees of freedom."""
-    level = lesson.level()
-    residual, weight = lesson.expand(level)
-    used = _screened(lesson, residual * weight)
-    arms = lesson.x[len(lesson.x) - lesson.n_arms :]
+    level = sample.level()
+    residual, weight = sample.expand(level)
+    used = _screened(sample, residual * weight)
+    arms = sample.x[len(sample.x) - sample.n_arms :]
     empty = np.empty((0, 1 + len(arms), _WIDTH))
     none = Directions(used, np.empty((0, len(used))), empty, arms.mean(axis=1))
-    start = DirectionFit(none, np.eye(len(lesson.plain))[0] * level[0], empty, none.loadings, 1.0)
-    one = _refined(lesson, _extended(lesson, start, level), _FIRST_STEPS)
+    start = DirectionFit(none, np.eye(len(sample.plain))[0] * level[0], empty, none.loadings, 1.0)
+    one = _refined(sample, _extended(sample, start, level), _FIRST_STEPS)
     if most == 1:
         return one
-    fitted = one.fitted(lesson)
-    two = _refined(lesson, _extended(lesson, one, fitted), _FIRST_STEPS)
-    noise = lesson.noise(*lesson.expand(fitted), one.df)
-    gain = (lesson.loss(fitted) - lesson.loss(two.fitted(lesson))) / noise
+    fitted = one.fitted(sample)
+    two = _refined(sample, _extended(sample, one, fitted), _FIRST_STEPS)
+    noise = sample.noise(*sample.expand(fitted), one.df)
+    gain = (sample.loss(fitted) - sample.loss(two.fitted(sample))) / noise
     return two if gain > 2 * (two.df - one.df) + _WORTHWHILE else one
 
 
-def _screened(lesson: Lesson, pulls: Vector) -> Indices:
-    x = lesson.x[: len(lesson.x) - lesson.n_arms]
+def _screened(sample: TrainingSample, pulls: Vector) -> Indices:
+    x = sample.x[: len(sample.x) - sample.n_arms]
     varying = np.flatnonzero(np.ptp(x, axis=1) > 0)
     sizes = np.abs(x[varying] @ (pulls - pulls.mean())) / x[varying].std(axis=1)
     return np.sort(varying[np.argsort(-sizes, kind="stable")[:_MOST_COVARIATES]])
 
 
-def _extended(lesson: Lesson, fit: DirectionFit, fitted: Vector) -> DirectionFit:
+def _extended(sample: TrainingSample, fit: DirectionFit, fitted: Vector) -> DirectionFit:
     """With the best of some guesses at a further direction: the residual's slopes, and its greatest bend."""
-    known, (residual, weight) = fit.directions, lesson.expand(fitted)
-    x, by_arm = lesson.x[known.used], known.by_arm(lesson.x)
-    residual = residual - np.linalg.lstsq(lesson.plain.T, residual)[0] @ lesson.plain
+    known, (residual, weight) = fit.directions, sample.expand(fitted)
+    x, by_arm = sample.x[known.used], known.by_arm(sample.x)
+    residual = residual - np.linalg.lstsq(sample.plain.T, residual)[0] @ sample.plain
     scatter = (x * weight) @ x.T
-    scatter += np.eye(len(x)) * (np.sqrt(len(x) / len(lesson)) * scatter.diagonal().mean())
+    scatter += np.eye(len(x)) * (np.sqrt(len(x) / len(sample)) * scatter.diagonal().mean())
     slopes = np.linalg.solve(scatter, x @ (by_arm * residual * weight).T).T
     values, vectors = np.linalg.eigh((x * (residual - slopes[0] @ x) * weight) @ x.T)
     guesses = [each / ((each @ x).std() + 1e-300) for each in (*slopes, vectors[:, np.abs(values).argmax()])]
 
     def curves_and_gain(loadings: Vector) -> tuple[Matrix, float]:
-        columns = (by_arm[:, None] * _basis(loadings @ x)).reshape(-1, len(lesson))
+        columns = (by_arm[:, None] * _basis(loadings @ x)).reshape(-1, len(sample))
         pulls = columns @ (residual * weight)
         curves = np.linalg.solve((columns * weight) @ columns.T + 20 * np.eye(len(columns)), pulls)
         return curves.reshape(1, -1, _WIDTH), float(curves @ pulls)
 
     loadings, (curves, _) = max(((each, curves_and_gain(each)) for each in guesses), key=lambda x: x[1][1])
-    prior = np.average(residual**2, weights=weight) if lesson.is_gaussian else 1.0
+    prior = np.average(residual**2, weights=weight) if sample.is_gaussian else 1.0
     return fit._replace(
         directions=replace(
             known, loadings=np.vstack([known.loadings, loadings]), curves=np.vstack([known.curves, curves])
@@ -148,14 +148,14 @@ def _extended(lesson: Lesson, fit: DirectionFit, fitted: Vector) -> DirectionFit
     )
 
 
-def _refined(lesson: Lesson, fit: DirectionFit, most_steps: int) -> DirectionFit:
-    fitted = fit.fitted(lesson)
-    loss = lesson.loss(fitted)
+def _refined(sample: TrainingSample, fit: DirectionFit, most_steps: int) -> DirectionFit:
+    fitted = fit.fitted(sample)
+    loss = sample.loss(fitted)
     for _ in range(most_steps):
-        target, noise = _step(lesson, fit, fitted)
+        target, noise = _step(sample, fit, fitted)
         for share in (1.0, 0.4, 0.1):
-            trial = _between(fit, target, share, lesson.x)
-            after = lesson.loss(moved := trial.fitted(lesson))
+            trial = _between(fit, target, share, sample.x)
+            after = sample.loss(moved := trial.fitted(sample))
             # Stronger priors may cost some fit, but a step that overshoots costs far more.
             if after < loss + noise * target.df:
                 break
@@ -176,19 +176,19 @@ def _between(fit: DirectionFit, target: DirectionFit, share: float, x: Matrix) -
     return target._replace(directions=moved, plain=fit.plain + share * (target.plain - fit.plain))
 
 
-def _step(lesson: Lesson, fit: DirectionFit, fitted: Vector) -> tuple[DirectionFit, float]:
+def _step(sample: TrainingSample, fit: DirectionFit, fitted: Vector) -> tuple[DirectionFit, float]:
     """The optimum with the indices' curves taken as straight nearby, and the noise variance."""
-    known, (residual, weight) = fit.directions, lesson.expand(fitted)
-    noise, root = lesson.noise(residual, weight, fit.df), np.sqrt(weight)
-    x, columns = lesson.x[known.used], np.vstack([lesson.plain, known.tangents(lesson.x)])
+    known, (residual, weight) = fit.directions, sample.expand(fitted)
+    noise, root = sample.noise(residual, weight, fit.df), np.sqrt(weight)
+    x, columns = sample.x[known.used], np.vstack([sample.plain, known.tangents(sample.x)])
     indices = known.loadings @ x
     columns *= root
     gram, ends = columns @ columns.T, np.cumsum([len(fit.plain), known.curves.size])
     variances = np.append(fit.curve_variances, fit.loading_variances)
-    ridge = np.append(np.full(ends[0], 1e-2 * (not lesson.is_gaussian)), noise / variances)
+    ridge = np.append(np.full(ends[0], 1e-2 * (not sample.is_gaussian)), noise / variances)
     ridge += 1e-9 * gram.diagonal() + 1e-300
     # An index's spread is its curve's business, so the step must not change it.
-    for k, covariances in enumerate(indices @ x.T / len(lesson)):
+    for k, covariances in enumerate(indices @ x.T / len(sample)):
         own = slice(ends[1] + k * len(x), ends[1] + (k + 1) * len(x))
         gram[own, own] += (
             1e3 * (gram.diagonal()[own] + ridge[own]).mean() * np.outer(covariances, covariances)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gkrls_causal.compute.rows import WEIGHT, Role, Rows
-from gkrls_causal.engine.families.proportions import TRIALS, BinomialCounts
+from gkrls_causal.engine.families.continuous import Tweedie
+from gkrls_causal.engine.families.probabilities import TRIALS, BinomialCounts
 from gkrls_causal.engine.families.single import Binomial
-from gkrls_causal.engine.families.tweedie import Tweedie
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.linear import RandomEffect
 from gkrls_causal.findings.records import warn

@@ -5,14 +5,13 @@ roughly from histograms, as in boosting. The best then compete exactly with the 
 paying a cost that grows with the number of rivals that it was picked from, and with the noise that it meets.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.engine.adaptive.bins import Bins, Knots, Product, padded
-from gkrls_causal.engine.adaptive.lesson import Lesson
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.engine.adaptive.loops import (
     ABOVE,
     BELOW,
@@ -20,11 +19,18 @@ from gkrls_causal.engine.adaptive.loops import (
     LINE,
     RISE,
     exchange,
+    fill_products,
     scan_parents,
     score_variances,
 )
+from gkrls_causal.engine.adaptive.training_sample import TrainingSample
 from gkrls_causal.engine.inference.sandwich import membership
 
+Product: TypeAlias = tuple[int, ...]
+"""The sorted codes of its factors."""
+
+_N_BINS = 64
+_MOST_FACTORS = 4
 _ORDER = 3
 _MOST_ROUNDS = 30
 _MOST_PRODUCTS = 150
@@ -40,6 +46,77 @@ _PRIOR_SD = 2.0
 
 
 @dataclass(frozen=True)
+class Knots:
+    """All covariates' bins in one list. A bin's knot is its upper edge."""
+
+    owners: Indices
+    values: Vector
+
+    def columns(self, x: Matrix, products: Sequence[Product] | Indices, root: Vector | float = 1.0) -> Matrix:
+        """The products at the rows `x`, times `root`. Both store columns as rows."""
+        out = np.empty((len(products), x.shape[1]))
+        out[:] = root
+        fill_products(
+            x,
+            products if isinstance(products, np.ndarray) else padded(products),
+            self.owners,
+            self.values,
+            out,
+        )
+        return out
+
+
+def padded(products: Sequence[Product]) -> Indices:
+    """A row of codes for each product, filled up with -1."""
+    rows = [(*each, -1, -1, -1, -1)[:_MOST_FACTORS] for each in products]
+    return np.array(rows, np.intp).reshape(-1, _MOST_FACTORS)
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A sample's bins. Row i is in `entries[starts[i]:starts[i + 1]]`, and otherwise in the `usual` bins."""
+
+    knots: Knots
+    centres: Vector
+    edges: Indices
+    """Where each covariate's bins begin."""
+    usual: Indices
+    starts: Indices
+    entries: Array
+
+    @classmethod
+    def of(cls, x: Matrix) -> "Bins":
+        codes, knots, centres, usual, edges = np.empty(x.shape, np.uint32), [], [], [], [0]
+        for values, own in zip(x, codes, strict=True):
+            cuts = _cuts(np.sort(values))
+            bins = np.searchsorted(cuts, values)
+            counts = np.bincount(bins)
+            own[:] = bins + edges[-1]
+            knots.append(np.append(cuts, np.inf))
+            centres.append(np.bincount(bins, values) / np.maximum(counts, 1))
+            usual.append(edges[-1] + counts.argmax())
+            edges.append(edges[-1] + len(counts))
+        unusual = np.not_equal(codes.T, usual)
+        return cls(
+            Knots(np.repeat(np.arange(len(x)), np.diff(edges)), np.concatenate(knots)),
+            np.concatenate(centres),
+            np.array(edges),
+            np.array(usual),
+            np.append(0, np.cumsum(unusual.sum(axis=1))),
+            codes.T[unusual],
+        )
+
+
+def _cuts(ordered: Vector) -> Vector:
+    """Halfway between neighbouring values: all of them if they are few, and otherwise near quantiles."""
+    gaps = np.flatnonzero(np.diff(ordered) > 1e-9)
+    if len(gaps) >= _N_BINS:
+        ranks = np.arange(1, _N_BINS) * len(ordered) // _N_BINS
+        gaps = np.unique(gaps[np.searchsorted(gaps, ranks).clip(max=len(gaps) - 1)])
+    return np.asarray((ordered[gaps] + ordered[gaps + 1]) / 2)
+
+
+@dataclass(frozen=True)
 class Products:
     """A sum of products."""
 
@@ -51,9 +128,9 @@ class Products:
         return np.asarray(np.dot(values, self.knots.columns(x, list(self.coefficients))))
 
 
-def select_products(lesson: Lesson, bins: Bins, rng: np.random.Generator) -> tuple[Products, Vector]:
-    """The products, and the coefficients of the lesson's plain columns beside them."""
-    search, idle = _Selection(lesson, bins, rng), 0
+def select_products(sample: TrainingSample, bins: Bins, rng: np.random.Generator) -> tuple[Products, Vector]:
+    """The products, and the coefficients of the sample's plain columns beside them."""
+    search, idle = _Selection(sample, bins, rng), 0
     search.compete([])
     for _ in range(_MOST_ROUNDS):
         before = search.objective
@@ -62,37 +139,37 @@ def select_products(lesson: Lesson, bins: Bins, rng: np.random.Generator) -> tup
         idle = idle + 1 if search.fall(before) < search.unit_cost / 2 else 0
         if idle > search.has_waiting or len(search.chosen) > _MOST_PRODUCTS:
             break
-    if not lesson.is_gaussian:
+    if not sample.is_gaussian:
         search.compete([])
-    n_plain = len(lesson.plain)
+    n_plain = len(sample.plain)
     found = dict(zip(search.chosen, search.coefficients[n_plain:].tolist(), strict=True))
     return Products(bins.knots, found), search.coefficients[:n_plain]
 
 
 class _Selection:
-    def __init__(self, lesson: Lesson, bins: Bins, rng: np.random.Generator) -> None:
-        self.lesson, self.bins, self.rng = lesson, bins, rng
+    def __init__(self, sample: TrainingSample, bins: Bins, rng: np.random.Generator) -> None:
+        self.sample, self.bins, self.rng = sample, bins, rng
         self.chosen: list[Product] = []
         self.promise: dict[Product, tuple[float, int]] = {}
         """Each parent's best gain when it was last scanned, and the round of that."""
         self.round, self.has_waiting, self.spent = 0, False, 0.0
         self.owners, self.edges = bins.knots.owners.tolist(), bins.edges.tolist()
-        self.first_arm = 5 * self.edges[len(lesson.x) - lesson.n_arms]
+        self.first_arm = 5 * self.edges[len(sample.x) - sample.n_arms]
         self.arms = [
-            5 * edge + kind for edge in self.edges[-1 - lesson.n_arms : -1] for kind in (ABOVE, BELOW)
+            5 * edge + kind for edge in self.edges[-1 - sample.n_arms : -1] for kind in (ABOVE, BELOW)
         ]
         self.has_choice = (np.diff(bins.edges) > 2)[bins.knots.owners]
-        self.unit_cost = _COST * float(np.log(len(lesson) * len(lesson.x)))
-        self.members = [membership(codes)[1] for codes in lesson.clusters]
-        self._move_to(lesson.level())
-        self.prior_variance = _PRIOR_SD**2 * (self.noise if lesson.is_gaussian else 1.0)
+        self.unit_cost = _COST * float(np.log(len(sample) * len(sample.x)))
+        self.members = [membership(codes)[1] for codes in sample.clusters]
+        self._move_to(sample.level())
+        self.prior_variance = _PRIOR_SD**2 * (self.noise if sample.is_gaussian else 1.0)
 
     def _move_to(self, fitted: Vector) -> None:
-        residual, weight = self.lesson.expand(fitted)
+        residual, weight = self.sample.expand(fitted)
         self.fitted, self.root = fitted, np.sqrt(weight)
         self.residual = residual * self.root
-        self.noise = self.lesson.noise(residual, weight, len(self.lesson.plain) + 2 * len(self.chosen))
-        self.objective = self.lesson.loss(fitted), self.spent
+        self.noise = self.sample.noise(residual, weight, len(self.sample.plain) + 2 * len(self.chosen))
+        self.objective = self.sample.loss(fitted), self.spent
 
     def fall(self, before: tuple[float, float]) -> float:
         """How far the loss plus the costs has fallen, in units of the noise."""
@@ -116,11 +193,11 @@ class _Selection:
         return ranked[:_PARENTS]
 
     def candidates(self) -> list[Product]:
-        lesson, bins, parents = self.lesson, self.bins, self._parents()
-        gains = np.zeros((len(parents), len(lesson.x), 3))
-        best = np.zeros((len(parents), len(lesson.x), 2), np.intp)
+        sample, bins, parents = self.sample, self.bins, self._parents()
+        gains = np.zeros((len(parents), len(sample.x), 3))
+        best = np.zeros((len(parents), len(sample.x), 2), np.intp)
         scan_parents(
-            bins.knots.columns(lesson.x, parents, self.root), self.residual, lesson.rows, bins.starts,
+            bins.knots.columns(sample.x, parents, self.root), self.residual, sample.rows, bins.starts,
             bins.entries, bins.edges, bins.usual, bins.centres, bins.knots.values,
             np.empty((len(bins.centres), 4)), gains, best,
         )  # fmt: skip
@@ -128,7 +205,7 @@ class _Selection:
         self.round += 1
         self.promise |= {x: (gain, self.round) for x, gain in zip(parents, gains.max((1, 2)), strict=True)}
         # Hiding some covariates makes the members of a bag differ.
-        gains[self.rng.random(gains.shape[:2]) < _HIDDEN_SHARE * (len(lesson.x) > 2)] = 0
+        gains[self.rng.random(gains.shape[:2]) < _HIDDEN_SHARE * (len(sample.x) > 2)] = 0
         # A step is scored beyond the line, which it may replace.
         gains[..., 0] = np.maximum(gains[..., 0], gains[..., 2] / 2 * (gains[..., 0] > 0))
         tops = gains.max(axis=2)
@@ -186,25 +263,25 @@ class _Selection:
 
     def _inflations(self, columns: Matrix) -> tuple[Vector, Vector]:
         """Centre the columns. Returns their means, and their scores' variances over the usual one."""
-        lesson, found = self.lesson, np.empty((len(columns), 3))
-        score_variances(columns, self.root, self.residual, lesson.sampling, found)
+        sample, found = self.sample, np.empty((len(columns), 3))
+        score_variances(columns, self.root, self.residual, sample.sampling, found)
         means, implied, observed = found.T
         ratios = np.maximum(implied, observed / self.noise)
-        for members, covariance in zip(self.members, lesson.pair_covariances(self.residual), strict=True):
-            totals = (members * np.sqrt(lesson.sampling)) @ columns.T
+        for members, covariance in zip(self.members, sample.pair_covariances(self.residual), strict=True):
+            totals = (members * np.sqrt(sample.sampling)) @ columns.T
             pairs = np.sum(totals**2, axis=0) / (np.einsum("ij,ij->i", columns, columns) + 1e-300) - implied
             ratios += covariance / self.noise * np.maximum(pairs, 0)
         return means, np.maximum(ratios, 0.1)
 
     def compete(self, candidates: list[Product]) -> None:
         """Refit, exchanging chosen products for candidates. Outside least squares it is one step of IRLS."""
-        lesson, products, n_plain = self.lesson, [*self.chosen, *candidates], len(self.lesson.plain)
+        sample, products, n_plain = self.sample, [*self.chosen, *candidates], len(self.sample.plain)
         factors = padded([()] * n_plain + products + [()])
         columns, prices = (
-            self.bins.knots.columns(lesson.x, factors, self.root),
+            self.bins.knots.columns(sample.x, factors, self.root),
             self._costs(factors[n_plain:-1]),
         )
-        columns[:n_plain] *= lesson.plain
+        columns[:n_plain] *= sample.plain
         means, inflations = self._inflations(columns[n_plain:-1])
         level = self.fitted.mean()
         columns[-1] = self.residual + self.root * (self.fitted - level)
@@ -213,7 +290,7 @@ class _Selection:
         ridge = (
             self.noise
             / self.prior_variance
-            * np.append(np.full(n_plain, 1e-2 * (not lesson.is_gaussian)), inflations)
+            * np.append(np.full(n_plain, 1e-2 * (not sample.is_gaussian)), inflations)
         )
         matrix[np.diag_indices(len(ridge))] += ridge
         costs = np.append(np.zeros(n_plain), inflations * prices)

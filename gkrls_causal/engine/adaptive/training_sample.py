@@ -12,7 +12,7 @@ _LEAST_CURVATURE = 1e-4
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingSample:
     """Columns are stored as rows. The last `n_arms` of `x` mark treatment arms.
 
     `plain` holds the model's unpenalised columns, which are fitted alongside, and `offset` its other terms.
@@ -34,7 +34,7 @@ class Lesson:
     def __len__(self) -> int:
         return len(self.y)
 
-    def take(self, rows: Indices) -> "Lesson":
+    def take(self, rows: Indices) -> "TrainingSample":
         return replace(
             self,
             x=self.x.take(rows, axis=1),
