@@ -1,6 +1,5 @@
 """Balance tables: what the weights that an estimator implies do to each covariate."""
 
-import textwrap
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
@@ -12,11 +11,12 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.balance.imbalance import kernel_imbalance
 from gkrls_causal.balance.points import Points, completed
 from gkrls_causal.compute.rows import WEIGHT, Block
+from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.results.levels import in_order, matrix_columns
-from gkrls_causal.results.summary import Summary, format_number
+from gkrls_causal.results.summary import Summary, footer, format_number
 from gkrls_causal.results.table import Column, Table
 
 _STAGES = ["before", "after"]
@@ -39,8 +39,8 @@ class BalanceTable(Table):
         Each arm's effective sample size, before and after.
     subject : str
         What the covariates are compared across: "treatment" or "instrument".
-    notes : tuple of str
-        The footer.
+    findings : tuple of Finding
+        The lines under the table.
 
     Examples
     --------
@@ -51,25 +51,24 @@ class BalanceTable(Table):
     [0.5, 0.0]
     """
 
-    _metadata: ClassVar[list[str]] = ["denominator", "kernel_imbalance", "ess", "subject", "notes"]
+    _metadata: ClassVar[list[str]] = ["denominator", "kernel_imbalance", "ess", "subject", "findings"]
 
     denominator: str
     kernel_imbalance: pd.Series
     ess: pd.DataFrame
     subject: str = "treatment"
-    notes: tuple[str, ...]
 
     @property
-    def _footer(self) -> Sequence[str]:
-        return self.notes
+    def notes(self) -> tuple[str, ...]:
+        """The messages of the findings."""
+        return tuple(finding.message for finding in self.findings)
 
     def __repr__(self) -> str:
-        body = self.to_string(float_format=_rounded, max_rows=100)
-        return f"{body}\n{textwrap.fill(' '.join(self.notes), 96, break_on_hyphens=False)}"
+        return f"{self.to_string(float_format=_rounded, max_rows=100)}\n\n{footer(self.findings)}"
 
     def _repr_html_(self) -> str:
         cells = self.map(lambda value: _rounded(value) if isinstance(value, float) else value)
-        return Summary("Covariate balance", [cells.reset_index()], self.notes)._repr_html_()
+        return Summary("Covariate balance", [cells.reset_index()], self.findings)._repr_html_()
 
 
 def _rounded(value: float) -> str:
@@ -126,7 +125,7 @@ def balance_table(
     labels: Sequence[Label],
     control: int = 0,
     target: int | Callable[[Block], Vector] | None = None,
-    notes: Sequence[str] = (),
+    notes: Sequence[Finding | str] = (),
     bandwidth: float | None = None,
 ) -> BalanceTable:
     """Each arm against the `control` arm, before and after `weight` multiplies the sampling weights.
@@ -178,9 +177,9 @@ def balance_table(
     ess = pd.DataFrame(sums.ess[:-1].reshape(2, n_arms).T, pd.Index(list(labels), name="arm"), _STAGES)
     compared = "each arm" if n_arms > 2 else f"arm {labels[others[0]]}"
     heading = f"smd is the mean of {compared} less that of arm {labels[control]}, divided by {denominator}."
-    means = "mean_treated and mean_control are after weighting."
+    columns = note("Note", "balance_columns", f"{heading} mean_treated and mean_control are after weighting.")
     worst = imbalance.reshape(2, -1).max(axis=1)
-    return _assemble(frame, denominator, worst, kernel, ess, [heading, means, *notes])
+    return _assemble(frame, denominator, worst, kernel, ess, merged([columns], notes))
 
 
 def correlation_table(
@@ -188,7 +187,7 @@ def correlation_table(
     treatment: Callable[[Block], Vector],
     residual: Callable[[Block], Vector],
     *,
-    notes: Sequence[str] = (),
+    notes: Sequence[Finding | str] = (),
     subject: str = "treatment",
 ) -> BalanceTable:
     """Each covariate's correlation with a continuous treatment, and with its residual."""
@@ -213,25 +212,33 @@ def correlation_table(
     influence = _sums(data, points, lambda block: (block[WEIGHT] * residual(block) ** 2)[:, None])
     ess = pd.DataFrame([[plain.ess[0], influence.ess[0]]], pd.Index(["all"], name="arm"), _STAGES)
     imbalance, kernel = kernel_imbalance(data, points, contrasts, None)
-    denominator = "the product of the two SDs"
     heading = (
-        f"Correlations are with the {subject} before, and with its residual after: covariances divided by "
-        f"{denominator}. After, a row counts in proportion to its squared residual."
+        f"Correlations are with the {subject} before, and with its residual after. In the effective sample "
+        "size after, a row counts in proportion to its squared residual."
     )
-    return _assemble(frame, denominator, imbalance, kernel, ess, [heading, *notes])
+    findings = merged([note("Note", "balance_columns", heading)], notes)
+    return _assemble(frame, "the product of the two SDs", imbalance, kernel, ess, findings)
 
 
 def _assemble(
-    frame: pd.DataFrame, denominator: str, imbalance: Vector, kernel: str, ess: pd.DataFrame, notes: list[str]
+    frame: pd.DataFrame,
+    denominator: str,
+    imbalance: Vector,
+    kernel: Finding,
+    ess: pd.DataFrame,
+    notes: Sequence[Finding],
 ) -> BalanceTable:
     table = BalanceTable(frame)
     table.denominator, table.ess = denominator, Table(ess)
     table.kernel_imbalance = Column(imbalance, _STAGES, name="kernel_imbalance")
-    before, after = map(format_number, imbalance)
+    before, after = imbalance
+    change = f"Kernel imbalance {format_number(before)} before, {format_number(after)} after."
     sizes = "; ".join(f"{arm}: {row.before:,.1f} to {row.after:,.1f}" for arm, row in ess.iterrows())
-    table.notes = (
+    sizes = f"Effective sample size by arm, {sizes}." if len(ess) > 1 else f"Effective sample size, {sizes}."
+    table.findings = (
+        note("Result", "kernel_imbalance", change, before=before, after=after),
+        note("Rows", "effective_sample_size", sizes, before=ess.before.tolist(), after=ess.after.tolist()),
         *notes,
-        f"Kernel imbalance ({kernel}): {before} before, {after} after.",
-        f"Effective sample size by arm, {sizes}." if len(ess) > 1 else f"Effective sample size, {sizes}.",
+        kernel,
     )
     return table

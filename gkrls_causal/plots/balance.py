@@ -154,7 +154,7 @@ def love(
         ax.axvline(guide, linestyle=":", **canvas.GUIDE)
     canvas.legend(ax, handles, ["Before", "After"], "beside")
     title = "Standardised mean difference" if measure == "smd" else f"Correlation with the {table.subject}"
-    canvas.label(ax, title + f" (largest {len(rows)} of {len(table):,})" * (len(rows) < len(table)))
+    canvas.label(ax, f"{title} (largest {len(rows)} of {len(table):,})" if len(rows) < len(table) else title)
     return ax
 
 
@@ -208,7 +208,7 @@ def bias_path(
     ax.locator_params(axis="x", integer=True)
     canvas.legend(ax, handles, names)
     is_estimated = measure != "ess" and not result.bound_is_exact
-    canvas.label(ax, "Dimensions balanced", title + " (estimated)" * is_estimated)
+    canvas.label(ax, "Dimensions balanced", f"{title} (estimated)" if is_estimated else title)
     return ax
 
 

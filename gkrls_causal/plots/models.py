@@ -118,9 +118,9 @@ def effect_curve(
     found = model.marginal_effects(covariate.name, at=grid.at, **options)
     name = found.terms[0] if len(set(found.terms)) == 1 else covariate.name
     title = f"Effect of {name} on {grid.training.title}"
-    if not isinstance(kind, str):
-        title += f", {kind[0]} to {kind[1]}" * covariate.takes(kind)
-    elif kind != "derivative" and not covariate.discrete:
+    if not isinstance(kind, str) and covariate.takes(kind):
+        title += f", {kind[0]} to {kind[1]}"
+    elif isinstance(kind, str) and kind != "derivative" and not covariate.discrete:
         title += f", {kind.replace('_', ' ')}"
     return grid.draw(found, title, ax)[0]
 

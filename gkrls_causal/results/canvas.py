@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gkrls_causal.exceptions import InputTypeError
-from gkrls_causal.results.escaping import latex
+from gkrls_causal.results.summary import escape_latex
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -74,7 +74,7 @@ def literal(name: object, width: int = 60) -> str:
     wrap = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False).wrap
     lines = [line for part in str(name).splitlines() for line in wrap(part)]
     if settings.get("text.usetex"):
-        return "\n".join(map(latex, lines))
+        return "\n".join(map(escape_latex, lines))
     text = "\n".join(lines)
     return text.replace("$", r"\$") if settings.get("text.parse_math") else text
 

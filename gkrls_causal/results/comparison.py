@@ -1,6 +1,5 @@
 """Several results in one table, as text, Markdown or LaTeX."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,21 +9,15 @@ import numpy as np
 import pandas as pd
 
 from gkrls_causal.exceptions import InputError, InputTypeError
+from gkrls_causal.findings.records import HEADINGS, Finding, caveat, note
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_level
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.grids import free_name
-from gkrls_causal.results.levels import BASELINE, CHANGES, EVENT
-from gkrls_causal.results.summary import Numbers, Summarised, Summary, check_digits, footer
+from gkrls_causal.results.summary import Numbers, Summarised, Summary, check_digits, sentences, shown
 from gkrls_causal.results.table import Table
 
 Results: TypeAlias = Estimates | Sequence[Estimates] | Mapping[str, Estimates]
-
-# Notes without which a number in the table would be misread.
-_CAVEAT = re.compile(
-    f"not converge|not identified|p-value is one-sided|tests are against|^({BASELINE}|{CHANGES}|{EVENT})",
-    re.IGNORECASE,
-)
 
 
 @documented
@@ -36,6 +29,8 @@ class Comparison(Summarised):
     ----------
     level : float
         The confidence level of the intervals.
+    findings : tuple of Finding
+        The lines under the table. Each names its results, unless it is true of them all.
 
     Examples
     --------
@@ -48,9 +43,9 @@ class Comparison(Summarised):
     """
 
     level: float
+    findings: tuple[Finding, ...]
     _results: Mapping[str, Estimates]
     _is_wide: bool
-    _all_notes: bool
     _digits: int | None
 
     def tidy(self) -> Table:
@@ -74,7 +69,7 @@ class Comparison(Summarised):
         """
         header, rows = self._wide() if self._is_wide else self._long()
         table = pd.DataFrame(rows, columns=header, dtype=object)
-        return Summary("", [table], self._notes, self._digits if digits is None else digits)
+        return Summary("", [table], self.findings, self._digits if digits is None else digits)
 
     def _long(self) -> tuple[list[str], list[list[object]]]:
         header = ["Result", "Term", "Estimate", "Std. error", f"{100 * self.level:g}% interval", "p", "Rows"]
@@ -100,27 +95,9 @@ class Comparison(Summarised):
             errors = {name: replace(numbers[1], template="({})") for name, numbers in cells.items()}
             rows.append(["", *(errors.get(name, "") for name in self._results)])
         sizes = [_size(result) for result in self._results.values()]
-        return ["Term", *self._results], rows + [["Rows", *sizes]] * any(sizes)
-
-    @property
-    def _notes(self) -> list[str]:
-        accounts, distributions = {}, {}
-        for name, result in self._results.items():
-            title = [] if name.startswith(result.title) else [f"{result.title}."]
-            notes = [note for note in result.notes if self._all_notes or _CAVEAT.search(note)]
-            accounts[name] = " ".join(title + notes)
-            distributions[name] = f"Intervals from {result._distribution}." if result.df < np.inf else ""
-        last = ["Standard errors are in parentheses."] if self._is_wide else _attributed(distributions)
-        return footer(_attributed(accounts) + last, self._warnings)
-
-    @property
-    def _warnings(self) -> list[str]:
-        found = self._results.items()
-        return [
-            line
-            for warning in dict.fromkeys(warning for _, result in found for warning in result.warnings)
-            for line in _attributed({name: warning * (warning in x.warnings) for name, x in found})
-        ]
+        if any(sizes):
+            rows.append(["Rows", *sizes])
+        return ["Term", *self._results], rows
 
 
 @documented
@@ -168,9 +145,9 @@ def compare(
     """
     found = named(results)
     is_wide = check_choice("layout", layout, ("long", "wide")) == "wide"
-    return Comparison(
-        shared_level(found, level), found, is_wide, check_flag("notes", notes), check_digits(digits)
-    )
+    everything = check_flag("notes", notes)
+    findings = _attributed({name: _repeated(name, x, everything, is_wide) for name, x in found.items()})
+    return Comparison(shared_level(found, level), findings, found, is_wide, check_digits(digits))
 
 
 def named(results: Results) -> dict[str, Estimates]:
@@ -202,12 +179,30 @@ def shared_level(results: Mapping[str, Estimates], level: float | None) -> float
     return levels[0] if level is None else check_level(level)
 
 
-def _attributed(texts: Mapping[str, str]) -> list[str]:
-    """Each text once, after the names of the results that it is true of, unless that is all of them."""
-    owners = {text: [name for name in texts if texts[name] == text] for text in texts.values() if text}
-    return [
-        text if len(names) == len(texts) else f"{'; '.join(names)}: {text}" for text, names in owners.items()
-    ]
+def _repeated(name: str, result: Estimates, everything: bool, is_wide: bool) -> list[Finding]:
+    """What the table says of one result."""
+    found = [] if result.title in name else [caveat("Estimand", "title", result.title)]
+    if is_wide:
+        found.append(note("Note", "wide_layout", "Standard errors are in parentheses."))
+    elif result.df < np.inf:
+        found.append(note("Intervals", "distribution", f"From {result._distribution}."))
+    return found + [finding for finding in shown(result.findings) if everything or finding.level != "note"]
+
+
+def _attributed(findings: Mapping[str, list[Finding]]) -> tuple[Finding, ...]:
+    """Each finding once, after the names of the results that it is true of, unless that is all of them."""
+    # What is true of all comes first, so that it is not read as part of what follows a name.
+    groups: dict[str, list[Finding]] = {"": []}
+    for finding in dict.fromkeys(x for each in findings.values() for x in each):
+        names = [name for name, each in findings.items() if finding in each]
+        groups.setdefault("" if len(names) == len(findings) else f"{'; '.join(names)}: ", []).append(finding)
+    lines = []
+    for names, group in groups.items():
+        lines += [replace(x, message=names + x.message) for x in group if x.label == "Caution"]
+        for label in HEADINGS[1:]:
+            if text := sentences(x for x in group if x.label == label):
+                lines.append(caveat(label, "compared", names + text))
+    return tuple(lines)
 
 
 def _numbers(result: Estimates, level: float) -> Iterator[tuple[str, list[Numbers]]]:

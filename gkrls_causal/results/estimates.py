@@ -11,7 +11,7 @@ from scipy.special import stdtr, stdtrit
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import Finding, merged
+from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results import grids
@@ -170,7 +170,7 @@ class Estimates(Summarised):
 
     @documented
     def summary(self, level: float | None = None, *, digits: int | None = None) -> Summary:
-        """The table with its heading and footer, as text that a notebook shows as HTML.
+        """The table with its title and its labelled lines, as text that a notebook shows as HTML.
 
         Parameters
         ----------
@@ -185,10 +185,12 @@ class Estimates(Summarised):
             if table[name].dtype.kind == "M" or max(map(len, labels), default=0) <= 8:
                 table[name] = labels
         table = table[["term", *table.columns[7:], *table.columns[1:7]]]
-        intervals = (
-            f"{100 * (self.level if level is None else level):g}% intervals from {self._distribution}."
-        )
-        return Summary(self.title, [table], merged(self.findings, [intervals]), digits)
+        return Summary(self.title, [table], merged([self._interval_note(level)], self.findings), digits)
+
+    def _interval_note(self, level: float | None) -> Finding:
+        level = self.level if level is None else level
+        source = "" if np.isinf(self.df) else f", from {self._distribution}"
+        return note("Intervals", "confidence_level", f"{100 * level:g}%{source}.", level=level, df=self.df)
 
     @keeps_warnings
     def contrast(

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.results.summary import format_point
 
@@ -56,7 +56,7 @@ def rows_of(grid: Grid, rows: Sequence[int]) -> dict[str, Sequence[Label]]:
     return {name: like(values, (values[row] for row in rows)) for name, values in grid.items()}
 
 
-def name_positions(grid: Grid, positions: Sequence[int]) -> list[str]:
+def name_positions(grid: Grid, positions: Sequence[int]) -> list[Finding]:
     """A note on what positions stood for, with a warning if they could have been meant as values."""
     notes = []
     for name in numeric_variables(grid) if positions else ():
@@ -64,13 +64,14 @@ def name_positions(grid: Grid, positions: Sequence[int]) -> list[str]:
         found = [values[position] for position in positions]
         if found == list(positions) or (len(set(found)) == 1 and len(positions) > 1):
             continue
-        notes.append(
+        message = (
             f"The numbers {listing(positions)} were taken as positions, at which {name} is "
             f"{', '.join(map(format_point, found[:8]))}. To give values of {name}, pass along={name!r}."
         )
         is_curve, (low, high) = len(set(values)) > 2, np.sort(np.array(values, float))[[0, -1]]
         if all(x in values or (is_curve and max(low, 0) <= x <= high) for x in positions):
-            warn("untyped", notes[-1])
+            warn("contrast_positions", message, variable=name, positions=positions)
+        notes.append(note("Note", "contrast_positions", message, variable=name, positions=positions))
     return notes
 
 
@@ -106,7 +107,7 @@ def _position(value: object, values: Sequence[Label], name: str) -> int:
         nearest = int(np.argmin(np.abs(numbers - wanted)))
         if isclose(numbers[nearest], wanted, rel_tol=1e-9, abs_tol=1e-12 * float(np.ptp(numbers))):
             return nearest
-    shown = ", ".join(map(format_point, values[:20])) + ", ..." * (len(values) > 20)
+    shown = ", ".join(map(format_point, values[:20])) + (", ..." if len(values) > 20 else "")
     raise InputError(
         f"{name} has no value {value!r} in these estimates, only {shown}. Ask for it when you make them, "
         "with at= or doses=."

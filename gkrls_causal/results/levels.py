@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 from gkrls_causal.annotations import Baselines, Label
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, caveat
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.schema import Schema
 
-BASELINE, CHANGES, EVENT = "Baseline", "Changes compared", "The probability modelled"
+CHANGES, EVENT = "Changes compared", "The probability modelled"
 """How the notes begin that say what was compared. Tables and plots of several results keep them."""
 
 
@@ -54,7 +55,7 @@ def check_baselines(baselines: Baselines | None, schema: Schema) -> dict[str, La
     return checked
 
 
-def baseline_note(baselines: Baselines) -> list[str]:
-    """The words for a footer."""
+def baseline_note(baselines: Baselines) -> list[Finding]:
     pairs = ", ".join(f"{name} = {listing([level])}" for name, level in baselines.items())
-    return [f"{BASELINE}{'s' * (len(baselines) > 1)}: {pairs}."] if baselines else []
+    message = f"{'Baselines' if len(baselines) > 1 else 'Baseline'}: {pairs}."
+    return [caveat("Estimand", "baseline", message, baselines=baselines)] if baselines else []

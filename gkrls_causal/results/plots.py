@@ -9,9 +9,9 @@ import pandas as pd
 
 from gkrls_causal.annotations import Axes
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding
 from gkrls_causal.results import canvas
 from gkrls_causal.results.grids import Grid, holds_classes, numeric_variables
-from gkrls_causal.results.levels import BASELINE
 from gkrls_causal.results.summary import format_point
 
 _MOST_ROWS = 200
@@ -25,7 +25,7 @@ class Plotted(Protocol):
     @property
     def terms(self) -> Sequence[str]: ...
     @property
-    def notes(self) -> Sequence[str]: ...
+    def findings(self) -> Sequence[Finding]: ...
     @property
     def grid(self) -> Grid: ...
     @property
@@ -44,7 +44,7 @@ def plot_estimates(result: Plotted, ax: Axes | None = None) -> Axes:
 def baselines(results: Sequence[Plotted]) -> str:
     """The notes that name baselines, without which a level's effect cannot be read."""
     return " ".join(
-        dict.fromkeys(note for each in results for note in each.notes if note.startswith(BASELINE))
+        dict.fromkeys(x.message for each in results for x in each.findings if x.code == "baseline")
     )
 
 

@@ -1,9 +1,9 @@
-"""Tables with a heading and a footer, as text, HTML, LaTeX and Markdown."""
+"""Tables with a title above them and labelled lines below, as text, HTML, LaTeX and Markdown."""
 
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from numbers import Integral
@@ -11,19 +11,32 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from tabulate import tabulate
 
-from gkrls_causal.findings.records import Finding, merged
+from gkrls_causal.findings.records import HEADINGS, Finding, merged, warnings_among
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_integer
-from gkrls_causal.results import typeset
-from gkrls_causal.results.escaping import one_line
 from gkrls_causal.results.pickles import Versioned
-from gkrls_causal.results.typeset import Numeral
 
 _WIDTH = 96
 _MOST_ROWS = 60
-_WARNING = "Warning: "
+_INDENT = max(map(len, HEADINGS)) + 2
 _NUMBERS = re.compile(r"(?:[-+\d.,e<()\[\] ]|inf|nan)*")
+# The escapes of pandas and tabulate leave out some of these marks, and neither has any for Markdown.
+_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "&%$#_{}"}
+    # Harmless in themselves, but read as options of the \\ before them when they start a row.
+    | {mark: f"{{{mark}}}" for mark in "[]*"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
+_MARKDOWN = str.maketrans(
+    {mark: f"\\{mark}" for mark in "\\`*_[]|$~#"} | {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
+)
+
+
+class Numeral(str):
+    """A cell that is a number, already rounded. Every other cell is a name, and is escaped."""
 
 
 @dataclass(frozen=True)
@@ -38,26 +51,21 @@ class Numbers:
 class Summary(str):
     """Text that prints as it is, and that a notebook shows as HTML."""
 
-    parts: tuple[str, Sequence[pd.DataFrame], Sequence[str]]
+    parts: tuple[str, Sequence[pd.DataFrame], tuple[Finding, ...]]
     _digits: int | None
 
     def __new__(
         cls,
         title: str,
         tables: Sequence[pd.DataFrame],
-        findings: Sequence[Finding],
+        findings: Iterable[Finding],
         digits: int | None = None,
     ) -> Self:
-        found = merged(findings)
-        notes = footer(
-            [x.message for x in found if x.level != "warning"],
-            [x.message for x in found if x.level == "warning"],
-        )
-        digits = check_digits(digits)
-        body = "\n\n".join(_text(_first_cells(table, digits)) for table in tables)
-        below = (textwrap.fill(text, _WIDTH, break_on_hyphens=False) for text in paragraphs(notes))
-        summary = super().__new__(cls, "\n".join(part for part in (title, body, *below) if part))
-        summary.parts, summary._digits = (title, tables, notes), digits
+        findings, digits = merged(findings), check_digits(digits)
+        body = [_text(_first_cells(table, digits)) for table in tables]
+        text = f"{title}\n" + "\n\n".join([*body, footer(findings)])
+        summary = super().__new__(cls, text.strip("\n"))
+        summary.parts, summary._digits = (title, tables, findings), digits
         return summary
 
     def to_latex(self, *, digits: int | None = None) -> str:
@@ -65,17 +73,26 @@ class Summary(str):
 
         `digits` is the number of decimal places. By default numbers have four significant digits.
         """
-        return typeset.latex(*self._whole(digits))
+        title, _, findings = self.parts
+        lines = [f"{escape_latex(title)}."] if title else []
+        lines += [rf"\textit{{{label}:}} {escape_latex(text)}" for label, text in _labelled(findings)]
+        body = "\\par\\medskip\n".join(map(_tabular, self._whole(digits)))
+        below = "".join(f"{line}\\par\n" for line in lines)
+        return f"{body}\\par\\smallskip{{\\footnotesize\n{below}}}\n" if lines else body
 
     def to_markdown(self, *, digits: int | None = None) -> str:
-        """A pipe table, with the footer as a paragraph below it. `digits` is as in `to_latex`."""
-        return typeset.markdown(*self._whole(digits))
+        """A pipe table, with the footer below it. `digits` is as in `to_latex`."""
+        title, _, findings = self.parts
+        parts = [
+            _tabulated([list(map(escape_markdown, x)) for x in rows], "pipe") for rows in self._whole(digits)
+        ]
+        parts += [f"{escape_markdown(title)}."] if title else []
+        parts.append("\n".join(f"- **{label}:** {escape_markdown(x)}" for label, x in _labelled(findings)))
+        return "\n\n".join(parts).rstrip() + "\n"
 
-    def _whole(self, digits: int | None) -> tuple[list[list[list[str]]], str]:
-        """Every row of every table, and the footer. It starts with the title, which has no other place."""
-        title, tables, notes = self.parts
+    def _whole(self, digits: int | None) -> list[list[list[str]]]:
         digits = self._digits if digits is None else check_digits(digits)
-        return [_cells(table, digits) for table in tables], " ".join([f"{title}."] * bool(title) + [*notes])
+        return [_cells(table, digits) for table in self.parts[1]]
 
     def __getnewargs__(self) -> tuple[object, ...]:  # type: ignore[override]
         return (*self.parts, self._digits)
@@ -84,27 +101,54 @@ class Summary(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        title, tables, notes = self.parts
-        body = "".join(_html(_first_cells(table, self._digits)) for table in tables)
+        title, tables, findings = self.parts
         heading = f"<p><strong>{escape(title)}</strong></p>" if title else ""
-        below = "".join(
-            f'<p style="font-size:smaller;max-width:50em">{escape(text)}</p>' for text in paragraphs(notes)
+        body = "".join(_tabulated(_first_cells(table, self._digits), "html") for table in tables)
+        lines = "".join(
+            f"<strong>{label}</strong><span>{escape(x)}</span>" for label, x in _labelled(findings)
         )
+        below = f'<p style="display:grid;grid-template-columns:6em fit-content(50em)">{lines}</p>'
         # Without these classes a notebook's MathJax reads the text between two dollar signs as a formula.
         classes = "tex2jax_ignore mathjax_ignore"
         return f'<div class="{classes}" style="overflow-x:auto">{heading}{body}{below}</div>'
 
 
-def footer(notes: Sequence[str], warnings: Sequence[str]) -> list[str]:
-    """The notes and then the warnings. A note that a warning repeats is left out."""
-    said = [note for note in notes if not any(note in warning for warning in warnings)]
-    return [*said, *(_WARNING + warning for warning in warnings)]
+def shown(findings: Sequence[Finding]) -> list[Finding]:
+    """All but the notes that a warning with the same code repeats."""
+    warned = {finding.code for finding in warnings_among(findings)} - {"untyped"}
+    return [finding for finding in findings if finding.level == "warning" or finding.code not in warned]
 
 
-def paragraphs(notes: Sequence[str]) -> list[str]:
-    """The notes run together, and each warning stands alone."""
-    running = " ".join(note for note in notes if not note.startswith(_WARNING))
-    return [text for text in (running, *(note for note in notes if note.startswith(_WARNING))) if text]
+def sentences(findings: Iterable[Finding]) -> str:
+    return " ".join(f"{finding.message.removesuffix('.')}." for finding in findings)
+
+
+def _labelled(findings: Sequence[Finding]) -> list[tuple[str, str]]:
+    """A line for each caution, and then one for each other label."""
+    groups = {label: [x for x in shown(findings) if x.label == label] for label in HEADINGS}
+    cautions = [("Caution", finding.message) for finding in groups.pop("Caution")]
+    return cautions + [(label, sentences(group)) for label, group in groups.items() if group]
+
+
+def footer(findings: Sequence[Finding]) -> str:
+    """The labelled lines, as plain text."""
+    wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent=" " * _INDENT, break_on_hyphens=False)
+    return "\n".join(wrap.fill(label.ljust(_INDENT) + text) for label, text in _labelled(findings))
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.splitlines())
+
+
+def escape_latex(text: str) -> str:
+    if isinstance(text, Numeral) and text:
+        powers = re.sub(r"e([+-]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", text)
+        return "$" + powers.replace("inf", r"\infty") + "$"
+    return re.sub(r"-(?=-)", "-{}", _one_line(text).translate(_LATEX))
+
+
+def escape_markdown(text: str) -> str:
+    return text if isinstance(text, Numeral) else _one_line(text).translate(_MARKDOWN)
 
 
 def check_digits(digits: object) -> int | None:
@@ -129,7 +173,7 @@ def format_cell(value: object, column: str, digits: int | None = None) -> str:
     if isinstance(value, Integral) and not isinstance(value, bool):
         return Numeral(value)
     if not isinstance(value, float | np.floating):
-        return "" if value is pd.NA else one_line(str(value))
+        return "" if value is pd.NA else _one_line(str(value))
     if column == "p_value" and not np.isnan(value):
         # With fewer places, a p-value could not be told from 0.05.
         places = 3 if digits is None else max(digits, 2)
@@ -143,7 +187,7 @@ def format_point(value: object) -> str:
 
 
 def _cells(table: pd.DataFrame, digits: int | None) -> list[list[str]]:
-    header = [one_line(str(column)) for column in table.columns]
+    header = [_one_line(str(column)) for column in table.columns]
     rows = table.itertuples(index=False, name=None)
     return [header, *([format_cell(*cell, digits) for cell in zip(row, header, strict=True)] for row in rows)]
 
@@ -155,37 +199,30 @@ def _first_cells(table: pd.DataFrame, digits: int | None) -> list[list[str]]:
     return rows
 
 
-def _holds_names(rows: list[list[str]]) -> list[bool]:
-    """Which columns are set flush left: the first, and any other that has words in it."""
-    columns = zip(*rows, strict=True)
-    return [j == 0 or not all(map(_NUMBERS.fullmatch, column[1:])) for j, column in enumerate(columns)]
+def _sides(rows: list[list[str]]) -> list[str]:
+    """The first column is set flush left, and so is any other that has words in it."""
+    columns = enumerate(zip(*rows, strict=True))
+    return ["right" if j and all(map(_NUMBERS.fullmatch, column[1:])) else "left" for j, column in columns]
 
 
 def _text(rows: list[list[str]]) -> str:
+    # Not by tabulate, whose wider headers would take the usual seven columns past 80 characters.
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust if is_name else str.rjust for is_name in _holds_names(rows)]
+    pads = [str.ljust if side == "left" else str.rjust for side in _sides(rows)]
     return "\n".join(
         "  ".join(pad(text, width) for pad, text, width in zip(pads, row, widths, strict=True)).rstrip()
         for row in rows
     )
 
 
-def _html(rows: list[list[str]]) -> str:
-    sides = ["left" if is_name else "right" for is_name in _holds_names(rows)]
+def _tabulated(rows: list[list[str]], form: str) -> str:
+    return str(tabulate(rows[1:], rows[0], form, disable_numparse=True, colalign=_sides(rows)))
 
-    def line(row: list[str], tag: str, style: str = "") -> str:
-        cells = (
-            f'<{tag} style="text-align:{side};padding:2px 8px{style}">{escape(text)}</{tag}>'
-            for side, text in zip(sides, row, strict=True)
-        )
-        return f"<tr>{''.join(cells)}</tr>"
 
-    body = "".join(line(row, "td") for row in rows[1:])
-    head = line(rows[0], "th", ";border-bottom:1px solid")
-    style = (
-        "margin-bottom:0.7em;border-collapse:collapse;white-space:nowrap;font-variant-numeric:tabular-nums"
-    )
-    return f'<table style="{style}"><thead>{head}</thead><tbody>{body}</tbody></table>'
+def _tabular(rows: list[list[str]]) -> str:
+    header, *body = (list(map(escape_latex, row)) for row in rows)
+    style = pd.DataFrame(body, columns=header).style.hide()
+    return str(style.to_latex(hrules=True, column_format="".join(side[0] for side in _sides(rows))))
 
 
 class Summarised(Versioned, ABC):

@@ -1,6 +1,5 @@
 """The frames that the package returns, which can go into a paper as they are."""
 
-from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -8,8 +7,9 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 
 from gkrls_causal.annotations import PerRow
+from gkrls_causal.findings.records import Finding
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.results.summary import Summary, check_digits
+from gkrls_causal.results.summary import Summary, check_digits, escape_markdown
 
 Destination: TypeAlias = str | PathLike[str] | IO[str] | None
 
@@ -17,21 +17,14 @@ Destination: TypeAlias = str | PathLike[str] | IO[str] | None
 class Table(pd.DataFrame):  # type: ignore[misc]
     """A pandas frame whose LaTeX and Markdown escape names, and take `digits=`."""
 
+    findings: tuple[Finding, ...] = ()
+
     @property
     def _constructor(self) -> type["Table"]:
         return Table
 
-    @property
-    def _footer(self) -> Sequence[str]:
-        return ()
-
     def to_latex(
-        self,
-        buf: Destination = None,
-        *,
-        digits: int | None = None,
-        index: bool | None = None,
-        **options: Any,
+        self, buf: Destination = None, *, digits: int | None = None, index: bool | None = None, **options: Any
     ) -> str | None:
         """A `tabular`, to go inside a `table` environment. It needs the booktabs package.
 
@@ -54,12 +47,7 @@ class Table(pd.DataFrame):  # type: ignore[misc]
 
     @documented
     def to_markdown(
-        self,
-        buf: Destination = None,
-        *,
-        digits: int | None = None,
-        index: bool | None = None,
-        **options: Any,
+        self, buf: Destination = None, *, digits: int | None = None, index: bool | None = None, **options: Any
     ) -> str | None:
         """A pipe table in Markdown.
 
@@ -77,7 +65,9 @@ class Table(pd.DataFrame):  # type: ignore[misc]
             return _written(self._summary(index).to_markdown(digits=digits), buf)
         if check_digits(digits) is not None:
             options.setdefault("floatfmt", f".{digits}f")
-        return super().to_markdown(buf=buf, index=index is not False, **options)  # type: ignore[no-any-return]
+        escaped = pd.DataFrame(self).map(_escaped).rename(index=_escaped, columns=_escaped)
+        escaped.index.names = list(map(_escaped, escaped.index.names))
+        return escaped.to_markdown(buf=buf, index=index is not False, **options)  # type: ignore[no-any-return]
 
     def _summary(self, index: bool | None) -> Summary:
         frame = pd.DataFrame(self)
@@ -85,7 +75,7 @@ class Table(pd.DataFrame):  # type: ignore[misc]
         if not counts_rows if index is None else index:
             names = ["" if name is None else name for name in frame.index.names]
             frame = frame.reset_index(names=names, allow_duplicates=True)
-        return Summary("", [frame], self._footer)
+        return Summary("", [frame], self.findings)
 
 
 class Column(pd.Series):  # type: ignore[misc]
@@ -103,6 +93,10 @@ class Column(pd.Series):  # type: ignore[misc]
 def as_table(frame: PerRow) -> PerRow:
     """A frame in memory as a `Table`. A lazy one stays as it is."""
     return Table(frame) if isinstance(frame, pd.DataFrame) else frame
+
+
+def _escaped(cell: object) -> object:
+    return escape_markdown(cell) if isinstance(cell, str) else cell
 
 
 def _written(text: str, buf: Destination) -> str | None:

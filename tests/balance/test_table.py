@@ -88,7 +88,7 @@ def test_partitioned_rows_and_sketched_imbalance_agree_with_the_exact_table(monk
     sketched = table_of(dd.from_pandas(frame, npartitions=3))
     np.testing.assert_allclose(sketched, exact)
     np.testing.assert_allclose(sketched.kernel_imbalance, exact.kernel_imbalance, rtol=1e-4)
-    assert "estimated from" in " ".join(sketched.notes)
+    assert "sketched_imbalance" in [x.code for x in sketched.findings]
 
 
 def test_the_footer_survives_pickling_and_names_are_escaped():

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from gkrls_causal import InputError, compare, dml_plr, gkrls
+from gkrls_causal.findings.records import Finding, caveat, note
 from tests.results.drawn import HOSTILE, estimates
 
 
@@ -23,7 +24,9 @@ def test_the_text_table_matches_a_hand_calculation():
         "Result  Term    Estimate  Std. error     95% interval       p",
         "A       d          2.000      0.5000   [1.020, 2.980]  <0.001",
         "B       d     -1.000e-04       1.000  [-2.228, 2.228]   1.000",
-        "A: First. B: Second. B: Intervals from t with 10 df.",
+        "",
+        "Estimand   A: First. B: Second.",
+        "Intervals  B: From t with 10 df.",
     ]
 
 
@@ -97,10 +100,24 @@ def test_a_failure_to_converge_is_always_in_the_footer():
     with pytest.warns(Warning):
         x = np.linspace(-1, 1, 40)
         separated = gkrls("y ~ x", family="binomial").fit(pd.DataFrame({"x": x, "y": x > 0})).coefficients()
-    results = {"Logit": separated, "Other": one("x", 1, 1, notes=("A detail.",))}
-    assert "DID NOT CONVERGE" in compare(results).to_latex()
+    results = {"Logit": separated, "Other": one("x", 1, 1, findings=(note("Method", "detail", "A detail."),))}
+    assert r"\textit{Caution:} Logit: " in compare(results).to_latex()
     assert "A detail." not in compare(results).to_latex()
     assert "A detail." in compare(results, notes=True).to_latex()
+
+
+def test_caveats_and_warnings_are_repeated_by_level_and_name_their_results():
+    shared, plain = caveat("Note", "shared", "Of both."), note("Note", "plain", "It did not converge.")
+    alarm, echo = Finding("odd", "warning", "Very odd.", label="Caution"), caveat("Note", "odd", "Odd.")
+    results = {
+        "A": one("d", 1, 1, findings=(echo, alarm, shared)),
+        "B": one("d", 1, 1, findings=(echo, shared, plain)),
+    }
+    assert repr(compare(results)).splitlines()[4:] == [
+        "Caution    A: Very odd.",
+        "Estimand   Estimates.",
+        "Note       Of both. B: Odd.",
+    ]
 
 
 def test_results_with_the_same_title_are_numbered():

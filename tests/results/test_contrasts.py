@@ -44,7 +44,7 @@ def test_positions_that_could_be_doses_get_a_warning_that_names_the_doses(curve,
 
 def test_positions_that_cannot_be_doses_are_only_named(curve):
     with warnings.catch_warnings(action="error"):
-        assert "at which dose is 8, 1" in curve.contrast(-1, 0).notes[0]
+        assert curve.contrast(-1, 0).findings[0].values == {"variable": "dose", "positions": [-1, 0]}
         assert estimates("yyy", grid={"dose": [0, 1, 2]}).contrast(2, 0).notes == ()
 
 

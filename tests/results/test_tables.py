@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from gkrls_causal import InputError, compare, gkrls, kbal_weights, krls, rlearner
+from gkrls_causal.findings.records import Finding, note
 from tests.results.drawn import estimates
 
 NAME, ESCAPED = "net_income & 5%", r"net\_income \& 5\%"
@@ -60,10 +61,33 @@ def test_digits_are_decimal_places_in_every_format():
     rows = ["a 1234.57 0.50 2469.14 <0.01 1233.59 1235.55", "b 0.00 2.00 0.00 1.00 -3.92 3.92"]
     summary = pickle.loads(pickle.dumps(found.summary(digits=2)))
     assert [" ".join(line.split()) for line in summary.splitlines()[2:4]] == rows
-    assert ">1234.57<" in summary._repr_html_()
+    assert re.search(r"> *1234.57<", summary._repr_html_())
     assert r"a & $1234.57$ & $0.50$ & $2469.14$ & $<0.01$" in found.tidy().to_latex(digits=2)
     assert "[1233.6, 1235.5]" in str(compare([found], digits=1))
     assert "(0.500)" in compare([found], layout="wide", digits=1).to_markdown(digits=3)
+
+
+def test_findings_are_labelled_lines_with_cautions_first_in_every_format():
+    notes = [note("Method", "a", "By <b> & co"), note("Rows", "b", "400."), note("Method", "c", "5 folds.")]
+    alarms = [Finding(code, "warning", f"Mind {code}.", label="Caution") for code in "de"]
+    found = estimates("a", findings=(*notes, note("Note", "d", "An echo."), *alarms))
+    assert repr(found).splitlines()[3:] == [
+        "",
+        "Caution    Mind d.",
+        "Caution    Mind e.",
+        "Rows       400.",
+        "Method     By <b> & co. 5 folds.",
+        "Intervals  95%.",
+    ]
+    for text in (found.to_latex(), found.to_markdown(), found._repr_html_()):
+        labels = re.findall("Caution|Rows|Method|Intervals|Note|<b>", text)
+        assert labels == ["Caution", "Caution", "Rows", "Method", "Intervals"]
+
+
+def test_a_table_with_no_rows_or_with_one_name_twice_is_written():
+    table = estimates("ab").tidy()[["term", "estimate", "estimate"]]
+    for part in (table, table[:0]):
+        assert part.to_latex().count("estimate") == part.to_markdown().count("estimate") == 2
 
 
 def test_a_balance_table_keeps_its_footer_and_every_row(tables):
@@ -72,11 +96,11 @@ def test_a_balance_table_keeps_its_footer_and_every_row(tables):
 
 
 def test_the_options_of_pandas_still_work(tables, tmp_path):
-    pytest.importorskip("jinja2")
     table = tables["balance"]
     text = table.to_latex(caption="Balance", columns=["smd_before"], digits=1)
     assert r"\caption{Balance}" in text and rf"{ESCAPED} & {table.smd_before[NAME]:.1f} \\" in text
     assert NAME in table.to_latex(escape=False)
+    assert r"net\_income &amp; 5%" in table.to_markdown(tablefmt="github")
     assert ESCAPED not in table.to_latex(index=False)
     assert table.to_latex(tmp_path / "table.tex") is None
     assert (tmp_path / "table.tex").read_text() == table.to_latex()

@@ -21,6 +21,7 @@ from gkrls_causal.designs.iv.robust import AndersonRubin, robust_p_value, robust
 from gkrls_causal.designs.iv.scores import Instrumented, strength_note, strengths_of, tests_of
 from gkrls_causal.designs.plr import residual_balance
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import merged
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.scores import median_rule
 from gkrls_causal.inputs.options import check_level, check_number
@@ -135,7 +136,7 @@ class IVResult(AverageResult[V]):
             table = self._balance(term_position(self, term))
         table.subject = "instrument"
         if arms := self._study.arms:
-            table.notes = (f"The arms are those of the instrument, {arms.title}.", *table.notes)
+            table.findings = merged([f"The arms are those of the instrument, {arms.title}."], table.findings)
         return table
 
     @abstractmethod

@@ -204,7 +204,9 @@ class RLearnerResult(ATEResult[Residualised]):
         with threads(self._study.n_jobs):
             seen = replace(split, data=self._stages.observed(split))
             table = residual_balance(self._study, seen, lambda block: scores.chances(block)[:, 1])
-        table.notes = (*table.notes, "For the weights behind the average effect, see ate().balance().")
+        table.findings = merged(
+            table.findings, ["For the weights behind the average effect, see ate().balance()."]
+        )
         return table
 
     @property
