@@ -7,9 +7,8 @@ import numpy as np
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import CHUNK_ROWS, Block
-from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.impute import Imputer
-from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, maxvar_bandwidth
 from gkrls_causal.kernels.scaling import Moments, moments
 

@@ -12,9 +12,8 @@ from gkrls_causal.balance.imbalance import kernel_imbalance
 from gkrls_causal.balance.points import Points, completed
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.findings.records import Finding, merged, note
-from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.results.levels import in_order, matrix_columns
 from gkrls_causal.results.summary import Summary, footer, format_number
 from gkrls_causal.results.table import Column, Table

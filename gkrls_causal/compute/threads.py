@@ -1,9 +1,10 @@
-"""Threads over independent tasks, each on single-threaded BLAS."""
+"""Independent tasks on our threads, each on single-threaded BLAS, or on the user's joblib backend."""
 
 import os
 import threading
+import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -11,10 +12,72 @@ from functools import cache
 from typing import TypeVar
 
 import joblib
-from sklearn import get_config, set_config
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
+from sklearn import config_context, get_config, set_config
+from threadpoolctl import ThreadpoolController
 
-from gkrls_causal.compute import blas
 from gkrls_causal.compute.progress import progress
+from gkrls_causal.exceptions import GKRLSWarning
+from gkrls_causal.findings.records import Finding, recorded_warnings, warn
+
+
+@cache
+def controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_counts() -> list[int]:
+    return [library.num_threads for library in controller().lib_controllers]
+
+
+def _set_thread_counts(counts: Sequence[int]) -> None:
+    # threadpoolctl reserves OpenBLAS for the thread that sets it, until that thread leaves one of its `with`
+    # blocks. This empty one hands it back, so that another thread can be the one to restore it.
+    with controller().select(user_api=[]).limit():
+        for library, count in zip(controller().lib_controllers, counts, strict=True):
+            library.set_num_threads(count)
+
+
+class _SingleThreaded:
+    """Holds BLAS to one thread. The first user in notes its thread counts, and the last out restores them.
+
+    NumPy and SciPy each bundle an OpenBLAS, and alternating between their two pools is slower than one
+    thread. Single-threaded BLAS also makes every sum come out the same, whatever the number of threads.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.users = 0
+        self.before: list[int] = []
+
+    def apply(self) -> None:
+        """Every thread must call this, since the limits of MKL and OpenMP are per thread."""
+        with self.lock:
+            if self.users:
+                _set_thread_counts([1] * len(self.before))
+
+    def lend(self, count: int) -> None:
+        """Allow `count` threads until the next `apply`, unless others rely on the limit."""
+        with self.lock:
+            if self.users == 1:
+                _set_thread_counts([count] * len(self.before))
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.users == 0:
+                self.before = thread_counts()
+            self.users += 1
+            self.apply()
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                _set_thread_counts(self.before)
+
+
+single_threaded = _SingleThreaded()
+
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -59,7 +122,7 @@ def _workers(n_jobs: int | None) -> int:
     if threading.current_thread() is not threading.main_thread():
         return 1
     # joblib and Dask tell a worker process its share of the cores by limiting BLAS.
-    limits = blas.thread_counts() or _environment_limits()
+    limits = thread_counts() or _environment_limits()
     if isinstance(configured := joblib_setting("n_jobs"), int) and configured > 0:
         limits.append(configured)
     return min([_cores(), *limits])
@@ -79,7 +142,7 @@ def threads(n_jobs: int | None = None) -> Iterator[int]:
         return
     _state.workers, _state.requested = _workers(n_jobs), n_jobs
     try:
-        with blas.single_threaded:
+        with single_threaded:
             yield _state.workers
     finally:
         _state.workers = _state.requested = None
@@ -89,11 +152,11 @@ def threads(n_jobs: int | None = None) -> Iterator[int]:
 def lend_threads() -> Iterator[None]:
     """For one large factorisation, which only BLAS can share out: it gets our threads for the while."""
     with threads() as workers:
-        blas.single_threaded.lend(workers)
+        single_threaded.lend(workers)
         try:
             yield
         finally:
-            blas.single_threaded.apply()
+            single_threaded.apply()
 
 
 def parallel_map(
@@ -119,7 +182,7 @@ def _pooled(function: Callable[[Item], Result], items: Sequence[Item], workers: 
 
     def start_worker() -> None:
         _state.workers, _state.cancelled = 1, cancelled
-        blas.single_threaded.apply()
+        single_threaded.apply()
         # scikit-learn keeps its settings for each thread, and routes weights by them.
         set_config(**config)
 
@@ -135,3 +198,39 @@ def _pooled(function: Callable[[Item], Result], items: Sequence[Item], workers: 
         finally:
             # After Ctrl-C or an error, running tasks stop at their next chunk.
             cancelled.set()
+
+
+def on_backend() -> bool:
+    """Whether a `joblib.parallel_config` block asks for workers outside this process."""
+    backend = joblib_setting("backend")
+    is_chosen = hasattr(backend, "effective_n_jobs")
+    return is_chosen and not getattr(backend, "supports_sharedmem", False) and requested_jobs() != 1
+
+
+def distribute(function: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
+    """`function` of each item, in order."""
+    if len(items) < 2 or not on_backend():
+        return list(parallel_map(function, items, label))
+    n_jobs, config = requested_jobs(), get_config()
+    # The call's n_jobs counts every thread, so the workers share it out.
+    share = None if n_jobs is None or n_jobs < 0 else max(1, n_jobs // len(items))
+    task = joblib.delayed(_in_worker)
+    outcomes = joblib.Parallel(n_jobs)(task(function, item, config, share) for item in items)
+    for category, message, found in dict.fromkeys(warning for _, caught in outcomes for warning in caught):
+        if found is not None and issubclass(category, GKRLSWarning):
+            warn(found.code, message, category, **found.values)
+        else:
+            warnings.warn(message, category, stacklevel=2)
+    return [result for result, _ in outcomes]
+
+
+def _in_worker(
+    function: Callable[[Item], Result], item: Item, config: Mapping[str, object], n_jobs: int | None
+) -> tuple[Result, list[tuple[type[Warning], str, Finding | None]]]:
+    """Warnings are carried home, since a worker's own would go unseen."""
+    with warnings.catch_warnings(record=True) as caught, config_context(**config), threads(n_jobs):
+        warnings.simplefilter("always", UserWarning)
+        with recorded_warnings() as findings:
+            result = function(item)
+    ours = {finding.message: finding for finding in findings}
+    return result, [(x.category, str(x.message), ours.get(str(x.message))) for x in caught]

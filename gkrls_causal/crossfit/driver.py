@@ -9,9 +9,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.backends import distribute, on_backend
 from gkrls_causal.compute.progress import progress
-from gkrls_causal.compute.threads import threads
+from gkrls_causal.compute.threads import distribute, on_backend, threads
 from gkrls_causal.crossfit import diagnostics as hazards
 from gkrls_causal.crossfit import fit_scores as diagnostics
 from gkrls_causal.crossfit.balancing import NOT_REBALANCED

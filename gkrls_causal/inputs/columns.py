@@ -1,7 +1,11 @@
 """One column at a time: whether it holds numbers or labels, and its values as either."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,7 +15,6 @@ from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.inputs.texts import hardest_first, how_to_convert
 
 UNSEEN = -1
 ABSENT = -2
@@ -98,3 +101,97 @@ def to_codes(column: pd.Series, levels: Sequence[Label]) -> Indices:
     position = {level: code for code, level in enumerate(levels)}
     lookup = [position.get(label, UNSEEN) for label in found.tolist()]
     return np.asarray(np.array([*lookup, ABSENT], dtype=np.int32)[codes])
+
+
+def sort_levels(levels: Collection[Label], what: str) -> tuple[Label, ...]:
+    try:
+        return tuple(sorted(levels))  # type: ignore[type-var]
+    except TypeError:
+        numbers = np.sort(np.array([x for x in levels if isinstance(x, Real)], float)).tolist()
+        others = sorted((x for x in levels if not isinstance(x, Real)), key=str)
+    if not numbers:
+        raise InputTypeError(
+            f"{what} mixes labels of different types ({listing(others, 4)}). Convert them all to text."
+        )
+    raise InputTypeError(
+        f"{what} mixes labels of different types: {listing(others, 3)} among numbers such as {numbers[0]:g}. "
+        f"{VALUE_LABELS}, and set any code for missing values to NaN. If all are categories, convert them "
+        "to text."
+    )
+
+
+def declared_order(column: pd.Series) -> list[tuple[Label, ...]]:
+    """The categories of an ordered column, as a list of one. For any other column, an empty list."""
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    return [tuple(column.cat.categories.tolist())] if is_ordered else []
+
+
+def common_order(orders: Sequence[tuple[Label, ...]], levels: Collection[Label]) -> tuple[Label, ...] | None:
+    """`levels` as they are if no order objects, or else in the one order that fits all, or else None."""
+    rank = {level: position for position, level in enumerate(levels)}
+    chains = [[level for level in order if level in rank] for order in set(orders)]
+    steps = {step for chain in chains for step in pairwise(chain)}
+    if all(rank[lower] < rank[higher] for lower, higher in steps):
+        return tuple(levels)
+    sorter: TopologicalSorter[Label] = TopologicalSorter(dict.fromkeys(levels, ()))
+    for lower, higher in steps:
+        sorter.add(higher, lower)
+    try:
+        merged = tuple(sorter.static_order())
+    except CycleError:
+        return None
+    return merged if steps.issuperset(pairwise(merged)) else None
+
+
+_GAP = re.compile(
+    r"(?i)\.*|\.[a-z]|[-\u2013\u2014?]+|nan|<na>|n/a|n\.a\.?|null|\\n|#(n/a|null!|div/0!|value!|ref!|num!|name\?)"
+)
+_NO_ANSWER = re.compile(
+    r"(?i)[-\d.:() ]*(refused|refusal|(don.?t|do not) know|no answer|not (answered|applicable|asked)"
+    r"|prefer not to (say|answer))"
+)
+READ_AS_MISSING = (
+    "To read them as missing, pass na_values= to pandas' reader or null_values= to polars', or replace them "
+    "with NaN."
+)
+VALUE_LABELS = (
+    "pandas reads a Stata or SPSS variable as categories if even one of its values has a label. Read the "
+    "file with convert_categoricals=False"
+)
+
+
+def missing_marks(labels: Iterable[Label], answers: bool = False) -> list[str]:
+    """The labels that programs write for a missing value, and with `answers` those that surveys do."""
+    texts = [label for label in labels if isinstance(label, str)]
+    # Among codes such as EU and AS, NA is North America or Namibia.
+    among_codes = sum(len(text) == 2 and text.isalpha() and text.isupper() for text in texts) > 2
+
+    def is_mark(text: str) -> bool:
+        if text == "-" and "+" in texts:
+            return False
+        if text in ("NA", "na"):
+            return not among_codes
+        return bool(_GAP.fullmatch(text) or (answers and _NO_ANSWER.fullmatch(text)))
+
+    return [text for text in texts if is_mark(text.strip())]
+
+
+def hardest_first(values: Iterable[Label]) -> list[Label]:
+    """The values, led by those that are no plain number: one such cell makes a file's whole column text."""
+    series = pd.Series(list(values), dtype=object)
+    return list(series[np.argsort(pd.to_numeric(series, errors="coerce").notna().to_numpy(), kind="stable")])
+
+
+def how_to_convert(values: Sequence[Label]) -> str:
+    """The remedy for a column that should hold numbers, and has these distinct values."""
+    if marks := missing_marks(values, answers=True):
+        return f"{listing(marks, 3)} was read as a label. {READ_AS_MISSING.replace('them', 'it')}"
+    if not any(re.search(r"\d", str(value)) for value in values):
+        return (
+            "Map each label to a number. If they are a Stata or SPSS file's value labels, read it with "
+            "convert_categoricals=False."
+        )
+    return (
+        "Remove any unit with .str.replace, correct the cells that are no plain number, and convert it with "
+        "pd.to_numeric. To say what a comma means, read the file with decimal=',' or thousands=','."
+    )

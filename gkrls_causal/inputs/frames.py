@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_dataframe, is_polars_lazyframe, is_polars_series
 from scipy import sparse
 
 from gkrls_causal.annotations import Label
@@ -17,10 +19,6 @@ T = TypeVar("T")
 
 def is_dask(data: object) -> bool:
     return hasattr(data, "__dask_graph__")
-
-
-def is_polars(data: object) -> bool:
-    return type(data).__module__.startswith("polars")
 
 
 def dask_meta(data: object) -> pd.DataFrame | pd.Series:
@@ -38,14 +36,13 @@ def outline(data: object, argument: str) -> pd.DataFrame:
 
 def collected(data: T) -> T:
     """A lazy polars frame as an eager one. Each collection may give its rows in another order."""
-    return data.collect() if is_polars(data) and hasattr(data, "collect") else data
+    return cast(T, data.collect()) if is_polars_lazyframe(data) else data
 
 
 def has_names(data: object) -> bool:
     """Whether the columns of `data` are known by name rather than by position."""
     is_records = isinstance(data, np.ndarray) and data.dtype.names is not None
-    # A lazy polars frame warns if it is asked for its columns.
-    if is_records or isinstance(data, Mapping) or hasattr(type(data), "collect_schema"):
+    if is_records or isinstance(data, Mapping) or is_polars_lazyframe(data):
         return True
     labels = list(getattr(data, "columns", []))
     return not (_are_integers(labels) and labels == list(range(len(labels))))
@@ -93,8 +90,12 @@ def _to_pandas(data: object, argument: str) -> pd.DataFrame:
             f"{argument} is a Dask collection, which cannot be used here. Call .compute() on it, or, where "
             "Dask is supported, pass one Dask frame and name its columns."
         )
-    if is_polars(data):
-        return _from_polars(data)
+    data = collected(data)
+    if is_polars_series(data):
+        data = data.to_frame(data.name or "x0")
+    if is_polars_dataframe(data):
+        # Column by column, since polars' own conversion needs pyarrow.
+        return pd.DataFrame({x.name: _from_narwhals(x) for x in nw.from_native(data).iter_columns()})
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
     if isinstance(data, Mapping):
@@ -114,25 +115,18 @@ def _to_pandas(data: object, argument: str) -> pd.DataFrame:
     return frame.infer_objects() if array.dtype == object else frame
 
 
-def _from_polars(data: Any) -> pd.DataFrame:
-    """Column by column, since polars' own conversion needs pyarrow."""
-    data = collected(data)
-
-    def convert(column: Any) -> object:
-        if column.dtype.is_nested():
-            # No use can be made of it, so one value is enough, for the error if it is used.
-            return pd.Series([*column.drop_nulls().head(1).to_list(), None][:1] * len(column), dtype=object)
-        if type(column.dtype).__name__ in ("Int128", "UInt128"):
-            return pd.Series(column.to_list()).infer_objects()
-        if type(column.dtype).__name__ == "Enum":
-            return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-        if type(column.dtype).__name__ == "Categorical":
-            return pd.Categorical(column.to_list())
-        return column.to_numpy()
-
-    if not hasattr(data, "get_columns"):
-        return pd.DataFrame({data.name or "x0": convert(data)})
-    return pd.DataFrame({column.name: convert(column) for column in data.get_columns()})
+def _from_narwhals(column: nw.Series[Any]) -> object:
+    dtype = column.dtype
+    if dtype.is_nested():
+        # No use can be made of it, so one value is enough, for the error if it is used.
+        return pd.Series(
+            [next(iter(column.drop_nulls().head(1).to_list()), None)] * len(column), dtype=object
+        )
+    if isinstance(dtype, nw.Enum):
+        return pd.Categorical(column.to_list(), dtype.categories, ordered=True)
+    if dtype == nw.Categorical:
+        return pd.Categorical(column.to_list())
+    return pd.Series(column.to_list()) if dtype in (nw.Int128, nw.UInt128) else column.to_numpy()
 
 
 def check_aligned(given: Mapping[str, object], lengths: Mapping[str, int]) -> None:
@@ -176,10 +170,7 @@ def header_hint(name: Label, available: Iterable[Label]) -> str:
         return f" It has {alike[0]!r}: rename that, or use its exact name."
     if len(names) == 1 and (marks := [mark for mark in ";\t|," if mark in names[0]]):
         return f" The file was not split into columns: read it with the separator {marks[0]!r}."
-    if (
-        2 * sum(each.startswith(("Unnamed: ", "__UNNAMED__", "_duplicated_")) for each in names)
-        >= len(names)
-        > 1
-    ):
+    n_unnamed = sum(each.startswith(("Unnamed: ", "__UNNAMED__", "_duplicated_")) for each in names)
+    if 2 * n_unnamed >= len(names) > 1:
         return " The file seems to have a title above its header: skip those rows when you read it."
     return ""

@@ -9,8 +9,7 @@ from gkrls_causal.arrays import Mask
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.columns import ABSENT
-from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.schema import Schema
+from gkrls_causal.inputs.dataset import Dataset, Schema
 
 _MEDIAN_ROWS = 200_000
 

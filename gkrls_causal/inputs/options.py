@@ -21,9 +21,9 @@ def counted(count: int | np.integer, one: str, several: str | None = None) -> st
     return f"{count:,} {one if count == 1 else several or f'{one}s'}"
 
 
-def named(noun: str, values: Collection[object]) -> str:
+def named(noun: str, values: Collection[object], most: int = 8) -> str:
     """Values after a noun that agrees with them, as in "level 'a'" and "levels 'a', 'b'"."""
-    return f"{noun}{'s' * (len(values) != 1)} {listing(values)}"
+    return f"{noun}{'' if len(values) == 1 else 's'} {listing(values, most)}"
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
@@ -55,8 +55,8 @@ def check_number(
     """A number strictly between `low` and `high`, or equal to `low` if that is allowed."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (low < number < high or (allow_low and number == low)):
-        limits = [f" at least {low:g}" if allow_low else f" above {low:g}"] * math.isfinite(low)
-        limits += [f" below {high:g}"] * math.isfinite(high)
+        bounds = {"at least" if allow_low else "above": low, "below": high}
+        limits = [f" {side} {bound:g}" for side, bound in bounds.items() if math.isfinite(bound)]
         raise InputError(f"{name} must be a finite number{' and'.join(limits)}; got {value!r}.")
     return number
 

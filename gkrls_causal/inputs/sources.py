@@ -1,16 +1,21 @@
-"""The arguments of one call as raw columns, in memory or in the partitions of a Dask frame."""
+"""The arguments of one call as raw columns, and two passes over them: one to count, and one to encode.
+
+Both see one partition of a Dask frame at a time, so a frame in memory is the case of a single partition.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_dataframe, is_polars_lazyframe
 
 from gkrls_causal.annotations import Label
-from gkrls_causal.compute.rows import Key, Role
+from gkrls_causal.arrays import Mask
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, Role, subset
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.census import RawColumns
-from gkrls_causal.inputs.columns import plain
+from gkrls_causal.inputs.columns import declared_order, distinct, plain, to_codes, to_floats
 from gkrls_causal.inputs.frames import (
     as_frame,
     as_series,
@@ -18,13 +23,14 @@ from gkrls_causal.inputs.frames import (
     dask_meta,
     has_names,
     is_dask,
-    is_polars,
     outline,
     require_columns,
 )
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+
+RawColumns: TypeAlias = Mapping[Key, pd.Series]
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Source:
 
 def column_names(X: object, argument: str = "X") -> list[str]:
     """The names by which the package knows the columns of `X`."""
-    if is_polars(X) and hasattr(X, "collect_schema") and has_names(X):
+    if is_polars_lazyframe(X) or is_polars_dataframe(X):
         return list(X.collect_schema())
     return list(outline(X, argument).columns)
 
@@ -137,3 +143,107 @@ def _first_values(part: pd.DataFrame) -> pd.DataFrame:
 
 def pick(columns: Mapping[Key, Label], part: pd.DataFrame) -> RawColumns:
     return {key: plain(part[label]) for key, label in columns.items()}
+
+
+class Census(NamedTuple):
+    n_input: int
+    n_weightless: int
+    n_negative: int
+    n_kept: int
+    total_weight: float
+    missing: dict[Key, int]
+    infinite: dict[Key, int]
+    missing_kept: dict[Key, int]
+    labels: dict[Key, list[Label]]
+    orders: dict[Key, list[tuple[Label, ...]]]
+    """The categories of each ordered column, in each partition."""
+    ends: dict[Key, list[tuple[float, float, float]]]
+    """Each number's least, greatest and last value among the kept rows, in each partition that has any."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How to read the columns: what messages call them, which are labels, and the rule for missing values."""
+
+    descriptions: Mapping[Key, str]
+    labelled: frozenset[Key]
+    missing: str
+    optional: frozenset[Key] = frozenset()
+    """Numbers that stay NaN where they are missing, whatever the rule."""
+    remedies: Mapping[Key, str] = field(default_factory=dict)
+    """What more to say about a column's missing values."""
+
+    def survey(self, raw: RawColumns) -> Census:
+        numbers = self._numbers(raw)
+        ends = _ends(numbers)
+        gaps, weighty, kept = self._masks(raw, numbers, ends)
+        if not (kept.all() and np.isfinite(list(ends.values())).all()):
+            ends = _ends({key: x[kept & np.isfinite(x)] for key, x in numbers.items()})
+        weight = numbers.get(WEIGHT)
+        with np.errstate(over="ignore", invalid="ignore"):
+            total_weight = float(kept.sum() if weight is None else weight[kept].sum())
+
+        def count(masks: Mapping[Key, Mask], among: Mask) -> dict[Key, int]:
+            return {key: int((mask & among).sum()) for key, mask in masks.items() if (mask & among).any()}
+
+        infinities = {
+            key: np.isinf(np.asarray(numbers.get(key, column)))
+            for key, column in raw.items()
+            if key in gaps or (key in self.labelled and column.dtype == np.float64)
+            if key in numbers or column.dtype == np.float64
+        }
+        return Census(
+            n_input=len(kept),
+            n_weightless=int((~weighty).sum()),
+            n_negative=0 if weight is None else int((weight < 0).sum()),
+            n_kept=int(kept.sum()),
+            total_weight=total_weight,
+            missing=count(gaps, weighty),
+            infinite=count(infinities, weighty),
+            missing_kept=count({key: x for key, x in gaps.items() if key not in self.optional}, kept),
+            labels={key: list(distinct(raw[key][kept], self.descriptions[key])) for key in self.labelled},
+            orders={key: declared_order(raw[key]) for key in self.labelled},
+            ends={key: [each] for key, each in ends.items()},
+        )
+
+    def encode(
+        self, raw: RawColumns, levels: Mapping[Key, tuple[Label, ...]], first_row: int, mean_weight: float
+    ) -> Block:
+        block = self._numbers(raw)
+        kept = self._masks(raw, block, _ends(block))[2]
+        block |= {key: to_codes(raw[key], levels[key]) for key in self.labelled}
+        block[ROW] = np.arange(first_row, first_row + len(kept))
+        block[WEIGHT] = block[WEIGHT] / mean_weight if WEIGHT in block else np.broadcast_to(1.0, len(kept))
+        return block if kept.all() else subset(block, kept)
+
+    def _numbers(self, raw: RawColumns) -> Block:
+        return {key: to_floats(raw[key], self.descriptions[key]) for key in raw if key not in self.labelled}
+
+    def _masks(
+        self, raw: RawColumns, numbers: Block, ends: Mapping[Key, tuple[float, float, float]]
+    ) -> tuple[dict[Key, Mask], Mask, Mask]:
+        """Where values are missing, which rows have weight, and which rows are kept."""
+        gaps = {key: np.asarray(raw[key].isna()) for key in self.labelled}
+        gaps |= {key: np.isnan(numbers[key]) for key, each in ends.items() if not np.isfinite(each).all()}
+        n = len(next(iter(raw.values())))
+        weighty = numbers[WEIGHT] != 0 if WEIGHT in numbers else np.ones(n, bool)
+        kept = weighty.copy()
+        for key, gap in gaps.items():
+            if (self.missing == "drop" or isinstance(key, Role)) and key not in self.optional:
+                kept &= ~gap
+        return gaps, weighty, kept
+
+
+def _ends(numbers: Block) -> dict[Key, tuple[float, float, float]]:
+    """The least, greatest and last values, or NaN. By slabs, as a row-major array's columns are strided."""
+    columns = {key: x for key, x in numbers.items() if len(x)}
+    low, high = np.full(len(columns), np.inf), np.full(len(columns), -np.inf)
+    for start in range(0, max(map(len, columns.values()), default=0), 32768):
+        for position, x in enumerate(columns.values()):
+            slab = np.ascontiguousarray(x[start : start + 32768])
+            low[position] = slab.min(initial=low[position])
+            high[position] = slab.max(initial=high[position])
+    return {
+        key: (float(a), float(b), float(x[-1]))
+        for (key, x), a, b in zip(columns.items(), low, high, strict=True)
+    }

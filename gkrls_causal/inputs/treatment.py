@@ -112,10 +112,11 @@ def code_arms(
     labels = value_labels(data, role, counts)
     if len(labels) > (MOST_ARMS if several else 2):
         found = f"more than {MOST_ARMS}" if len(labels) > MOST_ARMS else len(labels)
+        shown = listing(labels[:6]) + (", ..." if len(labels) > 6 else "")
         raise InputError(
-            f"{role.name} has {found} values ({listing(labels[:6])}{', ...' * (len(labels) > 6)}), and at "
-            f"most {MOST_ARMS if several else 2} arms can be used here. Use dml_ate for up to {MOST_ARMS} "
-            "arms, and dml_plr or dose_response for a continuous treatment."
+            f"{role.name} has {found} values ({shown}), and at most {MOST_ARMS if several else 2} arms can "
+            f"be used here. Use dml_ate for up to {MOST_ARMS} arms, and dml_plr or dose_response for a "
+            "continuous treatment."
         )
     first = _control(labels, treated, control, role.name)
     order = [first, *(position for position in range(len(labels)) if position != first)]

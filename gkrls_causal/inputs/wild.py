@@ -5,28 +5,23 @@ wider than its own tail would leave by chance. So a long tail, as of incomes, is
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import TypeAlias
 
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, Block, Key, Role, Rows
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
-from gkrls_causal.inputs.dataset import Dataset, described
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.dataset import Dataset, described, title_of
+from gkrls_causal.inputs.options import counted, listing, named
 
 _SAMPLE = 10_000
-_FEWEST_ROWS = 20
 # All the values beyond the sample's outermost hundred are read, unless that is more than ten thousand.
 _OUTER_VALUES, _MOST_READ = 100, 10_000
-# The largest shares of rows that can be wild.
-_SHARE, _SHARE_OF_CODES = 0.05, 0.2
-# How many times further out than the next value a wild one lies, at least.
-_LEAP, _LEAP_OF_CODES, _LEAP_OF_FEW_VALUES = 5.0, 2.5, 10.0
-# A Pareto tail leaps by this many times its mean log spacing in one sample of a thousand.
-_TAIL_LEAP, _TAIL_VALUES = 7.0, 30
 _CODE = re.compile(r"9+[6-9]|77+|88+")
 _MOST_NAMED = 3
 
@@ -39,32 +34,18 @@ def tame_ranges(rows: Rows, columns: Sequence[Callable[[Block], Vector]]) -> Mat
     if not columns:
         return np.empty((0, 4))
     sample = rows.sample(_SAMPLE, np.random.default_rng(0))
-    # Each column is sorted once, which is most of the work. NaN sorts last.
-    seen = [x[: x.searchsorted(np.nan)] for x in (np.sort(column(sample)) for column in columns)]
-    outer = list(map(_distinct, seen))
+    seen = [x[~np.isnan(x)] for x in (column(sample) for column in columns)]
+    outer = [np.unique(x, return_counts=True) for x in seen]
     if rows.n > _SAMPLE:
         outer = _outer_values(rows, columns, outer)
     ranges = np.tile([-np.inf, -np.inf, np.inf, np.inf], (len(columns), 1))
     for j, (x, (values, counts)) in enumerate(zip(seen, outer, strict=True)):
         if len(x):
-            low, high = (_quantile(x, share) for share in (_SHARE_OF_CODES, 1 - _SHARE_OF_CODES))
+            low, high = np.quantile(x, [thresholds.WILD_SHARE_OF_CODES, 1 - thresholds.WILD_SHARE_OF_CODES])
             n = len(x) * rows.n // min(rows.n, _SAMPLE)
             below, above = _n_wild(-values, counts, -high, n), _n_wild(values[::-1], counts[::-1], low, n)
             ranges[j] = values[0], values[below], values[-1 - above], values[-1]
     return ranges
-
-
-def _distinct(ordered: Vector) -> _Tally:
-    is_edge = np.ones(len(ordered) + 1, bool)
-    np.not_equal(ordered[1:], ordered[:-1], out=is_edge[1:-1])
-    edges = is_edge.nonzero()[0]
-    return ordered[edges[:-1]], edges[1:] - edges[:-1]
-
-
-def _quantile(ordered: Vector, share: float) -> float:
-    whole, part = divmod(share * (len(ordered) - 1), 1)
-    low, high = float(ordered[int(whole)]), float(ordered[int(whole) + bool(part)])
-    return low + part * (high - low)
 
 
 def _outer_values(
@@ -76,7 +57,7 @@ def _outer_values(
 
     def collect(block: Block) -> tuple[list[_Tally], ...]:
         pairs = zip((column(block) for column in columns), ends, strict=True)
-        return tuple([_distinct(np.sort(x[(x <= low) | (x >= high)]))] for x, (low, high) in pairs)
+        return tuple([np.unique(x[(x <= low) | (x >= high)], return_counts=True)] for x, (low, high) in pairs)
 
     found = []
     for pieces, (x, times), (low, high) in zip(rows.sum(collect), seen, ends, strict=True):
@@ -94,21 +75,21 @@ def _outer_values(
 def _n_wild(values: Vector, counts: Vector, base: float, n: int) -> int:
     """How many of these falling values are wild. Distances are from `base`, which is on the far side."""
     # A dummy whose gaps were filled with its mean has three values, and none of them is wild.
-    if n < _FEWEST_ROWS or len(values) < 3 or max(values[0], -values[-1]) == 1:
+    if n < thresholds.WILD_LEAST_ROWS or len(values) < 3 or max(values[0], -values[-1]) == 1:
         return 0
     beyond = counts[:-2].cumsum()
-    most = beyond.searchsorted(_SHARE_OF_CODES * n, "right")
+    most = beyond.searchsorted(thresholds.WILD_SHARE_OF_CODES * n, "right")
     bases = np.minimum(base, values[2 : most + 2])
     leaps = (values[:most] - bases) / (values[1 : most + 1] - bases)
-    for last in (leaps > _LEAP_OF_CODES).nonzero()[0][::-1]:
+    for last in (leaps > thresholds.WILD_LEAP_OF_CODES).nonzero()[0][::-1]:
         if all(_is_code(value, leaps[last]) for value in values[: last + 1]):
             return int(last) + 1
-        tail = values[last + 1 :][:_TAIL_VALUES] - bases[last]
+        tail = values[last + 1 :][: thresholds.WILD_TAIL_VALUES] - bases[last]
         logs = np.log(tail[tail > 0])
-        least = np.log(_LEAP_OF_FEW_VALUES)
-        if len(logs) > _TAIL_VALUES / 3:
-            least = max(np.log(_LEAP), _TAIL_LEAP * np.mean(logs - logs[-1]))
-        if np.log(leaps[last]) > least and beyond[last] <= max(1, _SHARE * n):
+        least = np.log(thresholds.WILD_LEAP_OF_FEW_VALUES)
+        if len(logs) > thresholds.WILD_TAIL_VALUES / 3:
+            least = max(np.log(thresholds.WILD_LEAP), thresholds.WILD_TAIL_LEAP * np.mean(logs - logs[-1]))
+        if np.log(leaps[last]) > least and beyond[last] <= max(1, thresholds.WILD_SHARE * n):
             return int(last) + 1
     return 0
 
@@ -116,7 +97,7 @@ def _n_wild(values: Vector, counts: Vector, base: float, n: int) -> int:
 def _is_code(value: float, leap: float) -> bool:
     """Surveys mark a missing answer by 99, 998, -99 and the like, and by 9 where the answers are 0 to 2."""
     digits = f"{abs(value):.12g}".replace(".", "")
-    return bool(_CODE.fullmatch(digits)) or (digits == "9" and leap > _LEAP)
+    return bool(_CODE.fullmatch(digits)) or (digits == "9" and leap > thresholds.WILD_LEAP)
 
 
 def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Sequence[Role] = ()) -> None:
@@ -125,18 +106,23 @@ def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Seq
     keys = [key for key in keys if key not in data.schema.levels]
     ranges = tame_ranges(data.rows, [partial(_column, key) for key in keys])
     wild = [(key, x[1], x[2]) for key, x in zip(keys, ranges, strict=True) if x[0] < x[1] or x[2] < x[3]]
+    if not wild:
+        return
     found = [_describe(data, clusters, *each) for each in wild[:_MOST_NAMED]]
     if others := [key if isinstance(key, str) else key.name for key, *_ in wild[_MOST_NAMED:]]:
         found.append(f"{listing(others)} {'have' if len(others) > 1 else 'has'} wild values too.")
-    if found:
-        has_tail = any(x[0] >= 0 and x[2] < x[3] and not _is_code(x[3], np.inf) for x in ranges)
-        real = "consider a logarithm of the column, or " * has_tail
-        warn(
-            "untyped",
-            f"{' '.join(found)} A few such rows can decide a result. Correct any slips, and set codes for "
-            f"missing values to NaN. If the values are real, {real}see whether the result stands without "
-            "them. Rows are counted from 0.",
-        )
+    has_tail = any(x[0] >= 0 and x[2] < x[3] and not _is_code(x[3], np.inf) for x in ranges)
+    real = "consider a logarithm of the column, or " if has_tail else ""
+    message = (
+        f"{' '.join(found)} A few such rows can decide a result. Correct any slips, and set codes for "
+        f"missing values to NaN. If the values are real, {real}see whether the result stands without them. "
+        "Rows are counted from 0."
+    )
+    warn("wild_values", message, columns=[title_of(key, data.titles) for key, *_ in wild])
+
+
+def _plain(value: float) -> float:
+    return int(value) if float(value).is_integer() else float(f"{value:.6g}")
 
 
 def _column(key: Key, block: Block) -> Vector:
@@ -149,12 +135,11 @@ def _describe(data: Dataset, clusters: Sequence[Role], key: Key, low: float, hig
         return block[ROW][wild].tolist(), np.unique(block[key][wild]).tolist()
 
     rows, values = data.rows.sum(outside)
-    shown = [int(x) if float(x).is_integer() else float(f"{x:.6g}") for x in sorted(set(values))]
-    what = described(key, data.titles)
+    shown = [*map(_plain, sorted(set(values)))]
     return (
-        f"{what} has the wild value{'s' * (len(shown) > 1)} {listing(shown, 3)} in row"
-        f"{'s' * (len(rows) > 1)} {listing(rows)}{shared_cluster(data, np.array(rows), clusters)}; the rest "
-        f"lie between {low:.6g} and {high:.6g}."
+        f"{described(key, data.titles)} has the {named('wild value', shown, 3)} "
+        f"in {named('row', rows)}{shared_cluster(data, np.array(rows), clusters)}; the rest lie between "
+        f"{low:.6g} and {high:.6g}."
     )
 
 
@@ -168,5 +153,103 @@ def shared_cluster(data: Dataset, positions: Indices, clusters: Sequence[Role]) 
     for role in filter(data.titles.__contains__, clusters):
         if len(found := set(data.rows.sum(partial(codes, role)))) == 1:
             label = listing([data.levels[role][found.pop()]])
-            return f" ({'all ' * (len(positions) > 1)}in the cluster {data.titles[role]} = {label})"
+            return f" ({'all ' if len(positions) > 1 else ''}in the cluster {data.titles[role]} = {label})"
     return ""
+
+
+_CODES = np.array(
+    [
+        code
+        for nines in (10**digits - 1 for digits in range(2, 10))
+        for code in (nines, nines - 1, nines - 2, nines // 9 * 8, nines // 9 * 7, nines + 0.9, nines + 0.99)
+    ]
+)
+_CODES = np.concatenate([_CODES, -_CODES, [9, -9, -8, -7, -1]])
+_OUTER_COUNTED, _NEIGHBOURS = 16, 8
+
+Counts = Mapping[float, int]
+
+
+def warn_of_codes(data: Dataset, ends: Mapping[Key, tuple[float, float]]) -> None:
+    """Name the codes that are too common or too near to be wild values, such as -9 among ages.
+
+    Only a column whose least or greatest value could be a code costs a pass.
+    """
+    if suspects := [key for key, (low, high) in ends.items() if low in _CODES or high in _CODES]:
+        for key, counts in data.rows.sum(partial(_outer_counts, suspects)).items():
+            _warn_of_tame_codes(data, key, dict(sorted(counts.items())))
+
+
+def _outer_counts(keys: list[Key], block: Block) -> dict[Key, dict[float, int]]:
+    """How often each code occurs, and each of the outermost other values."""
+
+    def count(x: Vector) -> dict[float, int]:
+        values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
+        kept = np.isin(values, _CODES)
+        others = np.flatnonzero(~kept)
+        kept[others[:_OUTER_COUNTED]] = kept[others[-_OUTER_COUNTED:]] = True
+        return dict(zip(values[kept].tolist(), counts[kept].tolist(), strict=True))
+
+    return {key: count(block[key]) for key in keys}
+
+
+def _warn_of_tame_codes(data: Dataset, key: Key, counts: Counts) -> None:
+    rest = [value for value in counts if value not in _CODES]
+    if len(rest) < 2:
+        return
+    codes = {code for code in counts if code in _CODES and _is_far(code, counts[code], rest[0], rest[-1])}
+    codes |= {-1.0} if _minus_one_is_code(counts) else set()
+    for side in (1, -1):
+        codes |= {side * x for x in _heap({side * x: count for x, count in counts.items()})}
+    if not codes:
+        return
+    _, least, greatest, _ = tame_ranges(data.rows, [itemgetter(key)])[0]
+    others = [value for value in counts if value not in codes]
+    if tame := sorted(code for code in codes if least <= code <= greatest):
+        shown, count = listing(map(_plain, tame)), sum(counts[code] for code in tame)
+        message = (
+            f"{described(key, data.titles)} is {shown} in {counted(count, 'row')}, apart from its other "
+            f"values, which run from {others[0]:g} to {others[-1]:g}. It is used as a number. If it is a "
+            "code for a missing value, replace it with NaN."
+        )
+        column, rest = title_of(key, data.titles), [others[0], others[-1]]
+        warn("missing_code", message, column=column, codes=tame, n_rows=count, others=rest)
+
+
+def _is_far(code: float, count: int, low: float, high: float) -> bool:
+    if abs(code) < 10 and count < thresholds.SMALL_CODE_LEAST_ROWS:
+        return False
+    if code < 0 <= low:
+        return code < -1 or low > 1
+    spread = (high - low) * (1 if count > 1 else 3)
+    return max(code - high, low - code) > max(spread, abs(code) / 4, 2)
+
+
+def _minus_one_is_code(counts: Counts) -> bool:
+    """A scale or a difference of dummies uses -1 about as it uses its other values, and does not skip 0."""
+    if (
+        min(counts) != -1
+        or counts[-1] < thresholds.SMALL_CODE_LEAST_ROWS
+        or any(value % 1 for value in counts)
+    ):
+        return False
+    if set(counts) == {-1, 0, 1}:
+        return counts[-1] < min(
+            thresholds.MINUS_ONE_SHARE * sum(counts.values()),
+            thresholds.MINUS_ONE_BESIDE * min(counts[0], counts[1]),
+        )
+    return 0 not in counts and 1 in counts and 2 in counts and counts[-1] < counts[1] + counts[2]
+
+
+def _heap(counts: Counts) -> list[float]:
+    """The greatest values, if they are codes beyond a gap that the tail would not leave, as 99 after 85."""
+    values = sorted(counts, reverse=True)
+    size = next(i for i, x in enumerate(values) if x not in _CODES or not 0 <= values[0] - x <= 2)
+    heap, tail = values[:size], values[size : size + _NEIGHBOURS + 1]
+    if not heap or len(tail) < 4 or values[0] < 9:
+        return []
+    # Spacings widen along a tail, so the last may say more than their mean.
+    spacing = max((tail[0] - tail[-1]) / (len(tail) - 1), tail[0] - tail[1])
+    count, gap = sum(counts[x] for x in heap), (heap[-1] - tail[0]) / spacing
+    is_clear = gap >= thresholds.HEAP_LEAST_GAP and gap * count >= thresholds.HEAP_GAP_TIMES_ROWS
+    return heap if is_clear and (values[0] > 10 or count >= thresholds.SMALL_CODE_LEAST_ROWS) else []

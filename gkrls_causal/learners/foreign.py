@@ -13,12 +13,11 @@ from sklearn.pipeline import Pipeline
 
 from gkrls_causal.annotations import Estimator
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.backends import distribute
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, length
+from gkrls_causal.compute.threads import distribute
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.impute import Imputer
-from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.learners.base import Learner, Predictor, refuse_classifier
 from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.learners.weight_routing import route_weights

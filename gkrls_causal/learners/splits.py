@@ -10,10 +10,9 @@ import numpy as np
 from sklearn.base import clone
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.backends import distribute
 from gkrls_causal.compute.progress import progress
 from gkrls_causal.compute.rows import Block, Role, add, subset
-from gkrls_causal.compute.threads import parallel_map, threads
+from gkrls_causal.compute.threads import distribute, parallel_map, threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.solvers.gaussian import GaussianModel, Sums

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from gkrls_causal.annotations import Baselines, Label
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, caveat
+from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.inputs.schema import Schema
 
 CHANGES, EVENT = "Changes compared", "The probability modelled"
 """How the notes begin that say what was compared. Tables and plots of several results keep them."""

@@ -13,9 +13,8 @@ from sklearn import config_context, get_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gkrls_causal import gkrls, krls
-from gkrls_causal.compute import blas, progress
-from gkrls_causal.compute.backends import distribute
-from gkrls_causal.compute.threads import parallel_map, threads
+from gkrls_causal.compute import progress
+from gkrls_causal.compute.threads import controller, distribute, parallel_map, threads
 
 
 def blas_threads():
@@ -74,7 +73,7 @@ def test_a_blas_whose_limit_is_per_thread_is_limited_in_every_thread(monkeypatch
             self.num_threads = count
 
     library = LikeMKL()
-    monkeypatch.setattr(blas.controller(), "lib_controllers", [library])
+    monkeypatch.setattr(controller(), "lib_controllers", [library])
     with threads(2):
         assert list(parallel_map(lambda _: library.num_threads, range(4))) == [1] * 4
     assert library.num_threads == 8
@@ -190,7 +189,7 @@ def test_n_jobs_rules_on_a_joblib_backend(ours, joblibs, elsewhere):
     ],
 )
 def test_thread_limits_hold_where_no_blas_can_be_asked(environment, configured, expected, monkeypatch):
-    monkeypatch.setattr(blas.controller(), "lib_controllers", [])
+    monkeypatch.setattr(controller(), "lib_controllers", [])
     monkeypatch.setattr("gkrls_causal.compute.threads._cores", lambda: 8)
     for name in [name for name in os.environ if name.endswith("_THREADS")]:
         monkeypatch.delenv(name)

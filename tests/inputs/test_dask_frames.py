@@ -15,7 +15,8 @@ from distributed import Client
 from numpy.testing import assert_allclose
 
 from gkrls_causal import Conley, DataWarning, InputError, dml_plr, gkrls, rlearner
-from gkrls_causal.inputs import aligned, steady
+from gkrls_causal.inputs import partitioned
+from tests.findings import warns
 from tests.inputs.entry_points import survey
 
 N = 240
@@ -231,17 +232,17 @@ def test_an_order_that_changes_late_is_restored_or_else_refused(monkeypatch):
     assert_same(plr(late(lambda part: part.sample(frac=1)), n_folds=2), plr(STUDY, n_folds=2))
     with pytest.raises(InputError, match="no longer gives the rows that it gave"):
         plr(late(lambda part: part.assign(y=part.y + 1)))
-    monkeypatch.setattr(steady, "_DURABLE_BYTES", 0)
+    monkeypatch.setattr(partitioned, "_DURABLE_BYTES", 0)
     with pytest.raises(InputError, match=r"in another order.*to_parquet"):
         plr(late(lambda part: part.sample(frac=1)))
 
 
 def test_results_too_large_to_look_up_go_by_the_index_with_a_warning_if_it_repeats(files, monkeypatch):
-    monkeypatch.setattr(aligned, "_LOOKUP_BYTES", 0)
-    monkeypatch.setattr(steady, "_DURABLE_BYTES", 0)
+    monkeypatch.setattr(partitioned, "_LOOKUP_BYTES", 0)
+    monkeypatch.setattr(partitioned, "_DURABLE_BYTES", 0)
     for frame in (files.set_index("uid"), dd.from_pandas(STUDY.set_axis(STUDY.index + 1000), npartitions=3)):
         assert_lined_up(frame, plr(frame))
-    with pytest.warns(DataWarning, match="matched to the frame only by its index"):
+    with pytest.warns(DataWarning), warns("matched_by_index"):
         plr(merged(files)).predictions()
 
 
@@ -264,7 +265,7 @@ def test_a_killed_worker_changes_no_answer_on_a_cluster(files, client, monkeypat
     }
     results = {kind: plr(frame, n_folds=2) for kind, frame in frames.items()}
     with monkeypatch.context() as patch:
-        patch.setattr(steady, "_DURABLE_BYTES", 0)
+        patch.setattr(partitioned, "_DURABLE_BYTES", 0)
         frames["large merge"] = merged(files)
         results["large merge"] = plr(frames["large merge"], n_folds=2)
     before = {kind: (result.fit_scores(), result.balance()) for kind, result in results.items()}

@@ -23,6 +23,7 @@ from gkrls_causal import (
     make_folds,
 )
 from gkrls_causal.inputs.read import read
+from tests.findings import warns
 from tests.inputs.entry_points import ENTRY_POINTS, Names, attempt, survey
 
 STUDY = survey()
@@ -49,8 +50,9 @@ def test_a_misread_covariate_is_refused_by_name(entry, column, message):
 
 @pytest.mark.parametrize("entry", ENTRY_POINTS)
 def test_numbers_read_as_categories_get_a_warning_with_the_cause(entry):
-    _, said = attempt(entry, STUDY.astype({"age": "category"}), Names(X=("income", "age")))
-    assert re.search(r"'age' of X holds numbers as categories \(20, .*Stata or SPSS", said), said
+    with warns("numbers_as_categories") as found:
+        attempt(entry, STUDY.astype({"age": "category"}), Names(X=("income", "age")))
+    assert found[0].values == {"column": "age", "n_levels": STUDY.age.nunique()}
 
 
 @pytest.mark.filterwarnings("error")
@@ -74,6 +76,13 @@ def test_numbers_that_are_meant_as_categories_get_none():
         [f"{i}{letter}" for i in range(1, 9) for letter in "AB"],
         [f"{i}th grade" for i in range(4, 20)],
         [f"{i}-{i + 4} years" for i in range(0, 80, 5)],
+        [f"PSU {i}" for i in range(1, 17)],
+        [f"DE{i}" for i in range(11, 27)],
+        [f"{year}Q{i}" for year in range(2010, 2014) for i in range(1, 5)],
+        [f"{year}-{year + 4}" for year in range(1960, 2020, 5)],
+        [f"{i}-{i + 4}" for i in range(0, 30, 5)],
+        ["January", "February", "March", "April"],
+        ["9:00 am", "10:30 am", "1:15 pm"],
         ["0 mg", "10 mg", "20 mg", "40 mg"],
         ["AF", "AS", "EU", "NA"],
         ["none", "cash"],
@@ -124,8 +133,9 @@ def test_an_ordered_outcome_whose_order_was_lost_in_a_file_gets_a_warning(tmp_pa
     grades, model = ["low", "mid", "high"], gkrls("grade ~ age", family="ordered")
     frame = STUDY.assign(grade=pd.qcut(STUDY.y, 3, labels=grades))
     frame.to_parquet(tmp_path / "study")
-    with pytest.warns(DataWarning, match="alphabetically: 'high', 'low', 'mid'"):
+    with pytest.warns(DataWarning), warns("alphabetical_order") as found:
         model.fit(pd.read_csv(io.StringIO(frame.to_csv())))
+    assert found[0].values == {"classes": ["high", "low", "mid"]}
     for table in [
         pd.read_parquet(tmp_path / "study", dtype_backend="pyarrow"),
         pl.read_parquet(tmp_path / "study").cast({"grade": pl.Enum(grades)}),
@@ -144,7 +154,7 @@ def test_an_unused_value_label_leaves_an_outcome_its_numbers():
 
 def test_a_code_in_many_rows_gets_one_warning_as_a_rare_one_does():
     for count in (5, 60):
-        with pytest.warns(DataWarning, match="'age'.* -99 ") as caught:
+        with pytest.warns(DataWarning) as caught, warns("missing_code"):
             gkrls("y ~ age").fit(STUDY.assign(age=STUDY.age.mask(STUDY.index < count, -99)))
         assert len(caught) == 1
 

@@ -52,6 +52,7 @@ SHEETS = {
     "rupees": (typed("age", "₹{}"), r"'age'.*'₹20'.*str\.replace"),
     "reais": (typed("age", "R$ {}"), r"'age'.*'R\$ 20'.*str\.replace"),
     "a currency's code": (typed("age", "CHF {}"), r"'age'.*'CHF 20'.*str\.replace"),
+    "a code without a space": (typed("income", "Rs{:.0f}"), r"'income'.*'Rs'.*str\.replace"),
     "kroner": (typed("income", "{:.2f} kr"), r"'income'.*'kr'.*str\.replace"),
     "an outcome with a unit": (typed("y", "{} pts"), r"y .*pts'.*str\.replace"),
     "thousands": (typed("income", "{:,.2f}"), r"'income'.*'1,.*thousands="),

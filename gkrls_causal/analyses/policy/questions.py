@@ -10,7 +10,7 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Mask, Vector
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.inputs.columns import ABSENT
-from gkrls_causal.inputs.schema import Schema
+from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.results.levels import in_order
 
 MOST_GROUPED = 5

@@ -14,10 +14,10 @@ from gkrls_causal.findings.records import Finding, merged, warn
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.scores import Solution
 from gkrls_causal.inputs.arguments import require_memory_rows
+from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.inputs.read import read_like
-from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table

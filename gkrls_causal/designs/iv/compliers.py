@@ -19,7 +19,7 @@ from gkrls_causal.crossfit.scores import Repeat, pool
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.local import WaldRatio
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inputs.schema import Schema
+from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.kernels.scaling import moments
 from gkrls_causal.results.table import Table
 

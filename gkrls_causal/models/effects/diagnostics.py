@@ -12,8 +12,8 @@ from gkrls_causal.engine.families.single import Binomial
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.linear import RandomEffect
 from gkrls_causal.findings.records import warn
+from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.models.effects.reports import OVERDISPERSED, dropped_columns
 from gkrls_causal.models.fitting.kernel_terms import KernelInfo
 

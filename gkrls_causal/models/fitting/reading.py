@@ -16,7 +16,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import by_column
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.frames import as_frame, as_series, check_indexes, first_index, has_names, is_dask
-from gkrls_causal.inputs.labels import warn_of_alphabetical_order
+from gkrls_causal.inputs.misread import warn_of_alphabetical_order
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names

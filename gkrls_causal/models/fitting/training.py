@@ -17,12 +17,11 @@ from gkrls_causal.engine.terms.base import Varying
 from gkrls_causal.engine.terms.linear import FixedEffect, RandomEffect
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import warn
-from gkrls_causal.inputs.dataset import Dataset, Y, described
+from gkrls_causal.inputs.dataset import Dataset, Schema, Y, described
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.inputs.read import Given, read_like
-from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.models.formula.aliases import tokens
 from gkrls_causal.models.formula.expressions import FormulaColumns
 

@@ -21,10 +21,9 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.terms.linear import MOST_DENSE_LEVELS, Centred
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.frames import as_frame
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.inputs.schema import Schema
 from gkrls_causal.models.formula.aliases import ALIAS, FUNCTIONS, reveal
 from gkrls_causal.models.formula.specs import Code
 from gkrls_causal.results.levels import in_order
