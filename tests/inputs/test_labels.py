@@ -153,8 +153,8 @@ def test_an_unused_value_label_leaves_an_outcome_its_numbers():
 
 
 def test_a_code_in_many_rows_gets_one_warning_as_a_rare_one_does():
-    for count in (5, 60):
-        with pytest.warns(DataWarning) as caught, warns("missing_code"):
+    for count, code in ((5, "wild_values"), (60, "missing_code")):
+        with pytest.warns(DataWarning) as caught, warns(code):
             gkrls("y ~ age").fit(STUDY.assign(age=STUDY.age.mask(STUDY.index < count, -99)))
         assert len(caught) == 1
 
