@@ -10,14 +10,13 @@ import numpy as np
 from sklearn.base import clone
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.backends import distribute
 from gkrls_causal.compute.progress import progress
 from gkrls_causal.compute.rows import Block, Role, add, subset
-from gkrls_causal.compute.threads import parallel_map, threads
+from gkrls_causal.compute.threads import distribute, parallel_map, threads
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.solvers.gaussian import GaussianModel, Sums
-from gkrls_causal.engine.solvers.passes import Start
+from gkrls_causal.engine.solvers.laplace import Start
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.estimators import GKRLS, GKRLSClassifier

@@ -8,9 +8,9 @@ from scipy.special import expit, logit
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.dml.effects import CausalResult
-from gkrls_causal.dml.result import AverageResult, G, study_of, term_position
+from gkrls_causal.crossfit.result import AverageResult, G, study_of, term_position
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.effects import CausalResult
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number
 from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
@@ -154,7 +154,7 @@ def love(
         ax.axvline(guide, linestyle=":", **canvas.GUIDE)
     canvas.legend(ax, handles, ["Before", "After"], "beside")
     title = "Standardised mean difference" if measure == "smd" else f"Correlation with the {table.subject}"
-    canvas.label(ax, title + f" (largest {len(rows)} of {len(table):,})" * (len(rows) < len(table)))
+    canvas.label(ax, f"{title} (largest {len(rows)} of {len(table):,})" if len(rows) < len(table) else title)
     return ax
 
 
@@ -208,7 +208,7 @@ def bias_path(
     ax.locator_params(axis="x", integer=True)
     canvas.legend(ax, handles, names)
     is_estimated = measure != "ess" and not result.bound_is_exact
-    canvas.label(ax, "Dimensions balanced", title + " (estimated)" * is_estimated)
+    canvas.label(ax, "Dimensions balanced", f"{title} (estimated)" if is_estimated else title)
     return ax
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.schema import Schema
+from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.models.formula.aliases import reveal
 from gkrls_causal.models.formula.expressions import Evaluator
 from gkrls_causal.models.formula.specs import Code

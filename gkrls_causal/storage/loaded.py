@@ -8,13 +8,14 @@ from typing import Any, NoReturn, TypeAlias
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.analyses.policy.assigning import assign_arms
 from gkrls_causal.annotations import Columns, Label, PerRow, TableLike
 from gkrls_causal.arrays import Array, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.designs.rlearner.pooling import median_effects, modifier_columns, pooled_intervals
-from gkrls_causal.dml.analysis.policy.assigning import assign_arms
-from gkrls_causal.dml.effects import Effects
-from gkrls_causal.exceptions import InputError, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, caveat, note, warn, warnings_among
+from gkrls_causal.inference.effects import Effects
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, check_level, listing
 from gkrls_causal.models.effects.uncertainty import Uncertainty
@@ -58,12 +59,22 @@ class Loaded(Summarised):
         """The summary as it was saved."""
         _refuse_options(options)
         saved = self._record["summary"]
-        notes = [f"{label}: {text}" if label else text for label, text in saved["lines"]]
-        return Summary(saved["title"], saved["tables"], notes, saved["digits"] if digits is None else digits)
+        digits = saved["digits"] if digits is None else digits
+        return Summary(saved["title"], saved["tables"], _findings(saved), digits)
 
 
-def _warnings(record: Record) -> tuple[str, ...]:
-    return tuple(x["message"] for x in record["summary"]["findings"] if x["level"] == "caution")
+def _findings(record: Record) -> tuple[Finding, ...]:
+    """A file that was converted from a pickle of 0.3.0 has lines or notes, which have no codes."""
+    if "lines" in record:
+        return tuple(
+            Finding("saved", "warning", text, label="Caution") if label else note("Note", "saved_note", text)
+            for label, text in record["lines"]
+        )
+    if "notes" in record:
+        # Any of them might change how the numbers read, so `compare` is to repeat them all.
+        cautions = warnings_among(_findings(record["summary"])) if "summary" in record else ()
+        return (*(caveat("Note", "saved_note", text) for text in record["notes"]), *cautions)
+    return tuple(Finding(**each) for each in record["findings"])
 
 
 def _refuse_options(options: dict[str, object]) -> None:
@@ -75,7 +86,7 @@ class LoadedReport(Loaded):
     """Balancing weights, a comparison, a test or a sensitivity analysis."""
 
     def __init__(self, record: Record) -> None:
-        self._record, self.warnings = record, _warnings(record)
+        self._record, self.findings = record, _findings(record["summary"])
 
     def tidy(self, **options: object) -> Table:
         """The table as it was saved."""
@@ -96,8 +107,7 @@ class LoadedEstimates(Effects, Loaded):
         return cls(
             **{name: record[name] for name in ("title", "values", "covariance", "df", "level", "grid")},
             terms=tuple(record["terms"]),
-            notes=tuple(record["notes"]),
-            warnings=_warnings(record),
+            findings=_findings(record),
             _term_df=record["term_df"],
             _record=record,
         )
@@ -168,7 +178,7 @@ class _Predictor(GKRLSClassifier):
     def _spread(self, vcov: object, cluster: object, of_rows: bool = False) -> Uncertainty:
         _refuse_options({"vcov": vcov, "cluster": cluster})
         for message in self.saved["interval_warnings"]:
-            warn(message)
+            warn("default_covariance", message)
         spread: Uncertainty = self.saved["uncertainty"]
         return spread
 
@@ -178,7 +188,8 @@ class LoadedModel(LoadedReport):
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
-        self._predictor, self.warnings_ = _Predictor(record["predictor"]), self.warnings
+        self._predictor = _Predictor(record["predictor"])
+        self.findings_, self.warnings_ = warnings_among(self.findings), self.warnings
 
     def predict(self, X: TableLike | None = None) -> Any:
         """The mean of the outcome in each row of `X`, or its most probable class."""
@@ -261,7 +272,7 @@ def _balance(record: Record) -> BalanceTable:
     for name in ("denominator", "kernel_imbalance", "ess", "subject"):
         if name in record["figures"]:
             setattr(table, name, record["figures"][name])
-    table.notes = tuple(record["notes"])
+    table.findings = _findings(record)
     return table
 
 

@@ -11,28 +11,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from gkrls_causal.analyses.policy.questions import Question
+from gkrls_causal.analyses.policy.search import Branch
+from gkrls_causal.crossfit.arm_means import _InArm
 from gkrls_causal.designs.rlearner.blend import Blend
-from gkrls_causal.dml.analysis.policy.questions import Question
-from gkrls_causal.dml.analysis.policy.search import Branch
-from gkrls_causal.dml.arms.means import _InArm
-from gkrls_causal.engine import bordered, implicit
-from gkrls_causal.engine.adaptive.bins import Knots
-from gkrls_causal.engine.adaptive.directions import Directions
-from gkrls_causal.engine.adaptive.products import Products
-from gkrls_causal.engine.adaptive.terms import Coordinates, Jumpy, Selected, SelectedColumns
+from gkrls_causal.engine import bordered, matrices
+from gkrls_causal.engine.adaptive.mars import Knots, Products
+from gkrls_causal.engine.adaptive.projection_pursuit import Directions
+from gkrls_causal.engine.adaptive.terms import Coordinates, Selected, SelectedColumns, StepOffset
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.families import categorical, proportions, single, symmetric, tweedie
-from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.inference.hedging import Hedge
-from gkrls_causal.engine.matrices import DesignMatrix
-from gkrls_causal.engine.terms import absorbed, linear, spline, surfaces, trend, varying
-from gkrls_causal.engine.terms.base import Variable
-from gkrls_causal.engine.terms.inputs import Inputs
-from gkrls_causal.engine.terms.kernel import Kernel
+from gkrls_causal.engine.families import continuous, probabilities, single
+from gkrls_causal.engine.fit import Fit, PosteriorMeanLogit
+from gkrls_causal.engine.terms import base, linear, spline, trend
+from gkrls_causal.engine.terms.kernel import Inputs, Kernel
+from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.impute import Imputer
-from gkrls_causal.inputs.schema import Schema
-from gkrls_causal.kernels.scaling import Scaling
-from gkrls_causal.kernels.warping import Warp
+from gkrls_causal.kernels.scaling import Scaling, Warp
 from gkrls_causal.learners.kernel import Constant
 from gkrls_causal.learners.splits import KernelPredictor
 from gkrls_causal.models.effects.uncertainty import Uncertainty
@@ -105,8 +99,8 @@ _PREDICTORS = {
     "schema": listed(Schema, "names levels named orders", dtypes={}),
     "imputer": listed(Imputer, "fills indicators schema"),
     "design": listed(Design, "terms offsets"),
-    "variable": listed(Variable, _VARIABLE),
-    "stepped_variable": listed(Jumpy, _VARIABLE),
+    "variable": listed(base.Variable, _VARIABLE),
+    "stepped_variable": listed(StepOffset, _VARIABLE),
     "constant_offset": Codec(
         _constant, lambda x: {"value": x.args[0]}, lambda value: partial(_constant, value)
     ),
@@ -118,20 +112,20 @@ _PREDICTORS = {
     "linear": listed(linear.Linear, f"{_TERM} variable centre"),
     "formula_columns": listed(FormulaColumns, f"{_TERM} formula=evaluator first centre"),
     "fixed_effect": listed(linear.FixedEffect, _LEVELS),
-    "absorbed": listed(absorbed.Absorbed, f"{_LEVELS} known has_constant"),
-    "crossing": listed(absorbed.Crossing, "names sizes cells"),
-    "limits": listed(absorbed.Limits, "factors values"),
+    "absorbed": listed(linear.Absorbed, f"{_LEVELS} known has_constant"),
+    "crossing": listed(linear.Crossing, "names sizes cells"),
+    "limits": listed(linear.Limits, "factors values"),
     "random_effect": listed(linear.RandomEffect, f"{_TERM} factor slope"),
     "kernel": listed(Kernel, f"{_TERM} inputs=_read scaling=_scale_read centres"),
     "trend": listed(trend.Trend, f"{_TERM} variable inputs warp knots mixing centre spread? scales"),
     "lines": listed(trend.Lines, f"{_TERM} inputs centre scales units", mixing=None),
     "curves": listed(spline.Curves, "knots weights line"),
     "spline": listed(spline.Spline, f"{_TERM} variable mean sd curves"),
-    "thin_plate": listed(surfaces.ThinPlate, f"{_TERM} variables mean unit knots weights plane"),
-    "margin": listed(surfaces.Margin, "centre unit curves mixing"),
-    "tensor": listed(surfaces.Tensor, f"{_TERM} variables margins centre"),
-    "varying": listed(varying.Varying, f"{_TERM} inner by"),
-    "multiplier": listed(varying.Multiplier, "variable code"),
+    "thin_plate": listed(spline.ThinPlate, f"{_TERM} variables mean unit knots weights plane"),
+    "margin": listed(spline.Margin, "centre unit curves mixing"),
+    "tensor": listed(spline.Tensor, f"{_TERM} variables margins centre"),
+    "varying": listed(base.Varying, f"{_TERM} inner by"),
+    "multiplier": listed(base.Multiplier, "variable code"),
     # Adaptive terms
     "coordinates": listed(Coordinates, "inputs centre scale low high"),
     "knots": listed(Knots, "owners values"),
@@ -146,14 +140,14 @@ _PREDICTORS = {
     "quasipoisson": listed(single.QuasiPoisson, _FAMILY),
     "gamma": listed(single.Gamma, _FAMILY),
     "negative_binomial": listed(single.NegativeBinomial, _FAMILY),
-    "multinomial": listed(categorical.Multinomial, f"{_FAMILY} n_classes"),
-    "ordered": listed(categorical.Ordered, f"{_FAMILY} n_classes"),
-    "binomial_counts": listed(proportions.BinomialCounts, f"{_FAMILY} mean_trials"),
-    "quasibinomial": listed(proportions.QuasiBinomial, f"{_FAMILY} mean_trials"),
-    "beta": listed(proportions.Beta, _FAMILY),
-    "log_gaussian": listed(symmetric.LogGaussian, f"{_FAMILY} typical"),
-    "scaled_t": listed(symmetric.ScaledT, f"{_FAMILY} centre spread"),
-    "tweedie": listed(tweedie.Tweedie, f"{_FAMILY} typical"),
+    "multinomial": listed(probabilities.Multinomial, f"{_FAMILY} n_classes"),
+    "ordered": listed(probabilities.Ordered, f"{_FAMILY} n_classes"),
+    "binomial_counts": listed(probabilities.BinomialCounts, f"{_FAMILY} mean_trials"),
+    "quasibinomial": listed(probabilities.QuasiBinomial, f"{_FAMILY} mean_trials"),
+    "beta": listed(probabilities.Beta, _FAMILY),
+    "log_gaussian": listed(continuous.LogGaussian, f"{_FAMILY} typical"),
+    "scaled_t": listed(continuous.ScaledT, f"{_FAMILY} centre spread"),
+    "tweedie": listed(continuous.Tweedie, f"{_FAMILY} typical"),
     # Covariances
     "uncertainty": listed(Uncertainty, "matrix df indefinite allowance", notes=()),
     "sparse": Codec(
@@ -161,9 +155,9 @@ _PREDICTORS = {
         lambda x: {"data": x.data, "indices": x.indices, "pointers": x.indptr, "shape": x.shape},
         _sparse,
     ),
-    "side": listed(DesignMatrix, "dense sparse"),
-    "diagonal": listed(implicit.Diagonal, "size values"),
-    "combination": listed(implicit.Combination, "size parts"),
+    "side": listed(matrices.DesignMatrix, "dense sparse"),
+    "diagonal": listed(matrices.Diagonal, "size values"),
+    "combination": listed(matrices.Combination, "size parts"),
     "bordered": listed(bordered.Bordered, "size corner side levels root"),
     "bordered_inverse": listed(bordered.BorderedInverse, "size corner side pivots", _shared=None),
     "sandwich": listed(bordered.Sandwich, "size bread meat"),
@@ -171,9 +165,9 @@ _PREDICTORS = {
     "arms_difference": _method(Blend, "difference", listed(Blend, "arms shares")),
     "in_arm": listed(_InArm, "model dummies arm"),
     "fold_models": listed(KernelPredictor, "models"),
-    "fold_model": listed(Model, "fit imputer hedge"),
+    "fold_model": listed(Model, "fit imputer hedge=posterior_mean"),
     "fold_fit": listed(Fit, "design family coefficients"),
-    "hedge": listed(Hedge, "fit typical covariance"),
+    "hedge": listed(PosteriorMeanLogit, "fit typical covariance"),
     "constant_model": listed(Constant, "value"),
     # Policy trees
     "branch": listed(Branch, "question yes no"),

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.analyses.policy.search import paths
+from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.designs.rlearner.result import RLearnerResult
-from gkrls_causal.dml.analysis.policy.search import paths
-from gkrls_causal.dml.analysis.policy.tree import PolicyTree
-from gkrls_causal.exceptions import GKRLSWarning, InputError, recorded_warnings
+from gkrls_causal.exceptions import GKRLSWarning, InputError
+from gkrls_causal.findings.records import Finding, recorded_warnings
 from gkrls_causal.models.base import BaseModel, fit_of, training_of
 from gkrls_causal.results.estimates import Estimates, interval_columns
 from gkrls_causal.results.summary import Summary
@@ -36,7 +38,6 @@ _MODEL_FIGURES = (
     *("loo_error_", "n_features_in_", "classes_"),
 )
 _USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
-_WARNING = "Warning: "
 
 # Where messages quote the data: labels of clusters and units, and single rows' values.
 _QUOTED = re.compile(
@@ -66,7 +67,7 @@ def _record(result: Any) -> Record:
         return {
             "kind": "balance",
             "table": pd.DataFrame(result),
-            "notes": _without_data(result.notes),
+            "findings": _findings(result.findings),
             "figures": _figures(result, ("denominator", "kernel_imbalance", "ess", "subject")),
         }
     if isinstance(result, BaseModel):
@@ -78,8 +79,21 @@ def _record(result: Any) -> Record:
     return _policy(result) if isinstance(result, PolicyTree) else _report(result)
 
 
-def _without_data(texts: Any) -> list[str]:
-    return [_QUOTED.sub("[not saved]", text) for text in texts]
+def _findings(findings: Iterable[Finding]) -> list[Record]:
+    saved = []
+    for each in findings:
+        message = _QUOTED.sub("[not saved]", each.message)
+        values = dict(each.values) if message == each.message else {}
+        saved.append(
+            {
+                "code": each.code,
+                "level": each.level,
+                "values": values,
+                "message": message,
+                "label": each.label,
+            }
+        )
+    return saved
 
 
 def _figures(result: object, names: tuple[str, ...]) -> Record:
@@ -92,18 +106,9 @@ def _figures(result: object, names: tuple[str, ...]) -> Record:
 
 
 def _summary(summary: Summary) -> Record:
-    title, tables, notes = summary.parts
-    lines = [
-        ["Warning", text.removeprefix(_WARNING)] if text.startswith(_WARNING) else ["", text]
-        for text in _without_data(notes)
-    ]
-    findings = [
-        {"code": "warning", "level": "caution", "values": {}, "message": text}
-        for label, text in lines
-        if label
-    ]
+    title, tables, findings = summary.parts
     frames = [pd.DataFrame(table) for table in tables]
-    return {"title": title, "tables": frames, "lines": lines, "findings": findings, "digits": summary._digits}
+    return {"title": title, "tables": frames, "findings": _findings(findings), "digits": summary._digits}
 
 
 def _report(result: Any) -> Record:
@@ -135,7 +140,7 @@ def _estimates(result: Estimates) -> Record:
         "grid": dict(result.grid),
         "is_symmetric": is_symmetric,
         "tidy": {level: pd.DataFrame(each) for level, each in (tables | {result.level: table}).items()},
-        "notes": _without_data(result.notes),
+        "findings": _findings(result.findings),
         "summary": _summary(result.summary()),
         "figures": _figures(result, _FIGURES),
         "members": {} if area is None else {"area": _estimates(area)},
@@ -180,7 +185,7 @@ def _predictor(model: BaseModel, variance: dict[str, Any]) -> Record:
         "coefficients": fit.coefficients,
         "scale": fit.scale,
         "uncertainty": spread,
-        "interval_warnings": raised,
+        "interval_warnings": [finding.message for finding in raised],
         "schema": schema,
         # Of a column that was not used, only the position matters.
         "order": ["" if schema.named and name not in schema.names else name for name in training.order],

@@ -1,0 +1,306 @@
+"""Selecting products of steps, hinges and lines.
+
+Each round multiplies the chosen products, and their parts, by one more factor. Those candidates are scored
+roughly from histograms, as in boosting. The best then compete exactly with the products already chosen, each
+paying a cost that grows with the number of rivals that it was picked from, and with the noise that it meets.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
+from gkrls_causal.engine.adaptive.loops import (
+    ABOVE,
+    BELOW,
+    FALL,
+    LINE,
+    RISE,
+    exchange,
+    fill_products,
+    scan_parents,
+    score_variances,
+)
+from gkrls_causal.engine.adaptive.training_sample import TrainingSample
+from gkrls_causal.engine.inference.sandwich import membership
+
+Product: TypeAlias = tuple[int, ...]
+"""The sorted codes of its factors."""
+
+_N_BINS = 64
+_MOST_FACTORS = 4
+_ORDER = 3
+_MOST_ROUNDS = 30
+_MOST_PRODUCTS = 150
+_PARENTS = 40
+_CANDIDATES = 100
+_PER_PARENT = 4
+_MOVES = 30
+_HIDDEN_SHARE = 0.15
+# A product costs this times log(rows * columns), in squared standard errors, and more for further factors.
+_COST, _COST_PER_FACTOR, _COST_WITHOUT_KNOTS = 0.75, 0.35, 0.6
+# Of a coefficient, in units of the outcome's SD or of the log odds.
+_PRIOR_SD = 2.0
+
+
+@dataclass(frozen=True)
+class Knots:
+    """All covariates' bins in one list. A bin's knot is its upper edge."""
+
+    owners: Indices
+    values: Vector
+
+    def columns(self, x: Matrix, products: Sequence[Product] | Indices, root: Vector | float = 1.0) -> Matrix:
+        """The products at the rows `x`, times `root`. Both store columns as rows."""
+        out = np.empty((len(products), x.shape[1]))
+        out[:] = root
+        fill_products(
+            x,
+            products if isinstance(products, np.ndarray) else padded(products),
+            self.owners,
+            self.values,
+            out,
+        )
+        return out
+
+
+def padded(products: Sequence[Product]) -> Indices:
+    """A row of codes for each product, filled up with -1."""
+    rows = [(*each, -1, -1, -1, -1)[:_MOST_FACTORS] for each in products]
+    return np.array(rows, np.intp).reshape(-1, _MOST_FACTORS)
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A sample's bins. Row i is in `entries[starts[i]:starts[i + 1]]`, and otherwise in the `usual` bins."""
+
+    knots: Knots
+    centres: Vector
+    edges: Indices
+    """Where each covariate's bins begin."""
+    usual: Indices
+    starts: Indices
+    entries: Array
+
+    @classmethod
+    def of(cls, x: Matrix) -> "Bins":
+        codes, knots, centres, usual, edges = np.empty(x.shape, np.uint32), [], [], [], [0]
+        for values, own in zip(x, codes, strict=True):
+            cuts = _cuts(np.sort(values))
+            bins = np.searchsorted(cuts, values)
+            counts = np.bincount(bins)
+            own[:] = bins + edges[-1]
+            knots.append(np.append(cuts, np.inf))
+            centres.append(np.bincount(bins, values) / np.maximum(counts, 1))
+            usual.append(edges[-1] + counts.argmax())
+            edges.append(edges[-1] + len(counts))
+        unusual = np.not_equal(codes.T, usual)
+        return cls(
+            Knots(np.repeat(np.arange(len(x)), np.diff(edges)), np.concatenate(knots)),
+            np.concatenate(centres),
+            np.array(edges),
+            np.array(usual),
+            np.append(0, np.cumsum(unusual.sum(axis=1))),
+            codes.T[unusual],
+        )
+
+
+def _cuts(ordered: Vector) -> Vector:
+    """Halfway between neighbouring values: all of them if they are few, and otherwise near quantiles."""
+    gaps = np.flatnonzero(np.diff(ordered) > 1e-9)
+    if len(gaps) >= _N_BINS:
+        ranks = np.arange(1, _N_BINS) * len(ordered) // _N_BINS
+        gaps = np.unique(gaps[np.searchsorted(gaps, ranks).clip(max=len(gaps) - 1)])
+    return np.asarray((ordered[gaps] + ordered[gaps + 1]) / 2)
+
+
+@dataclass(frozen=True)
+class Products:
+    """A sum of products."""
+
+    knots: Knots
+    coefficients: Mapping[Product, float]
+
+    def __call__(self, x: Matrix) -> Vector:
+        values = np.fromiter(self.coefficients.values(), float, len(self.coefficients))
+        return np.asarray(np.dot(values, self.knots.columns(x, list(self.coefficients))))
+
+
+def select_products(sample: TrainingSample, bins: Bins, rng: np.random.Generator) -> tuple[Products, Vector]:
+    """The products, and the coefficients of the sample's plain columns beside them."""
+    search, idle = _Selection(sample, bins, rng), 0
+    search.compete([])
+    for _ in range(_MOST_ROUNDS):
+        before = search.objective
+        search.compete(search.candidates())
+        # Some covariates are hidden in each round, and some parents wait their turn.
+        idle = idle + 1 if search.fall(before) < search.unit_cost / 2 else 0
+        if idle > search.has_waiting or len(search.chosen) > _MOST_PRODUCTS:
+            break
+    if not sample.is_gaussian:
+        search.compete([])
+    n_plain = len(sample.plain)
+    found = dict(zip(search.chosen, search.coefficients[n_plain:].tolist(), strict=True))
+    return Products(bins.knots, found), search.coefficients[:n_plain]
+
+
+class _Selection:
+    def __init__(self, sample: TrainingSample, bins: Bins, rng: np.random.Generator) -> None:
+        self.sample, self.bins, self.rng = sample, bins, rng
+        self.chosen: list[Product] = []
+        self.promise: dict[Product, tuple[float, int]] = {}
+        """Each parent's best gain when it was last scanned, and the round of that."""
+        self.round, self.has_waiting, self.spent = 0, False, 0.0
+        self.owners, self.edges = bins.knots.owners.tolist(), bins.edges.tolist()
+        self.first_arm = 5 * self.edges[len(sample.x) - sample.n_arms]
+        self.arms = [
+            5 * edge + kind for edge in self.edges[-1 - sample.n_arms : -1] for kind in (ABOVE, BELOW)
+        ]
+        self.has_choice = (np.diff(bins.edges) > 2)[bins.knots.owners]
+        self.unit_cost = _COST * float(np.log(len(sample) * len(sample.x)))
+        self.members = [membership(codes)[1] for codes in sample.clusters]
+        self._move_to(sample.level())
+        self.prior_variance = _PRIOR_SD**2 * (self.noise if sample.is_gaussian else 1.0)
+
+    def _move_to(self, fitted: Vector) -> None:
+        residual, weight = self.sample.expand(fitted)
+        self.fitted, self.root = fitted, np.sqrt(weight)
+        self.residual = residual * self.root
+        self.noise = self.sample.noise(residual, weight, len(self.sample.plain) + 2 * len(self.chosen))
+        self.objective = self.sample.loss(fitted), self.spent
+
+    def fall(self, before: tuple[float, float]) -> float:
+        """How far the loss plus the costs has fallen, in units of the noise."""
+        return (before[0] - self.objective[0]) / self.noise + before[1] - self.objective[1]
+
+    def _order(self, product: Product) -> int:
+        """At most one factor is an arm, and it sorts last."""
+        return len(product) - bool(product and product[-1] >= self.first_arm)
+
+    def _parents(self) -> list[Product]:
+        parts = {(), *self.chosen, *(x[:i] + x[i + 1 :] for x in self.chosen for i in range(len(x)))}
+        common = [x for x in parts if not x or x[-1] < self.first_arm]
+        parts.update((*x, arm) for x in common if len(x) < 2 for arm in self.arms)
+
+        def priority(parent: Product) -> float:
+            gain, when = self.promise.get(parent, (np.inf, 0))
+            return -gain * (1 + (self.round - when) / 2)
+
+        ranked = sorted(sorted(x for x in parts if self._order(x) < _ORDER), key=priority)
+        self.has_waiting = len(ranked) > _PARENTS
+        return ranked[:_PARENTS]
+
+    def candidates(self) -> list[Product]:
+        sample, bins, parents = self.sample, self.bins, self._parents()
+        gains = np.zeros((len(parents), len(sample.x), 3))
+        best = np.zeros((len(parents), len(sample.x), 2), np.intp)
+        scan_parents(
+            bins.knots.columns(sample.x, parents, self.root), self.residual, sample.rows, bins.starts,
+            bins.entries, bins.edges, bins.usual, bins.centres, bins.knots.values,
+            np.empty((len(bins.centres), 4)), gains, best,
+        )  # fmt: skip
+        gains /= self.noise
+        self.round += 1
+        self.promise |= {x: (gain, self.round) for x, gain in zip(parents, gains.max((1, 2)), strict=True)}
+        # Hiding some covariates makes the members of a bag differ.
+        gains[self.rng.random(gains.shape[:2]) < _HIDDEN_SHARE * (len(sample.x) > 2)] = 0
+        # A step is scored beyond the line, which it may replace.
+        gains[..., 0] = np.maximum(gains[..., 0], gains[..., 2] / 2 * (gains[..., 0] > 0))
+        tops = gains.max(axis=2)
+        gains[tops < np.sort(tops)[:, -_PER_PARENT:][:, :1]] = 0
+        order = np.flatnonzero(gains > self.unit_cost / 2)
+        order = order[np.argsort(-gains.flat[order], kind="stable")[:_CANDIDATES]]
+        found: dict[Product, None] = {}
+        taken = {(), *self.chosen}
+        for k, j, kind in np.transpose(np.unravel_index(order, gains.shape)).tolist():
+            for product in self._children(parents[k], j, kind, int(best[k, j, kind % 2])):
+                if product not in taken:
+                    found[product] = None
+            if len(found) >= _CANDIDATES:
+                break
+        return [*found, *(x for x in self._variants() if x not in taken and x not in found)]
+
+    def _children(self, parent: Product, j: int, kind: int, knot: int) -> list[Product]:
+        first = self.edges[j]
+        if kind < 2:
+            codes = [5 * knot + side for side in ((ABOVE, BELOW), (RISE, FALL))[kind]]
+        else:
+            codes = [
+                5 * first + side for side in ([LINE] if self.edges[j + 1] > first + 2 else [ABOVE, BELOW])
+            ]
+        if codes[0] >= self.first_arm and parent and parent[-1] >= self.first_arm:
+            return []
+        return [
+            parent,
+            *(tuple(sorted((*parent, code))) for code in codes[: 1 + (bool(parent) or kind == 1)]),
+        ]
+
+    def _variants(self) -> Iterator[Product]:
+        """Some of the chosen products with a knot moved, or a factor taken out or taken to another arm."""
+        found: dict[Product, None] = {}
+        picks = self.rng.permutation(len(self.chosen))[: _CANDIDATES // 4].tolist()
+        for pick, (place, shift) in zip(picks, self.rng.random((len(picks), 2)).tolist(), strict=True):
+            product = self.chosen[pick]
+            at = int(place * len(product))
+            code, rest = product[at], product[:at] + product[at + 1 :]
+            moved = code + 5 * (-2, -1, -1, 1, 1, 2)[int(6 * shift)]
+            owner = self.owners[code // 5]
+            if code % 5 != LINE and self.edges[owner] <= moved // 5 < self.edges[owner + 1] - 1:
+                found[tuple(sorted((*rest, moved)))] = None
+            if product[-1] >= self.first_arm:
+                found[product[:-1]] = None
+            elif self.arms:
+                found[(*product, self.arms[int(shift * 1e3) % len(self.arms)])] = None
+        return iter(found)
+
+    def _costs(self, factors: Indices) -> Vector:
+        counts = (factors >= 0) & (factors < self.first_arm)
+        has_knot = (counts & (factors % 5 != LINE) & self.has_choice[factors // 5]).any(axis=1)
+        sizes = 1 + _COST_PER_FACTOR * np.maximum(counts.sum(axis=1) - 1, 0)
+        return np.asarray(self.unit_cost * sizes * np.where(has_knot, 1, _COST_WITHOUT_KNOTS))
+
+    def _inflations(self, columns: Matrix) -> tuple[Vector, Vector]:
+        """Centre the columns. Returns their means, and their scores' variances over the usual one."""
+        sample, found = self.sample, np.empty((len(columns), 3))
+        score_variances(columns, self.root, self.residual, sample.sampling, found)
+        means, implied, observed = found.T
+        ratios = np.maximum(implied, observed / self.noise)
+        for members, covariance in zip(self.members, sample.pair_covariances(self.residual), strict=True):
+            totals = (members * np.sqrt(sample.sampling)) @ columns.T
+            pairs = np.sum(totals**2, axis=0) / (np.einsum("ij,ij->i", columns, columns) + 1e-300) - implied
+            ratios += covariance / self.noise * np.maximum(pairs, 0)
+        return means, np.maximum(ratios, 0.1)
+
+    def compete(self, candidates: list[Product]) -> None:
+        """Refit, exchanging chosen products for candidates. Outside least squares it is one step of IRLS."""
+        sample, products, n_plain = self.sample, [*self.chosen, *candidates], len(self.sample.plain)
+        factors = padded([()] * n_plain + products + [()])
+        columns, prices = (
+            self.bins.knots.columns(sample.x, factors, self.root),
+            self._costs(factors[n_plain:-1]),
+        )
+        columns[:n_plain] *= sample.plain
+        means, inflations = self._inflations(columns[n_plain:-1])
+        level = self.fitted.mean()
+        columns[-1] = self.residual + self.root * (self.fitted - level)
+        matrix = columns @ columns.T
+        floors = 1e-9 * matrix.diagonal()[:-1] + 1e-200
+        ridge = (
+            self.noise
+            / self.prior_variance
+            * np.append(np.full(n_plain, 1e-2 * (not sample.is_gaussian)), inflations)
+        )
+        matrix[np.diag_indices(len(ridge))] += ridge
+        costs = np.append(np.zeros(n_plain), inflations * prices)
+        chosen = np.arange(len(costs)) < n_plain + len(self.chosen)
+        exchange(matrix, chosen, costs * self.noise, floors, _MOVES * bool(candidates))
+        coefficients = np.where(chosen, matrix[-1, :-1], 0)
+        fitted = level + np.dot(coefficients[chosen], columns[:-1][chosen]) / self.root
+        # The first plain column is the intercept.
+        coefficients[0] += level - coefficients[n_plain:] @ means
+        self.chosen = [each for each, kept in zip(products, chosen[n_plain:], strict=True) if kept]
+        self.coefficients = np.append(coefficients[:n_plain], coefficients[n_plain:][chosen[n_plain:]])
+        self.spent = float(prices @ chosen[n_plain:])
+        self._move_to(fitted)
