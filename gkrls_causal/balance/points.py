@@ -1,5 +1,6 @@
-"""Covariates as the points between which the balancing kernel takes distances."""
+"""Covariates as the points of the balancing kernel, and the imbalance that any weights leave in it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +8,14 @@ import numpy as np
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import CHUNK_ROWS, Block
+from gkrls_causal.compute.threads import threads
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, maxvar_bandwidth
+from gkrls_causal.kernels.gaussian import EXACT_ROWS, SKETCH_SIZE, gaussian_kernel, kernel_product
 from gkrls_causal.kernels.scaling import Moments, moments
+from gkrls_causal.kernels.sketches import landmark_root, pivoted_cholesky
 
 
 def completed(data: Dataset) -> Dataset:
@@ -49,3 +54,37 @@ class Points:
 def learn_bandwidth(data: Dataset, points: Points) -> float:
     """`maxvar_bandwidth`, from a fixed sample of the rows if they are many."""
     return maxvar_bandwidth(points(data.rows.sample(MAXVAR_ROWS, np.random.default_rng(0))))
+
+
+_PIVOT_ROWS = 8000
+
+
+def kernel_imbalance(
+    data: Dataset, points: Points, contrasts: Callable[[Block], Matrix], bandwidth: float | None
+) -> tuple[Vector, Finding]:
+    """sqrt(a'Ka) for each column a of `contrasts`, and a note of the kernel."""
+    with threads():
+        bandwidth = bandwidth or learn_bandwidth(data, points)
+        width, words = np.sqrt(bandwidth), f"The imbalance is at bandwidth {bandwidth:.4g}"
+        if data.n <= EXACT_ROWS:
+            block = data.rows.collect()
+            z, a = points(block) / width, contrasts(block)
+            squares = np.einsum("ij,ij->j", a, kernel_product(z, z, a))
+            return np.sqrt(np.maximum(squares, 0)), note(
+                "Method", "exact_imbalance", words, bandwidth=bandwidth
+            )
+
+        rng = np.random.default_rng(0)
+        sample = points(data.rows.sample(_PIVOT_ROWS, rng)) / width
+        landmarks = sample[pivoted_cholesky(sample, SKETCH_SIZE, rng).pivots]
+        kept, root = landmark_root(gaussian_kernel(landmarks, landmarks))
+        landmarks = landmarks[kept]
+
+        def sums(block: Block) -> tuple[Matrix, Vector]:
+            features, a = gaussian_kernel(points(block) / width, landmarks) @ root, contrasts(block)
+            return features.T @ a, np.maximum(1 - np.einsum("ij,ij->i", features, features), 0) @ a**2
+
+        sketched, remainder = data.rows.sum(sums)
+        words += f", estimated from {len(landmarks)} landmarks"
+        kernel = note("Method", "sketched_imbalance", words, bandwidth=bandwidth, n_landmarks=len(landmarks))
+        return np.sqrt((sketched**2).sum(axis=0) + remainder), kernel

@@ -8,8 +8,7 @@ import pandas as pd
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.balance.imbalance import kernel_imbalance
-from gkrls_causal.balance.points import Points, completed
+from gkrls_causal.balance.points import Points, completed, kernel_imbalance
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inputs.dataset import Dataset, Schema

@@ -135,7 +135,9 @@ _STUDY = """\
 >>> y = 2 * d + np.sin(2 * X[:, 0]) + rng.normal(size=400)  # The true effect is 2.
 """
 
-SHARED = {"study": _STUDY, "balancing_recipe": _BALANCING_RECIPE} | {
+_RETURNS_AXES = "\nReturns\n-------\nAxes\n"
+
+SHARED = {"study": _STUDY, "returns_axes": _RETURNS_AXES, "balancing_recipe": _BALANCING_RECIPE} | {
     prefix + entry.split()[0]: entry
     for prefix, text in (("", _PARAMETERS), ("model_", _MODEL_PARAMETERS))
     for entry in re.findall(r"^\w.*\n(?: .*\n)+", text, re.MULTILINE)

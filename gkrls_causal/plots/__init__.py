@@ -4,13 +4,9 @@ matplotlib, from the `plot` extra, is imported when the first plot is drawn.
 """
 
 from gkrls_causal.plots.balance import bias_path, love, overlap, weights
-from gkrls_causal.plots.confounding import sensitivity
-from gkrls_causal.plots.effects import cate_by_group, cate_curve, estimates, targeting
-from gkrls_causal.plots.instruments import robust_set
-from gkrls_causal.plots.lifetimes import survival
+from gkrls_causal.plots.designs import event_study, paths, robust_set, sensitivity
+from gkrls_causal.plots.effects import cate_by_group, cate_curve, estimates, policy_tree, survival, targeting
 from gkrls_causal.plots.models import effect_curve, prediction_curve, relevance, residuals, surface
-from gkrls_causal.plots.panels import event_study, paths
-from gkrls_causal.plots.policy import policy_tree
 
 __all__ = [
     "bias_path",

@@ -47,11 +47,7 @@ def overlap(
     scale : {"auto", "linear", "logit"}
         The scale on which the bins are equally wide. "logit" spreads out propensities near 0 and 1, and
         draws shares on a log scale. "auto" takes it when over half of an arm would fall in an end bin.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------
@@ -122,11 +118,7 @@ def love(
     top : int
         The most rows to show: those with the largest imbalance, before or after. The axis says if any are
         left out.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------
@@ -173,11 +165,7 @@ def bias_path(
         The result of `kbal_weights` or `kbal_survey`.
     measure : {"bias_bound", "l1", "ess"}
         The column of `result.path` to draw. The scale is logarithmic.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------
@@ -220,11 +208,7 @@ def weights(result: BalancingWeights, *, ax: Axes | None = None) -> Axes:
     ----------
     result : BalancingWeights
         The result of `kbal_weights` or `kbal_survey`.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------

@@ -1,10 +1,12 @@
-"""Plots of causal effects: across methods, across groups, along a covariate and down a ranking."""
+"""Plots of causal effects: across methods and groups, along a covariate or time, and as a treatment rule."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.analyses.targeting import TargetingCurve
 from gkrls_causal.annotations import At, Axes, Column, Label
 from gkrls_causal.crossfit.result import AverageResult, G, study_of, term_position
@@ -14,6 +16,7 @@ from gkrls_causal.designs.rlearner.result import (
     modifiers_of,
     pooled_over_repeats,
 )
+from gkrls_causal.designs.survival.result import SurvivalResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_number, listing
@@ -43,11 +46,7 @@ def estimates(
         The confidence level; by default the one that the results share.
     reference : mapping, optional
         Values to mark with named lines, such as `{"Experiment": 1794}`.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------
@@ -99,11 +98,7 @@ def cate_by_group(
         predicted effect.
     term : str or int, optional
         The contrast, if there are several arms.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------
@@ -151,11 +146,7 @@ def cate_curve(
         Values at which to hold other modifiers, with a curve for each, or the values of `along` itself.
     n_points : int, default 25
         The number of points on a curve.
-    $level $ax
-
-    Returns
-    -------
-    Axes
+    $level $ax $returns_axes
 
     Examples
     --------
@@ -185,11 +176,7 @@ def targeting(result: RLearnerResult | TargetingCurve, *, ax: Axes | None = None
     ----------
     result : RLearnerResult or TargetingCurve
         The result of `rlearner`, or of its ``targeting_curve()``.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------
@@ -210,3 +197,54 @@ def targeting(result: RLearnerResult | TargetingCurve, *, ax: Axes | None = None
 
 def _effect(result: AverageResult[G]) -> str:
     return f"Effect of {result.terms[0]} on {study_of(result).outcome_name}"
+
+
+@documented
+def survival(
+    result: SurvivalResult,
+    *,
+    times: ArrayLike | None = None,
+    difference: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each arm's adjusted survival curve, with pointwise intervals inside a simultaneous band.
+
+    Parameters
+    ----------
+    result : SurvivalResult
+        The result of `dml_survival`.
+    times : array-like, optional
+        The times at which the curves are estimated. By default there are 20, evenly spaced.
+    difference : bool, default False
+        Whether to draw each arm's curve less the control's.
+    $ax $returns_axes
+
+    Examples
+    --------
+    $study
+    >>> from gkrls_causal import dml_survival, plots
+    >>> time, end = rng.exponential(1 + d), rng.uniform(0, 6, size=400)
+    >>> ax = plots.survival(dml_survival(np.minimum(time, end), time <= end, d, horizon=2))
+    """
+    require("result", result, SurvivalResult, "the result of dml_survival")
+    return result.curves(times, difference=difference).plot(ax)
+
+
+@documented
+def policy_tree(tree: PolicyTree, *, ax: Axes | None = None) -> Axes:
+    """A treatment rule as a tree, with each leaf's arm and its share of the target population.
+
+    Parameters
+    ----------
+    tree : PolicyTree
+        From a result's `policy_tree` method.
+    $ax $returns_axes
+
+    Examples
+    --------
+    $study
+    >>> from gkrls_causal import dml_ate, plots
+    >>> ax = plots.policy_tree(dml_ate(y, d, X).policy_tree(cost=2))
+    """
+    require("tree", tree, PolicyTree, "what a result's policy_tree() gives")
+    return tree.plot(ax)

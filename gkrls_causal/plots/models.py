@@ -51,10 +51,7 @@ def prediction_curve(
     $ax
     **options
         For the model's `average_predictions`, such as `cluster`, `level` or `data`.
-
-    Returns
-    -------
-    Axes
+    $returns_axes
 
     Examples
     --------
@@ -95,10 +92,7 @@ def effect_curve(
     $ax
     **options
         For the model's `marginal_effects`, such as `kind`, `cluster` or `level`.
-
-    Returns
-    -------
-    Axes
+    $returns_axes
 
     Examples
     --------
@@ -155,10 +149,7 @@ def surface(
     $ax
     **options
         For the model's `average_predictions`, such as `data` or `weighted`.
-
-    Returns
-    -------
-    Axes
+    $returns_axes
 
     Examples
     --------
@@ -206,11 +197,7 @@ def relevance(model: FittedModel, *, top: int = 20, ax: Axes | None = None) -> A
         The model to draw.
     top : int
         The most covariates to show. The axis says if any are left out.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------
@@ -257,11 +244,7 @@ def residuals(
         The class whose residuals are drawn, if there are three or more.
     n_bins : int, default 20
         The most bins.
-    $ax
-
-    Returns
-    -------
-    Axes
+    $ax $returns_axes
 
     Examples
     --------

@@ -1,11 +1,13 @@
-"""Estimates as curves with bands, or as points with intervals."""
+"""How results draw themselves: estimates as curves or points, event studies, survival curves and trees."""
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from itertools import groupby
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gkrls_causal.annotations import Axes
 from gkrls_causal.exceptions import InputError
@@ -15,6 +17,7 @@ from gkrls_causal.results.grids import Grid, holds_classes, numeric_variables
 from gkrls_causal.results.summary import format_point
 
 _MOST_ROWS = 200
+_FEW_POINTS = 8
 
 
 class Plotted(Protocol):
@@ -120,7 +123,7 @@ def _curves(table: pd.DataFrame, ax: Axes | None) -> Axes:
         curve, (colour, dashes, marker) = curve.sort_values("x"), canvas.style(number)
         ax.fill_between(curve.x, curve.conf_low, curve.conf_high, color=colour, alpha=0.18, lw=0)
         line: dict[str, Any] = {"color": colour, "linestyle": dashes, "gid": canvas.CURVE}
-        if len(curve) < 8 or earlier + len(groups) > canvas.N_COLOURS:
+        if len(curve) < _FEW_POINTS or earlier + len(groups) > canvas.N_COLOURS:
             line |= {"marker": marker, "markersize": 4, "markevery": max(1, len(curve) // 6)}
         handles += ax.plot(curve.x.to_numpy(), curve.estimate.to_numpy(), **line)
     if len(groups) > 1:
@@ -151,3 +154,88 @@ def _mark_null(line: Callable[..., object], table: pd.DataFrame, null: float, re
     low, high = table.conf_low.min(), table.conf_high.max()
     if low - reach * (high - low) <= null <= high + reach * (high - low):
         line(null, **canvas.GUIDE)
+
+
+def draw_events(study: Plotted, band: tuple[ArrayLike, ArrayLike], ax: Axes | None) -> Axes:
+    """Points with thick pointwise intervals, inside the thin ones of the simultaneous `band`."""
+    low, high = (np.atleast_1d(end) for end in band)
+    table, ax = study.tidy().assign(low=low, high=high), canvas.axes(ax)
+    handles, names = [], []
+    sides = {"Before": table.event_time < 0, "After": table.event_time >= 0}
+    for number, (name, part) in enumerate(sides.items()):
+        if part.any():
+            rows, (colour, _, marker) = table[part], canvas.style(number)
+            x = rows.event_time.to_numpy()
+            ax.vlines(x, rows.low, rows.high, color=colour, linewidth=0.9)
+            ax.vlines(x, rows.conf_low, rows.conf_high, color=colour, linewidth=3, alpha=0.55)
+            handles += ax.plot(x, rows.estimate.to_numpy(), color=colour, marker=marker, markersize=5, ls="")
+            names.append(f"{name} adoption")
+    ax.axhline(0, **canvas.GUIDE)
+    canvas.whole_ticks(ax, table.event_time)
+    canvas.legend(ax, handles, names, "above")
+    intervals = f"{100 * study.level:g}%: thick pointwise, thin simultaneous"
+    canvas.label(ax, f"Time since adoption\n({intervals})", study.title.removesuffix(", by event time"))
+    return ax
+
+
+def draw_lifetimes(curves: Plotted, is_difference: bool, ax: Axes | None) -> Axes:
+    """The table of `curves` has the columns time, band_low and band_high."""
+    table, ax = curves.tidy(), canvas.axes(ax)
+    earlier, handles = sum(line.get_gid() == canvas.CURVE for line in ax.lines), []
+    for number, (_, curve) in enumerate(table.groupby("term", sort=False), earlier):
+        colour, dashes, marker = canvas.style(number)
+        x, y = curve.time.to_numpy(), curve.estimate.to_numpy()
+        if len(x) < _FEW_POINTS:
+            # Lines between so few times would be mostly invention.
+            ax.vlines(x, curve.band_low, curve.band_high, color=colour, linewidth=1, alpha=0.4)
+            ax.vlines(x, curve.conf_low, curve.conf_high, color=colour, linewidth=3, alpha=0.6)
+            handles += ax.plot(x, y, color=colour, marker=marker, markersize=5, ls="", gid=canvas.CURVE)
+        else:
+            lines = curve[["time", "estimate", "band_low", "band_high", "conf_low", "conf_high"]].to_numpy()
+            if x[0] <= 1.5 * (x[1] - x[0]):
+                lines = np.vstack([[0, *[0 if is_difference else 1] * 5], lines])
+            x, y, *ends = lines.T
+            ax.fill_between(x, ends[0], ends[1], color=colour, alpha=0.1, lw=0)
+            ax.fill_between(x, ends[2], ends[3], color=colour, alpha=0.18, lw=0)
+            handles += ax.plot(x, y, color=colour, linestyle=dashes, gid=canvas.CURVE)
+    if is_difference:
+        ax.axhline(0, **canvas.GUIDE)
+    if len(handles) > 1:
+        canvas.legend(ax, handles, list(table.term.unique()), "beside" if len(handles) > 4 else "inside")
+    ax.set_xlim(left=0)
+    canvas.label(ax, f"Time\n({100 * curves.level:g}%: dark pointwise, pale simultaneous)", curves.title)
+    return ax
+
+
+class Leaf(NamedTuple):
+    """The conditions that lead to it, what it says, and the number of its style."""
+
+    path: tuple[str, ...]
+    text: str
+    style: int
+
+
+def draw_tree(leaves: Sequence[Leaf], ax: Axes | None) -> Axes:
+    """The leaves come in order from left to right."""
+    depth = max(len(leaf.path) for leaf in leaves)
+    ax = canvas.axes(ax, height=1.2 + 1.2 * depth)
+    _draw(ax, list(enumerate(leaves)), 0, 72 // len(leaves))
+    ax.set(xlim=(-0.5, len(leaves) - 0.5), ylim=(depth + 0.3, -0.3))
+    ax.set_axis_off()
+    return ax
+
+
+def _draw(ax: Axes, leaves: Sequence[tuple[int, Leaf]], level: int, width: int) -> float:
+    """Draw the node above these numbered leaves, and give its place."""
+    if len(leaves) == 1:
+        place, leaf = leaves[0]
+        box = {"boxstyle": "round,pad=0.5", "fc": "white", "ec": canvas.style(leaf.style).colour, "lw": 2}
+        ax.text(place, level, canvas.literal(leaf.text, width), ha="center", va="center", bbox=box)
+        return place
+    sides = [(text, list(side)) for text, side in groupby(leaves, lambda x: x[1].path[level])]
+    places = [_draw(ax, side, level + 1, width) for _, side in sides]
+    middle, box = sum(places) / len(places), {"fc": "white", "ec": "none", "pad": 2}
+    for (text, _), x in zip(sides, places, strict=True):
+        ax.plot([middle, middle, x, x], [level, level + 0.15, level + 0.15, level + 1], **canvas.GUIDE)
+        ax.text(x, level + 0.5, canvas.literal(text, width), ha="center", va="center", size="small", bbox=box)
+    return middle

@@ -226,7 +226,13 @@ def _tabular(rows: list[list[str]]) -> str:
 
 
 class Summarised(Versioned, ABC):
-    """A result that prints and exports as its summary does."""
+    """A result that prints and exports as its summary does.
+
+    Attributes
+    ----------
+    findings : tuple of Finding
+        What the fit found and did, as records. The lines under the summary's table are made from them.
+    """
 
     findings: tuple[Finding, ...]
 

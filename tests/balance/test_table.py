@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from gkrls_causal import kbal_weights
-from gkrls_causal.balance import imbalance
+from gkrls_causal.balance import points as imbalance
 from gkrls_causal.balance.table import balance_table, correlation_table
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.inputs.read import read

@@ -51,7 +51,7 @@ class EventStudy(Effects):
         ----------
         $ax
         """
-        from gkrls_causal.results.events import draw_events
+        from gkrls_causal.results.plots import draw_events
 
         return draw_events(self, self.simultaneous_conf_int(), ax)
 

@@ -130,7 +130,7 @@ class SurvivalCurves(Effects):
         ----------
         $ax
         """
-        from gkrls_causal.results.lifetimes import draw_lifetimes
+        from gkrls_causal.results.plots import draw_lifetimes
 
         return draw_lifetimes(self, self.is_difference, ax)
 
