@@ -1,17 +1,18 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint docs examples bench replicate
+.PHONY: demo check test lint docs examples bench replicate
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python tutorials/quickstart.py
 
 # Idle BLAS threads would spin on cores that other test processes need, and freed memory would be paged in again.
-test: export OPENBLAS_THREAD_TIMEOUT = 4
-test: export MALLOC_TRIM_THRESHOLD_ = 134217728
-test: export MALLOC_MMAP_THRESHOLD_ = 33554432
-test: .venv/ready
+check test: export OPENBLAS_THREAD_TIMEOUT = 4
+check test: export MALLOC_TRIM_THRESHOLD_ = 134217728
+check test: export MALLOC_MMAP_THRESHOLD_ = 33554432
+check: SELECT = -m "not slow"
+check test: .venv/ready
 	.venv/bin/python -m compileall -q gkrls_causal
-	.venv/bin/python -m pytest -q -n auto --maxprocesses 4
+	.venv/bin/python -m pytest -q -n auto --maxprocesses 4 $(SELECT)
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -24,9 +25,9 @@ docs: .venv/ready
 	.venv/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees --fresh-env . build/site
 	@echo "Open build/site/index.html"
 
-# Runs the manual's examples, and rewrites the outputs and pictures beneath them.
+# Runs the manual's examples, and rewrites the outputs and pictures beneath them. PAGES=did does one page.
 examples: .venv/ready
-	.venv/bin/python -m docs.tools.pages
+	.venv/bin/python -m docs.tools.pages $(PAGES)
 
 # Needs Rscript with mgcv, and a machine that is otherwise idle. Takes about an hour.
 bench: .venv-bench/ready

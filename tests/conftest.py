@@ -9,6 +9,63 @@ from tests.studies import study
 TESTS = Path(__file__).parent
 REFERENCE = TESTS / "reference"
 
+# What `make check` leaves out, beside tests that are marked slow themselves or that need the Dask cluster.
+# Each is the start of a test's path under tests/.
+SLOW = (
+    # The manual, the docstrings' examples, the tutorials and the replication
+    "test_docs.py::test_examples_run",
+    "test_docstrings.py::test_an_example_runs",
+    "test_replication.py",
+    "test_tutorials.py",
+    # Every entry point, many times over
+    "test_invariances.py",
+    "crossfit/test_advice.py",
+    "crossfit/test_leaks.py",
+    "crossfit/test_warnings.py",
+    "designs/test_instrument_inputs.py",
+    "designs/test_ordinary_inputs.py",
+    "inputs/test_dask_frames.py",
+    "inputs/test_labels.py",
+    "inputs/test_properties.py::test_a_disguise",
+    "inputs/test_saved_studies.py",
+    "kbal/test_inputs.py",
+    "models/test_ordinary_inputs.py",
+    "plots/test_plots.py",
+    # Real data, other processes, and other libraries' checks
+    "compute/test_compiled.py",
+    "designs/test_dask.py",
+    "designs/test_peers.py",
+    "designs/test_real_studies.py",
+    "designs/test_tied_doses.py",
+    "inputs/test_codes.py",
+    "models/test_dask.py",
+    "models/test_misspecified.py",
+    "models/test_scikit_learn.py",
+    # Simulations, and known truths that take many rows or the default learner
+    "analyses/test_heterogeneity.py",
+    "analyses/test_policy.py",
+    "designs/test_cluster_labels.py",
+    "designs/test_corner_cases.py",
+    "designs/test_default_learner.py",
+    "designs/test_did.py",
+    "designs/test_missing_outcomes.py",
+    "designs/test_pairings.py",
+    "designs/test_panel.py",
+    "designs/test_robust_sets.py",
+    "designs/test_survival.py",
+    "engine/test_dependence.py",
+    "engine/test_learning.py",
+    "engine/test_local_optima.py",
+    "engine/test_many_levels.py",
+    "engine/test_search.py",
+    "kbal/test_effects.py",
+    "kbal/test_survey.py",
+    "models/test_adaptive.py",
+    "models/test_families.py",
+    "models/test_smooths.py",
+    "models/test_term_tests.py",
+)
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -17,8 +74,10 @@ def pytest_collection_modifyitems(items):
     The long groups go first, so that the processes end together.
     """
     for item in items:
-        group = "cluster" if "dask_cluster" in item.fixturenames else item.path.relative_to(TESTS).as_posix()
-        item.add_marker(pytest.mark.xdist_group(group))
+        path, on_cluster = item.path.relative_to(TESTS).as_posix(), "dask_cluster" in item.fixturenames
+        item.add_marker(pytest.mark.xdist_group("cluster" if on_cluster else path))
+        if on_cluster or f"{path}::{item.name}".startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: ("dask_cluster" not in item.fixturenames, item.path.parent != TESTS))
 
 

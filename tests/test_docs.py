@@ -8,8 +8,9 @@ from doubleml import DoubleMLData, DoubleMLIIVM
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.linear_model import LinearRegression
 
-from docs.tools.pages import EXAMPLE, PAGES, ROOT, agrees, run
+from docs.tools.pages import EXAMPLE, PAGES, ROOT, agrees, find, run
 from gkrls_causal import __version__
+from tests.conftest import SLOW, TESTS
 
 
 class LinearProbability(ClassifierMixin, BaseEstimator):
@@ -70,6 +71,12 @@ def test_the_figures_that_the_readme_links_to_a_table_are_in_that_table():
         assert {float(x) for x in re.findall(r"\d+\.?\d*", claim)} <= measured, claim
 
 
+def test_the_quick_tests_touch_every_folder_and_the_slow_ones_exist():
+    paths = [path.relative_to(TESTS) for path in TESTS.rglob("test_*.py")]
+    assert {x.parent for x in paths if x.as_posix() not in SLOW} == {x.parent for x in paths}
+    assert [x for x in SLOW if not (TESTS / x.partition("::")[0]).exists()] == []
+
+
 def test_every_picture_is_drawn_by_an_example():
     drawn = {
         (page.parent / (x["picture"] or "")).resolve()
@@ -77,6 +84,14 @@ def test_every_picture_is_drawn_by_an_example():
         for x in EXAMPLE.finditer(text_of(page))
     }
     assert [path for path in (ROOT / "docs").rglob("*.png") if path.resolve() not in drawn] == []
+
+
+def test_a_page_is_found_by_its_name_or_its_path():
+    assert find("balancing") == find("docs/balancing.md") == ROOT / "docs/balancing.md"
+    assert find("guides/balancing") == ROOT / "docs/guides/balancing.md"
+    assert find("dose") == ROOT / "docs/guides/dose.md"
+    with pytest.raises(SystemExit, match="no page 'doses'"):
+        find("doses")
 
 
 def test_the_citation_has_the_packages_version():

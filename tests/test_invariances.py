@@ -16,16 +16,22 @@ from scipy.special import expit
 from gkrls_causal import (
     cross_fit,
     dml_ate,
+    dml_did,
     dml_late,
+    dml_panel,
     dml_pliv,
     dml_plr,
+    dml_survival,
     dose_response,
     gkrls,
+    kbal_panel,
+    kbal_survey,
     kbal_weights,
     krls,
     make_folds,
     rlearner,
 )
+from tests.inputs.entry_points import PUBLIC_CALLS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::gkrls_causal.GKRLSWarning")
 
@@ -50,7 +56,9 @@ def study(rng):
     frame["grade"] = np.digitize(signal + 2 * rng.logistic(size=N), [-0.5, 1.5])
     frame["count"] = rng.poisson(np.exp(np.tanh(signal)))
     frame["w"] = rng.uniform(0.5, 2, N)
-    return frame.assign(fold=np.arange(N) % 2, village=np.arange(N) % 30)
+    period, village = np.divmod(np.arange(N), 30)
+    adopted = (village < 14) & (period >= 2)
+    return frame.assign(fold=village % 2, village=village, period=period, adopted=adopted)
 
 
 def covariates(frame):
@@ -102,6 +110,29 @@ def cross_fitted(frame):
     return predictions[np.argsort(frame.index)], np.full(N, frame.y.std())
 
 
+def lifetimes(frame):
+    """Five distinct times, which are quick to fit, and follow the outcome's units but not its origin."""
+    time = (1 + pd.qcut(frame.y, 5, labels=False)) * frame.y.std()
+    call = partial(dml_survival, time, frame.grade > 0, horizon=3.5 * frame.y.std())
+    return pair(estimated(lambda y, d, X, **options: call(d, X, **options), frame))
+
+
+def over_time(estimator, frame, treatment="adopted", fits=True):
+    """Each village is a unit, with one weight. Every row is a landmark, so that none is drawn."""
+    options = {"learner": gkrls(bandwidth="paper", sketch="none"), "folds": frame.fold} if fits else {}
+    weight = frame.groupby("village").w.transform("max")
+    ids = {"unit": frame.village, "time": frame.period, "sample_weight": weight}
+    return pair(estimator(frame.y, frame[treatment], covariates(frame), **ids, **options))
+
+
+def surveyed(frame):
+    sample = frame[frame.d == 1]
+    weights = kbal_survey(
+        covariates(sample), covariates(frame), sample_weight=sample.w, population_weight=frame.w
+    )
+    return pair(weights.mean(sample.y))
+
+
 CALLS = {
     "gaussian": modelled,
     "formula": partial(modelled, formula="k + s(b) + re(g) + kernel(a, b, k, g)"),
@@ -122,7 +153,17 @@ CALLS = {
     "kbal_weights": lambda frame: pair(
         kbal_weights(covariates(frame), frame.d, sample_weight=frame.w).effect(frame.y)
     ),
+    "kbal_survey": surveyed,
+    "dml_survival": lifetimes,
+    "dml_panel": partial(over_time, dml_panel, treatment="dose"),
+    "dml_did": partial(over_time, dml_did),
+    "kbal_panel": partial(over_time, kbal_panel, fits=False),
 }
+
+
+def test_every_public_call_is_tried():
+    # gkrls is here under the names of its families, and make_folds has a test of its own.
+    assert PUBLIC_CALLS - set(CALLS) == {"gkrls", "make_folds"}
 
 
 def rows(frame, rng):
@@ -208,7 +249,7 @@ def test_results_follow_the_outcomes_units_and_origin(name, seed, exponent, orig
         # The last entry is a z-value, which has no units.
         assert_allclose(new_values[-1], values[-1], atol=EXACT)
         values, errors, new_values, new_errors = values[:N], errors[:N], new_values[:N], new_errors[:N]
-    shift = origin if name in ("gaussian", "krls", "cross_fit", "dose_response") else 0
+    shift = origin if name in ("gaussian", "krls", "cross_fit", "dose_response", "kbal_survey") else 0
     assert_allclose((new_values / unit - shift - values) / errors, 0, atol=EXACT)
     assert_allclose(new_errors / unit, errors, rtol=EXACT)
 

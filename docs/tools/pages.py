@@ -1,6 +1,8 @@
 """Run the examples on a page of the manual, and write their outputs and pictures into it.
 
-    python -m docs.tools.pages docs/guides/average-effects.md
+    python -m docs.tools.pages did guides/balancing
+
+A page is given by its path, or by its name under docs/. With none, all are run.
 
 The `python` blocks of a page run in order, in one namespace. What a block prints, and any warning of the
 package, goes in a `text` block beneath it. If an image comes next, the figure that was drawn is saved there.
@@ -95,6 +97,15 @@ def refresh(page: Path) -> None:
     page.write_text(EXAMPLE.sub(rewrite, text), encoding="utf-8")
 
 
+def find(name: str) -> Path:
+    """The page at this path, or else the one whose path ends in this name, nearest the top of the manual."""
+    ending = Path(name).with_suffix(".md")
+    found = [page for page in PAGES if page == ending.resolve()] or [x for x in PAGES if x.match(str(ending))]
+    if not found:
+        raise SystemExit(f"The manual has no page {name!r}. It has {', '.join(page.stem for page in PAGES)}.")
+    return min(found, key=lambda page: len(page.parts))
+
+
 if __name__ == "__main__":
-    for each in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
+    for each in [find(name) for name in sys.argv[1:]] or PAGES:
         refresh(each)

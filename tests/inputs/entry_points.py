@@ -1,5 +1,6 @@
 """A small study, and one quick number or array from each entry point that reads it."""
 
+import inspect
 import warnings
 from typing import NamedTuple
 
@@ -10,6 +11,14 @@ from sklearn.linear_model import LinearRegression
 
 import gkrls_causal as gc
 from gkrls_causal import terms
+
+# Calls that read data, as against those that take results or a saved file.
+PUBLIC_CALLS = {
+    name
+    for name in gc.__all__
+    if inspect.isfunction(call := getattr(gc, name))
+    and not {"results", "path"} & set(inspect.signature(call).parameters)
+}
 
 
 def survey(n=160, seed=0):
@@ -66,6 +75,36 @@ def _dose_response(data, y, d, X):
     return gc.dose_response(y, X[0], list(X[1:]), data=data, learner=learner, n_folds=2, n_knots=3).estimate
 
 
+def _survival(data, y, d, X):
+    """Sex serves as the event, at times that follow the rows' positions."""
+    event, X = (X[2], X[:2] + X[3:]) if len(X) > 2 else ("female", X)
+    time = 1.0 + np.arange(len(data)) % 7
+    result = gc.dml_survival(
+        time, event, d, list(X), data=data, horizon=4, propensity=0.5, learner=_linear(X), n_folds=2
+    )
+    return [result.estimate, result.std_error]
+
+
+def _panel(data):
+    """Each four rows are a unit, and every other unit adopts in its last period."""
+    unit, time = np.divmod(np.arange(len(data)), 4)
+    return (unit % 2 == 0) & (time == 3), {"unit": unit, "time": time, "data": data}
+
+
+def _dml_panel(data, y, d, X):
+    result = gc.dml_panel(y, d, list(X), learner=LinearRegression(), n_folds=2, **_panel(data)[1])
+    return [result.estimate, result.std_error]
+
+
+def _staggered(estimator, **options):
+    def call(data, y, d, X):
+        adopted, panel = _panel(data)
+        result = estimator(y, adopted, list(X), **panel, **options)
+        return [result.estimate, result.std_error]
+
+    return call
+
+
 def _cross_fit(data, y, d, X):
     return gc.cross_fit(LinearRegression(), data[list(X)], data[y], np.arange(len(data)) % 2)
 
@@ -91,6 +130,12 @@ ENTRY_POINTS = {
     "kbal_survey": _kbal_survey,
     "dml_pliv": _instrumented(gc.dml_pliv),
     "dml_late": _instrumented(gc.dml_late),
+    "dml_survival": _survival,
+    "dml_panel": _dml_panel,
+    "dml_did": _staggered(
+        gc.dml_did, learner=LinearRegression(), treatment_learner=LinearRegression(), n_folds=2
+    ),
+    "kbal_panel": _staggered(gc.kbal_panel, kernel="linear"),
 }
 
 

@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gkrls_causal import DataWarning, GKRLSError, gkrls, make_folds
-from tests.inputs.entry_points import ENTRY_POINTS, Names, attempt, survey
+from tests.inputs.entry_points import ENTRY_POINTS, PUBLIC_CALLS, Names, attempt, survey
 
 STUDY = survey(120)
 SEEDS = range(24)
@@ -139,6 +139,11 @@ def test_a_disguise_changes_no_result_and_an_unusable_column_gets_one_of_our_err
         assert (found is None) == spoiled, (seed, said)
         if not spoiled:
             assert_allclose(found, clean(entry), rtol=1e-6, atol=1e-8, err_msg=f"seed {seed}")
+
+
+def test_every_public_call_is_tried():
+    # make_folds reads only labels, and has the next test.
+    assert PUBLIC_CALLS - set(ENTRY_POINTS) == {"make_folds"}
 
 
 def test_labels_of_clusters_and_strata_change_no_result():
