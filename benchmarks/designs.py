@@ -1,11 +1,15 @@
-"""Simulated studies with known effects: smooth ones, including Nie and Wager's A to D, steps, and indices."""
+"""Simulated studies with known effects.
+
+`DESIGNS` has smooth ones, including Nie and Wager's A to D, steps, and indices. In `TARGETED` the treatment
+follows the prognosis, and in `ABSENT` one arm is missing from much of the population.
+"""
 
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from gkrls_causal.arrays import Matrix, Vector
 
@@ -25,6 +29,11 @@ class Sample(NamedTuple):
     def ate(self) -> float:
         """The mean effect in these rows. `population` gives the value that intervals aim to cover."""
         return float(self.tau.mean())
+
+    @property
+    def att(self) -> float:
+        """The mean effect weighted by the propensity."""
+        return float(np.average(self.tau, weights=self.propensity))
 
     @property
     def plr(self) -> float:
@@ -79,6 +88,46 @@ def _two_indices(x: Matrix) -> Truth:
     return 2 * np.tanh(u) + np.logaddexp(0, 2 * v), expit(0.5 * u), 1 + np.sin(1.5 * u) + 0.5 * v
 
 
+def _prognosis(x: Matrix) -> Truth:
+    """After Hahn, Murray and Carvalho (2020): the better the outlook without it, the likelier a treatment."""
+    untreated = np.select([x[4] < -0.43, x[4] < 0.43], [2, -1], -4) - 6 + 6 * np.abs(x[2] - 1)
+    tau = 1 + 2 * x[1] * (x[3] > 0)
+    return untreated + tau / 2, 0.1 + 0.8 * ndtr(0.55 * untreated - 0.5 * x[0]), tau
+
+
+def _shelf(x: Matrix) -> Truth:
+    """The outcome and the propensity both rise steeply across one diagonal."""
+    side = ndtr(2.5 * (x[0] - x[1]))
+    return 3 * side + 0.5 * x[2], 0.05 + 0.9 * side, -1 + 0.5 * np.tanh(x[3])
+
+
+def _risk_score(x: Matrix) -> Truth:
+    """After ACIC 2017: a score all but decides the treatment, and the outcome waves along it."""
+    score = x[0] + 0.8 * x[1] + 0.6 * (x[2] > 0.5) - 0.5 * x[3]
+    tau = 1.5 * (x[4] > 0) * (x[5] > -0.5) - (x[6] > 0.3)
+    return x[1] - 2 * np.sin(1.3 * score) + tau / 2, expit(2.2 * score - 1), tau
+
+
+def _frailty(x: Matrix) -> Truth:
+    """Many covariates each add a little to a frailty. The frail are treated more, and gain more."""
+    frailty = x[:12].sum(axis=0) / np.sqrt(12)
+    tau = 0.5 + expit(2 * frailty)
+    return -np.logaddexp(0, 2 * frailty) + 0.5 * x[0] * x[1] + tau / 2, expit(1.8 * frailty - 0.7), tau
+
+
+def _poor_only(x: Matrix) -> Truth:
+    """As in LaLonde's data, few are treated, all of them poor. Only the controls' pay follows income."""
+    income = np.exp(0.5 * x[0] + 0.2 * x[1])
+    untreated, treated = 2.2 * income + 0.3 * x[2], 1.5 + 0.3 * x[2]
+    return (untreated + treated) / 2, expit(3 - 8 * income + 0.5 * x[3]), treated - untreated
+
+
+def _both_ends(x: Matrix) -> Truth:
+    """The lowest fifth of a score is never treated and the highest always, and the effect grows along it."""
+    score = (x[0] + x[1]) / np.sqrt(2)
+    return np.sin(score) + 0.7 * x[2], np.clip(0.5 + 0.6 * score, 0, 1), 1 + 0.5 * score + 0.3 * x[3]
+
+
 DESIGNS: dict[str, Callable[[Matrix], Truth]] = {
     "sparse": _sparse,
     "A": _a,
@@ -89,19 +138,33 @@ DESIGNS: dict[str, Callable[[Matrix], Truth]] = {
     "one index": _one_index,
     "two indices": _two_indices,
 }
-SHAPES = {"one index": (700, 25), "two indices": (1500, 40)}
+TARGETED = {"prognosis": _prognosis, "shelf": _shelf, "risk score": _risk_score, "frailty": _frailty}
+ABSENT = {"poor only": _poor_only, "both ends": _both_ends}
+EVERY_DESIGN = DESIGNS | TARGETED | ABSENT
+SHAPES = {
+    "one index": (700, 25),
+    "two indices": (1500, 40),
+    "prognosis": (500, 5),
+    "shelf": (1000, 5),
+    "risk score": (2000, 15),
+    "frailty": (1000, 15),
+}
 DESCRIPTION = (
     "The designs are in benchmarks/designs.py. They have 2,000 rows and 10 covariates, but for one index "
     "(700 and 25) and two indices (1,500 and 40)."
 )
+MORE_SHAPES = (
+    "Prognosis has 500 rows and 5 covariates, shelf 1,000 and 5, risk score 2,000 and 15, and frailty 1,000 "
+    "and 15."
+)
 
 
 def simulate(name: str, n: int | None = None, p: int | None = None, seed: int = 0) -> Sample:
-    """`n` rows of a design with `p` covariates. Outside the indices, at most the first five matter."""
+    """`n` rows of a design with `p` covariates. Outside `SHAPES`, at most the first five matter."""
     rng, usual = np.random.default_rng(seed), SHAPES.get(name, (2000, 10))
     n, p = n or usual[0], p or usual[1]
     X = rng.uniform(size=(n, p)) if name == "A" else rng.normal(size=(n, p))
-    baseline, propensity, tau = DESIGNS[name](X.T)
+    baseline, propensity, tau = EVERY_DESIGN[name](X.T)
     d = (rng.uniform(size=n) < propensity).astype(float)
     y = baseline + (d - 0.5) * tau + rng.normal(size=n)
     return Sample(y, d, X, tau, propensity, baseline - tau / 2, baseline + tau / 2)
@@ -109,6 +172,6 @@ def simulate(name: str, n: int | None = None, p: int | None = None, seed: int = 
 
 @cache
 def population(name: str) -> dict[str, float]:
-    """The population's "ate" and "plr" effects, from two million rows."""
+    """The population's "ate", "att" and "plr" effects, from two million rows."""
     sample = simulate(name, n=2_000_000, p=None if name in SHAPES else 5)
-    return {"ate": sample.ate, "plr": sample.plr}
+    return {"ate": sample.ate, "att": sample.att, "plr": sample.plr}
