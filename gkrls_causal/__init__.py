@@ -2,11 +2,13 @@
 
 from gkrls_causal import plots, terms
 from gkrls_causal.analyses.policy.tree import PolicyTree
+from gkrls_causal.analyses.result import DMLResult
 from gkrls_causal.analyses.sensitivity import Sensitivity
 from gkrls_causal.analyses.targeting import Calibration, TargetingCurve
 from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.crossfit.causal import CausalResult, stack
 from gkrls_causal.crossfit.folds import make_folds
-from gkrls_causal.crossfit.result import CrossFitResult, DMLResult
+from gkrls_causal.crossfit.result import CrossFitResult
 from gkrls_causal.designs.ate.call import dml_ate
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.cross_fit import cross_fit
@@ -39,7 +41,7 @@ from gkrls_causal.exceptions import (
     SizeError,
 )
 from gkrls_causal.findings.records import Finding
-from gkrls_causal.inference.effects import CausalResult, Effects
+from gkrls_causal.inference.effects import Effects
 from gkrls_causal.kbal.weights import BalancingWeights
 from gkrls_causal.models.effects.inference import Conley
 from gkrls_causal.models.estimators import GKRLSClassifier, GKRLSRegressor, gkrls
@@ -113,5 +115,6 @@ __all__ = [
     "make_folds",
     "plots",
     "rlearner",
+    "stack",
     "terms",
 ]

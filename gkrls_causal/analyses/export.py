@@ -8,23 +8,25 @@ import pandas as pd
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block
-from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block
+from gkrls_causal.crossfit.arm_means import MEANS
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import unused_names
-from gkrls_causal.crossfit.scores import HasTerms, Repeat, S_co, Scores
+from gkrls_causal.crossfit.scores import Repeat, S_co, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.impute import Imputer
-from gkrls_causal.weights.aipw import MEANS, AIPWScores
+from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.inverse import InversePropensity
 
 
-class Partialled(HasTerms, Protocol):
+class Partialled(Scores, Protocol):
     def partialled(self, block: Block, term: int) -> tuple[Vector, Vector]: ...
 
 
 def partially_linear(study: Study, repeats: Sequence[Repeat[Partialled]]) -> Any:
-    _refuse({"sample_weight": study.data.weighted, 'balancing="kbal"': repeats[0].scores.is_balanced})
+    _refuse({"sample_weight": study.data.weighted, 'balancing="kbal"': repeats[0].scores.weights.is_balanced})
     doubleml, data = _data(study)
     model = doubleml.DoubleMLPLR(data, DummyRegressor(), DummyRegressor(), **_design(study, repeats))
 
@@ -43,16 +45,17 @@ def partially_linear(study: Study, repeats: Sequence[Repeat[Partialled]]) -> Any
 
 def interactive(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Any:
     first = repeats[0].scores
-    n_arms, normalized = len(first.arms), first.scale is not None
+    n_arms, normalized, weights = len(first.arms), first.normalize, first.weights
+    if not isinstance(weights, InversePropensity):
+        raise _no_counterpart('balancing="kbal"')
+    estimand = weights.target.estimand
     _refuse(
         {
-            'balancing="kbal"': first.is_balanced,
-            'missing_outcome="adjust" that takes our predictions': study.has_gaps,
-            'trim_rule="drop"': first.drop,
-            f"estimand={first.estimand!r}": first.estimand
-            not in (("ate", "att") if n_arms == 2 else ("ate",)),
-            "this use of normalize": normalized and (first.estimand != "ate" or study.data.weighted),
-            "sample_weight for the ATT": study.data.weighted and first.estimand != "ate",
+            'missing_outcome="adjust" that takes our predictions': study.has_missing_outcomes,
+            'trim_rule="drop"': weights.drop,
+            f"estimand={estimand!r}": estimand not in (("ate", "att") if n_arms == 2 else ("ate",)),
+            "this use of normalize": normalized and (estimand != "ate" or study.data.weighted),
+            "sample_weight for the ATT": study.data.weighted and estimand != "ate",
             "cluster with several arms": n_arms > 2 and bool(study.clusters.roles),
         }
     )
@@ -61,7 +64,7 @@ def interactive(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Any:
         "normalize_ipw": normalized,
         "weights": np.array(study.data.rows.collect()[WEIGHT]) if study.data.weighted else None,
         "ps_processor_config": doubleml.utils.PSProcessorConfig(
-            clipping_threshold=max(float(first.bounds.trimmed.min()), 1e-12)
+            clipping_threshold=max(float(weights.bounds.trimmed.min()), 1e-12)
         ),
     }
 
@@ -69,13 +72,11 @@ def interactive(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Any:
         return _columns(repeats, lambda _, block: block[MEANS][:, arm])
 
     def propensity(arm: int) -> Matrix:
-        return _columns(repeats, lambda scores, block: scores.propensities(block)[:, arm])
+        return _columns(repeats, lambda _, block: weights.propensities(block)[:, arm])
 
     learners = DummyRegressor(), DummyClassifier()
     if n_arms == 2:
-        model = doubleml.DoubleMLIRM(
-            data, *learners, score="ATE" if first.estimand == "ate" else "ATTE", **options
-        )
+        model = doubleml.DoubleMLIRM(data, *learners, score="ATE" if estimand == "ate" else "ATTE", **options)
         return _fit(
             model,
             study,
@@ -95,9 +96,11 @@ def interactive(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Any:
 def _refuse(features: dict[str, bool]) -> None:
     for feature, used in features.items():
         if used:
-            raise InputError(
-                f"DoubleML has no counterpart of {feature}, so this result cannot be handed to it."
-            )
+            raise _no_counterpart(feature)
+
+
+def _no_counterpart(feature: str) -> InputError:
+    return InputError(f"DoubleML has no counterpart of {feature}, so this result cannot be handed to it.")
 
 
 def _data(study: Study) -> tuple[Any, Any]:

@@ -1,29 +1,34 @@
-"""Effects by group, and best linear projections: an estimator's own score, solved along a basis."""
+"""Effects by group, and best linear projections: an estimator's own influence, solved along a basis.
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+The public functions are methods of whichever results take them as members.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.analyses.strength import warn_of_weak_terms
-from gkrls_causal.analyses.subsets import rebalanced_by_group
 from gkrls_causal.annotations import Column, Columns, Label
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block, Key, Role, length
-from gkrls_causal.crossfit.balancing import NOT_REBALANCED
+from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.counts import cross_table
-from gkrls_causal.crossfit.scores import HasTerms, Repeat, joined, pool
+from gkrls_causal.crossfit.result import CrossFitResult, term_position
+from gkrls_causal.crossfit.scores import Repeat, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.engine.inference.sandwich import cluster_sizes
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import InputError, SizeError
-from gkrls_causal.findings.records import warn
-from gkrls_causal.inference.effects import Effects, from_solution, p_in_words, wald_p_value
-from gkrls_causal.inference.scores import LinearScore, Solution
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, merged, note, warn
+from gkrls_causal.inference.effects import Effects, from_solution
+from gkrls_causal.inference.influence import Influence
+from gkrls_causal.inference.scores import LinearScore
+from gkrls_causal.inference.solution import Solution, median_rule, p_in_words, wald_p_value
+from gkrls_causal.inference.variance import solve, variance
 from gkrls_causal.inputs.arguments import covariate_names, only, require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_frame
@@ -33,18 +38,15 @@ from gkrls_causal.inputs.options import listing, named
 from gkrls_causal.inputs.read import read
 from gkrls_causal.kernels.scaling import moments
 from gkrls_causal.results import levels
+from gkrls_causal.results.warned import keeps_warnings
 
 GROUP = Role("groups")
 
 _MOST_TERMS = 500
-_FEW, _FEW_IN_AN_ARM = 10, 5
+S = TypeVar("S", bound=Scores)
 _IN_AN_ARM = "clusters in an arm"
 _MOST_LEVELS = 1024
 _BY_NAME = "Pass the name of a covariate instead."
-
-
-def along(basis: Callable[[Block], Matrix], term: int, scores: HasTerms, block: Block) -> LinearScore:
-    return scores.term_score(block, term)._replace(basis=basis(block))
 
 
 def indicators(size: int, block: Block) -> Matrix:
@@ -57,15 +59,19 @@ def differences(size: int) -> Matrix:
     return np.asarray(np.eye(size)[1:] - np.eye(size)[0])
 
 
-def test_note(solution: Solution, combinations: Matrix, claim: str) -> list[str]:
+def test_note(solution: Solution, combinations: Matrix, claim: str) -> Finding | None:
     """The Wald test that these combinations of the estimates are all zero, if it can be made."""
     if len(combinations) == 0:
-        return []
+        return None
     values, covariance = solution.transform(combinations @ solution.values, combinations)
     p = wald_p_value(values, covariance, solution.test_df)
     if np.isnan(p):
-        return [f"There are too few rows or clusters to test that {claim}."]
-    return [f"Wald test that {claim}: {p_in_words(p)}."]
+        return note("Result", "no_wald_test", f"There are too few rows or clusters to test that {claim}.")
+    return note("Result", "wald_test", f"Wald test that {claim}: {p_in_words(p)}.", p_value=p)
+
+
+def _title(result: CrossFitResult[S], term: int, how: str) -> str:
+    return f"Effect of {result.terms[term]} on {result._study.outcome_name}, {how}"
 
 
 def _require_one_treatment(study: Study) -> None:
@@ -73,34 +79,53 @@ def _require_one_treatment(study: Study) -> None:
         raise InputError("Heterogeneity needs a single treatment. Fit again with the others among X.")
 
 
-def group_effects(study: Study, repeats: Sequence[Repeat[HasTerms]], groups: Column, term: int) -> Effects:
+@keeps_warnings
+def group_effects(self: CrossFitResult[S], groups: Column, *, term: str | int | None = None) -> Effects:
+    """The effect within each group, with a test that all are equal in the summary.
+
+    Parameters
+    ----------
+    groups : str or array-like
+        A covariate's name, or one label for each row of the input. Groups must be fixed before
+        treatment, and be covariates or functions of them.
+    term : str or int, optional
+        The contrast, if there are several arms.
+    """
+    study, position = self._study, term_position(self, term)
     _require_one_treatment(study)
-    name, labels, grouped = read_groups(study, groups)
-    if len(labels) > _MOST_TERMS:
-        raise SizeError(f"groups has over {_MOST_TERMS} values. Bin it first, for example with pd.qcut.")
-    repeats = joined(repeats, grouped)
-    counts = _Counts.of(study, repeats[0].split.data, GROUP, len(labels), term)
-    _check_groups(counts, labels)
-    rebalances = repeats[0].split.balancing is not None
-    if rebalances:
-        splits = rebalanced_by_group([each.split for each in repeats], GROUP, labels)
-        repeats = [each._replace(split=split) for each, split in zip(repeats, splits, strict=True)]
-    gaps, score = differences(len(labels)), partial(along, partial(indicators, len(labels)), term)
-    solution, notes = pool(repeats, score, study.for_parts, tested=gaps), list(study.notes)
-    warn_of_weak_terms(study, repeats[0], score, np.eye(len(labels)), labels, "group")
+    with threads(study.n_jobs):
+        name, labels, grouped = read_groups(study, groups)
+        if len(labels) > _MOST_TERMS:
+            raise SizeError(f"groups has over {_MOST_TERMS} values. Bin it first, for example with pd.qcut.")
+        repeats, weights = [x.beside(grouped) for x in self._repeats], self._repeats[0].scores.weights
+        counts = _Counts.of(study, repeats[0].split.data, GROUP, len(labels), position)
+        _check_groups(counts, labels)
+        splits = weights.by_group([x.split for x in repeats], GROUP, labels)
+        gaps, basis = differences(len(labels)), partial(indicators, len(labels))
+        parts = [
+            x.on(split).influence.along(basis, position, study.for_parts, tested=gaps)
+            for x, split in zip(repeats, splits, strict=True)
+        ]
+        solution = median_rule([variance(x) for x in parts])
+        if study.instruments:
+            warn_of_weak_terms(parts[0], labels, "group")
     df, own = study.clusters.df, counts.units.get("clusters")
     if not study.clusters.corrects and own is not None and own.min() <= df:
         # A group's standard error rests on its own clusters, so they set its small-sample factor.
         widen, df = np.sqrt(own / (own - 1) * df / (df + 1)), own.min() - 1
-        solution = replace(
-            solution, covariance=solution.covariance * np.outer(widen, widen), df=df, test_df=df
-        )
-        notes.append("Each group's G is its own number of clusters.")
-    if repeats[0].scores.is_balanced:
-        notes.append("The weights were found again, to balance each group." if rebalances else NOT_REBALANCED)
+        said = (note("Intervals", "own_clusters", "Each group counts its own clusters."),)
+        solution = Solution(solution.values, solution.covariance * np.outer(widen, widen), df, df, said)
     sizes = f"The groups have {counts.sizes.min():,} to {counts.sizes.max():,} rows."
-    notes = [sizes, *test_note(solution, gaps, "the groups' effects are equal"), *notes]
-    return from_solution(Effects, solution, [str(x) for x in labels], f"by {name}", notes)
+    findings = [
+        self._fit.estimand,
+        test_note(solution, gaps, "the groups' effects are equal"),
+        *study.findings,
+        note("Rows", "group_sizes", sizes, sizes=counts.sizes),
+        *weights.findings(splits[0]),
+    ]
+    return from_solution(
+        Effects, solution, [str(x) for x in labels], _title(self, position, f"by {name}"), findings
+    )
 
 
 def read_groups(study: Study, groups: Column) -> tuple[str, Sequence[Label], Dataset]:
@@ -137,7 +162,7 @@ class _Counts(NamedTuple):
         arm = study.arms.role if study.arms else None
         table = cross_table(data, key, arm, (size, n_arms))
         sizes, unit = table.sum(axis=1), "rows in an arm" if study.arms else "rows"
-        if study.has_gaps:
+        if study.has_missing_outcomes:
             data, unit = study.observed(data), "known outcomes in an arm"
             table = cross_table(data, key, arm, (size, n_arms))
         units = {unit: table[:, compared].min(axis=1)}
@@ -156,7 +181,7 @@ class _Counts(NamedTuple):
         found, is_named = [], np.zeros(len(labels), bool)
         for few in (2, None):
             for unit, counts in self.units.items():
-                bar = few or (_FEW_IN_AN_ARM if unit == _IN_AN_ARM else _FEW)
+                bar = few or (thresholds.FEW_CLUSTERS_IN_AN_ARM if unit == _IN_AN_ARM else thresholds.FEW)
                 if (short := (counts < bar) & ~is_named).any():
                     found.append((f"under {bar} {unit}", list(compress(labels, short))))
                     is_named |= short
@@ -190,7 +215,7 @@ def _have(names: Sequence[Label]) -> str:
 def _warn_of_thin(findings: Sequence[str]) -> None:
     if findings:
         warn(
-            "untyped",
+            "thin_groups",
             f"{' '.join(findings)} Such an interval rests on those few, and with under 2 on the others' "
             "noise. Merge levels if you can.",
         )
@@ -220,15 +245,44 @@ def _thin_levels(study: Study, data: Dataset, source: Dataset, term: int) -> lis
     return findings
 
 
-def projection(
+@keeps_warnings
+def best_linear_projection(
+    self: CrossFitResult[S],
+    modifiers: Columns | None = None,
+    *,
+    baseline: Mapping[str, Label] | None = None,
+    term: str | int | None = None,
+) -> Effects:
+    """The linear function of the modifiers that best approximates the conditional effect.
+
+    Parameters
+    ----------
+    modifiers : str, list of str or table, optional
+        Names of covariates, or a table with a row for each row of the input. All covariates by default.
+        An intercept is added, and a factor is contrasted with its baseline.
+    baseline : mapping, optional
+        The baseline of each factor, such as ``{"grade": "low"}``. By default the level that sorts first.
+    term : str or int, optional
+        The contrast, if there are several arms.
+    """
+    position = term_position(self, term)
+    _require_one_treatment(self._study)
+    with threads(self._study.n_jobs):
+        source = _modifiers(self._study, modifiers)
+        solution, terms, findings = _projection(self._study, self._repeats, source, position, baseline)
+    title = _title(self, position, "best linear projection")
+    return from_solution(
+        Effects, solution, terms, title, [self._fit.estimand, *findings, *self._study.findings]
+    )
+
+
+def _projection(
     study: Study,
-    repeats: Sequence[Repeat[HasTerms]],
-    modifiers: Columns | None,
+    repeats: Sequence[Repeat[Scores]],
+    source: Dataset,
     term: int,
     baseline: Mapping[str, Label] | None,
-) -> Effects:
-    _require_one_treatment(study)
-    source = _modifiers(study, modifiers)
+) -> tuple[Solution, list[str], Sequence[Finding]]:
     imputer = Imputer.learn(source) if source.incomplete else None
     schema = source.schema if imputer is None else imputer.schema
     chosen = levels.check_baselines(baseline, schema)
@@ -246,27 +300,26 @@ def projection(
         spread.covariance * np.outer(spread.inverse_sd, spread.inverse_sd), range(len(names))
     )
     kept = np.setdiff1d(np.arange(len(names)), repeated)
-    notes = []
     if left_out := [name for position, name in enumerate(names) if position not in kept]:
-        notes.append(f"Left out as constant, or collinear with earlier columns: {listing(left_out)}.")
-        warn("untyped", notes[0])
+        message = f"Left out as constant, or collinear with earlier columns: {listing(left_out)}."
+        warn("collinear_modifiers", message, columns=left_out)
     centre = spread.mean[kept]
 
     def basis(block: Block) -> Matrix:
         return np.column_stack([np.ones(length(block)), columns(block)[:, kept] - centre])
 
     if source.rows is not study.data.rows:
-        repeats = joined(repeats, source)
+        repeats = [each.beside(source) for each in repeats]
     _warn_of_thin(_thin_levels(study, repeats[0].split.data, source, term))
     # Solved about the means, so that a distant origin costs no digits.
     uncentre = np.eye(len(kept) + 1)
     uncentre[0, 1:] = -centre
-    solution = pool(repeats, partial(along, basis, term), study.for_parts, uncentre, tested=uncentre[1:])
-    notes += [*test_note(solution, uncentre[1:], "all slopes are zero"), *study.notes]
-    notes[:0] = levels.baseline_note({name: schema.levels[name][order[0]] for name, order in codes.items()})
-    terms = ["Intercept", *(names[position] for position in kept)]
-    warn_of_weak_terms(study, repeats[0], partial(along, basis, term), uncentre, terms, "term")
-    return from_solution(Effects, solution, terms, "best linear projection", notes)
+    parts = [x.influence.along(basis, term, study.for_parts, uncentre, uncentre[1:]) for x in repeats]
+    solution, terms = median_rule([variance(x) for x in parts]), ["Intercept", *(names[j] for j in kept)]
+    if study.instruments:
+        warn_of_weak_terms(parts[0], terms, "term")
+    baselines = levels.baseline_note({name: schema.levels[name][order[0]] for name, order in codes.items()})
+    return solution, terms, merged(baselines, [test_note(solution, uncentre[1:], "all slopes are zero")])
 
 
 def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
@@ -284,3 +337,31 @@ def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
     require_memory_rows(data, "A table of modifiers", _BY_NAME)
     later = LaterColumns(data.n_input, index=study.index)
     return read(as_frame(later.aligned("modifiers", modifiers), "modifiers"), sample_weight=later.kept(data))
+
+
+def warn_of_weak_terms(influence: Influence, terms: Sequence[Label], noun: str) -> None:
+    """Each term divides by the first stage of the rows that it rests on. For a group those are its own."""
+    root = influence.root
+    directions = root.bread.T @ influence.reported.T
+
+    def first_stage(block: Block) -> LinearScore:
+        found = root.score(block)
+        assert found.basis is not None and found.full_slope is not None
+        say = (found.basis @ directions) ** 2
+        return LinearScore(found.columns(found.full_slope) * say, -found.columns(found.slope) * say)
+
+    values, covariance = solve(influence.rows, first_stage, influence.clusters.plain)
+    if len(weak := np.flatnonzero(values**2 < thresholds.STRONG_F * covariance.diagonal())):
+        least, names = (
+            np.min(values[weak] ** 2 / covariance.diagonal()[weak]),
+            [terms[j] for j in weak.tolist()],
+        )
+        warn(
+            "weak_terms",
+            f"The instrument is weak for the {named(noun, names)}: the first-stage F is under "
+            f"{thresholds.STRONG_F}, and as low as {least:.1f}. Such an estimate can be far off, and its "
+            f"interval too narrow. Use fewer {noun}s, or fit a group on its own and report its "
+            "robust_conf_set().",
+            terms=names,
+            f_statistic=least,
+        )

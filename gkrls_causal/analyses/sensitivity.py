@@ -20,8 +20,9 @@ from gkrls_causal.compute.rows import Block
 from gkrls_causal.crossfit.scores import HasRepresenter, Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError, OverlapWarning
-from gkrls_causal.findings.records import Finding, merged, warn
-from gkrls_causal.inference.scores import LinearScore, Solution, median_rule
+from gkrls_causal.findings.records import Finding, merged, note, warn
+from gkrls_causal.inference.scores import LinearScore
+from gkrls_causal.inference.solution import Solution, median_rule
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.docstrings import documented
@@ -51,12 +52,12 @@ def _joint_score(scores: HasRepresenter, term: int, block: Block) -> LinearScore
 
 def elements(study: Study, repeats: Sequence[Repeat[HasRepresenter]], term: int) -> list[Elements]:
     found = []
-    for split, scores, *_ in repeats:
-        joint = solve(split.data.rows, partial(_joint_score, scores, term), study.clusters)
+    for each in repeats:
+        joint = solve(each.influence.rows, partial(_joint_score, each.scores, term), study.clusters)
         theta, sigma2, share, debiased, _ = joint.values
         if debiased <= 0:
             warn(
-                "untyped",
+                "negative_second_moment",
                 "The debiased second moment of the weights is not positive, a sign of extreme or poorly "
                 "fitted propensities. The bounds use the plain second moment instead.",
                 OverlapWarning,
@@ -90,8 +91,8 @@ class Sensitivity(Summarised):
         The effect that the robustness values are measured against.
     level : float
         The level of each one-sided confidence bound.
-    warnings : tuple of str
-        Those of the fit, and of this analysis.
+    findings : tuple of Finding
+        The warnings of the fit, and of this analysis.
 
     Examples
     --------
@@ -196,13 +197,19 @@ class Sensitivity(Summarised):
         table = self.tidy()
         table.insert(4, "estimate", self.estimate)
         table.insert(0, "term", self.term)
-        notes = [
+        robustness = (
             f"A confounder would have to explain {self.robustness_value:.1%} of the residual variation of "
             f"both outcome and treatment to bring the estimate to {self.null:g}, and "
-            f"{self.conf_robustness_value:.1%} to bring the confidence limit there.",
-            f"rho = {self.rho:g}. Each confidence limit is one-sided, at {100 * self.level:g}%.",
+            f"{self.conf_robustness_value:.1%} to bring the confidence limit there."
+        )
+        limits = f"Each limit is one-sided, at {100 * self.level:g}%, with rho = {self.rho:g}."
+        findings = [
+            note("Result", "robustness_value", robustness),
+            note("Intervals", "one_sided_limits", limits),
         ]
-        return Summary("Sensitivity to a confounder that was left out", [table], merged(notes, self.findings))
+        return Summary(
+            "Sensitivity to a confounder that was left out", [table], merged(self.findings, findings)
+        )
 
 
 def without(study: Study, covariates: Positions) -> Study:

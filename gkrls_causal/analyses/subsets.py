@@ -1,21 +1,23 @@
 """Some of the rows of a finished fit, with the predictions that all the rows gave them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from gkrls_causal.annotations import Column, Label
+from gkrls_causal.annotations import Column
 from gkrls_causal.arrays import Indices, Mask
-from gkrls_causal.compute.rows import WEIGHT, Block, Role
-from gkrls_causal.crossfit.balancing import RATIO, Ratios, find_ratios
+from gkrls_causal.compute.rows import FOLD, Block, Role
 from gkrls_causal.crossfit.checks.counts import cross_table, profile
 from gkrls_causal.crossfit.checks.events import count_events
-from gkrls_causal.crossfit.folds import FOLD, Split
-from gkrls_causal.crossfit.study import Study
+from gkrls_causal.crossfit.driver import CrossFit, solved_again
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.scores import Scores
+from gkrls_causal.crossfit.study import Study, among
 from gkrls_causal.engine.inference.sandwich import check_cluster_count
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.arguments import covariate_names, require_memory_rows
 from gkrls_causal.inputs.columns import is_numeric, plain
@@ -26,14 +28,22 @@ from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.treatment import Arms
 
 _INSIDE = Role("subset")
-_FEW, _FEW_CLUSTERS = 10, 5
+S = TypeVar("S", bound=Scores)
 _AS_MASK = "Pass True or False for each row of the input, as in subset=data.age > 40."
+
+
+def in_subset(fit: CrossFit[S], subset: Column) -> CrossFit[S]:
+    """The same design, solved on the rows in `subset`."""
+    study, splits = narrowed(fit.study, [each.split for each in fit.repeats], subset)
+    return solved_again(
+        fit.design, study, fit.repeats[0].scores.weights.found_again(splits, " in the subset")
+    )
 
 
 def narrowed(study: Study, splits: Sequence[Split], subset: Column) -> tuple[Study, list[Split]]:
     """The study of the rows in `subset`, and each repeat's part of them."""
     marked = _marked(study, subset)
-    data = _among(marked, _is_inside)
+    data = among(marked, _is_inside)
     arms = study.arms
     if arms is not None:
         counts = cross_table(data, arms.role, None, (len(arms), 1))[:, 0]
@@ -48,10 +58,10 @@ def narrowed(study: Study, splits: Sequence[Split], subset: Column) -> tuple[Stu
         )
     events = count_events(seen, outcome.role, arms)
     # As for a group, the variance allows for leverage and for few events at any size.
-    clusters = replace(study.clusters, counts=n_clusters, insists=True, unseen=events.in_parts)
+    clusters = replace(study.clusters, counts=n_clusters).for_parts(events.in_parts)
     parts = []
     for split in splits:
-        part = _among(replace(split.data, rows=marked.rows.join(split.data.rows)), _is_inside)
+        part = among(replace(split.data, rows=marked.rows.join(split.data.rows)), _is_inside)
         sizes = cross_table(part, FOLD, None, (split.n_folds, 1))[:, 0]
         parts.append(replace(split, data=part, held_out=tuple(np.flatnonzero(sizes).tolist())))
     return replace(found, clusters=clusters, events=events), parts
@@ -59,13 +69,6 @@ def narrowed(study: Study, splits: Sequence[Split], subset: Column) -> tuple[Stu
 
 def _is_inside(block: Block) -> Mask:
     return np.asarray(block[_INSIDE], bool)
-
-
-def _among(data: Dataset, keep: Callable[[Block], Mask]) -> Dataset:
-    """Those rows, with weights that average 1 again."""
-    data = data.where(keep)
-    mean = data.rows.sum(lambda block: block[WEIGHT].sum()) / data.n
-    return data.assign(lambda block: {WEIGHT: block[WEIGHT] / mean})
 
 
 def _marked(study: Study, subset: Column) -> Dataset:
@@ -97,7 +100,7 @@ def _marked(study: Study, subset: Column) -> Dataset:
 def _check_size(study: Study) -> tuple[int, ...]:
     """Gives the number of clusters in each way."""
     data, arms, counts = study.observed(study.data), study.arms, []
-    unit = "known outcome" if study.has_gaps else "row"
+    unit = "known outcome" if study.has_missing_outcomes else "row"
     if not data.n:
         raise InputError("subset has no row with a known outcome. Widen it.")
     sizes = cross_table(data, arms.role, None, (len(arms), 1))[:, 0] if arms else np.array([data.n])
@@ -109,7 +112,7 @@ def _check_size(study: Study) -> tuple[int, ...]:
         )
     if data.n <= len(study.treatments):
         raise InputError(f"subset has {counted(data.n, 'row')}, too few for a standard error. Widen it.")
-    _warn_of_few(sizes, unit, _FEW, arms)
+    _warn_of_few(sizes, unit, thresholds.FEW, arms)
     for role in study.clusters.roles:
         shape = (len(data.levels[role]), len(arms) if arms else 1)
         present = cross_table(data, role, arms.role if arms else None, shape) > 0
@@ -118,7 +121,7 @@ def _check_size(study: Study) -> tuple[int, ...]:
             raise InputError("subset has 1 cluster, too few for a standard error. Widen it.")
         check_cluster_count(counts[-1], "subset")
         if arms:
-            _warn_of_few(present.sum(axis=0), "cluster", _FEW_CLUSTERS, arms)
+            _warn_of_few(present.sum(axis=0), "cluster", thresholds.FEW_CLUSTERS_IN_AN_ARM, arms)
     return tuple(counts)
 
 
@@ -126,35 +129,9 @@ def _warn_of_few(counts: Indices, unit: str, least: int, arms: Arms | None) -> N
     if counts.min() < least:
         arm = f" with {arms.title} = {arms.labels[counts.argmin()]!r}" if arms else ""
         warn(
-            "untyped",
+            "small_subset",
             f"subset has only {counted(counts.min(), unit)}{arm}. The estimate and its standard error rest "
             "on those few.",
+            n=counts.min(),
+            unit=unit,
         )
-
-
-def rebalanced(splits: Sequence[Split], part: str = "") -> list[Split]:
-    """Each repeat with weights that balance its own rows, if it knows how to find them."""
-    found: list[Split] = []
-    ratios: Ratios | None = None
-    for split in splits:
-        if split.balancing is not None:
-            if ratios is None or split.balancing.is_learned:
-                ratios = find_ratios(split.balancing, split.data, part)
-            split = split.balanced_by(split.balancing, ratios)
-        found.append(split)
-    return found
-
-
-def rebalanced_by_group(splits: Sequence[Split], group: Role, labels: Sequence[Label]) -> list[Split]:
-    """The same, for each group on its own."""
-    values = [split.data.rows.collect([RATIO])[RATIO].copy() for split in splits]
-    codes = splits[0].data.rows.collect([group])[group]
-    for code, label in enumerate(labels):
-        parts = [replace(x, data=_among(x.data, partial(_has_code, group, code))) for x in splits]
-        for column, part in zip(values, rebalanced(parts, f" in the group {label!r}"), strict=True):
-            column[codes == code] = part.data.rows.collect([RATIO])[RATIO]
-    return [x.balanced_by(x.balancing, Ratios(column, ())) for x, column in zip(splits, values, strict=True)]
-
-
-def _has_code(role: Role, code: int, block: Block) -> Mask:
-    return np.asarray(block[role] == code)

@@ -4,22 +4,25 @@ Every function takes repeats whose rows hold `PRIORITY`, which is NaN in folds t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 from scipy.special import stdtr, xlogy
 
-from gkrls_causal.analyses.heterogeneity import GROUP, along, differences, indicators, test_note
+from gkrls_causal.analyses.heterogeneity import GROUP, differences, indicators, test_note
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, length
-from gkrls_causal.crossfit.folds import FOLD
-from gkrls_causal.crossfit.scores import HasResiduals, Repeat
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, MemoryRows, Role, length
+from gkrls_causal.crossfit.scores import Repeat, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, caveat, note
 from gkrls_causal.inference.effects import Effects, from_solution
-from gkrls_causal.inference.scores import LinearScore, Solution, median_rule
-from gkrls_causal.inference.variance import solve
+from gkrls_causal.inference.scores import LinearScore
+from gkrls_causal.inference.solution import Solution, median_rule
+from gkrls_causal.inference.variance import solve, variance
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.results.estimates import Estimates
@@ -29,6 +32,11 @@ PRIORITY = Role("priority")
 _SIGNAL = Role("signal")
 _LOADING = Role("loading")
 _ROUNDING = 1e-18
+
+
+class HasResiduals(Scores, Protocol):
+    def residuals(self, block: Block) -> tuple[Vector, Vector]:
+        """Of the outcome and of the treatment."""
 
 
 @documented
@@ -76,14 +84,20 @@ class TargetingCurve(Effects):
     area: Estimates
 
 
-def calibration(study: Study, repeats: Sequence[Repeat[HasResiduals]], notes: Sequence[str]) -> Calibration:
+def calibration(
+    study: Study, repeats: Sequence[Repeat[HasResiduals]], notes: Sequence[Finding]
+) -> Calibration:
     solution = median_rule([_calibration(study, each) for each in repeats])
     reading = (
         "A slope of 1 means that predicted differences are of the right size, and 0 that they are noise."
     )
     if not solution.covariance.any():
         reading = "The predicted effect is constant, so there is no evidence of heterogeneity."
-    notes = [reading, "The p-value is one-sided.", *notes]
+    notes = [
+        note("Note", "calibration", reading),
+        caveat("Intervals", "one_sided", "The p-value is one-sided."),
+        *notes,
+    ]
     return from_solution(Calibration, solution, ["slope"], "Calibration test of heterogeneity", notes)
 
 
@@ -117,46 +131,53 @@ def _ranked_folds(block: Block, within_folds: bool) -> list[Indices]:
 
 
 def sorted_effects(
-    study: Study, repeats: Sequence[Repeat[HasResiduals]], n_groups: int, notes: Sequence[str]
+    study: Study, repeats: Sequence[Repeat[HasResiduals]], n_groups: int, notes: Sequence[Finding]
 ) -> Effects:
     solutions, gaps = [], differences(n_groups)
-    for split, scores, *_ in repeats:
+    for each in repeats:
+        split = each.split
         block, rng = split.data.rows.collect(), np.random.default_rng(split.seed)
         group = np.full(length(block), -1)
         for rows in _ranked_folds(block, within_folds=True):
             rows = rows[np.lexsort((rng.random(len(rows)), block[PRIORITY][rows]))]
             share = block[WEIGHT][rows] / block[WEIGHT][rows].sum()
             group[rows] = (np.cumsum(share) - share / 2) * n_groups
-        if (fewest := np.bincount(group + 1, minlength=n_groups + 1)[1:].min()) < 10:
+        if (fewest := np.bincount(group + 1, minlength=n_groups + 1)[1:].min()) < thresholds.FEW:
             raise InputError(
                 f"n_groups={n_groups} leaves a group of {counted(fewest, 'row')}. Ask for fewer groups."
             )
-        score = partial(along, partial(indicators, n_groups), 0, scores)
-        solutions.append(solve(MemoryRows(block | {GROUP: group}), score, study.for_parts, tested=gaps))
+        grouped = replace(each.influence, rows=MemoryRows(block | {GROUP: group}))
+        solutions.append(
+            variance(grouped.along(partial(indicators, n_groups), 0, study.for_parts, tested=gaps))
+        )
     solution = median_rule(solutions)
-    notes = [
-        "Q1 has the lowest predicted effects.",
-        *test_note(solution, gaps, "the groups' effects are equal"),
+    findings = [
+        note("Estimand", "sorted_groups", "Q1 has the lowest predicted effects."),
+        test_note(solution, gaps, "the groups' effects are equal"),
         *notes,
     ]
     terms = [f"Q{number + 1}" for number in range(n_groups)]
     return from_solution(
-        Effects, solution, terms, "Average effect by quantile of the predicted effect", notes
+        Effects, solution, terms, "Average effect by quantile of the predicted effect", findings
     )
 
 
 def targeting_curve(
     study: Study,
-    repeats: Sequence[Repeat[HasResiduals]],
+    repeats: Sequence[Repeat[Scores]],
     n_points: int,
     within_folds: bool,
-    notes: Sequence[str],
+    notes: Sequence[Finding],
+    term: int = 0,
 ) -> TargetingCurve:
     shares = np.arange(1, n_points + 1) / n_points
     solutions = []
-    for split, scores, *_ in repeats:
-        block = split.data.rows.collect()
-        score, (signal, loading) = scores.term_score(block, 0), np.zeros((2, length(block), n_points + 1))
+    for each in repeats:
+        block = each.split.data.rows.collect()
+        score, (signal, loading) = (
+            each.scores.score(block).term(term),
+            np.zeros((2, length(block), n_points + 1)),
+        )
         for rows in _ranked_folds(block, within_folds):
             priority, weight = block[PRIORITY][rows], block[WEIGHT][rows]
             signal[rows] = _rank_weighted(priority, score.offset[rows], weight, shares)
@@ -171,7 +192,13 @@ def targeting_curve(
     summary = f"The area under it is {area.estimate:.4g}, with standard error {area.std_error:.4g}."
     title = "Targeting curve: the effect in the top share of rows, above the average"
     make = partial(TargetingCurve, grid={"share": shares.tolist()}, area=area)
-    return from_solution(make, solution.select(slice(-1)), ["TOC"] * n_points, title, [summary, *notes])
+    return from_solution(
+        make,
+        solution.select(slice(-1)),
+        ["TOC"] * n_points,
+        title,
+        [note("Result", "autoc", summary), *notes],
+    )
 
 
 def _mean_signal(block: Block) -> LinearScore:

@@ -27,6 +27,7 @@ class Role(NamedTuple):
 
 ROW = Role("row")
 WEIGHT = Role("sample_weight")
+FOLD = Role("fold")
 
 Key: TypeAlias = str | Role
 Block: TypeAlias = dict[Key, Array]

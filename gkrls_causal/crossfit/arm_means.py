@@ -10,16 +10,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.rows import Block, Role, length
-from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.compute.rows import FOLD, Block, Role, length
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter, unused_names
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.learners.base import Learner, Predictor, features
-from gkrls_causal.learners.kernel import Constant, default_learner
-from gkrls_causal.weights.aipw import MEANS
+from gkrls_causal.learners.kernel import Constant, with_plain_columns
 
-_CELL = Role("cell")
+MEANS = Role("means")
+_FOLD_AND_ARM = Role("fold and arm")
 
 
 @dataclass(frozen=True)
@@ -39,38 +39,32 @@ class ArmMeans:
         return {self.name: self.learner} if self.name else {}
 
     def cross_fit(self, study: Study, split: Split) -> Split:
-        return self.with_models(study, split)[0]
-
-    def with_models(self, study: Study, split: Split) -> tuple[Split, dict[int, list[Predictor]]]:
-        """Also gives each fold's model of each arm."""
         assert study.arms is not None
-        models, fitter = self.models(study, split), CrossFitter(self.learner, study.share_tuning)
-        return fitter.predict(split, models, self.into, len(study.arms)), models
+        return CrossFitter(self.learner).predict(split, self.models(study, split), self.into, len(study.arms))
 
     def models(self, study: Study, split: Split) -> dict[int, list[Predictor]]:
+        """Each fold's model of each arm."""
         assert study.arms is not None
         fitter = CrossFitter(self.learner, study.share_tuning)
         role, fixed = study.arms.role, self.fixed
         codes = [arm for arm in range(len(study.arms)) if arm not in fixed]
         data = study.observed(split.data) if self.target == study.outcome.role else split.data
         data = data.where(lambda block: np.isin(block[role], codes)) if fixed else data
-        fit = _together if self.learner.is_default else _apart
+        fit = _together if self.learner.policy.pool_arms else _apart
         found = fit(fitter, replace(split, data=data), self.target, study.arms, codes) if codes else {}
         constants: dict[int, Predictor] = {arm: Constant(mean) for arm, mean in fixed.items()}
-        return {
-            fold: [constants.get(arm) or found[fold, arm] for arm in range(len(study.arms))]
-            for fold in split.held_out
-        }
+        arms = range(len(study.arms))
+        return {fold: [constants.get(arm) or found[fold, arm] for arm in arms] for fold in split.held_out}
 
 
 def _apart(
     fitter: CrossFitter, split: Split, target: Role, arms: Arms, codes: Sequence[int]
 ) -> dict[tuple[int, int], Predictor]:
     size = len(arms)
-    data = split.data.assign(lambda block: {_CELL: block[FOLD] * size + block[arms.role]})
+    data = split.data.assign(lambda block: {_FOLD_AND_ARM: block[FOLD] * size + block[arms.role]})
     cells = [(fold, arm) for fold in split.held_out for arm in codes]
     training = [[other * size + arm for other in split.training(fold)] for fold, arm in cells]
-    return dict(zip(cells, fitter.fit(data, [target], _CELL, training, split.seed), strict=True))
+    return dict(zip(cells, fitter.fit(data, [target], _FOLD_AND_ARM, training, split.seed), strict=True))
 
 
 def _together(
@@ -84,7 +78,7 @@ def _together(
     wider = replace(wider, schema=replace(schema, names=(*schema.names, *dummies)), arms=tuple(dummies))
     # An unpenalised dummy would run off to infinity in an arm without events.
     if not fitter.learner.classifies:
-        fitter = replace(fitter, learner=default_learner(dummies, wider.schema.names))
+        fitter = replace(fitter, learner=with_plain_columns(fitter.learner, dummies, wider.schema.names))
     pooled = fitter.by_fold(replace(split, data=wider), [target])
     return {
         (fold, arm): _InArm(model, dummies, j)

@@ -1,31 +1,23 @@
 """What can be seen to be wrong once the nuisances are cross-fitted."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Role, Rows
+from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Block, Role, Rows
 from gkrls_causal.crossfit.checks.copies import COPIES
-from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.scores import Repeat, Scores
 from gkrls_causal.crossfit.study import Study
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inference.scores import LinearScore, Root
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.wild import shared_cluster
 
-# A nuisance is clearly worse than a constant by the first ratio of squared errors if that is this many
-# standard errors, and by the second regardless, since one wild prediction is never significant.
-_WORSE, _SIGNIFICANT, _FAR_WORSE = 1.1, 2.5, 2.0
-_FEWEST_ROWS = 30
-# The shares of a variance, or of the leverage, that the largest row may carry, the largest two, and so on.
-_MOST_SHARES = np.array([0.5, 0.65, 0.75, 0.8, 0.85])
-_FEWEST_FOR_SHARES = 100
-_FEW_CLUSTERS = 4.0
 _LONG_TAIL = " If the outcome has a long tail, consider its logarithm."
 
 
@@ -44,24 +36,28 @@ def warn_of_poor_nuisances(study: Study, repeat: Repeat[Scores]) -> None:
             columns += [own - plain, plain]
         return LinearScore(-1.0, np.column_stack(columns))
 
-    values, covariance = solve(split.data.rows, score, replace(study.clusters, corrects=False, side=1))
-    errors, worse = np.sqrt(covariance.diagonal()[::2]), []
+    values, covariance = solve(split.data.rows, score, study.clusters.plain)
+    errors, worse = np.sqrt(covariance.diagonal()[::2]), {}
     for name, (excess, plain), error in zip(means, values.reshape(-1, 2), errors, strict=True):
         ratio = 1 + excess / plain if plain > 0 else 1.0
-        if ratio > _FAR_WORSE or (ratio > _WORSE and excess > _SIGNIFICANT * error):
-            worse.append(f"{name!r} ({ratio:.3g} times the squared error)")
+        if ratio > thresholds.FAR_WORSE_THAN_CONSTANT or (
+            ratio > thresholds.WORSE_THAN_CONSTANT and excess > thresholds.SIGNIFICANTLY_WORSE * error
+        ):
+            worse[name] = ratio
     if worse:
-        of_arms = study.arms and any(not name.startswith("'outcome") for name in worse)
+        of_arms = study.arms and any(not name.startswith("outcome") for name in worse)
         known = " If the treatment was randomised, give dml_ate or rlearner its known chance as propensity=."
         if study.instruments:
-            of_arms = any(name.startswith(("'propensity", "'instrument")) for name in worse) and study.arms
+            of_arms = any(name.startswith(("propensity", "instrument")) for name in worse) and study.arms
             known = " If the instrument was randomised, give dml_late its known chance as propensity=."
+        listed = (f"{name!r} ({ratio:.3g} times the squared error)" for name, ratio in worse.items())
         warn(
-            "untyped",
-            f"Held-out rows are predicted worse than by a constant for {' and '.join(worse)}. The learner "
+            "poor_nuisance",
+            f"Held-out rows are predicted worse than by a constant for {' and '.join(listed)}. The learner "
             "overfits or extrapolates, which adds noise and can bias the estimate. See fit_scores(), and "
             "look for wild values and undeclared clusters, or use a smoother learner."
             + (known if of_arms else ""),
+            ratios=worse,
         )
 
 
@@ -81,32 +77,36 @@ def _training_means(split: Split, scores: Scores) -> dict[str, Vector]:
     return {
         name: training @ sums / np.maximum(training @ weights, 1e-300)
         for name, (counts, weights, sums) in split.data.rows.sum(totals).items()
-        if counts.sum() >= _FEWEST_ROWS
+        if counts.sum() >= thresholds.ROWS_TO_JUDGE_A_NUISANCE
     }
 
 
-def warn_of_dominance(study: Study, repeat: Repeat[Scores], reported: Matrix | None = None) -> None:
+def warn_of_dominance(study: Study, repeat: Repeat[Scores], is_curve: bool = False) -> None:
     """Name the rows that carry most of an estimate's variance or leverage, and say if a few clusters do."""
     rows, solution = repeat.split.data.rows, repeat.solution
-    root = repeat.find_root()
-    combinations = np.eye(len(root.theta)) if reported is None else reported
+    influence = repeat.influence
     # The ends of a curve always rest on few rows, and their intervals show it, so its middle point is judged.
-    worst = 1.0 if reported is None else 0.5
+    worst = 0.5 if is_curve else 1.0
     df = float(np.quantile(solution.df, 1 - worst, method="lower"))
-    if study.clusters.roles and df < _FEW_CLUSTERS and min(study.clusters.counts) > 2 * _FEW_CLUSTERS:
+    if (
+        study.clusters.roles
+        and df < thresholds.DOMINATED_DF
+        and min(study.clusters.counts) > 2 * thresholds.DOMINATED_DF
+    ):
         warn(
-            "untyped",
+            "dominant_clusters",
             f"A few large or unusual clusters decide the estimate: the {min(study.clusters.counts):,} "
             f"clusters leave {df:.1f} degrees of freedom. The interval is widened for that. "
-            + influential_cluster(study, repeat, combinations[np.argmin(np.abs(solution.df - df))]),
+            + influential_cluster(study, repeat, influence.reported[np.argmin(np.abs(solution.df - df))]),
+            df=df,
         )
-    if rows.n < _FEWEST_FOR_SHARES:
+    if rows.n < thresholds.ROWS_TO_JUDGE_DOMINANCE:
         return
     measures: dict[str, tuple[Callable[[Block], Matrix], Vector]] = {
-        "variance": (partial(_squares, root.influence, combinations), solution.covariance.diagonal()),
-        "leverage": (root.leverage, np.zeros(1)),
+        "variance": (partial(_squares, influence.parts), solution.covariance.diagonal()),
+        "leverage": (influence.root.leverage, np.zeros(1)),
         # A heavy row whose residual happens to be small hides its noise from the standard error.
-        "variance if all rows are as noisy": (partial(_squares, root.loadings, combinations), np.zeros(1)),
+        "variance if all rows are as noisy": (partial(_squares, influence.loadings), np.zeros(1)),
     }
     for what, (measure, least) in measures.items():
         if found := _dominant(rows, measure, least, worst):
@@ -115,19 +115,21 @@ def warn_of_dominance(study: Study, repeat: Repeat[Scores], reported: Matrix | N
                 repeat.split.data, positions, () if study.copies else study.clusters.roles
             )
             warn(
-                "untyped",
-                f"Row{'s' * (len(positions) > 1)} {listing(positions)} of {study.data.n_input:,}, counted "
-                f"from 0{cluster}, carr{'y' if len(positions) > 1 else 'ies'} {share:.0%} of the estimate's "
-                f"{what}, so the interval cannot be relied on. Look there for a wild value, a large weight, "
-                "or a treatment that was very unlikely, and see whether the result stands without."
-                + _LONG_TAIL
-                * (study.outcome.is_nonnegative and not study.outcome.is_binary),
+                "dominant_rows",
+                f"Row{'s' if len(positions) > 1 else ''} {listing(positions)} of {study.data.n_input:,}, "
+                f"counted from 0{cluster}, carr{'y' if len(positions) > 1 else 'ies'} {share:.0%} of the "
+                f"estimate's {what}, so the interval cannot be relied on. Look there for a wild value, a "
+                "large weight, or a treatment that was very unlikely, and see whether the result stands "
+                "without."
+                + (_LONG_TAIL if study.outcome.is_nonnegative and not study.outcome.is_binary else ""),
+                rows=positions,
+                share=share,
             )
             return
 
 
-def _squares(parts: Callable[[Block], Matrix], combinations: Matrix, block: Block) -> Matrix:
-    return np.asarray((parts(block) @ combinations.T) ** 2)
+def _squares(parts: Callable[[Block], Matrix], block: Block) -> Matrix:
+    return np.asarray(parts(block) ** 2)
 
 
 def _dominant(
@@ -137,7 +139,7 @@ def _dominant(
 
     The column is the one at the quantile `worst` of how far they exceed their limit.
     """
-    count = len(_MOST_SHARES)
+    count = len(thresholds.DOMINANT_SHARES)
 
     def largest(block: Block) -> tuple[Vector, list[Matrix], list[Matrix]]:
         # With instruments a leverage can be negative.
@@ -150,7 +152,7 @@ def _dominant(
     shares = np.take_along_axis(np.vstack(values), top, axis=0) / np.maximum(
         np.maximum(totals, least), 1e-300
     )
-    excess = np.cumsum(shares, axis=0) - _MOST_SHARES[:, None]
+    excess = np.cumsum(shares, axis=0) - np.array(thresholds.DOMINANT_SHARES)[:, None]
     term = np.argsort(excess.max(axis=0))[int(worst * (excess.shape[1] - 1))]
     last = excess[:, term].argmax()
     if excess[last, term] <= 0:
@@ -158,17 +160,12 @@ def _dominant(
     return np.vstack(positions)[top[: last + 1, term], term], float(shares[: last + 1, term].sum())
 
 
-# A cluster is heavy with this share of all the weight, if that is also twice an even share.
-_HEAVY = 0.1
-_RAISED_BY_WEIGHTS = 1.5
-
-
 def influential_cluster(study: Study, repeat: Repeat[Scores], combination: Vector) -> str:
     """Sentences on the cluster whose outcomes move this combination of the root the most."""
     data, found = repeat.split.data, []
     if COPIES in study.clusters.roles:
         return "The clusters are the sets of repeated rows."
-    root = repeat.find_root()
+    root = repeat.influence.root
     for role in study.clusters.roles:
         sums = data.rows.sum(partial(_by_cluster, root, combination, role, len(data.levels[role])))
         shares = sums / sums.sum(axis=1, keepdims=True)
@@ -177,11 +174,11 @@ def influential_cluster(study: Study, repeat: Repeat[Scores], combination: Vecto
     (_, of_rows, of_weight), role, top = max(found, key=lambda each: each[0][0])
     named = (
         f"The one that counts most is {data.titles[role]} = {listing([data.levels[role][top]])}, with "
-        f"{of_rows:.1%} of the rows{f' and {of_weight:.1%} of the weight' * data.weighted}."
+        f"{of_rows:.1%} of the rows{f' and {of_weight:.1%} of the weight' if data.weighted else ''}."
     )
-    if of_weight < max(_HEAVY, 2 / len(data.levels[role])):
+    if of_weight < max(thresholds.HEAVY_CLUSTER, 2 / len(data.levels[role])):
         return f"{named} Few other clusters have a treatment like its own, so see what happens without it."
-    if of_weight > _RAISED_BY_WEIGHTS * of_rows:
+    if of_weight > thresholds.RAISED_BY_WEIGHTS * of_rows:
         return (
             f"{named} So sample_weight is the cause. If the weights describe the population that you mean, "
             "this is all that the data can say of it; otherwise trim them, or leave them out."

@@ -1,4 +1,4 @@
-"""The one driver: it reads a call, draws the folds, cross-fits, solves, checks and writes the footer."""
+"""The one driver: it reads a call, draws the folds, cross-fits, solves, checks and reports."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -11,19 +11,19 @@ import numpy as np
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.progress import progress
 from gkrls_causal.compute.threads import distribute, on_backend, threads
-from gkrls_causal.crossfit import diagnostics as hazards
-from gkrls_causal.crossfit import fit_scores as diagnostics
-from gkrls_causal.crossfit.balancing import NOT_REBALANCED
+from gkrls_causal.crossfit import diagnostics
 from gkrls_causal.crossfit.checks.counts import nested_factors
+from gkrls_causal.crossfit.fit_scores import stability_note
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.options import Call, Options
 from gkrls_causal.crossfit.reading import read_study
 from gkrls_causal.crossfit.scores import Repeat, Scores
-from gkrls_causal.crossfit.study import SHARED_TUNING, Study
-from gkrls_causal.findings.records import merged, recorded_warnings, warn
-from gkrls_causal.inference.scores import Solution
-from gkrls_causal.inference.variance import solve
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.findings.records import Finding, merged, note, recorded_warnings, warn, warnings_among
+from gkrls_causal.inference.influence import Influence, VarianceRule
+from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inference.variance import variance
 from gkrls_causal.inputs.options import check_jobs, listing
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import describe
@@ -33,6 +33,8 @@ S = TypeVar("S", bound=Scores)
 Planned = TypeVar("Planned", bound=Study)
 Result = TypeVar("Result", bound=Estimates)
 
+_SHARED_TUNING = note("Method", "shared_tuning", "The folds share their tuning.")
+
 
 @dataclass(frozen=True)
 class Report:
@@ -41,8 +43,8 @@ class Report:
     title: str
     terms: Sequence[str]
     estimand: str
-    """The footer's first sentence, which whatever is derived from the result repeats."""
-    notes: Sequence[str] = ()
+    """A sentence, which whatever is derived from the result repeats."""
+    findings: Sequence[Finding | None] = ()
     grid: Mapping[str, Sequence[float]] = field(default_factory=dict)
     most_df: float = np.inf
     n_dropped: int = 0
@@ -64,10 +66,6 @@ class CausalDesign(ABC, Generic[S]):
     def report(self, study: Study, repeats: Sequence[Repeat[S]]) -> Report:
         """This is also where a design gives its own warnings."""
 
-    def report_again(self, study: Study, repeats: Sequence[Repeat[S]]) -> Report:
-        """The report for another estimand or a subset, which is of the estimate alone."""
-        return self.report(study, repeats)
-
     @property
     def reported(self) -> Matrix | None:
         """The combinations of the score's root that make a curve, if they are not the root itself."""
@@ -75,29 +73,32 @@ class CausalDesign(ABC, Generic[S]):
 
     @property
     def learners(self) -> Mapping[str, Learner]:
-        """For the footer, by what each fits."""
+        """For the summary, by what each fits."""
         return {what: x for nuisance in self.nuisances for what, x in nuisance.learners.items()}
 
-    def solution(self, study: Study, split: Split, scores: S) -> Solution:
-        """The score's root with the solver's variance, unless the design knows a better one."""
-        return solve(split.data.rows, scores.score, study.clusters, self.reported)
+    def variance(self, study: Study, split: Split, scores: S) -> VarianceRule:
+        """The rule that `vcov` chose, unless the design knows a better one."""
+        return variance
 
-    def warn_of_hazards(self, study: Study, first: Repeat[S]) -> None:
-        hazards.warn_of_poor_nuisances(study, first)
-        hazards.warn_of_dominance(study, first, self.reported)
+    def diagnose(self, study: Study, first: Repeat[S]) -> None:
+        """Warn of whatever any design can have wrong with it."""
+        diagnostics.warn_of_poor_nuisances(study, first)
+        diagnostics.warn_of_dominance(study, first, is_curve=self.reported is not None)
 
 
 @dataclass(frozen=True)
 class CrossFit(Generic[S]):
-    """A finished fit. `notes` is the footer, but for the estimand and for what concerns the variance."""
+    """A finished fit. Its `findings` leave out the estimand, and what concerns the variance."""
 
     design: CausalDesign[S]
     study: Study
     repeats: Sequence[Repeat[S]]
     report: Report
-    notes: Sequence[str]
-    target_warnings: Sequence[str] = ()
-    """The warnings that need not hold for another estimand, or for a subset."""
+    findings: Sequence[Finding]
+
+    @property
+    def estimand(self) -> Finding:
+        return note("Estimand", "estimand", self.report.estimand)
 
     def capped(self, solution: Solution) -> Solution:
         return replace(solution, df=np.minimum(solution.df, self.report.most_df))
@@ -145,24 +146,27 @@ def solved_again(design: CausalDesign[S], study: Study, splits: Sequence[Split])
 def _finished(design: CausalDesign[S], study: Study, repeats: Sequence[Repeat[S]]) -> CrossFit[S]:
     with recorded_warnings() as raised:
         report = design.report(study, repeats)
-        design.warn_of_hazards(study, repeats[0])
-    learners, first = design.learners, repeats[0].split
-    shared = study.share_tuning is None and any(x.is_default for x in learners.values())
-    notes = [
-        *report.notes,
-        *[describe(learners)] * bool(learners),
-        *first.notes,
-        *(first.ratios.notes if first.ratios else ()),
-        *study.notes,
-        *[SHARED_TUNING] * shared,
-        *diagnostics.stability_notes(repeats),
-    ]
+        design.diagnose(study, repeats[0])
     if study.n_fitted:
         estimand = f"{report.estimand} It is for a subset of {study.data.n:,} rows."
         report = replace(report, title=f"{report.title}, in a subset", estimand=estimand)
-        notes += [NOT_REBALANCED] * bool(first.ratios and not first.balancing)
-    raised += [warning for x in repeats if x.split.ratios for warning in x.split.ratios.warnings]
-    return CrossFit(design, study, repeats, report, notes, raised)
+    first, learners = repeats[0], design.learners
+    shared = (
+        any(x.policy.share_tuning for x in learners.values())
+        if study.share_tuning is None
+        else study.share_tuning
+    )
+    findings = merged(
+        raised,
+        [describe(learners)],
+        report.findings,
+        first.split.findings,
+        first.scores.weights.findings(first.split),
+        *(warnings_among(x.scores.weights.findings(x.split)) for x in repeats),
+        study.findings,
+        [_SHARED_TUNING if shared else None, stability_note(repeats)],
+    )
+    return CrossFit(design, study, repeats, report, findings)
 
 
 def _repeat(design: CausalDesign[S], study: Study, number: int) -> Repeat[S]:
@@ -171,26 +175,28 @@ def _repeat(design: CausalDesign[S], study: Study, number: int) -> Repeat[S]:
         _warn_of_lost_effects(study, split)
     for nuisance in design.nuisances:
         split = nuisance.cross_fit(study, split)
-    return _solved(design, study, split)
+    return _solved(design, study, replace(split, models={}))
 
 
 def _solved(design: CausalDesign[S], study: Study, split: Split) -> Repeat[S]:
     scores = design.scores(study, split)
-    return Repeat(split, scores, design.solution(study, split, scores))
+    influence = Influence.of(split.data.rows, scores.score, study.clusters, design.reported)
+    rule = study.clusters.rule or design.variance(study, split, scores)
+    return Repeat(split, scores, influence, rule(influence))
 
 
 def _warn_of_lost_effects(study: Study, split: Split) -> None:
     """Covariates that look like fixed effects of the clusters, and do not act as such."""
     if study.held_together and not study.copies and (nested := nested_factors(split)):
         warn(
-            "untyped",
+            "factor_within_clusters",
             f"No level of {listing(nested)} is in more than one fold, because the folds hold whole clusters. "
             + study.unseen_levels,
         )
     schema, titles = study.data.schema, {study.data.titles.get(role) for role in study.clusters.roles}
     if numbered := [name for name in schema.names if name in titles and name not in schema.levels]:
         warn(
-            "untyped",
+            "cluster_as_number",
             f"The clusters' labels, {listing(numbered)}, are among the covariates as numbers, which removes "
             "a smooth trend in them but no effect of each cluster. For fixed effects, make the column "
             "categorical and pass split_clusters=True.",

@@ -1,7 +1,6 @@
-"""How well the nuisances fit, how far the arms overlap, and how much the folds matter."""
+"""How well the nuisances fit, and how much the folds matter."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,9 @@ from scipy.special import xlogy
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
-from gkrls_causal.crossfit.scores import HasPropensity, Repeat, Scores
-from gkrls_causal.crossfit.study import Study
+from gkrls_causal.crossfit.scores import Repeat, Scores
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.treatment import Arms
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.results.table import Table
 
 
@@ -81,31 +79,11 @@ def stability(repeats: Sequence[Repeat[Scores]], terms: Sequence[str]) -> pd.Dat
     return Table({"term": terms, "spread": spread, "std_error": error, "ratio": spread / error})
 
 
-def stability_notes(repeats: Sequence[Repeat[Scores]]) -> list[str]:
+def stability_note(repeats: Sequence[Repeat[Scores]]) -> Finding | None:
     if len(repeats) < 2:
-        return []
-    ratio = stability(repeats, [""] * len(repeats[0].solution.values))["ratio"]
-    return [f"The SD over repeats is {'at most ' * (len(ratio) > 1)}{ratio.max():.2f} of the standard error."]
-
-
-def overlap(study: Study, repeat: Repeat[HasPropensity], bins: int, term: int) -> pd.DataFrame:
-    if study.arms is None:
-        needed = "one instrument with two values" if study.instruments else "a treatment with arms"
-        raise InputError(f"overlap() needs {needed}. For a continuous one, see fit_scores().")
-    n_arms = len(study.arms)
-    counts, weights = repeat.split.data.rows.sum(partial(_histogram, repeat.scores, study.arms, bins, term))
-    arm, position = np.divmod(np.arange(n_arms * bins), bins)
-    columns = {
-        "low": position / bins,
-        "high": (position + 1) / bins,
-        "arm": [study.arms.labels[a] for a in arm],
-    }
-    return Table(columns | {"n_obs": counts, "share": weights / np.bincount(arm, weights)[arm]})
-
-
-def _histogram(
-    scores: HasPropensity, arms: Arms, bins: int, term: int, block: Block
-) -> tuple[Vector, Vector]:
-    position = np.clip(scores.raw_propensity(block, term) * bins, 0, bins - 1).astype(int)
-    n_arms, cell = len(arms), block[arms.role].astype(int) * bins + position
-    return np.bincount(cell, minlength=n_arms * bins), np.bincount(cell, block[WEIGHT], n_arms * bins)
+        return None
+    ratios = stability(repeats, [""] * len(repeats[0].solution.values))["ratio"]
+    share = f"at most {ratios.max():.2f}" if len(ratios) > 1 else f"{ratios.max():.2f}"
+    return note(
+        "Method", "stability", f"The SD over repeats is {share} of the standard error.", ratio=ratios.max()
+    )

@@ -5,25 +5,25 @@ turn. Classes and clusters are ordered by where they first appear, so their labe
 needs only counts, and gives the same folds however the rows are partitioned.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gkrls_causal.annotations import Columns
 from gkrls_causal.arrays import Indices, Vector
-from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length
-from gkrls_causal.crossfit.balancing import RATIO, Balancing, Ratios
+from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Block, Role, length
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, group_totals
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, merged
 from gkrls_causal.inputs.arguments import cluster_columns
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_integer, check_seed
+from gkrls_causal.learners.base import Predictor
 
-FOLD = Role("fold")
 STRATA = Role("strata")
 
 _OCTAVES = 64
@@ -40,15 +40,22 @@ class Split:
     side: int = 1
     held_out: tuple[int, ...] = ()
     """The folds that have rows."""
-    notes: tuple[str, ...] = ()
-    """What the nuisances have to say in the footer."""
-    ratios: Ratios | None = None
-    balancing: Balancing | None = None
-    """How to find the `ratios` again, for other rows."""
+    findings: tuple[Finding, ...] = ()
+    """What the nuisances have to say."""
+    models: Mapping[Role, Mapping[int, Sequence[Predictor]]] = field(default_factory=dict)
+    """For each column that was cross-fitted, each fold's models. Later nuisances may use them, and they are
+    let go once all are fitted."""
+    kept: Mapping[Role, Any] = field(default_factory=dict)
+    """Whatever else a nuisance learned, which the result will need."""
 
-    def balanced_by(self, balancing: Balancing | None, ratios: Ratios) -> Self:
-        rows = MemoryRows(self.data.rows.collect() | {RATIO: ratios.values})
-        return replace(self, data=replace(self.data, rows=rows), ratios=ratios, balancing=balancing)
+    def assign(self, compute: Callable[[Block], Block]) -> Self:
+        return replace(self, data=self.data.assign(compute))
+
+    def keeping(self, role: Role, value: object) -> Self:
+        return replace(self, kept={**self.kept, role: value})
+
+    def noting(self, *findings: Finding | None) -> Self:
+        return replace(self, findings=merged(self.findings, findings))
 
     def training(self, fold: int) -> list[int]:
         """The folds whose rows may inform predictions for `fold`."""

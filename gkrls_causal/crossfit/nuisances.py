@@ -1,19 +1,21 @@
 """Out-of-fold predictions: each row's comes from a model that never saw its fold."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix
-from gkrls_causal.compute.rows import Block, Role, length, subset
-from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, length, subset
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner, Predictor, features
-from gkrls_causal.learners.kernel import default_learner
+from gkrls_causal.learners.kernel import with_plain_columns
 
 
 class Nuisance(Protocol):
@@ -24,7 +26,7 @@ class Nuisance(Protocol):
         """For the footer, by what each fits."""
 
     def cross_fit(self, study: Study, split: Split) -> Split:
-        """The rows with its columns added. Those of the nuisances that were declared before it are there."""
+        """The rows with its columns added. Those of earlier nuisances are there, and so are their models."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,41 @@ class Mean:
         fitter, among = CrossFitter(self.learner, study.share_tuning), self.among
         training = split if among is None else replace(split, data=split.data.where(among))
         return fitter.predict(split, fitter.by_fold(training, [self.target]), self.into, 1)
+
+
+@dataclass(frozen=True)
+class IteratedMean:
+    """The mean of another nuisance's prediction, as the column `into` of shape (rows, 1).
+
+    Each fold's target is the prediction of that same fold's model `of`, so no fold informs its own rows.
+    """
+
+    name: str
+    of: Role
+    learner: Learner
+    into: Role
+    among: Callable[[Block], Mask] | None = None
+    """The rows to train on, if not all."""
+    covariates: Sequence[str] | None = None
+    """Those to condition on, if not all."""
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {self.name: self.learner}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        data = split.data if self.among is None else split.data.where(self.among)
+        fitter, models = CrossFitter(self.learner, share_tuning=False), {}
+        for fold, [model, *_] in split.models[self.of].items():
+            own = data.assign(partial(_prediction, model, self.into))
+            own = replace(own, titles={**own.titles, self.into: self.name})
+            own = own if self.covariates is None else only(own, self.covariates)
+            models[fold] = fitter.fit(own, [self.into], FOLD, [split.training(fold)], split.seed)
+        return fitter.predict(split, models, self.into, 1)
+
+
+def _prediction(model: Predictor, into: Role, block: Block) -> Block:
+    return {into: model(block)[:, 0]}
 
 
 @dataclass(frozen=True)
@@ -85,7 +122,8 @@ class CrossFitter:
                 raise InputError(f"{name} predicted NaN or infinity for held-out rows. Use another learner.")
             return {into: values}
 
-        return replace(split, data=self.learner.assign(split.data, predictions))
+        data = self.learner.assign(split.data, predictions)
+        return replace(split, data=data, models={**split.models, into: models})
 
     def out_of_fold(self, split: Split, targets: Sequence[Role], into: Role) -> Split:
         return self.predict(split, self.by_fold(split, targets), into, len(targets))
@@ -108,26 +146,32 @@ def with_covariates(data: Dataset, roles: Sequence[Role]) -> tuple[Dataset, list
     return replace(wider, schema=replace(data.schema, names=(*data.schema.names, *names))), names
 
 
-def through(study: Study, split: Split, target: Role, causes: Mapping[Role, Role], into: Role) -> Split:
-    """Fit y = d' theta + g(X) on the training rows, and predict E[y | X] with d at its own prediction.
+@dataclass(frozen=True)
+class PartiallyLinearMean:
+    """E[y | X], from a fit of y = d' theta + g(X), with d then set to its own prediction.
 
     Here y is the `target`, and `causes` maps each column of d to that of its prediction. Fitted to X alone,
     y would have d's effect as further noise, and every error in d's prediction would pull the estimate
     towards zero. This way those errors cancel, as they do in linear regression.
     """
-    models = models_through(study, split, target, causes)
-    return CrossFitter(default_learner()).predict(split, models, into, 1)
 
+    name: str
+    target: Role
+    learner: Learner
+    into: Role
+    causes: Mapping[Role, Role]
 
-def models_through(
-    study: Study, split: Split, target: Role, causes: Mapping[Role, Role]
-) -> dict[int, list[Predictor]]:
-    """Each fold's model in `through`."""
-    data, names = with_covariates(split.data, list(causes))
-    fitter = CrossFitter(default_learner(names, split.data.schema.names), study.share_tuning)
-    models = fitter.by_fold(replace(split, data=data), [target])
-    sources = dict(zip(names, causes.values(), strict=True))
-    return {fold: [_AtMeans(model, sources)] for fold, [model] in models.items()}
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {self.name: self.learner}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        data, names = with_covariates(split.data, list(self.causes))
+        learner = with_plain_columns(self.learner, names, split.data.schema.names)
+        fitter = CrossFitter(learner, study.share_tuning)
+        sources = dict(zip(names, self.causes.values(), strict=True))
+        models = fitter.by_fold(replace(split, data=data), [self.target])
+        return fitter.predict(split, {k: [_AtMeans(x, sources)] for k, [x] in models.items()}, self.into, 1)
 
 
 @dataclass(frozen=True)
@@ -141,3 +185,26 @@ class _AtMeans:
     def features(self, block: Block) -> Matrix:
         """Those of g(X) alone."""
         return features(self.model, block | {name: np.zeros(length(block)) for name in self.sources})
+
+
+@dataclass(frozen=True)
+class PlainMeans:
+    """The mean of `target`, or its mean in each of two `arms`, as the column `into`.
+
+    A mean cannot overfit, so it takes all the rows. The estimate is then that of two-stage least squares.
+    """
+
+    target: Role
+    into: Role
+    arms: Role | None = None
+    learners: Mapping[str, Learner] = field(default_factory=dict)
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        def sums(block: Block) -> Matrix:
+            arm = np.zeros(length(block), int) if self.arms is None else block[self.arms]
+            terms = block[WEIGHT] * block[self.target], block[WEIGHT]
+            return np.array([np.bincount(arm, x, 1 if self.arms is None else 2) for x in terms])
+
+        means = np.divide(*split.data.rows.sum(sums))
+        data = split.data.assign(lambda block: {self.into: np.tile(means, (length(block), 1))})
+        return replace(split, data=data)

@@ -52,5 +52,5 @@ class Call:
     """If given, it is what is as good as random, and what has the arms. It is of the same `kind`."""
     needs_covariates: bool = True
     """If not, an `X` of None means no covariates, and never the other columns of `data`."""
-    keeps_gaps: bool | None = None
+    missing_outcome: bool | None = None
     """Whether rows without an outcome are kept. None if the design could not adjust for them."""

@@ -8,13 +8,14 @@ import numpy as np
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.crossfit.checks import leaks
 from gkrls_causal.crossfit.checks.counts import some_covariates
-from gkrls_causal.crossfit.checks.gaps import mark_gaps
 from gkrls_causal.crossfit.checks.instruments import code_instruments, refuse_repeats, require_two_values
 from gkrls_causal.crossfit.checks.levels import check_small_levels
+from gkrls_causal.crossfit.checks.missing_outcomes import mark_missing_outcomes
 from gkrls_causal.crossfit.folds import STRATA
 from gkrls_causal.crossfit.options import Call, Options
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import note
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series, first_index
@@ -72,13 +73,15 @@ def read_study(call: Call, options: Options) -> Study:
         factors=lambda offered: {
             name for x in learners for name in x.factors([*dict.fromkeys([*offered, *extra, *dose])])
         },
-        optional=[outcome] if call.keeps_gaps else [],
+        optional=[outcome] if call.missing_outcome else [],
         remedies={outcome: _on_missing_outcomes(call)},
     )
-    has_gaps = bool(call.keeps_gaps and dataset.rows.sum(lambda block: np.isnan(block[outcome]).sum()))
-    if has_gaps:
+    has_missing_outcomes = bool(
+        call.missing_outcome and dataset.rows.sum(lambda block: np.isnan(block[outcome]).sum())
+    )
+    if has_missing_outcomes:
         leaks.refuse_leaks(dataset.where(lambda block: ~np.isnan(block[outcome])), [outcome], list(clusters))
-    complete = [*[outcome] * (not has_gaps), *treatments, *instruments, *call.numbers]
+    complete = [*([] if has_missing_outcomes else [outcome]), *treatments, *instruments, *call.numbers]
     leaks.refuse_leaks(dataset, complete, list(clusters))
     leaks.warn_of_redundancy(dataset)
     dataset, arms = _code_treatment(dataset, list(treatments), call)
@@ -90,14 +93,14 @@ def read_study(call: Call, options: Options) -> Study:
         # Diagnostics are worked out on demand, by which time the user may have changed the arrays.
         dataset = dataset.assign(dict)
     warn_of_wild_values(dataset, [outcome, *treatments, *instruments], list(clusters))
-    dataset = mark_gaps(dataset, outcome) if has_gaps else dataset
+    dataset = mark_missing_outcomes(dataset, outcome) if has_missing_outcomes else dataset
     study = plan_study(
         dataset, outcome, list(treatments), arms, list(clusters), list(supplied), options, list(instruments),
-        has_gaps,
+        has_missing_outcomes,
     )  # fmt: skip
-    if call.keeps_gaps and not has_gaps:
-        note = "No outcome was missing, so there was nothing to adjust for."
-        study = replace(study, data=replace(study.data, notes=(*study.data.notes, note)))
+    if call.missing_outcome and not has_missing_outcomes:
+        complete_outcome = note("Rows", "no_missing_outcome", "No outcome was missing.")
+        study = replace(study, data=replace(study.data, notes=(*study.data.notes, complete_outcome)))
     assigned, is_linear = study.instruments or study.treatments, call.kind == "any"
     check_small_levels(
         dataset, arms, assigned, study.held_together, learners[0], is_linear, bool(instruments)
@@ -106,9 +109,9 @@ def read_study(call: Call, options: Options) -> Study:
 
 
 def _on_missing_outcomes(call: Call) -> str:
-    if call.keeps_gaps is None and (call.instrument or call.kind != "any"):
+    if call.missing_outcome is None and (call.instrument or call.kind != "any"):
         return ""
-    how = "pass" if call.keeps_gaps is not None else "with a discrete treatment use dml_ate and"
+    how = "pass" if call.missing_outcome is not None else "with a discrete treatment use dml_ate and"
     return f' Dropping rows can bias the effect. To keep them, {how} missing_outcome="adjust".'
 
 

@@ -1,20 +1,26 @@
-"""What a design must say about its predictions, and what more each kind of analysis needs."""
+"""What a design must say about its predictions and its weights, and one repeat of its fit."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from gkrls_causal.arrays import Mask, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, length
+from gkrls_causal.annotations import Label
+from gkrls_causal.arrays import Mask, Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, length
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.inference.clustering import Clustering
-from gkrls_causal.inference.scores import LinearScore, Root, Solution, median_rule
+from gkrls_causal.crossfit.nuisances import Nuisance
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.findings.records import Finding
+from gkrls_causal.inference.influence import Clustering, Influence
+from gkrls_causal.inference.scores import LinearScore
+from gkrls_causal.inference.solution import Solution, median_rule
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.learners.base import Learner
 
 
 class Prediction(NamedTuple):
@@ -37,6 +43,51 @@ class Representer(NamedTuple):
     square: Vector
 
 
+class Weights(Protocol):
+    """What multiplies each row's residual: inverse propensities, known chances or kernel balancing weights.
+
+    They are a nuisance, which is fitted after the outcome's model. They hold no rows, so they travel cheaply.
+    The defaults are those of weights that come from a model, and so hold in any part of the rows.
+    """
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether they were chosen to balance the rows as a whole."""
+        return False
+
+    @property
+    def needs(self) -> Sequence[Nuisance]:
+        """The nuisances to fit before the outcome's model, such as a propensity."""
+        return []
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        return split
+
+    def found_again(self, splits: Sequence[Split], part: str) -> list[Split]:
+        """The repeats with weights for just their rows. `part` is for messages, as in " in the subset"."""
+        return list(splits)
+
+    def by_group(self, splits: Sequence[Split], group: Role, labels: Sequence[Label]) -> list[Split]:
+        """The same, for each group on its own."""
+        return list(splits)
+
+    def findings(self, split: Split) -> Sequence[Finding]:
+        """How the weights that `split` holds were found."""
+        return []
+
+    def used(self, block: Block) -> Mask:
+        """The rows that trimming did not drop."""
+        return np.ones(length(block), bool)
+
+
+class ModelWeights(Weights):
+    """Those of a score that needs nothing but its own predictions, such as a treatment's residual."""
+
+
 class Scores(Protocol):
     """Functions of a block that holds out-of-fold predictions. They hold no rows, so they travel cheaply."""
 
@@ -51,29 +102,9 @@ class Scores(Protocol):
     def nuisance(self, block: Block) -> dict[str, Vector]:
         return {name: prediction.value for name, prediction in self.predictions(block).items()}
 
-
-class HasTerms(Scores, Protocol):
-    """For effects by group and projections."""
-
-    @abstractmethod
-    def term_score(self, block: Block, term: int) -> LinearScore:
-        """The score of one term. Minus its slope is each row's share in the target population."""
-
     @property
-    def is_balanced(self) -> bool:
-        """Whether its weights were chosen to balance the whole sample, and so come from no model."""
-        return False
-
-    def used(self, block: Block) -> Mask:
-        """The rows that trimming did not drop."""
-        return np.ones(length(block), bool)
-
-
-class HasRepresenter(HasTerms, Protocol):
-    """For sensitivity to a confounder that was left out."""
-
-    @abstractmethod
-    def representer(self, block: Block, term: int) -> Representer: ...
+    def weights(self) -> Weights:
+        return ModelWeights()
 
 
 class HasPropensity(Scores, Protocol):
@@ -83,57 +114,43 @@ class HasPropensity(Scores, Protocol):
     def raw_propensity(self, block: Block, term: int) -> Vector: ...
 
 
-class HasResiduals(HasTerms, Protocol):
-    """For tests of a ranking of effects."""
+class HasRepresenter(HasPropensity, Protocol):
+    """For sensitivity to a confounder that was left out."""
+
+    def term_score(self, block: Block, term: int) -> LinearScore:
+        return self.score(block).term(term)
 
     @abstractmethod
-    def residuals(self, block: Block) -> tuple[Vector, Vector]:
-        """Of the outcome and of the treatment."""
-
-
-class GroupScores(HasTerms, HasPropensity, Protocol):
-    """For overlap, effects by group and projections."""
-
-
-class AverageScores(HasRepresenter, GroupScores, Protocol):
-    """For every analysis of an average effect."""
+    def representer(self, block: Block, term: int) -> Representer: ...
 
 
 S_co = TypeVar("S_co", bound=Scores, covariant=True)
 
 
-class Repeat(NamedTuple, Generic[S_co]):
+@dataclass(frozen=True)
+class Repeat(Generic[S_co]):
     """One draw of the folds, with its predictions and its estimate."""
 
     split: Split
     scores: S_co
+    influence: Influence
     solution: Solution
 
-    def find_root(self) -> Root:
-        """Which gives each row's influence. This makes a pass over the rows, so keep what it returns."""
-        return Root.find(self.split.data.rows, self.scores.score)
+    def on(self, split: Split) -> Self:
+        """With other columns in the same rows."""
+        return replace(self, split=split, influence=replace(self.influence, rows=split.data.rows))
 
-
-def pool(
-    repeats: Sequence[Repeat[S_co]],
-    score: Callable[[S_co, Block], LinearScore],
-    clusters: Clustering,
-    reported: Matrix | None = None,
-    tested: Matrix | None = None,
-) -> Solution:
-    """Solve `score(scores, block)` in every repeat, and pool the solutions."""
-    return median_rule(
-        [solve(x.split.data.rows, partial(score, x.scores), clusters, reported, tested) for x in repeats]
-    )
-
-
-def joined(repeats: Sequence[Repeat[S_co]], other: Dataset) -> list[Repeat[S_co]]:
-    """The repeats with the columns of `other`, which has the same rows. Their own weights are kept."""
-    further = []
-    for each in repeats:
-        data = each.split.data
+    def beside(self, other: Dataset) -> Self:
+        """With the columns of `other`, which has the same rows. Its own weights are kept."""
+        data = self.split.data
         rows = other.rows.join(data.rows)
         if other.in_memory:
             rows = MemoryRows(rows.collect() | data.rows.collect([WEIGHT]))
-        further.append(each._replace(split=replace(each.split, data=replace(data, rows=rows))))
-    return further
+        return self.on(replace(self.split, data=replace(data, rows=rows)))
+
+
+def solve_repeats(
+    repeats: Sequence[Repeat[S_co]], score: Callable[[S_co, Block], LinearScore], clusters: Clustering
+) -> Solution:
+    """Solve `score(scores, block)` in every repeat, and pool the solutions."""
+    return median_rule([solve(x.split.data.rows, partial(score, x.scores), clusters) for x in repeats])

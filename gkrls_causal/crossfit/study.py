@@ -1,6 +1,6 @@
 """The checked data and design of one causal call."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import isqrt
 from typing import ClassVar
@@ -8,18 +8,25 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.compute.rows import Role
+from gkrls_causal.arrays import Mask
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role
 from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.crossfit.checks.copies import COPIES, with_copies
 from gkrls_causal.crossfit.checks.events import Events, count_events
-from gkrls_causal.crossfit.checks.gaps import RESPONDED, check_respondents, check_training_outcomes, responded
-from gkrls_causal.crossfit.folds import FOLD, STRATA, Split, check_enough_clusters, deal
+from gkrls_causal.crossfit.checks.missing_outcomes import (
+    RESPONDED,
+    check_respondents,
+    check_training_outcomes,
+    responded,
+)
+from gkrls_causal.crossfit.folds import STRATA, Split, check_enough_clusters, deal
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inference.clustering import VCOVS, Clustering, clustering
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, merged, note
+from gkrls_causal.inference.influence import Clustering, clustering
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import (
-    check_choice,
     check_flag,
     check_integer,
     check_jobs,
@@ -27,10 +34,6 @@ from gkrls_causal.inputs.options import (
     listing,
 )
 from gkrls_causal.inputs.treatment import Arms
-
-SHARED_TUNING = "Bandwidths were tuned on all rows, held-out ones included; share_tuning=False forbids that."
-# With fewer, tuning could pick out covariates that fit the held-out rows by chance.
-_ROWS_PER_COVARIATE = 15
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Study:
     """If there are any, `arms` are theirs and not the treatment's."""
     n_fitted: int | None = None
     """If `data` is a subset of the rows that were cross-fitted, the number of those."""
-    has_gaps: bool = False
+    has_missing_outcomes: bool = False
     """Whether some rows have no outcome. They then hold 0 for it, and `RESPONDED` marks the others."""
 
     unseen_levels: ClassVar[str] = (
@@ -82,11 +85,11 @@ class Study:
     @property
     def for_parts(self) -> Clustering:
         """For groups and projections, any part of which may be short of rows or of events."""
-        return replace(self.clusters, insists=True, unseen=self.events.in_parts)
+        return self.clusters.for_parts(self.events.in_parts)
 
     def observed(self, data: Dataset) -> Dataset:
         """Those of these rows that have an outcome."""
-        return data.where(responded) if self.has_gaps else data
+        return data.where(responded) if self.has_missing_outcomes else data
 
     def split(self, repeat: int) -> Split:
         """The folds of one repeat. The first uses the call's own seed."""
@@ -95,14 +98,15 @@ class Study:
             data = self._supplied_folds(self.supplied[repeat])
         else:
             strata = [STRATA] if STRATA in self.data.levels else [self.arms.role] if self.arms else []
-            strata += [RESPONDED] * self.has_gaps
+            if self.has_missing_outcomes:
+                strata.append(RESPONDED)
             within = self.clusters.roles[:1] if self.split_clusters else ()
             rng = np.random.default_rng(seed)
             data = deal(self.data, self.n_folds, [*within, *strata], self.held_together, rng)
         data, side = replace(data, clusters=self.held_together, cross_fitted=True), self.clusters.side
         split = Split(data, self.n_folds if side == 1 else side**2, seed, side)
         split = checks.check_split(split, self.arms, self.held_together if self.supplied else ())
-        if self.has_gaps and self.arms:
+        if self.has_missing_outcomes and self.arms:
             check_training_outcomes(split, self.arms)
         return split
 
@@ -112,21 +116,30 @@ class Study:
         return self.data.assign(lambda block: {FOLD: codes[block[role]]})
 
     @property
-    def notes(self) -> list[str]:
-        """The design, in words for a footer."""
-        folds = f"{self.n_folds}" if self.clusters.side == 1 else f"{self.n_folds} by {self.n_folds}"
-        kind = "supplied folds" if self.supplied else "folds"
-        whole = " of whole clusters" if self.held_together else " that split clusters" * self.split_clusters
-        repeats = f", {self.n_repeats} times, and pooled by the median rule" if self.n_repeats > 1 else ""
-        weights = ", with sampling weights," if self.data.weighted else ""
-        how = f"cross-fitted in {folds} {kind}{whole}{repeats}" if self.data.schema.names else "used"
-        return [
-            *([self.arms.contrast] if self.arms else []),
-            f"{self.n_fitted or self.data.n:,} rows{weights} were {how}.",
-            *[SHARED_TUNING] * bool(self.share_tuning),
-            self.clusters.note,
-            *self.data.notes,
-        ]
+    def findings(self) -> tuple[Finding, ...]:
+        n, folds = self.n_fitted or self.data.n, f"{self.n_folds}"
+        rows = f"{n:,}, with sampling weights." if self.data.weighted else f"{n:,}."
+        folds += f" by {self.n_folds}" if self.clusters.side > 1 else ""
+        folds += " supplied folds" if self.supplied else " folds"
+        folds += (
+            " of whole clusters"
+            if self.held_together
+            else " that split clusters"
+            if self.split_clusters
+            else ""
+        )
+        folds += f", {self.n_repeats} times, and pooled by the median rule" if self.n_repeats > 1 else ""
+        cross_fitted = note(
+            "Method", "folds", f"Cross-fitted in {folds}.", n_folds=self.n_folds, n_repeats=self.n_repeats
+        )
+        return merged(
+            [
+                note("Rows", "rows", rows, n=n, weighted=self.data.weighted),
+                self.arms.contrast if self.arms else None,
+            ],
+            [cross_fitted if self.data.schema.names else None, self.clusters.note],
+            self.data.notes,
+        )
 
 
 def plan_study(
@@ -138,7 +151,7 @@ def plan_study(
     supplied: Sequence[Role],
     options: Options,
     instruments: Sequence[Role] = (),
-    has_gaps: bool = False,
+    has_missing_outcomes: bool = False,
 ) -> Study:
     """The study of rows that are already read. Of the `options`, those that are columns are not used."""
     n_folds, split_clusters = check_integer("n_folds", options.n_folds, least=2), options.split_clusters
@@ -155,20 +168,20 @@ def plan_study(
     if not (supplied or split_clusters):
         for role in clusters:
             check_enough_clusters(data, role, n_folds)
-    seen = data.where(responded) if has_gaps else data
+    seen = data.where(responded) if has_missing_outcomes else data
     if arms is not None:
         least = min(n_folds, 5) if supplied else n_folds
         checks.check_arms(data, arms, clusters, least, whole_clusters=not split_clusters)
-        if has_gaps:
+        if has_missing_outcomes:
             check_respondents(seen, outcome, arms, least)
     values, events = checks.outcome_profile(seen, outcome), count_events(seen, outcome, arms)
     data, clusters = with_copies(data, outcome, [*treatments, *instruments], clusters, may_group=not supplied)
-    dependence = clustering(data.rows, clusters, check_choice("vcov", options.vcov, VCOVS))
+    dependence = clustering(data.rows, clusters, options.vcov)
     return Study(
         data,
         arms,
         values,
-        clusters=replace(dependence, side=n_folds if two_way else 1, unseen=events.overall),
+        clusters=replace(dependence, side=n_folds if two_way else 1, pseudo_events=events.overall),
         events=events,
         treatments=tuple(treatments),
         supplied=tuple(supplied),
@@ -179,14 +192,14 @@ def plan_study(
         seed=check_seed(options.random_state),
         n_jobs=check_jobs(options.n_jobs),
         instruments=tuple(instruments),
-        has_gaps=has_gaps,
+        has_missing_outcomes=has_missing_outcomes,
     )
 
 
 def _sharing(given: bool | None, data: Dataset) -> bool | None:
     if given is not None:
         return check_flag("share_tuning", given)
-    return None if data.n >= _ROWS_PER_COVARIATE * len(data.schema.names) else False
+    return None if data.n >= thresholds.ROWS_PER_COVARIATE * len(data.schema.names) else False
 
 
 def _count_folds(columns: Sequence[Sequence[str | float]], two_way: bool) -> int:
@@ -202,3 +215,10 @@ def _count_folds(columns: Sequence[Sequence[str | float]], two_way: bool) -> int
     if two_way:
         return isqrt(int(max(max(labels) for labels in columns))) + 1
     return max(map(len, columns))
+
+
+def among(data: Dataset, keep: Callable[[Block], Mask]) -> Dataset:
+    """Those rows, with weights that average 1 again."""
+    data = data.where(keep)
+    mean = data.rows.sum(lambda block: block[WEIGHT].sum()) / data.n
+    return data.assign(lambda block: {WEIGHT: block[WEIGHT] / mean})

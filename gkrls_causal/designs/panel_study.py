@@ -10,7 +10,8 @@ from gkrls_causal.crossfit.checks import leaks
 from gkrls_causal.crossfit.checks.events import count_events
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.crossfit.study import Study, plan_study
-from gkrls_causal.inference.clustering import Clustering, clustering
+from gkrls_causal.findings.records import Finding, merged
+from gkrls_causal.inference.influence import Clustering, clustering
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_integer, counted
 from gkrls_causal.inputs.panels import GROUP, TIME, Panel
@@ -36,8 +37,8 @@ class PanelStudy(Study):
         return self.whole
 
     @property
-    def notes(self) -> list[str]:
-        return [describe_panel(self.panel), *super().notes]
+    def findings(self) -> tuple[Finding, ...]:
+        return merged([describe_panel(self.panel)], super().findings)
 
 
 def describe_panel(panel: Panel) -> str:

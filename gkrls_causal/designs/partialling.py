@@ -1,27 +1,27 @@
-"""The score of partially linear regression, and treatment residuals that balance a kernel."""
+"""The score of partially linear regression, and the balance that it implies."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role
-from gkrls_causal.crossfit.balancing import RATIO, Ratios
-from gkrls_causal.crossfit.folds import FOLD
-from gkrls_causal.crossfit.scores import AverageScores, Prediction, Representer
+from gkrls_causal.balance.table import BalanceTable, balance_table
+from gkrls_causal.compute.rows import Block, Role
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.scores import HasRepresenter, ModelWeights, Prediction, Representer, Weights
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.findings.records import note
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.kbal.pairing import balanced_residuals, covariate_factor, outcome_factor, with_varying
-from gkrls_causal.learners.base import Predictor, features
+from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.weights.balancing import RIESZ
 
 FITTED = Role("fitted")
 """The outcome's prediction, and then each treatment's."""
 
 
 @dataclass(frozen=True)
-class PartiallingOut(AverageScores):
+class PartiallingOut(HasRepresenter):
     """Robinson's score v (u - v' theta), for the outcome's residual u and the treatments' residuals v.
 
     With balancing, the first v gives way to its balanced version, which then acts as an instrument for v.
@@ -32,13 +32,13 @@ class PartiallingOut(AverageScores):
     products: Matrix | None = None
     """The mean of v v', once it is known."""
     theta: Vector | None = None
-    balanced: bool = False
+    weighting: Weights = field(default_factory=ModelWeights)
     slopes: Matrix | None = None
     """With balancing, the mean of the balanced residuals times v'."""
 
     @property
-    def is_balanced(self) -> bool:
-        return self.balanced
+    def weights(self) -> Weights:
+        return self.weighting
 
     def fitted(self, block: Block) -> tuple[Vector, Matrix]:
         return block[FITTED][:, 0], block[FITTED][:, 1:]
@@ -47,9 +47,15 @@ class PartiallingOut(AverageScores):
         outcome, treatments = self.fitted(block)
         return block[Y] - outcome, np.column_stack([block[role] for role in self.treatments]) - treatments
 
+    def of_treatments(self, block: Block) -> tuple[Matrix, Matrix]:
+        """Their residuals, and their predictions."""
+        return self.residuals(block)[1], self.fitted(block)[1]
+
     def score(self, block: Block) -> LinearScore:
         u, v = self.residuals(block)
-        return LinearScore(slope=-1.0, offset=u, basis=v, instruments=block[RATIO] if self.balanced else None)
+        return LinearScore(
+            slope=-1.0, offset=u, basis=v, instruments=block[RIESZ] if self.weights.is_balanced else None
+        )
 
     def partialled(self, block: Block, term: int) -> tuple[Vector, Vector]:
         """Both residuals with the other treatments taken out, as in the Frisch-Waugh-Lovell theorem."""
@@ -64,7 +70,7 @@ class PartiallingOut(AverageScores):
         if self.slopes is None:
             return self.partialled(block, term)[1]
         inverse = np.linalg.inv(self.slopes)[term]
-        return np.asarray(block[RATIO] @ inverse / inverse[term])
+        return np.asarray(block[RIESZ] @ inverse / inverse[term])
 
     def term_score(self, block: Block, term: int) -> LinearScore:
         (u, v), a = self.partialled(block, term), self.weight(block, term)
@@ -78,7 +84,7 @@ class PartiallingOut(AverageScores):
     def nuisance(self, block: Block) -> dict[str, Vector]:
         names = ["weight"] if len(self.names) == 1 else [f"weight_{name}" for name in self.names]
         return super().nuisance(block) | (
-            dict(zip(names, block[RATIO].T, strict=True)) if self.balanced else {}
+            dict(zip(names, block[RIESZ].T, strict=True)) if self.weights.is_balanced else {}
         )
 
     def predictions(self, block: Block) -> dict[str, Prediction]:
@@ -93,38 +99,22 @@ class PartiallingOut(AverageScores):
         return self.fitted(block)[1][:, term]
 
 
-@dataclass(frozen=True)
-class ResidualBalancing:
-    """Balances the kernel of each fold's outcome model, or without `models` that of the covariates."""
-
-    scores: PartiallingOut
-    clusters: tuple[Role, ...]
-    seed: int
-    models: Mapping[int, Sequence[Predictor]] | None
-    is_learned = True
-
-    def __call__(self, data: Dataset, part: str) -> Ratios:
-        block = data.rows.collect()
-        balanced = partial(
-            balanced_residuals,
-            self.scores.residuals(block)[1],
-            exact=self.scores.fitted(block)[1],
-            weight=block[WEIGHT],
-            clusters=[block[role] for role in self.clusters],
-        )
-        if self.models is None:
-            values, kernel = (
-                balanced(covariate_factor(with_varying(data), self.seed)),
-                "a kernel of the covariates",
+def residual_balance(study: Study, split: Split, propensity: Callable[[Block], Vector]) -> BalanceTable:
+    assert study.arms is not None
+    arm, (low, high) = study.arms.role, study.arms.labels
+    rows = (f"arm {high}", f"arm {low}") if study.instruments else ("a treated row", "a control")
+    return balance_table(
+        split.data,
+        lambda block: block[arm],
+        lambda block: (2 * block[arm] - 1) * (block[arm] - propensity(block)),
+        labels=study.arms.labels,
+        target=lambda block: np.maximum(propensity(block) * (1 - propensity(block)), 0),
+        notes=[
+            note(
+                "Method",
+                "weights",
+                f"The weights are those of residualising: 1 - e for {rows[0]}, and e for {rows[1]}.",
+                kind="residualising",
             )
-        else:
-            values = np.empty((data.n, len(self.scores.treatments)))
-            kernel = "the kernel that the outcome model learned from the other folds"
-            for fold in np.unique(block[FOLD]).tolist():
-                # All rows are balanced, and only those that the model did not see keep the result.
-                factor, own = (
-                    outcome_factor(partial(features, self.models[fold][0]), block),
-                    block[FOLD] == fold,
-                )
-                values[own] = balanced(factor)[own]
-        return Ratios(values, (f"The treatment's residual was moved to balance {kernel}.",))
+        ],
+    )

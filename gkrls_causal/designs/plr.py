@@ -1,39 +1,40 @@
 """Partially linear regression: y = d' theta + g(X) + noise."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from gkrls_causal.analyses import export
-from gkrls_causal.analyses.subsets import narrowed, rebalanced
+from gkrls_causal.analyses.result import DMLResult
+from gkrls_causal.analyses.subsets import in_subset
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.balance.table import BalanceTable, balance_table, correlation_table
-from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.balance.table import BalanceTable, correlation_table
+from gkrls_causal.compute.rows import WEIGHT, Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.crossfit.balancing import find_ratios
 from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
-from gkrls_causal.crossfit.driver import CausalDesign, CrossFit, Report, run, solved_again
+from gkrls_causal.crossfit.driver import CausalDesign, Report, run
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance, models_through
+from gkrls_causal.crossfit.nuisances import CrossFitter, Mean, Nuisance, PartiallyLinearMean
 from gkrls_causal.crossfit.options import Call, Options, Vcov
-from gkrls_causal.crossfit.result import DMLResult, term_position
-from gkrls_causal.crossfit.scores import Repeat
+from gkrls_causal.crossfit.result import term_position
+from gkrls_causal.crossfit.scores import ModelWeights, Repeat
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.ate.balancing import check_balancing
-from gkrls_causal.designs.partialling import FITTED, PartiallingOut, ResidualBalancing
+from gkrls_causal.designs.partialling import FITTED, PartiallingOut, residual_balance
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inference.scores import Root
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.learners.base import Learner, Predictor
+from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.weights.balancing import ResidualBalancing
+from gkrls_causal.weights.options import check_balancing
 
 
 @documented
@@ -70,14 +71,7 @@ class PLRResult(DMLResult[PartiallingOut]):
                 f"estimand={estimand!r} needs a model of the outcome in each arm, and dml_plr fits none. "
                 "Use dml_ate."
             )
-        if subset is None:
-            return self
-
-        def solve() -> CrossFit[PartiallingOut]:
-            study, splits = narrowed(self._study, [each.split for each in self._repeats], subset)
-            return solved_again(self._fit.design, study, rebalanced(splits, " in the subset"))
-
-        return self._followed_by(PLRResult._of, solve)
+        return self if subset is None else self._refitted(partial(in_subset, self._fit, subset))
 
     @documented
     def balance(self, *, term: str | int | None = None) -> BalanceTable:
@@ -90,7 +84,7 @@ class PLRResult(DMLResult[PartiallingOut]):
         ----------
         $term
         """
-        split, scores, _ = self._repeats[0]
+        split, scores = self._repeats[0].split, self._repeats[0].scores
         position = term_position(self, term)
         with threads(self._study.n_jobs):
             role, weight = self._study.treatments[position], partial(scores.weight, term=position)
@@ -103,110 +97,102 @@ class PLRResult(DMLResult[PartiallingOut]):
         return export.partially_linear(self._study, self._repeats)
 
 
-def residual_balance(study: Study, split: Split, propensity: Callable[[Block], Vector]) -> BalanceTable:
-    assert study.arms is not None
-    arm, (low, high) = study.arms.role, study.arms.labels
-    rows = (f"arm {high}", f"arm {low}") if study.instruments else ("a treated row", "a control")
-    return balance_table(
-        split.data,
-        lambda block: block[arm],
-        lambda block: (2 * block[arm] - 1) * (block[arm] - propensity(block)),
-        labels=study.arms.labels,
-        target=lambda block: np.maximum(propensity(block) * (1 - propensity(block)), 0),
-        notes=[f"The weights are those of residualising: 1 - e for {rows[0]}, and e for {rows[1]}."],
-    )
+@dataclass(frozen=True)
+class _Together:
+    """One learner's predictions of the outcome and the treatments, which may then share a fit."""
+
+    learners: Mapping[str, Learner]
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        fitter = CrossFitter(self.learners["outcome"], study.share_tuning)
+        return fitter.out_of_fold(split, [Y, *study.treatments], FITTED)
+
+
+@dataclass(frozen=True)
+class _SideBySide:
+    """Predictions that were made apart, as `FITTED`."""
+
+    roles: Sequence[Role]
+    learners: Mapping[str, Learner] = field(default_factory=dict)
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        roles = self.roles
+        split = replace(split, models={**split.models, FITTED: split.models[roles[0]]})
+        return split.assign(lambda block: {FITTED: np.hstack([block[x] for x in roles])})
+
+
+def _nuisances(study: Study, for_y: Learner, for_d: Mapping[str, Learner]) -> list[Nuisance]:
+    if all(each is for_y for each in for_d.values()):
+        return [_Together({"outcome": for_y, **for_d})]
+    into = {role: Role(f"fitted {role.name}") for role in (Y, *study.treatments)}
+    causes = {role: into[role] for role in study.treatments}
+    means = [Mean(name, role, x, into[role]) for (name, x), role in zip(for_d.items(), causes, strict=True)]
+    outcome: Nuisance = Mean("outcome", Y, for_y, into[Y])
+    if for_y.policy.add_terms and not study.outcome.is_binary:
+        outcome = PartiallyLinearMean("outcome", Y, for_y, into[Y], causes)
+    return [*means, outcome, _SideBySide(list(into.values()))]
 
 
 @dataclass(frozen=True)
 class _PartiallyLinear(CausalDesign[PartiallingOut]):
-    """It is its own one nuisance, since the outcome and the treatments may share a fit."""
-
-    for_y: Learner
-    for_d: Sequence[Learner]
-    names: tuple[str, ...]
+    fitted: Sequence[Nuisance]
+    plain: PartiallingOut
     variances: Vector
-    balance_on: str | None
 
     @classmethod
     def plan(
         cls, for_y: Learner, given: Learner | None, balance_on: str | None, study: Study
     ) -> "_PartiallyLinear":
-        if balance_on:
-            require_memory_rows(study.data, 'balancing="kbal"', "Leave it out.")
         profiles = [profile(study.data, role) for role in study.treatments]
         for_y, all_binary = for_y.for_target(study.outcome.is_binary), all(x.is_binary for x in profiles)
-        for_d = [
-            given.for_target(all_binary)
-            if given
-            else for_y.for_mean(x.is_binary if for_y.is_default else all_binary)
-            for x in profiles
-        ]
         names = tuple(study.data.titles[role] for role in study.treatments)
         if len(set(names)) < len(names):
             raise InputError(f"d names a treatment twice: {max(names, key=names.count)!r}.")
-        return cls(for_y, for_d, names, np.array([each.variance for each in profiles]), balance_on)
+        for_d = {
+            f"treatment {name}" if len(names) > 1 else "treatment": given.for_target(all_binary)
+            if given
+            else for_y.for_mean(x.is_binary if for_y.policy.family_by_target else all_binary)
+            for name, x in zip(names, profiles, strict=True)
+        }
+        scores = PartiallingOut(study.treatments, names)
+        if balance_on:
+            require_memory_rows(study.data, 'balancing="kbal"', "Leave it out.")
+            weights = ResidualBalancing(
+                residuals=scores.of_treatments,
+                clusters=study.clusters.roles,
+                seed=study.seed,
+                kernel_of=FITTED if balance_on == "outcome" else None,
+            )
+            scores = replace(scores, weighting=weights)
+        return cls(_nuisances(study, for_y, for_d), scores, np.array([x.variance for x in profiles]))
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
-        return [self]
-
-    @property
-    def learners(self) -> Mapping[str, Learner]:
-        uses = ["treatment"] if len(self.names) == 1 else [f"treatment {name}" for name in self.names]
-        return {"outcome": self.for_y, **dict(zip(uses, self.for_d, strict=True))}
-
-    def cross_fit(self, study: Study, split: Split) -> Split:
-        split, models = self._with_models(study, split)
-        if self.balance_on is None:
-            return split
-        plain, kernels = PartiallingOut(study.treatments, self.names), self.balance_on == "outcome"
-        balancing = ResidualBalancing(plain, study.clusters.roles, study.seed, models if kernels else None)
-        return split.balanced_by(balancing, find_ratios(balancing, split.data))
-
-    def _with_models(self, study: Study, split: Split) -> tuple[Split, dict[int, list[Predictor]]]:
-        """The rows with `FITTED`, and each fold's model of the outcome."""
-        targets, fitter = [Y, *study.treatments], CrossFitter(self.for_y, study.share_tuning)
-        if all(each is self.for_y for each in self.for_d):
-            models = fitter.by_fold(split, targets)
-            return fitter.predict(split, models, FITTED, len(targets)), models
-        fitted = [Role(f"fitted {role.name}") for role in targets]
-        for learner, role, into in zip(self.for_d, targets[1:], fitted[1:], strict=True):
-            split = replace(fitter, learner=learner).out_of_fold(split, [role], into)
-        if self.for_y.is_default and not study.outcome.is_binary:
-            models = models_through(study, split, Y, dict(zip(study.treatments, fitted[1:], strict=True)))
-        else:
-            models = fitter.by_fold(split, [Y])
-        split = fitter.predict(split, models, fitted[0], 1)
-        data = split.data.assign(lambda block: {FITTED: np.hstack([block[x] for x in fitted])})
-        return replace(split, data=data), models
+        return [*self.fitted, self.plain.weights]
 
     def scores(self, study: Study, split: Split) -> PartiallingOut:
-        rows = split.data.rows
+        rows, scores = split.data.rows, self.plain
 
         def mean_slope(scores: PartiallingOut) -> Matrix:
             slope = -rows.sum(lambda block: scores.score(block).sums(block[WEIGHT])[0]) / rows.n
-            for name, left in zip(self.names, np.diag(slope) / self.variances, strict=True):
+            for name, left in zip(scores.names, np.diag(slope) / self.variances, strict=True):
                 refuse_if_determined(name, left)
             return slope
 
-        scores = PartiallingOut(study.treatments, self.names)
-        scores = replace(scores, products=mean_slope(scores), balanced=bool(self.balance_on))
-        slopes = mean_slope(scores) if self.balance_on else None
-        return replace(scores, slopes=slopes, theta=Root.find(rows, scores.score).theta)
+        products = mean_slope(replace(scores, weighting=ModelWeights()))
+        slopes = mean_slope(scores) if scores.weights.is_balanced else None
+        return replace(scores, products=products, slopes=slopes, theta=Root.find(rows, scores.score).theta)
 
     def report(self, study: Study, repeats: Sequence[Repeat[PartiallingOut]]) -> Report:
-        slopes = [x.scores.slopes if self.balance_on else x.scores.products for x in repeats]
+        slopes = [x.scores.products if x.scores.slopes is None else x.scores.slopes for x in repeats]
         left = np.median([np.diag(np.asarray(each)) for each in slopes], axis=0) / self.variances
+        for role, share in zip(study.treatments, left, strict=True):
+            warn_if_determined(study.data, role, share)
         return Report(
             title=f"DML partially linear regression of {study.outcome_name}",
-            terms=self.names,
-            estimand="Estimand: the partially linear coefficient; if effects vary, their mean weighted by "
-            "the treatment's variance given the covariates.",
-            notes=[
-                note
-                for each in zip(study.treatments, left, strict=True)
-                for note in warn_if_determined(study.data, *each)
-            ],
+            terms=self.plain.names,
+            estimand="The partially linear coefficient; if effects vary, their mean weighted by the "
+            "treatment's variance given the covariates.",
         )
 
 

@@ -5,20 +5,97 @@ Numerical tolerances and limits on memory are not here. They stay beside the cod
 
 # Variances
 
+# From this many degrees of freedom the plain sandwich serves: the corrections would widen it by about 5%.
+MANY_DF = 50
+# Among this many rows, by Kish's count, a few heavy ones leave the normal's tails as they are. It is about
+# that of a trial with 25 rows in its smaller arm.
+MANY_ROWS = 100
+# Cross-fitted residuals are out of sample already, so rows' leverage counts only if it adds this much.
+MATERIAL_LEVERAGE = 1.1
+# When one cluster's shared noise dominates, it raises the jackknife variance along with the error, so the
+# ratio has lighter tails than t. By simulation, this many more degrees of freedom make up for that.
+LIGHTER_TAILS = 2
+
 
 # Folds and tuning
+
+# With fewer, shared tuning could pick out covariates that fit the held-out rows by chance.
+ROWS_PER_COVARIATE = 15
 
 
 # Overlap and weights
 
+# A propensity that is divided by is bounded at the customary value. In a rare arm the bound is lower, so that
+# no row weighs more than this many times what it would under random assignment.
+LEAST_PROPENSITY, HEAVIEST_WEIGHT = 0.01, 10
+# Overlap is poor if this share of the target is under that bound.
+UNMATCHED_SHARE = 0.01
+# Clipping is reported if rows that are unlike the target get this share of its weight.
+RAISED_WEIGHT = 0.05
+# A chance of response is small under the first, if it is also under the second share of its arm's rate.
+SMALL_RESPONSE, SMALL_RESPONSE_OF_RATE = 0.1, 0.25
+# Extrapolation for lack of response, of follow-up or of comparisons is reported from this share of the
+# target.
+EXTRAPOLATED_SHARE = 0.02
+
 
 # Small groups and rare events
+
+# An estimate that rests on fewer rows, events or clusters than this gets a caution, and no model is fitted to
+# so few. Within an arm, half as many clusters will do.
+FEW, FEW_CLUSTERS_IN_AN_ARM = 10, 5
+# If this share of all rows have the event, an arm of under so many rows has few because it is small.
+COMMON_EVENT, SMALL_ARM = 0.2, 50
+# The least, usual and most pseudo-events in an arm. Agresti and Caffo's interval adds one, Wilson's about
+# two, and the exact one three.
+LEAST_PSEUDO_EVENTS, PSEUDO_EVENTS, MOST_PSEUDO_EVENTS = 1.0, 2.0, 3.0
+# A factor with this many levels is checked. A level's effect is shrunk, or mistaken, by about one part in its
+# number of rows, so the second number of rows gets a caution and the third a refusal.
+MANY_LEVELS, SMALL_LEVEL, TOO_SMALL_LEVEL = 20, 20, 10
+# The treatment varies with a factor if an analysis of variance finds this many standard deviations.
+CLEAR_VARIATION = 4.0
+# Repeated rows are copies if chance would give so many this rarely, among outcomes rarer than the second.
+COPIES_BY_CHANCE, RARE_OUTCOME = 1e-6, 0.01
+# Sets of copies become clusters if there are this many, which is enough for a variance.
+SETS_OF_COPIES = 20
+# In fewer rows than this, two columns can be in the same order by chance.
+ROWS_TO_MATCH = 15
+# Two numbers that both vary by site, among more sites than this, match one to one without being a leak.
+VALUES_OF_A_RECODING = 5
+# A column's gaps give a value away if they miss its rows by no more than this share.
+STRAY_GAPS = 0.1
 
 
 # Fitted nuisances and influential rows
 
+# Fitted effects vary clearly if they lower the R-loss by about the 5% point of chi-squared on one degree of
+# freedom, in units of one row's loss.
+CLEAR_GAIN = 4.0
+
+# A nuisance is clearly worse than a constant by the first ratio of squared errors if that is this many
+# standard errors, and by the second regardless, since one wild prediction is never significant.
+WORSE_THAN_CONSTANT, SIGNIFICANTLY_WORSE, FAR_WORSE_THAN_CONSTANT = 1.1, 2.5, 2.0
+ROWS_TO_JUDGE_A_NUISANCE = 30
+# The shares of a variance, or of the leverage, that the largest row may carry, the largest two, and so on.
+# In a small study a few rows reach them by chance.
+DOMINANT_SHARES, ROWS_TO_JUDGE_DOMINANCE = (0.5, 0.65, 0.75, 0.8, 0.85), 100
+# Under this many degrees of freedom a t interval is over 40% wider than the normal's.
+DOMINATED_DF = 4.0
+# A cluster is heavy with this share of all the weight, if that is also twice an even share. Its weights are
+# the cause if they raise its share by the second factor.
+HEAVY_CLUSTER, RAISED_BY_WEIGHTS = 0.1, 1.5
+# Covariates nearly determine a treatment if they leave under this share of its variance.
+NEARLY_DETERMINED = 0.05
+# Factors with this many levels are fixed effects. They are the cause if those that each explain the first
+# share of the treatment's variance together explain the second.
+LEVELS_OF_FIXED_EFFECTS, EXPLAINED_BY_EACH, EXPLAINED_TOGETHER = 5, 0.1, 0.8
+
 
 # Instruments
+
+# The first-stage F from which a bias of a tenth of the worst case is rejected at 5% (Montiel Olea and
+# Pflueger 2013). It is their value for one instrument, and those for several are no higher.
+STRONG_F = 23.1
 
 
 # Panels

@@ -1,18 +1,15 @@
 """The results that every causal estimator shares."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc, ndtr
+from scipy.special import ndtr
 
-from gkrls_causal.annotations import PerRow
-from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.findings.records import merged
-from gkrls_causal.inference.scores import Solution
+from gkrls_causal.arrays import Vector
+from gkrls_causal.findings.records import Finding, merged
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_integer, check_level, check_seed
 from gkrls_causal.results.estimates import Estimates, critical_value
@@ -73,37 +70,6 @@ class Effects(Estimates):
         return self.values - margin, self.values + margin
 
 
-@documented
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CausalResult(Effects, ABC):
-    """An estimated causal effect.
-
-    Attributes
-    ----------
-    n_obs : int
-        The number of rows that the estimate uses.
-
-    Examples
-    --------
-    $study
-    >>> from gkrls_causal import CausalResult, dml_plr
-    >>> result = dml_plr(y, d, X)
-    >>> print(isinstance(result, CausalResult), result.n_obs, list(result.nuisance))
-    True 400 ['outcome', 'treatment']
-    """
-
-    n_obs: int
-
-    @property
-    @abstractmethod
-    def nuisance(self) -> PerRow:
-        """The out-of-fold predictions, as a frame with one row for each row of the input."""
-
-    @abstractmethod
-    def balance(self) -> BalanceTable:
-        """Covariate balance before and after the weights that the estimator implies."""
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RatioEstimates(Estimates):
     """Positive ratios. Tests are against 1, and both tests and intervals are made on the log scale."""
@@ -122,9 +88,13 @@ class RatioEstimates(Estimates):
 
 
 def from_solution(
-    make: Callable[..., Result], solution: Solution, terms: Sequence[str], title: str, notes: Sequence[str]
+    make: Callable[..., Result],
+    solution: Solution,
+    terms: Sequence[str],
+    title: str,
+    findings: Iterable[Finding | None],
 ) -> Result:
-    """Estimates of the class `make`, with the solution's account of its variance after the `notes`."""
+    """Estimates of the class `make`, with the solution's account of its variance after the `findings`."""
     df = np.array(np.broadcast_to(solution.df, len(solution.values)), dtype=float)
     return make(
         terms=tuple(terms),
@@ -133,25 +103,5 @@ def from_solution(
         df=float(df.min()),
         _term_df=df if df.min() < df.max() else None,
         title=title,
-        findings=merged(notes, solution.notes),
+        findings=merged(findings, solution.findings),
     )
-
-
-def wald_p_value(values: Vector, covariance: Matrix, df: float) -> float:
-    """The test that all `values` are zero; NaN if there are too few clusters to make it."""
-    size, errors = len(values), np.sqrt(np.diag(covariance))
-    if size >= df + 1 or not errors.all():
-        return np.nan
-    statistic = values / errors @ np.linalg.pinv(covariance / np.outer(errors, errors)) @ (values / errors)
-    return wald_tail(statistic, size, df)
-
-
-def p_in_words(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
-
-
-def wald_tail(statistic: float, size: int, df: float) -> float:
-    """The chance of a larger Wald statistic in `size` terms: chi-squared, or Hotelling's at finite `df`."""
-    if np.isinf(df):
-        return float(chdtrc(size, statistic))
-    return float(fdtrc(size, df - size + 1, statistic * (df - size + 1) / (df * size)))

@@ -15,7 +15,7 @@ from scipy.linalg import eig
 from gkrls_causal.arrays import Indices, Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.inference.sandwich import group_totals, membership, over_clusters
-from gkrls_causal.inference.clustering import column, squares
+from gkrls_causal.inference.influence import column, squares
 from gkrls_causal.inference.scores import Root
 from gkrls_causal.inference.working_model import WorkingModel
 

@@ -1,19 +1,20 @@
-"""Scores that are linear in an estimand, their root, and the estimate with its covariance."""
+"""Scores, which are the estimating equations of an estimand, and their roots."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gkrls_causal.arrays import Array, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Rows
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.exceptions import ConvergenceError, InputError
 
 _COLLINEAR = 1e-11
 # Each halves the logarithm of what is out of scale.
 _SCALINGS = 16
-_TINY = 1e-300
+_BISECTIONS = 60
 _ROUNDING = 1e-14
 
 
@@ -42,6 +43,20 @@ class LinearScore(NamedTuple):
         """The score of the instrument's own effect."""
         assert self.full_slope is not None
         return LinearScore(self.full_slope, self.offset, self.z, self.loading)
+
+    def term(self, position: int) -> "LinearScore":
+        """The score of one term, without a basis. Minus its slope is each row's share in the target.
+
+        A basis of several columns has none, since its terms are solved for together.
+        """
+        slope, offset, loading = (
+            self.columns(x)[:, position] for x in (self.slope, self.offset, self.loading)
+        )
+        if self.basis is None or self.z is None:
+            return LinearScore(slope, offset, loading=loading, full_slope=self.full_slope)
+        [b], [z] = self.basis.T, self.z.T
+        full_slope = None if self.full_slope is None else self.full_slope * z**2
+        return LinearScore(slope * z * b, offset * z, loading=loading * z, full_slope=full_slope)
 
     def sums(self, weight: Vector) -> tuple[Matrix, Vector]:
         """The weighted sums of psi's Jacobian, and of psi at zero."""
@@ -102,54 +117,39 @@ class Root:
 
 
 @dataclass(frozen=True)
-class Solution:
-    """Estimates and their covariance, which it unpacks to."""
+class NonlinearScore:
+    """psi(theta), with a column for each term, whose sum is monotone in that term and free of the others.
 
-    values: Vector
-    covariance: Matrix
-    df: Vector | float = np.inf
-    """The degrees of freedom of each estimate."""
-    test_df: float = np.inf
-    """Those of the joint test that was asked for."""
-    notes: tuple[str, ...] = ()
-    """How the covariance was found, in words for a footer."""
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.values, self.covariance))
-
-    def transform(self, values: Vector, jacobian: Matrix) -> "Solution":
-        """The delta method. Each new estimate gets the fewest degrees of freedom of those that it uses."""
-        df = np.where(jacobian != 0, self.df, np.inf).min(axis=1)
-        return replace(self, values=values, covariance=jacobian @ self.covariance @ jacobian.T, df=df)
-
-    def select(self, terms: slice) -> "Solution":
-        return self.transform(self.values[terms], np.eye(len(self.values))[terms])
-
-
-def median_rule(solutions: Sequence[Solution]) -> Solution:
-    """Pool repeats: the median estimate, and the median of each variance plus squared distance from it.
-
-    This is the rule of Chernozhukov et al. (2018), term by term. Medians of covariances need not form a
-    covariance matrix, so the correlations are those of the repeats whose variances are nearest the medians.
+    `moment(theta, block)` may jump, as a quantile's does. `slope(theta, block)` is the derivative of its
+    expectation, and each term's root lies between `low` and `high`.
     """
-    if len(solutions) == 1:
-        return solutions[0]
-    values = np.median([each.values for each in solutions], axis=0)
-    spreads = np.array(
-        [each.covariance + np.outer(each.values - values, each.values - values) for each in solutions]
-    )
-    own = np.einsum("rjj->rj", spreads)
-    variances = np.median(own, axis=0)
-    gaps = np.abs(np.log((own + _TINY) / (variances + _TINY))).sum(axis=1)
-    typical = spreads[gaps <= np.median(gaps)].mean(axis=0)
-    scale = np.sqrt(np.divide(variances, np.diag(typical), out=np.zeros(len(values)), where=variances > 0))
-    return Solution(
-        values,
-        typical * np.outer(scale, scale),
-        np.median([np.broadcast_to(each.df, len(values)) for each in solutions], axis=0),
-        float(np.median([each.test_df for each in solutions])),
-        tuple(dict.fromkeys(note for each in solutions for note in each.notes)),
-    )
+
+    moment: Callable[[Vector, Block], Matrix]
+    slope: Callable[[Vector, Block], Array | float]
+    low: Vector
+    high: Vector
+
+    def linearised(self, rows: Rows) -> Callable[[Block], LinearScore]:
+        """The tangent at the root, which has the same root and the same influence."""
+        low, high = np.array(self.low, float), np.array(self.high, float)
+        start = np.sign(self._mean(rows, low))
+        if (start * np.sign(self._mean(rows, high)) > 0).any():
+            raise ConvergenceError(f"The score has no root between {low.tolist()} and {high.tolist()}.")
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            short = self._mean(rows, middle) * start > 0
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return partial(self._tangent, high, self._mean(rows, high))
+
+    def _mean(self, rows: Rows, theta: Vector) -> Vector:
+        total, weight = rows.sum(lambda x: (x[WEIGHT] @ self.moment(theta, x), x[WEIGHT].sum()))
+        return np.asarray(total / weight)
+
+    def _tangent(self, theta: Vector, left: Vector, block: Block) -> LinearScore:
+        """A moment that jumps has a mean `left` over at its root."""
+        moment = self.moment(theta, block)
+        slope = LinearScore(0.0, moment).columns(self.slope(theta, block))
+        return LinearScore(slope, moment - left - slope * theta)
 
 
 def _inverse(information: Matrix) -> Matrix:

@@ -17,12 +17,9 @@ from scipy import sparse
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block, Role, Rows
 from gkrls_causal.engine.inference.sandwich import Sizes, cluster_sizes, over_clusters
-from gkrls_causal.inference.clustering import column, squares
+from gkrls_causal.findings import thresholds
+from gkrls_causal.inference.influence import column, squares
 from gkrls_causal.inference.scores import Root
-
-# When one cluster's shared noise dominates, it raises the jackknife variance along with the error, so the
-# ratio has lighter tails than t. By simulation, this many more degrees of freedom make up for that.
-LIGHTER_TAILS = 2
 
 
 class _Spread(NamedTuple):
@@ -103,7 +100,7 @@ class WorkingModel:
         """The fewer of two counts: by size alone, and by the clusters' shared noise too."""
         found = np.minimum(count(replace(self, rho=0.0)), self.n_units)
         if self.rho:
-            found = np.minimum(found, count(self) + LIGHTER_TAILS)
+            found = np.minimum(found, count(self) + thresholds.LIGHTER_TAILS)
         # So that G equal clusters give the usual G - 1.
         return np.asarray(np.maximum(found * (1 if self.role is None else 1 - 1 / self.n_units), 1))
 

@@ -8,9 +8,10 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.exceptions import ConvergenceWarning, InputError
-from gkrls_causal.findings.records import warn
-from gkrls_causal.inference.clustering import UNSEEN_EVENTS, Clustering, clustering
-from gkrls_causal.inference.scores import Solution
+from gkrls_causal.findings.records import merged, warn
+from gkrls_causal.inference.influence import Clustering, clustering
+from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inference.variance import PSEUDO_EVENTS
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal import influence
 from gkrls_causal.kbal.checks import check_weights
@@ -42,7 +43,9 @@ def infer(
     `unseen` is, for each arm, the sum of squares of further events that the default variance allows for.
     """
     block, groups = observed.rows.collect(), weighting.groups
-    clusters = replace(_clustering(problem, observed), corrects=vcov == "estimated")
+    clusters = replace(
+        _clustering(problem, observed), small_sample="auto" if vcov == "estimated" else "never"
+    )
     unseen, vcov = unseen if vcov == "estimated" else (), "estimated" if vcov == "sandwich" else vcov
     # Leaving out the coarser clusters gives the more cautious residuals.
     coarser = clusters.roles[int(np.argmin(clusters.counts))] if clusters.roles else None
@@ -74,7 +77,7 @@ def infer(
     if basis:
         unit = "cluster" if coarser else "row"
         method = f"They allow for the weights being estimated, and for the leverage of each {unit}."
-        notes = [clusters.note, method, *[UNSEEN_EVENTS] * bool(unseen)]
+        notes = [clusters.note, method, *[PSEUDO_EVENTS] * bool(unseen)]
         cubes = [np.sum(weighting.chosen.weights[arm] ** 3) for arm in groups.arms]
         variance += float(np.dot(unseen, cubes)) if unseen else 0.0
     elif vcov == "fixed":
@@ -85,7 +88,7 @@ def infer(
         notes += check_weights(problem, weighting, observed, outcome, signs, signed_y, np.sqrt(variance))
     if n_others:
         notes.append(_SAMPLED_POPULATION if from_population else "The population is taken as known.")
-    return Solution(np.array([estimate]), np.array([[variance]]), df, notes=tuple(notes))
+    return Solution(np.array([estimate]), np.array([[variance]]), df, findings=merged(notes))
 
 
 def _own_clusters(codes: Indices, n_others: int) -> Indices:

@@ -23,7 +23,7 @@ from gkrls_causal.kbal.solver.search import Balancer
 from gkrls_causal.kbal.solver.weighting import Weighting, candidates
 
 
-class Influence(NamedTuple):
+class ArmInfluence(NamedTuple):
     """Arrays over all rows, in the order of the groups."""
 
     values: Vector
@@ -32,21 +32,21 @@ class Influence(NamedTuple):
     """The expected square of each value, if the outcome were pure noise of variance 1."""
 
 
-def fixed_influence(weighting: Weighting, arm: int, y: Vector) -> Influence:
+def fixed_influence(weighting: Weighting, arm: int, y: Vector) -> ArmInfluence:
     """The weights taken as given, which is the paper's standard error."""
     rows, weights = weighting.groups.arms[arm], np.zeros(len(y))
     weights[rows] = weighting.chosen.weights[rows]
-    return Influence(weights * (y - weights @ y), weights**2)
+    return ArmInfluence(weights * (y - weights @ y), weights**2)
 
 
 def estimated_influence(
     weighting: Weighting, basis: Basis, arm: int, y: Vector, clusters: Indices | None
-) -> Influence:
+) -> ArmInfluence:
     """The influence in the module's docstring."""
     groups, chosen = weighting.groups, weighting.chosen
     rows, target = groups.arms[arm], groups.target
     if arm == groups.target_arm:
-        return Influence(_target_influence(target, y, clusters), target**2)
+        return ArmInfluence(_target_influence(target, y, clusters), target**2)
 
     columns, y = basis.leading(chosen.dims), y - y[rows].mean()
     fit = ridge_fit(
@@ -62,7 +62,7 @@ def estimated_influence(
     values, noise = _target_influence(target, predicted, clusters), np.zeros(len(y))
     values[rows] += chosen.weights[rows] * fit.residuals
     noise[rows] = chosen.weights[rows] ** 2 / (1 - fit.leverage)
-    return Influence(values, noise)
+    return ArmInfluence(values, noise)
 
 
 def _target_influence(target: Vector, values: Vector, clusters: Indices | None) -> Vector:

@@ -11,8 +11,8 @@ from gkrls_causal.balance.points import Points, completed, learn_bandwidth
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length, subset
 from gkrls_causal.compute.threads import parallel_map, threads
-from gkrls_causal.crossfit.balancing import Ratios
 from gkrls_causal.engine.within import Within
+from gkrls_causal.findings.records import Finding, merged
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal.diagnosis import describe, warn_of_failure, warn_of_overlap
@@ -44,15 +44,15 @@ def with_varying(data: Dataset) -> Dataset:
 
 def residual_weights(
     data: Dataset, arm: Indices, *, labels: Sequence[Label], target: int | None, seed: int
-) -> Ratios:
+) -> tuple[Vector, Sequence[Finding]]:
     """The default kernel balancing weights. They use no outcome, so they need no cross-fitting."""
     groups = _groups(data, arm, target)
     if not data.schema.names:
-        return Ratios(as_ratios(groups, groups.base), ("No covariate varies, so none had to be balanced.",))
+        return as_ratios(groups, groups.base), merged(["No covariate varies, so none had to be balanced."])
     with threads():
         weighting = find_weights(completed(data), groups, BalancingOptions(seed=seed))
     notes = describe(weighting) + warn_of_failure(weighting, [f"arm {label}" for label in labels])
-    return Ratios(as_ratios(groups, weighting.chosen.weights), tuple(notes))
+    return as_ratios(groups, weighting.chosen.weights), merged(notes)
 
 
 def outcome_kernel_weights(
@@ -63,7 +63,7 @@ def outcome_kernel_weights(
     *,
     labels: Sequence[Label],
     target: int | None,
-) -> Ratios:
+) -> tuple[Vector, Sequence[Finding]]:
     """Weights that balance each arm in the kernel that its outcome model learned.
 
     `features(k, a, block)` factors the kernel of arm a's model that was trained without fold k, in units of
@@ -93,7 +93,7 @@ def outcome_kernel_weights(
         "learned from the other folds."
     )
     overlap = warn_of_overlap(completed(data), groups, weights, [f"arm {label}" for label in labels])
-    return Ratios(as_ratios(groups, weights), (note, *overlap))
+    return as_ratios(groups, weights), merged([note, *overlap])
 
 
 def outcome_factor(features: Callable[[Block], Matrix], block: Block) -> Matrix:

@@ -1,13 +1,14 @@
 """What the causal estimators need from a learner, whoever wrote it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.models.hierarchical import GKRLS
 
 
 class Predictor(Protocol):
@@ -27,6 +28,28 @@ def features(model: Predictor, block: Block) -> Matrix:
     return model.features(block)
 
 
+@dataclass(frozen=True)
+class NuisancePolicy:
+    """The liberties that a design may take with a learner. Without any, its fits are DoubleML's."""
+
+    pool_arms: bool = False
+    """Fit all arms, or all untreated cohorts, in one model."""
+    share_tuning: bool = False
+    """Tune once for all folds, unless the call says otherwise."""
+    family_by_target: bool = False
+    """Use a logistic model for zeros and ones, and a Gaussian one otherwise."""
+    add_terms: bool = False
+    """Put further unpenalised columns, such as the treatment, beside its own terms."""
+    blend: bool = False
+    """Blend the R-learner's last stage with the difference of the arms' models."""
+
+
+AS_GIVEN = NuisancePolicy()
+ADAPTIVE = NuisancePolicy(
+    pool_arms=True, share_tuning=True, family_by_target=True, add_terms=True, blend=True
+)
+
+
 class Learner(Protocol):
     @property
     def name(self) -> str:
@@ -36,8 +59,7 @@ class Learner(Protocol):
     def classifies(self) -> bool: ...
 
     @property
-    def is_default(self) -> bool:
-        """Whether the choice was left to the package, which may then also choose how to use it."""
+    def policy(self) -> NuisancePolicy: ...
 
     @property
     def kernel(self) -> GKRLS | None:

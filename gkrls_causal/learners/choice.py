@@ -4,18 +4,19 @@ from collections.abc import Mapping
 
 from gkrls_causal.annotations import Estimator
 from gkrls_causal.exceptions import InputError, InputTypeError
-from gkrls_causal.learners.base import Learner
+from gkrls_causal.findings.records import Finding, note
+from gkrls_causal.learners.base import ADAPTIVE, AS_GIVEN, Learner, NuisancePolicy
 from gkrls_causal.learners.foreign import ForeignLearner, classifies
-from gkrls_causal.learners.kernel import KernelLearner, default_learner
-from gkrls_causal.models.estimators import GKRLS, GKRLSRegressor, gkrls
+from gkrls_causal.learners.kernel import KernelLearner
+from gkrls_causal.models.estimators import GKRLSRegressor, gkrls
+from gkrls_causal.models.hierarchical import GKRLS
 
 
 def as_learner(estimator: Estimator | None, argument: str = "learner", target: str = "y") -> Learner:
     """None is the default learner. `argument` and `target` are what messages call it and what it fits."""
-    if estimator is None or _is_the_default(estimator):
-        return default_learner()
+    estimator = gkrls(adaptive=True) if estimator is None else estimator
     if isinstance(estimator, GKRLS):
-        return KernelLearner(estimator, argument=argument, target=target)
+        return KernelLearner(estimator, _policy(estimator), argument, target)
     if isinstance(estimator, type) or getattr(estimator, "__name__", None) == gkrls.__name__:
         name = getattr(estimator, "__name__", "")
         raise InputTypeError(f"{argument} is {name} itself, not an estimator. Pass {name}().")
@@ -33,20 +34,26 @@ def as_learner(estimator: Estimator | None, argument: str = "learner", target: s
     return ForeignLearner(estimator, argument, target)
 
 
-def _is_the_default(estimator: Estimator) -> bool:
-    if type(estimator) is not GKRLSRegressor:
-        return False
-    pairs = zip(estimator.get_params().values(), gkrls(adaptive=True).get_params().values(), strict=True)
-    return all(type(given) is type(default) and given == default for given, default in pairs)
+def _policy(estimator: GKRLS) -> NuisancePolicy:
+    """An adaptive model that specifies nothing, but for threads or a seed, leaves its use to the package."""
+    given, blank = estimator.get_params(deep=False), gkrls(adaptive=True).get_params(deep=False)
+    specified = (
+        type(given[name]) is not type(value) or given[name] != value
+        for name, value in blank.items()
+        if name not in ("n_jobs", "random_state")
+    )
+    return ADAPTIVE if type(estimator) is GKRLSRegressor and not any(specified) else AS_GIVEN
 
 
 def optional_learner(estimator: Estimator | None, argument: str, target: str = "d") -> Learner | None:
     return None if estimator is None else as_learner(estimator, argument, target)
 
 
-def describe(learners: Mapping[str, Learner]) -> str:
+def describe(learners: Mapping[str, Learner]) -> Finding | None:
     """The outcome's comes first, whenever it was fitted."""
-    uses = (
-        f"{learners[what].name} for the {what}" for what in sorted(learners, key=lambda x: x != "outcome")
-    )
-    return f"Learners: {', '.join(uses)}."
+    uses: dict[str, list[str]] = {}
+    for what in sorted(learners, key=lambda x: x != "outcome"):
+        uses.setdefault(learners[what].name, []).append(what)
+    message = "; ".join(f"{name} for the {' and the '.join(targets)}" for name, targets in uses.items())
+    names = {what: learner.name for what, learner in learners.items()}
+    return note("Method", "learners", f"Learners: {message}.", learners=names) if learners else None

@@ -18,7 +18,7 @@ from gkrls_causal.compute.threads import distribute
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.impute import Imputer
-from gkrls_causal.learners.base import Learner, Predictor, refuse_classifier
+from gkrls_causal.learners.base import AS_GIVEN, Learner, Predictor, refuse_classifier
 from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.learners.weight_routing import route_weights
 from gkrls_causal.models.estimators import gkrls
@@ -160,7 +160,7 @@ class ForeignLearner:
     estimator: Estimator
     argument: str
     target: str
-    is_default = False
+    policy = AS_GIVEN
     kernel = None
 
     @property

@@ -9,16 +9,24 @@ from sklearn.base import clone, is_classifier
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import Block, Role, length
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.learners.base import Learner, Predictor, refuse_classifier
+from gkrls_causal.learners.base import (
+    ADAPTIVE,
+    AS_GIVEN,
+    Learner,
+    NuisancePolicy,
+    Predictor,
+    refuse_classifier,
+)
 from gkrls_causal.learners.splits import factor_columns, fit_splits, probability_twin, without_offsets
-from gkrls_causal.models.estimators import GKRLS, GKRLSRegressor, gkrls
+from gkrls_causal.models.estimators import GKRLSRegressor, gkrls
 from gkrls_causal.models.formula import specs
+from gkrls_causal.models.hierarchical import GKRLS
 
 
 @dataclass(frozen=True)
 class KernelLearner:
     kernel: GKRLS
-    is_default: bool = False
+    policy: NuisancePolicy = AS_GIVEN
     argument: str = "learner"
     target: str = "y"
 
@@ -32,7 +40,7 @@ class KernelLearner:
 
     @property
     def name(self) -> str:
-        return f"{'adaptive ' * bool(self.kernel.adaptive)}gKRLS ({self.family})"
+        return f"{'adaptive ' if self.kernel.adaptive else ''}gKRLS ({self.family})"
 
     def factors(self, offered: Sequence[str]) -> set[str]:
         return factor_columns(self.kernel, offered)
@@ -46,7 +54,7 @@ class KernelLearner:
         seed: int,
         share_tuning: bool | None,
     ) -> Sequence[Predictor]:
-        share_tuning = self.is_default if share_tuning is None else share_tuning
+        share_tuning = self.policy.share_tuning if share_tuning is None else share_tuning
         seeded = clone(self.kernel).set_params(random_state=seed)
         one_mean = len(targets) == 1 and len(data.levels.get(targets[0], ())) <= 2
         constants = _constant_models(data, targets[0], cell, training) if one_mean else {}
@@ -60,14 +68,15 @@ class KernelLearner:
         return data.assign(predictions)
 
     def for_target(self, is_binary: bool) -> "KernelLearner":
-        if self.is_default:
-            return replace(self, kernel=gkrls(family="binomial" if is_binary else "gaussian", adaptive=True))
+        if self.policy.family_by_target:
+            family = "binomial" if is_binary else "gaussian"
+            return replace(self, kernel=gkrls(family=family, adaptive=True, n_jobs=self.kernel.n_jobs))
         if self.classifies and not is_binary:
             raise refuse_classifier(self.argument, self.target)
         return replace(self, kernel=probability_twin(self.kernel)) if self.classifies else self
 
     def for_mean(self, is_binary: bool) -> "KernelLearner":
-        if self.is_default:
+        if self.policy.family_by_target:
             return self.for_target(is_binary)
         kernel = without_offsets(self.kernel)
         if (self.family != "gaussian" or kernel.link == "log") and not (self.classifies and is_binary):
@@ -78,16 +87,17 @@ class KernelLearner:
         return replace(self, kernel=probability_twin(without_offsets(self.kernel)))
 
 
-def default_learner(plain: Sequence[str] = (), others: Sequence[str] = ()) -> KernelLearner:
-    """Given `plain` columns, they are unpenalised, beside a kernel in the `others`."""
-    terms = [specs.linear(*plain), specs.kernel(*others)] if plain else None
-    return KernelLearner(gkrls(terms=terms, adaptive=True), is_default=True)
+def with_plain_columns(learner: Learner, plain: Sequence[str], others: Sequence[str]) -> KernelLearner:
+    """A Gaussian model with unpenalised `plain` columns, beside a kernel in the `others`."""
+    assert learner.policy.add_terms and learner.kernel is not None
+    terms = [specs.linear(*plain), specs.kernel(*others)]
+    return KernelLearner(gkrls(terms=terms, adaptive=True, n_jobs=learner.kernel.n_jobs), learner.policy)
 
 
-def kernel_only(like: Learner, same_columns: bool) -> KernelLearner:
+def kernel_only(like: Learner, same_columns: bool) -> Learner:
     """A Gaussian kernel with the settings of a gkrls learner, but no formula and no unpenalised terms."""
-    if like.is_default:
-        return default_learner()
+    if like.policy == ADAPTIVE:
+        return like.for_target(False)
     if like.kernel is None:
         return KernelLearner(GKRLSRegressor())
     defaults, given = GKRLSRegressor().get_params(deep=False), like.kernel.get_params(deep=False)

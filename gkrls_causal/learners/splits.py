@@ -19,12 +19,13 @@ from gkrls_causal.engine.solvers.gaussian import GaussianModel, Sums
 from gkrls_causal.engine.solvers.laplace import Start
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.models.estimators import GKRLS, GKRLSClassifier
+from gkrls_causal.models.estimators import GKRLSClassifier
 from gkrls_causal.models.fitting.adaptive import Adapting, fit_adaptive
 from gkrls_causal.models.fitting.outcomes import FAMILIES, family_for
 from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, fit_design, fit_model, prepare
 from gkrls_causal.models.formula.aliases import rename_calls
 from gkrls_causal.models.formula.layout import lay_out, sources
+from gkrls_causal.models.hierarchical import GKRLS
 
 # Below this, each fit is exactly the one that the learner would make on its own, as in DoubleML.
 SHARED_BASIS_ROWS = 20_000

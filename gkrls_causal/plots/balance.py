@@ -1,16 +1,18 @@
 """Plots of how alike the arms are, before and after weighting, and of what the weighting costs."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import expit, logit
 
+from gkrls_causal.analyses.result import DMLResult
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.crossfit.result import AverageResult, G, study_of, term_position
+from gkrls_causal.crossfit.causal import CausalResult
+from gkrls_causal.crossfit.result import study_of, term_position
+from gkrls_causal.designs.iv.result import IVResult
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inference.effects import CausalResult
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number
 from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
@@ -26,7 +28,7 @@ _CROWDED = 0.5
 
 @documented
 def overlap(
-    result: AverageResult[G],
+    result: DMLResult[Any] | IVResult[Any],
     *,
     bins: int = 20,
     term: str | int | None = None,
@@ -55,7 +57,12 @@ def overlap(
     >>> from gkrls_causal import dml_ate, plots
     >>> ax = plots.overlap(dml_ate(y, d, X), bins=10)
     """
-    require("result", result, AverageResult, "the result of dml_plr, dml_ate, dml_pliv, dml_late or rlearner")
+    require(
+        "result",
+        result,
+        DMLResult | IVResult,
+        "the result of dml_plr, dml_ate, dml_pliv, dml_late or rlearner",
+    )
     check_choice("scale", scale, ("auto", "linear", "logit"))
     table, study = result.overlap(bins=bins, term=term), study_of(result)
     treatment = study.data.titles[(study.instruments or study.treatments)[0]]

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from gkrls_causal.analyses.result import A, DMLResult
 from gkrls_causal.analyses.sensitivity import Sensitivity
 from gkrls_causal.annotations import Axes, Label
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.crossfit.result import A, DMLResult, study_of, term_position
+from gkrls_causal.crossfit.result import study_of, term_position
 from gkrls_causal.designs.iv.result import IVResult, V
 from gkrls_causal.designs.staggered.result import StaggeredResult
 from gkrls_causal.designs.trajectories.result import TrajectoryResult

@@ -1,15 +1,18 @@
 """Plots of causal effects: across methods and groups, along a covariate or time, and as a treatment rule."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from gkrls_causal.analyses.policy.tree import PolicyTree
+from gkrls_causal.analyses.result import DMLResult
 from gkrls_causal.analyses.targeting import TargetingCurve
 from gkrls_causal.annotations import At, Axes, Column, Label
-from gkrls_causal.crossfit.result import AverageResult, G, study_of, term_position
+from gkrls_causal.crossfit.result import study_of, term_position
+from gkrls_causal.designs.iv.result import IVResult
 from gkrls_causal.designs.rlearner.result import (
     RLearnerResult,
     kernel_models,
@@ -81,7 +84,7 @@ def estimates(
 
 @documented
 def cate_by_group(
-    result: AverageResult[G],
+    result: DMLResult[Any] | IVResult[Any],
     groups: Column | None = None,
     *,
     term: str | int | None = None,
@@ -106,7 +109,12 @@ def cate_by_group(
     >>> from gkrls_causal import dml_ate, plots
     >>> ax = plots.cate_by_group(dml_ate(y, d, X), np.where(X[:, 0] > 0, "high", "low"))
     """
-    require("result", result, AverageResult, "the result of dml_plr, dml_ate, dml_pliv, dml_late or rlearner")
+    require(
+        "result",
+        result,
+        DMLResult | IVResult,
+        "the result of dml_plr, dml_ate, dml_pliv, dml_late or rlearner",
+    )
     overall = result.values[term_position(result, term)]
     if groups is not None:
         found = result.group_effects(groups, term=term)
@@ -195,7 +203,7 @@ def targeting(result: RLearnerResult | TargetingCurve, *, ax: Axes | None = None
     return ax
 
 
-def _effect(result: AverageResult[G]) -> str:
+def _effect(result: DMLResult[Any] | IVResult[Any]) -> str:
     return f"Effect of {result.terms[0]} on {study_of(result).outcome_name}"
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
+from inspect import signature
 from typing import Any, ParamSpec, TypeVar
 
 from gkrls_causal.findings.records import merged, recorded_warnings, warnings_among
@@ -13,7 +14,7 @@ Result = TypeVar("Result")
 
 def keeps_warnings(call: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Put the call's warnings on its result, a dataclass. A method passes its owner's warnings on too."""
-    is_method = "." in call.__qualname__
+    is_method = next(iter(signature(call).parameters)) == "self"
 
     @wraps(call)
     def keeping(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:

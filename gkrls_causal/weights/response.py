@@ -1,7 +1,7 @@
 """The chance that an outcome is seen, given the covariates and the arm."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,22 +9,17 @@ import numpy as np
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.crossfit.arm_means import ArmMeans
-from gkrls_causal.crossfit.checks.gaps import RESPONDED
+from gkrls_causal.crossfit.checks.missing_outcomes import RESPONDED
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError, OverlapWarning
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.weights.aipw import RESPONSE, AIPWScores
-
-# With fewer outcomes seen, or missing, a model of an arm's response would add more noise than it removed.
-_FEW = 10
-# A chance is small under this, if it is also under the second share of its arm's rate.
-_SMALL, _OF_RATE = 0.1, 0.25
-_NOTABLE_SHARE = 0.02
 
 
 class _Chances(ArmMeans):
@@ -33,11 +28,15 @@ class _Chances(ArmMeans):
     def cross_fit(self, study: Study, split: Split) -> Split:
         assert study.arms is not None
         rates = [study.arms.labels[arm] for arm, rate in self.fixed.items() if rate < 1]
-        note = (
-            f"With {study.arms.title} = {listing(rates)}, under {_FEW} outcomes are missing or under {_FEW} "
-            "are known, so the chance of response is the arm's rate."
+        message = (
+            f"With {study.arms.title} = {listing(rates)}, under {thresholds.FEW} outcomes are missing or "
+            f"under {thresholds.FEW} are known, so the chance of response is the arm's rate."
         )
-        return replace(super().cross_fit(study, split), notes=(*split.notes, *[note] * bool(rates)))
+        return (
+            super()
+            .cross_fit(study, split)
+            .noting(note("Method", "response_rate", message) if rates else None)
+        )
 
 
 @dataclass(frozen=True)
@@ -62,11 +61,11 @@ class DropOut:
 
     def plan(self, study: Study, for_outcome: Learner) -> tuple[list[Nuisance], Vector | None]:
         """The model of response and each arm's rate, if any outcome is missing."""
-        if not study.has_gaps:
+        if not study.has_missing_outcomes:
             return [], None
         counts, weights = _by_arm(study)
         rates = weights[:, 1] / weights.sum(axis=1)
-        fixed = {arm: float(rates[arm]) for arm, row in enumerate(counts) if row.min() < _FEW}
+        fixed = {arm: float(rates[arm]) for arm, row in enumerate(counts) if row.min() < thresholds.FEW}
         learner = for_outcome.for_probability() if self.learner is None else self.learner.for_target(True)
         name = "response" if len(fixed) < len(rates) else None
         return [_Chances(RESPONDED, learner, RESPONSE, name, fixed)], rates
@@ -84,41 +83,45 @@ def _tally(arm: Role, n_arms: int, block: Block) -> tuple[Matrix, Matrix]:
     return counts, weights
 
 
-def report_response(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> list[str]:
-    """Warn of small chances of response. Returns what was missing and what was done, for a footer."""
+def report_response(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> list[Finding]:
+    """Warn of small chances of response. Returns what was missing and what was done."""
     scores = repeats[0].scores
     if scores.response_rates is None:
         return []
     counts, arms = _by_arm(study)[0], scores.arms
-    small = np.minimum(_SMALL, _OF_RATE * scores.response_rates)
+    small = np.minimum(thresholds.SMALL_RESPONSE, thresholds.SMALL_RESPONSE_OF_RATE * scores.response_rates)
     tallies = [x.split.data.rows.sum(partial(_count_small, x.scores, small)) for x in repeats]
     n_clipped, n_target, n_small, *by_arm = np.ceil(np.median(tallies, axis=0)).astype(int)
     shares = (
         f"{row[0] / row.sum():.1%} with {arms.title} = {x!r}"
         for x, row in zip(arms.labels, counts, strict=True)
     )
-    notes = [
+    missing = (
         f"The outcome is missing in {counted(counts[:, 0].sum(), 'row')} ({', '.join(shares)}). They stay in "
         "the target, and outcomes are assumed to be missing at random given the covariates and the arm."
-    ]
+    )
+    notes = [note("Rows", "missing_outcomes", missing, n=counts[:, 0])]
     if n_clipped:
-        notes.append(f"{counted(n_clipped, 'chance of response was', 'chances of response were')} clipped.")
-    if n_small >= _NOTABLE_SHARE * n_target:
+        clipped = f"{counted(n_clipped, 'chance of response was', 'chances of response were')} clipped."
+        notes.append(note("Method", "clipped_response", clipped, n=n_clipped))
+    if n_small >= thresholds.EXTRAPOLATED_SHARE * n_target:
         worst = int(np.argmax(by_arm))
         warn(
-            "untyped",
+            "poor_response",
             f"{n_small:,} of the {n_target:,} rows in the target have a small chance that their outcome is "
             f"seen, most often under {arms.title} = {arms.labels[worst]!r}, where it is below "
             f"{small[worst]:.2g}: few like them responded. Their effect is largely extrapolated, and the "
             "interval may be too narrow. See the response columns of nuisance, and consider "
             "effect(subset=) for the kinds of rows that did respond.",
             OverlapWarning,
+            n_small=n_small,
+            n=n_target,
         )
     return notes
 
 
 def _count_small(scores: AIPWScores, small: Vector, block: Block) -> Vector:
-    in_target = scores.weights(block)[0] > 0
+    in_target = scores.riesz(block)[0] > 0
     is_small = (block[RESPONSE] < small) & in_target[:, None]
     clipped = (block[RESPONSE] < scores.least_response).any(axis=1)
     return np.array([clipped.sum(), in_target.sum(), is_small.any(axis=1).sum(), *is_small.sum(axis=0)])

@@ -8,11 +8,8 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import WEIGHT
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.options import check_number
-
-_USUAL = 0.01
-# In a rare arm, no row may weigh more than this many times what it would under random assignment.
-_HEAVIEST = 10
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class Bounds:
 
 def usual_bound(shares: Vector) -> Vector:
     """For chances that average these `shares`."""
-    return np.asarray(np.minimum(_USUAL, shares / _HEAVIEST))
+    return np.asarray(np.minimum(thresholds.LEAST_PROPENSITY, shares / thresholds.HEAVIEST_WEIGHT))
 
 
 def check_trim(trim: float | None) -> float | None:

@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 
 from gkrls_causal import InputError, dml_ate, dml_plr, gkrls, terms
 from gkrls_causal.analyses.targeting import _rank_weighted
-from gkrls_causal.inference.scores import Solution, median_rule
+from gkrls_causal.inference.solution import Solution, median_rule
 
 
 @pytest.fixture(scope="module")

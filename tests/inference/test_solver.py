@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from gkrls_causal import InputError
 from gkrls_causal.compute.rows import CHUNK_ROWS, ROW, WEIGHT, MemoryRows, Role
-from gkrls_causal.inference.clustering import clustering
+from gkrls_causal.inference.influence import clustering
 from gkrls_causal.inference.scores import LinearScore, Root
-from gkrls_causal.inference.variance import jointly, solve
+from gkrls_causal.inference.variance import solve
 
 VILLAGE = Role("village")
 
@@ -103,30 +102,3 @@ def test_a_constant_beside_a_term_leaves_its_two_way_variance_unchanged():
         block["both"] = np.column_stack([block["y"], np.full(400, constant)])
         found = solve(rows, lambda x: LinearScore(-1.0, x["both"], loading=np.eye(2)[:1]), clusters)
         assert_allclose(found.covariance, np.diag([alone.covariance.item(), 0]), rtol=1e-10)
-
-
-@pytest.mark.parametrize("roles", [(), (VILLAGE,)])
-def test_roots_on_overlapping_rows_have_the_covariance_of_a_stacked_regression(roles):
-    block = instrumented()
-    rows, position = MemoryRows(block), block[ROW]
-    parts = [(position < 300, "d"), ((position >= 100) & (position % 3 > 0), "z")]
-    roots = []
-    for kept, x in parts:
-        own = rows.where(lambda _, kept=kept: kept)
-        roots.append((own, Root.find(own, lambda block, x=x: LinearScore(-1.0, block["y"], block[x]))))
-    found = jointly(roots, rows, plain(rows, roles))
-
-    design = np.vstack([np.kron(np.eye(2)[j], block[x][kept]) for j, (kept, x) in enumerate(parts)])
-    at = np.concatenate([position[kept] for kept, _ in parts])
-    options = {"groups": block[VILLAGE if roles else ROW][at], "use_correction": False}
-    stacked = sm.WLS(block["y"][at], design, block[WEIGHT][at]).fit(cov_type="cluster", cov_kwds=options)
-    assert_allclose(found.values, stacked.params, rtol=1e-10)
-    assert_allclose(found.covariance, stacked.cov_params() * (25 / 24 if roles else 1), rtol=1e-9)
-    assert found.df == (24 if roles else np.inf)
-
-
-def test_a_root_beside_itself_keeps_its_instrumented_covariance_in_every_block():
-    block = instrumented(CHUNK_ROWS + 500)
-    rows = MemoryRows(block)
-    found = jointly([(rows, Root.find(rows, score))] * 2, rows, plain(rows))
-    assert_allclose(found.covariance, np.tile(sandwich(dense(block)[1]), (2, 2)), rtol=1e-9)

@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression
 from benchmarks.balancing_designs import kang_schafer
 from gkrls_causal import OverlapWarning, dml_ate, gkrls, kbal_weights
 from gkrls_causal.kbal.regression import ridge_fit
-from gkrls_causal.weights.aipw import RATIO
+from gkrls_causal.weights.balancing import RIESZ
 from tests.kbal.dense import confounded, gap, share
 
 
@@ -144,7 +144,7 @@ def test_a_weight_in_the_outcome_s_kernel_ignores_its_own_fold_s_outcomes():
 
     def ratios(outcome):
         effect = weights.effect(outcome, learner=gkrls(), balance_on="outcome", folds=folds)
-        return effect._repeats[0].split.data.rows.collect()[RATIO]
+        return effect._repeats[0].split.data.rows.collect()[RIESZ]
 
     first, second = ratios(y), ratios(y + (folds == 0) * 10 * X.c**2)
     np.testing.assert_array_equal(first[folds == 0], second[folds == 0])

@@ -12,19 +12,21 @@ from gkrls_causal.analyses.policy.search import TreeSearch, assigned, paths
 from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.annotations import Column, Label, Positions
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role
-from gkrls_causal.crossfit.folds import FOLD, Split, deal
-from gkrls_causal.crossfit.scores import HasTerms, Repeat
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, MemoryRows, Role
+from gkrls_causal.crossfit.folds import Split, deal
+from gkrls_causal.crossfit.scores import Repeat, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError, SizeError
-from gkrls_causal.findings.records import merged
-from gkrls_causal.inference.scores import LinearScore, Solution
+from gkrls_causal.findings.records import merged, note
+from gkrls_causal.inference.scores import LinearScore
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.arguments import covariate_names, require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_flag, check_integer, check_number, listing, named
 from gkrls_causal.inputs.treatment import Arms
+from gkrls_causal.weights.balancing import NOT_REBALANCED
 
 Costs: TypeAlias = float | Column | Mapping[Label, float | Column]
 
@@ -43,7 +45,7 @@ class Gains(NamedTuple):
 
 def learn_policy(
     study: Study,
-    repeats: Sequence[Repeat[HasTerms]],
+    repeats: Sequence[Repeat[Scores]],
     depth: int,
     cost: Costs,
     variables: Positions | None,
@@ -70,7 +72,7 @@ def learn_policy(
     gains = _gains(repeats, costs, 1 if check_flag("maximize", maximize) else -1)
 
     search = TreeSearch(cuts, gains.scores * block[WEIGHT][:, None], min_leaf)
-    used = np.any([x.scores.used(x.split.data.rows.collect()) for x in repeats], axis=0)
+    used = np.any([x.scores.weights.used(x.split.data.rows.collect()) for x in repeats], axis=0)
     rule, held_out = search.best(np.flatnonzero(used), depth), np.zeros(data.n, np.int64)
     split = _by_whole_clusters(study, split)
     fold = split.data.rows.collect([FOLD])[FOLD]
@@ -86,17 +88,26 @@ def learn_policy(
         shares.append(float(weight @ inside / weight.sum()))
     agreement = weight @ (held_out == assigned(rule, block)) / weight.sum()
     wide = [x for x in names if len(schema.levels.get(x, ())) > MOST_GROUPED and x not in schema.orders]
-    notes = [
-        f"A gain is a {'rise' if maximize else 'fall'} in the mean of {study.outcome_name}. {cost_note}",
+    gain = f"A gain is a {'rise' if maximize else 'fall'} in the mean of {study.outcome_name}. {cost_note}"
+    held = (
         "The rule was chosen on all rows. Gains are those of rules that were chosen in the same way without "
         f"each of {len(split.held_out)} folds, on that fold. They agree with it for {agreement:.0%} of the "
-        "target, and the variance allows for the rest.",
-        *[f"The {named('factor', wide)} could be split only as one level against the rest."] * bool(wide),
-        *[f"Scores were averaged over the {len(repeats)} repeats."] * (len(repeats) > 1),
-        *["The weights balance the whole sample, not each leaf, so these intervals may be too narrow."]
-        * repeats[0].scores.is_balanced,
+        "target, and the variance allows for the rest."
+    )
+    notes = [
+        note("Estimand", "gain", gain),
+        note("Method", "held_out_rules", held, agreement=agreement),
         study.clusters.note,
     ]
+    if wide:
+        message = f"The {named('factor', wide)} could be split only as one level against the rest."
+        notes.append(note("Method", "wide_factors", message, columns=wide))
+    if len(repeats) > 1:
+        notes.append(
+            note("Method", "averaged_scores", f"Scores were averaged over the {len(repeats)} repeats.")
+        )
+    if repeats[0].scores.weights.is_balanced:
+        notes.append(NOT_REBALANCED)
     return PolicyTree(
         title=f"Policy tree for {study.outcome_name}", findings=merged(notes), _rule=rule, _schema=schema,
         _arms=arms, _sizes=tuple(sizes), _shares=tuple(shares), _values=tuple(values),
@@ -144,7 +155,7 @@ def _read_cost(study: Study, data: Dataset, argument: str, cost: float | Column)
     return LaterColumns(data.n_input, index=study.index).add_to(data, {role: cost}).rows.collect([role])[role]
 
 
-def _gains(repeats: Sequence[Repeat[HasTerms]], costs: Matrix, sign: int) -> Gains:
+def _gains(repeats: Sequence[Repeat[Scores]], costs: Matrix, sign: int) -> Gains:
     found = [each.scores.score(each.split.data.rows.collect()) for each in repeats]
     offset, slope, loading = (
         np.mean([x.columns(getattr(x, part)) for x in found], axis=0)

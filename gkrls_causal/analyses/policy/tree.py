@@ -8,9 +8,9 @@ from gkrls_causal.analyses.policy.assigning import assign_arms
 from gkrls_causal.analyses.policy.search import Path, Rule, needed, paths
 from gkrls_causal.annotations import Axes, Columns, Label
 from gkrls_causal.arrays import Array
-from gkrls_causal.findings.records import Finding, merged
+from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inference.effects import Effects, from_solution
-from gkrls_causal.inference.scores import Solution
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.treatment import Arms
@@ -25,10 +25,10 @@ class PolicyTree(Summarised):
 
     Attributes
     ----------
-    title, notes
-        The heading and the footer of the summary.
-    warnings : tuple of str
-        The warnings of the fit that the rule came from.
+    title : str
+        The heading of the summary.
+    findings : tuple of Finding
+        How the rule was judged, with the warnings of the fit that it came from.
 
     Examples
     --------
@@ -105,7 +105,7 @@ class PolicyTree(Summarised):
         """
         gains = pd.concat([self.value_over(arm).tidy(level) for arm in self._arms.labels])
         leaves = self.leaves().assign(arm=self._given)
-        notes = merged(self.value.findings, [f"Intervals are {100 * level:g}%."])
+        notes = merged(self.value.findings, [note("Intervals", "level", f"They are at {100 * level:g}%.")])
         return Summary(self.title, [leaves, gains.rename(columns={"term": "gain"})], notes, digits)
 
     @documented

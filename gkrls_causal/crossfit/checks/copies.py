@@ -13,15 +13,13 @@ from scipy.special import pdtrc
 
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import ROW, Block, Key, Role, length
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import note, warn
 from gkrls_causal.inputs.dataset import Dataset
 
 COPIES = Role("repeated rows")
 
 _MOST_ROWS = 200_000
-_CHANCE = 1e-6
-_RARE_OUTCOME = 0.01
-_FEWEST_SETS = 20
 
 
 def with_copies(
@@ -34,7 +32,7 @@ def with_copies(
 ) -> tuple[Dataset, Sequence[Role]]:
     """The rows and their clusters. If there were none, each set of copies becomes one.
 
-    Copies are always noted for the footer, and warned of from the `notable` share of the rows.
+    Copies are always noted, and warned of from the `notable` share of the rows.
     """
     keys: list[Key] = [*data.schema.names, *treatments]
     # All the rows of a fingerprint are kept or left out together, so a share of them shows the same repeats.
@@ -56,24 +54,31 @@ def with_copies(
     codes = pd.factorize(marks)[0].astype(np.int32)
     n_sets, copy = int(codes.max()) + 1, int(np.argmax(pd.Index(codes).duplicated()))
     found = (
-        f"{data.n - n_sets:,} of {data.n:,} rows repeat{'s' * (data.n - n_sets == 1)} an earlier row "
+        f"{data.n - n_sets:,} of {data.n:,} rows repeat{'s' if data.n - n_sets == 1 else ''} an earlier row "
         f"exactly, in the outcome, the treatment and every covariate: row {rows[copy]} repeats row "
         f"{rows[np.argmax(codes == codes[copy])]}."
     )
     if clusters:
         apart = len(np.unique(data.rows.sum(lambda b: [*_fingerprint([*clusters], b) ^ whole(b)]))) > n_sets
         done = "Some copies are in different clusters." if apart else "Copies share their cluster."
-    elif apart := not may_group or n_sets < _FEWEST_SETS:
+    elif apart := not may_group or n_sets < thresholds.SETS_OF_COPIES:
         done = "They were left as they are."
     else:
         data = replace(
             data.assign(partial(_look_up, rows, codes)), levels={**data.levels, COPIES: tuple(range(n_sets))}
         )
         clusters, done = [COPIES], "Each set of copies is treated as a cluster."
-    harm = " Copies count as further evidence, and one in another fold gives its twin's outcome away." * apart
+    values = {"n_copies": data.n - n_sets, "clustered": COPIES in clusters, "apart": apart}
     if data.n - n_sets >= notable * data.n:
-        warn("untyped", f"{found} {done}{harm} If the copies are a mistake, drop them.")
-    return replace(data, notes=(*data.notes, f"{found} {done}")), clusters
+        harm = " Copies count as further evidence, and one in another fold gives its twin's outcome away."
+        warn(
+            "repeated_rows",
+            f"{found} {done}{harm if apart else ''} If the copies are a mistake, drop them.",
+            **values,
+        )
+    return replace(
+        data, notes=(*data.notes, note("Rows", "repeated_rows", f"{found} {done}", **values))
+    ), clusters
 
 
 def _look_up(rows: Indices, codes: Indices, block: Block) -> Block:
@@ -101,11 +106,11 @@ def _ordinary_outcomes(causes: Vector, y: Vector) -> Vector | None:
     # Covariates can all but fix the commonest outcome, as health fixes no visits to a doctor.
     telling = table[(alike > 1) & (table.y != shares.index[0])]
     unanimous = (telling.n == alike[telling.index]).sum()
-    if unanimous >= max(_FEWEST_SETS, 0.95 * telling.causes.nunique()):
+    if unanimous >= max(thresholds.SETS_OF_COPIES, 0.95 * telling.causes.nunique()):
         return np.empty(0)
-    is_rare = shares < _RARE_OUTCOME
+    is_rare = shares < thresholds.RARE_OUTCOME
     n_rare, pairs = (table.y.map(is_rare) & (table.n > 1)).sum(), table.n @ (alike - 1.0) / 2
     # Covariates predict the outcome, which makes agreement likelier, though not ten times.
-    if n_rare and pdtrc(n_rare - 1, 10 * pairs * (shares[is_rare] ** 2).sum()) < _CHANCE:
+    if n_rare and pdtrc(n_rare - 1, 10 * pairs * (shares[is_rare] ** 2).sum()) < thresholds.COPIES_BY_CHANCE:
         return np.asarray(shares.index[~is_rare])
     return None

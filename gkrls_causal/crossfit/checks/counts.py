@@ -8,15 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Key, Role
-from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Key, Role
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import Arms
-
-_FEW = 10
 
 
 class Profile(NamedTuple):
@@ -91,11 +90,11 @@ def check_arms(
                 f"{arms.role.name} has {found} among {total:,}, too few for {n_folds} folds: some fold would "
                 f"have none. {remedy}"
             )
-        if fewest < _FEW and (unit == "row" or max(counts) >= 2 * _FEW):
+        if fewest < thresholds.FEW and (unit == "row" or max(counts) >= 2 * thresholds.FEW):
             scarce.append(found)
     if scarce:
         warn(
-            "untyped",
+            "small_arm",
             f"{arms.role.name} has only {scarce[0]}. The estimate and its standard error rest on those few.",
         )
 

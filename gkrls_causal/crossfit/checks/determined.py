@@ -8,14 +8,12 @@ from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.exceptions import InputError, OverlapWarning
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
 
-_NEARLY_DETERMINED, _NOTHING_LEFT = 0.05, 1e-12
-# Factors with this many levels are fixed effects. They are the cause if those that each explain the first
-# share of the treatment's variance together explain the second.
-_MANY_LEVELS, _EACH, _TOGETHER = 5, 0.1, 0.8
+_NOTHING_LEFT = 1e-12
 
 
 def refuse_if_determined(title: str, unexplained: float, is_instrument: bool = False) -> None:
@@ -29,10 +27,10 @@ def refuse_if_determined(title: str, unexplained: float, is_instrument: bool = F
 
 def warn_if_determined(
     data: Dataset, role: Role, unexplained: float, is_instrument: bool = False
-) -> list[str]:
-    """Warn if only this share of a treatment's variance is left. Returns the words for a footer."""
-    if unexplained >= _NEARLY_DETERMINED:
-        return []
+) -> Finding | None:
+    """Warn if only this share of a treatment's variance is left."""
+    if unexplained >= thresholds.NEARLY_DETERMINED:
+        return None
     title, advice = data.titles[role], "Check X for instruments, and for variables measured after treatment."
     if is_instrument:
         advice = "Check X for other measures of the instrument, and for variables that it affects."
@@ -42,24 +40,24 @@ def warn_if_determined(
             "within their levels, and not only by errors of measurement."
         )
     found = f"The covariates nearly determine {title}: they explain {1 - unexplained:.1%} of its variance."
-    warn(
-        "untyped",
+    return warn(
+        "nearly_determined",
         f"{found} The estimate rests on the little that is left, and small errors in the nuisances can move "
         f"it far. {advice}",
         OverlapWarning,
+        unexplained=unexplained,
     )
-    return [found]
 
 
 def _fixed_effects(data: Dataset, role: Role) -> list[str]:
     variance, shares = profile(data, role).variance, {}
     for name, levels in data.schema.levels.items():
-        if len(levels) >= _MANY_LEVELS:
+        if len(levels) >= thresholds.LEVELS_OF_FIXED_EFFECTS:
             weights, totals = data.rows.sum(partial(_by_level, name, role, len(levels)))
             means = totals / np.where(weights > 0, weights, 1)
             shares[name] = np.average((means - totals.sum() / weights.sum()) ** 2, weights=weights) / variance
-    names = [name for name, share in shares.items() if share > _EACH]
-    return names if sum(shares[name] for name in names) > _TOGETHER else []
+    names = [name for name, share in shares.items() if share > thresholds.EXPLAINED_BY_EACH]
+    return names if sum(shares[name] for name in names) > thresholds.EXPLAINED_TOGETHER else []
 
 
 def _by_level(name: str, role: Role, size: int, block: Block) -> Matrix:

@@ -14,6 +14,7 @@ from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import Block, Key, MemoryRows, Role, subset
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import listing
@@ -22,11 +23,6 @@ from gkrls_causal.kernels.scaling import Moments, moments
 
 _SAMPLE_ROWS = 2000
 _MOST_UNEXPLAINED = 1e-8
-# Two numbers that both vary by site, among more sites than this, match one to one without being a leak.
-_FEW_VALUES = 5
-# In fewer rows than this, two columns can be in the same order by chance.
-_FEWEST_RANKS = 15
-_STRAY_GAPS = 0.1
 
 
 def refuse_leaks(data: Dataset, roles: Sequence[Role], clusters: Sequence[Role] = ()) -> None:
@@ -39,19 +35,20 @@ def refuse_leaks(data: Dataset, roles: Sequence[Role], clusters: Sequence[Role] 
                 _examine(data, pair, name, role, clusters)
             if name in data.incomplete and _marks_a_value(~_known(data, sample, name), sample[role]):
                 warn(
-                    "untyped",
+                    "revealing_gaps",
                     f"Whether column {name!r} of X is missing gives away {described(role, data.titles)} in "
                     "nearly every row, and the learners see which cells were imputed. If the column was "
                     "recorded afterwards, as a cause of death is, leave it out of X.",
+                    column=name,
                 )
 
 
 def _marks_a_value(is_missing: Mask, values: Array) -> bool:
     """Whether the gaps are, but for a few, just the rows that have one of the values."""
-    if (fewer := min(is_missing.sum(), (~is_missing).sum())) < _FEWEST_RANKS:
+    if (fewer := min(is_missing.sum(), (~is_missing).sum())) < thresholds.ROWS_TO_MATCH:
         return False
     found, counts = np.unique(values[is_missing], return_counts=True)
-    return bool(np.sum(is_missing != (values == found[counts.argmax()])) <= _STRAY_GAPS * fewer)
+    return bool(np.sum(is_missing != (values == found[counts.argmax()])) <= thresholds.STRAY_GAPS * fewer)
 
 
 def _sample(data: Dataset) -> Block:
@@ -83,13 +80,13 @@ def _are_in_step(data: Dataset, pair: Block, name: str, role: Role) -> bool:
 def _examine(data: Dataset, pair: Block, name: str, role: Role, clusters: Sequence[Role]) -> None:
     title, what = data.titles[role], described(role, data.titles)
     rows = data.where(partial(_known, data, name=name)) if name in data.incomplete else data
-    if rows.n < min(_FEWEST_RANKS, data.n):
+    if rows.n < min(thresholds.ROWS_TO_MATCH, data.n):
         return
     are_numbers, how = _are_numbers(data, name, role), None
     if are_numbers and _correlation(rows, name, role) ** 2 > 1 - _MOST_UNEXPLAINED:
         how = "in other units" if rows.rows.sum(partial(_differences, name, role)) else "itself"
     n_matched = _n_matched(rows, name, role, MOST_ARMS) if how is None else 0
-    if 2 <= n_matched <= rows.n / 3 and (n_matched <= _FEW_VALUES or role in data.levels):
+    if 2 <= n_matched <= rows.n / 3 and (n_matched <= thresholds.VALUES_OF_A_RECODING or role in data.levels):
         how = "itself" if name == title else "under other labels"
     if how is not None:
         raise InputError(
@@ -99,15 +96,16 @@ def _examine(data: Dataset, pair: Block, name: str, role: Role, clusters: Sequen
     is_transform = (
         are_numbers
         and _are_in_step(data, pair, name, role)
-        and n_ranks >= max(_FEWEST_RANKS, 0.9 * len(np.unique(pair[role])))
+        and n_ranks >= max(thresholds.ROWS_TO_MATCH, 0.9 * len(np.unique(pair[role])))
     )
     # Any two numbers that describe whole clusters match one to one.
     by_cluster = n_matched and any(_n_matched(rows, x, role, MOST_ARMS) for x in clusters)
     if is_transform or (2 <= n_matched <= rows.n / 3 and not by_cluster):
         warn(
-            "untyped",
+            "possible_leak",
             f"Column {name!r} of X determines {what}, as a transform or a recoding of it would. If it was "
             f"computed from {role.name}, leave it out of X.",
+            column=name,
         )
 
 
@@ -161,9 +159,10 @@ def warn_of_redundancy(data: Dataset) -> None:
     if findings:
         more = f"; and {len(findings) - 8:,} more" if len(findings) > 8 else ""
         warn(
-            "untyped",
+            "redundant_covariates",
             f"Some columns of X are redundant: {'; '.join(findings[:8])}{more}. The effect is still "
             "identified, but check that these are the columns you meant, or leave them out.",
+            columns=[name for name in schema.names if name in found and name not in data.incomplete],
         )
 
 

@@ -9,17 +9,13 @@ from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.engine.inference.sandwich import cluster_sizes, crossed
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.splits import plain_columns
-
-_MANY_LEVELS = 20
-# A level's effect is shrunk, or mistaken, by about one part in its number of rows.
-_SMALL, _TOO_SMALL = 20, 10
-_CLEAR = 4.0
 
 
 def check_small_levels(
@@ -36,11 +32,15 @@ def check_small_levels(
     Partially linear regression with unpenalised effects is exempt: it is the usual within estimator.
     """
     for name, levels in data.schema.levels.items():
-        if len(levels) < _MANY_LEVELS:
+        if len(levels) < thresholds.MANY_LEVELS:
             continue
         sizes, clear = _by_level(data, name, len(levels), arms, treatments)
         typical = int(np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf"))
-        if typical >= _SMALL or not clear or any(_is_nested(data, name, role) for role in whole):
+        if (
+            typical >= thresholds.SMALL_LEVEL
+            or not clear
+            or any(_is_nested(data, name, role) for role in whole)
+        ):
             continue
         fixed = learner.kernel is not None and name in plain_columns(learner.kernel, data.schema.names)
         if is_linear and (fixed or learner.kernel is None):
@@ -56,9 +56,14 @@ def check_small_levels(
             f"{'dml_pliv' if are_instruments else 'dml_plr'} with "
             f'learner=gkrls("kernel() + C({name})"), cluster={name!r} and split_clusters=True.'
         )
-        if fixed and typical < _TOO_SMALL:
+        if fixed and typical < thresholds.TOO_SMALL_LEVEL:
             raise InputError(f"{found}, and fixed effects would give a wild estimate. {remedy}")
-        warn("untyped", f"{found}, so some confounding by {name!r} remains. {remedy}")
+        warn(
+            "small_levels",
+            f"{found}, so some confounding by {name!r} remains. {remedy}",
+            column=name,
+            rows=typical,
+        )
 
 
 def _by_level(
@@ -79,7 +84,7 @@ def _by_level(
     n, df = sizes.sum(), len(sizes) - 1
     overall = totals.sum(axis=1) ** 2 / n
     between, spread = (totals**2 / sizes).sum(axis=1) - overall, (squares.sum(axis=1) - overall) / (n - 1)
-    return sizes, bool((between > spread * (df + _CLEAR * np.sqrt(2 * df))).any())
+    return sizes, bool((between > spread * (df + thresholds.CLEAR_VARIATION * np.sqrt(2 * df))).any())
 
 
 def _is_nested(data: Dataset, name: str, role: Role) -> bool:

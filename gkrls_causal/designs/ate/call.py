@@ -1,20 +1,21 @@
 """The arguments of `dml_ate`."""
 
-from dataclasses import replace
 from typing import Literal
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
 from gkrls_causal.crossfit.driver import run
 from gkrls_causal.crossfit.options import Call, Options, Vcov
-from gkrls_causal.designs.ate.design import ESTIMANDS
-from gkrls_causal.designs.ate.plan import AveragePlan
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.designs.ate.design import AverageEffect, average_effect
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.options import check_choice
+from gkrls_causal.inputs.options import check_choice, check_flag
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.arms import ESTIMANDS, Target
+from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.propensity import Chances
 from gkrls_causal.weights.response import DropOut
 
@@ -101,9 +102,8 @@ def dml_ate(
     """
     check_choice("estimand", estimand, ESTIMANDS)
     for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
-    plan = AveragePlan.read(
-        for_y, for_d, propensity, trim, trim_rule, normalize, balancing, balance_on, estimand, treated
-    )
+    weighting = WeightOptions.read(for_y, for_d, propensity, trim, balancing, balance_on, trim_rule)
+    weighting.refuse_unused(normalize=check_flag("normalize", normalize), is_overlap=estimand == "overlap")
     response = DropOut.read(missing_outcome, optional_learner(response_learner, "response_learner"))
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
@@ -112,6 +112,21 @@ def dml_ate(
     )  # fmt: skip
     learners = [for_y, for_d, response.learner]
     call = Call(
-        X, (Y, y), (D, d), "arms", learners, {}, treated, control, plan.columns, keeps_gaps=response.adjusts
+        X,
+        (Y, y),
+        (D, d),
+        "arms",
+        learners,
+        {},
+        treated,
+        control,
+        weighting.columns,
+        missing_outcome=response.adjusts,
     )
-    return run(call, options, replace(plan, response=response), ATEResult[AIPWScores]._of)
+
+    def plan(study: Study) -> AverageEffect[AIPWScores]:
+        ready = for_y.for_target(study.outcome.is_binary)
+        weights = weighting.plan(study, Target.of(study, estimand, treated), ready)
+        return average_effect(study, ready, weights, normalize, response)
+
+    return run(call, options, plan, ATEResult[AIPWScores]._of)

@@ -1,111 +1,93 @@
-"""Average effects by doubly robust scores, with propensity or kernel balancing weights."""
+"""Average effects by AIPW scores, for any weights and any target."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
-import numpy as np
-
-from gkrls_causal.annotations import Label
+from gkrls_causal.analyses.subsets import narrowed
+from gkrls_causal.annotations import Column, Label
 from gkrls_causal.crossfit.arm_means import ArmMeans
-from gkrls_causal.crossfit.balancing import RATIO, Ratios
-from gkrls_causal.crossfit.driver import CausalDesign, Report
+from gkrls_causal.crossfit.driver import CausalDesign, CrossFit, Report, solved_again
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.ate.balancing import ArmWeights
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import note
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.kbal.pairing import pairing_df
+from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.weights.aipw import AIPWScores
-from gkrls_causal.weights.propensity import count_trimmed, report_overlap
-from gkrls_causal.weights.response import report_response
-from gkrls_causal.weights.trimming import Bounds
+from gkrls_causal.weights.arms import ESTIMANDS, ArmWeights, Target
+from gkrls_causal.weights.inverse import count_trimmed
+from gkrls_causal.weights.response import DropOut, report_response
 
-ESTIMANDS = {
-    "ate": "average treatment effect (ATE)",
-    "att": "average effect on the treated (ATT)",
-    "atc": "average effect on the controls (ATC)",
-    "overlap": "overlap-weighted average effect",
-}
+R = TypeVar("R", bound=AIPWScores)
 
 
 @dataclass(frozen=True)
-class AverageEffect(CausalDesign[AIPWScores]):
+class AverageEffect(CausalDesign[R]):
     fitted: Sequence[Nuisance]
-    plain: AIPWScores
+    """Those of the outcome."""
+    plain: R
     """The scores before they have seen any rows."""
-    normalize: bool = False
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
-        return self.fitted
+        return [*self.plain.weights.needs, *self.fitted, self.plain.weights]
 
-    def scores(self, study: Study, split: Split) -> AIPWScores:
-        return self.plain.tallied(split.data.rows, self.normalize)
+    def scores(self, study: Study, split: Split) -> R:
+        return self.plain.checked(split.data.rows)
 
-    def report(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Report:
-        report = report_average(study, repeats)
-        return replace(
-            report, notes=[*report.notes, *["Weights are normalised within each arm."] * self.normalize]
+    def report(self, study: Study, repeats: Sequence[Repeat[R]]) -> Report:
+        weights, each = repeats[0].scores.weights, [x.scores.weights for x in repeats]
+        arms, arm, name = weights.target.arms, weights.target.population, ESTIMANDS[weights.target.estimand]
+        whose = "" if arm is None else f", among rows with {arms.title} = {arms.labels[arm]!r}"
+        findings = [*report_response(study, repeats), *weights.report(study, each)]
+        if self.plain.normalize:
+            findings.append(note("Method", "normalized", "Weights are normalised within each arm."))
+        return Report(
+            title=f"DML {name}: {study.outcome_name}",
+            terms=arms.terms,
+            estimand=f"The {name}{whose}{', as a risk difference' if study.outcome.is_binary else ''}.",
+            findings=findings,
+            most_df=weights.df(study, repeats[0].split),
+            n_dropped=count_trimmed(each) if weights.drops_rows else 0,
         )
 
-
-def report_average(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Report:
-    """This is also where poor overlap is warned of."""
-    scores = repeats[0].scores
-    name, arms, arm = ESTIMANDS[scores.estimand], scores.arms, scores.population
-    whose = "" if arm is None else f", among rows with {arms.title} = {arms.labels[arm]!r}"
-    return Report(
-        title=f"DML {name}: {study.outcome_name}",
-        terms=arms.terms,
-        estimand=f"Estimand: the {name}{whose}{', as a risk difference' * study.outcome.is_binary}.",
-        notes=[*report_response(study, repeats), *report_overlap(study, repeats)],
-        most_df=pairing_df(repeats[0].split.data, RATIO, study.clusters.roles) if scores.balanced else np.inf,
-        n_dropped=count_trimmed(repeats) * scores.drop,
-    )
+    def aimed_at(self, target: Target) -> "AverageEffect[R]":
+        """The design of another estimand, or of a subset, from the same predictions."""
+        return replace(self, plain=replace(self.plain, weighting=self.plain.weights.aimed_at(target)))
 
 
-def population_of(study: Study, estimand: str, treated: Label | None) -> int | None:
-    assert study.arms is not None
-    if estimand != "att":
-        return 0 if estimand == "atc" else None
-    if treated is None and len(study.arms) > 2:
-        raise InputError(
-            f'estimand="att" with {len(study.arms)} arms needs treated=, the arm to average over.'
-        )
-    return 1 if treated is None else study.arms.code(treated, "treated")
-
-
-def balanced_design(
-    study: Study, learner: Learner, estimand: str, population: int | None, ratios: Ratios | None
-) -> AverageEffect:
-    """The doubly robust effect under given balancing weights. None finds them in the outcome's kernel."""
-    weights = ArmWeights(None, ratios) if ratios else ArmWeights.plan(study, population, "outcome")
-    return paired_design(study, learner, estimand, population, weights)
-
-
-def paired_design(
-    study: Study, learner: Learner, estimand: str, population: int | None, weights: ArmWeights
-) -> AverageEffect:
-    assert study.arms is not None
-    scores = AIPWScores(Y, study.arms, Bounds.none(len(study.arms)), estimand, population, balanced=True)
+def average_effect(
+    study: Study,
+    learner: Learner,
+    weights: ArmWeights,
+    normalize: bool = False,
+    response: DropOut | None = None,
+) -> AverageEffect[AIPWScores]:
+    """`learner` is ready for the outcome."""
+    models, rates = (response or DropOut()).plan(study, learner)
     return AverageEffect(
-        [_Balanced(ArmMeans(Y, learner.for_target(study.outcome.is_binary)), weights)], scores
+        [ArmMeans(Y, learner), *models], AIPWScores(Y, weights, normalize, response_rates=rates)
     )
 
 
-@dataclass(frozen=True)
-class _Balanced:
-    """The arms' means, and the balancing weights for their residuals."""
-
-    means: ArmMeans
-    weights: ArmWeights
-
-    @property
-    def learners(self) -> Mapping[str, Learner]:
-        return self.means.learners
-
-    def cross_fit(self, study: Study, split: Split) -> Split:
-        return self.weights.added_to(*self.means.with_models(study, split))
+def retargeted(
+    fit: CrossFit[R], estimand: str | None, subset: Column | None, treated: Label | None
+) -> CrossFit[R]:
+    assert isinstance(fit.design, AverageEffect)
+    study, splits, first = fit.study, [x.split for x in fit.repeats], fit.repeats[0].scores.weights.target
+    estimand = first.estimand if estimand is None else check_choice("estimand", estimand, ESTIMANDS)
+    if treated is not None and estimand != "att":
+        raise InputError('treated= names the arm to average over, so it needs estimand="att".')
+    target = first if treated is None and estimand == first.estimand else Target.of(study, estimand, treated)
+    if treated is not None and target.population == 0:
+        raise InputError(f'treated={treated!r} is the control arm of this fit. Use estimand="atc".')
+    design = fit.design.aimed_at(target)
+    if subset is not None:
+        study, splits = narrowed(study, splits, subset)
+    if subset is not None or target.population != first.population:
+        splits = design.plain.weights.found_again(splits, " in the subset" if study.n_fitted else "")
+    return solved_again(design, study, splits)

@@ -6,30 +6,40 @@ from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gkrls_causal.analyses import export
-from gkrls_causal.annotations import Column, Label
+from gkrls_causal.analyses.policy.learning import Costs, learn_policy
+from gkrls_causal.analyses.policy.tree import PolicyTree
+from gkrls_causal.analyses.result import DMLResult
+from gkrls_causal.analyses.targeting import PRIORITY, TargetingCurve, targeting_curve
+from gkrls_causal.annotations import Column, Label, Positions
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.crossfit.scores import Repeat, pool
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.result import term_position
+from gkrls_causal.crossfit.scores import Repeat, solve_repeats
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.ate.policy import Prescribing
-from gkrls_causal.designs.ate.targets import retargeted
+from gkrls_causal.designs.ate.design import retargeted
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, caveat, merged, note, warnings_among
 from gkrls_causal.inference.effects import Effects, RatioEstimates, from_solution
-from gkrls_causal.inference.scores import Solution, median_rule
+from gkrls_causal.inference.solution import Solution, median_rule
 from gkrls_causal.inference.variance import solve
+from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.docstrings import documented
+from gkrls_causal.inputs.later import LaterColumns
+from gkrls_causal.inputs.options import check_integer
 from gkrls_causal.results.warned import keeps_warnings
 from gkrls_causal.weights.aipw import AIPWScores
-from gkrls_causal.weights.propensity import count_trimmed
+from gkrls_causal.weights.inverse import count_trimmed
 
 R = TypeVar("R", bound=AIPWScores)
 
 
 @documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ATEResult(Prescribing[R]):
+class ATEResult(DMLResult[R]):
     """The result of `dml_ate`: each arm's contrast with the control.
 
     Examples
@@ -48,7 +58,7 @@ class ATEResult(Prescribing[R]):
     @property
     def n_trimmed(self) -> int:
         """The rows whose propensity was clipped, or that were dropped for it; the median over the repeats."""
-        return count_trimmed(self._repeats)
+        return count_trimmed([each.scores.weights for each in self._repeats])
 
     def effect(
         self,
@@ -79,17 +89,16 @@ class ATEResult(Prescribing[R]):
         ATEResult
             A full result, with its own `scores`, `balance` and `sensitivity`.
         """
-        solve = partial(retargeted, self._fit, estimand, subset, treated)
-        return self._followed_by(ATEResult[R]._of, solve)
+        return self._refitted(partial(retargeted, self._fit, estimand, subset, treated))
 
     @keeps_warnings
     def arm_means(self) -> Effects:
         """The target population's mean outcome under each arm, the control first."""
         labels = [str(label) for label in self._repeats[0].scores.arms.labels]
         with threads(self._study.n_jobs):
-            solution = pool(self._repeats, AIPWScores.arm_score, self._study.clusters)
+            solution = solve_repeats(self._repeats, AIPWScores.arm_score, self._study.clusters)
         title = f"Mean of {self._study.outcome_name} under each arm"
-        notes = [self._fit.report.estimand, *self._fit.notes]
+        notes = [self._fit.estimand, *self._fit.findings]
         return from_solution(Effects, self._fit.capped(solution), labels, title, notes)
 
     @keeps_warnings
@@ -104,31 +113,107 @@ class ATEResult(Prescribing[R]):
             logs = median_rule([_log_ratios(study, each) for each in self._repeats])
         ratios = replace(logs.transform(np.exp(logs.values), np.diag(np.exp(logs.values))), df=self._dfs)
         name = "Risk ratio" if study.outcome.is_binary else "Ratio of means"
-        tests = "Tests are against a ratio of 1; tests and intervals use the log scale."
+        tests = caveat("Intervals", "log_scale", "Tests are against a ratio of 1, and use the log scale.")
         title = f"{name} of {study.outcome_name}"
-        return from_solution(RatioEstimates, ratios, self.terms, title, [tests, *self._fit.notes])
+        return from_solution(RatioEstimates, ratios, self.terms, title, [tests, *self._fit.findings])
+
+    @keeps_warnings
+    def policy_tree(
+        self,
+        depth: int = 2,
+        cost: Costs = 0,
+        *,
+        variables: Positions | None = None,
+        min_leaf: int = 1,
+        maximize: bool = True,
+    ) -> PolicyTree:
+        """The tree that assigns arms best in the target population, by exact search on the rows' scores.
+
+        Parameters
+        ----------
+        depth : int, default 2
+            The most questions that the rule may ask about a row: 0, 1 or 2.
+        cost : float, array-like, str or mapping, default 0
+            What treating a row costs, in units of the outcome: a number, one for each row of the input, or a
+            covariate's name. To give the arms different costs, map each arm to its own.
+        variables : str or list of str, optional
+            The covariates that the rule may use, by name or by position. By default it may use all.
+        min_leaf : int, default 1
+            The fewest rows that a leaf may hold.
+        maximize : bool, default True
+            Whether a higher outcome is better. Pass False for deaths, debts and the like.
+
+        Returns
+        -------
+        PolicyTree
+            The rule, with its `value`: its gain over treating nobody, on rows that did not choose it.
+        """
+        with threads(self._study.n_jobs):
+            tree = learn_policy(self._study, self._repeats, depth, cost, variables, min_leaf, maximize)
+        return replace(tree, findings=merged([self._fit.estimand], tree.findings))
+
+    @keeps_warnings
+    @documented
+    def targeting_curve(
+        self, priority: ArrayLike, *, n_points: int = 20, term: str | int | None = None
+    ) -> TargetingCurve:
+        """The targeting operator characteristic (TOC) of a ranking, with its area as `.area`.
+
+        Parameters
+        ----------
+        priority : array-like
+            A score for each input row, highest first, that was made without these outcomes.
+        n_points : int
+            The number of evenly spaced shares at which the curve is given.
+        $term
+        """
+        study, weights = self._study, self._repeats[0].scores.weights
+        require_memory_rows(study.data, "targeting_curve()")
+        if weights.target.estimand != "ate" or weights.drops_rows:
+            raise InputError(
+                "targeting_curve() ranks all the rows, so it needs the ATE with none of them dropped. Call "
+                "it on "
+                'a fit with estimand="ate" and trim_rule="clip".'
+            )
+        given = LaterColumns(study.data.n_input, index=study.index).add_to(study.data, {PRIORITY: priority})
+        return self._targeting(
+            [x.beside(given) for x in self._repeats], n_points, term_position(self, term), None
+        )
+
+    def _targeting(
+        self, repeats: Sequence[Repeat[R]], n_points: int, term: int, in_sequence: Finding | None
+    ) -> TargetingCurve:
+        n_points, findings = (
+            check_integer("n_points", n_points, least=2),
+            merged([in_sequence], self._study.findings),
+        )
+        with threads(self._study.n_jobs):
+            curve = targeting_curve(self._study, repeats, n_points, bool(in_sequence), findings, term)
+        area = replace(curve.area, findings=merged(warnings_among(self.findings), curve.area.findings))
+        return replace(curve, area=area)
 
     def balance(self) -> BalanceTable:
         """Balance under the weights that the first repeat puts on each arm's residuals."""
         with threads(self._study.n_jobs):
-            return weighted_balance(self._repeats)
+            return weighted_balance(self._repeats[0].split, [x.scores for x in self._repeats])
 
     def to_doubleml(self) -> Any:
         """A fitted `doubleml.DoubleMLIRM`, or `DoubleMLAPOS` for several arms, on the same predictions."""
         return export.interactive(self._study, self._repeats)
 
 
-def weighted_balance(repeats: Sequence[Repeat[AIPWScores]]) -> BalanceTable:
-    split, scores, _ = repeats[0]
-    is_tilted = scores.estimand == "overlap" or (scores.drop and count_trimmed(repeats))
+def weighted_balance(split: Split, repeats: Sequence[AIPWScores]) -> BalanceTable:
+    scores, weights = repeats[0], repeats[0].weights
     more = "" if scores.least_response is None else " over the chance of response, and 0 without an outcome"
     return balance_table(
         split.data,
         lambda block: block[scores.arms.role],
-        lambda block: scores.weights(block)[1],
+        lambda block: scores.riesz(block)[1],
         labels=scores.arms.labels,
-        target=scores.tilt if is_tilted else scores.population,
-        notes=[f"The weights are {'kernel balancing' if scores.balanced else 'propensity'} weights{more}."],
+        target=weights.tilted(count_trimmed([x.weights for x in repeats])) or weights.target.population,
+        notes=[
+            note("Method", "weights", f"The weights are {weights.name} weights{more}.", kind=weights.name)
+        ],
     )
 
 

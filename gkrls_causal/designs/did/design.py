@@ -8,7 +8,7 @@ import numpy as np
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, subset
 from gkrls_causal.compute.threads import parallel_map
-from gkrls_causal.crossfit import diagnostics as hazards
+from gkrls_causal.crossfit import diagnostics
 from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Nuisance
@@ -20,10 +20,11 @@ from gkrls_causal.designs.did.plan import Comparisons
 from gkrls_causal.designs.staggered.balance import beyond_comparisons, pooled
 from gkrls_causal.designs.staggered.cells import Cell, count_used, describe_adoption, shares
 from gkrls_causal.designs.staggered.result import ESTIMAND
-from gkrls_causal.designs.staggered.variance import BORROWED, CellTable
+from gkrls_causal.designs.staggered.variance import CellTable
 from gkrls_causal.exceptions import OverlapWarning
 from gkrls_causal.findings.records import warn
-from gkrls_causal.inference.scores import LinearScore, Solution
+from gkrls_causal.inference.influence import VarianceRule
+from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.panels import TIME, UNIT
@@ -116,15 +117,15 @@ class GroupTime(CausalDesign[CellScores]):
         fitter = CellFitter(self.comparisons, self.method, split, study.share_tuning)
         return CellScores.of(list(parallel_map(fitter, self.cells, "cells")), study, fitter.block)
 
-    def solution(self, study: Study, split: Split, scores: CellScores) -> Solution:
-        return scores.table.solve(np.array([scores.table.periods >= scores.table.cohorts]))
+    def variance(self, study: Study, split: Split, scores: CellScores) -> VarianceRule:
+        return lambda _: scores.table.solve(np.array([scores.table.periods >= scores.table.cohorts]))
 
-    def warn_of_hazards(self, study: Study, first: Repeat[CellScores]) -> None:
+    def diagnose(self, study: Study, first: Repeat[CellScores]) -> None:
         if study.data.schema.names:
-            hazards.warn_of_poor_nuisances(study, first)
+            diagnostics.warn_of_poor_nuisances(study, first)
         # A lone treated unit has all the leverage, which the borrowed variance allows for.
-        if BORROWED not in first.solution.notes:
-            hazards.warn_of_dominance(study, first)
+        if first.solution.method != "borrowed":
+            diagnostics.warn_of_dominance(study, first)
 
     def report(self, study: Study, repeats: Sequence[Repeat[CellScores]]) -> Report:
         adoption, scores = self.comparisons.adoption, repeats[0].scores
@@ -137,7 +138,7 @@ class GroupTime(CausalDesign[CellScores]):
             title=f"DML difference-in-differences: {study.outcome_name}",
             terms=[study.data.titles[D]],
             estimand=ESTIMAND,
-            notes=notes,
+            findings=notes,
             n_dropped=study.data.n - count_used(self.cells, study.data.n),
         )
 

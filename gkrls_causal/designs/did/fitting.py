@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 
 from gkrls_causal.arrays import Array, Indices, Vector
-from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, subset
-from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Key, MemoryRows, Role, subset
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.designs.did.composition import at_shares_of
 from gkrls_causal.designs.did.plan import Comparisons
@@ -89,7 +89,7 @@ class CellFitter:
 
         ours, change, weight = described(cell.treated_base, cell.treated)
         theirs, their_change, their_weight = training = described(cell.comparison_base, cell.comparison)
-        if self.method.for_y.is_default:
+        if self.method.for_y.policy.pool_arms:
             # A cohort that is still untreated joins in, so that one fit serves every cohort's pre-trend.
             training = described(*self.comparisons.untreated(cell.base, cell.period))
         everyone = described(*self.comparisons.adoption.rows_in(cell.base, cell.period))[0]

@@ -14,10 +14,10 @@ from gkrls_causal.designs.did.design import CellScores, GroupTime
 from gkrls_causal.designs.did.plan import Comparisons
 from gkrls_causal.designs.staggered.balance import pooled, pooled_balance
 from gkrls_causal.designs.staggered.result import StaggeredResult
-from gkrls_causal.designs.staggered.variance import BORROWED, CellTable
+from gkrls_causal.designs.staggered.variance import CellTable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, merged, warnings_among
-from gkrls_causal.inference.effects import wald_p_value
+from gkrls_causal.inference.solution import wald_p_value
 from gkrls_causal.inputs.adoption import Adoption
 from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table
@@ -122,7 +122,7 @@ class DIDResult(CrossFitResult[CellScores], StaggeredResult):
         found = self._solve(chosen[(chosen & early).any(axis=1)])
         df, size, errors = float(np.min(found.df)), len(found.values), np.sqrt(found.covariance.diagonal())
         n_clusters = min(self._study.clusters.counts, default=self.n_obs)
-        if BORROWED not in found.notes and min(df, n_clusters) >= _DF_PER_TERM * size and errors.all():
+        if found.method != "borrowed" and min(df, n_clusters) >= _DF_PER_TERM * size and errors.all():
             t = found.values / errors
             statistic = t @ np.linalg.pinv(found.covariance / np.outer(errors, errors)) @ t
             p_value = wald_p_value(found.values, found.covariance, df)

@@ -139,9 +139,9 @@ class _Curve(CausalDesign[_CurveScores]):
         return Report(
             title=f"Dose-response curve of {study.outcome_name} in {title}",
             terms=[study.outcome_name] * len(at),
-            estimand=f"Estimand: the mean outcome at each dose, as a cubic spline with {self.spline.size} "
+            estimand=f"The mean outcome at each dose, as a cubic spline with {self.spline.size} "
             "coefficients.",
-            notes=_report_weights(study, repeats),
+            findings=_report_weights(study, repeats),
             grid={title: at.tolist()},
         )
 
@@ -164,7 +164,7 @@ def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> li
     squares, weight = np.median(
         [x.split.data.rows.sum(partial(tally, x.scores.cap)) for x in repeats], axis=0
     )
-    notes = warn_if_determined(study.data, D, squares / n / profile(study.data, D).variance)
+    warn_if_determined(study.data, D, squares / n / profile(study.data, D).variance)
     if n_capped >= max(_NOTABLE_SHARE * n, _FEW) or weight / n < 0.8:
         warn(
             "untyped",
@@ -175,7 +175,7 @@ def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> li
         )
     else:
         warn_of_unsupported_doses(study, repeats[0], repeats[0].scores.spline)
-    return [*notes, f"{counted(n_capped, 'weight was', 'weights were')} capped at {cap:.3g}."]
+    return [f"{counted(n_capped, 'weight was', 'weights were')} capped at {cap:.3g}."]
 
 
 @documented

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
-from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, Rows, length
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter
-from gkrls_causal.inference.clustering import Clustering
+from gkrls_causal.inference.influence import Clustering
 from gkrls_causal.inputs.treatment import D
 
 CENTRE = Role("mean dose")
@@ -88,7 +88,7 @@ def effective_rows(rows: Rows, clusters: Clustering) -> float:
         return np.asarray(block[WEIGHT][:, None] * (block[D][:, None] - block[CENTRE]))
 
     by_rows, by_clusters = (
-        x.meat(rows, residuals)[0, 0] for x in (Clustering(), replace(clusters, corrects=True))
+        x.meat(rows, residuals)[0, 0] for x in (Clustering(), replace(clusters, small_sample="auto"))
     )
     kish = rows.n**2 / rows.sum(lambda block: block[WEIGHT] @ block[WEIGHT])
     return float(kish * by_rows / by_clusters if by_clusters > by_rows else kish)

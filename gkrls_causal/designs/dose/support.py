@@ -1,7 +1,5 @@
 """Points of a curve that the weighted rows do not hold up, though the rest of it may be sound."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
@@ -24,11 +22,7 @@ _REMEDY = "Restrict the sample to rows that could have had every dose, or leave 
 
 
 def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: DoseSpline) -> None:
-    # Finding the root takes a pass over the rows, so it is done once and not for each chunk.
-    rows, reported, root = repeat.split.data.rows, spline.basis(spline.doses), repeat.find_root()
-
-    def loadings(block: Block) -> Matrix:
-        return np.asarray(root.loadings(block) @ reported.T)
+    rows, reported, loadings = repeat.influence.rows, repeat.influence.reported, repeat.influence.loadings
 
     def sums(block: Block) -> tuple[Vector, Vector, Vector, float]:
         actual, weight = loadings(block), block[WEIGHT] * spline.inside(block[D])
@@ -57,7 +51,7 @@ def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: Dose
             f"weights in result.nuisance. {_REMEDY}",
             OverlapWarning,
         )
-    errors = np.sqrt(replace(study.clusters, corrects=False, side=1).meat(rows, loadings).diagonal())
+    errors = np.sqrt(study.clusters.plain.meat(rows, loadings).diagonal())
     if (short := (shares < _LEAST_SHARE) & (1 - shares > _CLEAR * errors)).any():
         warn(
             "untyped",

@@ -6,15 +6,16 @@ from typing import Literal
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
 from gkrls_causal.crossfit.driver import run
 from gkrls_causal.crossfit.options import Call, Options, Vcov
-from gkrls_causal.designs.ate.plan import AveragePlan
 from gkrls_causal.designs.iv.linear import LinearIV
 from gkrls_causal.designs.iv.local import LocalEffect, Z
 from gkrls_causal.designs.iv.result import LATEResult, PLIVResult
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
+from gkrls_causal.inputs.options import check_flag
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.propensity import Chances
 
 
@@ -195,27 +196,19 @@ def dml_late(
     ['(share)', 'x0', 'x1']
     """
     for_y, for_d, for_z = learners = _learners(learner, treatment_learner, instrument_learner)
-    average = AveragePlan.read(
-        for_y,
-        for_z,
-        propensity,
-        trim,
-        trim_rule,
-        normalize,
-        balancing,
-        balance_on,
-        argument="instrument_learner",
-    )
+    name = "instrument_learner"
+    weighting = WeightOptions.read(for_y, for_z, propensity, trim, balancing, balance_on, trim_rule, name)
+    weighting.refuse_unused(name, check_flag("normalize", normalize))
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
     )  # fmt: skip
     call = Call(
-        X, (Y, y), (D, d), "binary", learners, treated=treated, known=average.columns, instrument=(Z, z),
+        X, (Y, y), (D, d), "binary", learners, treated=treated, known=weighting.columns, instrument=(Z, z),
         needs_covariates=False,
     )  # fmt: skip
-    return run(call, options, partial(LocalEffect.plan, average, for_d), LATEResult._of)
+    return run(call, options, partial(LocalEffect.plan, for_y, for_d, weighting, normalize), LATEResult._of)
 
 
 def _learners(

@@ -15,7 +15,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.balance.table import by_covariate
 from gkrls_causal.compute.rows import Block, length
-from gkrls_causal.crossfit.scores import Repeat, pool
+from gkrls_causal.crossfit.scores import Repeat, solve_repeats
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.local import WaldRatio
 from gkrls_causal.inference.scores import LinearScore
@@ -51,7 +51,9 @@ def describe_types(study: Study, repeats: Sequence[Repeat[WaldRatio]], is_revers
     for name, mix in _TYPES.items():
         values = errors = np.r_[0, np.full(len(spread.mean), np.nan)]
         if not absent.get(name):
-            found = pool(repeats, partial(score, np.array(mix)), replace(study.clusters, unseen=None))
+            found = solve_repeats(
+                repeats, partial(score, np.array(mix)), replace(study.clusters, pseudo_events=None)
+            )
             values, errors = (
                 np.r_[0, spread.mean] + unit * found.values,
                 unit * found.covariance.diagonal() ** 0.5,

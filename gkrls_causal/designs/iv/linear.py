@@ -12,10 +12,9 @@ from gkrls_causal.crossfit.checks.counts import Profile, profile
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import Mean, Nuisance, through
+from gkrls_causal.crossfit.nuisances import Mean, Nuisance, PartiallyLinearMean, PlainMeans
 from gkrls_causal.crossfit.scores import Prediction, Repeat
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.iv.plain import PlainMeans
 from gkrls_causal.designs.iv.scores import Instrumented, report_strength
 from gkrls_causal.inference.scores import LinearScore, Root
 from gkrls_causal.inputs.dataset import Y
@@ -60,10 +59,6 @@ class TwoStage(Instrumented):
         u, w = residuals([Y], block), residuals(self.treatments, block)
         return LinearScore(-1.0, u, basis=w, instruments=self._moving(block), full_slope=-1.0)
 
-    def term_score(self, block: Block, term: int) -> LinearScore:
-        (u, w), [v] = residuals([Y, *self.treatments], block).T, self._moving(block).T
-        return LinearScore(-v * w, v * u, loading=v, full_slope=-(v**2))
-
     def equation(self, b: Vector, block: Block) -> LinearScore:
         return LinearScore(
             -1.0, residuals([Y, *self.treatments], block) @ b, residuals(self.instruments, block)
@@ -77,21 +72,6 @@ class TwoStage(Instrumented):
 
     def raw_propensity(self, block: Block, term: int) -> Vector:
         return block[_fitted(self.instruments[0])][:, 0]
-
-
-@dataclass(frozen=True)
-class _Through:
-    """A mean that is learned beside the linear effects of its `causes`, whose own means come first."""
-
-    mean: Mean
-    causes: Sequence[Role]
-
-    @property
-    def learners(self) -> Mapping[str, Learner]:
-        return self.mean.learners
-
-    def cross_fit(self, study: Study, split: Split) -> Split:
-        return through(study, split, self.mean.target, {x: _fitted(x) for x in self.causes}, self.mean.into)
 
 
 @dataclass(frozen=True)
@@ -115,8 +95,11 @@ class LinearIV(CausalDesign[TwoStage]):
             is_binary = profiles.get(role, study.outcome).is_binary
             learner = given.for_target(is_binary) if given else for_y.for_mean(is_binary)
             # As in dml_plr, a binary outcome keeps its logistic model.
-            if causes and learner.is_default and not (is_binary and role == Y):
-                return _Through(Mean(names[role], role, learner.for_target(False), _fitted(role)), causes)
+            if causes and learner.policy.add_terms and not (is_binary and role == Y):
+                sources = {x: _fitted(x) for x in causes}
+                return PartiallyLinearMean(
+                    names[role], role, learner.for_target(False), _fitted(role), sources
+                )
             return Mean(names[role], role, learner, _fitted(role))
 
         fitted = [
@@ -145,14 +128,14 @@ class LinearIV(CausalDesign[TwoStage]):
         titles, notes = study.data.titles, report_strength(study, repeats, np.inf)
         for role in (*study.instruments, *study.treatments):
             left = float(np.median([x.scores.unexplained[role] for x in repeats if x.scores.unexplained]))
-            notes += warn_if_determined(study.data, role, left, role in study.instruments)
+            warn_if_determined(study.data, role, left, role in study.instruments)
         several = len(study.instruments) > 1
         if study.arms is None:
             notes.append(f"Instrument{'s' * several}: {', '.join(titles[x] for x in study.instruments)}.")
         return Report(
             title=f"DML partially linear IV regression of {study.outcome_name}",
             terms=[titles[role] for role in study.treatments],
-            estimand="Estimand: the partially linear coefficient; if effects vary, a weighted mean among "
+            estimand="The partially linear coefficient; if effects vary, a weighted mean among "
             f"those whom the {'instruments move' if several else 'instrument moves'}.",
-            notes=notes,
+            findings=notes,
         )

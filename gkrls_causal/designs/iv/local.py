@@ -7,23 +7,24 @@ import numpy as np
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block, Role, length
-from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.crossfit.arm_means import MEANS, ArmMeans
 from gkrls_causal.crossfit.checks.counts import cross_table
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import Mean, Nuisance
+from gkrls_causal.crossfit.nuisances import Mean, Nuisance, PlainMeans
 from gkrls_causal.crossfit.scores import Prediction, Repeat
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.ate.design import AverageEffect
-from gkrls_causal.designs.ate.plan import AveragePlan
-from gkrls_causal.designs.iv.plain import PlainMeans
+from gkrls_causal.designs.ate.design import AverageEffect, average_effect
 from gkrls_causal.designs.iv.scores import Instrumented, report_strength
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
-from gkrls_causal.weights.aipw import MEANS, PROPENSITY, AIPWScores
+from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.arms import ArmWeights, Target
+from gkrls_causal.weights.options import WeightOptions
+from gkrls_causal.weights.propensity import PROPENSITY
 
 Z = Role("z")
 # A held-out chance this near to a row's own arm is sure of it. Of the smaller arm, so few rows are none.
@@ -44,15 +45,12 @@ class WaldRatio(Instrumented):
         return replace(self.on_y, outcome=D, means=_TAKE_UP)
 
     @property
-    def is_balanced(self) -> bool:
-        return self.on_y.is_balanced
+    def weights(self) -> ArmWeights:
+        return self.on_y.weights
 
     def score(self, block: Block) -> LinearScore:
         y, d = self.on_y.term_score(block, 0), self.on_d.term_score(block, 0)
         return y._replace(slope=-d.offset, full_slope=y.slope)
-
-    def term_score(self, block: Block, term: int) -> LinearScore:
-        return self.score(block)
 
     def equation(self, b: Vector, block: Block) -> LinearScore:
         y, d = self.on_y.term_score(block, 0), self.on_d.term_score(block, 0)
@@ -76,7 +74,7 @@ class WaldRatio(Instrumented):
 
 def on_outcome(repeats: Sequence[Repeat[WaldRatio]]) -> list[Repeat[AIPWScores]]:
     """The repeats as those of the instrument's own effect, for what concerns its weights."""
-    return [Repeat(split, scores.on_y, solution) for split, scores, solution in repeats]
+    return [Repeat(x.split, x.scores.on_y, x.influence, x.solution) for x in repeats]
 
 
 def _refuse_predictable(study: Study, split: Split) -> None:
@@ -124,22 +122,24 @@ class _TakeUp:
 
 @dataclass(frozen=True)
 class LocalEffect(CausalDesign[WaldRatio]):
-    intent: AverageEffect
+    intent: AverageEffect[AIPWScores]
     """The design of the instrument's effect on the outcome."""
     take_up: Nuisance
     fixed: Mapping[int, float]
 
     @classmethod
-    def plan(cls, average: AveragePlan, for_d: Learner | None, study: Study) -> "LocalEffect":
-        counts = cross_table(study.data, Z, D, (2, 2))
+    def plan(
+        cls, for_y: Learner, for_d: Learner | None, weighting: WeightOptions, normalize: bool, study: Study
+    ) -> "LocalEffect":
+        counts, ready = cross_table(study.data, Z, D, (2, 2)), for_y.for_target(study.outcome.is_binary)
         fixed = {arm: float(row.argmax()) for arm, row in enumerate(counts) if not row.all()}
+        intent = average_effect(
+            study, ready, weighting.plan(study, Target.of(study, "ate"), ready), normalize
+        )
         if not study.data.schema.names:
-            # With nothing to balance, balancing weights are those of the arms' shares.
-            intent = replace(average, balance_on=None)(study)
-            fitted = [average.known or PlainMeans(Z, PROPENSITY), PlainMeans(Y, MEANS, Z)]
-            return cls(replace(intent, fitted=fitted), PlainMeans(D, _TAKE_UP, Z), fixed)
-        learner = average.for_y.for_probability() if for_d is None else for_d.for_target(True)
-        return cls(average(study), _TakeUp(learner, fixed), fixed)
+            return cls(replace(intent, fitted=[PlainMeans(Y, MEANS, Z)]), PlainMeans(D, _TAKE_UP, Z), fixed)
+        learner = for_y.for_probability() if for_d is None else for_d.for_target(True)
+        return cls(intent, _TakeUp(learner, fixed), fixed)
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
@@ -157,9 +157,9 @@ class LocalEffect(CausalDesign[WaldRatio]):
             report,
             title=f"DML {name}: {study.outcome_name}",
             terms=[d],
-            estimand=f"Estimand: the {name}, among the compliers, whose {d} follows {z}"
+            estimand=f"The {name}, among the compliers, whose {d} follows {z}"
             f"{', as a risk difference' * study.outcome.is_binary}.",
-            notes=[self._compliance(study), *strength, *report.notes],
+            findings=[self._compliance(study), *strength, *report.findings],
         )
 
     def _compliance(self, study: Study) -> str:

@@ -5,7 +5,7 @@ quadratic in b. So a few calls of the solver give both for every b, with all its
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
 from typing import TypeAlias
@@ -15,8 +15,9 @@ from scipy.linalg import solve_triangular
 
 from gkrls_causal.arrays import Array, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Rows
-from gkrls_causal.inference.clustering import Clustering, squares
-from gkrls_causal.inference.scores import LinearScore, Root, Solution
+from gkrls_causal.inference.influence import Clustering, squares
+from gkrls_causal.inference.scores import LinearScore, Root
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve
 
 _NOISELESS = 1e-14
@@ -57,7 +58,7 @@ class ReducedForm:
 
         def on(b: Vector) -> Solution:
             # All are corrected alike, so that they are values of one quadratic. Events are the outcome's.
-            alike = replace(clusters, insists=True, unseen=clusters.unseen if b[0] else None)
+            alike = clusters.for_parts(clusters.pseudo_events if b[0] else None)
             return solve(rows, partial(equation, b), alike, whiten, tested=whiten)
 
         own = [on(b) for b in columns]
@@ -92,8 +93,8 @@ class ReducedForm:
         back = np.kron(np.diag(1 / self.unit), self.to_instruments)
         joint = self.covariances[1:, 1:].transpose(0, 2, 1, 3).reshape(len(back), -1)
         df = np.repeat([np.min(x.df) for x in self.solutions], len(self.effects))
-        values, notes = back @ self.effects[:, 1:].T.ravel(), self.solutions[0].notes
-        return Solution(values, back @ joint @ back.T, df, notes=notes)
+        values, notes = back @ self.effects[:, 1:].T.ravel(), self.solutions[0].findings
+        return Solution(values, back @ joint @ back.T, df, findings=notes)
 
     def strengths(self) -> Vector:
         """Each treatment's effective F, for the part of its first stage that the others' do not share."""

@@ -3,30 +3,34 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from gkrls_causal.analyses import heterogeneity
+from gkrls_causal.analyses.result import overlap
+from gkrls_causal.analyses.subsets import in_subset
+from gkrls_causal.annotations import Column
 from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.crossfit.result import AverageResult, term_position
+from gkrls_causal.crossfit.result import CrossFitResult, term_position
 from gkrls_causal.designs.ate.result import weighted_balance
 from gkrls_causal.designs.iv.compliers import describe_types
 from gkrls_causal.designs.iv.linear import TwoStage, residuals
-from gkrls_causal.designs.iv.local import WaldRatio, on_outcome
+from gkrls_causal.designs.iv.local import WaldRatio
 from gkrls_causal.designs.iv.robust import AndersonRubin, robust_p_value, robust_set
 from gkrls_causal.designs.iv.scores import Instrumented, strength_note, strengths_of, tests_of
-from gkrls_causal.designs.plr import residual_balance
+from gkrls_causal.designs.partialling import residual_balance
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import merged
 from gkrls_causal.inference.effects import Effects, from_solution
-from gkrls_causal.inference.scores import median_rule
+from gkrls_causal.inference.solution import median_rule
 from gkrls_causal.inputs.options import check_level, check_number
 from gkrls_causal.results.warned import keeps_warnings
-from gkrls_causal.weights.propensity import count_trimmed
+from gkrls_causal.weights.inverse import count_trimmed
 
 V = TypeVar("V", bound=Instrumented)
 
@@ -55,7 +59,7 @@ class FirstStage(Effects):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class IVResult(AverageResult[V]):
+class IVResult(CrossFitResult[V]):
     """An effect that was found through instruments.
 
     `conf_int` and `p_value` take the instruments to be strong. `robust_conf_set` and `robust_p_value` do not.
@@ -70,6 +74,25 @@ class IVResult(AverageResult[V]):
     0.14 to 0.25
     """
 
+    overlap = overlap
+    group_effects = heterogeneity.group_effects
+    best_linear_projection = heterogeneity.best_linear_projection
+
+    def effect(self, *, subset: Column) -> Self:
+        """The effect in a subset of the rows, with its own first stage, from the predictions of all the rows.
+
+        Parameters
+        ----------
+        subset : array-like of bool, or str
+            True for each row of the input to average over, or the name of a covariate of zeros and ones. It
+            must be fixed before the instrument, and be a function of the covariates.
+        """
+        if not self._study.data.schema.names:
+            raise InputError(
+                "This fit has no covariates of which a subset could be a function. Fit it on its own."
+            )
+        return self._refitted(partial(in_subset, self._fit, subset))
+
     @keeps_warnings
     def first_stage(self) -> FirstStage:
         """Each instrument's effect on each treatment, with the F statistic that measures their strength."""
@@ -80,7 +103,7 @@ class IVResult(AverageResult[V]):
             self._fit.capped(median_rule([each.scores.form.first_stage() for each in self._repeats])),
             [f"{z} on {d}" if several else z for d in self.terms for z in names],
             f"First stage: effect{'s' * (len(names) > 1)} on {', '.join(self.terms)}",
-            [strength_note(self.terms, strengths), *study.notes],
+            [strength_note(self.terms, strengths), *study.findings],
         )
 
     def robust_conf_set(
@@ -157,7 +180,7 @@ class PLIVResult(IVResult[TwoStage]):
     """
 
     def _balance(self, term: int) -> BalanceTable:
-        (split, scores, _), roles = self._repeats[0], self._study.instruments
+        split, scores, roles = self._repeats[0].split, self._repeats[0].scores, self._study.instruments
         if self._study.arms is not None:
             return residual_balance(self._study, split, partial(scores.raw_propensity, term=0))
         mix = scores.form.first_stage().values.reshape(-1, len(roles))[term] if len(roles) > 1 else np.ones(1)
@@ -191,7 +214,7 @@ class LATEResult(IVResult[WaldRatio]):
     @property
     def n_trimmed(self) -> int:
         """The rows whose propensity was clipped, or that were dropped for it; the median over the repeats."""
-        return count_trimmed(on_outcome(self._repeats))
+        return count_trimmed([each.scores.weights for each in self._repeats])
 
     def compliers(self) -> pd.DataFrame:
         """The compliers' share and mean covariates, beside those of everybody and of the other two types.
@@ -208,4 +231,4 @@ class LATEResult(IVResult[WaldRatio]):
             return describe_types(self._study, self._repeats, bool(self.first_stage().values[0] < 0))
 
     def _balance(self, term: int) -> BalanceTable:
-        return weighted_balance(on_outcome(self._repeats))
+        return weighted_balance(self._repeats[0].split, [each.scores.on_y for each in self._repeats])

@@ -15,7 +15,7 @@ from scipy.special import chdtri, fdtri
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.designs.iv.reduced import ReducedForm
-from gkrls_causal.inference.effects import wald_tail
+from gkrls_causal.inference.solution import wald_tail
 from gkrls_causal.results.summary import format_number
 
 _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 61)

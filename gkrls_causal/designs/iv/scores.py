@@ -7,18 +7,18 @@ from typing import Self
 
 import numpy as np
 
-from gkrls_causal.analyses.strength import STRONG
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.scores import GroupScores, Repeat
+from gkrls_causal.crossfit.scores import HasPropensity, Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.reduced import ReducedForm
 from gkrls_causal.designs.iv.robust import AndersonRubin, robust_set, set_in_words
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
-from gkrls_causal.inference.effects import p_in_words, wald_tail
 from gkrls_causal.inference.scores import LinearScore
+from gkrls_causal.inference.solution import p_in_words, wald_tail
 from gkrls_causal.inputs.options import listing
 
 _NO_FIRST_STAGE, _ENDLESS = 1e-18, 1e18
@@ -26,7 +26,7 @@ _DISAGREE = 0.01
 
 
 @dataclass(frozen=True)
-class Instrumented(GroupScores):
+class Instrumented(HasPropensity):
     _form: ReducedForm | None = field(default=None, kw_only=True)
 
     @abstractmethod
@@ -55,7 +55,7 @@ def tests_of(repeats: Sequence[Repeat[Instrumented]], term: int, most_df: float)
         AndersonRubin(
             x.form, term, found.values[term], found.covariance[term, term] ** 0.5, min(x.form.df, most_df)
         )
-        for _, x, found in repeats
+        for x, found in ((each.scores, each.solution) for each in repeats)
     ]
 
 
@@ -80,13 +80,13 @@ def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_
         found = set_in_words(robust_set(tests_of(repeats, 0, most_df), 0.95))
         notes.append(f"The 95% Anderson-Rubin set, which allows for weak instruments, is {found}.")
         remedy = f"Report robust_conf_set() instead. {notes[1]}"
-    if strengths.min() < STRONG:
-        weak = [name for name, f in zip(names, strengths, strict=True) if f < STRONG]
+    if strengths.min() < thresholds.STRONG_F:
+        weak = [name for name, f in zip(names, strengths, strict=True) if f < thresholds.STRONG_F]
         warn(
             "untyped",
             f"{'The instruments are' if len(study.instruments) > 1 else 'The instrument is'} weak for "
-            f"{listing(weak)}. {notes[0]} Under {STRONG}, the estimate can be biased and its interval too "
-            f"narrow. {remedy}",
+            f"{listing(weak)}. {notes[0]} Under {thresholds.STRONG_F}, the estimate can be biased and its "
+            f"interval too narrow. {remedy}",
         )
     notes += _report_disagreement([each.scores.form for each in repeats])
     return notes + ["No covariates were adjusted for."] * (not study.data.schema.names)

@@ -11,7 +11,8 @@ from gkrls_causal.annotations import Column, Columns, Estimator, Missing
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.crossfit.balancing import Ratios
+from gkrls_causal.crossfit.arm_means import MEANS
+from gkrls_causal.crossfit.causal import CausalResult
 from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.crossfit.checks import leaks
 from gkrls_causal.crossfit.checks.copies import with_copies
@@ -19,10 +20,12 @@ from gkrls_causal.crossfit.checks.events import count_events
 from gkrls_causal.crossfit.driver import cross_fit_study
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.crossfit.study import plan_study
-from gkrls_causal.designs.ate.design import ESTIMANDS, balanced_design, population_of
+from gkrls_causal.designs.ate.design import average_effect
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inference.effects import CausalResult, from_solution
+from gkrls_causal.findings.records import merged
+from gkrls_causal.inference.effects import from_solution
+from gkrls_causal.inference.influence import Influence
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
@@ -37,6 +40,8 @@ from gkrls_causal.learners.choice import as_learner
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.arms import ESTIMANDS, ArmWeights, Target
+from gkrls_causal.weights.balancing import ArmBalancing, GivenBalancing
 
 TARGET_ARMS = {"att": 1, "atc": 0, "ate": None}
 
@@ -64,6 +69,10 @@ class WeightedEffect(CausalResult):
     def nuisance(self) -> pd.DataFrame:
         """The weights, which are this estimator's only nuisance."""
         return Table({"weight": self._source.weights})
+
+    @property
+    def _influences(self) -> tuple[Dataset, Sequence[Influence]]:
+        raise InputError("untyped")
 
     def balance(self) -> BalanceTable:
         """Covariate balance before and after the weights."""
@@ -167,12 +176,15 @@ class KernelWeights(BalancingWeights):
             )
             study = replace(study, index=problem.source.index)
             notes = tuple(note for note in weights._notes if note not in joined.notes)
-            ratios = Ratios(as_ratios(weighting.groups, weighting.chosen.weights), notes)
-            population = population_of(study, self.estimand, None)
-            design = balanced_design(
-                study, as_learner(learner), self.estimand, population, None if in_outcome else ratios
+            target, ready = (
+                Target.of(study, self.estimand),
+                as_learner(learner).for_target(study.outcome.is_binary),
             )
-            return ATEResult[AIPWScores]._of(cross_fit_study(design, study))
+            given = as_ratios(weighting.groups, weighting.chosen.weights), merged(notes)
+            balancing: ArmWeights = GivenBalancing(aim=target, seed=study.seed, found=given)
+            if in_outcome:
+                balancing = ArmBalancing(aim=target, seed=study.seed, kernel_of=MEANS)
+            return ATEResult[AIPWScores]._of(cross_fit_study(average_effect(study, ready, balancing), study))
 
     def _check_learner(self, learner: Learner, vcov: str, in_outcome: bool) -> None:
         if vcov not in ("estimated", "sandwich"):
@@ -200,7 +212,7 @@ class KernelWeights(BalancingWeights):
         unseen = events.overall.squares.tolist() if events.overall else ()
         found = infer(problem, self._weighting, observed, Y, {1: 1, 0: -1}, vcov, n_draws, unseen=unseen)
         title = f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}"
-        found = replace(found, notes=(*found.notes, *observed.notes))
+        found = replace(found, findings=merged(found.findings, observed.notes))
         make = partial(WeightedEffect, n_obs=problem.data.n, _source=self)
         return from_solution(make, found, problem.arms.terms, title, [*self._preamble, *self._notes])
 

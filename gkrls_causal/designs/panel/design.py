@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,10 +19,12 @@ from gkrls_causal.designs.panel.changes import Changes
 from gkrls_causal.engine.inference.sandwich import crossed, membership, totals_by
 from gkrls_causal.engine.within import Within
 from gkrls_causal.exceptions import InputError, OverlapWarning
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
-from gkrls_causal.inference.scores import LinearScore, Solution
-from gkrls_causal.inference.variance import solve, used_jackknife
-from gkrls_causal.inference.working_model import LIGHTER_TAILS
+from gkrls_causal.inference.influence import Influence, VarianceRule
+from gkrls_causal.inference.scores import LinearScore
+from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inference.variance import solve, variance
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.panels import TIME, UNIT
 from gkrls_causal.kbal.matching import smoothest_functions
@@ -93,7 +96,7 @@ class FixedEffects(CausalDesign[WithinScores]):
             lines = data.schema.matrix(data.rows.collect(), drop_first=True) if is_narrow else raw[:, :0]
         # If the covariates vary only between clusters, it is the clusters that the curves use up.
         df = within.df * len(data.levels[study.held_together[0]]) // len(data.levels[UNIT])
-        count = min(df // _DF_PER_CURVE, _MOST_CURVES) * (lines is not None and for_y.is_default)
+        count = min(df // _DF_PER_CURVE, _MOST_CURVES) * (lines is not None and for_y.policy.add_terms)
         curves = smoothest_functions(data, count, study.seed) if count else raw[:, :0]
         return cls(for_y, for_d, names, within, columns, lines, curves)
 
@@ -142,13 +145,16 @@ class FixedEffects(CausalDesign[WithinScores]):
     def scores(self, study: Study, split: Split) -> WithinScores:
         return WithinScores(self.names)
 
-    def solution(self, study: Study, split: Split, scores: WithinScores) -> Solution:
+    def variance(self, study: Study, split: Split, scores: WithinScores) -> VarianceRule:
+        return partial(self._in_sample, study, scores)
+
+    def _in_sample(self, study: Study, scores: WithinScores, influence: Influence) -> Solution:
         """The controls and time effects were fitted in sample, which shrinks each cluster's score."""
-        found, block = super().solution(study, split, scores), split.data.rows.collect()
+        found, block = variance(influence), influence.rows.collect()
         if not study.clusters.corrects:
             return found
         span = self.within.span(block[_LEARNED] if self.lines is None else self._controls(block[_LEARNED]))
-        if used_jackknife(found):
+        if found.method == "jackknife":
             # As further terms, they are fitted again without each cluster.
             times = [self.within.time_span()] * (len(self.within.root) <= _MOST_PERIODS)
             rows = MemoryRows(block | {LEFT: np.hstack([block[LEFT], span, *times])})
@@ -174,7 +180,7 @@ class FixedEffects(CausalDesign[WithinScores]):
         )
         variances = totals_by(cells >> 32, totals**2)[1]
         count = variances.sum(axis=0) ** 2 / (np.sum(variances**2, axis=0) + 1e-300)
-        return np.asarray(count + LIGHTER_TAILS if TIME in block else np.inf)
+        return np.asarray(count + thresholds.LIGHTER_TAILS if TIME in block else np.inf)
 
     def report(self, study: Study, repeats: Sequence[Repeat[WithinScores]]) -> Report:
         block = repeats[0].split.data.rows.collect()
@@ -191,8 +197,8 @@ class FixedEffects(CausalDesign[WithinScores]):
         return Report(
             title=f"DML panel regression of {study.outcome_name}, with {effects}",
             terms=self.names,
-            estimand=f"Estimand: the partially linear coefficient under {effects}.",
-            notes=[_STAGGERED] * _is_staggered(block, study.treatments[0]),
+            estimand=f"The partially linear coefficient under {effects}.",
+            findings=[_STAGGERED] * _is_staggered(block, study.treatments[0]),
         )
 
 

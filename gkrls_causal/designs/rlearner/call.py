@@ -6,12 +6,14 @@ from typing import Literal
 from sklearn.base import clone
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
+from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.crossfit.checks.missing_outcomes import responded
 from gkrls_causal.crossfit.driver import run
+from gkrls_causal.crossfit.nuisances import Mean, Nuisance
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.ate.balancing import ArmWeights, check_balancing
 from gkrls_causal.designs.rlearner.result import RLearnerResult
-from gkrls_causal.designs.rlearner.stages import Residualised, Stages
+from gkrls_causal.designs.rlearner.stages import MARGINAL, LastStage, Residualised, RLearner
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.dataset import Y
@@ -22,9 +24,10 @@ from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.learners.kernel import kernel_only
 from gkrls_causal.learners.weight_routing import route_weights
-from gkrls_causal.weights.propensity import Chances, Known, Propensity
+from gkrls_causal.weights.arms import Target
+from gkrls_causal.weights.options import WeightOptions
+from gkrls_causal.weights.propensity import Chances
 from gkrls_causal.weights.response import DropOut
-from gkrls_causal.weights.trimming import Bounds, check_trim
 
 
 @documented
@@ -118,13 +121,13 @@ def rlearner(
     """
     pooled = check_choice("outcome_model", outcome_model, ("by_arm", "pooled")) == "pooled"
     for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
-    trim, for_effect, known = check_trim(trim), _effect_learner(effect_learner), Known.read(propensity, for_d)
+    for_effect = _effect_learner(effect_learner)
+    weighting = WeightOptions.read(for_y, for_d, propensity, trim, balancing, balance_on)
     response = DropOut.read(missing_outcome, optional_learner(response_learner, "response_learner"))
-    if (kernel := check_balancing(balancing, balance_on, for_y)) == "outcome" and pooled:
+    if weighting.balance_on == "outcome" and pooled:
         raise InputError('balance_on="outcome" needs the model of each arm. Use outcome_model="by_arm".')
 
-    def plan(study: Study) -> Stages:
-        assert study.arms is not None
+    def plan(study: Study) -> RLearner:
         names = every = study.data.schema.names
         if effect_modifiers is not None:
             names = tuple(covariate_names(every, effect_modifiers, "effect_modifiers", " Add them to X."))
@@ -135,13 +138,14 @@ def rlearner(
             for_y.for_target(study.outcome.is_binary),
             for_effect or kernel_only(for_y, names == every),
         )
-        bounds, (models, rates) = Bounds.choose(study, trim, [0, 1], bool(known)), response.plan(study, ready)
-        scores = Residualised(
-            Y, study.arms, bounds, balanced=bool(kernel), response_rates=rates, pooled=pooled
-        )
-        weights = ArmWeights.plan(study, None, kernel) if kernel else None
-        chances = [Propensity.choose(known, for_d, ready), *models]
-        return Stages(ready, chances, last, names, scores, missing, weights)
+        weights = weighting.plan(study, Target.of(study, "ate"), ready, needs_propensity=True)
+        models, rates = response.plan(study, ready)
+        scores = Residualised(Y, weights, response_rates=rates, pooled=pooled)
+        seen = responded if study.has_missing_outcomes else None
+        outcome: Nuisance = Mean("outcome", Y, ready, MARGINAL, seen) if pooled else ArmMeans(Y, ready)
+        # The arms' difference varies with every covariate.
+        blends = ready.policy.blend and names == every
+        return RLearner([*models, outcome], scores, LastStage(last, names, scores, missing, blends))
 
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
@@ -155,8 +159,8 @@ def rlearner(
         "binary",
         [for_y, for_d, for_effect, response.learner],
         treated=treated,
-        known=known.columns if known else {},
-        keeps_gaps=response.adjusts,
+        known=weighting.columns,
+        missing_outcome=response.adjusts,
     )
     return run(call, options, plan, RLearnerResult._of)
 

@@ -10,38 +10,42 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from gkrls_causal.analyses import targeting
-from gkrls_causal.analyses.targeting import PRIORITY, Calibration, TargetingCurve
+from gkrls_causal.analyses.targeting import Calibration, TargetingCurve
 from gkrls_causal.annotations import Columns, PerRow, Positions
 from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.compute.rows import Block
+from gkrls_causal.compute.rows import FOLD, Block
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.crossfit.folds import FOLD
+from gkrls_causal.crossfit.driver import CrossFit
 from gkrls_causal.crossfit.nuisances import CrossFitter
-from gkrls_causal.crossfit.scores import Repeat, joined
-from gkrls_causal.designs.ate.design import ESTIMANDS
+from gkrls_causal.crossfit.result import term_position
+from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.designs.ate.result import ATEResult
-from gkrls_causal.designs.plr import residual_balance
+from gkrls_causal.designs.partialling import residual_balance
 from gkrls_causal.designs.rlearner.pooling import median_effects, modifier_columns, pooled_intervals
-from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, BlendedSplit, Residualised, Stages
+from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, LastStage, Residualised, RLearner
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import merged, warn, warnings_among
+from gkrls_causal.findings.records import note, warn
 from gkrls_causal.inference.effects import Effects
-from gkrls_causal.inference.scores import Solution, median_rule
+from gkrls_causal.inference.solution import Solution, median_rule
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import is_dask
-from gkrls_causal.inputs.later import LaterColumns
 from gkrls_causal.inputs.options import check_integer, check_level, named
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.learners.base import Predictor
 from gkrls_causal.learners.splits import fit_dataset
-from gkrls_causal.models.estimators import GKRLS
+from gkrls_causal.models.hierarchical import GKRLS
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
+from gkrls_causal.weights.arms import ESTIMANDS
 
-_IN_SEQUENCE = "Each fold is ranked by a fit on the folds before it, so the first is not scored."
+_IN_SEQUENCE = note(
+    "Method",
+    "ranked_in_sequence",
+    "Each fold is ranked by a fit on the folds before it, so the first is not scored.",
+)
 
 
 @documented
@@ -63,6 +67,10 @@ class RLearnerResult(ATEResult[Residualised]):
         """The average effect, from doubly robust scores and not from the fitted effects."""
         title = f"R-learner {ESTIMANDS['ate']}: {self._study.outcome_name}"
         return replace(ATEResult[Residualised]._of(self._fit), title=title, findings=self.findings)
+
+    def _refitted(self, solve: Callable[[], CrossFit[Residualised]]) -> Any:
+        """Another estimand is an average alone, with no conditional effects of its own."""
+        return self.ate()._refitted(solve)
 
     def cate(self, X: Columns | None = None) -> Any:
         """Conditional effects: cross-fitted for the training rows, or from the full fit for the rows `X`.
@@ -88,7 +96,7 @@ class RLearnerResult(ATEResult[Residualised]):
                 require_memory_rows(new, "This effect_learner", "Call .compute() on X.")
                 for name, levels in new.unseen.items():
                     warn(
-                        "untyped",
+                        "new_level",
                         f"Column {name!r} of X has the new {named('level', levels)}, with no indicator.",
                     )
                 tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._predictors]
@@ -109,7 +117,7 @@ class RLearnerResult(ATEResult[Residualised]):
         $level
         """
         # The last stage's own rows lack those without an outcome.
-        data, widens = self._study.data, X is None and self._study.has_gaps
+        data, widens = self._study.data, X is None and self._study.has_missing_outcomes
         new = self._fitted_modifiers() if widens else None if X is None else self._modifiers(X)
         with threads(self._study.n_jobs):
             tables = [
@@ -149,7 +157,7 @@ class RLearnerResult(ATEResult[Residualised]):
     def calibration_test(self) -> Calibration:
         """Test for heterogeneity: does the effect rise with its held-out prediction?"""
         with threads(self._study.n_jobs):
-            return targeting.calibration(self._study, self._ranked, [_IN_SEQUENCE, *self._study.notes])
+            return targeting.calibration(self._study, self._ranked, [_IN_SEQUENCE, *self._study.findings])
 
     @keeps_warnings
     def sorted_effects(self, *, n_groups: int = 4) -> Effects:
@@ -162,12 +170,14 @@ class RLearnerResult(ATEResult[Residualised]):
         """
         n_groups = check_integer("n_groups", n_groups, least=2)
         require_memory_rows(self._study.data, "sorted_effects()")
-        notes = [_IN_SEQUENCE, *self._study.notes]
+        notes = [_IN_SEQUENCE, *self._study.findings]
         with threads(self._study.n_jobs):
             return targeting.sorted_effects(self._study, self._ranked, n_groups, notes)
 
     @keeps_warnings
-    def targeting_curve(self, priority: ArrayLike | None = None, *, n_points: int = 20) -> TargetingCurve:
+    def targeting_curve(
+        self, priority: ArrayLike | None = None, *, n_points: int = 20, term: str | int | None = None
+    ) -> TargetingCurve:
         """The targeting operator characteristic (TOC), with its area as `.area`.
 
         Parameters
@@ -177,40 +187,31 @@ class RLearnerResult(ATEResult[Residualised]):
             are ranked by their held-out predicted effect.
         n_points : int
             The number of evenly spaced shares at which the curve is given.
+        term : str or int, optional
+            The treatment, of which there is only one.
         """
-        study, n_points = self._study, check_integer("n_points", n_points, least=2)
-        require_memory_rows(study.data, "targeting_curve()")
-        with threads(study.n_jobs):
-            if priority is None:
-                curve = targeting.targeting_curve(
-                    study, self._ranked, n_points, True, [_IN_SEQUENCE, *study.notes]
-                )
-            else:
-                later = LaterColumns(study.data.n_input, index=study.index)
-                given = later.add_to(study.data, {PRIORITY: priority})
-                curve = targeting.targeting_curve(
-                    study, joined(self._repeats, given), n_points, False, study.notes
-                )
-        return replace(
-            curve,
-            area=replace(curve.area, findings=merged(warnings_among(self.findings), curve.area.findings)),
-        )
+        if priority is not None:
+            return super().targeting_curve(priority, n_points=n_points, term=term)
+        require_memory_rows(self._study.data, "targeting_curve()")
+        with threads(self._study.n_jobs):
+            return self._targeting(self._ranked, n_points, term_position(self, term), _IN_SEQUENCE)
 
     def balance(self) -> BalanceTable:
         """Balance under the weights of the R-loss. `ate().balance()` shows those of the average effect."""
-        split, scores, *_ = self._repeats[0]
+        split, scores = self._repeats[0].split, self._repeats[0].scores
         with threads(self._study.n_jobs):
             seen = replace(split, data=self._stages.observed(split))
             table = residual_balance(self._study, seen, lambda block: scores.chances(block)[:, 1])
-        table.findings = merged(
-            table.findings, ["For the weights behind the average effect, see ate().balance()."]
+        table.findings = (
+            *table.findings,
+            note("Note", "see_ate", "For the weights behind the average effect, see ate().balance()."),
         )
         return table
 
     @property
-    def _stages(self) -> Stages:
-        assert isinstance(self._fit.design, Stages)
-        return self._fit.design
+    def _stages(self) -> LastStage:
+        assert isinstance(self._fit.design, RLearner)
+        return self._fit.design.last
 
     @cached_property
     def _ranked(self) -> list[Repeat[Residualised]]:
@@ -222,19 +223,19 @@ class RLearnerResult(ATEResult[Residualised]):
         fitter, stages = CrossFitter(self._stages.effect), self._stages
         return [
             fitter.fit(stages.last_stage(split), [PSEUDO_OUTCOME], FOLD, [split.held_out], split.seed)[0]
-            for split, *_ in self._repeats
+            for split in (each.split for each in self._repeats)
         ]
 
     @cached_property
     def _models(self) -> list[GKRLS]:
         """The same for a gkrls learner."""
         models = []
-        for split, *_ in self._repeats:
+        for split in (each.split for each in self._repeats):
             data = self._stages.last_stage(split)
             seeded = clone(self._stages.effect.kernel).set_params(
                 random_state=split.seed, missing=self._stages.missing
             )
-            blend = split.blend if isinstance(split, BlendedSplit) else None
+            blend = split.kept.get(EFFECT)
             adjust = None if blend is None else partial(blend.applied, sources=frozenset(data.schema.names))
             named = replace(data, schema=replace(data.schema, named=True))
             models.append(fit_dataset(seeded, named, PSEUDO_OUTCOME, adjust))

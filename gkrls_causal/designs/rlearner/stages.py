@@ -8,21 +8,22 @@ import numpy as np
 from gkrls_causal.analyses.targeting import PRIORITY
 from gkrls_causal.annotations import Missing
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role
-from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role
+from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.checks.counts import cross_table
-from gkrls_causal.crossfit.checks.gaps import responded
-from gkrls_causal.crossfit.driver import CausalDesign, Report
-from gkrls_causal.crossfit.folds import FOLD, Split
-from gkrls_causal.crossfit.nuisances import CrossFitter, Mean, Nuisance
+from gkrls_causal.crossfit.checks.missing_outcomes import responded
+from gkrls_causal.crossfit.driver import Report
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance
 from gkrls_causal.crossfit.scores import Prediction, Repeat
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.ate.balancing import ArmWeights
-from gkrls_causal.designs.ate.design import report_average
-from gkrls_causal.designs.rlearner.blend import Blend, blend
+from gkrls_causal.designs.ate.design import AverageEffect
+from gkrls_causal.designs.rlearner.blend import blend
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inference.scores import median_rule
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, note
+from gkrls_causal.inference.solution import median_rule
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset, Y
@@ -31,16 +32,15 @@ from gkrls_causal.learners.base import Learner, Predictor
 from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.results.summary import format_number
-from gkrls_causal.weights.aipw import MEANS, AIPWScores
+from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.arms import Target
 
 EFFECT = Role("effect")
 PSEUDO_OUTCOME = Role("pseudo-outcome")
 
-_MARGINAL = Role("marginal mean")
+MARGINAL = Role("marginal mean")
 _LOG_SQUARE = Role("log squared residual")
 _LOG_NOISE = Role("log noise variance")
-# About the 5% point of chi-squared on one degree of freedom.
-_CLEAR_GAIN = 4.0
 _LEAST_RESIDUAL = 1e-6
 _LEAST_CHANCE = 0.05
 _LEAST_TRAINING = 20
@@ -56,9 +56,10 @@ class Residualised(AIPWScores):
 
     pooled: bool = False
 
-    @property
-    def has_propensity(self) -> bool:
-        return True
+    def propensities(self, block: Block) -> Matrix:
+        found = self.weights.propensities(block)
+        assert found is not None
+        return found
 
     def chances(self, block: Block) -> Matrix:
         """Each arm's propensity among the rows that have an outcome."""
@@ -82,7 +83,7 @@ class Residualised(AIPWScores):
     def marginal(self, block: Block) -> Vector:
         """m(x), the outcome's mean over both arms."""
         if self.pooled:
-            return block[_MARGINAL][:, 0]
+            return block[MARGINAL][:, 0]
         return np.asarray((self.chances(block) * block[MEANS]).sum(axis=1))
 
     def residuals(self, block: Block) -> tuple[Vector, Vector]:
@@ -96,57 +97,61 @@ class Residualised(AIPWScores):
 
 
 @dataclass(frozen=True)
-class BlendedSplit(Split):
-    blend: Blend | None = None
+class RLearner(AverageEffect[Residualised]):
+    """The design of the ATE, with a last stage."""
+
+    last: "LastStage"
+
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        return [*super().nuisances, self.last]
+
+    def report(self, study: Study, repeats: Sequence[Repeat[Residualised]]) -> Report:
+        spread, gain = np.median([variation(each) for each in repeats], axis=0)
+        std_error = np.sqrt(median_rule([each.solution for each in repeats]).covariance[0, 0])
+        report, title = (
+            super().report(study, repeats),
+            f"R-learner: effects on {study.outcome_name}, and their average",
+        )
+        return replace(
+            report, title=title, findings=[_describe_variation(spread, gain, std_error), *report.findings]
+        )
+
+    def aimed_at(self, target: Target) -> AverageEffect[Residualised]:
+        return AverageEffect([*self.fitted, self.last], self.plain).aimed_at(target)
 
 
 @dataclass(frozen=True)
-class Stages(CausalDesign[Residualised]):
-    """The design, which is itself the last of its nuisances: the cross-fitted effect."""
+class LastStage:
+    """The cross-fitted `EFFECT`. It keeps any blend under that role."""
 
-    outcome: Learner
-    chances: Sequence[Nuisance]
-    """Of treatment, and of response if outcomes are missing."""
     effect: Learner
     modifiers: tuple[str, ...]
     plain: Residualised
     missing: Missing
-    weights: ArmWeights | None = None
-
-    @property
-    def nuisances(self) -> Sequence[Nuisance]:
-        return [*self.chances, self]
+    blends: bool
+    """Whether the difference of the arms' models may take a share."""
 
     @property
     def learners(self) -> Mapping[str, Learner]:
-        return {"outcome": self.outcome, "effect": self.effect}
+        return {"effect": self.effect}
 
     def cross_fit(self, study: Study, split: Split) -> Split:
         scores, last = self.plain, CrossFitter(self.effect, study.share_tuning)
-        arms: dict[int, list[Predictor]] = {}
-        if scores.pooled:
-            among = responded if study.has_gaps else None
-            split = Mean("outcome", Y, self.outcome, _MARGINAL, among).cross_fit(study, split)
-        else:
-            split, arms = ArmMeans(Y, self.outcome).with_models(study, split)
-        if self.weights is not None:
-            split = self.weights.added_to(split, arms)
         if self.learns_bandwidths:
             split = self._with_noise(split, study.outcome.is_binary)
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
         split = last.predict(split, models, EFFECT, 1)
-        if self.effect.is_default and not scores.pooled:
-            # The arms' difference varies with every covariate.
-            blends = self.outcome.is_default and self.modifiers == study.data.schema.names
-            split = self._blended(study, split, list(arms.values()) if blends else [])
+        if self.effect.policy.blend and not scores.pooled:
+            split = self._blended(study, split, list(split.models[MEANS].values()) if self.blends else [])
         if study.outcome.is_binary:
-            split = replace(split, data=split.data.assign(lambda block: {EFFECT: block[EFFECT].clip(-1, 1)}))
+            split = split.assign(lambda block: {EFFECT: block[EFFECT].clip(-1, 1)})
         if scores.pooled:
 
             def arm_means(block: Block) -> Block:
-                return {MEANS: block[_MARGINAL] + block[EFFECT] * ([0, 1] - scores.chances(block)[:, 1:])}
+                return {MEANS: block[MARGINAL] + block[EFFECT] * ([0, 1] - scores.chances(block)[:, 1:])}
 
-            split = replace(split, data=split.data.assign(arm_means))
+            split = split.assign(arm_means)
         return split
 
     def _blended(self, study: Study, split: Split, arms: Sequence[Sequence[Predictor]]) -> Split:
@@ -164,30 +169,12 @@ class Stages(CausalDesign[Residualised]):
             arms,
         )
         shares, level = np.array(found.shares)[:, None], found.level
-        data = split.data.assign(lambda block: {EFFECT: rivals(block) @ shares + level})
-        note = (
+        split = split.assign(lambda block: {EFFECT: rivals(block) @ shares + level}).keeping(EFFECT, found)
+        message = (
             f"The effects take {found.shares[0]:.0%} from the difference of the arms' models and "
             f"{found.shares[1]:.0%} from the last stage, by held-out loss; the rest is constant."
         )
-        notes = (*split.notes, *[note] * bool(arms))
-        return BlendedSplit(**vars(replace(split, data=data, notes=notes)), blend=found)
-
-    def scores(self, study: Study, split: Split) -> Residualised:
-        return self.plain.tallied(split.data.rows, normalize=False)
-
-    def report(self, study: Study, repeats: Sequence[Repeat[Residualised]]) -> Report:
-        spread, gain = np.median([variation(each) for each in repeats], axis=0)
-        std_error = np.sqrt(median_rule([each.solution for each in repeats]).covariance[0, 0])
-        report, title = (
-            report_average(study, repeats),
-            f"R-learner: effects on {study.outcome_name}, and their average",
-        )
-        return replace(
-            report, title=title, notes=[_describe_variation(spread, gain, std_error), *report.notes]
-        )
-
-    def report_again(self, study: Study, repeats: Sequence[Repeat[Residualised]]) -> Report:
-        return report_average(study, repeats)
+        return split.noting(note("Method", "blend", message, shares=found.shares) if arms else None)
 
     @property
     def learns_bandwidths(self) -> bool:
@@ -272,7 +259,7 @@ class Stages(CausalDesign[Residualised]):
         data = last.predict(split, models, PRIORITY, 1).data.assign(
             lambda block: {PRIORITY: np.where(np.isin(block[FOLD], folds), block[PRIORITY][:, 0], np.nan)}
         )
-        return repeat._replace(split=replace(split, data=data))
+        return repeat.on(replace(split, data=data))
 
 
 def variation(repeat: Repeat[Residualised]) -> tuple[float, float]:
@@ -297,16 +284,16 @@ def variation(repeat: Repeat[Residualised]) -> tuple[float, float]:
     return float(spread), float(gain.sum() * n_seen.sum() / max(loss.sum(), np.finfo(float).tiny))
 
 
-def _describe_variation(spread: float, gain: float, std_error: float) -> str:
-    caveat = "That does not prove that the effect is constant; group_effects() tests chosen groups."
-    if spread < std_error:
-        return (
-            "The effect was shrunk to a constant, or nearly: the fitted effects vary by less than the "
-            f"average's standard error. {caveat}"
-        )
+def _describe_variation(spread: float, gain: float, std_error: float) -> Finding:
     found = f"The fitted effects have an SD of {format_number(spread)}"
-    if gain < _CLEAR_GAIN:
-        return (
-            f"{found}, but predict held-out rows hardly better than an effect shrunk to a constant. {caveat}"
-        )
-    return f"{found}; calibration_test() checks them."
+    if spread >= std_error and gain >= thresholds.CLEAR_GAIN:
+        return note("Result", "varying_effect", f"{found}; calibration_test() checks them.", sd=spread)
+    if spread < std_error:
+        found = "The effect was shrunk to a constant, or nearly: the fitted effects vary by less than the average's "
+        found += "standard error"
+    else:
+        found += ", but predict held-out rows hardly better than an effect shrunk to a constant"
+    message = (
+        f"{found}. That does not prove that the effect is constant; group_effects() tests chosen groups."
+    )
+    return note("Result", "constant_effect", message, sd=spread)

@@ -11,11 +11,12 @@ import numpy as np
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Mask, Vector
 from gkrls_causal.compute.rows import ROW
+from gkrls_causal.crossfit.causal import CausalResult
 from gkrls_causal.designs.staggered.variance import CellTable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import merged, warnings_among
-from gkrls_causal.inference.effects import CausalResult, Effects, from_solution
-from gkrls_causal.inference.scores import Solution, median_rule
+from gkrls_causal.inference.effects import Effects, from_solution
+from gkrls_causal.inference.solution import Solution, median_rule
 from gkrls_causal.inputs.adoption import Adoption
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
@@ -25,7 +26,7 @@ from gkrls_causal.results.summary import format_number
 
 E = TypeVar("E", bound=Effects)
 
-ESTIMAND = "Estimand: the mean effect over the rows under treatment."
+ESTIMAND = "The mean effect over the rows under treatment."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -148,7 +149,7 @@ class StaggeredResult(CausalResult):
 
     def _effects(self, make: Callable[..., E], chosen: Mask, how: str, grid: Grid, notes: Sequence[str]) -> E:
         title = f"Effect of {self.terms[0]} on {self._adoption.panel.data.titles[Y]}, {how}"
-        own = self._solve(np.array([self._tables[0].periods >= self._tables[0].cohorts])).notes
-        notes = [*notes, *(note for note in self.notes if note not in (ESTIMAND, *own))]
+        own = self._solve(np.array([self._tables[0].periods >= self._tables[0].cohorts])).findings
+        notes = [*notes, *(x for x in self.findings if x.message != ESTIMAND and x not in own)]
         found = from_solution(make, self._solve(chosen), self.terms * len(chosen), title, notes)
         return replace(found, grid=grid, findings=merged(warnings_among(self.findings), found.findings))

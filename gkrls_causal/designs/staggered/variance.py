@@ -18,14 +18,17 @@ from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length
 from gkrls_causal.designs.staggered.cells import Average, Measured, shares
 from gkrls_causal.engine.inference.sandwich import crossed
-from gkrls_causal.inference.clustering import Clustering
-from gkrls_causal.inference.scores import Solution
+from gkrls_causal.findings.records import merged, note
+from gkrls_causal.inference.influence import Clustering
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.panels import UNIT
 
 ENOUGH_CLUSTERS = 5
-BORROWED = (
+BORROWED = note(
+    "Intervals",
+    "borrowed_variance",
     "Some estimates rest, in effect, on under five treated or comparison units or clusters. Their variance "
-    "is borrowed from placebos among the comparisons, and raised if the cohort was noisier before adoption."
+    "is borrowed from placebos among the comparisons, and raised if the cohort was noisier before adoption.",
 )
 _EFFECTIVE = "Degrees of freedom count the effective number of treated and of comparison {}."
 _INFLUENCE = Role("influence")
@@ -119,7 +122,13 @@ class CellTable:
             notes.append(BORROWED)
         bias = np.sign(bias) * np.sqrt(np.maximum(bias**2 - _HARMLESS_BIAS**2 * covariance.diagonal(), 0))
         covariance += np.outer(bias, bias)
-        return Solution(values, covariance, _df(ours, theirs, n_placebos), notes=tuple(notes))
+        return Solution(
+            values,
+            covariance,
+            _df(ours, theirs, n_placebos),
+            findings=merged(notes),
+            method="borrowed" if BORROWED in notes else "sandwich",
+        )
 
     def _exposure(self, ours: Matrix, theirs: Matrix, both: Matrix) -> Matrix:
         """The share of a cluster's squared weight that counts. On both sides of a cell, its shock cancels.

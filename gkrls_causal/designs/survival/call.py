@@ -6,8 +6,6 @@ from typing import Literal
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
 from gkrls_causal.crossfit.driver import run_study
 from gkrls_causal.crossfit.options import Call, Options, Vcov
-from gkrls_causal.designs.ate.design import ESTIMANDS
-from gkrls_causal.designs.ate.plan import AveragePlan
 from gkrls_causal.designs.survival.clock import EVENT, TIME
 from gkrls_causal.designs.survival.design import plan_survival
 from gkrls_causal.designs.survival.followup import read_survival
@@ -17,6 +15,8 @@ from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_number
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.weights.arms import ESTIMANDS
+from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.propensity import Chances
 
 
@@ -115,9 +115,8 @@ def dml_survival(
     for_events = as_learner(learner, target="event")
     for_losses = optional_learner(censoring_learner, "censoring_learner", "censoring")
     for_d = optional_learner(treatment_learner, "treatment_learner")
-    plan = AveragePlan.read(
-        for_events, for_d, propensity, trim, "clip", False, balancing, "covariates", estimand, treated
-    )
+    weighting = WeightOptions.read(for_events, for_d, propensity, trim, balancing)
+    weighting.refuse_unused(is_overlap=estimand == "overlap")
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
@@ -125,11 +124,11 @@ def dml_survival(
     )  # fmt: skip
     call = Call(
         X, (TIME, time), (D, d), "arms", [for_events, for_losses, for_d], {EVENT: event}, treated, control,
-        plan.columns, needs_covariates=False,
+        weighting.columns, needs_covariates=False,
     )  # fmt: skip
     return run_study(
         partial(read_survival, call, options, horizon, is_area),
         n_jobs,
-        partial(plan_survival, plan, for_losses, horizon, is_area),
+        partial(plan_survival, weighting, estimand, treated, for_events, for_losses, horizon, is_area),
         SurvivalResult._of,
     )

@@ -16,9 +16,10 @@ from gkrls_causal.designs.survival.design import lifetimes_of
 from gkrls_causal.designs.survival.followup import FEW, FollowUp
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import merged
-from gkrls_causal.inference.clustering import Clustering
 from gkrls_causal.inference.effects import Effects, from_solution
-from gkrls_causal.inference.scores import LinearScore, Root, Solution, median_rule
+from gkrls_causal.inference.influence import Clustering
+from gkrls_causal.inference.scores import LinearScore, Root
+from gkrls_causal.inference.solution import Solution, median_rule
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import listing
@@ -141,10 +142,13 @@ def survival_curves(fit: CrossFit[AIPWScores], given: ArrayLike | None, differen
     follow_up = FollowUp.of(fit.study.data.rows.collect(), arms)
     at_risk, own = follow_up.at_risk(times), np.eye(len(arms))
     reported = np.kron(own[1:] - own[0] if difference else own, np.eye(len(times)))
-    clusters = replace(fit.study.clusters, unseen=None)
+    clusters = replace(fit.study.clusters, pseudo_events=None)
     scarce = ((np.minimum(follow_up.failed(times), at_risk) < FEW) & (times > 0) & clusters.corrects).ravel()
     solutions, sizes = zip(*(_solve(x, times, clusters, reported, scarce) for x in fit.repeats), strict=True)
-    solution, notes = fit.capped(median_rule(solutions)), [fit.report.estimand, *fit.notes[1:]]
+    solution, notes = (
+        fit.capped(median_rule(solutions)),
+        [fit.estimand, *(x for x in fit.findings if x.code != "horizon")],
+    )
     if scarce.any():
         notes.append(
             f"Where an arm has had under {FEW} events, or has under {FEW} rows left, the variance allows for "
@@ -199,7 +203,7 @@ def _solve(
         return {_OFFSET: offset.reshape(length(block), -1), _LOADING: loading[:, :, 0].repeat(len(times), 1)}
 
     def score(block: Block) -> LinearScore:
-        return LinearScore(-scores.weights(block)[0], block[_OFFSET], loading=block[_LOADING])
+        return LinearScore(-scores.riesz(block)[0], block[_OFFSET], loading=block[_LOADING])
 
     rows = repeat.split.data.rows.assign(terms)
     solution, root = solve(rows, score, clusters, reported), Root.find(rows, score)

@@ -6,34 +6,33 @@ event or that of censoring is. From there on the scores are those of `dml_ate`.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Array, Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
+from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.driver import Report
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.ate.balancing import ArmWeights
-from gkrls_causal.designs.ate.design import AverageEffect, population_of
-from gkrls_causal.designs.ate.plan import AveragePlan
+from gkrls_causal.designs.ate.design import AverageEffect
 from gkrls_causal.designs.survival import loops
 from gkrls_causal.designs.survival.clock import Clock, Reading
 from gkrls_causal.designs.survival.followup import SPENT, check_follow_up
 from gkrls_causal.designs.survival.hazards import FEWEST_EXITS, Hazard, fit_hazard
 from gkrls_causal.exceptions import InputError, OverlapWarning
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings.records import note, warn
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
-from gkrls_causal.weights.aipw import MEANS, PROPENSITY, AIPWScores, divisors
-from gkrls_causal.weights.propensity import Propensity
-from gkrls_causal.weights.trimming import Bounds
+from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.arms import Target
+from gkrls_causal.weights.options import WeightOptions
 
 _RISK, _LOSS_RISK = Role("risk of the event"), Role("risk of censoring")
 _EVENT_HAZARD, _LOSS_HAZARD = "event hazard", "censoring hazard"
@@ -68,14 +67,9 @@ class Lifetimes:
         return int(np.sum((unseen & (self.events.remaining(block) > SPENT)).any(axis=1)))
 
 
-@dataclass(frozen=True, kw_only=True)
-class _FollowedSplit(Split):
-    lifetimes: Lifetimes
-
-
 def lifetimes_of(split: Split) -> Lifetimes:
-    assert isinstance(split, _FollowedSplit)
-    return split.lifetimes
+    found: Lifetimes = split.kept[_RISK]
+    return found
 
 
 @dataclass(frozen=True)
@@ -97,8 +91,7 @@ class _Uncensored:
         )
         floors = np.minimum(_FLOOR, _FLOOR_SHARE * np.cumprod(1 - by_arm, axis=1))
         lifetimes = Lifetimes(clock, events, losses, floors, self.is_area)
-        data = split.data.assign(partial(self._columns, lifetimes))
-        return _FollowedSplit(**vars(replace(split, data=data)), lifetimes=lifetimes)
+        return split.assign(partial(self._columns, lifetimes)).keeping(_RISK, lifetimes)
 
     def _columns(self, lifetimes: Lifetimes, block: Block) -> Block:
         clock = self.clock
@@ -107,41 +100,20 @@ class _Uncensored:
         return {MEANS: means, Y: means[np.arange(length(block)), block[D]] + residual}
 
 
-@dataclass(frozen=True)
-class _Shares:
-    """Without covariates, every row's propensities are the arms' shares."""
-
-    learners: Mapping[str, Learner] = field(default_factory=dict)
-
-    def cross_fit(self, study: Study, split: Split) -> Split:
-        block = split.data.rows.collect([D, WEIGHT])
-        shares = np.bincount(block[D], block[WEIGHT]) / block[WEIGHT].sum()
-        shares = shares[1:] if len(shares) == 2 else shares
-        return replace(split, data=split.data.assign(lambda x: {PROPENSITY: np.tile(shares, (length(x), 1))}))
-
-
-@dataclass(frozen=True)
-class _Balancing:
-    weights: ArmWeights
-    learners: Mapping[str, Learner] = field(default_factory=dict)
-
-    def cross_fit(self, study: Study, split: Split) -> Split:
-        return self.weights.added_to(split, {})
-
-
 @dataclass(frozen=True, kw_only=True)
-class SurvivalEffect(AverageEffect):
+class SurvivalEffect(AverageEffect[AIPWScores]):
     clock: Clock
     is_area: bool
 
     def report(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Report:
-        """Its first note says what the outcome is."""
         follow_up, horizon = check_follow_up(study, self.clock, self.is_area), self.clock.horizon
         report = super().report(study, repeats)
         counts = follow_up.failed(horizon).sum(), follow_up.censored(horizon).sum()
         what = "restricted mean survival time up to" if self.is_area else "chance of surviving past"
         notes = [
-            f"The arms are compared by their {what} {horizon:g}.",
+            note(
+                "Estimand", "horizon", f"The arms are compared by their {what} {horizon:g}.", horizon=horizon
+            ),
             f"By the horizon {counted(counts[0], 'row')} had the event, and {counts[1]:,} had been censored.",
         ]
         if not study.data.schema.names:
@@ -154,7 +126,7 @@ class SurvivalEffect(AverageEffect):
             ]
         if not self.clock.is_exact:
             notes.append(f"Neighbouring times of events were merged into {len(self.clock.times):,} steps.")
-        return replace(report, notes=[*notes, *self._report_positivity(study, repeats), *report.notes])
+        return replace(report, findings=[*notes, *self._report_positivity(study, repeats), *report.findings])
 
     def _report_positivity(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> list[str]:
         n = study.data.n
@@ -174,18 +146,25 @@ class SurvivalEffect(AverageEffect):
             )
         return [found] * bool(count)
 
-    def warn_of_hazards(self, study: Study, first: Repeat[AIPWScores]) -> None:
+    def diagnose(self, study: Study, first: Repeat[AIPWScores]) -> None:
         # A restricted time has no long tail, so the advice to take its logarithm is switched off.
-        super().warn_of_hazards(replace(study, outcome=study.outcome._replace(is_nonnegative=False)), first)
+        super().diagnose(replace(study, outcome=study.outcome._replace(is_nonnegative=False)), first)
 
 
 def plan_survival(
-    plan: AveragePlan, for_losses: Learner | None, horizon: float, is_area: bool, study: Study
+    weighting: WeightOptions,
+    estimand: str,
+    treated: Label | None,
+    for_events: Learner,
+    for_losses: Learner | None,
+    horizon: float,
+    is_area: bool,
+    study: Study,
 ) -> SurvivalEffect:
     arms, block, adjusts = study.arms, study.data.rows.collect(), bool(study.data.schema.names)
     assert arms is not None
-    clock, population = Clock.of(block, horizon), population_of(study, plan.estimand, plan.treated)
-    for_events = plan.for_y.for_target(True)
+    clock = Clock.of(block, horizon)
+    for_events = for_events.for_target(True)
     # A logistic twin, since a Gaussian kernel would predict hazards below zero.
     for_events = for_events.for_probability() if for_events.kernel is not None else for_events
     for_losses = for_events.for_probability() if for_losses is None else for_losses.for_target(True)
@@ -198,18 +177,7 @@ def plan_survival(
     }
     outcome = _Uncensored(clock, is_area, learners)
 
-    weights: Nuisance
-    if plan.balance_on is None:
-        bounds = Bounds.choose(
-            study, plan.trim, divisors(len(arms), plan.estimand, population), bool(plan.known)
-        )
-        weights = (
-            Propensity.choose(plan.known, plan.for_arms, for_events) if adjusts else plan.known or _Shares()
-        )
-    elif adjusts:
-        bounds = Bounds.none(len(arms))
-        weights = _Balancing(ArmWeights.plan(study, population, plan.balance_on))
-    else:
+    if weighting.balance_on and not adjusts:
         raise InputError('balancing="kbal" needs covariates to balance, and X is None. Pass them as X.')
-    scores = AIPWScores(Y, arms, bounds, plan.estimand, population, balanced=plan.balance_on is not None)
-    return SurvivalEffect([weights, outcome], scores, clock=clock, is_area=is_area)
+    scores = AIPWScores(Y, weighting.plan(study, Target.of(study, estimand, treated), for_events))
+    return SurvivalEffect([outcome], scores, clock=clock, is_area=is_area)

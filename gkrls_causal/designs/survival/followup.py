@@ -73,7 +73,7 @@ def read_survival(call: Call, options: Options, horizon: float, is_area: bool) -
     )
     # Its ratios are of survival, and not of risks.
     outcome, events = profile(data, role)._replace(is_binary=False), count_events(data, role, study.arms)
-    clusters = replace(study.clusters, unseen=events.overall)
+    clusters = replace(study.clusters, pseudo_events=events.overall)
     return replace(study, data=data, outcome=outcome, events=events, clusters=clusters)
 
 

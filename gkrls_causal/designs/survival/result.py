@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NoReturn
+from typing import Literal, NoReturn, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -57,7 +57,7 @@ class SurvivalResult(ATEResult[AIPWScores]):
     ) -> "SurvivalResult":
         if subset is not None:
             self._require_covariates("subset")
-        return SurvivalResult(**vars(super().effect(estimand=estimand, subset=subset, treated=treated)))
+        return cast(SurvivalResult, super().effect(estimand=estimand, subset=subset, treated=treated))
 
     effect.__doc__ = (ATEResult.effect.__doc__ or "").replace("ATEResult", "SurvivalResult")
 

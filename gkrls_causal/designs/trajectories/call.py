@@ -18,8 +18,8 @@ from gkrls_causal.designs.trajectories.cohort import Cohort, Matched, Recipe
 from gkrls_causal.designs.trajectories.result import TrajectoryResult, pooled_features
 from gkrls_causal.exceptions import OverlapWarning
 from gkrls_causal.findings.records import merged, warn
-from gkrls_causal.inference.clustering import Clustering
 from gkrls_causal.inference.effects import from_solution
+from gkrls_causal.inference.influence import Clustering
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption, read_adoption, require_never_treated
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Y

@@ -15,6 +15,7 @@ from gkrls_causal.designs.staggered.result import StaggeredResult
 from gkrls_causal.designs.staggered.variance import CellTable
 from gkrls_causal.designs.trajectories.cohort import Cohort, Matched, unit_labels
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.influence import Influence
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.options import listing
@@ -46,6 +47,10 @@ class TrajectoryResult(StaggeredResult):
     @property
     def _tables(self) -> Sequence[CellTable]:
         return [self._table]
+
+    @property
+    def _influences(self) -> tuple[Dataset, Sequence[Influence]]:
+        raise InputError("untyped")
 
     @property
     def _before(self) -> str:

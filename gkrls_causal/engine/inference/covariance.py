@@ -11,7 +11,7 @@ from scipy import sparse
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.bordered import Bordered, BorderedInverse, Sandwich
-from gkrls_causal.engine.design import Design, DesignMatrix, Gram
+from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.sandwich import (
     ClusterMeat,
@@ -21,7 +21,7 @@ from gkrls_causal.engine.inference.sandwich import (
     crossed,
     over_clusters,
 )
-from gkrls_causal.engine.matrices import Diagonal, Implicit
+from gkrls_causal.engine.matrices import DesignMatrix, Diagonal, Gram, Implicit
 from gkrls_causal.engine.solvers.laplace import Passes, assemble, joint_gram
 
 _STEP = 1e-5

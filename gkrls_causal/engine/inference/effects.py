@@ -10,9 +10,9 @@ from scipy import sparse
 
 from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
-from gkrls_causal.engine.design import DesignMatrix
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.linalg import lower_product
+from gkrls_causal.engine.matrices import DesignMatrix
 from gkrls_causal.engine.terms.base import Columns, Direction, Term
 
 Near: TypeAlias = tuple[Matrix | sparse.csr_array, Callable[[Direction], list[Columns]]]

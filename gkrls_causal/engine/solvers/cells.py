@@ -13,10 +13,11 @@ from scipy.linalg import cho_solve
 
 from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, length, subset
-from gkrls_causal.engine.design import Design, DesignMatrix, Gram
+from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.fit import identified_columns
 from gkrls_causal.engine.linalg import invert
+from gkrls_causal.engine.matrices import DesignMatrix, Gram
 from gkrls_causal.engine.terms.trend import Trend
 
 # So many degrees of freedom's worth of belief that a group's variance changes as all of its kind do.

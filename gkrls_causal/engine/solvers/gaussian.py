@@ -7,9 +7,10 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, add, length
-from gkrls_causal.engine.design import Design, Gram
+from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Gaussian
 from gkrls_causal.engine.fit import Fit, identified_columns
+from gkrls_causal.engine.matrices import Gram
 from gkrls_causal.engine.solvers.penalties import LeastSquares, Smoothing, solve
 from gkrls_causal.engine.terms.linear import Absorbed, Intercept
 

@@ -10,9 +10,10 @@ import numpy as np
 from gkrls_causal.arrays import Array, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows
 from gkrls_causal.engine.bordered import embedded
-from gkrls_causal.engine.design import Design, DesignMatrix, Gram
+from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Family, Likelihood
 from gkrls_causal.engine.fit import Fit, identified_columns
+from gkrls_causal.engine.matrices import DesignMatrix, Gram
 from gkrls_causal.engine.solvers.penalties import LeastSquares, PenalisedSolution, Smoothing, solve, solve_at
 from gkrls_causal.exceptions import ConvergenceError
 

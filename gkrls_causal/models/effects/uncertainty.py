@@ -11,9 +11,8 @@ import pandas as pd
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.engine.design import DesignMatrix
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.matrices import Implicit
+from gkrls_causal.engine.matrices import DesignMatrix, Implicit
 from gkrls_causal.engine.terms.linear import Centred, Intercept
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import merged, warn

@@ -12,8 +12,9 @@ from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import CHUNK_ROWS, ROW, WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.bandwidths.dependence import Dependence
 from gkrls_causal.engine.bandwidths.evidence import Prior, Sample
-from gkrls_causal.engine.bandwidths.learning import Learned, Outcome, learn, pivots_for
+from gkrls_causal.engine.bandwidths.learning import Learned, learn, pivots_for
 from gkrls_causal.engine.bandwidths.screening import MOST_COVARIATES, screen
+from gkrls_causal.engine.bandwidths.search import Outcome
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.engine.solvers.laplace import Start
 from gkrls_causal.engine.terms.base import Multiplier, Term, Varying

@@ -11,7 +11,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, Rows, length
-from gkrls_causal.engine.bandwidths.learning import Outcome
+from gkrls_causal.engine.bandwidths.search import Outcome
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Binomial, Family
 from gkrls_causal.engine.fit import Fit, PosteriorMeanLogit

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from gkrls_causal.arrays import Mask
-from gkrls_causal.compute.rows import Block, Role
+from gkrls_causal.compute.rows import FOLD, Block, Role
 from gkrls_causal.crossfit.checks.counts import cross_table
 from gkrls_causal.crossfit.checks.leaks import refuse_leaks
-from gkrls_causal.crossfit.folds import FOLD, Split
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
@@ -17,14 +18,12 @@ from gkrls_causal.inputs.treatment import Arms
 
 RESPONDED = Role("whether the outcome was seen")
 
-_FEW = 10
-
 
 def responded(block: Block) -> Mask:
     return np.asarray(block[RESPONDED] == 1)
 
 
-def mark_gaps(data: Dataset, outcome: Role) -> Dataset:
+def mark_missing_outcomes(data: Dataset, outcome: Role) -> Dataset:
     """The rows with `RESPONDED`, and with 0 for a missing outcome, so that it drops out of weighted sums."""
     marked = data.assign(
         lambda block: {
@@ -47,8 +46,10 @@ def check_respondents(seen: Dataset, outcome: Role, arms: Arms, n_folds: int) ->
     if counts[arm] < max(n_folds, 3):
         remedy = f"Pass n_folds={counts[arm]}." if counts[arm] > 2 else "Check how it was read or merged."
         raise InputError(f"{found}, too few to model that arm in {n_folds} folds. {remedy}")
-    if counts[arm] < min(_FEW, arms.counts[arm]):
-        warn("untyped", f"{found}. The estimate and its standard error rest on those few.")
+    if counts[arm] < min(thresholds.FEW, arms.counts[arm]):
+        warn(
+            "few_outcomes", f"{found}. The estimate and its standard error rest on those few.", n=counts[arm]
+        )
 
 
 def check_training_outcomes(split: Split, arms: Arms) -> None:

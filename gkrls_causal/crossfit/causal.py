@@ -1,0 +1,219 @@
+"""What every causal result has, and several of them side by side."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import pairwise
+from operator import itemgetter
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from gkrls_causal.annotations import PerRow
+from gkrls_causal.arrays import Indices, Matrix
+from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, Rows
+from gkrls_causal.exceptions import InputError, InputTypeError
+from gkrls_causal.findings.records import note
+from gkrls_causal.inference.effects import Effects, from_solution
+from gkrls_causal.inference.influence import Influence, clustering
+from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inputs.arguments import require_memory_rows
+from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.docstrings import documented
+from gkrls_causal.inputs.options import listing
+from gkrls_causal.results.table import as_table
+
+_PARTS = Role("parts in the error")
+
+
+@documented
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CausalResult(Effects, ABC):
+    """An estimated causal effect.
+
+    Attributes
+    ----------
+    n_obs : int
+        The number of rows that the estimate uses.
+
+    Examples
+    --------
+    $study
+    >>> from gkrls_causal import CausalResult, dml_plr
+    >>> result = dml_plr(y, d, X)
+    >>> print(isinstance(result, CausalResult), result.n_obs, list(result.nuisance))
+    True 400 ['outcome', 'treatment']
+    """
+
+    n_obs: int
+
+    @property
+    @abstractmethod
+    def nuisance(self) -> PerRow:
+        """The out-of-fold predictions, as a frame with one row for each row of the input."""
+
+    @abstractmethod
+    def balance(self) -> BalanceTable:
+        """Covariate balance before and after the weights that the estimator implies."""
+
+    @property
+    @abstractmethod
+    def _influences(self) -> tuple[Dataset, Sequence[Influence]]:
+        """The rows as they were read, and each repeat's influence."""
+
+    @property
+    def _index(self) -> pd.Index | None:
+        """That of the input, if it had one."""
+        return None
+
+    def influence(self) -> PerRow:
+        """The influence function, with a row for each row of the input and a column for each term.
+
+        To first order, the error of an estimate is the mean of its column. So for n input rows, the plain
+        standard error is ``sqrt(sum(influence ** 2)) / n``, after adding up within any clusters. Sampling
+        weights are included, rows that were left out have 0, and repeats are averaged.
+
+        Returns
+        -------
+        DataFrame
+            For Dask input it is lazy, and lacks the rows that were left out.
+        """
+        data, names = _with_parts(*self._influences), self.labels
+        n = data.n_input
+        table = data.table(lambda block: dict(zip(names, n * block[_PARTS].T, strict=True)))
+        return as_table(table.fillna(0.0))
+
+
+def _with_parts(data: Dataset, influences: Sequence[Influence]) -> Dataset:
+    return averaged(data, [(x.rows, x.parts) for x in influences], _PARTS)
+
+
+def averaged(data: Dataset, repeats: Sequence[tuple[Rows, Callable[[Block], Matrix]]], into: Role) -> Dataset:
+    """The rows with the column `into`: the mean over the repeats of a function of each one's own columns."""
+    roles = [Role(f"{into.name} in repeat {number}") for number in range(len(repeats))]
+    each = [rows.assign(partial(_as_column, x, role)) for (rows, x), role in zip(repeats, roles, strict=True)]
+    rows = reduce(lambda left, right: left.join(right), each)
+    return replace(data, rows=rows.assign(lambda block: {into: np.mean([block[x] for x in roles], axis=0)}))
+
+
+def _as_column(values: Callable[[Block], Matrix], role: Role, block: Block) -> Block:
+    return {role: values(block)}
+
+
+@documented
+def stack(results: Mapping[str, CausalResult]) -> Effects:
+    """Causal results on the same rows as one table, with their joint covariance.
+
+    Each estimate keeps its own standard error, and the correlations come from the influence functions. So
+    `contrast` can compare two estimators, outcomes or subsets, and `simultaneous_conf_int` covers them all.
+
+    Parameters
+    ----------
+    results : mapping
+        Results by name. They must have been given the same rows in the same order, and the same clusters.
+
+    Returns
+    -------
+    Effects
+        A result with one term is called by its name. Otherwise its terms are called "name: term".
+
+    Examples
+    --------
+    $study
+    >>> from gkrls_causal import dml_ate, stack
+    >>> result = dml_ate(y, d, X)
+    >>> both = stack({"all": result, "treated": result.effect(estimand="att")})
+    >>> print(both.contrast("treated", "all").std_error < result.std_error)
+    True
+    """
+    found = _stackable(results)
+    tables = {name: _with_parts(*result._influences) for name, result in found.items()}
+    n = next(iter(tables.values())).n_input
+    parts = np.hstack([x.expand(x.rows.collect([_PARTS])[_PARTS], 0.0) for x in tables.values()])
+    codes = _shared_clusters(found)
+    rows = MemoryRows(dict([(ROW, np.arange(n)), (_PARTS, parts), *codes]))
+    plain = clustering(rows, [role for role, _ in codes]).meat(rows, itemgetter(_PARTS))
+    ends = np.cumsum([0, *(len(x.terms) for x in found.values())])
+    own = [x.covariance for x in found.values()]
+    scale = block_diag(
+        *(_rescaling(plain[a:b, a:b], x) for (a, b), x in zip(pairwise(ends), own, strict=True))
+    )
+    covariance = scale @ plain @ scale.T
+    for (a, b), block in zip(pairwise(ends), own, strict=True):
+        covariance[a:b, a:b] = block
+    values, df = (np.concatenate(x) for x in zip(*((x.values, x._dfs) for x in found.values()), strict=True))
+    terms = [
+        f"{name}: {x}" if len(each.terms) > 1 else name for name, each in found.items() for x in each.labels
+    ]
+    findings = [
+        replace(x, message=f"{name}: {x.message}")
+        for name, result in found.items()
+        for x in result.findings
+        if x.level != "note" or x.code == "estimand"
+    ]
+    findings.append(note("Intervals", "stacked", "Correlations come from the results' influence functions."))
+    return from_solution(Effects, Solution(values, covariance, df), terms, "Stacked estimates", findings)
+
+
+def _stackable(results: Mapping[str, CausalResult]) -> dict[str, CausalResult]:
+    if not isinstance(results, Mapping) or not results:
+        raise InputTypeError('results must map names to results, like {"a": one, "b": other}.')
+    sizes = {}
+    for name, result in results.items():
+        if not isinstance(result, CausalResult):
+            raise InputTypeError(
+                f"results[{name!r}] is a {type(result).__name__}, which has no influence function. Pass the "
+                "results of causal calls, or of their effect(). A loaded result holds no rows, so fit it "
+                "again."
+            )
+        data = result._influences[0]
+        require_memory_rows(data, "stack()")
+        if any(x.code == "borrowed_variance" for x in result.findings):
+            raise InputError(
+                f"results[{name!r}] rests on too few units for its influence function to show its noise, so "
+                "its covariance with another result cannot be estimated."
+            )
+        sizes[name] = data.n_input
+    if len(set(sizes.values())) > 1:
+        raise InputError(
+            f"The results were given different numbers of rows: {sizes}. Give every call the same rows, and "
+            "choose among them with effect(subset=) or with weights of zero."
+        )
+    indices = [x._index for x in results.values() if x._index is not None]
+    if not all(index.equals(indices[0]) for index in indices):
+        raise InputError("The results' tables have different indices, so their rows do not line up.")
+    return {str(name): result for name, result in results.items()}
+
+
+def _shared_clusters(results: Mapping[str, CausalResult]) -> list[tuple[Role, Indices]]:
+    """Each input row's code in each way of clustering. A row that no result used adds nothing to any."""
+    tables = []
+    for result in results.values():
+        data, [influence, *_] = result._influences
+        block, roles = influence.rows.collect(), influence.clusters.roles
+        columns = [np.array(data.levels[role], object)[block[role]] for role in roles]
+        tables.append(pd.DataFrame(dict(enumerate(columns)), index=block[ROW]))
+    labels = pd.concat(tables)
+    if len({x.shape[1] for x in tables}) > 1 or (labels.groupby(level=0).nunique() > 1).any(axis=None):
+        raise InputError(
+            f"The results {listing(results)} are not clustered alike, so they have no joint covariance. Give "
+            "every call the same cluster=."
+        )
+    labels = labels[~labels.index.duplicated()].reindex(range(data.n_input))
+    codes = (pd.factorize(labels[way])[0] for way in labels)
+    return [(Role(f"cluster {way}"), np.maximum(x, 0)) for way, x in enumerate(codes)]
+
+
+def _rescaling(plain: Matrix, own: Matrix) -> Matrix:
+    """The map of the influence under which its covariance is the result's `own`, whatever the units."""
+    unit = np.sqrt(own.diagonal()) + (own.diagonal() == 0)
+
+    def power(matrix: Matrix, exponent: float) -> Matrix:
+        values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
+        kept = values > 1e-10 * values[-1]
+        return np.asarray(vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T)
+
+    return np.asarray(unit[:, None] * power(own, 0.5) @ power(plain, -0.5) / unit)

@@ -1,0 +1,102 @@
+"""From the options that say how residuals are weighted to the `Weights` of a study."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from gkrls_causal.annotations import Column
+from gkrls_causal.compute.rows import Role
+from gkrls_causal.crossfit.arm_means import MEANS
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import require_memory_rows
+from gkrls_causal.inputs.options import check_choice
+from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.arms import ArmWeights, Target
+from gkrls_causal.weights.balancing import ArmBalancing
+from gkrls_causal.weights.inverse import InversePropensity
+from gkrls_causal.weights.propensity import ArmShares, Chances, Known, Propensity
+from gkrls_causal.weights.trimming import Bounds, check_trim
+
+
+@dataclass(frozen=True)
+class WeightOptions:
+    """The checked options."""
+
+    learner: Learner | None = None
+    """The propensity's, if one was given."""
+    known: Known | None = None
+    trim: float | None = None
+    drop: bool = False
+    balance_on: str | None = None
+    """Whose kernel is balanced, "covariates" or "outcome". None stands for propensity weights."""
+
+    @classmethod
+    def read(
+        cls,
+        for_outcome: Learner,
+        learner: Learner | None,
+        propensity: Chances | None,
+        trim: float | None,
+        balancing: str,
+        balance_on: str = "covariates",
+        trim_rule: str = "clip",
+        argument: str = "treatment_learner",
+    ) -> "WeightOptions":
+        """`argument` is the name under which the propensity's `learner` was passed."""
+        trim, drop = check_trim(trim), check_choice("trim_rule", trim_rule, ("clip", "drop")) == "drop"
+        kernel = check_balancing(balancing, balance_on, for_outcome)
+        return cls(learner, Known.read(propensity, learner, argument), trim, drop, kernel)
+
+    def refuse_unused(
+        self, argument: str = "treatment_learner", normalize: bool = False, is_overlap: bool = False
+    ) -> None:
+        """For a design that has no use for a propensity beside balancing weights."""
+        given = {
+            "propensity": self.known,
+            argument: self.learner,
+            "trim_rule": self.drop,
+            "normalize": normalize,
+        }
+        given['estimand="overlap"'] = is_overlap
+        for option in (name for name, value in given.items() if value and self.balance_on):
+            raise InputError(
+                f'{option} concerns propensities, and balancing="kbal" uses none. Leave one out.'
+            )
+
+    @property
+    def columns(self) -> Mapping[Role, Column]:
+        """Those of known propensities, which the call has to read."""
+        return self.known.columns if self.known else {}
+
+    def plan(
+        self, study: Study, target: Target, for_outcome: Learner, needs_propensity: bool = False
+    ) -> ArmWeights:
+        """`needs_propensity` is for a design that uses one even beside balancing weights."""
+        bounds = Bounds.choose(study, self.trim, target.divisors, bool(self.known) and not self.drop)
+        if not study.data.schema.names:
+            # With nothing to balance, balancing weights are those of the arms' shares.
+            return InversePropensity(target, self.known or ArmShares(), bounds, self.drop)
+        inverse = None
+        if self.balance_on is None or needs_propensity:
+            learner = for_outcome.for_probability() if self.learner is None else self.learner.for_target(True)
+            inverse = InversePropensity(target, self.known or Propensity(learner), bounds, self.drop)
+            if self.balance_on is None:
+                return inverse
+        require_memory_rows(study.data, 'balancing="kbal"', 'Use balancing="propensity".')
+        weights = ArmBalancing(aim=target, seed=study.seed, beside=inverse)
+        if self.balance_on == "outcome":
+            return replace(weights, kernel_of=MEANS)
+        return replace(weights, found=weights.find(Split(study.data, 1, study.seed)))
+
+
+def check_balancing(balancing: str, balance_on: str, learner: Learner) -> str | None:
+    """Whose kernel is balanced, "covariates" or "outcome". None stands for propensity weights."""
+    in_outcome = check_choice("balance_on", balance_on, ("covariates", "outcome")) == "outcome"
+    if check_choice("balancing", balancing, ("propensity", "kbal")) == "propensity":
+        if in_outcome:
+            raise InputError('balance_on="outcome" needs balancing="kbal".')
+        return None
+    if in_outcome and learner.kernel is None:
+        raise InputError(f'balance_on="outcome" needs a gkrls learner; got {learner.name}.')
+    return balance_on
