@@ -113,8 +113,9 @@ def cross_fitted(frame):
 def lifetimes(frame):
     """Five distinct times, which are quick to fit, and follow the outcome's units but not its origin."""
     time = (1 + pd.qcut(frame.y, 5, labels=False)) * frame.y.std()
-    call = partial(dml_survival, time, frame.grade > 0, horizon=3.5 * frame.y.std())
-    return pair(estimated(lambda y, d, X, **options: call(d, X, **options), frame))
+    options = {"horizon": 3.5 * frame.y.std(), "learner": gkrls("a + b + k + g"), "folds": frame.fold}
+    rows = {"cluster": frame.village, "sample_weight": frame.w}
+    return pair(dml_survival(time, frame.grade > 0, frame.d, covariates(frame), **options, **rows))
 
 
 def over_time(estimator, frame, treatment="adopted", fits=True):
