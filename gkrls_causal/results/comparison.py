@@ -197,11 +197,11 @@ def _attributed(findings: Mapping[str, list[Finding]]) -> tuple[Finding, ...]:
         names = [name for name, each in findings.items() if finding in each]
         groups.setdefault("" if len(names) == len(findings) else f"{'; '.join(names)}: ", []).append(finding)
     lines = []
-    for names, group in groups.items():
-        lines += [replace(x, message=names + x.message) for x in group if x.label == "Caution"]
+    for owners, group in groups.items():
+        lines += [replace(x, message=owners + x.message) for x in group if x.label == "Caution"]
         for label in HEADINGS[1:]:
             if text := sentences(x for x in group if x.label == label):
-                lines.append(caveat(label, "compared", names + text))
+                lines.append(caveat(label, "compared", owners + text))
     return tuple(lines)
 
 
