@@ -1,6 +1,6 @@
 """The design matrix of a model, one chunk of rows at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -15,8 +15,6 @@ from gkrls_causal.engine.linalg import lower_product
 from gkrls_causal.engine.matrices import DesignMatrix, Gram
 from gkrls_causal.engine.terms.base import Term, Variable
 from gkrls_causal.engine.terms.linear import Absorbed, Limits
-
-__all__ = ["Design", "DesignMatrix", "Gram"]
 
 # Whitening a Gram matrix after the sum magnifies its rounding by the square of the whitener's entries.
 _SAFE_WHITENER = 100.0
@@ -77,6 +75,14 @@ class Design:
         return self.slices if self.whitens else _slices([term.raw_size for term in self.terms])
 
     @property
+    def placed(self) -> list[tuple[Term, slice]]:
+        return list(zip(self.terms, self.slices, strict=True))
+
+    def where(self, of: Callable[[Term], object]) -> Array:
+        """For each coefficient, what `of` says of its term."""
+        return np.repeat(np.array([of(term) for term in self.terms]), [term.size for term in self.terms])
+
+    @property
     def size(self) -> int:
         return self.slices[-1].stop  # type: ignore[no-any-return]
 
@@ -104,7 +110,7 @@ class Design:
             return None
         labels = self.penalty_labels
         own = np.zeros((len(labels), self.size))
-        for term, at in zip(self.terms, self.slices, strict=True):
+        for term, at in self.placed:
             for label, loading in term.penalties.items():
                 own[labels.index(label), at] = loading
         return np.asarray(np.kron(np.eye(len(kept) // self.size), own)[:, kept])
@@ -150,7 +156,7 @@ class Design:
             return coefficients
         parts = [
             coefficients[..., at] if term.whitener is None else coefficients[..., at] @ term.whitener.T
-            for term, at in zip(self.terms, self.slices, strict=True)
+            for term, at in self.placed
         ]
         return np.concatenate(parts, axis=-1)
 

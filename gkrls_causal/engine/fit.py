@@ -1,11 +1,12 @@
 """The record of a fit, the columns that it can identify, and a logit's posterior mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.arrays import Array, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.engine.bordered import Bordered, embedded, invert_either
 from gkrls_causal.engine.design import Design
@@ -102,6 +103,9 @@ class Fit:
     def mean(self, block: Block) -> Matrix:
         return self.family.mean(self.predictor(block))
 
+    def where(self, of: Callable[[Term], object]) -> Array:
+        return np.tile(self.design.where(of), self.family.n_predictors)
+
     def _by_coefficient(self, by_term: list[Vector | float]) -> Vector:
         spread = [np.broadcast_to(x, term.size) for x, term in zip(by_term, self.design.terms, strict=True)]
         return np.tile(np.concatenate(spread), self.family.n_predictors)
@@ -131,10 +135,7 @@ def identified_columns(design: Design, gram: Matrix, n: int) -> Mask:
     Of unpenalised columns that repeat each other, fixed effects stay, so that a covariate which they absorb
     is the one reported as dropped. The constant and the line within a `by=` term give way to all others.
     """
-    placed = sorted(
-        zip(design.terms, design.slices, strict=True),
-        key=lambda pair: _precedence(pair[0]),
-    )
+    placed = sorted(design.placed, key=lambda pair: _precedence(pair[0]))
     free = np.concatenate([np.arange(at.start, at.stop)[~term.penalised] for term, at in placed])
     identified = np.ones(design.size, bool)
     if isinstance(gram, Bordered):

@@ -97,3 +97,8 @@ def downhill(hessian: Matrix, gradient: Vector, floor: float) -> Vector:
     """Newton's step, with the curvature in every direction made positive and at least `floor`."""
     values, vectors = np.linalg.eigh(hessian)
     return np.asarray(-vectors @ (vectors.T @ gradient / np.maximum(np.abs(values), floor)))
+
+
+def row_products(left: Matrix, right: Matrix) -> Matrix:
+    """Each column of `left` times each column of `right`: the row-wise Kronecker product."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])

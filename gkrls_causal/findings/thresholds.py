@@ -109,6 +109,33 @@ STRONG_F = 23.1
 
 # Regression models
 
+# Past either, a learned kernel draws a covariate's tail in. An exponential is past both, a logistic not.
+WARP_SKEWNESS, WARP_KURTOSIS = 1.0, 6.0
+# With more covariates an adaptive kernel screens them, since distances in so many say little.
+SCREENED_COVARIATES = 60
+# Under this design effect, tuning takes the weights to be equal.
+NEGLIGIBLE_DESIGN_EFFECT = 1.02
+# Tuning ignores clusters that leave fewer degrees of freedom within them: two noises could not be told.
+FEWEST_WITHIN_DF = 10
+# Selected terms are refitted given this many times the rows that chose them, so that most rows are fresh.
+REFIT_SELECTED = 3
+# A sketch keeps doubling while that gains this much log likelihood: in all, per row and per new landmark.
+SKETCH_GAIN, SKETCH_GAIN_PER_ROW, SKETCH_GAIN_PER_LANDMARK = 2.0, 2e-4, 0.05
+# With fewer, the bias of a logit's coefficients passes about 5%.
+OUTCOMES_PER_FIXED_EFFECT = 20
+# Past this ratio of its two columns' spreads, a thin plate hardly bends along the narrower.
+UNLIKE_SCALES = 10
+# Below this share of a variance, the allowance for random effects is left out, so that the number is R's.
+MATERIAL_ALLOWANCE = 0.1
+# Counts that vary this many times as much as their family allows make its standard errors 18% too small.
+OVERDISPERSED = 1.5
+# A kernel with fewer degrees of freedom has been shrunk to nothing.
+VANISHED_EDF = 0.01
+# A Tweedie power under this is at its limit of 1.01, where the law is that of a count.
+LATTICE_POWER = 1.02
+# A sketch whose spread is under this share of a standard error adds less than 5% to it.
+STEADY_SKETCH = 0.3
+
 
 # Suspicious input
 

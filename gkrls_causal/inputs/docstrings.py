@@ -91,6 +91,9 @@ data : table, optional
 at : mapping or table, optional
     Covariates to hold at given values in every row: each combination of a mapping's values, or each row of
     a table.
+by : str, array-like, or a list of them, optional
+    Columns whose values split the rows into groups, each of which gets its own average. They need not be in
+    the model.
 baseline : mapping, optional
     The level of each factor that its other levels are compared with, such as ``{"grade": "low"}``. By
     default it is the one that the formula chose, or else the one that sorts first.

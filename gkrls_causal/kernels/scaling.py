@@ -9,15 +9,13 @@ import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Rows
+from gkrls_causal.findings import thresholds
 
 STANDARDIZATIONS = ("mahalanobis", "scaled", "none")
 
 _RANK_TOLERANCE = 1e-10
 # A coordinate with such a bandwidth becomes exactly zero, so that a kernel can leave it out.
 _ENDLESS = 1e100
-# The exponential distribution (2 and 9) is past both; the normal (0 and 3) and logistic (0 and 4.2) are not.
-_SKEWNESS = 1.0
-_KURTOSIS = 6.0
 
 
 class Moments(NamedTuple):
@@ -132,7 +130,10 @@ def warp_for(x: Vector) -> Warp | None:
     if len(np.unique(x)) < 3:
         return None
     z = (x - x.mean()) / x.std()
-    if abs(np.mean(z * z * z)) < _SKEWNESS and np.mean(np.square(z * z)) < _KURTOSIS:
+    if (
+        abs(np.mean(z * z * z)) < thresholds.WARP_SKEWNESS
+        and np.mean(np.square(z * z)) < thresholds.WARP_KURTOSIS
+    ):
         return None
     centre = np.median(x)
     gaps = np.abs(x - centre)

@@ -2,21 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal, cast
+from typing import ClassVar, Literal, Self, cast
 
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from gkrls_causal.annotations import (
-    Baselines,
-    Columns,
-    Label,
-    PerRow,
-    RowValues,
-    TableLike,
-)
+from gkrls_causal.annotations import Baselines, Columns, Label, PerRow, RowValues, TableLike
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import Block, Role
@@ -25,16 +18,17 @@ from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import RowScores
 from gkrls_causal.engine.inference.goodness import RESIDUALS, log_likelihood, residuals, spent_df
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import Finding, warn
+from gkrls_causal.findings.records import Finding, caveat, recorded_warnings, warn, warnings_among
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_jobs, check_level, listing
+from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.effects import answers
 from gkrls_causal.models.effects import queries as ask
 from gkrls_causal.models.effects.inference import Conley, Vcov, residual_df, uncertainty, with_cautions
 from gkrls_causal.models.effects.uncertainty import Parameters, Uncertainty
+from gkrls_causal.models.fitting.reading import read_training, record_features
 from gkrls_causal.models.fitting.training import Training
-from gkrls_causal.results.levels import EVENT
 from gkrls_causal.results.pickles import Versioned
 from gkrls_causal.results.saving import Saveable
 from gkrls_causal.results.table import as_table
@@ -53,11 +47,26 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
     _baselines: Baselines
     n_jobs: int | None
     findings_: tuple[Finding, ...]
+    _predicts_classes: ClassVar[bool] = False
+
+    def _read_and_fit(self, X: object, y: object, sample_weight: object) -> Self:
+        with threads(self._jobs), recorded_warnings() as raised:
+            training = read_training(X, y, sample_weight, self, self._predicts_classes)
+            warn_of_wild_values(training.data, [training.target])
+            self._fit_training(training)
+        self.findings_ = tuple(raised)
+        record_features(self, X, training)
+        return self
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What the fit found, as records. It is `findings_`, under the name that results use."""
+        return self.findings_
 
     @property
     def warnings_(self) -> tuple[str, ...]:
         """The messages of the warnings that the fit raised. `findings_` has them as records."""
-        return tuple(finding.message for finding in self.findings_)
+        return tuple(finding.message for finding in warnings_among(self.findings_))
 
     @property
     def _jobs(self) -> int | None:
@@ -73,12 +82,13 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
         return self._classes if self._fit.family.name in ("ordered", "multinomial") else []
 
     @property
-    def _event_note(self) -> list[str]:
+    def _event_note(self) -> list[Finding]:
         """Which of two classes the numbers are about, unless they are 0 and 1."""
         classes = self._classes
         if len(classes) != 2 or classes == [0, 1]:
             return []
-        return [f"{EVENT} is that of {self._training.title} = {listing(classes[1:])}."]
+        message = f"The probability modelled is that of {self._training.title} = {listing(classes[1:])}."
+        return [caveat("Estimand", "event", message, event=classes[1])]
 
     def _read(self, X: TableLike | None) -> Dataset:
         return training_of(self).read_new(X, self._fit.design, type(self).__name__)
@@ -107,14 +117,14 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
             return uncertainty(fit, training, default, cluster)
         if training.unequal_weights and cluster is None:
             warn(
-                "untyped",
+                "weights_as_precisions",
                 "As in R, these standard errors treat the weights as precisions. For sampling weights they "
                 "are too small: pass vcov='robust_bayes', or vcov='bayes' to keep them.",
             )
         hold_cuts = of_rows and fit.family.name == "ordered"
         if hold_cuts:
             warn(
-                "untyped",
+                "cut_points_fixed",
                 "As in R, these standard errors hold the cut points fixed, which makes those of the middle "
                 "classes too small. Pass vcov='bayes' to allow for the cut points.",
             )
@@ -229,7 +239,7 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
         likelihood = self.log_likelihood()
         if self._training.unequal_weights:
             warn(
-                "untyped",
+                "weighted_aic",
                 "The AIC takes the sample weights to be frequencies that average 1, so it favours larger "
                 "models. Compare held-out errors, or use the tests in summary().",
             )

@@ -1,9 +1,8 @@
 """gKRLS as scikit-learn estimators."""
 
-import traceback
 from collections.abc import Callable
 from textwrap import indent
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -123,8 +122,6 @@ class GKRLSRegressor(RegressorMixin, GKRLS):  # type: ignore[misc]
     [3.]
     """
 
-    _predicts_classes = False
-
     def predict(self, X: TableLike | None = None) -> Any:
         """The mean of the outcome in each row of `X`, or of the training data. For Dask, a lazy series.
 
@@ -163,6 +160,13 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
     """
 
     _predicts_classes = True
+    _is_clone = False
+
+    def __sklearn_clone__(self) -> Self:
+        """scikit-learn's searches score clones. To anybody else the order of `classes_` is no fault."""
+        copy: Self = super().__sklearn_clone__()
+        copy._is_clone = True
+        return copy
 
     def predict_proba(self, X: TableLike | None = None) -> Any:
         """The probability of each of `classes_`, in each row of `X` or of the training data.
@@ -173,11 +177,12 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
             New rows, with the model's covariates. By default the training rows.
         """
         probabilities, classes = self._probabilities(X), self.classes_.tolist()
-        if classes != sorted(classes) and _is_being_scored():
+        if classes != sorted(classes) and self._is_clone:
             warn(
-                "untyped",
+                "unsorted_classes",
                 f"scikit-learn's scorers take classes to be sorted, so they misread the probabilities of "
                 f"{listing(classes)}. Fit the category's codes instead, as y.cat.codes.",
+                classes=classes,
             )
         return probabilities
 
@@ -214,12 +219,6 @@ class GKRLSClassifier(ClassifierMixin, GKRLS):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = self.family != "binomial"
         return tags
-
-
-def _is_being_scored() -> bool:
-    """A scorer gives no other sign of itself, and to anybody else the order of `classes_` is no fault."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-    return any(module.startswith("sklearn.metrics") for module in modules)
 
 
 @with_options

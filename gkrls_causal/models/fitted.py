@@ -26,7 +26,8 @@ from gkrls_causal.compute.threads import parallel_map, threads
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.terms.linear import RandomEffect
 from gkrls_causal.exceptions import InputError, SizeError
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, caveat, note, warn
 from gkrls_causal.inputs.arguments import one_or_several
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, check_integer, check_level, check_seed, listing
@@ -76,9 +77,11 @@ class SketchStability(Summarised):
     def summary(self) -> Summary:
         """The table, with how much the sketch adds to a standard error."""
         worst = self.table["ratio"].max()
-        note = f"The sketch adds at most {np.hypot(1, worst) - 1:.1%} to a standard error."
-        advice = [] if worst < 0.3 else ["A larger sketch_multiplier would steady the estimates."]
-        return Summary(f"Stability over {len(self.draws)} sketches", [self.table], [note, *advice])
+        message = f"The sketch adds at most {np.hypot(1, worst) - 1:.1%} to a standard error."
+        if worst >= thresholds.STEADY_SKETCH:
+            message += " A larger sketch_multiplier would steady the estimates."
+        found = note("Result", "sketch_share", message, ratio=worst)
+        return Summary(f"Stability over {len(self.draws)} sketches", [self.table], [found])
 
 
 def sketch_stability(
@@ -129,11 +132,7 @@ class FittedModel(BaseModel):
 
         Parameters
         ----------
-        $model_variables $model_kind $model_baseline $model_at
-        by : str, array-like, or a list of them, optional
-            Columns whose values split the rows into groups, each of which gets its own average. They need
-            not be in the model.
-        $model_data $model_weighted
+        $model_variables $model_kind $model_baseline $model_at $model_by $model_data $model_weighted
         $model_vcov $model_cluster $level
 
         Returns
@@ -193,11 +192,7 @@ class FittedModel(BaseModel):
 
         Parameters
         ----------
-        $model_at
-        by : str, array-like, or a list of them, optional
-            Columns whose values split the rows into groups, each of which gets its own average. They need
-            not be in the model.
-        $model_data $model_weighted $model_vcov $model_cluster $level
+        $model_at $model_by $model_data $model_weighted $model_vcov $model_cluster $level
         """
         return self._average(
             [PREDICTION], at, by, "Average predictions", data, weighted, vcov, cluster, level
@@ -232,11 +227,8 @@ class FittedModel(BaseModel):
         kind : {"iqr", "minmax", "onesd"} or (low, high), default "iqr"
             The two values of a continuous covariate: its quartiles, its extremes, one standard deviation
             either side of its mean, or as given. The footer names them.
-        $model_baseline $model_at
-        by : str, array-like, or a list of them, optional
-            Columns whose values split the rows into groups, each of which gets its own average. They need
-            not be in the model.
-        $model_data $model_weighted $model_vcov $model_cluster $level
+        $model_baseline $model_at $model_by $model_data $model_weighted
+        $model_vcov $model_cluster $level
         """
         compared = ask.check_kind(kind, ask.KINDS[2:])
         first, second = self._covariate(a, "a", baseline), self._covariate(b, "b", baseline)
@@ -257,11 +249,15 @@ class FittedModel(BaseModel):
         DataFrame
             `relevance` is the share of the linear predictor's variance that involves the covariate, found by
             shuffling it (its total Sobol index, which can pass 1 if covariates are correlated);
-            `bandwidth` is the smallest that any kernel gives it.
+            `bandwidth` is the smallest that any kernel gives it. An adaptive model adds `selected`, the
+            largest selected term that the covariate is in.
         """
         check_is_fitted(self)
         with threads(self._jobs):
-            return Table(reports.relevance(self._fit, self._training.data, self._bandwidths))
+            table = reports.relevance(self._fit, self._training.data, self._bandwidths)
+        if getattr(self, "adaptive", False):
+            table["selected"] = table["term"].map(reports.largest_terms(self._fit, self._training.data))
+        return Table(table)
 
     def sketch_stability(
         self, estimate: Callable[[Self], Estimates] | None = None, *, n_sketches: int = 10
@@ -324,7 +320,7 @@ class FittedModel(BaseModel):
         vcov: Vcov,
         cluster: Columns | None,
         level: float,
-        compared: Sequence[str] = (),
+        compared: Sequence[Finding] = (),
     ) -> Estimates:
         queries = ask.over_grid(queries, at, training_of(self))
         check_level(level)
@@ -347,15 +343,20 @@ class FittedModel(BaseModel):
         grid = ask.grid_of(queries, classes)
         terms = [query.term for query in queries for _ in classes or [0]]
         notes = [*compared, *self._event_note]
-        if by is not None:
-            notes.append(f"Each average is over the rows with those values of {listing(groups[0].shown)}.")
+        if columns := list(groups[0].shown):
+            message = f"Each average is over the rows with those values of {listing(columns)}."
+            notes.append(note("Estimand", "by", message, columns=columns))
         if (training.unequal_weights or training.trials) and data is None and not weighted:
             weights = "numbers of trials" if training.trials else "sample weights"
-            notes.append(f"Rows count equally in the average; pass weighted=True to use the {weights}.")
+            message = f"Rows count equally in the average; pass weighted=True to use the {weights}."
+            notes.append(note("Estimand", "unweighted_average", message))
         if vanished := reports.vanished_kernels(self._fit):
-            notes.append(f"{listing(vanished)} was shrunk to nothing, which the intervals take as certain.")
-        if arbitrary := dict.fromkeys(np.compress(reports.unidentified(self._fit, gradients), terms)):
-            notes.append(f"Not identified, because of collinear columns: {listing(arbitrary)}.")
-            warn("untyped", f"{notes[-1]} Those values depend on which column was dropped.")
-        found = spread.estimates(terms, values, gradients, level, title=title, grid=grid, notes=notes)
+            message = f"{listing(vanished)} was shrunk to nothing, which the intervals take as certain."
+            notes.append(note("Note", "vanished_kernel", message, terms=vanished))
+        if arbitrary := list(dict.fromkeys(np.compress(reports.unidentified(self._fit, gradients), terms))):
+            message = f"Not identified, because of collinear columns: {listing(arbitrary)}."
+            notes.append(caveat("Caution", "not_identified", message, terms=arbitrary))
+            message += " Those values depend on which column was dropped."
+            warn("not_identified", message, terms=arbitrary)
+        found = spread.estimates(terms, values, gradients, level, title=title, grid=grid, findings=notes)
         return replace(found, covariance=found.covariance + jumps)

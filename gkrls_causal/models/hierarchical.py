@@ -1,7 +1,7 @@
 """The hierarchical kernel model: its options, its fit, and its summary."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,18 +17,16 @@ from gkrls_causal.engine.inference.goodness import null_deviance, spent_df
 from gkrls_causal.engine.solvers.penalties import METHODS
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import recorded_warnings
+from gkrls_causal.findings.records import note, recorded_warnings
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_seed
-from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.effects import diagnostics, reports
 from gkrls_causal.models.effects.inference import Conley, Vcov
 from gkrls_causal.models.effects.significance import Significance, learned_labels, robust_meat
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.fitting.adaptive import fit_adaptive
 from gkrls_causal.models.fitting.outcomes import WITH_TRIALS, resolve
-from gkrls_causal.models.fitting.reading import read_training, record_features
 from gkrls_causal.models.fitting.steps import ModelOptions, fit_design, fit_model, penalty_names
 from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.models.formula.layout import lay_out
@@ -42,51 +40,29 @@ from gkrls_causal.results.warned import keeps_warnings
 _POSITIVE = ("poisson", "quasipoisson", "negative_binomial", "gamma", "tweedie")
 
 
+@dataclass(eq=False, repr=False)
 class GKRLS(FittedModel):
     """What the regressor and the classifier share. See `gkrls` for the options."""
 
-    _predicts_classes: bool
-
-    def __init__(
-        self,
-        formula: str | None = None,
-        *,
-        terms: Sequence[TermSpec] | None = None,
-        family: str | None = None,
-        link: str | None = None,
-        trials: Column | None = None,
-        bandwidth: ArrayLike = "auto",
-        standardize: str | None = None,
-        sketch: str | None = None,
-        sketch_multiplier: float | None = None,
-        sketch_size: int | None = None,
-        landmarks: TableLike | None = None,
-        linear: bool = False,
-        adaptive: bool = False,
-        method: str = "reml",
-        penalty: float | Sequence[float | None] | Mapping[str, float] | None = None,
-        missing: str = "raise",
-        random_state: int | None = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.formula = formula
-        self.terms = terms
-        self.family = family
-        self.link = link
-        self.trials = trials
-        self.bandwidth = bandwidth
-        self.standardize = standardize
-        self.sketch = sketch
-        self.sketch_multiplier = sketch_multiplier
-        self.sketch_size = sketch_size
-        self.landmarks = landmarks
-        self.linear = linear
-        self.adaptive = adaptive
-        self.method = method
-        self.penalty = penalty
-        self.missing = missing
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    formula: str | None = None
+    _: KW_ONLY
+    terms: Sequence[TermSpec] | None = None
+    family: str | None = None
+    link: str | None = None
+    trials: Column | None = None
+    bandwidth: ArrayLike = "auto"
+    standardize: str | None = None
+    sketch: str | None = None
+    sketch_multiplier: float | None = None
+    sketch_size: int | None = None
+    landmarks: TableLike | None = None
+    linear: bool = False
+    adaptive: bool = False
+    method: str = "reml"
+    penalty: float | Sequence[float | None] | Mapping[str, float] | None = None
+    missing: str = "raise"
+    random_state: int | None = 0
+    n_jobs: int | None = None
 
     def fit(self, X: TableLike, y: Column | None = None, sample_weight: Column | None = None) -> Self:
         """Fit the model.
@@ -102,13 +78,7 @@ class GKRLS(FittedModel):
             Sampling weights, of any scale. A row of zero weight is left out.
         """
         self._recipe(None)
-        with threads(self._jobs), recorded_warnings() as raised:
-            training = read_training(X, y, sample_weight, self, self._predicts_classes)
-            warn_of_wild_values(training.data, [training.target])
-            self._fit_training(training)
-        self.findings_ = tuple(raised)
-        record_features(self, X, training)
-        return self
+        return self._read_and_fit(X, y, sample_weight)
 
     def _recipe(self, names: Sequence[str] | None, read_trials: bool = False) -> ModelOptions:
         """The checked options, with the terms laid out over the columns `names` if they are known yet."""
@@ -202,15 +172,15 @@ class GKRLS(FittedModel):
         ----------
         $model_vcov $model_cluster $level $digits
         """
-        _, tables, notes = self.coefficients(vcov=vcov, cluster=cluster, level=level).summary().parts
-        fit, training = self._fit, self._training
+        _, tables, own_notes = self.coefficients(vcov=vcov, cluster=cluster, level=level).summary().parts
+        fit, training, notes = self._fit, self._training, list(own_notes)
         terms = reports.penalised_terms(fit, list(self.penalties_.index))
         recipe = self._recipe(None)
         if len(terms) and (vcov is None or isinstance(vcov, str | Conley)):
             tests = self._term_tests(vcov, cluster).set_index("term")
             labels = fit.design.penalty_terms * fit.family.n_predictors
             terms["p_value"] = tests["p_value"].reindex(labels).to_numpy()
-            notes = [*notes, *reports.test_notes(tests, fit.family.n_predictors)]
+            notes += reports.test_notes(tests, fit.family.n_predictors)
         if len(own := fit.design.penalty_terms) > len(set(own)):
             # A term with several penalties has a row for each, and its other figures stand once.
             is_again = np.tile(pd.Index(own).duplicated(), fit.family.n_predictors)
@@ -224,11 +194,11 @@ class GKRLS(FittedModel):
         )
         tables = [table for table in (*tables, terms) if len(table)]
         if selected := selected_in(fit.design.offsets):
-            table, note = reports.selected_table(selected, training.data)
-            tables, notes = [*tables, table], [note, *notes]
+            table, found = reports.selected_table(selected, training.data)
+            tables, notes = [*tables, table], [found, *notes]
         elif self.adaptive:
             none = "earned no share on held-out rows" if recipe.adaptive else "do not exist for this family"
-            notes = [f"Adaptive terms {none}, so the fit is smooth.", *notes]
+            notes = [note("Method", "not_adaptive", f"Adaptive terms {none}, so the fit is smooth."), *notes]
         return Summary(title, tables, [*statistics, *notes], digits)
 
     @documented
@@ -286,23 +256,6 @@ class GKRLS(FittedModel):
         fixed = recipe.smoothing(fit.design, fit.family.n_predictors).fixed
         chosen = [j for j in range(len(fit.penalties)) if j not in fixed and recipe.method == "reml"]
         return spent_df(fit, chosen, learned_labels(fit.design))
-
-    def relevance(self) -> Table:
-        """How much the fit depends on each covariate, most relevant first.
-
-        Returns
-        -------
-        DataFrame
-            `relevance` is the share of the linear predictor's variance that involves the covariate, found by
-            shuffling it (its total Sobol index, which can pass 1 if covariates are correlated);
-            `bandwidth` is the smallest that any kernel gives it. An adaptive model adds `selected`, the
-            largest selected term that the covariate is in.
-        """
-        table = super().relevance()
-        if not self.adaptive:
-            return table
-        largest = reports.largest_terms(selected_in(self._fit.design.offsets), self._training.data)
-        return Table(table.assign(selected=table["term"].map(largest)))
 
     @property
     def _sketched(self) -> bool:

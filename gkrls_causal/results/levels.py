@@ -8,9 +8,6 @@ from gkrls_causal.findings.records import Finding, caveat
 from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.options import listing
 
-CHANGES, EVENT = "Changes compared", "The probability modelled"
-"""How the notes begin that say what was compared. Tables and plots of several results keep them."""
-
 
 def in_order(schema: Schema, name: str) -> list[int]:
     """A factor's codes in the order of an ordered category, and otherwise sorted."""

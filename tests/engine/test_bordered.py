@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gkrls_causal import Conley, gkrls
-from gkrls_causal.exceptions import DataWarning, SizeError
+from gkrls_causal.exceptions import SizeError
 from gkrls_causal.models.fitting import builder
+from tests.findings import warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.exceptions.DataWarning")
 
@@ -125,7 +126,7 @@ def test_a_negative_two_way_variance_is_repaired_without_the_whole_matrix(monkey
     monkeypatch.setattr(builder, "MOST_JOINT_LEVELS", 30)
     data = panel(50, 10).assign(few=lambda x: x.year % 2, other=lambda x: x.year // 13)
     model = gkrls("y ~ x + a | firm").fit(data)
-    with pytest.warns(DataWarning, match="overlap was not subtracted"):
+    with warns("negative_variance"):
         both = model.predict_interval(cluster=["few", "other"]).std_error
     assert (both >= model.predict_interval(cluster="few").std_error).all()
 

@@ -11,6 +11,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from gkrls_causal import InputError, gkrls
+from tests.findings import codes
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
 
@@ -122,7 +123,7 @@ def test_another_family_stays_smooth_and_says_so():
     counts = np.random.default_rng(0).poisson(np.exp(y / 2))
     adaptive, plain = (gkrls(family="poisson", adaptive=each).fit(X, counts) for each in (True, False))
     assert_allclose(adaptive.predict(), plain.predict())
-    assert "do not exist for this family" in " ".join(str(adaptive.summary()).split())
+    assert "not_adaptive" in codes(adaptive.summary())
 
 
 @pytest.mark.parametrize(

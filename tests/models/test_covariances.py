@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
-from gkrls_causal import Conley, DataWarning, InputError, gkrls
+from gkrls_causal import Conley, InputError, gkrls
+from tests.findings import warns
 
 FORMULA = "y ~ x + z"
 
@@ -101,7 +102,7 @@ def test_a_negative_two_way_variance_is_repaired_with_a_warning():
     rng = np.random.default_rng(0)
     g, h = np.divmod(np.arange(400), 20)
     frame = pd.DataFrame({"g": g, "h": h, "y": (-1.0) ** (g + h) + rng.normal(size=400) / 100})
-    with pytest.warns(DataWarning, match="negative"):
+    with warns("negative_variance"):
         assert gkrls("y ~ 1").fit(frame).coefficients(cluster=["g", "h"]).std_error >= 0
 
 
@@ -160,6 +161,6 @@ def test_sampling_weights_get_a_sandwich_by_default_and_a_warning_under_rs_setti
     assert_allclose(
         gkrls(FORMULA).fit(panel, sample_weight="w").tidy().std_error, expected.fit(cov_type="HC1").bse
     )
-    with pytest.warns(DataWarning, match="precisions"):
+    with warns("weights_as_precisions"):
         table = gkrls(FORMULA, bandwidth="paper").fit(panel, sample_weight="w").tidy()
     assert_allclose(table.std_error, expected.fit().bse)

@@ -12,7 +12,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.model_selection import cross_val_score
 
-from gkrls_causal import DataWarning, InputError, compare, gkrls, krls, rlearner, terms
+from gkrls_causal import InputError, compare, gkrls, krls, rlearner, terms
+from tests.findings import finding, warns
 
 GRADES = ["none", "some", "most", "all"]
 
@@ -55,7 +56,7 @@ def test_interactions_and_full_codings_list_an_ordered_category_in_order(frame):
     expected = smf.ols("y ~ x1 * text", frame).fit().params.rename(lambda x: x.replace("text", "grade"))
     assert found.terms[2:] == names(GRADES[:3]) + names(GRADES[:3], "x1:grade[T.{}]")
     assert_allclose(found.values, expected[list(found.terms)])
-    assert "Baseline: grade = 'all'." in found.notes
+    assert finding(found, "baseline").values["baselines"] == {"grade": "all"}
     cells = gkrls("y ~ 0 + grade").fit(frame).coefficients()
     assert cells.terms == names(GRADES, "grade[{}]") and "Baseline" not in str(cells)
 
@@ -88,7 +89,7 @@ def test_a_chosen_baseline_holds_for_coefficients_and_effects(options, frame):
     assert model.marginal_effects().terms == names(["none", "most", "all"])
     for found in (model.coefficients(), model.marginal_effects()):
         assert_allclose(found.values[-3:], gaps(frame, "some"))
-        assert "Baseline: grade = 'some'." in found.notes
+        assert finding(found, "baseline").values["baselines"] == {"grade": "some"}
 
 
 def test_a_chosen_baseline_holds_inside_interactions(frame):
@@ -110,7 +111,9 @@ def test_effects_take_another_baseline_without_a_refit(kind, frame):
         model.marginal_effects("grade"),
         model.marginal_effects("grade", baseline={"grade": "none"}),
     )
-    assert found.terms == names(GRADES[1:]) and "Baseline: grade = 'none'." in found.notes
+    assert found.terms == names(GRADES[1:]) and finding(found, "baseline").values["baselines"] == {
+        "grade": "none"
+    }
     change = np.array([[-1, 1, 0], [-1, 0, 1], [-1, 0, 0]])
     assert_allclose(found.values, change @ usual.values)
     assert_allclose(found.covariance, change @ usual.covariance @ change.T)
@@ -137,13 +140,13 @@ def test_a_range_is_for_continuous_columns_and_the_footer_names_each_change(fram
     model, expected = gkrls("y ~ b + x1 + grade").fit(frame), smf.ols("y ~ b + x1 + text", frame).fit().params
     found = model.marginal_effects(kind=(-1, 2))
     assert_allclose(found.values[:3], [expected.b, 3 * expected.x1, expected["text[T.none]"]])
-    assert "Changes compared: b from 0 to 1; x1 from -1 to 2." in found.notes
+    assert finding(found, "changes").values["changes"] == {"b": [0, 1], "x1": [-1, 2]}
     assert_allclose(model.individual_effects("b", kind=(-1, 2)).estimate, expected.b)
     assert model.interactions("b", "x1", kind=(-1, 2)).values[0] == pytest.approx(expected.b)
     assert model.marginal_effects("b", kind=(1, 0)).estimate == pytest.approx(-expected.b)
     pair = model.marginal_effects("grade", kind=("all", "none"))
     assert pair.estimate == pytest.approx(expected["text[T.none]"])
-    assert "Changes compared: grade from 'all' to 'none'." in pair.notes
+    assert finding(pair, "changes").values["changes"] == {"grade": ["all", "none"]}
 
 
 def test_interactions_say_what_was_compared_and_what_each_term_is(frame):
@@ -185,7 +188,7 @@ def test_sorted_classes_leave_the_model_about_the_higher_class(frame):
     assert_allclose(model.predict_proba(frame)[:, 0], expected.predict(), rtol=1e-5)
     assert_allclose(model.predict_proba(dd.from_pandas(frame, 2)).compute(), model.predict_proba(frame))
     assert list(model.predict(frame)) == list(np.where(expected.predict() > 0.5, "high", "low"))
-    assert "The probability modelled is that of level = 'high'." in model.marginal_effects().notes
+    assert finding(model.marginal_effects(), "event").values == {"event": "high"}
 
 
 def test_the_ordered_family_keeps_its_order_and_warns_only_a_scorer_of_probabilities(frame):
@@ -194,7 +197,7 @@ def test_the_ordered_family_keeps_its_order_and_warns_only_a_scorer_of_probabili
         model.fit(frame, frame.grade).predict_proba(frame)
         cross_val_score(model, frame, frame.grade, cv=2, scoring="accuracy")
     assert list(model.classes_) == GRADES
-    with pytest.warns(DataWarning, match=r"y\.cat\.codes"):
+    with warns("unsorted_classes"):
         cross_val_score(model, frame, frame.grade, cv=2, scoring="neg_log_loss")
 
 

@@ -13,7 +13,6 @@ from statsmodels.genmod import families
 from statsmodels.othermod.betareg import BetaModel
 
 from gkrls_causal import (
-    ConvergenceWarning,
     GKRLSClassifier,
     GKRLSRegressor,
     GKRLSWarning,
@@ -22,6 +21,7 @@ from gkrls_causal import (
     gkrls,
 )
 from gkrls_causal.engine.families.continuous import Tweedie
+from tests.findings import finding, warns
 from tests.models.mgcv_cases import FRAME, NEW_FAMILIES, RECORDED, fitted
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning", "error::RuntimeWarning")
@@ -87,7 +87,7 @@ def test_rows_without_trials_are_left_out_in_memory_and_in_dask():
     for table in (dd.from_pandas(frame, 2), frame):
         found = model.fit(table, sample_weight="w").coefficients(cluster="county")
         assert_allclose([found.values, found.std_error], expected[["estimate", "std_error"]].T, rtol=1e-6)
-        assert "72 rows with no trials were left out." in found.notes
+        assert finding(found, "no_trials").values == {"n_rows": 72}
     assert np.array_equal(np.isnan(pickle.loads(pickle.dumps(model)).residuals()), empty)
 
 
@@ -190,7 +190,7 @@ def test_one_gross_outlier_does_not_move_a_t_fit_and_normal_noise_gives_a_normal
 
 def test_a_level_with_only_successes_is_reported_as_separated():
     frame = COUNTS.assign(lost=COUNTS.lost * (COUNTS.state != "b"), won=COUNTS.won + 1)
-    with pytest.warns(ConvergenceWarning, match="all successes"):
+    with warns("separated"):
         assert not gkrls("cbind(won, lost) ~ state", family="binomial").fit(frame).converged_
 
 

@@ -16,6 +16,7 @@ from gkrls_causal.exceptions import DataWarning, InputError
 from gkrls_causal.learners.splits import plain_columns
 from gkrls_causal.models.fitting import builder
 from tests.conftest import REFERENCE
+from tests.findings import warns
 
 RECORDED = json.loads((REFERENCE / "fixed_effects.json").read_text())
 MODELS = {
@@ -136,16 +137,16 @@ def test_errors_clustered_on_the_levels_keep_the_noise_of_the_levels_own_effects
 def test_a_covariate_that_the_effects_absorb_is_dropped_with_a_warning(absorbed, data):
     data["size"] = np.sqrt(data.firm)
     data["period"] = data.year
-    with pytest.warns(DataWarning, match="constant or collinear"):
+    with warns("idle_columns"):
         model = gkrls(f"y ~ x + z + {absorbed} | firm + period").fit(data)
     assert_allclose(model.tidy().estimate, RECORDED["two_ways"]["estimate"], rtol=1e-6)
-    with pytest.warns(DataWarning, match="Not identified"):
+    with warns("not_identified"):
         model.marginal_effects("state" if "state" in absorbed else "size")
 
 
 @pytest.mark.parametrize("smooth", ["kernel(z, size)", "s(size)"])
 def test_a_smooth_of_a_covariate_that_is_constant_within_levels_gets_a_warning(smooth, data):
-    with pytest.warns(DataWarning, match="'size' never varies within a level of firm"):
+    with warns("absorbed_covariate"):
         gkrls(f"y ~ x + {smooth} | firm").fit(data.assign(size=np.sqrt(data.firm)))
 
 

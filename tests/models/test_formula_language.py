@@ -12,7 +12,6 @@ from formulaic import Formula
 from numpy.testing import assert_allclose
 
 from gkrls_causal import (
-    DataWarning,
     InputError,
     SizeError,
     cross_fit,
@@ -23,6 +22,7 @@ from gkrls_causal import (
     rlearner,
 )
 from gkrls_causal.models.formula.expansion import expand
+from tests.findings import warns
 
 RUNS = "I(x1 + len(str(print('RAN'))))"
 
@@ -152,7 +152,7 @@ def test_a_caret_is_a_power_and_small_integers_do_not_overflow(formula, in_pytho
 
 
 def test_a_power_outside_a_call_is_said_to_do_nothing(train):
-    with pytest.warns(DataWarning, match=r"write I\(x1\*\*2\)"):
+    with warns("power_as_interaction"):
         assert gkrls("y ~ x1 + x1^2").fit(train).coefficients().terms == ("Intercept", "x1")
 
 
@@ -237,7 +237,7 @@ def test_labels_and_quoted_names_are_not_syntax(train):
 
 def test_a_name_that_could_also_be_a_sum_of_columns_is_the_column_with_a_warning(train):
     frame = train.assign(**{"x1 + x2": train.x3})
-    with pytest.warns(DataWarning, match="read as the column"):
+    with warns("ambiguous_name"):
         assert gkrls("y ~ x1 + x2").fit(frame).coefficients().terms[1:] == ("x1 + x2",)
     assert gkrls("y ~ `x1` + `x2`").fit(frame).coefficients().terms[1:] == ("x1", "x2")
 

@@ -8,7 +8,8 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from gkrls_causal import DataWarning, InputError, gkrls, terms
+from gkrls_causal import InputError, gkrls, terms
+from tests.findings import warns
 
 
 @pytest.mark.parametrize(
@@ -116,11 +117,11 @@ def test_a_factor_of_many_levels_never_becomes_a_dense_matrix(term):
 
 def test_a_covariate_that_fixed_effects_absorb_is_the_one_dropped(train):
     frame = train.assign(size=train.groupby("state").x1.transform("mean"))
-    with pytest.warns(DataWarning, match="'size'"):
+    with warns("idle_columns"):
         model = gkrls("y ~ size + x2 + state").fit(frame)
     expected = smf.ols("y ~ x2 + state", frame).fit()
     assert model.marginal_effects("x2").std_error == pytest.approx(expected.bse["x2"])
-    with pytest.warns(DataWarning, match="Not identified.*'size'"):
+    with warns("not_identified"):
         model.marginal_effects(["size", "x2"])
 
 

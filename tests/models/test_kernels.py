@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist, pdist
 from sklearn.datasets import load_iris
 
-from gkrls_causal import ConvergenceWarning, InputError, SizeError, gkrls
+from gkrls_causal import InputError, SizeError, gkrls
 from gkrls_causal.engine.solvers import irls
+from tests.findings import codes, warns
 
 COLUMNS = ["x1", "x2", "x3"]
 
@@ -37,7 +38,7 @@ def test_the_geomean_and_paper_rules_use_the_rank(train):
     X = train[COLUMNS]
     median = np.median(pdist(X, "mahalanobis") ** 2)
     assert gkrls(bandwidth="geomean").fit(X, train.y).bandwidth_ == pytest.approx(np.sqrt(3 * median))
-    with pytest.warns(UserWarning, match="'both' can be computed"):
+    with warns("collinear_in_kernel"):
         deficient = gkrls(bandwidth="paper").fit(X.assign(both=1e6 * (X.x1 - X.x2)), train.y)
     assert deficient.bandwidth_ == 3
     assert_allclose(deficient.predict(), gkrls(bandwidth="paper").fit(X, train.y).predict(), atol=1e-7)
@@ -102,10 +103,10 @@ def test_nearly_separated_classes_converge_to_sane_probabilities():
 def test_a_fit_that_runs_out_of_steps_says_so(train, monkeypatch):
     monkeypatch.setattr(irls, "_PERFORMANCE_STEPS", 1)
     monkeypatch.setattr(irls, "_MOST_STEPS", 1)
-    with pytest.warns(ConvergenceWarning, match="did not converge"):
+    with warns("not_converged"):
         model = gkrls("y_count ~ kernel(x1, x2)", family="poisson", bandwidth="paper").fit(train)
     assert not model.converged_
-    assert "DID NOT CONVERGE" in " ".join(model.summary().split())
+    assert "not_converged" in codes(model.coefficients(), "caveat")
 
 
 @pytest.mark.parametrize("sketch", ["none", "gaussian"])
@@ -145,7 +146,7 @@ def test_levels_without_events_leave_the_rest_of_a_logit_as_if_their_rows_were_a
     frame = train.assign(g="common")
     frame.loc[rare, "g"] = np.repeat(list("uvwx"), 3)
     options = {"family": "binomial", "standardize": "none", "bandwidth": 3, "landmarks": train[COLUMNS][:30]}
-    with pytest.warns(ConvergenceWarning, match="separate"):
+    with warns("separated"):
         model = gkrls("y_binary ~ g + kernel(x1, x2, x3)", **options).fit(frame)
     rest = frame.drop(rare)
     expected = gkrls("y_binary ~ kernel(x1, x2, x3)", **options).fit(rest).predict_interval(rest)

@@ -11,6 +11,7 @@ from sklearn.kernel_ridge import KernelRidge
 from gkrls_causal import InputError, SizeError, gkrls, krls
 from gkrls_causal.engine.solvers.spectrum import interpolated
 from tests.conftest import REFERENCE
+from tests.findings import codes
 
 RECORDED = json.loads((REFERENCE / "krls.json").read_text())
 COLUMNS = RECORDED["columns"]
@@ -48,7 +49,7 @@ def test_the_manual_page_example_equals_r():
     assert_allclose([model.bandwidth_, model.penalty_, model.r2_], [3.813, 0.222, 0.9563], rtol=1e-3)
     assert_allclose(model.tidy().estimate, [0.602118, -0.100883, -0.274292], rtol=1e-3)
     assert_allclose(model.tidy().std_error, [0.022834, 0.021381, 0.020456], rtol=1e-3)
-    assert "least that was searched" in model.summary().parts[2][0]
+    assert "penalty_at_bound" in codes(model.summary())
     quartiles = model.summary().parts[1][1]
     assert_allclose(quartiles["25%"], [0.3618781, -0.6924617, -0.3714887], rtol=1e-3)
     assert_allclose(model.individual_effects("age").estimate.median(), 0.7342455, rtol=1e-3)

@@ -19,6 +19,7 @@ from gkrls_causal import (
     krls,
     rlearner,
 )
+from tests.findings import codes, finding, warns
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:As in R, these standard errors hold the cut points")
 
@@ -181,14 +182,14 @@ def test_new_levels_follow_the_stated_rules(frame):
         gkrls("y ~ a + g").fit(frame).predict(new)
     mixed = gkrls("y ~ a + re(g)").fit(frame.assign(y=frame.y + 3 * (frame.g == "east")))
     assert_allclose(mixed.predict(new), mixed.coefficients().estimate @ [1, new.a[0]])
-    with pytest.warns(DataWarning, match="'south'.* average"):
+    with warns("new_level"):
         assert np.isfinite(gkrls("y ~ kernel(a, g)").fit(frame).predict(new)).all()
 
 
 @pytest.mark.parametrize("idle", [0.1, "only"])
 def test_a_constant_column_is_named_and_the_other_effects_stay(idle, make, frame):
     formula = "y ~ idle + a + b" if make is KRLS else "y ~ idle + kernel(a, b)"
-    with pytest.warns(DataWarning, match="constant or collinear.*'idle'"):
+    with warns("idle_columns"):
         model = make(formula).fit(frame.assign(idle=idle))
     expected = make(formula.replace("idle + ", "")).fit(frame).marginal_effects("a")
     # The prior of learned bandwidths is centred by the number of columns, idle ones included.
@@ -201,7 +202,7 @@ def test_a_constant_column_is_named_and_the_other_effects_stay(idle, make, frame
 @pytest.mark.parametrize("family", FAMILIES)
 def test_with_only_constant_covariates_the_fit_is_the_average(family, frame):
     y = outcome(family, frame.y)
-    with pytest.warns(DataWarning, match="constant or collinear"):
+    with warns("idle_columns"):
         model = gkrls(family=family).fit(np.ones((80, 2)), y)
     assert model.converged_
     if hasattr(model, "classes_"):
@@ -231,7 +232,7 @@ def test_degenerate_covariates_give_finite_answers(case, family, frame):
 @pytest.mark.parametrize("bandwidth", BANDWIDTHS)
 @pytest.mark.parametrize("formula", [None, "a + s(b) + re(k) + kernel(c)"])
 def test_a_constant_outcome_is_fitted_exactly_and_named(formula, bandwidth, frame):
-    with pytest.warns(DataWarning, match="'y' is constant"):
+    with warns("constant_outcome"):
         model = gkrls(formula, bandwidth=bandwidth).fit(frame[[*NUMBERS, "k"]], np.full(80, 3.1))
     assert_allclose(model.predict(), 3.1)
     assert_allclose(model.marginal_effects().p_value, 1)
@@ -239,7 +240,7 @@ def test_a_constant_outcome_is_fitted_exactly_and_named(formula, bandwidth, fram
 
 @pytest.mark.parametrize("formula", [None, "a + b + c"])
 def test_an_exactly_linear_outcome_gives_its_slopes_and_no_false_finding(formula, frame):
-    with pytest.warns(DataWarning, match="reproduces 'y' almost exactly"):
+    with warns("interpolates"):
         effects = gkrls(formula).fit(frame[NUMBERS], 2 * frame.a.to_numpy() + 1).marginal_effects()
     assert_allclose(effects.estimate, [2, 0, 0], atol=1e-6)
     assert (effects.p_value[1:] > 0.5).all()
@@ -247,15 +248,15 @@ def test_an_exactly_linear_outcome_gives_its_slopes_and_no_false_finding(formula
 
 def test_repeated_rows_that_hide_the_noise_get_a_warning_and_a_footer(make, frame):
     repeated = pd.concat([frame.head(6)] * 10, ignore_index=True)
-    with pytest.warns(DataWarning, match="standard errors mean little. Look for repeated rows"):
+    with warns("interpolates"):
         model = make().fit(repeated[NUMBERS], repeated.y)
-    assert "standard errors mean little" in " ".join(model.marginal_effects().notes)
+    assert "interpolates" in codes(model.marginal_effects(), "caveat")
 
 
 def test_a_kernel_that_was_shrunk_away_is_named_in_the_footer(frame):
     # Each value of the covariate comes with a high and a low outcome, so it explains nothing.
     model = paper().fit(np.repeat(frame.a[:40].to_numpy(), 2), frame.k)
-    assert "'kernel(x0)' was shrunk to nothing" in " ".join(model.marginal_effects().notes)
+    assert finding(model.marginal_effects(), "vanished_kernel").values["terms"] == ["kernel(x0)"]
 
 
 @pytest.mark.parametrize("formula", [None, "kernel(a, b) + I(abs(c))"])
@@ -328,5 +329,5 @@ def test_few_clusters_get_an_error_or_a_warning(make, frame):
         model.marginal_effects(cluster=np.ones(80))
     with pytest.raises(InputError, match="cluster has 1 missing value "):
         model.marginal_effects(cluster=one_cell(frame.g, None))
-    with pytest.warns(DataWarning, match="only 3 clusters"):
+    with warns("few_clusters"):
         assert model.marginal_effects(cluster=frame.g).df == 2

@@ -8,7 +8,8 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from statsmodels.genmod import families
 
-from gkrls_causal import GKRLSWarning, InputError, gkrls, krls, plots
+from gkrls_causal import InputError, gkrls, krls, plots
+from tests.findings import finding, warns
 from tests.models.mgcv_cases import FRAME, MODELS, RECORDED, fitted
 
 UNWEIGHTED = [name for name in MODELS if not name.startswith("weighted")]
@@ -38,7 +39,7 @@ def test_without_penalties_everything_equals_statsmodels():
     for kind in ("deviance", "pearson", "response", "working"):
         assert_allclose(model.residuals(kind), getattr(peer, f"resid_{kind}"), atol=1e-6)
     assert_allclose([model.log_likelihood(), model.aic()], [peer.llf, peer.aic])
-    assert f"AIC {peer.aic:.1f}" in model.summary().parts[2][0]
+    assert finding(model.summary(), "fit").values["criteria"]["AIC"] == pytest.approx(peer.aic, abs=0.05)
 
 
 def test_classes_have_a_residual_each_and_the_likelihood_of_statsmodels():
@@ -68,7 +69,7 @@ def test_a_criterion_that_does_not_apply_is_refused_or_warned_of():
     assert "AIC" not in fitted("quasipoisson").summary()
     weighted = fitted("weighted_tweedie")
     assert_allclose(weighted.log_likelihood(), RECORDED["weighted_tweedie"]["log_likelihood"], atol=0.005)
-    with pytest.warns(GKRLSWarning, match="favours larger models"):
+    with warns("weighted_aic"):
         weighted.aic()
     with pytest.raises(InputError, match="kind must be one of 'deviance'"):
         weighted.residuals("raw")

@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from gkrls_causal import KRLS, gkrls, terms
+from tests.findings import warns
 
 EXEMPT = {
     "check_fit1d": "A one-dimensional X is one covariate.",
@@ -43,7 +44,7 @@ def test_a_pickle_gives_the_same_answers_in_a_new_process(train, tmp_path):
     printed = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
     ).stdout
-    with pytest.warns(UserWarning, match="only 6 clusters"):
+    with warns("few_clusters"):
         assert float(printed) == model.marginal_effects("x1", cluster="state").std_error
 
 

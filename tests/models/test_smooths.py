@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from gkrls_causal import gkrls, krls, terms
 from gkrls_causal.exceptions import GKRLSWarning, InputError, SizeError
 from tests.conftest import REFERENCE
+from tests.findings import codes
 
 RECORDED = json.loads((REFERENCE / "smooths.json").read_text())
 MODELS = {
@@ -85,8 +86,8 @@ def test_splines_by_a_factor_shrunk_to_lines_have_the_clustered_errors_of_statsm
 
 def test_a_coefficient_that_shares_its_effect_with_a_kernel_is_flagged(data):
     for smooth, is_flagged in (("kernel(x, by=w)", True), ("s(x, by=w)", False)):
-        notes = gkrls(f"y_w ~ w + {smooth}", bandwidth="paper").fit(data).coefficients().notes
-        assert any("only part of an effect" in note for note in notes) == is_flagged
+        found = gkrls(f"y_w ~ w + {smooth}", bandwidth="paper").fit(data).coefficients()
+        assert ("partial_coefficient" in codes(found)) == is_flagged
 
 
 def test_each_level_learns_its_own_bandwidths(data):

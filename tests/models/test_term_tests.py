@@ -8,12 +8,13 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gkrls_causal import Conley, GKRLSWarning, InputError, gkrls
+from gkrls_causal import Conley, InputError, gkrls
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.inference.term_tests import AddedScores, chi_square_tail
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.linear import Linear
 from gkrls_causal.inputs.dataset import Y
+from tests.findings import warns
 from tests.models.mgcv_cases import FRAME, RECORDED, fitted
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning", "error::RuntimeWarning")
@@ -120,7 +121,7 @@ def test_levels_with_infinite_fixed_effects_play_no_part_in_a_test():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"firm": np.arange(3300) // 3, "x": rng.normal(size=3300)})
     frame["y"] = rng.poisson(np.exp(rng.normal(size=1100)[frame.firm] + 0.05 * frame.x**2))
-    with pytest.warns(GKRLSWarning, match="always zero"):
+    with warns("infinite_effects"):
         found = gkrls("y ~ s(x) | firm", family="poisson").fit(frame)
     informative = frame[frame.groupby("firm").y.transform("max") > 0]
     expected = gkrls("y ~ s(x) | firm", family="poisson").fit(informative)

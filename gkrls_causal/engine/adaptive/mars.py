@@ -205,7 +205,7 @@ class _Selection:
         self.round += 1
         self.promise |= {x: (gain, self.round) for x, gain in zip(parents, gains.max((1, 2)), strict=True)}
         # Hiding some covariates makes the members of a bag differ.
-        gains[self.rng.random(gains.shape[:2]) < _HIDDEN_SHARE * (len(sample.x) > 2)] = 0
+        gains[self.rng.random(gains.shape[:2]) < (_HIDDEN_SHARE if len(sample.x) > 2 else 0)] = 0
         # A step is scored beyond the line, which it may replace.
         gains[..., 0] = np.maximum(gains[..., 0], gains[..., 2] / 2 * (gains[..., 0] > 0))
         tops = gains.max(axis=2)
@@ -290,12 +290,12 @@ class _Selection:
         ridge = (
             self.noise
             / self.prior_variance
-            * np.append(np.full(n_plain, 1e-2 * (not sample.is_gaussian)), inflations)
+            * np.append(np.full(n_plain, 0.0 if sample.is_gaussian else 1e-2), inflations)
         )
         matrix[np.diag_indices(len(ridge))] += ridge
         costs = np.append(np.zeros(n_plain), inflations * prices)
         chosen = np.arange(len(costs)) < n_plain + len(self.chosen)
-        exchange(matrix, chosen, costs * self.noise, floors, _MOVES * bool(candidates))
+        exchange(matrix, chosen, costs * self.noise, floors, _MOVES if candidates else 0)
         coefficients = np.where(chosen, matrix[-1, :-1], 0)
         fitted = level + np.dot(coefficients[chosen], columns[:-1][chosen]) / self.root
         # The first plain column is the intercept.

@@ -185,7 +185,7 @@ def _step(sample: TrainingSample, fit: DirectionFit, fitted: Vector) -> tuple[Di
     columns *= root
     gram, ends = columns @ columns.T, np.cumsum([len(fit.plain), known.curves.size])
     variances = np.append(fit.curve_variances, fit.loading_variances)
-    ridge = np.append(np.full(ends[0], 1e-2 * (not sample.is_gaussian)), noise / variances)
+    ridge = np.append(np.full(ends[0], 0.0 if sample.is_gaussian else 1e-2), noise / variances)
     ridge += 1e-9 * gram.diagonal() + 1e-300
     # An index's spread is its curve's business, so the step must not change it.
     for k, covariances in enumerate(indices @ x.T / len(sample)):

@@ -17,12 +17,11 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.engine.inference.sandwich import membership
+from gkrls_causal.findings import thresholds
 
 AVERAGING = Role("averaging weight")
 """The sampling weights, where the fit's own are more than that, as in the R-learner's last stage."""
 
-_NEGLIGIBLE_EFFECT = 1.02
-_FEWEST_WITHIN = 10
 # Of all the noise. A target that is constant within clusters would otherwise have none there.
 _LEAST_WITHIN = 0.1
 # So many clusters' worth of belief that the covariates explain none of the clusters' differences.
@@ -87,9 +86,17 @@ class Dependence:
         ways: list[_Way] = []
         for codes in sorted((block[role] for role in clusters), key=lambda codes: len(np.unique(codes))):
             way = _way(codes, sampling, ways)
-            if way.df > 1.5 and len(sampling) - way.df - sum(x.df for x in ways) >= _FEWEST_WITHIN:
+            if (
+                way.df > 1.5
+                and len(sampling) - way.df - sum(x.df for x in ways) >= thresholds.FEWEST_WITHIN_DF
+            ):
                 ways.append(way)
-        return cls(sampling, effect if effect > _NEGLIGIBLE_EFFECT else 1.0, ways, len(sampling) / n_rows)
+        return cls(
+            sampling,
+            effect if effect > thresholds.NEGLIGIBLE_DESIGN_EFFECT else 1.0,
+            ways,
+            len(sampling) / n_rows,
+        )
 
     @property
     def matters(self) -> bool:

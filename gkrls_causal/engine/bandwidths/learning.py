@@ -12,8 +12,6 @@ from gkrls_causal.engine.bandwidths.screening import line_and_pair_scores, waves
 from gkrls_causal.engine.bandwidths.search import Outcome, Search, WorkingOutcome
 from gkrls_causal.kernels.sketches import pivoted_cholesky
 
-__all__ = ["SWITCHED_OFF", "Learned", "Outcome", "learn", "pivots_for"]
-
 SWITCHED_OFF = -120.0
 """The log inverse length of a covariate that is out of the kernel. Its bandwidth counts as infinite."""
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
+from gkrls_causal.findings import thresholds
 
 # A side column joins the design if its prior variance is this many times the noise's, or by its chi-square.
 _STRONG_SIGNAL, _STRONG_CHI_SQUARE = 2.0, 7.0
@@ -17,7 +18,6 @@ _FEWEST_STRONG, _MOST_STRONG = 20, 400
 # In radians per standard deviation, and close enough that any frequency between resembles a neighbour.
 _FREQUENCIES = np.array([1.7, 3.4, 5.1, 6.8])
 _MOST_WAVES = 100
-MOST_COVARIATES = 60
 _FEWEST = 3
 
 
@@ -100,7 +100,7 @@ def screen(x: Matrix, owners: Indices, y: Vector, weight: Vector) -> Indices:
     singles = np.hstack([z, z**2 - np.mean(z**2, axis=0)])
     squares, bar = singles**2, 2 * np.log(z.shape[1])
     for with_pairs in (False, True, False):
-        while len(basis) < min(MOST_COVARIATES, len(y) / 4):
+        while len(basis) < min(thresholds.SCREENED_COVARIATES, len(y) / 4):
             pulls = residual * root
             if with_pairs:
                 weighted = z * pulls[:, None]
@@ -108,7 +108,7 @@ def screen(x: Matrix, owners: Indices, y: Vector, weight: Vector) -> Indices:
             else:
                 scores = (pulls @ singles) ** 2 / (pulls**2 @ squares + 1e-300)
             best = np.unravel_index(scores.argmax(), scores.shape)
-            if scores[best] < bar - 2 * (not with_pairs) and (with_pairs or len(basis) > _FEWEST):
+            if scores[best] < (bar if with_pairs else bar - 2) and (with_pairs or len(basis) > _FEWEST):
                 break
             found.update(owners[np.array(best) % z.shape[1]].tolist())
             remove(z[:, best[0]] * z[:, best[1]] if with_pairs else singles[:, best[0]])

@@ -42,9 +42,9 @@ class LogGaussian(Scaled):
     def likelihood(self, y: Vector, eta: Matrix) -> Likelihood:
         mu = self.mean(eta)[:, 0] / self.typical
         residual, curvature = y / self.typical - mu, self.information(y, eta).ravel()
-        return Likelihood.single(
-            residual**2 / 2, residual * mu, curvature - residual * mu * (not self.positive_curvature)
-        )
+        if not self.positive_curvature:
+            curvature = curvature - residual * mu
+        return Likelihood.single(residual**2 / 2, residual * mu, curvature)
 
     def start(self, y: Vector, average: Vector) -> Matrix:
         return super().start(np.maximum(y, 0), average)

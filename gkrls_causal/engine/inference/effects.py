@@ -73,8 +73,7 @@ def row_gradients(
     matrix = DesignMatrix(
         np.vstack([*dense, by_cut]).T, sparse.hstack(scattered, format="csr") if scattered else None
     )
-    is_sparse = np.repeat([term.sparse for term in design.terms], [term.size for term in design.terms])
-    flags = np.append(np.tile(is_sparse, len(fit.coefficients)), np.zeros(len(by_cut), bool))
+    flags = np.append(fit.where(lambda term: term.sparse), np.zeros(len(by_cut), bool))
     return matrix, np.argsort(flags, kind="stable")
 
 

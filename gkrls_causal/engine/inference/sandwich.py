@@ -127,9 +127,10 @@ def check_cluster_count(n_clusters: int, argument: str = "cluster") -> None:
         raise InputError(f"{argument} has only one cluster, and a clustered standard error needs several.")
     if n_clusters < _FEW_CLUSTERS:
         warn(
-            "untyped",
+            "few_clusters",
             f"{argument} has only {n_clusters} clusters. Under {_FEW_CLUSTERS}, clustered standard errors "
             "tend to be too small, so read the intervals with caution.",
+            n_clusters=n_clusters,
         )
 
 

@@ -245,12 +245,7 @@ class CellFits:
         totals, sizes = MemoryRows(sample).sum(sums) + 1e-300
         return np.append(totals / sizes, np.ones(design.size - dense.size))
 
-    def fit(
-        self,
-        shrinkage: Shrinkage,
-        offsets: Offsets | None = None,
-        start: Vector | None = None,
-    ) -> Joint:
+    def fit(self, shrinkage: Shrinkage, offsets: Offsets | None = None, start: Vector | None = None) -> Joint:
         """Tune the penalties on all the cells. The design's first column is its intercept."""
         is_gaussian, average = self.family.name == "gaussian", np.array([self.average])
         level = self.family.start(average, average)[0, 0] if not is_gaussian else self.average
@@ -267,7 +262,8 @@ class CellFits:
                 continue
             self._expansion = beta, sums
             is_near = is_gaussian or start is not None or objective < np.inf
-            joint = self._tune(shrinkage, ridge, beta, sums, is_near * (_TUNING_STEPS if is_gaussian else 2))
+            n_steps = _TUNING_STEPS if is_gaussian else 2 if is_near else 0
+            joint = self._tune(shrinkage, ridge, beta, sums, n_steps)
             step, ridge = joint.coefficients - beta, joint.ridge
             last, objective, beta = beta, sums.losses[-1] + beta @ (ridge * beta) / 2, joint.coefficients
             # What a step leaves undone is about its own squared length times the drift.

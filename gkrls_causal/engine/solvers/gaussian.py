@@ -54,7 +54,8 @@ class GaussianModel:
     def sums(self, block: Block) -> Sums:
         matrix, weight = self.design.for_sums.matrix(block), block[WEIGHT]
         outcomes = np.column_stack([block[target] for target in self.targets]) - self.design.offset(block)
-        origin = outcomes[weight.argmax()] * isinstance(self.design.terms[0], Intercept)
+        has_intercept = isinstance(self.design.terms[0], Intercept)
+        origin = outcomes[weight.argmax()].copy() if has_intercept else np.zeros(len(self.targets))
         origin = origin if self.origin is None else self.origin
         outcomes -= origin
         weighted = outcomes * weight[:, None]
@@ -99,7 +100,7 @@ class GaussianModel:
 
 def _constant(design: Design) -> slice | None:
     """The columns that add up to 1 in every row."""
-    for term, at in zip(design.terms, design.slices, strict=True):
+    for term, at in design.placed:
         if isinstance(term, Intercept) or (isinstance(term, Absorbed) and term.has_constant):
             return at
     return None

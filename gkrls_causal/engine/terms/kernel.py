@@ -8,6 +8,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
+from gkrls_causal.engine.linalg import row_products
 from gkrls_causal.engine.terms.base import Columns, Direction, Term, Variable
 from gkrls_causal.kernels.gaussian import gaussian_kernel
 from gkrls_causal.kernels.scaling import Scaling, Warp
@@ -114,10 +115,9 @@ class Kernel(Term):
         second[:, 0] -= 2 * np.sum((slopes[0] @ axes) ** 2, axis=1)
         return [
             Columns(raw, first, right),
-            Columns(raw, np.hstack([_pairs(first), second]), np.hstack([_pairs(right), right])),
+            Columns(
+                raw,
+                np.hstack([row_products(first, first), second]),
+                np.hstack([row_products(right, right), right]),
+            ),
         ]
-
-
-def _pairs(factor: Matrix) -> Matrix:
-    """The factor of the entrywise square of a low-rank matrix."""
-    return (factor[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)

@@ -11,6 +11,7 @@ from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.terms.base import Columns, Direction, Term, Variable
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding
 
 MOST_DENSE_LEVELS = 30
 
@@ -161,7 +162,7 @@ class Limits:
     factors: Sequence[Variable]
     values: Sequence[Vector]
     """For each factor, by code. It is zero for a level whose effect is finite."""
-    note: str = ""
+    note: Finding | None = None
 
     def __call__(self, block: Block) -> Vector:
         pairs = zip(self.factors, self.values, strict=True)

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import Block, row_slices
+from gkrls_causal.engine.linalg import row_products
 from gkrls_causal.engine.terms.base import Columns, Direction, Term, Variable
 
 MOST_POINTS = 2000
@@ -199,11 +200,8 @@ class Tensor(Term):
         self.centre = self._products(sample).mean(axis=0)
 
     def _products(self, block: Block) -> Matrix:
-        def cross(left: Matrix, right: Matrix) -> Matrix:
-            return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
-
         pairs = zip(self.margins, self.variables, strict=True)
-        return reduce(cross, (margin(each(block)) for margin, each in pairs))[:, 1:]
+        return reduce(row_products, (margin(each(block)) for margin, each in pairs))[:, 1:]
 
     def raw(self, block: Block) -> Matrix:
         return np.asarray(self._products(block) - self.centre)

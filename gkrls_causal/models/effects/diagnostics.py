@@ -11,31 +11,34 @@ from gkrls_causal.engine.families.probabilities import TRIALS, BinomialCounts
 from gkrls_causal.engine.families.single import Binomial
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.linear import RandomEffect
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.models.effects.reports import OVERDISPERSED, dropped_columns
+from gkrls_causal.models.effects.reports import dropped_columns
 from gkrls_causal.models.fitting.kernel_terms import KernelInfo
 
 _SAMPLED_ROWS = 4000
 # The t statistic, over the root of the rows, of a logit's slope of one half for each SD.
 _TYPICAL_T = 0.2
 _LEAST_SPREAD, _FEWEST_ROWS = 2.0, 20
-_LATTICE_POWER = 1.02
 
 
 def warn_of_interpolation(fit: Fit, outcome: str) -> None:
     if fit.total == 0:
         warn(
-            "untyped",
+            "constant_outcome",
             f"The outcome {outcome!r} is constant, so the fit is too, and its standard errors are zero.",
+            outcome=outcome,
         )
     elif fit.interpolates:
         warn(
-            "untyped",
+            "interpolates",
             f"The fit reproduces {outcome!r} almost exactly ({fit.edf.sum():.1f} degrees of freedom on "
             f"{fit.n:,} rows), so it cannot measure noise, and its standard errors mean little. Look for "
             "repeated rows or a covariate that gives the outcome away; with few rows, fix penalty=.",
+            outcome=outcome,
+            edf=fit.edf.sum(),
         )
 
 
@@ -61,13 +64,14 @@ def warn_of_unequal_trials(fit: Fit, rows: Rows, target: Role) -> None:
     # By ranks, since the tails are long.
     z = pd.Series(trials).rank().corr(pd.Series(squares).rank()) * np.sqrt(len(trials))
     ratio = np.median(squares[is_large]) / np.median(squares[~is_large])
-    if z > 3.3 and ratio > OVERDISPERSED:
+    if z > 3.3 and ratio > thresholds.OVERDISPERSED:
         warn(
-            "untyped",
+            "unequal_trials",
             f"In the rows with more trials, a typical squared residual is {ratio:.1f} times that in the "
             "rest, relative to the family's variance. So rows differ by more than chance, and the fit trusts "
             "the large ones too much: it may follow their noise, and its intervals and tests are too narrow. "
             "Fit the proportion with family='quasibinomial' and no trials, or add re() for the rows.",
+            ratio=ratio,
         )
 
 
@@ -79,8 +83,7 @@ def warn_of_attenuation(fit: Fit) -> None:
     """
     if fit.family != Binomial("logit"):
         return
-    pairs = zip(fit.design.terms, fit.design.slices, strict=True)
-    if not (groups := [(term.label, at) for term, at in pairs if isinstance(term, RandomEffect)]):
+    if not (groups := [(term.label, at) for term, at in fit.design.placed if isinstance(term, RandomEffect)]):
         return
     information = fit.information.diagonal()
     variance = sum(information[at] @ (1 / (information + fit.ridge)[at]) for _, at in groups)
@@ -88,20 +91,22 @@ def warn_of_attenuation(fit: Fit) -> None:
     shrinkage = 1 - (1 + 0.35 * variance) ** -0.5
     if shrinkage * _TYPICAL_T * np.sqrt(fit.n) > 1:
         warn(
-            "untyped",
+            "attenuated",
             f"The levels of {listing(label for label, _ in groups)} have few rows each, so the coefficients "
             f"are about {shrinkage:.0%} too near zero, as they are in mgcv. With {fit.n:,} rows that can be "
             "more than a standard error. Report marginal effects from a model without re(), with cluster=.",
+            shrinkage=shrinkage,
         )
 
 
 def warn_of_lattice(fit: Fit, outcome: str) -> None:
-    if isinstance(fit.family, Tweedie) and fit.family.power < _LATTICE_POWER:
+    if isinstance(fit.family, Tweedie) and fit.family.power < thresholds.LATTICE_POWER:
         warn(
-            "untyped",
+            "tweedie_power",
             f"The Tweedie power is at its lower limit, as happens when {outcome!r} is a count or is coarsely "
             "rounded. The scale and the standard errors may then be wrong. Use family='quasipoisson' or "
             "'negative_binomial'.",
+            power=fit.family.power,
         )
 
 
@@ -111,14 +116,16 @@ def warn_of_idle_columns(fit: Fit, kernels: Collection[KernelInfo], schema: Sche
     dropped = list(dict.fromkeys([*constant, *dropped_columns(fit)]))
     if dropped:
         warn(
-            "untyped",
+            "idle_columns",
             f"These columns are constant or collinear with others, and get no effect: {listing(dropped)}.",
+            columns=dropped,
         )
     # With more columns than rows, collinearity is no news.
     tall = [kernel for kernel in kernels if len(kernel.spread.mean) < fit.n - 1]
     if shared := [name for kernel in tall for name in kernel.collinear if name not in dropped]:
         warn(
-            "untyped",
+            "collinear_in_kernel",
             f"In the kernel, {listing(shared)} can be computed from other columns. Predictions are "
             "unharmed, but the marginal effects of those columns are shared out among them arbitrarily.",
+            columns=shared,
         )

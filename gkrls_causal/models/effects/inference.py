@@ -22,6 +22,7 @@ from gkrls_causal.engine.inference.covariance import Curvature, RowScores, clust
 from gkrls_causal.engine.inference.sandwich import TAPERS, Scores, cluster_sizes, conley_meat, on_sphere
 from gkrls_causal.engine.terms.linear import Absorbed, RandomEffect
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, caveat, merged, note
 from gkrls_causal.inputs.arguments import cluster_columns
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_number
@@ -30,11 +31,11 @@ from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.fitting.training import Training
 
 COVARIANCES = {
-    "bayes": "Bayesian standard errors, which allow for smoothing bias.",
-    "frequentist": "Frequentist standard errors, which ignore smoothing bias.",
-    "hc0": "Heteroskedasticity-robust (HC0) standard errors.",
-    "hc1": "Heteroskedasticity-robust (HC1) standard errors.",
-    "robust_bayes": "Heteroskedasticity-robust (HC1) standard errors.",
+    "bayes": "Bayesian, allowing for smoothing bias.",
+    "frequentist": "Frequentist, ignoring smoothing bias.",
+    "hc0": "Robust to unequal noise (HC0).",
+    "hc1": "Robust to unequal noise (HC1).",
+    "robust_bayes": "Robust to unequal noise (HC1).",
 }
 _AXES = (Role("the first coordinate"), Role("the second coordinate"))
 
@@ -97,8 +98,10 @@ def uncertainty(
         curvature = Curvature.of(fit)
     if not is_robust:
         matrix = curvature.frequentist() if vcov == "frequentist" else curvature.bayesian()
-        caution = ["They treat the weights as precisions."] * training.unequal_weights
-        result = Uncertainty(matrix, df, (COVARIANCES[str(vcov or "bayes")], *caution))
+        notes = [_method_note(str(vcov or "bayes"))]
+        if training.unequal_weights:
+            notes.append(note("Intervals", "weights_as_precisions", "The weights are taken as precisions."))
+        result = Uncertainty(matrix, df, tuple(notes))
     else:
         result = _sandwich(fit, training, curvature, vcov, cluster, df)
     return with_cautions(result, fit, training)
@@ -108,18 +111,22 @@ def residual_df(fit: Fit) -> float:
     return fit.residual_df if fit.family.has_scale else np.inf
 
 
+def _method_note(vcov: str) -> Finding:
+    return note("Intervals", "variance", COVARIANCES[vcov], method=vcov)
+
+
 def with_cautions(result: Uncertainty, fit: Fit, training: Training) -> Uncertainty:
-    trouble, left_out = [], [] if fit.design.limits is None else [fit.design.limits.note]
+    notes = [None if fit.design.limits is None else fit.design.limits.note]
     if fit.separated or not fit.converged:
-        trouble.append("THE FIT DID NOT CONVERGE to a finite optimum.")
+        code = "separated" if fit.separated else "not_converged"
+        notes.append(caveat("Caution", code, "The fit did not converge to a finite optimum."))
     if fit.interpolates:
-        trouble.append("The fit reproduces the outcome almost exactly, so standard errors mean little.")
+        message = "The fit reproduces the outcome almost exactly, so standard errors mean little."
+        notes.append(caveat("Caution", "interpolates", message))
     if any(isinstance(offset, StepOffset) for offset in fit.design.offsets):
-        trouble.append(
-            "Adaptive terms were selected on these rows. Standard errors allow for their coefficients but "
-            "not for the selection, and may be too small."
-        )
-    return replace(result, notes=(*trouble, *result.notes, *left_out, *training.data.notes))
+        message = "They do not allow for the selection of adaptive terms, and may be too narrow."
+        notes.append(note("Intervals", "after_selection", message))
+    return replace(result, notes=merged(result.notes, notes, training.data.notes))
 
 
 def _sandwich(
@@ -140,24 +147,23 @@ def _sandwich(
     elif cluster is not None:
         matrix, counts = clustered_meat(scores, rows, ways)
         matrix = matrix if vcov == "hc0" else matrix * small_sample
-        note = f"Standard errors are clustered, on {' by '.join(f'{count:,}' for count in counts)} clusters."
-        meat = Uncertainty(matrix, min(counts) - 1, (note,), indefinite=len(counts) > 1)
+        message = f"Clustered, on {' by '.join(f'{count:,}' for count in counts)} clusters."
+        found = note("Intervals", "variance", message, method="clustered", n_clusters=counts)
+        meat = Uncertainty(matrix, min(counts) - 1, (found,), indefinite=len(counts) > 1)
     else:
-        note = COVARIANCES[check_choice("vcov", vcov, COVARIANCES)]
+        found = _method_note(check_choice("vcov", vcov, COVARIANCES))
         factor = 1 if vcov == "hc0" else (rows.n if design.absorbed else fit.n) / fit.residual_df
-        meat = Uncertainty(factor * independent_meat(scores, rows), df, (note,))
+        meat = Uncertainty(factor * independent_meat(scores, rows), df, (found,))
     result = replace(meat, matrix=curvature.sandwich(meat.matrix))
     allowances = {}
     if unseen.any():
         allowances["fixed"] = diagonal_like(result.matrix, np.pad(unseen, (0, scores.n_cuts)))
-    random = np.repeat([isinstance(x, RandomEffect) for x in design.terms], [x.size for x in design.terms])
+    random = fit.where(lambda term: isinstance(term, RandomEffect))
     if vcov == "robust_bayes":
-        notes = (*result.notes, "They include the Bayesian allowance for smoothing bias.")
+        notes = (*result.notes, note("Intervals", "smoothing_bias", "Widened for smoothing bias."))
         result = replace(result, matrix=result.matrix + curvature.smoothing_bias(), notes=notes)
     elif random.any():
-        allowances["random"] = curvature.smoothing_bias(
-            np.flatnonzero(np.tile(random, fit.family.n_predictors))
-        )
+        allowances["random"] = curvature.smoothing_bias(np.flatnonzero(random))
     if not allowances:
         return result
     return replace(result, allowance=reduce(add, allowances.values()), allowed=" and ".join(allowances))
@@ -193,8 +199,8 @@ def spatial_meat(score: Scores, size: int, training: Training, conley: Conley) -
 def _spatial(score: RowScores, training: Training, conley: Conley) -> Uncertainty:
     meat = spatial_meat(score, score.fit.coefficients.size, training, conley)
     reach = f"{conley.cutoff:g}{'' if conley.planar else ' km'}"
-    note = f"Conley standard errors, with a {conley.taper} taper to {reach}."
-    return Uncertainty(meat, np.inf, (note,), indefinite=True)
+    found = note("Intervals", "variance", f"Conley, with a {conley.taper} taper to {reach}.", method="conley")
+    return Uncertainty(meat, np.inf, (found,), indefinite=True)
 
 
 def _pairs(term: Absorbed, way: Role, block: Block) -> Indices:
@@ -210,7 +216,7 @@ def nesting(fit: Fit, rows: Rows, ways: Sequence[Role]) -> tuple[float, Vector]:
     """
     design, spent = fit.design, rows.n - fit.residual_df
     hidden = np.zeros(design.size, bool)
-    for term, at in zip(design.terms, design.slices, strict=True):
+    for term, at in design.placed:
         if not isinstance(term, Absorbed):
             continue
         coded, is_nested = term.column >= 0, False

@@ -15,6 +15,7 @@ from gkrls_causal.arrays import Mask, Vector
 from gkrls_causal.compute.rows import Block, Key, Role, Rows
 from gkrls_causal.engine.terms.base import Direction
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding, caveat, note
 from gkrls_causal.inputs.arguments import by_column, covariate_names
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.later import LaterColumns
@@ -22,7 +23,7 @@ from gkrls_causal.inputs.options import check_choice, check_number, listing
 from gkrls_causal.kernels.scaling import moments
 from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.results.grids import CLASS, Held, free_name
-from gkrls_causal.results.levels import CHANGES, baseline_first, baseline_note, in_order
+from gkrls_causal.results.levels import baseline_first, baseline_note, in_order
 from gkrls_causal.results.summary import format_number
 
 Setting: TypeAlias = tuple[tuple[str, float], ...]
@@ -153,9 +154,9 @@ class Covariate:
             return True
         return all(value in (self.levels or self._extremes) for value in pair)
 
-    def describe(self, *ends: float) -> str:
+    def describe(self, ends: Sequence[Any]) -> str:
         """The two values of a change, for a footer."""
-        low, high = (_rounded(x) if self.levels is None else listing([self.levels[int(x)]]) for x in ends)
+        low, high = (_rounded(x) if self.levels is None else listing([x]) for x in ends)
         return f"{self.name} from {low} to {high}"
 
     def effects(self, kind: Kind) -> list[Query]:
@@ -182,7 +183,7 @@ def describe_kind(covariates: Sequence[Covariate], kind: Kind) -> str:
     return f"{asked}, or first difference if discrete" if any(exempt) else asked
 
 
-def contrast_notes(covariates: Sequence[Covariate], queries: Sequence[Query]) -> list[str]:
+def contrast_notes(covariates: Sequence[Covariate], queries: Sequence[Query]) -> list[Finding]:
     """Which values the first differences among `queries` compare."""
     by_name = {each.name: each for each in covariates}
     baselines, ranges = {}, {}
@@ -194,9 +195,10 @@ def contrast_notes(covariates: Sequence[Covariate], queries: Sequence[Query]) ->
         if each.levels is not None and query.term not in (name, f"AME({name})"):
             baselines[name] = each.levels[int(low)]
         else:
-            ranges[name] = each.describe(low, high)
-    changes = [f"{CHANGES}: {'; '.join(ranges.values())}."] if ranges else []
-    return changes + baseline_note(baselines)
+            ranges[name] = [x if each.levels is None else each.levels[int(x)] for x in (low, high)]
+    message = f"Changes compared: {'; '.join(by_name[x].describe(ends) for x, ends in ranges.items())}."
+    changes = [caveat("Estimand", "changes", message, changes=ranges)] if ranges else []
+    return [*changes, *baseline_note(baselines)]
 
 
 def check_kind(kind: Kind, choices: Sequence[str] = KINDS) -> Kind:
@@ -247,11 +249,11 @@ def grid_of(queries: Sequence[Query], classes: Sequence[Label]) -> dict[str, Seq
     return grid | {CLASS: list(classes) * len(queries)} if classes else grid
 
 
-INTERACTION_TERMS = (
-    "AME is the average effect of one change alone, with the other covariate as observed. ACE, the average "
-    "combination effect, is that of both changes together. AMIE, the average marginal interaction effect, is "
-    "the ACE less both AMEs. AIE, the average interaction effect, is the difference in differences: one "
-    "change's effect at the other's second value, less that at its first."
+INTERACTION_TERMS = note(
+    "Note",
+    "interaction_terms",
+    "AME is the average effect of one change alone, and ACE that of both together. AMIE is the ACE less both "
+    "AMEs. AIE is the difference in differences.",
 )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gkrls_causal.arrays import Mask, Matrix
 from gkrls_causal.compute.rows import length
-from gkrls_causal.engine.adaptive.terms import Selected
+from gkrls_causal.engine.adaptive.terms import Selected, selected_in
 from gkrls_causal.engine.bandwidths.learning import SWITCHED_OFF
 from gkrls_causal.engine.bordered import Bordered
 from gkrls_causal.engine.families.continuous import Tweedie
@@ -19,6 +19,8 @@ from gkrls_causal.engine.terms.base import Varying, bare
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.linear import Centred, FixedEffect, Intercept
 from gkrls_causal.engine.terms.trend import Trend
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, caveat, note
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.models.effects.uncertainty import Uncertainty
@@ -31,7 +33,6 @@ from gkrls_causal.results.summary import format_number
 # Midway, in logarithms, from an ordinary bandwidth to that of a covariate out of the kernel.
 _INFINITE = np.exp(-SWITCHED_OFF)
 _RELEVANCE_ROWS = 4000
-OVERDISPERSED = 1.5
 _ROWS = 4000
 _SHOWN = 10
 # Of a direction's largest loading.
@@ -39,8 +40,7 @@ _NOTABLE = 0.2
 
 
 def _named_columns(fit: Fit) -> list[tuple[str, int]]:
-    pairs = zip(fit.design.terms, fit.design.slices, strict=True)
-    return [(name, at.start + j) for term, at in pairs for j, name in enumerate(term.names)]
+    return [(name, at.start + j) for term, at in fit.design.placed for j, name in enumerate(term.names)]
 
 
 def dropped_columns(fit: Fit) -> list[str]:
@@ -49,15 +49,18 @@ def dropped_columns(fit: Fit) -> list[str]:
 
 def vanished_kernels(fit: Fit) -> list[str]:
     """The kernels that their penalties have shrunk to nothing, and that have no slopes of their own."""
-    terms = fit.design.terms
-    labels = np.tile(np.repeat([t.label for t in terms], [t.size for t in terms]), fit.family.n_predictors)
+    terms, labels = fit.design.terms, fit.where(lambda term: term.label)
     kernels = [term.label for term in terms if isinstance(bare(term), Kernel)]
     learned = {term.label for term in terms if isinstance(bare(term), Trend)}
-    return [label for label in kernels if label not in learned and fit.edf[labels == label].sum() < 0.01]
+    return [
+        label
+        for label in kernels
+        if label not in learned and fit.edf[labels == label].sum() < thresholds.VANISHED_EDF
+    ]
 
 
 def coefficients(
-    fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: float, notes: Sequence[str]
+    fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: float, notes: Sequence[Finding]
 ) -> Estimates:
     """The unpenalised coefficients. With several linear predictors, each class but the first has one."""
     design = fit.design
@@ -65,7 +68,7 @@ def coefficients(
     picks = np.zeros((len(named), design.size))
     picks[np.arange(len(named)), [column for _, column in named]] = 1
     if isinstance(design.terms[0], Intercept) and design.terms[0].names:
-        for term, at in zip(design.terms, design.slices, strict=True):
+        for term, at in design.placed:
             if isinstance(term, Centred):
                 picks[0, at] = -term.centre
     size = fit.family.n_predictors
@@ -76,18 +79,21 @@ def coefficients(
         x.by.variable for x in design.terms if isinstance(x, Varying) and isinstance(x.inner, Kernel)
     )
     listed = frozenset().union(*(term.sources for term in design.terms if term.names))
-    if shared := dict.fromkeys(by.name for by in kernels_by if by.sources & listed):
-        notes.append(
+    if shared := list(dict.fromkeys(by.name for by in kernels_by if by.sources & listed)):
+        message = (
             f"A kernel is not centred, so the coefficients of {listing(shared)} are only part of an effect. "
             "marginal_effects() gives the whole."
         )
-    if design.absorbed:
-        sizes = (f"{x.label} ({counted(x.known.sum(), 'level')})" for x in design.absorbed)
-        notes.append(f"Fixed effects, not shown: {', '.join(sizes)}.")
+        notes.append(caveat("Note", "partial_coefficient", message, columns=shared))
+    if sizes := {x.label: x.known.sum() for x in design.absorbed}:
+        each = ", ".join(f"{label} ({counted(n, 'level')})" for label, n in sizes.items())
+        notes.append(note("Method", "fixed_effects", f"Fixed effects, not shown: {each}.", n_levels=sizes))
     if size > 1:
-        notes.append(f"Each class is compared with {listing(classes[:1])}.")
+        message = f"Each class is compared with {listing(classes[:1])}."
+        notes.append(caveat("Estimand", "reference_class", message, reference=classes[0]))
     if dropped := dropped_columns(fit):
-        notes.append(f"Dropped as constant or collinear: {listing(dropped)}.")
+        message = f"Dropped as constant or collinear: {listing(dropped)}."
+        notes.append(note("Note", "idle_columns", message, columns=dropped))
     return spread.estimates(
         [name for name, _ in named] * size,
         gradients @ fit.coefficients.ravel(),
@@ -95,14 +101,14 @@ def coefficients(
         level,
         title="Unpenalised coefficients",
         grid={CLASS: [each for each in classes[1:] for _ in named]} if size > 1 else {},
-        notes=notes,
+        findings=notes,
     )
 
 
 def penalised_terms(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
     """Each penalised term's basis size, effective degrees of freedom and penalty."""
     design = fit.design
-    labels = np.repeat([term.label for term in design.terms], [term.size for term in design.terms])
+    labels = design.where(lambda term: term.label)
     edf = fit.edf.reshape(fit.family.n_predictors, -1)
     rows = [
         (int(np.sum(labels == label)), each[labels == label].sum())
@@ -113,17 +119,19 @@ def penalised_terms(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
     return table.assign(term=list(names))[["term", "size", "edf", "penalty"]]
 
 
-def test_notes(tests: pd.DataFrame, n_predictors: int) -> list[str]:
+def test_notes(tests: pd.DataFrame, n_predictors: int) -> list[Finding]:
     """`tests` is indexed by term."""
-    notes = [f"A penalised term's p-value tests that it is zero{' for every class' * (n_predictors > 1)}."]
-    untested = tests.index[tests["p_value"].isna()]
-    return notes + [f"There is no valid test of {listing(untested)}."] * bool(len(untested))
+    where = " for every class" if n_predictors > 1 else ""
+    notes = [note("Note", "term_tests", f"A penalised term's p-value tests that it is zero{where}.")]
+    if untested := list(tests.index[tests["p_value"].isna()]):
+        message = f"There is no valid test of {listing(untested)}."
+        notes.append(note("Note", "untested_terms", message, terms=untested))
+    return notes
 
 
-def statistics(fit: Fit, null_deviance: float, criteria: Mapping[str, float]) -> list[str]:
+def statistics(fit: Fit, null_deviance: float, criteria: Mapping[str, float]) -> list[Finding]:
     family = fit.family
     parts = [
-        f"{fit.n:,} rows",
         f"edf {format_number(float(fit.edf.sum()))}",
         f"deviance {format_number(fit.deviance * family.dispersion)}",
     ]
@@ -137,18 +145,24 @@ def statistics(fit: Fit, null_deviance: float, criteria: Mapping[str, float]) ->
         parts[-1] += " (held fixed in standard errors)"
     if isinstance(family, Ordered):
         parts.append(f"cut points {', '.join(map(format_number, family.cuts))}")
-    return ["; ".join(parts) + ".", *_overdispersion(fit)]
+    found = note("Result", "fit", "; ".join(parts) + ".", edf=fit.edf.sum(), criteria=criteria)
+    return [found, row_note(fit), *_overdispersion(fit)]
 
 
-def _overdispersion(fit: Fit) -> list[str]:
+def row_note(fit: Fit) -> Finding:
+    return note("Rows", "rows", f"{fit.n:,}.", n_rows=fit.n)
+
+
+def _overdispersion(fit: Fit) -> list[Finding]:
     quasi = {"poisson": "quasipoisson", "binomial_counts": "quasibinomial"}.get(fit.family.name)
     ratio = fit.pearson / fit.residual_df
-    if quasi is None or ratio < max(OVERDISPERSED, 1 + 4 * np.sqrt(2 / fit.residual_df)):
+    if quasi is None or ratio < max(thresholds.OVERDISPERSED, 1 + 4 * np.sqrt(2 / fit.residual_df)):
         return []
-    return [
+    message = (
         f"The counts vary {ratio:.1f} times as much as the family allows, so standard errors that are not "
         f"robust are too small. Use family={quasi!r}."
-    ]
+    )
+    return [caveat("Caution", "overdispersed", message, ratio=ratio, family=quasi)]
 
 
 def unidentified(fit: Fit, gradients: Matrix) -> Mask:
@@ -207,7 +221,7 @@ def _found(selected: Selected, data: Dataset) -> list[tuple[str, float, set[str]
         notable = [np.argsort(-row)[: np.sum(row >= _NOTABLE * row.max())] for row in sizes]
         indices = [
             " ".join(f"{row[j]:+.2f} {coordinates.names[used[j]]}" for j in order[:4])
-            + " ..." * (len(order) > 4)
+            + (" ..." if len(order) > 4 else "")
             for row, order in zip(loadings, notable, strict=True)
         ]
         size = selected.scale * float(np.std(selected.directions(x)))
@@ -216,19 +230,20 @@ def _found(selected: Selected, data: Dataset) -> list[tuple[str, float, set[str]
     return sorted(found, key=lambda each: -each[1])
 
 
-def selected_table(selected: Selected, data: Dataset) -> tuple[pd.DataFrame, str]:
+def selected_table(selected: Selected, data: Dataset) -> tuple[pd.DataFrame, Finding]:
     """The largest of the selected terms, and a note on them all."""
     found, (products, directions) = _found(selected, data), selected.shares
-    note = (
+    message = (
         f"By held-out loss, selected products have a share of {products:.0%} and learned directions "
         f"{directions:.0%}; the kernel fits what they leave. The table has the largest of "
         f"{len(found)} terms, with the SD that each adds. [ ] is 1 where true, above(x, t) is "
         "max(x - t, 0), below(x, t) is max(t - x, 0), and a direction's loadings are per SD."
     )
-    return pd.DataFrame([each[:2] for each in found[:_SHOWN]], columns=["selected", "sd"]), note
+    table = pd.DataFrame([each[:2] for each in found[:_SHOWN]], columns=["selected", "sd"])
+    return table, note("Method", "selected", message, products=products, directions=directions)
 
 
-def largest_terms(selected: Selected | None, data: Dataset) -> dict[str, str]:
+def largest_terms(fit: Fit, data: Dataset) -> dict[str, str]:
     """For each covariate, the largest selected term that it is in, if any."""
-    found = [] if selected is None else _found(selected, data)
+    found = _found(selected, data) if (selected := selected_in(fit.design.offsets)) else []
     return {x: next((name for name, _, names in found if x in names), "") for x in data.schema.names}

@@ -49,7 +49,9 @@ def robust_meat(design: Design, training: Training, vcov: object, cluster: Colum
         return partial(_independent, design.fitted(training.data.rows))
     rows, roles = cluster_rows(training, cluster)
     ways: list[tuple[int, Codes]] = [(1, itemgetter(role)) for role in roles]
-    return partial(_clustered, design.fitted(rows), ways + [(-1, partial(crossed, roles))] * (len(roles) > 1))
+    if len(roles) > 1:
+        ways.append((-1, partial(crossed, roles)))
+    return partial(_clustered, design.fitted(rows), ways)
 
 
 def _independent(rows: Rows, scores: AddedScores) -> Matrix:
@@ -115,10 +117,7 @@ class Significance:
         return "ratio", *ratio_test(fit, np.flatnonzero(own), random, residual_df(fit))
 
     def _columns(self, among: Sequence[Term]) -> Mask:
-        terms = self.fit.design.terms
-        return np.tile(
-            np.repeat([x in among for x in terms], [x.size for x in terms]), self.fit.family.n_predictors
-        )
+        return self.fit.where(lambda term: term in among)
 
     def _feeds_selection(self, terms: Sequence[Term]) -> bool:
         return self.recipe.adaptive and any(isinstance(x, Kernel | Trend) for x in terms)

@@ -15,12 +15,11 @@ from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.matrices import DesignMatrix, Implicit
 from gkrls_causal.engine.terms.linear import Centred, Intercept
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import merged, warn
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, merged, note, warn
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results.estimates import Estimates
 
-# Below this share of a variance, an allowance is left out, so that the number is R's.
-_MATERIAL = 0.1
 _ROUNDING = 1e-6
 
 
@@ -30,7 +29,7 @@ class Uncertainty:
 
     matrix: Matrix
     df: float
-    notes: tuple[str, ...]
+    notes: tuple[Finding, ...]
     indefinite: bool = False
     """Two-way and spatial covariances can give a negative variance."""
     allowance: Matrix | None = None
@@ -46,20 +45,21 @@ class Uncertainty:
         if self.allowance is None:
             return own
         extra = gradients.quadratic(self.allowance[at])
-        return np.asarray(own + extra * (extra > _MATERIAL * own))
+        return np.asarray(own + extra * (extra > thresholds.MATERIAL_ALLOWANCE * own))
 
     def estimates(
         self, terms: Sequence[str], values: Vector, gradients: Matrix, level: float, **more: Any
     ) -> Estimates:
-        """For values with these gradients in the leading parameters."""
+        """For values with these gradients in the leading parameters. `more` has further fields."""
         gradients = np.pad(gradients, [(0, 0), (0, len(self.matrix) - gradients.shape[1])])
-        joint, notes = gradients @ self.matrix @ gradients.T, [*more.get("notes", ()), *self.notes]
+        joint, notes = gradients @ self.matrix @ gradients.T, [*more.get("findings", ()), *self.notes]
         if self.allowance is not None:
             extra = gradients @ self.allowance @ gradients.T
-            material = extra.diagonal() > _MATERIAL * joint.diagonal()
+            material = extra.diagonal() > thresholds.MATERIAL_ALLOWANCE * joint.diagonal()
             joint += extra * np.outer(material, material)
-            if widened := dict.fromkeys(np.compress(material, terms)):
-                notes.append(f"The {self.allowed} effects' own variation is added for {listing(widened)}.")
+            if widened := list(dict.fromkeys(np.compress(material, terms))):
+                message = f"The {self.allowed} effects' own variation is added for {listing(widened)}."
+                notes.append(note("Intervals", "effects_variation", message, terms=widened))
         if self.indefinite and np.any(joint.diagonal() < 0):
             return self.repaired().estimates(terms, values, gradients, level, **more)
         fields: dict[str, Any] = more | {
@@ -67,22 +67,27 @@ class Uncertainty:
             "level": check_level(level),
             "findings": merged(notes),
         }
-        fields.pop("notes", None)
         return Estimates(terms=tuple(terms), values=values, covariance=joint, **fields)
 
     def repaired(self) -> "Uncertainty":
         """With negative eigenvalues set to zero, on the correlation scale so that units do not matter."""
         if isinstance(self.matrix, Implicit):
-            note = "A variance came out negative, so the two ways' overlap was not subtracted."
-            warn("untyped", f"{note} That errs on the safe side, and is a sign of too few clusters.")
             matrix = self.matrix.without_subtractions().array
-            return replace(self, matrix=matrix, notes=(*self.notes, note), indefinite=False)
-        note = "A variance came out negative, so the covariance's negative eigenvalues were set to zero."
-        warn("untyped", f"{note} This is a sign of too few clusters, or too wide a cutoff.")
-        norms = np.sqrt(np.abs(self.matrix.diagonal())) + (self.matrix.diagonal() == 0)
-        values, vectors = np.linalg.eigh(self.matrix / norms / norms[:, None])
-        root = norms[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-        return replace(self, matrix=root @ root.T, notes=(*self.notes, note), indefinite=False)
+            done = (
+                "the two ways' overlap was not subtracted. That errs on the safe side, and is a sign of too "
+                "few clusters."
+            )
+        else:
+            norms = np.sqrt(np.abs(self.matrix.diagonal())) + (self.matrix.diagonal() == 0)
+            values, vectors = np.linalg.eigh(self.matrix / norms / norms[:, None])
+            root = norms[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+            matrix = root @ root.T
+            done = (
+                "the covariance's negative eigenvalues were set to zero. This is a sign of too few clusters, "
+                "or too wide a cutoff."
+            )
+        found = warn("negative_variance", f"A variance came out negative, so {done}")
+        return replace(self, matrix=matrix, notes=(*self.notes, found), indefinite=False)
 
 
 @dataclass(frozen=True)
@@ -105,14 +110,15 @@ class Parameters:
         )
         names: list[str] = []
         seen, centre = Counter[str](), np.zeros(design.size)
-        for term, at in zip(design.terms, design.slices, strict=True):
+        for term, at in design.placed:
             first = seen[term.label] + 1
             names += term.names or [f"{term.label}[{first + j}]" for j in range(term.size)]
             seen[term.label] += term.size
             centre[at] = term.centre if isinstance(term, Centred) else 0
         if count > 1:
             names = [f"{name} [{label}]" for label in classes[1:] for name in names]
-        gaps = [f"log gap[{j + 1}]" for j in range(len(fit.family.parameters) * fit.family.has_classes)]
+        n_gaps = len(fit.family.parameters) if fit.family.has_classes else 0
+        gaps = [f"log gap[{j + 1}]" for j in range(n_gaps)]
         names, kept = names + gaps, np.flatnonzero(np.append(fit.identified, np.ones(len(gaps), bool)))
         centres = np.pad(np.kron(np.eye(count), centre), [(0, 0), (0, len(gaps))])[:, kept]
         intercepts = np.searchsorted(kept, design.size * np.arange(count))
@@ -148,9 +154,8 @@ class Parameters:
             raise InputError("vcov is not symmetric, so it is not a covariance matrix.")
         whole = np.zeros((self.size, self.size))
         whole[np.ix_(self.at, self.at)] = self._moved((matrix + matrix.T) / 2, 1)
-        return Uncertainty(
-            whole, df, ("Standard errors are from the matrix given as vcov.",), indefinite=True
-        )
+        found = note("Intervals", "variance", "From the matrix given as vcov.", method="matrix")
+        return Uncertainty(whole, df, (found,), indefinite=True)
 
     def _aligned(self, vcov: object) -> Matrix:
         layout = "Lay it out like the model's covariance()."

@@ -17,7 +17,8 @@ from gkrls_causal.engine.inference.sandwich import cluster_sizes
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.linear import Absorbed, Crossing, Limits
 from gkrls_causal.exceptions import InputError, SizeError
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import note, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.models.formula.layout import Layout
@@ -25,8 +26,6 @@ from gkrls_causal.models.formula.specs import MOST_COEFFICIENTS, TermSpec
 
 # A linear predictor this far out gives a mean that is at its limit to all digits.
 _INFINITE = 100.0
-# Under this many outcomes for each level, the bias of a logit's coefficients passes about 5%.
-_FEW_ROWS = 20
 _SAMPLE = 10_000
 
 
@@ -52,8 +51,10 @@ def with_large_factors_absorbed(layout: Layout, data: Dataset) -> Layout:
     for term in layout.terms:
         moved = tuple(x for x in term.columns if term.kind in ("linear", "factor") and x in large)
         rest = tuple(x for x in term.columns if x not in moved)
-        terms += [replace(term, columns=rest)] * (bool(rest) or not moved)
-        terms += [TermSpec("absorb", moved)] * bool(moved)
+        if rest or not moved:
+            terms.append(replace(term, columns=rest))
+        if moved:
+            terms.append(TermSpec("absorb", moved))
     return replace(layout, terms=terms)
 
 
@@ -125,12 +126,12 @@ def infinite_effects(factors: Sequence[Variable], rows: Rows, response: Explaine
         if each.any()
     )
     alike = "always zero" if high == np.inf else "always at its lowest or always at its highest"
-    note = (
+    message = (
         f"In {' and '.join(levels)} the outcome is {alike}. The fit leaves out their "
         f"{counted(n_lost, 'row')}, which are predicted exactly and have marginal effects of zero."
     )
-    warn("untyped", note)
-    return replace(limits, note=note)
+    warn("infinite_effects", message, n_rows=n_lost)
+    return replace(limits, note=note("Rows", "infinite_effects", message, n_rows=n_lost))
 
 
 def absorbed_terms(
@@ -163,12 +164,14 @@ def warn_of_short_groups(term: Absorbed, response: Explained, sample: Block, n_r
     if isinstance(family, BinomialCounts):
         # A share of so many trials would vary at least as much as these shares do.
         trials = family.mean_trials if TRIALS in sample else y.mean() * (1 - y.mean()) / (y.var() or 1)
-    if n_rows * trials < _FEW_ROWS * term.size:
+    if n_rows * trials < thresholds.OUTCOMES_PER_FIXED_EFFECT * term.size:
         warn(
-            "untyped",
+            "incidental_parameters",
             f"{term.label} has only {n_rows * trials / term.size:.1f} outcomes for each fixed effect. In a "
             "model of probabilities that biases coefficients away from zero, however many levels there are, "
             "and their intervals may miss. Use family='gaussian', or re() in place of the fixed effects.",
+            factor=term.label,
+            per_level=n_rows * trials / term.size,
         )
 
 
@@ -182,10 +185,12 @@ def warn_of_absorbed_covariates(
             suspects = _constant_within(factor, suspects, within) if suspects else []
         if suspects:
             warn(
-                "untyped",
+                "absorbed_covariate",
                 f"{listing(x.name for x in suspects)} never varies within a level of {factor.name}, so its "
                 "own effect cannot be told from the fixed effects. Its interactions can be estimated, but "
                 "its marginal effect means nothing.",
+                columns=[x.name for x in suspects],
+                factor=factor.name,
             )
 
 

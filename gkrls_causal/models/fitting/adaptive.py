@@ -7,7 +7,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
+from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, concatenate, length, subset
 from gkrls_causal.engine.adaptive.bag import N_PARTS, Bags, Smooth, bag
 from gkrls_causal.engine.adaptive.terms import Coordinates, Selected, SelectedColumns, StepOffset
@@ -20,6 +20,7 @@ from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.kernel import Inputs, Kernel
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.fitting.kernel_terms import MOST_LANDMARKS, POOL_ROWS, SearchBudget
 from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, is_plain, worth_growing
@@ -27,7 +28,6 @@ from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, is_p
 _CELL = Role("inner fold")
 _OFFSETS = Role("selected")
 _SHUT = 1e12
-_FRESH_ROWS = 3
 _LOGIT_LANDMARKS = 512
 _SEARCH_ROWS = 3000
 _RARE = 0.25
@@ -110,7 +110,7 @@ class Adapting:
         variables |= {x.name: x for learner in self.builder.learners for x in learner.variables}
         ordered = sorted(variables.values(), key=lambda x: x.name in arms)
         coordinates = Coordinates.of(Inputs(ordered, self.builder.variables.shares), sample, len(arms))
-        others = _columns(design, lambda term: term.label not in kernels and not _is_unpenalised(term))
+        others = design.where(lambda term: term.label not in kernels and not _is_unpenalised(term))
         *found, beside = self.fits.predictors(
             np.vstack([coefficients * ~others, self.joint.coefficients * others])
         )
@@ -152,14 +152,14 @@ class Adapting:
                 partial(_looked_up, rows.collect([ROW, _OFFSETS])) if self.sees_all else itemgetter(_OFFSETS)
             )
             # Refitted on the very rows that chose them, the terms would lose the bag's shrinkage.
-            may_move = self.data.n >= _FRESH_ROWS * length(self.sample)
+            may_move = self.data.n >= thresholds.REFIT_SELECTED * length(self.sample)
             columns = SelectedColumns(overall, None if may_move else _SHUT, self.data.n)
-            extra = [columns] * (may_move or self.for_intervals)
+            extra = [columns] if may_move or self.for_intervals else []
             start = self.bags.kernel_share * start * scale
-            start[_columns(design, _is_unpenalised)] += self.bags.beside * scale
+            start[design.where(_is_unpenalised)] += self.bags.beside * scale
         wider = Design.of([*design.terms, *extra], design.offsets)
         if extra or not self.sees_all:
-            known = ~_columns(wider, lambda term: isinstance(term, SelectedColumns))
+            known = ~wider.where(lambda term: isinstance(term, SelectedColumns))
             self._fit(wider, rows, np.bincount(np.flatnonzero(known), start, wider.size))
         elif self.offsets or self.squares is not None:
             self._refit(start)
@@ -188,7 +188,7 @@ class Adapting:
 
     def _wants_more(self) -> bool:
         """Whether the weaker half of the kernels' columns gained enough that as many again might help."""
-        columns = np.flatnonzero(_columns(self.fits.design, lambda term: isinstance(term, Kernel)))
+        columns = np.flatnonzero(self.fits.design.where(lambda term: isinstance(term, Kernel)))
         weaker = columns[np.argsort(self.fits.total.diagonal()[columns], kind="stable")[: len(columns) // 2]]
         if not len(weaker):
             return False
@@ -199,7 +199,7 @@ class Adapting:
         """A set may move only the products that its own bag found."""
         design, each = self.fits.design, self.bags.selected[:-1]
         ridges = np.tile(self.joint.ridge, (len(each), 1))
-        for term, at in zip(design.terms, design.slices, strict=True):
+        for term, at in design.placed:
             if isinstance(term, SelectedColumns):
                 for ridge, selected in zip(ridges, each, strict=True):
                     ridge[at][term.unknown_to(selected)] = _SHUT
@@ -211,7 +211,7 @@ class Adapting:
         fits, joint, selected, share = self.fits, self.joint, self.bags.selected[k], self.bags.plain_share
         design, owners = fits.design, fits.design.owners()
         coefficients = coefficients * (1 - share) * fits.identified
-        coefficients[_columns(design, _is_unpenalised)] += share * self.bags.plain[k]
+        coefficients[design.where(_is_unpenalised)] += share * self.bags.plain[k]
         if any(selected.shares):
             offset = StepOffset("adaptive", selected.coordinates.inputs.sources, compute=selected)
             design = replace(design, offsets=[*design.offsets, offset])
@@ -256,10 +256,6 @@ def _total(names: Sequence[str], block: Block) -> Vector:
 
 def _is_unpenalised(term: Term) -> bool:
     return isinstance(term, Intercept) or is_plain(term)
-
-
-def _columns(design: Design, has: Callable[[Term], bool]) -> Mask:
-    return np.repeat([has(term) for term in design.terms], [term.size for term in design.terms])
 
 
 def _looked_up(known: Block, block: Block) -> Matrix:

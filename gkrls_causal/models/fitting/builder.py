@@ -1,8 +1,8 @@
 """From a layout and training rows to the terms of a design."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -16,6 +16,7 @@ from gkrls_causal.engine.terms.kernel import Inputs
 from gkrls_causal.engine.terms.linear import Absorbed, FixedEffect, Intercept, Linear, RandomEffect
 from gkrls_causal.engine.terms.spline import Spline, Tensor, ThinPlate
 from gkrls_causal.exceptions import InputError, SizeError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
@@ -45,7 +46,6 @@ MOST_JOINT_LEVELS = 1000
 
 _FEWEST_ROWS = 5
 _MOST_LEVELS = 100
-_UNLIKE_SCALES = 10
 
 
 class Variables:
@@ -150,7 +150,7 @@ class Builder:
             "Use fewer landmarks, or merge levels. One random factor, or one fixed factor after a bar, may "
             "be of any size, except in adaptive, ordered and multinomial models and in learners."
         )
-        work = f"A model with {size:,} coefficients" + f" beside {n_levels:,} levels" * bool(n_levels)
+        work = f"A model with {size:,} coefficients" + (f" beside {n_levels:,} levels" if n_levels else "")
         require_memory(8 * size**2 + 4 * border_size(design), work, alternative)
         return design
 
@@ -209,9 +209,10 @@ class Builder:
             self.terms.append(Varying(labels[0], Intercept(), each[0]))
         elif len(each) > 1 and not any(_may_shift(other, variable.name) for other in self._layout.terms):
             warn(
-                "untyped",
+                "centred_by",
                 f"The splines by {variable.name!r} are centred, so the model gives all its levels the same "
                 f"mean. Add {variable.name} as a term of its own.",
+                factor=variable.name,
             )
 
     def _add_unpenalised(self, variables: Sequence[Variable]) -> None:
@@ -244,9 +245,8 @@ class Builder:
         if not options.learned:
             term, info = fixed_kernel(labels[0], inputs, options, self.data, np.random.default_rng(seed))
             self.kernels |= dict.fromkeys(labels, info)
-            self.terms += [Varying(label, term, by) for label, by in zip(labels, each, strict=False)] or [
-                term
-            ]
+            varying = [Varying(label, term, by) for label, by in zip(labels, each, strict=False)]
+            self.terms += varying or [term]
         elif each:
             for label, by in zip(labels, each, strict=True):
                 self._add_learner_by(label, inputs, options, seed, by)
@@ -296,9 +296,10 @@ def spline_term(label: str, spec: TermSpec, variables: Sequence[Variable], sampl
     is_plate = spec.kind == "s" and len(variables) == 2
     for variable, x in zip(variables, columns, strict=True):
         if (distinct := len(np.unique(x))) < 3:
-            way_out = "Enter it linearly" + ", or as by=" * (len(variables) > 1)
-            of = f" of {variable.name!r}" * (len(variables) > 1)
-            raise InputError(f"{label} needs 3 distinct values{of} and has {distinct}. {way_out}.")
+            of, by = (f" of {variable.name!r}", ", or as by=") if len(variables) > 1 else ("", "")
+            raise InputError(
+                f"{label} needs 3 distinct values{of} and has {distinct}. Enter it linearly{by}."
+            )
     if len(variables) > 1 and (size := prod(np.atleast_1d(k).tolist())) > MOST_COEFFICIENTS:
         raise SizeError(f"{label} would have {size:,} coefficients. Use a smaller k, or kernel().")
     if is_plate:
@@ -313,18 +314,19 @@ def _check_plate(label: str, variables: Sequence[Variable], columns: Sequence[Ve
     if abs(np.corrcoef(columns)[0, 1]) > 1 - 1e-10 or len(np.unique(columns, axis=1)[0]) < 4:
         raise InputError(f"{label} needs 4 distinct points that are not on one line. Use s() of one column.")
     (low, narrow), (high, wide) = sorted((x.std(), v.name) for x, v in zip(columns, variables, strict=True))
-    if high > _UNLIKE_SCALES * low:
+    if high > thresholds.UNLIKE_SCALES * low:
         warn(
-            "untyped",
+            "unlike_scales",
             f"{label} measures both columns in one unit, but {wide!r} spreads {high / low:,.0f} times as far "
             f"as {narrow!r}, so the surface will hardly bend along {narrow!r}. For unlike units use te().",
+            ratio=high / low,
         )
 
 
 def multipliers(by: Variable, shares: Mapping[str, Vector], rows: Rows) -> list[Multiplier]:
     """One for a number, and one for each level of a factor that the rows have."""
     if by.levels is None:
-        if not rows.sum(partial(_count_nonzero, by)):
+        if not rows.sum(lambda block: np.count_nonzero(by(block))):
             raise InputError(f"by={by.name!r} is zero in every row, so its term would be too. Leave it out.")
         return [Multiplier(by)]
     codes = np.flatnonzero(shares[by.name]).tolist()
@@ -334,7 +336,3 @@ def multipliers(by: Variable, shares: Mapping[str, Vector], rows: Rows) -> list[
             f"{_MOST_LEVELS}. Merge the levels, or use random slopes, as in re({by.name}, slope=x)."
         )
     return [Multiplier(by, code) for code in codes]
-
-
-def _count_nonzero(values: Callable[[Block], Vector], block: Block) -> int:
-    return int(np.count_nonzero(values(block)))

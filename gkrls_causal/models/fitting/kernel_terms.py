@@ -13,7 +13,7 @@ from gkrls_causal.compute.rows import CHUNK_ROWS, ROW, WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.bandwidths.dependence import Dependence
 from gkrls_causal.engine.bandwidths.evidence import Prior, Sample
 from gkrls_causal.engine.bandwidths.learning import Learned, learn, pivots_for
-from gkrls_causal.engine.bandwidths.screening import MOST_COVARIATES, screen
+from gkrls_causal.engine.bandwidths.screening import screen
 from gkrls_causal.engine.bandwidths.search import Outcome
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.engine.solvers.laplace import Start
@@ -21,6 +21,7 @@ from gkrls_causal.engine.terms.base import Multiplier, Term, Varying
 from gkrls_causal.engine.terms.kernel import Inputs, Kernel
 from gkrls_causal.engine.terms.trend import Lines, Trend
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.inputs.read import read_like
@@ -215,7 +216,7 @@ class LearnedKernel:
         )
         inputs = _bounded(inputs, data) if data.cross_fitted else inputs
         self.variables, self.budget, rest = inputs.variables, budget, []
-        if budget and len(inputs.variables) > MOST_COVARIATES and options.standardize is None:
+        if budget and len(inputs.variables) > thresholds.SCREENED_COVARIATES and options.standardize is None:
             kept = screen(inputs(block), inputs.owners, block[budget.target], block[WEIGHT])
             rest = [x for j, x in enumerate(inputs.variables) if j not in kept and x.name not in data.arms]
             names = {x.name for x in rest}

@@ -48,7 +48,7 @@ def resolve(estimator: str, classes: bool, family: str | None, link: str | None)
     names = [name for name, x in OFFERED.items() if x.has_classes == classes or name == "binomial"]
     default = ("binomial" if link in ("probit", "cloglog") else "multinomial") if classes else "gaussian"
     name = check_choice(f"For {estimator}, family", family or default, names)
-    links = OFFERED[name].links + LogGaussian.links * (name == "gaussian")
+    links = OFFERED[name].links + (LogGaussian.links if name == "gaussian" else ())
     link = links[0] if link is None else check_choice(f"For family={name!r}, link", link, links)
     if name == "binomial" and not classes:
         return BinomialCounts.name, link

@@ -70,9 +70,9 @@ def read_training(
         factors=lambda _: layout.factors,
     )
     if classes and any(isinstance(label, float) and not label.is_integer() for label in data.levels[Y]):
-        shares = " For proportions pass trials=, or use family='quasibinomial'." * (family == "binomial")
+        hint = " For proportions pass trials=, or use family='quasibinomial'." if family == "binomial" else ""
         raise InputError(
-            f"Unknown label type: y is continuous ({listing(data.levels[Y], 3)}), not classes.{shares}"
+            f"Unknown label type: y is continuous ({listing(data.levels[Y], 3)}), not classes.{hint}"
         )
     if family == "ordered" and classes and Y not in data.ordered:
         warn_of_alphabetical_order("y", data.levels[Y])

@@ -22,6 +22,7 @@ from gkrls_causal.engine.solvers.penalties import Smoothing
 from gkrls_causal.engine.terms.base import Term
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import ConvergenceWarning, InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import Imputer
@@ -33,10 +34,6 @@ from gkrls_causal.models.fitting.outcomes import family_for, guarded
 from gkrls_causal.models.formula import specs
 from gkrls_causal.models.formula.layout import Layout, sources
 
-# A sketch keeps doubling while that gains this much log likelihood: in all, per row, and per new landmark.
-_GAIN = 2.0
-_GAIN_PER_ROW = 2e-4
-_GAIN_PER_LANDMARK = 0.05
 # IRLS holds three tables of a large factor's sums, each of up to this many numbers.
 _MOST_BORDER = 10**8
 
@@ -99,36 +96,33 @@ class Model:
         return (self.posterior_mean or self.fit).mean(self.prepare(block))
 
     def warn_if_unconverged(self) -> None:
-        if self.fit.separated and self.fit.family.name == "log_gaussian":
-            warn(
-                "untyped",
-                "The covariates pick out rows whose outcomes average zero or less, which link='log' cannot "
-                "fit, so some coefficients are infinite. Leave out link=, or merge those levels.",
-                ConvergenceWarning,
+        fit, family = self.fit, self.fit.family
+        if fit.separated:
+            warn("separated", _separation(family), ConvergenceWarning)
+        elif not fit.converged:
+            message = (
+                f"The {family.title} fit did not converge, so its estimates and standard errors may be "
+                "wrong. Try fewer terms, or fix the penalties with penalty=."
             )
-        elif self.fit.separated and not self.fit.family.has_classes:
-            ends = " or all successes" * (self.fit.family.means == "probability")
-            warn(
-                "untyped",
-                f"The covariates pick out rows whose counts are all zero{ends}, so some coefficients are "
-                "infinite and their standard errors mean little. Merge or drop those levels, or use re() for "
-                "them.",
-                ConvergenceWarning,
-            )
-        elif self.fit.separated:
-            warn(
-                "untyped",
-                "The covariates separate the classes, so some fitted probabilities are nearly 0 or 1 and "
-                "some standard errors mean little. Look for a covariate that gives the outcome away.",
-                ConvergenceWarning,
-            )
-        elif not self.fit.converged:
-            warn(
-                "untyped",
-                f"The {self.fit.family.title} fit did not converge, so its estimates "
-                "and standard errors may be wrong. Try fewer terms, or fix the penalties with penalty=.",
-                ConvergenceWarning,
-            )
+            warn("not_converged", message, ConvergenceWarning)
+
+
+def _separation(family: Family) -> str:
+    if family.name == "log_gaussian":
+        return (
+            "The covariates pick out rows whose outcomes average zero or less, which link='log' cannot fit, "
+            "so some coefficients are infinite. Leave out link=, or merge those levels."
+        )
+    if family.has_classes:
+        return (
+            "The covariates separate the classes, so some fitted probabilities are nearly 0 or 1 and some "
+            "standard errors mean little. Look for a covariate that gives the outcome away."
+        )
+    ends = " or all successes" if family.means == "probability" else ""
+    return (
+        f"The covariates pick out rows whose counts are all zero{ends}, so some coefficients are infinite "
+        "and their standard errors mean little. Merge or drop those levels, or use re() for them."
+    )
 
 
 def prepare(
@@ -273,7 +267,8 @@ def _has_room(design: Design, family: Family, n_added: int) -> bool:
 
 
 def worth_growing(gain: float, n_rows: int, n_added: int) -> bool:
-    return bool(gain >= max(_GAIN, _GAIN_PER_ROW * n_rows, _GAIN_PER_LANDMARK * n_added))
+    by_size = max(thresholds.SKETCH_GAIN_PER_ROW * n_rows, thresholds.SKETCH_GAIN_PER_LANDMARK * n_added)
+    return bool(gain >= max(thresholds.SKETCH_GAIN, by_size))
 
 
 def is_plain(term: Term) -> bool:

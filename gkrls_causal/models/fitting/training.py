@@ -16,7 +16,7 @@ from gkrls_causal.engine.families.probabilities import TRIALS
 from gkrls_causal.engine.terms.base import Varying
 from gkrls_causal.engine.terms.linear import FixedEffect, RandomEffect
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings.records import note, warn
 from gkrls_causal.inputs.dataset import Dataset, Schema, Y, described
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.later import LaterColumns
@@ -98,7 +98,7 @@ class Trials:
             )
         if full and not between:
             warn(
-                "untyped",
+                "binary_proportion",
                 f"{what} is 0 or 1 in every row, and is read as a proportion: a 1 means that all the row's "
                 f"trials succeeded. {_COUNTS_INSTEAD}",
             )
@@ -110,8 +110,9 @@ class Trials:
             raise InputError("Every row has zero trials, so there is nothing to fit.")
         data, n = self.as_read, self.as_read.n - n_empty
         if n_empty:
-            note = f"{counted(n_empty, 'row with no trials was', 'rows with no trials were')} left out."
-            data = replace(data.where(_has_trials), notes=(*data.notes, note))
+            message = f"{counted(n_empty, 'row with no trials was', 'rows with no trials were')} left out."
+            left_out = note("Rows", "no_trials", message, n_rows=n_empty)
+            data = replace(data.where(_has_trials), notes=(*data.notes, left_out))
         return data.derive(partial(_as_proportions, total / n, weight / n))
 
     def like(self, rows: Rows) -> Rows:
@@ -202,7 +203,11 @@ class Training:
         check_unseen(data, design)
         if data.n < data.n_input:
             rows = counted(data.n_input - data.n, "row of X has", "rows of X have")
-            warn("untyped", f"{rows} missing values, and will get no result.")
+            warn(
+                "new_rows_missing",
+                f"{rows} missing values, and will get no result.",
+                n_rows=data.n_input - data.n,
+            )
         return data if self.imputer is None else self.imputer.apply(data)
 
 
@@ -228,6 +233,7 @@ def _check_levels(name: str, levels: Sequence[Label], design: Design) -> None:
         raise InputError(f"{found}, so by={name} has no smooth for it. Leave out those rows.")
     if not all(isinstance(term, RandomEffect) for term in users):
         warn(
-            "untyped",
+            "new_level",
             f"{found}. In the kernel a new level is placed at the average of those that it did see.",
+            column=name,
         )

@@ -148,9 +148,10 @@ class Aliases:
         parts = re.split(rf"\s*[{re.escape(_OPERATORS)}]\s*", name)
         if len(parts) > 1 and all(part in self.alias for part in parts):
             warn(
-                "untyped",
+                "ambiguous_name",
                 f"{name!r} in the formula is read as the column of that name. Put it in backticks to say so, "
                 f"or put backticks around each of {listing(parts)} to mean those columns.",
+                name=name,
             )
 
     def column(self, text: str) -> str | Code:
@@ -187,7 +188,8 @@ class Aliases:
 
     def _unknown(self, text: str, known: set[str]) -> Iterator[str]:
         if _WORD.fullmatch(text):
-            yield from [text] * (text not in (*self.name, DOT, _ABSENT))
+            if text not in (*self.name, DOT, _ABSENT):
+                yield text
             return
         nodes = list(ast.walk(self.parse(text)))
         names = [node for node in nodes if isinstance(node, ast.Name)]
@@ -202,8 +204,7 @@ class Aliases:
                 raise InputError(
                     f"The formula calls {written.value}(), which it does not know. NumPy's functions are "
                     "there, as in np.log(x); for any other, compute the column first."
-                    + bins
-                    * written.value.endswith("cut")
+                    + (bins if written.value.endswith("cut") else "")
                 )
             yield written.value if written and written.kind == "word" else name
 

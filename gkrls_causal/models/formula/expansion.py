@@ -64,9 +64,10 @@ class _Bounded(DefaultOperatorResolver):  # type: ignore[misc]
         if len(base) == 1 and power > 1:
             shown = reveal(str(next(iter(base))), self.columns)
             warn(
-                "untyped",
+                "power_as_interaction",
                 f"In a formula {shown}**{power} means interactions, and so is just {shown}. For a power, "
                 f"write I({shown}**{power}).",
+                term=shown,
             )
         terms = base
         for _ in range(min(power, len(base) + 1) - 1):

@@ -49,7 +49,8 @@ def _outside_calls(pieces: Sequence[Token], symbol: str) -> list[int]:
     found, depth = [], 0
     for position, token in enumerate(pieces):
         depth += (token.text in ("(", "{")) - (token.text in (")", "}"))
-        found += [position] * (token.text == symbol and depth <= 0)
+        if token.text == symbol and depth <= 0:
+            found.append(position)
     return found
 
 
@@ -272,8 +273,9 @@ def _special_term(text: str, aliases: Aliases, unnamed: Sequence[str]) -> TermSp
         raise
     except (TypeError, ValueError) as error:
         reason = error if isinstance(error, TypeError) else "its options must be literal values"
-        hint = ' For bs="re" write re(g), and for bs="gKRLS" write kernel(a, b).' * ("'bs'" in str(reason))
-        raise InputError(f"{shown} is not a valid term: {reason}.{hint}") from None
+        if "'bs'" in str(reason):
+            reason = f'{reason}. For bs="re" write re(g), and for bs="gKRLS" write kernel(a, b)'
+        raise InputError(f"{shown} is not a valid term: {reason}.") from None
     if term.kind == "re" and isinstance(term.columns[0], Code):
         raise InputError(f"{shown} needs a column as its group. Compute the column first.")
     return term

@@ -1,7 +1,7 @@
 """Classic kernel regularised least squares (Hainmueller and Hazlett 2014)."""
 
 import math
-from dataclasses import fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
 from typing import Literal, Self
 
@@ -21,18 +21,18 @@ from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.kernel import Inputs, Kernel
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import recorded_warnings
+from gkrls_causal.findings.records import note
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import is_dask
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_seed
-from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, geomean_bandwidth, maxvar_bandwidth
 from gkrls_causal.kernels.scaling import Scaling, moments
 from gkrls_causal.models.effects import diagnostics
 from gkrls_causal.models.effects.answers import row_values
 from gkrls_causal.models.effects.inference import COVARIANCES, Conley, Vcov
+from gkrls_causal.models.effects.reports import row_note
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.fitting.kernel_terms import (
@@ -41,7 +41,6 @@ from gkrls_causal.models.fitting.kernel_terms import (
     given_bandwidth,
     make_sketch,
 )
-from gkrls_causal.models.fitting.reading import read_training, record_features
 from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.models.formula.layout import lay_out
 from gkrls_causal.models.formula.specs import KernelOptions
@@ -51,6 +50,7 @@ from gkrls_causal.results.summary import Summary, format_number
 
 
 @documented
+@dataclass(eq=False, repr=False)
 class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
     """Classic KRLS as a scikit-learn estimator. `krls` makes and fits one in a single call.
 
@@ -131,58 +131,31 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
     2.0
     """
 
-    def __init__(
-        self,
-        formula: str | None = None,
-        *,
-        bandwidth: Literal["geomean", "maxvar", "paper"] | ArrayLike = "geomean",
-        penalty: float | None = None,
-        method: Literal["loo", "gcv", "cv"] = "loo",
-        eigtrunc: float | None = None,
-        penalty_bounds: tuple[float, float] | None = None,
-        tolerance: float = 1e-6,
-        penalty_grid: ArrayLike | None = None,
-        one_se: bool = False,
-        n_folds: int = 5,
-        n_repeats: int = 1,
-        stratify: bool = True,
-        tune_bandwidth: bool | ArrayLike = False,
-        ard: Literal["effect", "squared_effect", "tuned"] | None = None,
-        ard_power: float = 1.0,
-        ard_cap: float = 100.0,
-        sketch: Literal["none", "subsample", "kmeans", "pivoted"] = "none",
-        sketch_size: int | None = None,
-        landmarks: ArrayLike | None = None,
-        n_bags: int = 0,
-        vcov: Covariance = "bayes",
-        missing: Missing = "raise",
-        random_state: int | None = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.formula = formula
-        self.bandwidth = bandwidth
-        self.penalty = penalty
-        self.method = method
-        self.eigtrunc = eigtrunc
-        self.penalty_bounds = penalty_bounds
-        self.tolerance = tolerance
-        self.penalty_grid = penalty_grid
-        self.one_se = one_se
-        self.n_folds = n_folds
-        self.n_repeats = n_repeats
-        self.stratify = stratify
-        self.tune_bandwidth = tune_bandwidth
-        self.ard = ard
-        self.ard_power = ard_power
-        self.ard_cap = ard_cap
-        self.sketch = sketch
-        self.sketch_size = sketch_size
-        self.landmarks = landmarks
-        self.n_bags = n_bags
-        self.vcov = vcov
-        self.missing = missing
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    formula: str | None = None
+    _: KW_ONLY
+    bandwidth: Literal["geomean", "maxvar", "paper"] | ArrayLike = "geomean"
+    penalty: float | None = None
+    method: Literal["loo", "gcv", "cv"] = "loo"
+    eigtrunc: float | None = None
+    penalty_bounds: tuple[float, float] | None = None
+    tolerance: float = 1e-6
+    penalty_grid: ArrayLike | None = None
+    one_se: bool = False
+    n_folds: int = 5
+    n_repeats: int = 1
+    stratify: bool = True
+    tune_bandwidth: bool | ArrayLike = False
+    ard: Literal["effect", "squared_effect", "tuned"] | None = None
+    ard_power: float = 1.0
+    ard_cap: float = 100.0
+    sketch: Literal["none", "subsample", "kmeans", "pivoted"] = "none"
+    sketch_size: int | None = None
+    landmarks: ArrayLike | None = None
+    n_bags: int = 0
+    vcov: Covariance = "bayes"
+    missing: Missing = "raise"
+    random_state: int | None = 0
+    n_jobs: int | None = None
 
     def fit(self, X: Columns | None, y: Column | None = None, sample_weight: Column | None = None) -> Self:
         """Fit the model.
@@ -198,13 +171,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         """
         if is_dask(X):
             raise InputError("X is a Dask frame, and krls needs all rows in memory. Use gkrls.")
-        with recorded_warnings() as raised:
-            training = read_training(X, y, sample_weight, self, classes=False)
-            warn_of_wild_values(training.data, [training.target])
-            self._fit_training(training)
-        self.findings_ = tuple(raised)
-        record_features(self, X, training)
-        return self
+        return self._read_and_fit(X, y, sample_weight)
 
     def _fit_training(self, training: Training) -> None:
         tuning = self._checked_tuning()
@@ -331,11 +298,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
 
         Parameters
         ----------
-        vcov : str or Conley, optional
-            The kind of covariance, if not the model's own `vcov`.
-        cluster : array-like, str, or two of either, optional
-            Labels of rows that are not independent, for cluster-robust standard errors.
-        $level
+        $model_vcov $model_cluster $level
         """
         return self.marginal_effects(vcov=vcov, cluster=cluster, level=level).tidy()
 
@@ -352,13 +315,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
 
         Parameters
         ----------
-        vcov : str or Conley, optional
-            The kind of covariance, if not the model's own `vcov`.
-        cluster : array-like, str, or two of either, optional
-            Labels of rows that are not independent, for cluster-robust standard errors.
-        $level
-        digits : int, optional
-            The number of digits to print.
+        $model_vcov $model_cluster $level $digits
         """
         _, tables, notes = self.marginal_effects(vcov=vcov, cluster=cluster, level=level).summary().parts
         fit, queries = self._fit, self._effects(None, "derivative", None)[1]
@@ -369,10 +326,13 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         quartiles.insert(0, "individual effects", [query.term for query in queries])
         bandwidth = ", ".join(map(format_number, np.ravel(self.bandwidth_)))
         penalty = format_number(self.penalty_)
-        statistics = f"{fit.n:,} rows; bandwidth {bandwidth}; penalty {penalty}; R2 {self.r2_:.4f}."
-        statistics += " The penalty is the least that was searched; see penalty_bounds." * self._at_bound
+        message = f"Bandwidth {bandwidth}; penalty {penalty}; R2 {self.r2_:.4f}."
+        found = [note("Result", "fit", message, penalty=self.penalty_, r2=self.r2_), row_note(fit)]
+        if self._at_bound:
+            message = "The penalty is the least that was searched; see penalty_bounds."
+            found.append(note("Note", "penalty_at_bound", message))
         title = f"KRLS model of {self._training.title}: average marginal effects"
-        return Summary(title, [*tables, quartiles], [statistics, *notes], digits)
+        return Summary(title, [*tables, quartiles], [*found, *notes], digits)
 
 
 def _constant(value: float, block: Block) -> Vector:

@@ -173,7 +173,7 @@ class Tuning:
             )
         rng, folds = np.random.default_rng(self.seed), []
         for _ in range(self.n_repeats):
-            order = np.lexsort([rng.random(len(y)), y * self.stratify])
+            order = np.lexsort([rng.random(len(y)), y if self.stratify else np.zeros(len(y))])
             labels = np.empty(len(y), int)
             labels[order] = (
                 rng.random((len(y) // self.n_folds + 1, self.n_folds)).argsort(axis=1).ravel()[: len(y)]
