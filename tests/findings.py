@@ -6,7 +6,7 @@ from gkrls_causal.findings.records import recorded_warnings
 
 
 def findings_of(result):
-    return result.findings_ if hasattr(result, "findings_") else result.findings
+    return result.parts[2] if isinstance(result, str) else result.findings
 
 
 def codes(result, level=None):

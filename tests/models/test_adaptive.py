@@ -67,7 +67,7 @@ def test_the_summary_and_relevance_name_what_was_selected(stepped):
 
 def test_every_standard_error_says_that_it_ignores_the_selection(stepped):
     for result in (stepped.summary(), stepped.marginal_effects("b"), stepped.average_predictions()):
-        assert "but not for the selection" in " ".join(str(result).split())
+        assert "after_selection" in codes(result)
 
 
 def test_an_average_slope_counts_a_step_and_the_chance_of_lying_near_it(stepped):

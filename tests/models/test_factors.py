@@ -1,6 +1,5 @@
 """Levels, baselines and classes: their order, their names, and what was compared."""
 
-import re
 import warnings
 
 import dask.dataframe as dd
@@ -13,7 +12,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import cross_val_score
 
 from gkrls_causal import InputError, compare, gkrls, krls, rlearner, terms
-from tests.findings import finding, warns
+from tests.findings import codes, finding, warns
 
 GRADES = ["none", "some", "most", "all"]
 
@@ -151,16 +150,10 @@ def test_a_range_is_for_continuous_columns_and_the_footer_names_each_change(fram
 
 def test_interactions_say_what_was_compared_and_what_each_term_is(frame):
     found = gkrls("y ~ x1 * grade").fit(frame).interactions("x1", "grade", baseline={"grade": "none"})
-    ends = re.fullmatch(r"Changes compared: x1 from (\S+) to (\S+)\.", found.notes[0]).groups()
-    assert [float(end) for end in ends] == pytest.approx(list(frame.x1.quantile([0.25, 0.75])), rel=5e-4)
-    assert found.notes[1] == "Baseline: grade = 'none'."
-    assert "iqr" in found.title
-    for words in (
-        "average combination effect",
-        "average marginal interaction effect",
-        "average interaction effect",
-    ):
-        assert words in found.notes[2]
+    ends = finding(found, "changes").values["changes"]["x1"]
+    assert ends == pytest.approx(list(frame.x1.quantile([0.25, 0.75])))
+    assert finding(found, "baseline").values["baselines"] == {"grade": "none"}
+    assert "iqr" in found.title and "interaction_terms" in codes(found)
 
 
 @pytest.mark.parametrize(
