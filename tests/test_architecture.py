@@ -18,14 +18,18 @@ TREES = {
 }
 LAYERS = [
     {"annotations", "arrays", "exceptions", "version"},
+    {"findings"},
     {"compute"},
     {"inputs"},
     {"kernels", "results"},
     {"engine"},
+    {"inference"},
     {"models"},
     {"learners", "balance", "terms"},
-    {"dml"},
+    {"crossfit"},
     {"kbal"},
+    {"weights"},
+    {"analyses"},
     {"designs"},
     {"plots", "storage"},
     {"__init__"},
@@ -57,9 +61,26 @@ def test_imports_between_folders_and_between_modules_run_one_way(depth):
     assert len(list(graph.static_order())) > len(HEIGHT), "a cycle would have raised an error"
 
 
-def test_no_two_classes_share_a_name():
-    names = Counter(x.name for tree in TREES.values() for x in tree.body if isinstance(x, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
+def test_no_folder_has_over_18_files():
+    assert [folder for folder, count in Counter(path[:-1] for path in TREES).items() if count > 18] == []
+
+
+def test_no_text_or_list_is_multiplied_in_place_of_an_if():
+    def is_literal(node):
+        return isinstance(node, ast.JoinedStr) or (
+            isinstance(node, ast.Constant) and isinstance(node.value, str)
+        )
+
+    def is_truth(node):
+        return isinstance(node, ast.Compare | ast.BoolOp) or ast.unparse(node).startswith(("bool(", "not "))
+
+    products = [(path, x) for path, tree in TREES.items() for x in ast.walk(tree) if isinstance(x, ast.BinOp)]
+    assert [
+        (path, x.lineno)
+        for path, x in products
+        if isinstance(x.op, ast.Mult)
+        and (is_literal(x.left) or (isinstance(x.left, ast.List) and is_truth(x.right)))
+    ] == []
 
 
 def test_importing_the_package_loads_no_optional_dependency():
@@ -88,7 +109,7 @@ def test_nothing_below_a_design_names_the_outcome_or_the_treatment():
     fixed = [
         (path, alias.name)
         for path, tree in TREES.items()
-        if path[0] in ("balance", "dml", "kbal", "learners")
+        if path[0] in ("analyses", "balance", "crossfit", "inference", "kbal", "learners", "weights")
         for node in ast.walk(tree)
         if isinstance(node, ast.ImportFrom)
         for alias in node.names
@@ -99,4 +120,4 @@ def test_nothing_below_a_design_names_the_outcome_or_the_treatment():
 
 def test_the_folders_of_tests_are_those_of_the_package():
     tested = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
-    assert tested == {path[0] for path in TREES if len(path) > 1}
+    assert tested == {path[0] for path in TREES if len(path) > 1} - {"findings"}

@@ -136,8 +136,8 @@ class ArmBalancing(Balancing, ArmWeights):
     def aimed_at(self, target: Target) -> Self:
         if target.estimand == "overlap":
             raise InputError(
-                'estimand="overlap" is defined by propensities, and this fit used balancing="kbal". Fit again '
-                'with balancing="propensity".'
+                'estimand="overlap" is defined by propensities, and this fit used balancing="kbal". Fit '
+                'again with balancing="propensity".'
             )
         return replace(self, aim=target, beside=self.beside.aimed_at(target) if self.beside else None)
 

@@ -8,7 +8,8 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 
-from gkrls_causal import DataWarning, InputError, dml_ate, gkrls, rlearner
+from gkrls_causal import InputError, dml_ate, gkrls, rlearner
+from tests.findings import codes, finding, warns
 from tests.studies import COVARIATES, aipw, linear, paper, parametric, study
 
 
@@ -82,9 +83,9 @@ def test_marginal_effects_average_the_cates_slope_with_the_sampling_weights(fram
 
 def test_weak_heterogeneity_is_reported_as_shrunk_to_a_constant(frame):
     flat = frame.assign(y=frame.y - frame.d * frame.a)
-    assert "shrunk to a constant" in " ".join(fit(flat, effect_learner=paper(penalty=1e6)).notes)
-    assert "shrunk to a constant" not in " ".join(fit(frame, effect_learner=paper()).notes)
-    assert "hardly better" in " ".join(fit(flat, effect_learner=paper(penalty=1e-6)).notes)
+    assert finding(fit(flat, effect_learner=paper(penalty=1e6)), "constant_effect").values["sd"] < 0.01
+    assert "varying_effect" in codes(fit(frame, effect_learner=paper()))
+    assert finding(fit(flat, effect_learner=paper(penalty=1e-6)), "constant_effect").values["sd"] > 0.3
     assert fit(flat, effect_learner=DummyRegressor()).calibration_test().p_value == 1
 
 
@@ -115,8 +116,9 @@ def test_groups_line_up_with_the_input_when_rows_were_dropped(frame):
 
 def test_a_collinear_modifier_is_named_and_left_out(frame):
     result = fit(frame)
-    with pytest.warns(DataWarning, match="'twice', 'one'"):
+    with warns("collinear_modifiers") as raised:
         found = result.best_linear_projection(frame[["a"]].assign(twice=2 * frame.a, one=1.0))
+    assert raised[0].values["columns"] == ["twice", "one"]
     assert_allclose(found.covariance, result.best_linear_projection("a").covariance)
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
 
-from gkrls_causal import DataWarning, InputError, OverlapWarning, SizeError, dml_ate, plots, rlearner
+from gkrls_causal import InputError, OverlapWarning, SizeError, dml_ate, plots, rlearner
 from gkrls_causal.analyses.policy import learning
+from tests.findings import warns
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
 
@@ -228,7 +229,7 @@ def test_new_rows_need_only_the_columns_in_the_rule_and_are_checked(frame, tree)
         tree.predict(new[["age"]])
     with pytest.raises(InputError, match="had none in the fit"):
         tree.predict(new.assign(age=[np.nan, 70]))
-    with pytest.warns(DataWarning, match="new level 'Mars'"):
+    with warns("new_level"):
         tree.predict(new.assign(region="Mars"))
 
 

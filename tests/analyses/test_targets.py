@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 from gkrls_causal import (
     DataWarning,
     InputError,
-    OverlapWarning,
     dml_ate,
     dml_plr,
     kbal_weights,
     rlearner,
 )
+from tests.findings import warns
 from tests.studies import COVARIATES, aipw, linear, paper, parametric
 
 
@@ -88,7 +88,7 @@ def test_an_estimand_that_lacks_overlap_warns_though_the_first_did_not(frame):
     frame["d"] *= frame.a > 0
     frame["e"] = np.where(frame.a > 0, 0.6, 0.001)
     result = dml_ate("y", "d", COVARIATES, data=frame, estimand="att", propensity="e", **linear())
-    with pytest.warns(OverlapWarning, match="almost nobody like them"):
+    with warns("poor_overlap"):
         assert result.effect(estimand="ate").warnings
 
 

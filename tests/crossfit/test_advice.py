@@ -9,6 +9,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
 from gkrls_causal import InputError, dml_ate, dml_plr, gkrls
+from tests.findings import warns
 
 LINEAR = {"learner": LinearRegression(), "treatment_learner": LinearRegression()}
 ARMS = LINEAR | {"treatment_learner": LogisticRegression()}
@@ -87,7 +88,7 @@ def test_one_of_a_thing_is_singular(rows):
         dml_plr("y", "dose", ["x"], data=gap, **LINEAR)
     result = dml_plr("y", "dose", ["x"], data=gap, missing="drop", **LINEAR)
     assert "1 row with missing values was dropped." in result.notes
-    with pytest.warns(UserWarning, match="The group -1 has under 10 rows"):
+    with warns("thin_groups"):
         result.group_effects(np.where(rows.index < 5, -1, rows.index % 2))
 
 

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn import metrics
 
-from gkrls_causal import InputError, OverlapWarning, dml_ate, dml_plr, rlearner
+from gkrls_causal import InputError, dml_ate, dml_plr, rlearner
+from tests.findings import warns
 from tests.studies import COVARIATES, linear, paper, parametric
 
 
@@ -46,7 +47,7 @@ def test_balance_of_a_continuous_treatment_is_the_correlation_with_its_residual(
 
 
 def test_a_treatment_that_the_covariates_determine_is_warned_of_or_refused(frame):
-    with pytest.warns(OverlapWarning, match="nearly determine dose"):
+    with warns("nearly_determined"):
         dml_plr("y", "dose", COVARIATES, data=frame.assign(dose=frame.dose + 9 * frame.a), **linear())
     with pytest.raises(InputError, match="determine dose exactly"):
         dml_plr("y", "dose", COVARIATES, data=frame.assign(dose=frame.a + frame.b), **linear())

@@ -19,6 +19,7 @@ from gkrls_causal import (
     kbal_weights,
     rlearner,
 )
+from tests.findings import warns
 
 LINEAR = gkrls("age + income")
 CALLS = {
@@ -66,8 +67,9 @@ def test_arms_doses_and_columns_with_gaps_are_covered():
 
 
 def test_a_transform_of_the_outcome_is_named():
-    with pytest.warns(DataWarning, match="'log_y' of X determines y"):
+    with warns("possible_leak") as raised:
         CALLS["plr"](study().assign(log_y=lambda x: np.log(x.y)))
+    assert raised[0].values["column"] == "log_y"
 
 
 @pytest.mark.parametrize("call", ["plr", "ate", "dask"])
@@ -127,8 +129,9 @@ def test_a_cause_of_death_gives_the_event_away():
     rng = np.random.default_rng(0)
     frame = study(200).assign(died=rng.integers(2, size=200))
     frame["cause"] = pd.Series(rng.choice(["heart", "lung"], 200)).where(frame.died == 1)
-    with pytest.warns(DataWarning, match="'cause' of X is missing gives away event"):
+    with warns("revealing_gaps") as raised:
         dml_survival("y", "died", "d", ["age", "cause"], data=frame, horizon=25, missing="impute", n_folds=2)
+    assert raised[0].values["column"] == "cause"
 
 
 @pytest.mark.filterwarnings("error")

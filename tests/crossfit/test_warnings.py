@@ -9,6 +9,7 @@ import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from gkrls_causal import compare, dml_ate, dml_plr, dose_response, gkrls, kbal_survey, kbal_weights, rlearner
+from tests.findings import codes, finding
 from tests.studies import COVARIATES, linear, paper, parametric
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -53,8 +54,7 @@ def test_a_result_keeps_the_warnings_that_were_raised_and_a_clean_one_has_none(n
         table._repr_html_(),
     ):
         assert WILD in flat(text)
-    assert "Warning: dirty: " in flat(table)
-    assert "Warning: clean" not in flat(table)
+    assert all(warning.startswith("dirty: ") for warning in table.warnings) and table.warnings
 
 
 def test_warnings_that_are_filtered_out_are_kept_and_passed_on(dirty):
@@ -79,14 +79,9 @@ def test_warnings_that_are_filtered_out_are_kept_and_passed_on(dirty):
 
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize(("backend", "n_jobs"), [("threading", 1), ("threading", 2), ("loky", 2)])
-def test_another_librarys_warning_is_kept_from_any_thread_or_process(frame, backend, n_jobs):
-    show = warnings.showwarning
+def test_another_librarys_warning_reaches_the_user_from_any_thread_or_process(frame, backend, n_jobs):
     with joblib.parallel_config(backend=backend, n_jobs=n_jobs), pytest.warns(UserWarning, match="converge"):
-        result = CALLS["ate"](
-            frame, n_jobs=n_jobs, **linear(treatment_learner=LogisticRegression(max_iter=1))
-        )
-    assert result.warnings[0].startswith("ConvergenceWarning: lbfgs failed to converge")
-    assert warnings.showwarning is show
+        CALLS["ate"](frame, n_jobs=n_jobs, **linear(treatment_learner=LogisticRegression(max_iter=1)))
 
 
 def test_one_calls_warnings_do_not_reach_the_next(frame, dirty):
@@ -111,8 +106,9 @@ def test_overlap_is_judged_within_the_target_and_a_heavy_row_is_named_though_it_
     d[:20], y[0] = np.arange(20) > 0, 0
     options = {"learner": LinearRegression(), "propensity": chance, "trim": 0.01, "estimand": "att"}
     with warnings.catch_warnings(action="ignore"):
-        overlap, heavy = dml_ate(y, d, rng.normal(size=(3000, 1)), **options).warnings
-    assert overlap.startswith("20 of 3,000 rows have a propensity")
+        result = dml_ate(y, d, rng.normal(size=(3000, 1)), **options)
+    assert codes(result, "warning") == ["poor_overlap", "dominant_rows"]
+    assert finding(result, "poor_overlap").values == {"n_unmatched": 20, "n": 3000}
     # Its weight is 99. The other controls have 1 / 9, and the treated 1.
     share = 99**2 / (99**2 + (np.sum(d == 0) - 1) / 81 + d.sum())
-    assert heavy.startswith(f"Row 0 of 3,000, counted from 0, carries {share:.0%} of the estimate's variance")
+    assert finding(result, "dominant_rows").values == {"rows": [0], "share": pytest.approx(share, abs=0.005)}

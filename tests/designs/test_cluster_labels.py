@@ -6,6 +6,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 from gkrls_causal import dml_plr
+from tests.findings import warns
 
 
 @pytest.fixture
@@ -16,7 +17,7 @@ def panel():
 
 
 def test_numeric_cluster_labels_among_the_covariates_are_reported(panel):
-    with pytest.warns(UserWarning, match="'unit', are among the covariates as numbers"):
+    with warns("cluster_as_number"):
         dml_plr("y", "d", ["x", "unit"], data=panel, cluster="unit", learner=LinearRegression())
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from gkrls_causal import dml_ate, dml_plr, gkrls, plots, rlearner
+from tests.findings import codes
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
 
@@ -32,19 +33,19 @@ def footer(result):
 def test_the_default_is_the_adaptive_learner():
     y, d, X, _ = draw(400)
     default, named = dml_plr(y, d, X), dml_plr(y, d, X, learner=gkrls(adaptive=True))
-    assert default.estimate == named.estimate and "adaptive gKRLS" in footer(default)
+    assert default.estimate == named.estimate and "shared_tuning" in codes(default)
 
 
-def test_tuning_is_shared_only_by_the_default_learner_with_enough_rows_and_the_footer_says_so():
+def test_tuning_is_shared_only_by_the_default_learner_with_enough_rows_and_the_findings_say_so():
     y, d, X, _ = draw(200)
     wide = np.random.default_rng(0).normal(size=(200, 14))
-    assert "tuned on all rows" in footer(dml_plr(y, d, X))
+    assert "shared_tuning" in codes(dml_plr(y, d, X))
     for strict in (
         dml_plr(y, d, X, share_tuning=False),
         dml_plr(y, d, X, learner=gkrls()),
         dml_plr(y, d, wide),
     ):
-        assert "tuned on all rows" not in footer(strict)
+        assert "shared_tuning" not in codes(strict)
 
 
 @pytest.mark.parametrize("share_tuning", [False, None])
@@ -105,3 +106,13 @@ def test_a_propensity_does_not_learn_groups_within_clusters_by_heart():
     found = dml_ate(d + X.x + rng.normal(size=1920), d, X, cluster=room // 4)
     assert found.nuisance.propensity.std() < 0.08
     assert found.std_error < 1.3 * 2 / np.sqrt(1920)
+
+
+def test_threads_and_a_seed_on_the_learner_leave_the_estimator_as_it_is():
+    r = np.random.default_rng(0)
+    X, d = r.normal(size=(300, 3)), r.integers(2, size=300)
+    y = r.binomial(1, 1 / (1 + np.exp(-X[:, 0] - d)))
+    one, other = (
+        dml_ate(y, d, X, learner=gkrls(adaptive=True, **x)) for x in ({}, {"n_jobs": 1, "random_state": 4})
+    )
+    assert one.estimate == pytest.approx(other.estimate, abs=1e-9)

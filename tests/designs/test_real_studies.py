@@ -27,6 +27,7 @@ from gkrls_causal import (
     krls,
     rlearner,
 )
+from tests.findings import codes, warns
 from tests.studies import linear, paper
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
@@ -87,8 +88,9 @@ def test_repeated_rows_share_a_fold_and_count_once(estimator, binary):
         np.tile(np.arange(400), 2),
     )
     once = estimator(y, d, X)
-    with pytest.warns(DataWarning, match=r"40\d of 800 rows repeat an earlier row"):
+    with warns("repeated_rows") as raised:
         doubled = estimator(y[twice], d[twice], X.iloc[twice].reset_index(drop=True))
+    assert 400 <= raised[0].values["n_copies"] < 410
     assert np.array_equal(doubled.folds[:400], doubled.folds[400:])
     assert abs(doubled.estimate - once.estimate) < once.std_error / 2
     assert doubled.std_error == pytest.approx(once.std_error, rel=0.15)
@@ -97,16 +99,18 @@ def test_repeated_rows_share_a_fold_and_count_once(estimator, binary):
 def test_repeated_rows_count_once_in_a_weighted_difference():
     X, d, y = survey(300)
     twice, options = np.tile(np.arange(300), 2), {"kernel": "linear"}
-    with pytest.warns(DataWarning, match="300 of 600 rows repeat"):
+    with warns("repeated_rows") as raised:
         doubled = kbal_weights(X.to_numpy()[twice], d[twice], **options).effect(y[twice])
+    assert raised[0].values["n_copies"] == 300
     assert doubled.std_error == pytest.approx(kbal_weights(X, d, **options).effect(y).std_error, rel=0.02)
 
 
 def test_repeats_that_given_folds_split_are_warned_of():
     X, d, y = survey(200)
     twice = np.tile(np.arange(200), 2)
-    with pytest.warns(DataWarning, match="gives its twin's outcome away"):
+    with warns("repeated_rows") as raised:
         dml_plr(y[twice], d[twice], X.to_numpy()[twice], folds=np.arange(400) % 3, **linear())
+    assert raised[0].values["apart"]
 
 
 @pytest.mark.parametrize("values", [2, 5, 300])
@@ -114,14 +118,14 @@ def test_rows_that_repeat_by_chance_are_not_copies(values):
     rng = np.random.default_rng(0)
     X, d = rng.integers(4, size=(3000, 3)), rng.binomial(1, 0.5, 3000)
     y = np.floor(values * expit(X[:, 0] + d - 2 + rng.normal(size=3000)))
-    assert "repeat" not in dml_plr(y, d, X, **LINEAR).summary()
+    assert "repeated_rows" not in codes(dml_plr(y, d, X, **LINEAR))
 
 
 def test_rows_whose_covariates_rule_out_any_other_outcome_are_not_copies():
     rng = np.random.default_rng(0)
     X = np.column_stack([rng.integers(60, size=4000), rng.poisson(8, 4000) * (rng.random(4000) < 0.2)])
     d = rng.binomial(1, 0.5, 4000)
-    assert "repeat" not in dml_plr(rng.poisson(X[:, 1] / 4), d, X, **LINEAR).summary()
+    assert "repeated_rows" not in codes(dml_plr(rng.poisson(X[:, 1] / 4), d, X, **LINEAR))
 
 
 @pytest.mark.parametrize("estimator", [dml_plr, dml_ate, rlearner])
@@ -170,14 +174,16 @@ def test_a_row_that_holds_the_leverage_is_named_though_its_residual_is_small():
     rng = np.random.default_rng(0)
     x, d = rng.normal(size=(2, 150))
     d[3] = 15
-    with pytest.warns(DataWarning, match="Row 3 of 150.* of the estimate's leverage"):
+    with warns("dominant_rows") as raised:
         dml_plr(d + x + rng.normal(size=150) * (d < 15), d, x, **linear())
+    assert raised[0].values["rows"] == [3]
 
 
 def test_a_nuisance_that_is_worse_than_a_constant_is_named():
     X, d, y = survey()
-    with pytest.warns(DataWarning, match=r"worse than by a constant for 'treatment' \(1\.\d+ times"):
+    with warns("poor_nuisance") as raised:
         dml_plr(y, d, X, learner=LinearRegression(), treatment_learner=KNeighborsRegressor(1))
+    assert 1 < raised[0].values["ratios"]["treatment"] < 2
 
 
 def test_a_known_rare_arm_is_not_clipped():
@@ -189,7 +195,7 @@ def test_a_known_rare_arm_is_not_clipped():
     assert result.std_error == pytest.approx(1 / np.sqrt(300), rel=0.1)
     learned = dml_ate(y, d, x, treatment_learner=gkrls("x0", family="binomial"), **LINEAR)
     assert learned.std_error == pytest.approx(1 / np.sqrt(300), rel=0.1)
-    with pytest.warns(OverlapWarning, match=r"outside \[0.01, 0.99\]"):
+    with warns("poor_overlap"):
         assert dml_ate(y, d, x, propensity=0.997, trim=0.01, **LINEAR).n_trimmed == 100_000
 
 
@@ -204,7 +210,7 @@ def test_the_att_bounds_only_its_denominator(estimand):
     }
     d = d if estimand == "att" else 1 - d
     assert dml_ate(y, d, X, **options).balance().smd_after.abs().max() < 0.25
-    with pytest.warns(OverlapWarning, match="Leave trim out"):
+    with warns("raised_by_clipping"):
         assert dml_ate(y, d, X, trim=0.01, **options).balance().smd_after.abs().max() > 1
 
 
@@ -215,8 +221,9 @@ def test_the_att_bounds_only_its_denominator(estimand):
 def test_an_arm_without_events_gets_about_fishers_p_value(call, flipped):
     rng = np.random.default_rng(1)
     X, d, y = rng.normal(size=(1000, 2)), rng.binomial(1, 0.1, 1000), rng.binomial(1, 0.02, 1000)
-    with pytest.warns(DataWarning, match=r"26 of 901 rows with \w+ = 0 and 0 of 99 rows with \w+ = 1"):
+    with warns("few_events") as raised:
         result = call(1 - y if flipped else y, d, X)
+    assert raised[0].values == {"events": [26, 0], "rows": [901, 99]}
     assert result.p_value == pytest.approx(fisher_exact(pd.crosstab(d, y)).pvalue, abs=0.05)
 
 
@@ -266,7 +273,7 @@ def test_a_level_with_one_row_is_flagged_and_not_significant(lone):
     X = pd.DataFrame({"x": rng.normal(size=500), "group": [lone, *rng.choice(["a", "b"], 499)]})
     d = rng.binomial(1, 0.5, 500)
     result = dml_ate(d + X.x + rng.normal(size=500), d, X, propensity=0.5, **LINEAR)
-    with pytest.warns(DataWarning, match=f"'{lone}' of 'group' has under 2 rows in an arm"):
+    with warns("thin_groups"):
         projection = result.best_linear_projection()
     assert projection.p_value[1:].min() > 0.05
     # One row's score is twice its noise.
@@ -279,7 +286,7 @@ def test_a_group_with_one_treated_cluster_gets_that_clusters_whole_noise():
     X = pd.DataFrame({"x": rng.normal(size=1200), "group": np.where(cluster < 20, "a", "b")})
     y = d + X.x + 0.7 * rng.normal(size=80)[cluster] + rng.normal(size=1200)
     options = {"cluster": cluster, "estimand": "att", "propensity": np.where(cluster < 20, 0.05, 0.5)}
-    with pytest.warns(DataWarning, match="'a' has under 2 clusters in an arm"):
+    with warns("thin_groups"):
         groups = dml_ate(y, d, X, **options, **LINEAR).group_effects("group")
     assert_allclose(groups.std_error, np.sqrt((0.49 + 1 / 15) * np.array([20 / 19, 2 / 30])), rtol=0.2)
     assert groups.conf_int()[0][1] > 0.5, "the other group keeps its own degrees of freedom"
@@ -318,7 +325,7 @@ def test_a_short_panel_is_pointed_to_the_within_estimator_which_is_right():
     for estimator in (dml_ate, rlearner):
         with pytest.raises(InputError, match=r"150 levels of typically 5 rows.*panel estimator"):
             estimator(y, d, X, learner=gkrls("x + C(unit)"), **options)
-    with pytest.warns(DataWarning, match="some confounding by 'unit' remains"):
+    with warns("small_levels"):
         dml_plr(y, d, X, learner=gkrls("x + re(unit)"), **options)
     within = dml_plr(y, d, X, learner=gkrls("kernel() + C(unit)"), **options)
     expected = sm.OLS(y, pd.get_dummies(X.assign(d=d), dtype=float)).fit()

@@ -1,7 +1,5 @@
 """The small-sample variances, against leaving rows and clusters out by hand."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +9,7 @@ from scipy.stats import t, ttest_ind
 
 from gkrls_causal import InputError, dml_ate, dml_plr, kbal_weights
 from gkrls_causal.inference import jackknife
+from tests.findings import codes, finding
 from tests.studies import COVARIATES, aipw, linear, parametric
 
 
@@ -61,8 +60,8 @@ def test_groups_and_a_projection_on_their_factor_give_one_wald_test(frame, estim
     )
     result = estimator("y", "d", COVARIATES, data=frame, cluster=cluster, **parametric())
     tables = result.group_effects(frame.part), result.best_linear_projection(frame[["part"]])
-    first, second = (re.search(r"Wald test .*?: p = ([\d.]+)\.", " ".join(x.notes))[1] for x in tables)
-    assert first == second
+    first, second = (finding(x, "wald_test").values["p_value"] for x in tables)
+    assert first == pytest.approx(second, abs=5e-4)
     assert tables[0].contrast(1, 0).std_error == pytest.approx(tables[1].std_error[1])
 
 
@@ -74,7 +73,7 @@ def test_equal_clusters_have_the_usual_degrees_of_freedom_and_many_the_usual_var
         result, plain = (dml_ate(d + x + noise, d, x, vcov=name, **options) for name in ("auto", "sandwich"))
         assert result.df == pytest.approx(count - 1)
         assert result.std_error == pytest.approx(plain.std_error)
-        assert ("jackknife" in result.summary()) != is_plain
+        assert ("jackknife" in codes(result)) != is_plain
 
 
 @pytest.mark.filterwarnings("ignore::gkrls_causal.DataWarning")

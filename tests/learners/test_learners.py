@@ -15,6 +15,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 from sklearn.svm import LinearSVC
 
 from gkrls_causal import InputError, cross_fit, dml_ate, dml_plr, gkrls, make_folds, rlearner
+from tests.findings import codes
 from tests.studies import COVARIATES, linear, logistic, paper, parametric
 
 FOLDS = make_folds(600)
@@ -82,7 +83,7 @@ def test_shared_tuning_is_stated_and_does_let_held_out_rows_in(frame):
     before, after = (
         dml_plr("y", "d", COVARIATES, data=x, folds=folds, share_tuning=True) for x in (frame, changed)
     )
-    assert "tuned on all rows" in before.summary()
+    assert "shared_tuning" in codes(before)
     assert not np.array_equal(before.nuisance.outcome[folds == 0], after.nuisance.outcome[folds == 0])
 
 

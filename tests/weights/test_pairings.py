@@ -10,6 +10,7 @@ from sklearn.dummy import DummyRegressor
 
 from gkrls_causal import InputError, dml_ate, dml_plr, make_folds, rlearner
 from gkrls_causal.kbal.pairing import balanced_residuals
+from tests.findings import finding
 from tests.studies import COVARIATES, linear, paper, parametric
 
 
@@ -64,7 +65,7 @@ def test_the_default_pairing_follows_the_units_and_survives_a_pickle(frame):
     result = pickle.loads(pickle.dumps(dml_plr("y", "dose", ["a", "b"], data=frame, balancing="kbal")))
     scaled = dml_plr(frame.y * 10, frame.dose / 100 + 5, frame[["a", "b"]], balancing="kbal")
     assert_allclose(scaled.conf_int(), np.multiply(result.conf_int(), 1000), rtol=1e-3)
-    assert "the kernel that the outcome model learned" in " ".join(result.notes)
+    assert finding(result, "balanced_residuals").values["in_outcome"]
     assert result.effect(subset=frame.a > 0).estimate == pytest.approx(
         result.group_effects(frame.a > 0).values[1]
     )

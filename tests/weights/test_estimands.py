@@ -11,7 +11,8 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from gkrls_causal import DataWarning, InputError, OverlapWarning, dml_ate, dml_plr, dose_response, gkrls
+from gkrls_causal import InputError, OverlapWarning, dml_ate, dml_plr, dose_response, gkrls
+from tests.findings import codes, finding, warns
 from tests.studies import COVARIATES, aipw, linear, paper, parametric, study
 
 
@@ -69,13 +70,13 @@ def test_normalised_att_weights_add_up_to_the_treated(frame):
 
 
 def test_dropping_averages_the_rest_and_says_that_the_target_changed(frame):
-    with pytest.warns(OverlapWarning, match="changes the target"):
+    with warns("poor_overlap"):
         result = ate(frame, trim=0.2, trim_rule="drop")
     kept = result.nuisance.raw_propensity.between(0.2, 0.8)
     scores = aipw(frame, result)[kept]
     assert (result.n_trimmed, result.n_obs) == ((~kept).sum(), kept.sum())
     assert_allclose([result.estimate, result.std_error], [scores.mean(), scores.sem(ddof=0)])
-    assert "the target is now the rest" in " ".join(result.notes)
+    assert "trimmed_rows" in codes(result, "caveat")
 
 
 @pytest.mark.parametrize("propensity", [0.4, "e", {0: 0.6, 1: 0.4}])
@@ -130,11 +131,11 @@ def test_fixed_effects_at_the_cluster_level_warn_unless_the_folds_split_clusters
         "cluster": "village",
         "learner": gkrls("kernel(a) + re(village)", bandwidth="paper"),
     }
-    with pytest.warns(DataWarning, match="split_clusters=True"):
+    with warns("factor_within_clusters"):
         assert dml_plr("y", "d", ["a"], **options).estimate > 1.5
     within = dml_plr("y", "d", ["a"], split_clusters=True, **options)
     assert abs(within.estimate - 1) < 3 * within.std_error < 0.15
-    assert "clustered (40 clusters)" in within.summary()
+    assert finding(within, "clustered").values["counts"] == [40]
     assert 30 < within.df <= 39
 
 
@@ -169,7 +170,7 @@ def test_rare_treatment_with_an_empty_region_is_finite_counted_and_warned_of():
     X = rng.normal(size=(3000, 2))
     d = rng.random(3000) < 0.08 * expit(X[:, 1]) * (X[:, 0] > 0)
     y = d + X[:, 0] + rng.normal(size=3000)
-    with pytest.warns(OverlapWarning, match='"att" or "overlap"'):
+    with warns("poor_overlap"):
         result = dml_ate(y, d, X, learner=paper())
     assert np.isfinite(result.conf_int()).all()
     assert result.n_trimmed == (result.nuisance.raw_propensity < d.mean() / 10).sum() > 500

@@ -14,7 +14,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from gkrls_causal import DataWarning, InputError, OverlapWarning, dml_ate, dml_plr, rlearner
+from gkrls_causal import InputError, dml_ate, dml_plr, rlearner
+from tests.findings import codes, warns
 from tests.studies import COVARIATES, linear, logistic, paper, parametric, study
 
 ADJUST = {"missing_outcome": "adjust", "response_learner": logistic()}
@@ -94,7 +95,7 @@ def test_either_the_outcome_or_the_weights_may_be_modelled_wrongly(wrong):
 def test_with_nothing_missing_adjusting_changes_no_number(frame):
     result, plain = ate(frame), dml_ate("y", "d", COVARIATES, data=frame, **parametric())
     assert result.conf_int() == plain.conf_int()
-    assert "No outcome was missing" in " ".join(result.notes)
+    assert "no_missing_outcome" in codes(result)
 
 
 def test_an_arm_with_few_gaps_or_none_gets_its_rate_of_response(gaps, frame):
@@ -129,7 +130,7 @@ def test_a_binary_outcome_keeps_its_risk_ratio_and_other_gaps_follow_missing(gap
 
 def test_small_chances_of_response_are_warned_of(frame):
     frame["y"] = frame.y.mask((frame.d == 1) & (frame.b > 0.8))
-    with pytest.warns(OverlapWarning, match="small chance that their outcome is seen.*d = 1"):
+    with warns("poor_response"):
         result = ate(frame)
     assert not result.effect(subset=frame.b < 0.5).warnings
 
@@ -216,7 +217,7 @@ def test_bad_input_is_refused(gaps, change, options, message):
 def test_a_group_is_judged_by_its_known_outcomes(gaps):
     result = ate(gaps)
     thin = gaps.y.isna() | (gaps.index < 12)
-    with pytest.warns(DataWarning, match="under 10 known outcomes in an arm"):
+    with warns("thin_groups"):
         result.group_effects(thin)
     with pytest.raises(InputError, match="no row with a known outcome"):
         result.effect(subset=gaps.y.isna())
@@ -227,7 +228,9 @@ def test_a_subset_that_seldom_responds_is_judged_by_the_whole_studys_rate():
     hard, d = np.arange(3000) < 600, rng.integers(2, size=3000)
     y = np.where(rng.random(3000) < np.where(hard, 0.04, 0.9), rng.normal(size=3000), np.nan)
     learners = {"learner": LinearRegression(), "response_learner": LogisticRegression(C=100)}
-    with pytest.warns(OverlapWarning, match="600 of the 3,000 rows"):
+    with warns("poor_response") as raised:
         result = dml_ate(y, d, hard[:, None], propensity=0.5, missing_outcome="adjust", **learners)
-    with pytest.warns(OverlapWarning, match="600 of the 600 rows"):
+    assert raised[0].values == {"n_small": 600, "n": 3000}
+    with warns("poor_response") as raised:
         result.effect(subset=hard)
+    assert raised[0].values == {"n_small": 600, "n": 600}
