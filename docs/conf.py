@@ -52,6 +52,7 @@ navigation = {
         "docs/did",
         "docs/trajectories",
         "docs/clusters-and-weights",
+        "docs/analyses",
         "docs/diagnostics",
     ],
     "Model reference": ["docs/models", "docs/terms", "docs/families", "docs/model-checks", "docs/methods"],

@@ -1,6 +1,7 @@
 """The examples in the README and the manual run, and what they say of their output is true."""
 
 import re
+from typing import get_origin, get_type_hints
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from doubleml import DoubleMLData, DoubleMLIIVM
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.linear_model import LinearRegression
 
+import gkrls_causal
 from docs.tools.pages import EXAMPLE, PAGES, ROOT, agrees, find, run
 from gkrls_causal import __version__
 from tests.conftest import SLOW, TESTS
@@ -122,3 +124,13 @@ def test_the_new_estimator_on_the_architecture_page_is_doublemls_late():
     )
     expected.fit()
     assert (found.estimate, found.std_error) == pytest.approx((*expected.coef, *expected.se), rel=1e-9)
+
+
+def test_the_table_of_analyses_says_yes_just_where_a_result_has_the_method():
+    page = text_of(ROOT / "docs/analyses.md")
+    header, *rows = (x.strip("| ").replace("`", "").split(" | ") for x in re.findall(r"(?m)^\| [C`].*", page))
+    for call, *cells in rows:
+        result = get_type_hints(getattr(gkrls_causal, call))["return"]
+        result = gkrls_causal.WeightedEffect if call == "kbal_weights" else get_origin(result) or result
+        assert [cell == "yes" for cell in cells] == [hasattr(result, x) for x in header[1:]], call
+    assert len(rows) >= 11
