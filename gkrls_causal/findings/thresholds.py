@@ -96,12 +96,38 @@ LEVELS_OF_FIXED_EFFECTS, EXPLAINED_BY_EACH, EXPLAINED_TOGETHER = 5, 0.1, 0.8
 # The first-stage F from which a bias of a tenth of the worst case is rejected at 5% (Montiel Olea and
 # Pflueger 2013). It is their value for one instrument, and those for several are no higher.
 STRONG_F = 23.1
+# Instruments are said to disagree under this p-value of Hansen's test.
+INSTRUMENTS_DISAGREE = 0.01
+# A held-out chance this near to a row's own arm is sure of it. The covariates determine the instrument if the
+# rows in doubt are under the second share of its smaller arm.
+SURE_OF_THE_ARM, FEW_IN_DOUBT = 0.1, 0.01
 
 
 # Panels
 
 
 # Survival and doses
+
+# A survival curve that has fallen below this has little area left to be wrong about.
+SPENT_CURVE = 0.05
+# The chance of being uncensored is bounded at this, or at such a share of its arm's own if that is less.
+LEAST_UNCENSORED, LEAST_UNCENSORED_OF_ARM = 0.05, 0.2
+# A hazard is learned in at most so many periods. In one with more cumulative hazard than the second number,
+# nearly all rows of high risk would leave, and could not be told apart.
+MOST_HAZARD_PERIODS, MOST_HAZARD_IN_A_PERIOD = 8, 0.75
+# Doses count as tied if two rows have the same one with at least this chance.
+TIED_DOSES = 0.005
+# The least or greatest dose gets a model of its own from the first share of the rows. From the second, any
+# dose is a heap at which the curve may jump.
+HEAP_AT_AN_END, HEAP_OF_DOSES = 0.05, 0.2
+# A dose's weight is capped as a propensity's is. Overlap is poor if the weights' mean is under the second.
+HEAVIEST_DOSE_WEIGHT, LEAST_MEAN_WEIGHT = 1 / LEAST_PROPENSITY, 0.8
+# A point of a curve is thin if weighting leaves it under so many rows, and divides them by the second number.
+# In this share of the doses at either end, sound studies often lose that much, and the interval shows it.
+ROWS_AT_A_DOSE, THINNING, TAIL_OF_DOSES, THINNING_IN_A_TAIL = 30, 25, 0.15, 200
+# A point's weights add up to the share of the population that could have had its dose. Their sum is skewed,
+# so it must fall short of this share, and of 1 by many standard errors.
+SUPPORTED_SHARE, CLEARLY_UNSUPPORTED = 0.75, 5.0
 
 
 # Kernel balancing

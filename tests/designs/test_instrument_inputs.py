@@ -7,6 +7,7 @@ from sklearn.linear_model import LogisticRegression
 
 from gkrls_causal import DataWarning, GKRLSWarning, InputError, dml_late, dml_pliv
 from tests.designs.test_instruments import BOTH, FRAME, late, pliv
+from tests.findings import codes
 from tests.studies import COVARIATES
 
 NOISE = np.random.default_rng(5).normal(size=len(FRAME))
@@ -79,22 +80,17 @@ def test_a_call_that_cannot_be_answered_says_why(call, message):
 
 
 @pytest.mark.parametrize(
-    ("fit", "columns", "options", "message"),
+    ("fit", "columns", "options", "code"),
     [
-        (pliv, {"dose": NOISE}, {}, r"weak for 'amount'.*F is \d\.\d.*robust_conf_set.*(whole line|inf)"),
-        (late, {"z": 1 * (NOISE > 0)}, {}, "instrument is weak for 'took'"),
-        (pliv, {"y_amount": FRAME.y_amount + FRAME.other}, {"z": BOTH}, "instruments disagree.*p < 0.001"),
-        (
-            pliv,
-            {"dose": FRAME.dose.mask(ROW == 7, 9999)},
-            {},
-            r"z \('dose'\) has the wild value 9999 in row 7",
-        ),
-        (pliv, {"amount": FRAME.amount.mask(ROW == 7, -999)}, {}, r"d \('amount'\) has the wild value"),
-        (late, {"z": FRAME.z * (ROW < 16)}, {}, r"z has only \d rows of arm 1"),
-        (late, {"c": FRAME.z + NOISE / 3}, {}, "almost nobody like them.*Consider dml_pliv"),
-        (pliv, {"c": FRAME.dose + NOISE / 10}, {}, "nearly determine dose.*other measures of the instrument"),
-        (pliv, {"c": np.exp(FRAME.dose / 3)}, {}, r"'c' of X determines z \('dose'\)"),
+        (pliv, {"dose": NOISE}, {}, "weak_instrument"),
+        (late, {"z": 1 * (NOISE > 0)}, {}, "weak_instrument"),
+        (pliv, {"y_amount": FRAME.y_amount + FRAME.other}, {"z": BOTH}, "instruments_disagree"),
+        (pliv, {"dose": FRAME.dose.mask(ROW == 7, 9999)}, {}, "wild_values"),
+        (pliv, {"amount": FRAME.amount.mask(ROW == 7, -999)}, {}, "wild_values"),
+        (late, {"z": FRAME.z * (ROW < 16)}, {}, "small_arm"),
+        (late, {"c": FRAME.z + NOISE / 3}, {}, "poor_overlap"),
+        (pliv, {"c": FRAME.dose + NOISE / 10}, {}, "nearly_determined"),
+        (pliv, {"c": np.exp(FRAME.dose / 3)}, {}, "LEAK"),
         (
             late,
             {
@@ -102,14 +98,14 @@ def test_a_call_that_cannot_be_answered_says_why(call, message):
                 "z": 1 * (NOISE[ROW // 4] + NOISE / 3 > 0),
             },
             {"X": ["a", "unit"]},
-            "the instrument varies with them.*dml_pliv",
+            "LEVELS",
         ),
     ],
 )
-def test_a_hazard_is_warned_of_and_kept_with_the_result(fit, columns, options, message):
+def test_a_hazard_is_warned_of_and_kept_with_the_result(fit, columns, options, code):
     with pytest.warns(GKRLSWarning) as caught:
         result = fit(FRAME.assign(**columns), **options)
-    assert pd.Series([str(x.message) for x in caught]).str.extract(f"({message})")[0].notna().any()
+    assert code in codes(result, "warning")
     assert result.warnings == result.first_stage().warnings == tuple(str(x.message) for x in caught)
 
 
@@ -122,7 +118,7 @@ def test_repeated_rows_count_once():
 @pytest.mark.filterwarnings("error")
 def test_rows_that_repeat_by_chance_without_covariates_are_no_copies():
     result = late(FRAME.assign(y=FRAME.y.round().clip(0, 4)), X=None)
-    assert "Standard errors are heteroskedasticity-robust." in result.notes
+    assert "robust" in codes(result)
 
 
 def test_dropping_a_missing_instrument_is_leaving_its_row_out():

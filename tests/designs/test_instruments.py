@@ -13,6 +13,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from gkrls_causal import DataWarning, compare, dml_ate, dml_late, dml_pliv, dml_plr
 from tests.designs.test_doubleml import assert_same, reference
+from tests.findings import codes, finding, warns
 from tests.studies import COVARIATES, instrumented, linear, logistic, paper
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning", "error::RuntimeWarning")
@@ -54,15 +55,15 @@ def test_clustered_pliv_equals_doubleml_if_clusters_are_of_one_size(clusters):
 
 @pytest.mark.filterwarnings("ignore:Propensity predictions")
 @pytest.mark.parametrize(
-    ("took", "subgroups", "words"),
+    ("took", "subgroups", "kind"),
     [
         (FRAME.took, (True, True), "two-sided"),
-        (FRAME.took * FRAME.z, (False, True), "no row with z = 0 is treated"),
-        (FRAME.took | FRAME.z, (True, False), "every row with z = 1 is treated"),
+        (FRAME.took * FRAME.z, (False, True), "no always-takers"),
+        (FRAME.took | FRAME.z, (True, False), "no never-takers"),
     ],
 )
 @pytest.mark.parametrize("chance", [logistic(), RandomForestClassifier(3, max_depth=2, random_state=1)])
-def test_the_late_equals_doubleml_and_detects_the_kind_of_noncompliance(took, subgroups, words, chance):
+def test_the_late_equals_doubleml_and_detects_the_kind_of_noncompliance(took, subgroups, kind, chance):
     frame = FRAME.assign(took=took)
     ours = late(frame, treatment_learner=chance, instrument_learner=chance)
     options = {"subgroups": dict(zip(("always_takers", "never_takers"), subgroups, strict=True))}
@@ -70,7 +71,7 @@ def test_the_late_equals_doubleml_and_detects_the_kind_of_noncompliance(took, su
     assert_same(
         ours, reference(doubleml.DoubleMLIIVM, frame, ours.folds, *learners, d="took", z="z", **options)
     )
-    assert words in " ".join(ours.notes)
+    assert finding(ours, "compliance").values["kind"] == kind
 
 
 def two_stage(y, d, z, weight):
@@ -102,7 +103,7 @@ def test_without_covariates_both_are_two_stage_least_squares(estimator, d, z, re
     theta, covariance = two_stage(*columns, FRAME.w.to_numpy())
     assert_allclose(weighted.values, theta[1:], rtol=1e-10)
     assert_allclose(weighted.covariance, covariance[1:, 1:], rtol=1e-9)
-    assert "No covariates were adjusted for." in weighted.notes
+    assert "no_covariates" in codes(weighted)
 
 
 def test_the_first_stage_is_weighted_least_squares_with_clustered_errors():
@@ -131,7 +132,7 @@ def test_several_treatments_have_a_joint_first_stage_and_an_f_given_the_others()
     assert_allclose(first.covariance, moves.T @ moves)
     # Each is well predicted, but by the same mix of the instruments.
     alike = FRAME.assign(second=FRAME.amount + np.random.default_rng(0).normal(size=600))
-    with pytest.warns(DataWarning, match="weak for 'amount', 'second'"):
+    with pytest.warns(DataWarning), warns("weak_instrument"):
         assert pliv(alike, ["amount", "second"], BOTH).first_stage().f_statistic.max() < 10
 
 
@@ -163,8 +164,8 @@ def test_under_full_compliance_the_late_is_the_ate():
 
 @pytest.mark.parametrize("fit", [late, lambda frame, **x: pliv(frame, "took", "z", y="y", **x)])
 def test_labels_and_the_direction_of_the_instrument_change_nothing(fit):
-    folds, words = np.arange(600) % 3, {"z": {0: "turned down", 1: "offered"}, "took": {0: "no", 1: "yes"}}
-    expected, found = fit(FRAME, folds=folds), fit(FRAME.replace(words), folds=folds, treated="yes")
+    folds, kind = np.arange(600) % 3, {"z": {0: "turned down", 1: "offered"}, "took": {0: "no", 1: "yes"}}
+    expected, found = fit(FRAME, folds=folds), fit(FRAME.replace(kind), folds=folds, treated="yes")
     assert found.conf_int() == pytest.approx(expected.conf_int())
     assert_allclose(found.robust_conf_set(), expected.robust_conf_set())
     assert found.first_stage().estimate == pytest.approx(-expected.first_stage().estimate)
@@ -195,6 +196,30 @@ def test_the_projection_of_the_late_is_two_stage_least_squares_on_its_scores():
     projection = result.best_linear_projection("c")
     assert_allclose(projection.values, theta)
     assert_allclose(projection.covariance, covariance)
+
+
+def test_the_effect_in_a_subset_is_two_stage_least_squares_on_its_residuals():
+    result, inside = pliv(sample_weight="w", **PLAIN), (FRAME.a > 0).to_numpy()
+    left, found = result.residuals()[inside], result.effect(subset=inside)
+    u, w, v = left.outcome.to_numpy(), left[["treatment"]].to_numpy(), left[["instrument"]].to_numpy()
+    theta, covariance = two_stage(u, w, v, FRAME.w[inside].to_numpy())
+    assert_allclose(found.values, theta)
+    assert_allclose(found.covariance, covariance)
+    first = sm.WLS(w, v, FRAME.w[inside].to_numpy()).fit(cov_type="HC0")
+    assert found.first_stage().f_statistic == pytest.approx(first.tvalues[0] ** 2)
+
+
+def test_the_late_in_a_subset_is_the_ratio_of_the_instruments_effects_there():
+    inside, options = (FRAME.a > 0).to_numpy(), {"propensity": "e", "instrument_learner": None}
+    result = late(**options)
+    fitted, z, e = result.nuisance, FRAME.z, FRAME.e
+
+    def effect(seen, name):
+        low, high = fitted.filter(like=name).to_numpy().T
+        return np.mean((high - low + z * (seen - high) / e - (1 - z) * (seen - low) / (1 - e))[inside])
+
+    expected = effect(FRAME.y, "outcome") / effect(FRAME.took, "treatment")
+    assert result.effect(subset=inside).estimate == pytest.approx(expected)
 
 
 def test_a_group_that_the_instrument_does_not_move_is_named():

@@ -16,8 +16,9 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.stats.proportion import proportion_confint
 
 from gkrls_causal import DataWarning, InputError, OverlapWarning, dml_ate, dml_survival, gkrls, plots
-from gkrls_causal.designs.survival import clock
+from gkrls_causal.designs.survival import grid
 from tests.conftest import REFERENCE
+from tests.findings import codes, finding, warns
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
 
@@ -102,9 +103,9 @@ def test_the_pbc_trial_gives_the_figures_of_survrm2():
 
 
 def test_merging_times_into_steps_hardly_moves_the_estimate(large, monkeypatch):
-    monkeypatch.setattr(clock, "_MOST_WORK", 0)
+    monkeypatch.setattr(grid, "_MOST_WORK", 0)
     result = fit(large, None)
-    assert "merged into 1,000 steps" in " ".join(result.notes)
+    assert finding(result, "merged_times").values["n"] == 1000
     for (_, arm), found in zip(large.groupby("d"), result.arm_means().estimate, strict=True):
         curve = SurvfuncRight(arm.time, arm.event)
         widths = np.diff(np.minimum(curve.surv_times, 2), prepend=0, append=2)
@@ -228,13 +229,13 @@ def test_a_time_without_events_has_an_interval_of_some_width():
 
 def test_thin_follow_up_few_events_and_unfollowed_rows_are_warned_of():
     frame = cohort(200)
-    with pytest.warns(DataWarning, match="Follow-up is thin"):
+    with pytest.warns(DataWarning), warns("thin_follow_up"):
         fit(frame, None, horizon=frame.groupby("d").time.max().min(), target="probability")
-    with pytest.warns(DataWarning, match="few events"):
+    with pytest.warns(DataWarning), warns("few_events"):
         fit(frame, None, horizon=0.1)
     frame = cohort().assign(end=lambda x: np.where(x.female, 1 + x.index / 1000, 9))
     frame = frame.assign(time=frame[["lifetime", "end"]].min(axis=1), event=frame.lifetime <= frame.end)
-    with pytest.warns(OverlapWarning, match="staying uncensored"):
+    with pytest.warns(OverlapWarning), warns("unfollowed_rows"):
         fit(frame, **LINES)
     with pytest.warns(OverlapWarning), pytest.raises(InputError, match="past the data"):
         fit(frame, **LINES).effect(subset="female")
@@ -306,9 +307,10 @@ def test_a_group_that_was_not_followed_to_the_horizon_is_named():
     late = (frame.index % 4 == 0) & (frame.time > 1)
     frame = frame.assign(time=frame.time.mask(late, 1.0), event=frame.event & ~late)
     result = fit(frame, **LINES)
-    with pytest.warns(DataWarning, match="thin at horizon=2 in the group 'late'. In 'late', only 0 rows"):
+    with pytest.warns(DataWarning):
         groups = result.group_effects(np.where(frame.index % 4 == 0, "late", "early"))
-    assert len(groups.warnings) == 1
+    assert codes(groups, "warning") == ["thin_groups"]
+    assert finding(groups, "thin_groups").values["groups"] == ["late"]
     assert result.group_effects("female").warnings == ()
 
 
@@ -317,5 +319,5 @@ def test_kaplan_and_meiers_fit_gives_no_effects_for_parts_of_the_study():
     result = fit(frame, X=None)
     with pytest.raises(InputError, match="no covariates"):
         result.best_linear_projection(frame[["frail"]])
-    with pytest.warns(DataWarning, match="a group's mean need not be its effect"):
+    with pytest.warns(DataWarning), warns("scores_without_covariates"):
         assert result.scores().mean() == pytest.approx(result.estimate)

@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 from gkrls_causal import OverlapWarning, dose_response
+from tests.findings import finding
 
 QUADRATIC = {"learner": make_pipeline(PolynomialFeatures(2), LinearRegression())}
 
@@ -54,8 +55,9 @@ def test_the_error_at_no_children_is_near_that_of_the_true_weights(women):
 
 
 def test_doses_that_teenagers_cannot_have_are_named(women):
-    with pytest.warns(OverlapWarning, match=r"At children = (\d, )*5 the weighted rows stand for"):
-        dose_response("educ", "children", ["age", "urban"], data=women, doses=[0, 1, 5], **QUADRATIC)
+    with pytest.warns(OverlapWarning):
+        curve = dose_response("educ", "children", ["age", "urban"], data=women, doses=[0, 1, 5], **QUADRATIC)
+    assert 5 in finding(curve, "unsupported_doses").values["doses"]
 
 
 def test_a_common_dose_that_a_few_unlikely_rows_carry_is_named():
@@ -63,9 +65,9 @@ def test_a_common_dose_that_a_few_unlikely_rows_carry_is_named():
     x = np.arange(4000) % 2
     dose = np.where(x, rng.integers(1, 12, 4000), rng.integers(0, 12, 4000) * (rng.random(4000) < 0.4))
     dose[[1, 3, 5, 7, 9]] = 0
-    with pytest.warns(OverlapWarning) as raised:
-        dose_response(dose + x + rng.normal(size=4000), dose, x, trim=0.001, **QUADRATIC)
-    assert any("A few rows carry the curve at d = 0" in str(each.message) for each in raised)
+    with pytest.warns(OverlapWarning):
+        curve = dose_response(dose + x + rng.normal(size=4000), dose, x, trim=0.001, **QUADRATIC)
+    assert finding(curve, "thin_doses").values["doses"][0] == 0
 
 
 @pytest.mark.parametrize("scale", [1, 6])

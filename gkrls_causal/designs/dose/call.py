@@ -29,11 +29,11 @@ from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.result import CrossFitResult
 from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.dose.density import CENTRE, conditional_density, effective_rows
-from gkrls_causal.designs.dose.spline import DoseSpline
-from gkrls_causal.designs.dose.support import warn_of_unsupported_doses
+from gkrls_causal.designs.dose.density import CENTRE, RATIO, DoseDensity, effective_rows
+from gkrls_causal.designs.dose.spline import DoseSpline, warn_of_unsupported_doses
 from gkrls_causal.exceptions import OverlapWarning
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
@@ -45,9 +45,6 @@ from gkrls_causal.learners.kernel import kernel_only
 
 _FITTED = Role("fitted")
 """The outcome's prediction at the row's own dose, and then the spline coefficients of its whole curve."""
-_RATIO = Role("density ratio")
-_NOTABLE_SHARE, _FEW = 0.01, 10
-_LARGEST_CAP = 100.0
 
 
 @documented
@@ -87,7 +84,7 @@ class _CurveScores(Scores):
     n_capped: int
 
     def score(self, block: Block) -> LinearScore:
-        loading = np.minimum(block[_RATIO], self.cap)[:, None] * self.spline.dual(block[D])
+        loading = np.minimum(block[RATIO], self.cap)[:, None] * self.spline.dual(block[D])
         offset = block[_FITTED][:, 1:] + loading * (block[Y] - block[_FITTED][:, 0])[:, None]
         return LinearScore(-1.0, offset, loading=loading)
 
@@ -96,13 +93,32 @@ class _CurveScores(Scores):
         return {"outcome": Prediction(outcome, block[Y]), "treatment": Prediction(treatment, block[D])}
 
     def nuisance(self, block: Block) -> dict[str, Vector]:
-        return super().nuisance(block) | {"weight": np.minimum(block[_RATIO], self.cap)}
+        return super().nuisance(block) | {"weight": np.minimum(block[RATIO], self.cap)}
+
+
+@dataclass(frozen=True)
+class _OutcomeCurves:
+    """`_FITTED`, from a model of the outcome that is given the dose as a last covariate."""
+
+    learner: Learner
+    spline: DoseSpline
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return {"outcome": self.learner}
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        fitter, (dosed, [name]) = (
+            CrossFitter(self.learner, study.share_tuning),
+            with_covariates(split.data, [D]),
+        )
+        models = fitter.by_fold(replace(split, data=dosed), [Y])
+        curves = {fold: [partial(_curve, model, name, self.spline)] for fold, [model] in models.items()}
+        return fitter.predict(split, curves, _FITTED, 1 + self.spline.size)
 
 
 @dataclass(frozen=True)
 class _Curve(CausalDesign[_CurveScores]):
-    """It is its own one nuisance: the dose's distribution, and then the outcome at every dose."""
-
     for_y: Learner
     for_d: Learner
     spline: DoseSpline
@@ -110,29 +126,16 @@ class _Curve(CausalDesign[_CurveScores]):
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
-        return [self]
-
-    @property
-    def learners(self) -> Mapping[str, Learner]:
-        return {"outcome": self.for_y, "treatment": self.for_d}
+        return [DoseDensity(self.for_d, self.spline.ratio), _OutcomeCurves(self.for_y, self.spline)]
 
     @property
     def reported(self) -> Matrix:
         return self.spline.basis(self.spline.doses)
 
-    def cross_fit(self, study: Study, split: Split) -> Split:
-        for_y, for_d = (CrossFitter(each, study.share_tuning) for each in (self.for_y, self.for_d))
-        split, density = conditional_density(for_d, split, study.clusters)
-        ratio, (dosed, [name]) = self.spline.ratio(density, split.data), with_covariates(split.data, [D])
-        models = for_y.by_fold(replace(split, data=dosed), [Y])
-        curves = {fold: [partial(_curve, model, name, self.spline)] for fold, [model] in models.items()}
-        split = for_y.predict(split, curves, _FITTED, 1 + self.spline.size)
-        return replace(split, data=split.data.assign(lambda block: {_RATIO: ratio(block)}))
-
     def scores(self, study: Study, split: Split) -> _CurveScores:
         rows = split.data.rows
-        cap = self.cap or min(np.sqrt(effective_rows(rows, study.clusters)), _LARGEST_CAP)
-        return _CurveScores(self.spline, cap, rows.sum(lambda block: int((block[_RATIO] > cap).sum())))
+        cap = self.cap or min(np.sqrt(effective_rows(rows, study.clusters)), thresholds.HEAVIEST_DOSE_WEIGHT)
+        return _CurveScores(self.spline, cap, rows.sum(lambda block: int((block[RATIO] > cap).sum())))
 
     def report(self, study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> Report:
         title, at = study.data.titles[D], self.spline.doses
@@ -155,27 +158,31 @@ def _count_capped(repeats: Sequence[Repeat[_CurveScores]]) -> int:
     return int(np.ceil(np.median([each.scores.n_capped for each in repeats])))
 
 
-def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> list[str]:
+def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> list[Finding]:
     def tally(cap: float, block: Block) -> Vector:
         residual, w = block[D] - block[CENTRE][:, 0], block[WEIGHT]
-        return np.array([w @ residual**2, w @ np.minimum(block[_RATIO], cap)])
+        return np.array([w @ residual**2, w @ np.minimum(block[RATIO], cap)])
 
     n, cap, n_capped = study.data.n, np.median([each.scores.cap for each in repeats]), _count_capped(repeats)
     squares, weight = np.median(
         [x.split.data.rows.sum(partial(tally, x.scores.cap)) for x in repeats], axis=0
     )
     warn_if_determined(study.data, D, squares / n / profile(study.data, D).variance)
-    if n_capped >= max(_NOTABLE_SHARE * n, _FEW) or weight / n < 0.8:
+    many = max(thresholds.UNMATCHED_SHARE * n, thresholds.FEW)
+    if n_capped >= many or weight / n < thresholds.LEAST_MEAN_WEIGHT:
         warn(
-            "untyped",
+            "poor_overlap",
             f"The weights average {weight / n:.2f}, not 1, and {n_capped:,} of {n:,} reached the cap: some "
             "doses are hardly ever given at some values of the covariates. The curve extrapolates there, "
             "and its intervals are too narrow. Restrict the sample, or use dml_plr for an average slope.",
             OverlapWarning,
+            n_unmatched=n_capped,
+            n=n,
         )
     else:
         warn_of_unsupported_doses(study, repeats[0], repeats[0].scores.spline)
-    return [f"{counted(n_capped, 'weight was', 'weights were')} capped at {cap:.3g}."]
+    message = f"{counted(n_capped, 'weight was', 'weights were')} capped at {cap:.3g}."
+    return [note("Method", "capped_weights", message, n=n_capped, cap=cap)] if n_capped else []
 
 
 @documented
@@ -250,10 +257,8 @@ def dose_response(
     for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
 
     def plan(study: Study) -> _Curve:
-        spline, ready = (
-            DoseSpline.choose(study.data, doses, n_knots),
-            for_y.for_target(study.outcome.is_binary),
-        )
+        spline = DoseSpline.choose(study.data, doses, n_knots)
+        ready = for_y.for_target(study.outcome.is_binary)
         plain = ready if ready.kernel is None else kernel_only(ready, same_columns=False)
         return _Curve(ready, for_d.for_target(False) if for_d else plain.for_mean(False), spline, cap)
 

@@ -8,23 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
-from gkrls_causal.designs.dose.density import Density
-from gkrls_causal.designs.dose.masses import Cells, Masses
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.crossfit.scores import Repeat, Scores
+from gkrls_causal.crossfit.study import Study
+from gkrls_causal.designs.dose.density import Density, DoseBins, Masses
+from gkrls_causal.exceptions import InputError, OverlapWarning
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series
-from gkrls_causal.inputs.options import check_integer, counted
+from gkrls_causal.inputs.options import check_integer, counted, listing
 from gkrls_causal.inputs.treatment import D
 
 _SAMPLE, _SMALL_SAMPLE = 100_000, 10_000
 _DEGREE = 3
-# Doses count as tied if two rows have the same one with at least this chance.
-_TIED = 0.005
-_LARGEST_ATOM = 0.2
 _STEPS = 18
 
 
@@ -38,7 +37,7 @@ class DoseSpline:
 
     breaks: Vector
     doses: Vector
-    cells: Cells | None = None
+    bins: DoseBins | None = None
 
     @classmethod
     def choose(cls, data: Dataset, doses: ArrayLike | None, n_knots: int | None) -> "DoseSpline":
@@ -47,11 +46,9 @@ class DoseSpline:
         values, position, counts = np.unique(d, return_inverse=True, return_counts=True)
         _check_values(values, counts)
         low, high = np.quantile(d, [0.05, 0.95], weights=weight, method="inverted_cdf")
-        at = (
-            _default_doses(values, low, high)
-            if doses is None
-            else to_floats(as_series(np.ravel(doses), "doses"), "doses")
-        )
+        at = _default_doses(values, low, high)
+        if doses is not None:
+            at = to_floats(as_series(np.ravel(doses), "doses"), "doses")
         if len(at) == 0 or not ((at >= d.min()) & (at <= d.max())).all():
             raise InputError(f"doses must lie within the range of d, {d.min():g} to {d.max():g}.")
         low, high = min(low, at.min()), max(high, at.max())
@@ -59,26 +56,24 @@ class DoseSpline:
             raise InputError(
                 f"d is {low:g} in nine rows out of ten, so it has no range to draw a curve over."
             )
-        n_knots = (
-            max(0, int(data.n**0.2 + 1e-9) - 2) if n_knots is None else check_integer("n_knots", n_knots, 0)
-        )
-        cells = None
-        if counts @ (counts - 1.0) > _TIED * len(d) ** 2:
+        usual = max(0, int(data.n**0.2 + 1e-9) - 2)
+        n_knots = usual if n_knots is None else check_integer("n_knots", n_knots, 0)
+        bins = None
+        if counts @ (counts - 1.0) > thresholds.TIED_DOSES * len(d) ** 2:
             # A dose that is asked for must lie between doses that were given.
             low, high = values[values <= low][-1], values[values >= high][0]
-            cells = Cells.of(values, np.bincount(position, weight) / weight.sum(), low, high)
+            bins = DoseBins.of(values, np.bincount(position, weight) / weight.sum(), low, high)
         inside = (d >= low) & (d <= high)
         if inside.sum() < 2 * (n_knots + _DEGREE + 1):
             rows = counted(inside.sum(), "row is", "rows are")
             raise InputError(f"{rows} too few for a spline with n_knots={n_knots}.")
+        quantile = partial(np.quantile, d[inside], weights=weight[inside], method="inverted_cdf")
         # Few distinct doses cannot hold down many knots.
         for count in range(n_knots, -1, -1):
             shares = np.arange(1, count + 1) / (count + 1)
-            knots = (
-                np.quantile(d[inside], shares, weights=weight[inside], method="inverted_cdf") if count else []
-            )
-            spline = cls(np.unique([low, *knots, high]), np.array(at), cells)
-            if cells is None or np.linalg.matrix_rank(spline.basis(cells.nodes), rtol=1e-3) == spline.size:
+            knots = quantile(shares) if count else []
+            spline = cls(np.unique([low, *knots, high]), np.array(at), bins)
+            if bins is None or np.linalg.matrix_rank(spline.basis(bins.nodes), rtol=1e-3) == spline.size:
                 return spline
         raise InputError(
             f"d has only {len(np.unique(d[inside]))} values from {low:g} to {high:g}, where nine rows in ten "
@@ -95,10 +90,10 @@ class DoseSpline:
 
     def ratio(self, given: Density, data: Dataset) -> Callable[[Block], Vector]:
         """q(d) / f(d | x), for the rows `data` from which f was learned."""
-        if self.cells is None:
+        if self.bins is None:
             return partial(self._density_ratio, given)
         sample = data.rows.sample(_SMALL_SAMPLE, np.random.default_rng(0))
-        return partial(self._mass_ratio, Masses.fit(given, self.cells, sample))
+        return partial(self._mass_ratio, Masses.fit(given, self.bins, sample))
 
     def inside(self, doses: Vector) -> Vector:
         return np.asarray((doses >= self.breaks[0]) & (doses <= self.breaks[-1]))
@@ -114,8 +109,8 @@ class DoseSpline:
     @cached_property
     def _quadrature(self) -> tuple[Vector, Vector]:
         """For a density, Gauss-Legendre on each piece, which is exact for the product of two splines."""
-        if self.cells is not None:
-            return self.cells.nodes, self.cells.shares / self.cells.shares.sum()
+        if self.bins is not None:
+            return self.bins.nodes, self.bins.shares / self.bins.shares.sum()
         points, masses = np.polynomial.legendre.leggauss(_DEGREE + 1)
         nodes = self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * (points + 1) / 2
         return nodes.ravel(), np.tile(masses / 2, len(nodes)) / len(nodes)
@@ -144,15 +139,64 @@ def _default_doses(values: Vector, low: float, high: float) -> Vector:
 
 
 def _check_values(values: Vector, counts: Vector) -> None:
-    if len(values) < 10:
+    if len(values) < thresholds.FEW:
         raise InputError(
             f"d has only {counted(len(values), 'value')}, too few for a curve. Compare arms with dml_ate."
         )
     second, most = np.sort(counts)[-2:]
-    if most > max(_LARGEST_ATOM * counts.sum(), 5 * second):
+    if most > max(thresholds.HEAP_OF_DOSES * counts.sum(), 5 * second):
         warn(
-            "untyped",
+            "heap_of_doses",
             f"d is {values[counts.argmax()]:g} in {most / counts.sum():.0%} of rows. The curve is smooth "
             "through that dose, so it would round off a jump there. Consider a curve for the other rows, and "
             "dml_ate for that value.",
+            dose=values[counts.argmax()],
+        )
+
+
+_REMEDY = "Restrict the sample to rows that could have had every dose, or leave those out of doses=."
+
+
+def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: DoseSpline) -> None:
+    """Points that the weighted rows do not hold up, though the rest of the curve may be sound."""
+    rows, reported, loadings = repeat.influence.rows, repeat.influence.reported, repeat.influence.loadings
+
+    def sums(block: Block) -> tuple[Vector, Vector, Vector, float]:
+        actual, weight = loadings(block), block[WEIGHT] * spline.inside(block[D])
+        unconfounded = weight[:, None] * spline.dual(block[D]) @ reported.T
+        return actual.sum(axis=0), np.sum(actual**2, axis=0), np.sum(unconfounded**2, axis=0), weight.sum()
+
+    def on_each_side(block: Block) -> Matrix:
+        distances = block[D][:, None] - spline.doses
+        return np.array([block[WEIGHT] @ (distances <= 0), block[WEIGHT] @ (distances >= 0)])
+
+    def at(points: Mask) -> str:
+        doses = (int(x) if x.is_integer() else float(f"{x:.4g}") for x in spline.doses[points].tolist())
+        return f"{study.data.titles[D]} = {listing(doses)}"
+
+    shares, squares, plain_squares, total = rows.sum(sums)
+    in_a_tail = rows.sum(on_each_side).min(axis=0) < thresholds.TAIL_OF_DOSES * rows.n
+    effective, available = 1 / np.maximum(squares, 1e-300), total**2 / plain_squares
+    loss = np.where(in_a_tail, thresholds.THINNING_IN_A_TAIL, thresholds.THINNING)
+    if (thin := (effective < thresholds.ROWS_AT_A_DOSE) & (available > loss * effective)).any():
+        worst = np.argmax(thin * available / effective)
+        warn(
+            "thin_doses",
+            f"A few rows carry the curve at {at(thin)}: they had a dose that was very unlikely for them, "
+            f"and their weights make {available[worst]:,.0f} rows count as "
+            f"{counted(max(round(effective[worst]), 1), 'row')}. The estimate there is erratic. See the "
+            f"weights in result.nuisance. {_REMEDY}",
+            OverlapWarning,
+            doses=spline.doses[thin],
+        )
+    errors = np.sqrt(study.clusters.plain.meat(rows, loadings).diagonal())
+    short = (shares < thresholds.SUPPORTED_SHARE) & (1 - shares > thresholds.CLEARLY_UNSUPPORTED * errors)
+    if short.any():
+        warn(
+            "unsupported_doses",
+            f"At {at(short)} the weighted rows stand for as little as {max(shares[short].min(), 0):.0%} "
+            "of the population: such a dose is hardly ever given to the rest. The curve extrapolates for "
+            f"them, which its intervals do not allow for. {_REMEDY}",
+            OverlapWarning,
+            doses=spline.doses[short],
         )

@@ -52,8 +52,7 @@ def dml_pliv(
 
     Parameters
     ----------
-    y : array-like or str
-        The outcome.
+    $y
     d : array-like, table, str or list of str
         The treatment, binary or continuous, or several numeric treatments.
     z : array-like, table, str or list of str
@@ -142,8 +141,7 @@ def dml_late(
 
     Parameters
     ----------
-    y : array-like or str
-        The outcome.
+    $y
     d : array-like or str
         The treatment that was taken, with two values.
     z : array-like or str

@@ -16,6 +16,7 @@ from gkrls_causal.crossfit.nuisances import Mean, Nuisance, PartiallyLinearMean,
 from gkrls_causal.crossfit.scores import Prediction, Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.scores import Instrumented, report_strength
+from gkrls_causal.findings.records import note
 from gkrls_causal.inference.scores import LinearScore, Root
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.learners.base import Learner
@@ -131,7 +132,8 @@ class LinearIV(CausalDesign[TwoStage]):
             warn_if_determined(study.data, role, left, role in study.instruments)
         several = len(study.instruments) > 1
         if study.arms is None:
-            notes.append(f"Instrument{'s' * several}: {', '.join(titles[x] for x in study.instruments)}.")
+            names = [titles[role] for role in study.instruments]
+            notes.append(note("Method", "instruments", f"Instrumented by {', '.join(names)}.", names=names))
         return Report(
             title=f"DML partially linear IV regression of {study.outcome_name}",
             terms=[titles[role] for role in study.treatments],

@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from gkrls_causal.arrays import Vector
+from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.balance.points import completed
+from gkrls_causal.balance.table import by_covariate
 from gkrls_causal.compute.rows import Block, Role, length
 from gkrls_causal.crossfit.arm_means import MEANS, ArmMeans
 from gkrls_causal.crossfit.checks.counts import cross_table
@@ -13,22 +17,24 @@ from gkrls_causal.crossfit.checks.determined import refuse_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Mean, Nuisance, PlainMeans
-from gkrls_causal.crossfit.scores import Prediction, Repeat
+from gkrls_causal.crossfit.scores import Prediction, Repeat, solve_repeats
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect, average_effect
 from gkrls_causal.designs.iv.scores import Instrumented, report_strength
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.dataset import Schema, Y
 from gkrls_causal.inputs.treatment import D
+from gkrls_causal.kernels.scaling import moments
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.results.table import Table
 from gkrls_causal.weights.aipw import AIPWScores
 from gkrls_causal.weights.arms import ArmWeights, Target
 from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.propensity import PROPENSITY
 
 Z = Role("z")
-# A held-out chance this near to a row's own arm is sure of it. Of the smaller arm, so few rows are none.
-_SURE, _FEW_IN_DOUBT = 0.1, 0.01
 _TAKE_UP = Role("chance of treatment in each arm")
 
 
@@ -83,10 +89,10 @@ def _refuse_predictable(study: Study, split: Split) -> None:
     def count_doubtful(block: Block) -> int:
         if PROPENSITY not in block:
             return length(block)
-        return int(np.count_nonzero(np.abs(block[Z] - block[PROPENSITY][:, -1]) > _SURE))
+        return int(np.sum(np.abs(block[Z] - block[PROPENSITY][:, -1]) > thresholds.SURE_OF_THE_ARM))
 
     assert study.arms is not None
-    if split.data.rows.sum(count_doubtful) < _FEW_IN_DOUBT * min(study.arms.counts):
+    if split.data.rows.sum(count_doubtful) < thresholds.FEW_IN_DOUBT * min(study.arms.counts):
         refuse_if_determined(study.data.titles[Z], 0.0, is_instrument=True)
 
 
@@ -110,14 +116,10 @@ class _TakeUp:
             split = Mean("", D, self.learner, _TAKE_UP, lambda x: x[Z] != known).cross_fit(study, split)
 
         def both(block: Block) -> Block:
-            n = length(block)
-            return {
-                _TAKE_UP: np.hstack(
-                    [np.full((n, 1), fixed[a]) if a in fixed else block[_TAKE_UP] for a in (0, 1)]
-                )
-            }
+            arms = [np.full((length(block), 1), fixed[a]) if a in fixed else block[_TAKE_UP] for a in (0, 1)]
+            return {_TAKE_UP: np.hstack(arms)}
 
-        return replace(split, data=split.data.assign(both))
+        return split.assign(both)
 
 
 @dataclass(frozen=True)
@@ -152,22 +154,70 @@ class LocalEffect(CausalDesign[WaldRatio]):
     def report(self, study: Study, repeats: Sequence[Repeat[WaldRatio]]) -> Report:
         report, name = self.intent.report(study, on_outcome(repeats)), "local average treatment effect (LATE)"
         d, z = study.data.titles[D], study.data.titles[Z]
+        scale = ", as a risk difference" if study.outcome.is_binary else ""
         strength = report_strength(study, repeats, report.most_df)
         return replace(
             report,
             title=f"DML {name}: {study.outcome_name}",
             terms=[d],
-            estimand=f"The {name}, among the compliers, whose {d} follows {z}"
-            f"{', as a risk difference' * study.outcome.is_binary}.",
+            estimand=f"The {name}, among the compliers, whose {d} follows {z}{scale}.",
             findings=[self._compliance(study), *strength, *report.findings],
         )
 
-    def _compliance(self, study: Study) -> str:
+    def _compliance(self, study: Study) -> Finding:
         assert study.arms is not None
         if len(self.fixed) != 1:
-            return "Every row complies, so this is the ATE." if self.fixed else "Noncompliance is two-sided."
+            message = (
+                "Every row complies, so this is the ATE." if self.fixed else "Noncompliance is two-sided."
+            )
+            return note("Rows", "compliance", message, kind="full" if self.fixed else "two-sided")
         [(arm, treated)] = self.fixed.items()
-        rows = f"row with {study.arms.title} = {study.arms.labels[arm]!r} is treated"
-        found = f"every {rows}" if treated else f"no {rows}"
+        rows = f"{'every' if treated else 'no'} row with {study.arms.title} = {study.arms.labels[arm]!r}"
         absent = "never-takers" if treated else "always-takers"
-        return f"Noncompliance is one-sided: {found}, so there are no {absent}."
+        return note("Rows", "compliance", f"There are no {absent}: {rows} is treated.", kind=f"no {absent}")
+
+
+_SHARE = "(share)"
+# Each type's mark, as a combination of 1, the lower take-up and the higher.
+_TYPES = {"all": (1, 0, 0), "compliers": (0, -1, 1), "always_takers": (0, 1, 0), "never_takers": (1, 0, -1)}
+
+
+def describe_types(study: Study, repeats: Sequence[Repeat[WaldRatio]], is_reversed: bool) -> Table:
+    """Who the compliers are. `is_reversed` is whether the instrument's first arm has the higher take-up.
+
+    Nobody's type is seen. But the take-up under one arm of the instrument is the share of always-takers, and
+    that under the other adds the compliers. So the doubly robust scores of the two stand in for the types.
+    """
+    schema, fixed, arms = study.data.schema, repeats[0].scores.fixed, [1, 0] if is_reversed else [0, 1]
+    spread = moments(completed(study.data).rows, schema.matrix)
+    absent = {"always_takers": fixed.get(arms[0]) == 0, "never_takers": fixed.get(arms[1]) == 1}
+
+    def score(mix: Vector, scores: WaldRatio, block: Block) -> LinearScore:
+        take_up = scores.on_d.arm_score(block)
+        target, loadings = -np.asarray(take_up.slope), take_up.columns(take_up.loading)[:, arms]
+        mark = np.column_stack([target, take_up.offset[:, arms]]) @ mix
+        known = _known(schema, block)
+        x = np.where(known, (schema.matrix(block) - spread.mean) * spread.inverse_sd, 0)
+        return LinearScore(
+            slope=-np.column_stack([target, mark[:, None] * known]),
+            offset=np.column_stack([mark, mark[:, None] * x]),
+            loading=loadings @ mix[1:] if mix[1:].any() else target,
+        )
+
+    columns: dict[str, Vector] = {}
+    unit, clusters = np.r_[1, spread.sd], replace(study.clusters, pseudo_events=None)
+    for name, mix in _TYPES.items():
+        values = errors = np.r_[0, np.full(len(spread.mean), np.nan)]
+        if not absent.get(name):
+            found = solve_repeats(repeats, partial(score, np.array(mix)), clusters)
+            values = np.r_[0, spread.mean] + unit * found.values
+            errors = unit * found.covariance.diagonal() ** 0.5
+        columns |= {name: values} if name == "all" else {name: values, f"{name}_se": errors}
+    shares = pd.DataFrame({name: x[:1] for name, x in columns.items()}, pd.Index([_SHARE], name="covariate"))
+    return Table(pd.concat([shares, by_covariate({name: x[1:] for name, x in columns.items()}, schema)]))
+
+
+def _known(schema: Schema, block: Block) -> Matrix:
+    """For each column of the covariates' matrix, the rows in which it is not missing."""
+    columns = [block[x] >= 0 if x in schema.levels else ~np.isnan(block[x]) for x in schema.matrix_owners()]
+    return np.array(columns, bool).reshape(-1, length(block)).T

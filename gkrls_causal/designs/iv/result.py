@@ -18,14 +18,13 @@ from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.result import CrossFitResult, term_position
 from gkrls_causal.designs.ate.result import weighted_balance
-from gkrls_causal.designs.iv.compliers import describe_types
 from gkrls_causal.designs.iv.linear import TwoStage, residuals
-from gkrls_causal.designs.iv.local import WaldRatio
-from gkrls_causal.designs.iv.robust import AndersonRubin, robust_p_value, robust_set
+from gkrls_causal.designs.iv.local import WaldRatio, describe_types
+from gkrls_causal.designs.iv.reduced import AndersonRubin, robust_p_value, robust_set
 from gkrls_causal.designs.iv.scores import Instrumented, strength_note, strengths_of, tests_of
 from gkrls_causal.designs.partialling import residual_balance
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import merged
+from gkrls_causal.findings.records import merged, note
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.solution import median_rule
 from gkrls_causal.inputs.options import check_level, check_number
@@ -102,7 +101,7 @@ class IVResult(CrossFitResult[V]):
             partial(FirstStage, f_statistic=strengths if several else float(strengths[0])),
             self._fit.capped(median_rule([each.scores.form.first_stage() for each in self._repeats])),
             [f"{z} on {d}" if several else z for d in self.terms for z in names],
-            f"First stage: effect{'s' * (len(names) > 1)} on {', '.join(self.terms)}",
+            f"First stage: {'effects' if len(names) > 1 else 'effect'} on {', '.join(self.terms)}",
             [strength_note(self.terms, strengths), *study.findings],
         )
 
@@ -159,7 +158,8 @@ class IVResult(CrossFitResult[V]):
             table = self._balance(term_position(self, term))
         table.subject = "instrument"
         if arms := self._study.arms:
-            table.findings = merged([f"The arms are those of the instrument, {arms.title}."], table.findings)
+            said = note("Rows", "arms_of_instrument", f"The arms are those of the instrument, {arms.title}.")
+            table.findings = merged([said], table.findings)
         return table
 
     @abstractmethod
@@ -188,12 +188,13 @@ class PLIVResult(IVResult[TwoStage]):
         def combined(block: Block) -> Vector:
             return np.asarray(np.column_stack([block[role] for role in roles]) @ mix)
 
+        message = f"The instruments are combined as in the first stage of {self.terms[term]}."
+        notes = [note("Method", "combined_instruments", message)] if len(roles) > 1 else []
         return correlation_table(
             split.data,
             combined,
             lambda block: residuals(roles, block) @ mix,
-            notes=[f"The instruments are combined as in the first stage of {self.terms[term]}."]
-            * (len(roles) > 1),
+            notes=notes,
             subject="instrument",
         )
 

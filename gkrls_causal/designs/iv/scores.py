@@ -12,17 +12,15 @@ from gkrls_causal.compute.rows import Block
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.scores import HasPropensity, Repeat
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.iv.reduced import ReducedForm
-from gkrls_causal.designs.iv.robust import AndersonRubin, robust_set, set_in_words
+from gkrls_causal.designs.iv.reduced import AndersonRubin, ReducedForm, robust_set, set_in_words
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inference.solution import p_in_words, wald_tail
 from gkrls_causal.inputs.options import listing
 
 _NO_FIRST_STAGE, _ENDLESS = 1e-18, 1e18
-_DISAGREE = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Instrumented(HasPropensity):
     def with_form(self, study: Study, split: Split) -> Self:
         form = ReducedForm.fit(split.data.rows, self.equation, len(study.treatments), study.clusters)
         if (strengths := form.strengths()).min() < _NO_FIRST_STAGE:
-            apart = " apart from the other treatments" * (len(strengths) > 1)
+            apart = " apart from the other treatments" if len(strengths) > 1 else ""
             raise InputError(
                 f"The first stage is exactly zero: z does not move "
                 f"{study.data.titles[study.treatments[strengths.argmin()]]}{apart}, so it says nothing about "
@@ -63,46 +61,51 @@ def strengths_of(repeats: Sequence[Repeat[Instrumented]]) -> Vector:
     return np.asarray(np.median([each.scores.form.strengths() for each in repeats], axis=0))
 
 
-def strength_note(names: Sequence[str], strengths: Vector) -> str:
+def strength_note(names: Sequence[str], strengths: Vector) -> Finding:
     # Rounded down, so that an F under the bar never prints as the bar.
     shown = [f"{np.floor(10 * f) / 10:,.1f}" if f < _ENDLESS else "infinite" for f in strengths]
-    if len(names) == 1:
-        return f"The first-stage F is {shown[0]}."
-    each = ", ".join(f"{f} for {name}" for name, f in zip(names, shown, strict=True))
-    return f"Given the other treatments, the first-stage F is {each}."
+    message = f"The first-stage F is {shown[0]}."
+    if len(names) > 1:
+        each = ", ".join(f"{f} for {name}" for name, f in zip(names, shown, strict=True))
+        message = f"Given the other treatments, the first-stage F is {each}."
+    return note("Result", "first_stage", message, f=strengths)
 
 
-def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_df: float) -> list[str]:
-    """Warn of weak instruments, and of those that disagree. Returns sentences for a footer."""
+def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_df: float) -> list[Finding]:
+    """Also warns of weak instruments, and of those that disagree."""
     names, strengths = [study.data.titles[role] for role in study.treatments], strengths_of(repeats)
     notes, remedy = [strength_note(names, strengths)], "Report robust_conf_set(term=...) instead."
     if len(names) == 1:
-        found = set_in_words(robust_set(tests_of(repeats, 0, most_df), 0.95))
-        notes.append(f"The 95% Anderson-Rubin set, which allows for weak instruments, is {found}.")
-        remedy = f"Report robust_conf_set() instead. {notes[1]}"
-    if strengths.min() < thresholds.STRONG_F:
-        weak = [name for name, f in zip(names, strengths, strict=True) if f < thresholds.STRONG_F]
+        found = robust_set(tests_of(repeats, 0, most_df), 0.95)
+        message = f"The 95% Anderson-Rubin set, which allows for weak instruments, is {set_in_words(found)}."
+        notes.append(note("Result", "robust_set", message, intervals=found))
+        remedy = f"Report robust_conf_set() instead. {message}"
+    if weak := [name for name, f in zip(names, strengths, strict=True) if f < thresholds.STRONG_F]:
         warn(
-            "untyped",
+            "weak_instrument",
             f"{'The instruments are' if len(study.instruments) > 1 else 'The instrument is'} weak for "
-            f"{listing(weak)}. {notes[0]} Under {thresholds.STRONG_F}, the estimate can be biased and its "
-            f"interval too narrow. {remedy}",
+            f"{listing(weak)}. {notes[0].message} Under {thresholds.STRONG_F}, the estimate can be biased "
+            f"and its interval too narrow. {remedy}",
+            terms=weak,
+            f=strengths,
         )
-    notes += _report_disagreement([each.scores.form for each in repeats])
-    return notes + ["No covariates were adjusted for."] * (not study.data.schema.names)
+    if not study.data.schema.names:
+        notes.append(note("Method", "no_covariates", "No covariates."))
+    return notes + _report_disagreement([each.scores.form for each in repeats])
 
 
-def _report_disagreement(forms: Sequence[ReducedForm]) -> list[str]:
+def _report_disagreement(forms: Sequence[ReducedForm]) -> list[Finding]:
     spare = len(forms[0].effects) - len(forms[0].unit)
     if not spare or any(spare >= form.df + 1 for form in forms):
         return []
     p = float(np.median([wald_tail(form.disagreement(), spare, form.df) for form in forms]))
-    note = f"Hansen's test that all instruments give the same effect: {p_in_words(p)}."
-    if p < _DISAGREE:
+    message = f"Hansen's test that all instruments give the same effect: {p_in_words(p)}."
+    if p < thresholds.INSTRUMENTS_DISAGREE:
         warn(
-            "untyped",
-            f"The instruments disagree. {note} Either one of them reaches the outcome by another path, or "
+            "instruments_disagree",
+            f"The instruments disagree. {message} Either one of them reaches the outcome by another path, or "
             "they move people whose effects differ. The robust set is then too narrow, or empty. Compare "
             "fits with one instrument at a time.",
+            p=p,
         )
-    return [note]
+    return [note("Result", "hansen_test", message, p=p)]

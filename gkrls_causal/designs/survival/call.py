@@ -6,9 +6,9 @@ from typing import Literal
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
 from gkrls_causal.crossfit.driver import run_study
 from gkrls_causal.crossfit.options import Call, Options, Vcov
-from gkrls_causal.designs.survival.clock import EVENT, TIME
 from gkrls_causal.designs.survival.design import plan_survival
 from gkrls_causal.designs.survival.followup import read_survival
+from gkrls_causal.designs.survival.grid import EVENT, TIME
 from gkrls_causal.designs.survival.result import SurvivalResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented

@@ -13,17 +13,14 @@ from gkrls_causal.crossfit.checks.events import count_events
 from gkrls_causal.crossfit.options import Call, Options
 from gkrls_causal.crossfit.reading import read_study
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.survival.clock import EVENT, TIME, Clock
+from gkrls_causal.designs.survival.grid import EVENT, TIME, TimeGrid
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import described
 from gkrls_causal.inputs.options import counted, listing, named
 from gkrls_causal.inputs.treatment import Arms
-
-FEW = 10
-# A curve that has fallen below this has little area left to be wrong about.
-SPENT = 0.05
 
 
 @dataclass(frozen=True)
@@ -63,13 +60,10 @@ def read_survival(call: Call, options: Options, horizon: float, is_area: bool) -
     _check_horizon(FollowUp.of(block, study.arms), study.arms, horizon, is_area)
     name, remaining = study.data.titles[TIME], horizon - block[TIME]
     role = Role("The time lost before the horizon" if is_area else "The indicator of an event by the horizon")
+    lost = block[EVENT] * (remaining.clip(0) if is_area else remaining >= 0)
+    title = f"{name} up to {horizon:g}" if is_area else f"survival past {name} = {horizon:g}"
     data = replace(
-        study.data,
-        rows=MemoryRows(block | {role: block[EVENT] * (remaining.clip(0) if is_area else remaining >= 0)}),
-        titles={
-            **study.data.titles,
-            role: f"{name} up to {horizon:g}" if is_area else f"survival past {name} = {horizon:g}",
-        },
+        study.data, rows=MemoryRows(block | {role: lost}), titles={**study.data.titles, role: title}
     )
     # Its ratios are of survival, and not of risks.
     outcome, events = profile(data, role)._replace(is_binary=False), count_events(data, role, study.arms)
@@ -77,18 +71,19 @@ def read_survival(call: Call, options: Options, horizon: float, is_area: bool) -
     return replace(study, data=data, outcome=outcome, events=events, clusters=clusters)
 
 
-def check_follow_up(study: Study, clock: Clock, is_area: bool) -> FollowUp:
+def check_follow_up(study: Study, grid: TimeGrid, is_area: bool) -> FollowUp:
     """Refuse a horizon that these rows do not reach, and warn if few do. A subset is checked anew."""
     assert study.arms is not None
     block = study.data.rows.collect()
     follow_up = FollowUp.of(block, study.arms)
-    _check_horizon(follow_up, study.arms, clock.horizon, is_area)
-    if thin := _thinned(block, study.arms, clock, is_area):
+    _check_horizon(follow_up, study.arms, grid.horizon, is_area)
+    if thin := _thinned(block, study.arms, grid, is_area):
         warn(
-            "untyped",
-            f"Follow-up is thin at horizon={clock.horizon:g}: still at risk there are only "
+            "thin_follow_up",
+            f"Follow-up is thin at horizon={grid.horizon:g}: still at risk there are only "
             f"{' and '.join(thin)}. The end of the curve rests on those few, and its interval may be too "
             f"narrow. Consider an earlier horizon.{_supported(follow_up)}",
+            at_risk=follow_up.at_risk(grid.horizon),
         )
     return follow_up
 
@@ -104,7 +99,7 @@ def _check_values(study: Study, block: Block) -> None:
         raise InputError(f"{event} is the treatment itself. The order of the arguments is time, event, d.")
     values = [int(x) if x.is_integer() else x for x in np.unique(block[EVENT]).tolist()]
     if not set(values) <= {0, 1}:
-        if len(values) > FEW and np.isin(block[TIME], (0, 1)).all():
+        if len(values) > thresholds.FEW and np.isin(block[TIME], (0, 1)).all():
             remedy = "The order of the arguments is time, event, d."
         elif len(values) == 2:
             remedy = f"If {values[1]} marks the event, pass event == {values[1]}."
@@ -138,29 +133,31 @@ def _check_horizon(follow_up: FollowUp, arms: Arms, horizon: float, is_area: boo
 
 
 def _supported(follow_up: FollowUp) -> str:
-    if min(map(len, follow_up.times)) < FEW:
+    if min(map(len, follow_up.times)) < thresholds.FEW:
         return ""
-    return f" Every arm has {FEW} rows at risk up to about {min(x[-FEW] for x in follow_up.times):.4g}."
+    last = min(x[-thresholds.FEW] for x in follow_up.times)
+    return f" Every arm has {thresholds.FEW} rows at risk up to about {last:.4g}."
 
 
-def _thinned(block: Block, arms: Arms, clock: Clock, is_area: bool) -> list[str]:
+def _thinned(block: Block, arms: Arms, grid: TimeGrid, is_area: bool) -> list[str]:
     """The arms that censoring has thinned. The others are short of rows or of events, and are told so."""
-    follow_up, exits = FollowUp.of(block, arms), clock.events(block)
-    at_risk, thin = follow_up.at_risk(clock.horizon), []
-    for arm in np.flatnonzero((at_risk < FEW) & (follow_up.censored(clock.horizon) > 0)):
-        survival = np.prod(1 - exits.hazard(block[WEIGHT] * (block[arms.role] == arm)))
-        if survival > SPENT or not is_area:
+    follow_up, risk_set = FollowUp.of(block, arms), grid.events(block)
+    at_risk, thin = follow_up.at_risk(grid.horizon), []
+    for arm in np.flatnonzero((at_risk < thresholds.FEW) & (follow_up.censored(grid.horizon) > 0)):
+        survival = np.prod(1 - risk_set.hazard(block[WEIGHT] * (block[arms.role] == arm)))
+        if survival > thresholds.SPENT_CURVE or not is_area:
             thin.append(f"{counted(at_risk[arm], 'row')} with {arms.title} = {arms.labels[arm]!r}")
     return thin
 
 
-def warn_of_thin_groups(groups: Mapping[Label, Block], arms: Arms, clock: Clock, is_area: bool) -> None:
-    thin = {label: found for label, rows in groups.items() if (found := _thinned(rows, arms, clock, is_area))}
+def warn_of_thin_groups(groups: Mapping[Label, Block], arms: Arms, grid: TimeGrid, is_area: bool) -> None:
+    thin = {label: found for label, rows in groups.items() if (found := _thinned(rows, arms, grid, is_area))}
     if thin:
         first = next(iter(thin))
         warn(
-            "untyped",
-            f"Follow-up is thin at horizon={clock.horizon:g} in the {named('group', list(thin))}. In "
+            "thin_groups",
+            f"Follow-up is thin at horizon={grid.horizon:g} in the {named('group', list(thin))}. In "
             f"{first!r}, only {' and '.join(thin[first])} are still at risk. Survival there is extrapolated "
             "from the other groups, and the intervals do not allow for that. Consider an earlier horizon.",
+            groups=[str(label) for label in thin],
         )

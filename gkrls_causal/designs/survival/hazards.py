@@ -14,18 +14,13 @@ from gkrls_causal.crossfit.arm_means import ArmMeans
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter, unused_names
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.survival.clock import Exits
+from gkrls_causal.designs.survival.grid import RiskSet
 from gkrls_causal.designs.survival.loops import match_rates
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner
 
-FEWEST_EXITS = 10
-"""With fewer, covariates are not used."""
-
 _LEFT, _CHANCES = Role("left in the period"), Role("chance of leaving in the period")
-_MOST_PERIODS = 8
-# In a longer period nearly all rows of high risk would leave, and could not be told apart.
-_MOST_HAZARD = 0.75
 # A forest may predict 0 or 1, and a regressor anything. The least is relative to the average chance.
 _LEAST_CHANCE, _MOST_CHANCE = 1e-3, 0.999
 
@@ -48,37 +43,38 @@ class Hazard:
 
 
 def fit_hazard(
-    study: Study, split: Split, exits: Exits, learner: Learner | None, into: Role
+    study: Study, split: Split, risk_set: RiskSet, learner: Learner | None, into: Role
 ) -> tuple[Split, Hazard]:
     """Without a learner, all the rows of an arm have one hazard."""
     assert study.arms is not None
     block, n_arms = split.data.rows.collect(), len(study.arms)
     if learner is None:
-        periods, risks = np.zeros(exits.n_steps, np.int64), np.ones((length(block), n_arms, 1))
+        periods, risks = np.zeros(risk_set.n_steps, np.int64), np.ones((length(block), n_arms, 1))
     else:
-        periods, halfway = divide(exits.hazard(block[WEIGHT]), int(exits.left.sum()))
-        risks = _risks(study, split, exits, periods, halfway, learner)
+        periods, halfway = divide(risk_set.hazard(block[WEIGHT]), int(risk_set.left.sum()))
+        risks = _risks(study, split, risk_set, periods, halfway, learner)
     rates = []
     for arm in range(n_arms):
         weight = block[WEIGHT] * (block[study.arms.role] == arm)
         rows = np.flatnonzero(weight)
-        rows = rows[np.argsort(-exits.reached[rows], kind="stable")]
-        n_at_risk = np.searchsorted(-exits.reached[rows], -np.arange(exits.n_steps))
+        rows = rows[np.argsort(-risk_set.reached[rows], kind="stable")]
+        n_at_risk = np.searchsorted(-risk_set.reached[rows], -np.arange(risk_set.n_steps))
         own = np.ascontiguousarray(risks[rows, arm].T)
-        rates.append(match_rates(own, periods, weight[rows], n_at_risk, exits.hazard(weight)))
+        rates.append(match_rates(own, periods, weight[rows], n_at_risk, risk_set.hazard(weight)))
     data = replace(split.data, rows=MemoryRows(block | {into: risks}))
     return replace(split, data=data), Hazard(into, periods, np.array(rates))
 
 
-def divide(hazard: Vector, n_exits: int) -> tuple[Indices, Indices]:
+def divide(hazard: Vector, n_left: int) -> tuple[Indices, Indices]:
     """Each step's period, and each period's middle step.
 
     Periods have equal shares of the cumulative hazard, so the learner need not learn its shape over time.
     """
     total, steps = np.cumsum(hazard), np.flatnonzero(hazard)
     labels = np.arange(len(steps))
-    if len(steps) > _MOST_PERIODS:
-        count = min(max(round(np.cbrt(n_exits) / 2), np.ceil(total[-1] / _MOST_HAZARD)), _MOST_PERIODS)
+    if len(steps) > thresholds.MOST_HAZARD_PERIODS:
+        needed = np.ceil(total[-1] / thresholds.MOST_HAZARD_IN_A_PERIOD)
+        count = min(max(round(np.cbrt(n_left) / 2), needed), thresholds.MOST_HAZARD_PERIODS)
         labels = ((total - hazard / 2)[steps] * count / total[-1]).astype(int)
     starts = steps[np.unique(labels, return_index=True)[1]]
     periods = np.maximum(np.searchsorted(starts, np.arange(len(hazard)), side="right") - 1, 0)
@@ -87,13 +83,13 @@ def divide(hazard: Vector, n_exits: int) -> tuple[Indices, Indices]:
 
 
 def _risks(
-    study: Study, split: Split, exits: Exits, periods: Indices, halfway: Indices, learner: Learner
+    study: Study, split: Split, risk_set: RiskSet, periods: Indices, halfway: Indices, learner: Learner
 ) -> Array:
     assert study.arms is not None
     data, size = split.data, len(halfway)
-    left = exits.left[:, None] & (periods[exits.reached - 1][:, None] == np.arange(size))
+    left = risk_set.left[:, None] & (periods[risk_set.reached - 1][:, None] == np.arange(size))
     # A row that leaves the other way counts for the whole of a period or for none, whichever is nearer.
-    rows, period = np.nonzero(left | (exits.reached[:, None] > halfway))
+    rows, period = np.nonzero(left | (risk_set.reached[:, None] > halfway))
     names = unused_names(data.schema.names, ["period"] * (size > 1))
     data = replace(data, schema=replace(data.schema, names=(*data.schema.names, *names)))
     long = _stacked(data, rows, {_LEFT: left[rows, period] * 1.0} | dict.fromkeys(names, period * 1.0))

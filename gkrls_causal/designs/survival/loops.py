@@ -54,7 +54,7 @@ def match_rates(
 def read_curves(
     risks: Array, periods: Indices, rates: Matrix, columns: Indices, sizes: Vector, out: Array
 ) -> None:
-    """Add to `out`, for each row and arm, a reading of the fitted survival curve."""
+    """Add to `out`, for each row and arm, a functional of the fitted survival curve."""
     for i in range(len(risks)):
         for arm in range(len(rates)):
             alive = 1.0
@@ -76,7 +76,7 @@ def read_residuals(
     sizes: Vector,
     out: Matrix,
 ) -> None:
-    """Add to `out` a reading of each row's residual curve, S(t) sum_{u <= t} (h - dN)(u) / (S(u) G(u-)).
+    """Add to `out` a functional of each row's residual curve, S(t) sum_{u <= t} (h - dN)(u) / (S(u) G(u-)).
 
     Without censoring that is 1{T > t} - S(t). The recursion never divides by S, which may be zero.
     `events` and `losses` each hold the risks in the row's own arm, the periods and the rates.

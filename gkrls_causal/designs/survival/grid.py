@@ -17,7 +17,7 @@ TIME, EVENT = Role("time"), Role("event")
 _MOST_WORK, _ENOUGH_STEPS = 50_000_000, 1000
 
 
-class Exits(NamedTuple):
+class RiskSet(NamedTuple):
     """A way out of follow-up. A row is at risk in its first `reached` steps, and may leave in the last."""
 
     reached: Indices
@@ -31,7 +31,7 @@ class Exits(NamedTuple):
         return np.asarray(leaving / np.where(at_risk > 0, at_risk, 1))
 
 
-class Reading(NamedTuple):
+class CurveFunctional(NamedTuple):
     """Linear functions of a curve: its height after j steps, times `sizes[j]`, adds to `columns[j]`."""
 
     columns: Indices
@@ -39,7 +39,7 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeGrid:
     """Each step holds the events up to its `ends`, and takes place at their mean time."""
 
     horizon: float
@@ -48,7 +48,7 @@ class Clock:
     is_exact: bool
 
     @classmethod
-    def of(cls, block: Block, horizon: float) -> "Clock":
+    def of(cls, block: Block, horizon: float) -> "TimeGrid":
         seen = block[TIME][(block[EVENT] == 1) & (block[TIME] <= horizon)]
         ends, most = np.unique(seen), max(_ENOUGH_STEPS, _MOST_WORK // len(block[TIME]))
         if len(ends) <= most:
@@ -61,26 +61,26 @@ class Clock:
         """How many steps have taken place by each of these times."""
         return np.searchsorted(self.times, times, side="right")
 
-    def events(self, block: Block) -> Exits:
+    def events(self, block: Block) -> RiskSet:
         time = block[TIME]
         failed = (block[EVENT] == 1) & (time <= self.horizon)
         reached = np.where(failed, np.searchsorted(self.ends, time) + 1, self.passed(time))
-        return Exits(reached, failed, len(self.times))
+        return RiskSet(reached, failed, len(self.times))
 
-    def losses(self, block: Block) -> Exits:
+    def losses(self, block: Block) -> RiskSet:
         """Censoring before the horizon. Its step j is the gap that ends at the events' step j."""
         reached, failed, n_steps = self.events(block)
-        return Exits(reached + ~failed, (block[EVENT] == 0) & (block[TIME] < self.horizon), n_steps + 1)
+        return RiskSet(reached + ~failed, (block[EVENT] == 0) & (block[TIME] < self.horizon), n_steps + 1)
 
     @property
-    def area(self) -> Reading:
+    def area(self) -> CurveFunctional:
         """The restricted mean."""
         widths = np.diff(self.times, prepend=0, append=self.horizon)
-        return Reading(np.zeros(len(widths), np.int64), widths)
+        return CurveFunctional(np.zeros(len(widths), np.int64), widths)
 
-    def heights(self, times: Vector) -> tuple[Reading, Indices]:
+    def heights(self, times: Vector) -> tuple[CurveFunctional, Indices]:
         """The chances of surviving past these times, and the column that holds each."""
         steps, columns = np.unique(self.passed(times), return_inverse=True)
-        reading = Reading(np.zeros(len(self.times) + 1, np.int64), np.zeros(len(self.times) + 1))
-        reading.columns[steps], reading.sizes[steps] = np.arange(len(steps)), 1
-        return reading, columns
+        functional = CurveFunctional(np.zeros(len(self.times) + 1, np.int64), np.zeros(len(self.times) + 1))
+        functional.columns[steps], functional.sizes[steps] = np.arange(len(steps)), 1
+        return functional, columns
