@@ -90,7 +90,7 @@ def test_a_call_that_cannot_be_answered_says_why(call, message):
         (late, {"z": FRAME.z * (ROW < 16)}, {}, "small_arm"),
         (late, {"c": FRAME.z + NOISE / 3}, {}, "poor_overlap"),
         (pliv, {"c": FRAME.dose + NOISE / 10}, {}, "nearly_determined"),
-        (pliv, {"c": np.exp(FRAME.dose / 3)}, {}, "LEAK"),
+        (pliv, {"c": np.exp(FRAME.dose / 3)}, {}, "possible_leak"),
         (
             late,
             {
@@ -98,7 +98,7 @@ def test_a_call_that_cannot_be_answered_says_why(call, message):
                 "z": 1 * (NOISE[ROW // 4] + NOISE / 3 > 0),
             },
             {"X": ["a", "unit"]},
-            "LEVELS",
+            "small_levels",
         ),
     ],
 )
