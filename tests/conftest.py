@@ -31,6 +31,8 @@ SLOW = (
     "kbal/test_inputs.py",
     "models/test_ordinary_inputs.py",
     "plots/test_plots.py",
+    "storage/test_kinds.py::test_a_new_file",
+    "storage/test_unused_columns.py",
     # Real data, other processes, and other libraries' checks
     "compute/test_compiled.py",
     "designs/test_dask.py",

@@ -1,10 +1,12 @@
 """Per-row arguments that arrive after the rows were read: an outcome for weights, groups, or clusters."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_dataframe
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, MemoryRows, Role, Rows
@@ -13,6 +15,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import (
     as_frame,
     check_aligned,
+    collected,
     first_index,
     has_names,
     is_dask,
@@ -23,6 +26,40 @@ from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.read import Given, read, read_again
 
 _NONE: Given = {}
+
+
+class SessionTable:
+    """The user's table, in which columns can be named after a fit.
+
+    Only the `used` columns are copied, and only they go into a pickle. To other code it is a table with the
+    user's column names and no rows.
+    """
+
+    def __init__(self, table: object, used: Collection[str] = ()) -> None:
+        # These share the user's columns, and keep their rows in order if the user's table is sorted in place.
+        self._shared = table.clone() if is_polars_dataframe(table) else as_frame(table, "data")
+        self._used = as_frame(self._shared[list(used)], "data").copy() if used else pd.DataFrame()
+        self.columns = list(self._shared.columns)
+
+    def to_pandas(self) -> pd.DataFrame:
+        return pd.DataFrame(columns=self.columns)
+
+    def column(self, name: str) -> pd.Series:
+        require_columns([name], self.columns, "data")
+        if name in self._used:
+            return self._used[name]
+        if self._shared is None:
+            raise InputError(
+                f"The fit did not use the column {name!r}, so it was left out when this was pickled. Pass "
+                "the column's values instead of its name."
+            )
+        return as_frame(self._shared[[name]], "data")[name]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_shared": None}
+
+    def __deepcopy__(self, memo: object) -> "SessionTable":
+        return self
 
 
 @dataclass(frozen=True)
@@ -37,20 +74,19 @@ class LaterColumns:
     @classmethod
     def of(cls, table: object, owner: str, *others: object) -> "LaterColumns":
         """For a table in memory, which was given together with the arguments `others`."""
-        frame = as_frame(table, owner)
-        return cls(len(frame), frame if has_names(table) else None, first_index(table, *others), owner)
+        table = collected(table)
+        n = len(as_frame(table, owner))
+        return cls(n, SessionTable(table) if has_names(table) else None, first_index(table, *others), owner)
 
     def with_table(self, data: object) -> "LaterColumns":
-        return self if data is None else replace(self, table=as_frame(data, "data"))
+        return self if data is None else replace(self, table=SessionTable(data))
 
     def aligned(self, argument: str, value: object) -> object:
         """The values given or named, after checking that they line up with the input."""
         if value is None:
             raise InputError(f"{argument} is None. Pass its values, or its column's name with data=.")
-        if isinstance(value, str) and self.table is not None:
-            frame = as_frame(self.table, "data")
-            require_columns([value], frame.columns, "data")
-            value = frame[value]
+        if isinstance(value, str) and isinstance(self.table, SessionTable):
+            value = self.table.column(value)
         given = {self.owner: None if self.index is None else pd.DataFrame(index=self.index), argument: value}
         check_aligned(given, {self.owner: self.n, argument: len(as_frame(value, argument))})
         return value

@@ -7,27 +7,23 @@ from gkrls_causal.exceptions import GKRLSWarning
 from gkrls_causal.findings.records import warn
 
 _KEY = "_saved_by"
-_UNRECORDED = "0.2.0 or earlier"
 
 
-def _message(saved_by: str) -> str:
-    return (
-        f"This was saved by gkrls-causal {saved_by}, and is being loaded by {version.__version__}. It may "
-        "fail to load, or give wrong answers. Fit it again, or load it with the version that saved it."
-    )
-
-
-def check_version(saved_by: str) -> str:
+def check_version(saved_by: str) -> None:
     """Pickles call this by name, so it must stay in this module."""
     if saved_by != version.__version__:
-        warn("untyped", _message(saved_by), GKRLSWarning)
-    return saved_by
+        warn(
+            "other_version",
+            f"This was pickled by gkrls-causal {saved_by}, and is being loaded by {version.__version__}. "
+            "It may fail, or give wrong answers. Unpickle it with its own release, and keep it with save().",
+            GKRLSWarning,
+        )
 
 
 class _Stamp:
-    """It is loaded as the text of a version, and once for a whole pickle, however many objects hold it."""
+    """It is checked once for a whole pickle, however many objects hold it."""
 
-    def __reduce__(self) -> tuple[Callable[[str], str], tuple[str]]:
+    def __reduce__(self) -> tuple[Callable[[str], None], tuple[str]]:
         return check_version, (version.__version__,)
 
 
@@ -42,11 +38,5 @@ class Versioned:
         return {_KEY: _STAMP, **vars(self)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        own = vars(self)
-        own.update(state)
-        saved_by = own.pop(_KEY) if _KEY in own else check_version(_UNRECORDED)
-        # A shallow copy passes the stamp itself.
-        if isinstance(saved_by, str) and saved_by != version.__version__:
-            for name in ():
-                if isinstance(earlier := own.get(name), tuple):
-                    own[name] = (*earlier, _message(saved_by))
+        vars(self).update(state)
+        del vars(self)[_KEY]

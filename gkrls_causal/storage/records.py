@@ -37,6 +37,7 @@ _MODEL_FIGURES = (
     *("edf_", "scale_", "family_parameters_", "penalties_", "penalty_", "bandwidth_", "converged_", "r2_"),
     *("loo_error_", "n_features_in_", "classes_"),
 )
+_BLANK = "[not saved]"
 _USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
 
 # Where messages quote the data: labels of clusters and units, and single rows' values.
@@ -80,9 +81,12 @@ def _record(result: Any) -> Record:
 
 
 def _findings(findings: Iterable[Finding]) -> list[Record]:
+    """A finding lists under "private" any words of its message that must not go into a file."""
     saved = []
     for each in findings:
-        message = _QUOTED.sub("[not saved]", each.message)
+        message = _QUOTED.sub(_BLANK, each.message)
+        for words in filter(None, each.values.get("private", ())):
+            message = message.replace(words, _BLANK)
         values = dict(each.values) if message == each.message else {}
         saved.append(
             {

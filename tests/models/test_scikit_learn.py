@@ -12,7 +12,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from gkrls_causal import KRLS, gkrls, terms
-from tests.findings import warns
 
 EXEMPT = {
     "check_fit1d": "A one-dimensional X is one covariate.",
@@ -40,12 +39,11 @@ def test_a_pickle_gives_the_same_answers_in_a_new_process(train, tmp_path):
     model = gkrls("y ~ poly(x2, 2) + s(x3) + re(county) + kernel(x1, log(income))").fit(train)
     (tmp_path / "model").write_bytes(pickle.dumps(model))
     load = "import pickle; model = pickle.load(open('model', 'rb'))"
-    script = f"{load}; print(model.marginal_effects('x1', cluster='state').std_error)"
+    script = f"{load}; print(model.marginal_effects('x1', cluster='county').std_error)"
     printed = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
     ).stdout
-    with warns("few_clusters"):
-        assert float(printed) == model.marginal_effects("x1", cluster="state").std_error
+    assert float(printed) == model.marginal_effects("x1", cluster="county").std_error
 
 
 def test_clones_pipelines_and_grid_searches_give_the_plain_answer(train):

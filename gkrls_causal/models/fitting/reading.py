@@ -10,12 +10,21 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from sklearn.base import BaseEstimator
 
 from gkrls_causal.annotations import PerRow
-from gkrls_causal.compute.rows import Role
+from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.engine.families.probabilities import TRIALS
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import by_column
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.inputs.frames import as_frame, as_series, check_indexes, first_index, has_names, is_dask
+from gkrls_causal.inputs.frames import (
+    as_frame,
+    as_series,
+    check_indexes,
+    collected,
+    first_index,
+    has_names,
+    is_dask,
+)
+from gkrls_causal.inputs.later import SessionTable
 from gkrls_causal.inputs.misread import warn_of_alphabetical_order
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.inputs.read import read
@@ -35,7 +44,8 @@ def read_training(
 ) -> Training:
     formula, terms = estimator.formula, getattr(estimator, "terms", None)
     family = getattr(estimator, "family", None)
-    table, indexed = _snapshot(X), isinstance(X, pd.DataFrame | pd.Series)
+    X = collected(X)
+    table, indexed = _as_table(X), isinstance(X, pd.DataFrame | pd.Series)
     names = column_names(table)
     outcome, taken, titles = _outcome(table, y, formula, takes_pair=family in WITH_TRIALS)
     if outcome.get(Y, ()) is None:
@@ -76,6 +86,9 @@ def read_training(
         )
     if family == "ordered" and classes and Y not in data.ordered:
         warn_of_alphabetical_order("y", data.levels[Y])
+    if data.in_memory:
+        # Effects and robust covariances go back to these rows later, when the user may have changed theirs.
+        data = replace(data, rows=MemoryRows({key: x.copy() for key, x in data.rows.collect().items()}))
     data, counts = replace(data, titles={**data.titles, **titles}), None
     if len(outcome) > 1:
         counts = Trials(data)
@@ -87,7 +100,7 @@ def read_training(
         data.schema,
         order,
         missing=estimator.missing,
-        table=table,
+        table=X if is_dask(X) else SessionTable(X, [x for x in names if x in {*data.schema.names, *taken}]),
         index=first_index(X),
         trials=counts,
     )
@@ -154,11 +167,10 @@ def _mentions_outcome(formula: str, names: list[str]) -> bool:
     return True
 
 
-def _snapshot(X: object) -> PerRow:
-    """A private copy, since effects and robust covariances go back to the training rows later."""
+def _as_table(X: object) -> PerRow:
     if is_dask(X):
         return X
-    frame = as_frame(X, "X").copy()
+    frame = as_frame(X, "X")
     if not (has_names(X) or isinstance(getattr(X, "name", None), str)):
         frame.columns = range(frame.shape[1])
     return frame
