@@ -93,11 +93,13 @@ def warn_of_dominance(study: Study, repeat: Repeat[Scores], is_curve: bool = Fal
         and df < thresholds.DOMINATED_DF
         and min(study.clusters.counts) > 2 * thresholds.DOMINATED_DF
     ):
+        combination = influence.reported[np.argmin(np.abs(solution.df - df))]
+        name, sentences = influential_cluster(study, repeat, combination)
         warn(
             "dominant_clusters",
             f"A few large or unusual clusters decide the estimate: the {min(study.clusters.counts):,} "
-            f"clusters leave {df:.1f} degrees of freedom. The interval is widened for that. "
-            + influential_cluster(study, repeat, influence.reported[np.argmin(np.abs(solution.df - df))]),
+            f"clusters leave {df:.1f} degrees of freedom. The interval is widened for that. {sentences}",
+            private=[name],
             df=df,
         )
     if rows.n < thresholds.ROWS_TO_JUDGE_DOMINANCE:
@@ -122,6 +124,7 @@ def warn_of_dominance(study: Study, repeat: Repeat[Scores], is_curve: bool = Fal
                 "large weight, or a treatment that was very unlikely, and see whether the result stands "
                 "without."
                 + (_LONG_TAIL if study.outcome.is_nonnegative and not study.outcome.is_binary else ""),
+                private=[cluster.strip()],
                 rows=positions,
                 share=share,
             )
@@ -160,11 +163,11 @@ def _dominant(
     return np.vstack(positions)[top[: last + 1, term], term], float(shares[: last + 1, term].sum())
 
 
-def influential_cluster(study: Study, repeat: Repeat[Scores], combination: Vector) -> str:
-    """Sentences on the cluster whose outcomes move this combination of the root the most."""
+def influential_cluster(study: Study, repeat: Repeat[Scores], combination: Vector) -> tuple[str, str]:
+    """The name of the cluster whose outcomes move this combination of the root most, and sentences on it."""
     data, found = repeat.split.data, []
     if COPIES in study.clusters.roles:
-        return "The clusters are the sets of repeated rows."
+        return "", "The clusters are the sets of repeated rows."
     root = repeat.influence.root
     for role in study.clusters.roles:
         sums = data.rows.sum(partial(_by_cluster, root, combination, role, len(data.levels[role])))
@@ -172,20 +175,23 @@ def influential_cluster(study: Study, repeat: Repeat[Scores], combination: Vecto
         top = int(shares[0].argmax())
         found.append((shares[:, top], role, top))
     (_, of_rows, of_weight), role, top = max(found, key=lambda each: each[0][0])
+    name = f"{data.titles[role]} = {listing([data.levels[role][top]])}"
     named = (
-        f"The one that counts most is {data.titles[role]} = {listing([data.levels[role][top]])}, with "
+        f"The one that counts most is {name}, with "
         f"{of_rows:.1%} of the rows{f' and {of_weight:.1%} of the weight' if data.weighted else ''}."
     )
     if of_weight < max(thresholds.HEAVY_CLUSTER, 2 / len(data.levels[role])):
-        return f"{named} Few other clusters have a treatment like its own, so see what happens without it."
-    if of_weight > thresholds.RAISED_BY_WEIGHTS * of_rows:
-        return (
-            f"{named} So sample_weight is the cause. If the weights describe the population that you mean, "
-            "this is all that the data can say of it; otherwise trim them, or leave them out."
+        advice = "Few other clusters have a treatment like its own, so see what happens without it."
+    elif of_weight > thresholds.RAISED_BY_WEIGHTS * of_rows:
+        advice = (
+            "So sample_weight is the cause. If the weights describe the population that you mean, this is "
+            "all that the data can say of it; otherwise trim them, or leave them out."
         )
-    if data.weighted:
-        return f"{named} To count clusters equally, divide sample_weight by its total in each cluster."
-    return f"{named} To count clusters equally, pass the inverse of their sizes as sample_weight."
+    elif data.weighted:
+        advice = "To count clusters equally, divide sample_weight by its total in each cluster."
+    else:
+        advice = "To count clusters equally, pass the inverse of their sizes as sample_weight."
+    return name, f"{named} {advice}"
 
 
 def _by_cluster(root: Root, combination: Vector, role: Role, size: int, block: Block) -> Matrix:

@@ -38,6 +38,8 @@ class Finding:
         The numbers and names that the message reports.
     label : str
         The line of the summary on which it is printed.
+    private : tuple of str
+        The words of the message that quote the data, such as a cluster's label. `save` leaves them out.
 
     Examples
     --------
@@ -52,6 +54,7 @@ class Finding:
     message: str
     values: Mapping[str, Any] = field(default_factory=dict, compare=False)
     label: Heading = "Note"
+    private: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
 
 def note(label: Heading, code: str, message: str, /, **values: object) -> Finding:
@@ -62,9 +65,17 @@ def caveat(label: Heading, code: str, message: str, /, **values: object) -> Find
     return Finding(code, "caveat", message, _plain(values), label)
 
 
-def warn(code: str, message: str, category: type[GKRLSWarning] = DataWarning, /, **values: object) -> Finding:
+def warn(
+    code: str,
+    message: str,
+    category: type[GKRLSWarning] = DataWarning,
+    /,
+    *,
+    private: Iterable[str] = (),
+    **values: object,
+) -> Finding:
     """Warn, pointing at the first caller outside the package. It is recorded even if it is filtered out."""
-    finding = Finding(code, "warning", message, _plain(values), "Caution")
+    finding = Finding(code, "warning", message, _plain(values), "Caution", tuple(filter(None, private)))
     for record in _records.get():
         if finding not in record:
             record.append(finding)

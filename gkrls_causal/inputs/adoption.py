@@ -154,10 +154,10 @@ def _without_early(panel: Panel, anticipation: int) -> Panel:
     if not early.any():
         return panel
     codes = np.unique(block[unit][early])
+    names = f"{panel.data.titles[unit]} = {listing([panel.data.levels[unit][code] for code in codes], 4)}"
     found = (
         f"{counted(len(codes), f'{unit.name} is', f'{unit.name}s are')} treated from the start{allowing}, "
-        f"with nothing earlier to compare with, and left out: {panel.data.titles[unit]} = "
-        f"{listing([panel.data.levels[unit][code] for code in codes], 4)}."
+        f"with nothing earlier to compare with, and left out: {names}."
     )
-    warn("untyped", f"{found} The estimate describes the other treated {unit.name}s.")
-    return panel.keeping(~early, found)
+    found += f" The estimate describes the other treated {unit.name}s."
+    return panel.keeping(~early, warn("treated_from_start", found, private=[names], n_units=len(codes)))

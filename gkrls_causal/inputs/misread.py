@@ -181,7 +181,7 @@ def warn_of_spellings(what: str, name: str, levels: Sequence[Label]) -> None:
             f"({listing(twins)}), and they are kept apart. If they mean the same, clean them, as with "
             ".str.normalize('NFKC').str.strip(' .').str.lower()."
         )
-        warn("spellings", message, column=name)
+        warn("spellings", message, private=[listing(twins)], column=name)
     if marks := missing_marks(levels, answers=True):
         message = (
             f"{what} has the {named('label', marks)}. Such a label is a level like any other, though it "

@@ -108,7 +108,8 @@ def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Seq
     wild = [(key, x[1], x[2]) for key, x in zip(keys, ranges, strict=True) if x[0] < x[1] or x[2] < x[3]]
     if not wild:
         return
-    found = [_describe(data, clusters, *each) for each in wild[:_MOST_NAMED]]
+    descriptions = [_describe(data, clusters, *each) for each in wild[:_MOST_NAMED]]
+    found = [sentence for sentence, _ in descriptions]
     if others := [key if isinstance(key, str) else key.name for key, *_ in wild[_MOST_NAMED:]]:
         found.append(f"{listing(others)} {'have' if len(others) > 1 else 'has'} wild values too.")
     has_tail = any(x[0] >= 0 and x[2] < x[3] and not _is_code(x[3], np.inf) for x in ranges)
@@ -118,7 +119,8 @@ def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Seq
         f"missing values to NaN. If the values are real, {real}see whether the result stands without them. "
         "Rows are counted from 0."
     )
-    warn("wild_values", message, columns=[title_of(key, data.titles) for key, *_ in wild])
+    quoted = [words for _, own in descriptions for words in own]
+    warn("wild_values", message, private=quoted, columns=[title_of(key, data.titles) for key, *_ in wild])
 
 
 def _plain(value: float) -> float:
@@ -129,18 +131,23 @@ def _column(key: Key, block: Block) -> Vector:
     return np.asarray(block[key], dtype=float)
 
 
-def _describe(data: Dataset, clusters: Sequence[Role], key: Key, low: float, high: float) -> str:
+def _describe(
+    data: Dataset, clusters: Sequence[Role], key: Key, low: float, high: float
+) -> tuple[str, list[str]]:
+    """A sentence, and the words in it that quote the data."""
+
     def outside(block: Block) -> tuple[list[int], list[float]]:
         wild = (block[key] < low) | (block[key] > high)
         return block[ROW][wild].tolist(), np.unique(block[key][wild]).tolist()
 
     rows, values = data.rows.sum(outside)
     shown = [*map(_plain, sorted(set(values)))]
-    return (
+    cluster, rest = shared_cluster(data, np.array(rows), clusters), f"between {low:.6g} and {high:.6g}"
+    sentence = (
         f"{described(key, data.titles)} has the {named('wild value', shown, 3)} "
-        f"in {named('row', rows)}{shared_cluster(data, np.array(rows), clusters)}; the rest lie between "
-        f"{low:.6g} and {high:.6g}."
+        f"in {named('row', rows)}{cluster}; the rest lie {rest}."
     )
+    return sentence, [listing(shown, 3), cluster.strip(), rest]
 
 
 def shared_cluster(data: Dataset, positions: Indices, clusters: Sequence[Role]) -> str:

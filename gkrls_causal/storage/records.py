@@ -37,19 +37,7 @@ _MODEL_FIGURES = (
     *("edf_", "scale_", "family_parameters_", "penalties_", "penalty_", "bandwidth_", "converged_", "r2_"),
     *("loo_error_", "n_features_in_", "classes_"),
 )
-_BLANK = "[not saved]"
 _USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
-
-# Where messages quote the data: labels of clusters and units, and single rows' values.
-_QUOTED = re.compile(
-    r"(?<=The one that counts most is ).*?(?=, with [\d.]+% of the rows)"
-    r"|(?<=in the cluster ).*?(?=\)[;,. ])"
-    r"|(?<=with nothing earlier to compare with, and left out: ).*?(?=\.$|\. The estimate describes)"
-    r"|(?:(?<=has the wild value )|(?<=has the wild values )).*?(?= in rows? \d)"
-    r"|(?<=; the rest lie between )\S+ and \S+(?=\.(?: |$))"
-    r"|(?<=markup or their encoding \().*?(?=\), and they are kept apart)",
-    re.DOTALL,
-)
 
 
 def save(result: object, path: str | PathLike[str]) -> None:
@@ -81,13 +69,12 @@ def _record(result: Any) -> Record:
 
 
 def _findings(findings: Iterable[Finding]) -> list[Record]:
-    """A finding lists under "private" any words of its message that must not go into a file."""
     saved = []
     for each in findings:
-        message = _QUOTED.sub(_BLANK, each.message)
-        for words in filter(None, each.values.get("private", ())):
-            message = message.replace(words, _BLANK)
-        values = dict(each.values) if message == each.message else {}
+        message, values = each.message, {} if each.private else dict(each.values)
+        # The longest first, so that none is left in part.
+        for words in sorted(each.private, key=len, reverse=True):
+            message = re.sub(rf"(?<![\w.]){re.escape(words)}(?!\w)", "[not saved]", message)
         saved.append(
             {
                 "code": each.code,

@@ -13,8 +13,6 @@ from sklearn.exceptions import NotFittedError
 
 from gkrls_causal import (
     DataWarning,
-    Estimates,
-    Finding,
     InputError,
     SizeError,
     compare,
@@ -215,14 +213,8 @@ def test_warnings_are_kept_without_the_labels_and_values_that_they_quote(path):
         each.save(path)
         assert b"SECRET" not in path.read_bytes() and b"987654" not in path.read_bytes()
     result.save(path)
-    assert len(load(path).warnings) == len(result.warnings)
-
-
-def test_a_finding_can_name_the_words_that_are_not_to_be_saved(path):
-    found = Finding("lone", "warning", "Only SECRET is treated.", {"private": ["SECRET"]}, "Caution")
-    Estimates(terms=("d",), values=np.ones(1), covariance=np.eye(1), findings=(found,)).save(path)
-    assert b"SECRET" not in path.read_bytes()
-    assert [(x.code, x.message) for x in load(path).findings] == [("lone", "Only [not saved] is treated.")]
+    assert [x.code for x in load(path).findings] == [x.code for x in result.findings]
+    assert {x.code for x in result.findings if x.private} >= {"wild_values", "spellings", "dominant_clusters"}
 
 
 @pytest.mark.parametrize(
