@@ -17,8 +17,7 @@ from gkrls_causal.designs.did.result import DIDResult, PretrendTest
 from gkrls_causal.designs.dose.call import DoseResponse, dose_response
 from gkrls_causal.designs.iv.call import dml_late, dml_pliv
 from gkrls_causal.designs.iv.result import FirstStage, IVResult, LATEResult, PLIVResult
-from gkrls_causal.designs.kbal.call import kbal_weights
-from gkrls_causal.designs.kbal.effect import KernelWeights, WeightedEffect
+from gkrls_causal.designs.kbal.call import KernelWeights, kbal_weights
 from gkrls_causal.designs.kbal.survey import SurveyWeights, kbal_survey
 from gkrls_causal.designs.panel.call import PanelResult, dml_panel
 from gkrls_causal.designs.plr import PLRResult, dml_plr
@@ -41,7 +40,7 @@ from gkrls_causal.exceptions import (
 )
 from gkrls_causal.findings.records import Finding
 from gkrls_causal.inference.effects import Effects
-from gkrls_causal.kbal.weights import BalancingWeights
+from gkrls_causal.kbal.weights import BalancingWeights, WeightedEffect
 from gkrls_causal.models.effects.inference import Conley
 from gkrls_causal.models.estimators import GKRLSClassifier, GKRLSRegressor, gkrls
 from gkrls_causal.models.krls.call import krls

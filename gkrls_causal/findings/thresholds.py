@@ -132,6 +132,26 @@ SUPPORTED_SHARE, CLEARLY_UNSUPPORTED = 0.75, 5.0
 
 # Kernel balancing
 
+# Fewer rows in an arm leave no choice of weights.
+ROWS_TO_BALANCE = 5
+# The search for dimensions stops once the bias bound is this many times its best, or has not improved for so
+# many dimensions. The first is the rule of R's kbal.
+WORSE_BOUND, DIMENSIONS_OF_PATIENCE = 1.25, 20
+# A bias bound within this factor of the least gives no firm reason to prefer that one.
+NEARLY_BEST_BOUND = 1.1
+# Imbalance is reported past this many times what random assignment leaves. A large sample shows up even a
+# trifle as more than chance, so it must also be the second share of the imbalance before weighting.
+BOUND_OVER_CHANCE, BOUND_LEFT = 2.0, 0.25
+# A row is outside an arm's range if it is this many SDs beyond it, the customary caliper of matching.
+CALIPER_SDS = 0.25
+# In standard errors. A bias of this size takes a 95% interval to 87%.
+NOTABLE_IMBALANCE_BIAS = 0.8
+# In standard errors of the difference between two sets of weights. It is high, since many are compared.
+DRIFT_BEYOND_CHANCE = 3.0
+# Without cross-fitting no copy predicts its twin, so under this share they only understate the variance a
+# little.
+SHARE_OF_COPIES = 0.1
+
 
 # Regression models
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Rows
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import note
@@ -67,6 +67,16 @@ def small_sample(influence: Influence) -> Solution:
         findings.append(PSEUDO_EVENTS)
     covariance, df = reported @ covariance @ reported.T, np.broadcast_to(df, len(reported))
     return Solution(influence.estimates, covariance, df, test_df, tuple(findings), method)
+
+
+def effective_count(sizes: Vector, clusters: Indices | None = None) -> float:
+    """(sum s)^2 / sum s^2, after adding up within any clusters: how many equal terms would be as steady.
+
+    Of weights it is Kish's effective sample size. Of the variances of a sum's terms it is Satterthwaite's
+    degrees of freedom.
+    """
+    sizes = sizes if clusters is None else np.bincount(clusters, sizes)
+    return float(sizes.sum() ** 2 / (sizes @ sizes))
 
 
 def _kish(influence: Influence) -> float:

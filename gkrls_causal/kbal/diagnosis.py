@@ -8,21 +8,20 @@ from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.balance.points import Points
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import ConvergenceWarning, OverlapWarning
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, note, warn
+from gkrls_causal.inference.variance import effective_count
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.kbal.solver.groups import Groups
-from gkrls_causal.kbal.solver.measures import effective_size
 from gkrls_causal.kbal.solver.weighting import Weighting
 from gkrls_causal.results.summary import format_number
 
-_FEW_EFFECTIVE_ROWS = 10
-_CALIPER_SDS = 0.25
 
-
-def describe(weighting: Weighting) -> list[str]:
-    """Sentences for a footer: the method, and the imbalance that it left."""
-    recipe, chosen = weighting.recipe, weighting.chosen
+def describe(weighting: Weighting) -> list[Finding]:
+    """The method, and the imbalance that it left."""
+    recipe, dims = weighting.recipe, weighting.chosen.dims
+    before, after = weighting.before[0], weighting.after[0]
     kernel = "linear kernel" if recipe.kernel == "linear" else f"kernel (bandwidth {recipe.bandwidth:.4g})"
     if recipe.penalty is not None:
         method = (
@@ -30,49 +29,48 @@ def describe(weighting: Weighting) -> list[str]:
         )
     else:
         objective = recipe.objective.replace("_", " ").capitalize()
-        method = f"{objective} weights on {counted(chosen.dims, 'dimension')} of the {kernel}"
-    exact = f", and on the means of {listing(recipe.exact)}" if recipe.exact else ""
-    if further := [weighting.data.titles[role] for role in recipe.constraints]:
-        exact += f", and on the means of {listing(further)} as constraints, which are not covariates"
+        method = f"{objective} weights on {counted(dims, 'dimension')} of the {kernel}"
+    if exact := [*recipe.exact, *(weighting.data.titles[role] for role in recipe.constraints)]:
+        method += f", and on the means of {listing(exact)}"
     if recipe.mean_dims is not None:
-        exact += f", and on {counted(recipe.mean_dims, 'principal direction')} of the covariates' means"
-    before, after = format_number(weighting.before[0]), format_number(weighting.after[0])
-    notes = [f"{method}{exact}.", f"Bias bound: {before} before, {after} after."]
+        method += f", and on {counted(recipe.mean_dims, 'principal direction')} of the covariates' means"
+    bound = f"Bias bound {format_number(before)} before, {format_number(after)} after."
+    findings = [
+        note("Method", "balancing", method, dims=dims, exact=exact, mean_dims=recipe.mean_dims),
+        note("Method", "bias_bound", bound, before=before, after=after),
+    ]
     if not weighting.is_exact:
-        notes.append(
-            f"These are estimates from a basis of rank {weighting.rank}, which misses "
-            f"{100 * weighting.sketch_error:.2g}% of the kernel's trace; the bound after is at most "
-            f"{format_number(weighting.upper_bound)}."
+        rank, upper = weighting.rank, weighting.upper_bound
+        message = (
+            f"These are estimates from a basis of rank {rank}; the bound is at most {format_number(upper)}."
         )
-    if not chosen.converged:
-        notes.append("THE WEIGHTS DID NOT CONVERGE: they are the closest approach to a balance out of reach.")
-    return notes
+        findings.append(note("Method", "sketched_bound", message, rank=rank, upper=upper))
+    return findings
 
 
-def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> list[str]:
-    """Warn if the weights cannot be relied on, and return the same for a footer. `names` are the arms'."""
+def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> None:
+    """Warn if the weights cannot be relied on. `names` are the arms'."""
     groups, recipe, chosen = weighting.groups, weighting.recipe, weighting.chosen
     before, after = weighting.before[0], weighting.after[0]
     left = f"The bias bound is {format_number(after)} after weighting, from {format_number(before)}. "
     if not chosen.converged:
         warn(
-            "untyped",
+            "balance_out_of_reach",
             f"No weights give the exact balance asked for, so these only approach it (converged=False). "
             f"{left}{_sizes(groups, chosen.weights, names)} Balance fewer dimensions or columns, widen the "
             'bandwidth, or pass objective="bias_bound". mean_first=True balances as many means as it can.',
             ConvergenceWarning,
+            bias_bound=after,
         )
-    is_unrestricted = recipe.dims is None and recipe.max_dims is None and recipe.penalty is None
-    if chosen.converged and chosen.dims == 0 and recipe.dims is None and not recipe.fixes_means:
+    elif chosen.dims == 0 and recipe.dims is None and not recipe.fixes_means:
         warn(
-            "untyped",
+            "nothing_balanced",
             "No dimension lowered the bias bound, so nothing was balanced. Unless the arms were alike "
             "already, the bandwidth is far too small or large, or the rows are too few for the covariates.",
         )
-    # A large sample shows up even a trifling imbalance as more than chance, so it must also be sizeable.
-    is_unbalanced = is_unrestricted and after > max(2 * weighting.chance_bound, before / 4)
-    findings = ["far more imbalance remains than random assignment would leave"] if is_unbalanced else []
-    return warn_of_overlap(weighting.data, groups, chosen.weights, names, findings, left)
+    is_unrestricted = recipe.dims is None and recipe.max_dims is None and recipe.penalty is None
+    most = max(thresholds.BOUND_OVER_CHANCE * weighting.chance_bound, thresholds.BOUND_LEFT * before)
+    warn_of_overlap(weighting.data, groups, chosen.weights, names, is_unrestricted and after > most, left)
 
 
 def warn_of_overlap(
@@ -80,31 +78,34 @@ def warn_of_overlap(
     groups: Groups,
     weights: Vector,
     names: Sequence[str],
-    findings: Sequence[str] = (),
+    is_unbalanced: bool = False,
     imbalance: str = "",
-) -> list[str]:
-    """Warn of target rows that have no counterparts, of weights that rest on few rows, and of `findings`."""
-    concentrated = [
-        f"a few rows of {names[code]} carry nearly all its weight"
-        for code, rows in groups.reweighted.items()
-        if effective_size(weights[rows]) < min(_FEW_EFFECTIVE_ROWS, (rows.stop - rows.start) / 4)
+) -> None:
+    """Warn of target rows that have no counterparts, of weights that rest on few rows, and of imbalance."""
+    sizes = {
+        names[code]: (effective_count(weights[x]), x.stop - x.start) for code, x in groups.reweighted.items()
+    }
+    faults = outside_range(data, groups, names) + [
+        f"a few rows of {name} carry nearly all its weight"
+        for name, (effective, n) in sizes.items()
+        if effective < min(thresholds.FEW, n / 4)
     ]
-    findings = [*outside_range(data, groups, names), *concentrated, *findings]
-    if not findings:
-        return []
-    found = f"Overlap is poor: {'; '.join(findings)}."
-    warn(
-        "untyped",
-        f"{found} {imbalance}{_sizes(groups, weights, names)} An estimate may be biased by what "
-        "remains: read balance(), and consider keeping only the rows that have counterparts.",
-        OverlapWarning,
-    )
-    return [found]
+    if is_unbalanced:
+        faults.append("far more imbalance remains than random assignment would leave")
+    if faults:
+        warn(
+            "poor_overlap",
+            f"Overlap is poor: {'; '.join(faults)}. {imbalance}{_sizes(groups, weights, names)} An "
+            "estimate may be biased by what remains: read balance(), and consider keeping only the rows that "
+            "have counterparts.",
+            OverlapWarning,
+            ess=[effective for effective, _ in sizes.values()],
+        )
 
 
 def _sizes(groups: Groups, weights: Vector, names: Sequence[str]) -> str:
     sizes = (
-        f"{effective_size(weights[rows]):,.1f} for {names[arm]}" for arm, rows in groups.reweighted.items()
+        f"{effective_count(weights[rows]):,.1f} for {names[arm]}" for arm, rows in groups.reweighted.items()
     )
     return f"The effective sample size is {' and '.join(sizes)}."
 
@@ -120,7 +121,7 @@ def outside_range(
         has, wanted = block[name][groups.order[rows]], block[name][target]
         if name in data.schema.levels:
             return float(weights @ ~np.isin(wanted, has))
-        caliper = _CALIPER_SDS * block[name].std()
+        caliper = thresholds.CALIPER_SDS * block[name].std()
         return float(weights @ ((wanted < has.min() - caliper) | (wanted > has.max() + caliper)))
 
     for code, rows in groups.reweighted.items():
@@ -134,16 +135,18 @@ def outside_range(
     return findings
 
 
-def warn_of_redundancy(data: Dataset) -> list[str]:
-    """Name the covariates that are constant, or that earlier ones determine; also for a footer."""
+def warn_of_redundancy(data: Dataset) -> None:
+    """Name the covariates that are constant, or that earlier ones determine."""
     of, owners = Points.learn(data).moments, np.array(data.schema.matrix_owners(), object)
     repeats = dependent_columns(of.covariance * np.outer(of.inverse_sd, of.inverse_sd), range(len(owners)))
     adding = set(np.delete(owners, repeats))
     constant = [name for name in data.schema.names if not of.varies[owners == name].any()]
     collinear = [name for name in data.schema.names if name not in adding and name not in constant]
-    notes = [f"Constant, and so of no effect: {listing(constant)}."] if constant else []
+    faults = [f"Constant, and so of no effect: {listing(constant)}."] if constant else []
     if collinear:
-        notes.append(f"Collinear with earlier columns, but still counted in distances: {listing(collinear)}.")
-    if notes:
-        warn("untyped", " ".join(["Some columns of X are redundant.", *notes]))
-    return notes
+        faults.append(
+            f"Collinear with earlier columns, but still counted in distances: {listing(collinear)}."
+        )
+    if faults:
+        message = " ".join(["Some columns of X are redundant.", *faults])
+        warn("redundant_columns", message, constant=constant, collinear=collinear)

@@ -1,4 +1,4 @@
-"""The sampling error of a weighted mean, when the weights were themselves estimated.
+"""The influence function of a weighted mean whose weights were estimated, and the rules for its variance.
 
 Balance makes the weighted mean of any function m of the balanced columns equal to its target mean, so
 
@@ -10,12 +10,18 @@ leverage near 1 in that regression: their residuals vanish, and m extrapolates w
 regression, and each residual is from the fit without its row or cluster.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.exceptions import ConvergenceWarning, InputError
+from gkrls_causal.findings.records import Finding, note, warn
+from gkrls_causal.inference.influence import Influence
+from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inference.variance import PSEUDO_EVENTS, sandwich
 from gkrls_causal.kbal.regression import ridge_fit
 from gkrls_causal.kbal.solver.basis import Basis, times
 from gkrls_causal.kbal.solver.groups import Groups
@@ -78,29 +84,60 @@ def _prior(basis: Basis, dims: int) -> Vector:
     )
 
 
-def satterthwaite(noise: Vector, clusters: Indices | None) -> float:
-    """The degrees of freedom of a sum of squares whose terms have these expectations."""
-    noise = noise if clusters is None else np.bincount(clusters, noise)
-    return float(noise.sum() ** 2 / (noise @ noise))
+def fixed(influence: Influence) -> Solution:
+    """The rule for `fixed_influence`."""
+    said = note("Intervals", "fixed_weights", "They take the weights as fixed.")
+    return replace(sandwich(influence), findings=(influence.clusters.note, said), method="fixed")
+
+
+def estimated(weighting: Weighting, influence: Influence) -> Solution:
+    """The rule for `estimated_influence`: its sandwich, with any allowance for few events."""
+    clusters, found = influence.clusters, sandwich(influence)
+    findings: tuple[Finding, ...] = (
+        clusters.note,
+        note("Intervals", "estimated_weights", "They allow for the weights being estimated."),
+    )
+    if clusters.pseudo_events:
+        cubes = [np.sum(weighting.chosen.weights[arm] ** 3) for arm in weighting.groups.arms]
+        found = replace(found, covariance=found.covariance + clusters.pseudo_events.squares @ cubes)
+        findings += (PSEUDO_EVENTS,)
+    return replace(found, findings=findings, method="estimated" if clusters.corrects else "sandwich")
 
 
 def bootstrap(
-    weighting: Weighting, signed_y: Vector, clusters: Indices | None, n_draws: int
-) -> tuple[Vector, int]:
-    """sum w * signed_y on resamples, and how many of them did not converge.
-
-    Each draw repeats the search for dimensions and weights. The basis stays, since it only spans functions.
-    """
-    basis, recipe = weighting.basis, weighting.recipe
+    weighting: Weighting, signed_y: Vector, clusters: Indices | None, n_draws: int, influence: Influence
+) -> Solution:
+    """Each draw repeats the search for the weights. The basis stays, since it only spans functions."""
+    basis, recipe, counts = weighting.basis, weighting.recipe, influence.clusters.counts
+    if len(counts) > 1:
+        raise InputError('vcov="bootstrap" resamples one kind of cluster, and got two. Use the default vcov.')
 
     def draw(number: int) -> tuple[float, bool]:
-        counts = _resample(weighting.groups, clusters, np.random.default_rng([recipe.seed, number]))
-        balancer = Balancer(basis, weighting.groups.repeated(counts))
+        drawn = _resample(weighting.groups, clusters, np.random.default_rng([recipe.seed, number]))
+        balancer = Balancer(basis, weighting.groups.repeated(drawn))
         chosen = min(candidates(balancer, recipe), key=lambda each: balancer.estimated_bound(each.weights))
         return float(chosen.weights @ signed_y), chosen.converged
 
     estimates, converged = zip(*parallel_map(draw, range(n_draws), "bootstrap"), strict=True)
-    return np.array(estimates), converged.count(False)
+    if n_failed := converged.count(False):
+        warn(
+            "draws_out_of_reach",
+            f"In {n_failed:,} draws exact balance was out of reach, and the closest approach was used. "
+            "Balance fewer dimensions, or use the default vcov.",
+            ConvergenceWarning,
+            n=n_failed,
+        )
+    units = f"the {counts[0]:,} clusters" if counts else "the rows within arms"
+    said = note(
+        "Intervals",
+        "bootstrap",
+        f"From {n_draws:,} bootstrap draws of {units}, each balanced afresh.",
+        n_draws=n_draws,
+    )
+    covariance = np.array([[np.var(estimates, ddof=1)]])
+    return Solution(
+        influence.estimates, covariance, influence.clusters.df, findings=(said,), method="bootstrap"
+    )
 
 
 def _resample(groups: Groups, clusters: Indices | None, rng: np.random.Generator) -> Vector:

@@ -12,11 +12,11 @@ from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length, subset
 from gkrls_causal.compute.threads import parallel_map, threads
 from gkrls_causal.engine.within import Within
-from gkrls_causal.findings.records import Finding, merged
+from gkrls_causal.findings.records import Finding, note
+from gkrls_causal.inference.variance import effective_count
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal.diagnosis import describe, warn_of_failure, warn_of_overlap
-from gkrls_causal.kbal.influence import satterthwaite
 from gkrls_causal.kbal.solver.basis import chunks, factor_basis, gaussian_basis, gram, times, totals
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.kbal.solver.search import Balancer
@@ -33,7 +33,7 @@ def pairing_df(data: Dataset, ratio: Role, clusters: Sequence[Role]) -> float:
     """Degrees of freedom for the variance of residuals weighted by `ratio`: few, if few rows carry weight."""
     block = data.rows.collect([WEIGHT, ratio, *clusters])
     noise = (block[WEIGHT] * block[ratio]) ** 2
-    return min((satterthwaite(noise, block[role]) for role in clusters), default=satterthwaite(noise, None))
+    return min((effective_count(noise, block[role]) for role in clusters), default=effective_count(noise))
 
 
 def with_varying(data: Dataset) -> Dataset:
@@ -48,11 +48,11 @@ def residual_weights(
     """The default kernel balancing weights. They use no outcome, so they need no cross-fitting."""
     groups = _groups(data, arm, target)
     if not data.schema.names:
-        return as_ratios(groups, groups.base), merged(["No covariate varies, so none had to be balanced."])
+        return as_ratios(groups, groups.base), [note("Method", "nothing_to_balance", "No covariate varies.")]
     with threads():
         weighting = find_weights(completed(data), groups, BalancingOptions(seed=seed))
-    notes = describe(weighting) + warn_of_failure(weighting, [f"arm {label}" for label in labels])
-    return as_ratios(groups, weighting.chosen.weights), merged(notes)
+    warn_of_failure(weighting, [f"arm {label}" for label in labels])
+    return as_ratios(groups, weighting.chosen.weights), describe(weighting)
 
 
 def outcome_kernel_weights(
@@ -88,12 +88,9 @@ def outcome_kernel_weights(
             for code, rows in groups.reweighted.items():
                 held_out = rows.start + np.flatnonzero(sorted_fold[rows] == k)
                 weights[held_out] = balance(int(k), code)[held_out]
-    note = (
-        "Weights minimise the bias bound, with a variance penalty, in the kernel that the outcome model "
-        "learned from the other folds."
-    )
-    overlap = warn_of_overlap(completed(data), groups, weights, [f"arm {label}" for label in labels])
-    return as_ratios(groups, weights), merged([note, *overlap])
+    message = "Weights balance the kernel that the outcome model learned from the other folds."
+    warn_of_overlap(completed(data), groups, weights, [f"arm {label}" for label in labels])
+    return as_ratios(groups, weights), [note("Method", "balanced_outcome_kernel", message)]
 
 
 def outcome_factor(features: Callable[[Block], Matrix], block: Block) -> Matrix:

@@ -10,6 +10,8 @@ from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import WEIGHT, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import note
 from gkrls_causal.inputs.arguments import covariate_names, one_or_several
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import is_dask
@@ -23,14 +25,12 @@ from gkrls_causal.inputs.options import (
     listing,
 )
 from gkrls_causal.inputs.treatment import Arms
-from gkrls_causal.kbal.diagnosis import describe, warn_of_failure, warn_of_redundancy
+from gkrls_causal.kbal.diagnosis import warn_of_failure, warn_of_redundancy
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.kbal.solver.weighting import OBJECTIVES, BalancingOptions, Weighting, find_weights
 
 BASE_WEIGHT = Role("base_weight")
 CONSTRAINTS = Role("constraints")
-
-FEWEST_PER_ARM = 5
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,6 @@ class BalancingProblem:
     source: LaterColumns
     missing: str
     n_jobs: int | None
-    notes: tuple[str, ...] = ()
     is_survey: bool = False
     quiet: bool = False
     """Whether to leave failures for a table to show, rather than warn of each."""
@@ -61,22 +60,22 @@ class BalancingProblem:
         recipe = replace(
             self.recipe, exact=picked(names, exact, "exact"), mean_first=first, constraints=constraints
         )
-        return replace(self, recipe=recipe, notes=tuple(warn_of_redundancy(completed(self.data))))
+        warn_of_redundancy(completed(self.data))
+        return replace(self, recipe=recipe)
 
     @property
     def codes(self) -> Indices:
         """Each row's arm."""
         return self.data.rows.collect()[self.arms.role]
 
-    def solve(self) -> tuple[Weighting, tuple[str, ...]]:
-        """The weights, and the sentences that describe them."""
+    def solve(self) -> Weighting:
         block = self.data.rows.collect()
         for code, name in enumerate(self.names):
             usable, kind = self.codes == code, ""
             if BASE_WEIGHT in block and code != self.target_arm:
                 usable, kind = usable & (block[BASE_WEIGHT] > 0), " of positive base_weight and"
             # A survey's population may be a table of a few cells.
-            least = 1 if self.is_survey and code == self.target_arm else FEWEST_PER_ARM
+            least = 1 if self.is_survey and code == self.target_arm else thresholds.ROWS_TO_BALANCE
             if usable.sum() < least:
                 raise InputError(
                     f"Only {usable.sum()} of the {self.data.n:,} rows "
@@ -86,18 +85,18 @@ class BalancingProblem:
         groups = Groups.of(self.codes, self.target_arm, block[WEIGHT], block.get(BASE_WEIGHT))
         with threads(self.n_jobs):
             weighting = find_weights(completed(self.data), groups, self.recipe)
-        failures = [] if self.quiet else warn_of_failure(weighting, self.names)
-        return weighting, (*describe(weighting), *failures, *self.notes, *self.data.notes)
+        if not self.quiet:
+            warn_of_failure(weighting, self.names)
+        return weighting
 
     def without(self, dropped: Mask) -> "BalancingProblem":
         """The problem without some rows, whose outcome or cluster turned out to be missing."""
         data = self.data.where(lambda _: ~dropped)
         counts = tuple(np.bincount(self.codes[~dropped], minlength=2).tolist())
         rows, were = counted(dropped.sum(), "row"), "was" if dropped.sum() == 1 else "were"
-        note = f"{rows} missing an outcome or cluster {were} dropped, and the rest rebalanced."
-        return replace(
-            self, data=replace(data, notes=(*data.notes, note)), arms=replace(self.arms, counts=counts)
-        )
+        message = f"{rows} missing an outcome or cluster {were} dropped, and the rest rebalanced."
+        notes = (*data.notes, note("Rows", "rows_rebalanced", message, n=dropped.sum()))
+        return replace(self, data=replace(data, notes=notes), arms=replace(self.arms, counts=counts))
 
 
 def refuse_dask(table: object) -> None:

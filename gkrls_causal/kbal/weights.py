@@ -1,7 +1,9 @@
 """What every set of balancing weights reports."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,17 +15,22 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.rows import ROW, MemoryRows, Role
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.causal import CausalResult
 from gkrls_causal.exceptions import ConvergenceWarning, InputError
 from gkrls_causal.findings.records import Finding, merged, warn
+from gkrls_causal.inference.effects import from_solution
+from gkrls_causal.inference.influence import Influence
+from gkrls_causal.inference.variance import effective_count
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_number
 from gkrls_causal.inputs.read import Given
+from gkrls_causal.kbal.diagnosis import describe
+from gkrls_causal.kbal.inference import Inferred
 from gkrls_causal.kbal.pairing import as_ratios
 from gkrls_causal.kbal.problem import BalancingProblem
-from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
+from gkrls_causal.kbal.solver.groups import n_carrying
 from gkrls_causal.kbal.solver.weighting import Weighting
-from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table
 
@@ -54,12 +61,14 @@ class BalancingWeights(Summarised):
 
     _problem: BalancingProblem
     _weighting: Weighting
-    _notes: tuple[str, ...]
     findings: tuple[Finding, ...] = ()
 
     @classmethod
     def _solve(cls, problem: BalancingProblem) -> Self:
-        return cls(problem, *problem.solve())
+        weighting = problem.solve()
+        return cls(
+            problem, weighting, merged(cls._preamble(problem), describe(weighting), problem.data.notes)
+        )
 
     @property
     def weights(self) -> Vector:
@@ -134,7 +143,7 @@ class BalancingWeights(Summarised):
     @property
     def ess(self) -> float:
         """The effective sample size of the reweighted rows, (sum w)^2 / sum w^2."""
-        return sum(map(effective_size, self.reweighted.values()))
+        return sum(map(effective_count, self.reweighted.values()))
 
     @property
     def n_carrying_90(self) -> int:
@@ -144,7 +153,7 @@ class BalancingWeights(Summarised):
     @property
     def path(self) -> pd.DataFrame:
         """Columns dims, bias_bound, l1, ess and converged, for each step of the search over dimensions."""
-        return Table(self._weighting.path.drop(columns=["l1"] * self._is_linear))
+        return Table(self._weighting.path.drop(columns=["l1"] if self._is_linear else []))
 
     def balance(self) -> BalanceTable:
         """Standardised differences, variance ratios, kernel imbalance and effective sample sizes."""
@@ -157,7 +166,7 @@ class BalancingWeights(Summarised):
                 lambda block: block[_RATIO],
                 labels=problem.arms.labels,
                 target=problem.target_arm,
-                notes=self._notes[:1] + (() if self.converged else ("The weights did not converge.",)),
+                notes=[x for x in self.findings if x.code in ("balancing", "balance_out_of_reach")],
                 bandwidth=self.bandwidth,
             )
 
@@ -207,11 +216,11 @@ class BalancingWeights(Summarised):
         lines = {
             "bias bound": (self.bias_bound_before, self.bias_bound),
             **({} if self._is_linear else {"L1 distance": (self.l1_before, self.l1)}),
-            "effective sample size": (sum(map(effective_size, unweighted)), self.ess),
+            "effective sample size": (sum(map(effective_count, unweighted)), self.ess),
             "rows with 90% of the weight": (f"{sum(map(n_carrying, unweighted))}", f"{self.n_carrying_90}"),
         }
         table = pd.DataFrame([(name, *pair) for name, pair in lines.items()], columns=["", "before", "after"])
-        return Summary(self._title, [table], merged(self._preamble, self._notes, self.findings))
+        return Summary(self._title, [table], self.findings)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
         return np.asarray(self.weights, dtype=dtype)
@@ -238,21 +247,63 @@ class BalancingWeights(Summarised):
             return self._solve(problem.without(dropped)), observed
         if not self.converged and not problem.quiet:
             warn(
-                "untyped",
+                "unconverged_weights",
                 "The weights did not converge, so the imbalance they leave biases this estimate.",
                 ConvergenceWarning,
             )
         return self, observed
 
+    def _result(self, found: Inferred, terms: Sequence[str], title: str) -> "WeightedEffect":
+        make = partial(WeightedEffect, n_obs=self._problem.data.n, _source=self, _found=found)
+        notes = [x for x in self.findings if x.level != "warning"]
+        return from_solution(make, found.solution, terms, title, notes)
+
     @property
     @abstractmethod
     def _title(self) -> str: ...
 
-    @property
+    @staticmethod
     @abstractmethod
-    def _preamble(self) -> tuple[str, ...]:
-        """The first sentences of every footer: who was weighted to whom."""
+    def _preamble(problem: BalancingProblem) -> list[Finding]:
+        """Who was weighted to whom."""
 
     @abstractmethod
-    def _estimate(self, y: Column, cluster: Columns | None) -> Estimates:
+    def _estimate(self, y: Column, cluster: Columns | None) -> CausalResult:
         """The estimate for `y` at the default options."""
+
+
+@documented
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WeightedEffect(CausalResult):
+    """An estimate from balancing weights: an effect from `kbal_weights`, or a mean from `kbal_survey`.
+
+    A survey's `influence` has the rows of the sample, and then those of the population.
+
+    Examples
+    --------
+    $study
+    >>> from gkrls_causal import kbal_weights
+    >>> result = kbal_weights(X, d).effect(y)
+    >>> print(f"{result.estimate:.1f} ({result.std_error:.1f})")
+    2.1 (0.1)
+    """
+
+    _source: BalancingWeights
+    _found: Inferred
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """The weights, which are this estimator's only nuisance."""
+        return Table({"weight": self._source.weights})
+
+    @property
+    def _influences(self) -> tuple[Dataset, Sequence[Influence]]:
+        return self._found.data, [self._found.influence]
+
+    @property
+    def _index(self) -> pd.Index | None:
+        return self._source._problem.source.index
+
+    def balance(self) -> BalanceTable:
+        """Covariate balance before and after the weights."""
+        return self._source.balance()

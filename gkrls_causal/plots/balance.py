@@ -13,9 +13,10 @@ from gkrls_causal.crossfit.causal import CausalResult
 from gkrls_causal.crossfit.result import study_of, term_position
 from gkrls_causal.designs.iv.result import IVResult
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.variance import effective_count
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number
-from gkrls_causal.kbal.solver.measures import effective_size, n_carrying
+from gkrls_causal.kbal.solver.groups import n_carrying
 from gkrls_causal.kbal.weights import BalancingWeights
 from gkrls_causal.plots.arguments import require
 from gkrls_causal.results import canvas
@@ -235,7 +236,7 @@ def weights(result: BalancingWeights, *, ax: Axes | None = None) -> Axes:
         handles += ax.plot(count, share[count - 1], color=colour, ls=dashes, marker=marker, markevery=marked)
         [equal] = ax.plot(count, count / len(weight), linestyle=":", **canvas.GUIDE)
         names.append(
-            f"{name[0].upper()}{name[1:]}\n90% in {carrying:,} rows, ESS {effective_size(weight):,.0f}"
+            f"{name[0].upper()}{name[1:]}\n90% in {carrying:,} rows, ESS {effective_count(weight):,.0f}"
         )
     canvas.log_scale(ax, "x")
     ax.set_ylim(0, 1.02)

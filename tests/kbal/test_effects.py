@@ -7,9 +7,10 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
 from benchmarks.balancing_designs import kang_schafer
-from gkrls_causal import OverlapWarning, dml_ate, gkrls, kbal_weights
+from gkrls_causal import dml_ate, gkrls, kbal_weights
 from gkrls_causal.kbal.regression import ridge_fit
 from gkrls_causal.weights.balancing import RIESZ
+from tests.findings import warns
 from tests.kbal.dense import confounded, gap, share
 
 
@@ -90,6 +91,18 @@ def test_intervals_cover_and_errors_match_the_spread_of_the_estimates(design, wi
     assert 0.85 < error / np.std([each.estimate for each in effects]) < 1.3
 
 
+@pytest.mark.parametrize("vcov", ["sandwich", "fixed"])
+def test_the_influence_function_gives_the_sandwich_error(vcov, without_bias_check):
+    X, treat, y = confounded(0)
+    sampling = np.random.default_rng(0).uniform(0.5, 2, 300) * (np.arange(300) > 4)
+    weights, cluster = kbal_weights(X, treat, sample_weight=sampling), np.arange(300) // 10
+    plain, grouped = weights.effect(y, vcov=vcov), weights.effect(y, vcov=vcov, cluster=cluster)
+    assert np.linalg.norm(plain.influence()) / 300 == pytest.approx(plain.std_error)
+    totals = np.bincount(cluster, grouped.influence().iloc[:, 0])
+    assert np.linalg.norm(totals) / 300 * np.sqrt(30 / 29) == pytest.approx(grouped.std_error)
+    assert plain._found.solution.method == vcov
+
+
 def test_with_fixed_weights_two_way_clusters_add_the_two_one_way_variances():
     X, treat, y = confounded(0)
     weights, ways = kbal_weights(X, treat), [np.arange(300) // 10, np.arange(300) % 30]
@@ -107,7 +120,7 @@ def test_the_cluster_bootstrap_sees_a_shock_that_the_row_bootstrap_misses():
 
 def test_an_outcome_that_the_remaining_imbalance_biases_gets_a_warning():
     y, treat, X, _ = kang_schafer(np.random.default_rng(0))
-    with pytest.warns(OverlapWarning, match=r"bias from the remaining imbalance at -.*learner=gkrls"):
+    with warns("imbalance_bias"):
         kbal_weights(X, treat, dims=3).effect(y)
 
 

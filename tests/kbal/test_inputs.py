@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression
 
 from gkrls_causal import DataWarning, GKRLSWarning, InputError, kbal_weights
+from tests.findings import codes, finding, warns
 from tests.kbal.dense import confounded, gap
 
 X, TREAT, Y = confounded(0, n=150)
@@ -74,7 +75,8 @@ def test_dropping_missing_values_equals_the_complete_rows_and_is_reported():
         answer(list(X), "treat", "y", data=gaps.dropna())
     )
     assert effect.n_obs == 139
-    assert "4 rows with missing values were dropped. 7 rows missing an outcome" in " ".join(effect.notes)
+    assert "rows_dropped" in codes(effect)
+    assert finding(effect, "rows_rebalanced").values == {"n": 7}
 
 
 def test_imputing_balances_the_median_and_where_it_was_missing():
@@ -82,16 +84,17 @@ def test_imputing_balances_the_median_and_where_it_was_missing():
     by_hand = gaps.assign(a=gaps.a.fillna(gaps.a.median()), a_missing=gaps.a.isna())
     assert answer(gaps, missing="impute") == pytest.approx(answer(by_hand))
     paired = kbal_weights(gaps, TREAT, missing="impute").effect(Y, learner=LinearRegression())
-    assert "30 missing values were imputed" in " ".join(paired.notes)
+    assert "values_imputed" in codes(paired)
 
 
 def test_constant_and_collinear_columns_are_named():
-    with pytest.warns(DataWarning, match="Constant.*'one'"):
+    with warns("redundant_columns") as constant:
         assert answer(X.assign(one=1.0)) == pytest.approx(answer(), rel=1e-6)
-    with pytest.warns(DataWarning, match="Collinear.*'total'"):
+    with warns("redundant_columns") as collinear:
         assert answer(X.assign(total=X.a + X.b), kernel="linear")[0] == pytest.approx(
             answer(kernel="linear")[0]
         )
+    assert (constant[0].values["constant"], collinear[0].values["collinear"]) == (["one"], ["total"])
 
 
 @pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
@@ -193,8 +196,9 @@ def test_options_of_effect_that_conflict_are_refused(options, message):
 
 def test_a_bandwidth_at_which_no_rows_are_alike_gets_a_warning():
     # K is the identity, so rounding picks its eigenvectors: the first is useless or out of reach.
-    with pytest.warns(GKRLSWarning, match="(nothing was balanced|converged=False).*bandwidth"):
-        kbal_weights(X, TREAT, bandwidth=1e-6)
+    with pytest.warns(GKRLSWarning):
+        weights = kbal_weights(X, TREAT, bandwidth=1e-6)
+    assert {"nothing_balanced", "balance_out_of_reach"} & set(codes(weights))
 
 
 def test_few_clusters_get_a_warning():

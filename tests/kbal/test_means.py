@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 from gkrls_causal import InputError, kbal_survey, kbal_weights
+from tests.findings import finding
 from tests.kbal.dense import confounded, gap, kernel, leading_vectors, scaled
 
 
@@ -48,7 +49,7 @@ def test_mean_first_balances_the_directions_that_are_within_reach(apart, kind):
     assert weights.converged
     np.testing.assert_allclose(left[:4], 0, atol=1e-7)
     assert abs(left[4]) > 0.5
-    assert ("on 4 principal" if kind == "gaussian" else "4 dimensions") in str(weights)
+    assert finding(weights, "balancing").values["mean_dims" if kind == "gaussian" else "dims"] == 4
 
 
 def test_mean_first_is_exact_balance_when_that_is_within_reach(study):
@@ -69,7 +70,7 @@ def test_constraints_are_balanced_exactly_and_leave_the_kernel_alone(study):
     design = np.column_stack([np.ones(300), columns])[controls]
     logs = np.log(weights.weights[controls])
     np.testing.assert_allclose(design @ np.linalg.lstsq(design, logs)[0], logs, atol=1e-4)
-    assert "'score'" in str(weights.effect("y"))
+    assert finding(weights.effect("y"), "balancing").values["exact"] == ["score", "site"]
 
 
 def test_constraints_may_be_a_matrix_or_names_among_all_other_columns(study):

@@ -46,6 +46,15 @@ def test_intervals_cover_when_the_population_is_itself_a_sample(without_bias_che
     assert 0.89 <= np.mean(covered) <= 0.99
 
 
+@pytest.mark.parametrize("is_known", [False, True])
+def test_the_influence_function_gives_the_error_of_the_mean(is_known, without_bias_check):
+    X, treat, y = confounded(0)
+    mean = kbal_survey(X[treat == 0], X).mean(y[treat == 0], population_known=is_known)
+    influence = mean.influence().to_numpy()
+    assert np.linalg.norm(influence) / len(influence) == pytest.approx(mean.std_error)
+    assert influence[-300:].any() != is_known
+
+
 def test_missing_answers_can_be_dropped_and_the_rest_rebalanced(respondents):
     gaps = respondents.assign(vote=respondents.vote.mask(respondents.index % 7 == 0))
     dropped = kbal_survey(gaps, CELLS, population_weight="count").mean("vote", missing="drop")

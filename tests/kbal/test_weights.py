@@ -6,9 +6,10 @@ import pytest
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
-from gkrls_causal import ConvergenceWarning, OverlapWarning, SizeError, kbal_weights
+from gkrls_causal import ConvergenceWarning, SizeError, kbal_weights
 from gkrls_causal.kbal.solver import basis
 from gkrls_causal.kernels.bandwidth import maxvar_bandwidth
+from tests.findings import codes, warns
 from tests.kbal.dense import confounded, gap, kernel, leading_vectors, norm, scaled, share
 
 
@@ -149,12 +150,12 @@ def test_the_sensitivity_table_repeats_the_call_at_each_bandwidth():
 
 def test_weights_that_cannot_reach_the_balance_asked_for_say_so_everywhere():
     X, treat, y = confounded(7, n=100)
-    with pytest.warns(ConvergenceWarning, match="converged=False.*bias bound.*effective sample size"):
+    with pytest.warns(ConvergenceWarning):
         weights = kbal_weights(X, treat, dims=70)
     assert not weights.converged
-    assert "DID NOT CONVERGE" in " ".join(repr(weights).split())
-    with pytest.warns(ConvergenceWarning, match="did not converge"):
-        assert "DID NOT CONVERGE" in " ".join(weights.effect(y).notes)
+    assert "balance_out_of_reach" in codes(weights.balance())
+    with pytest.warns(ConvergenceWarning):
+        assert {"balance_out_of_reach", "unconverged_weights"} <= set(codes(weights.effect(y), "warning"))
 
 
 @pytest.mark.filterwarnings("ignore::gkrls_causal.ConvergenceWarning")
@@ -163,7 +164,7 @@ def test_weights_that_cannot_reach_the_balance_asked_for_say_so_everywhere():
 def test_treated_rows_outside_the_controls_range_get_a_warning_and_finite_weights(options, shift):
     treat = np.repeat([0, 1], 150)
     X = np.random.default_rng(0).uniform(size=(300, 2)) + np.outer(treat, [shift, 0])
-    with pytest.warns(OverlapWarning, match="outside the range of 'x0'.*bias bound.*effective sample size"):
+    with warns("poor_overlap"):
         weights = kbal_weights(X, treat, **options)
     assert np.isfinite([*weights.weights, weights.bias_bound, weights.ess]).all()
 
@@ -177,7 +178,7 @@ def test_past_the_exact_size_the_bound_is_a_labelled_estimate_under_a_true_upper
     K = kernel(scaled(X), weights.bandwidth)
     true = norm(K, gap(weights, treat))
     assert not weights.bound_is_exact
-    assert "These are estimates" in " ".join(weights.effect(y).notes)
+    assert "sketched_bound" in codes(weights.effect(y))
     assert true <= weights.bias_bound_upper
     assert weights.sketch_error >= np.linalg.eigvalsh(K)[:-size].sum() / len(K)
     if size == 200:

@@ -12,7 +12,7 @@ from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inference.effects import from_solution
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_or_several
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Y
@@ -25,9 +25,8 @@ from gkrls_causal.inputs.treatment import Arms, D, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kbal.inference import infer
 from gkrls_causal.kbal.problem import CONSTRAINTS, BalancingProblem, check_recipe, picked, refuse_dask
-from gkrls_causal.kbal.weights import BalancingWeights
+from gkrls_causal.kbal.weights import BalancingWeights, WeightedEffect
 from gkrls_causal.kernels.gaussian import SKETCH_SIZE
-from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.warned import keeps_warnings
 
 _SAMPLE, _POPULATION = 0, 1
@@ -58,7 +57,7 @@ class SurveyWeights(BalancingWeights):
         vcov: Literal["estimated", "fixed", "sandwich"] = "estimated",
         data: TableLike | None = None,
         missing: Missing | None = None,
-    ) -> Estimates:
+    ) -> WeightedEffect:
         """The population's mean of an outcome that is seen in the sample.
 
         Parameters
@@ -80,7 +79,7 @@ class SurveyWeights(BalancingWeights):
 
         Returns
         -------
-        Estimates
+        WeightedEffect
         """
         check_choice("vcov", vcov, ("estimated", "fixed", "sandwich"))
         is_known = check_flag("population_known", population_known)
@@ -88,29 +87,22 @@ class SurveyWeights(BalancingWeights):
         with threads(self._problem.n_jobs):
             weights, observed = self._observe({Y: y}, clusters, data, missing)
             warn_of_wild_values(observed, [Y])
-            found = infer(
-                weights._problem,
-                weights._weighting,
-                observed,
-                Y,
-                {_SAMPLE: 1},
-                vcov,
-                population_known=is_known,
-            )
-        title, notes = "Population mean, by kernel balancing", [*weights._preamble, *weights._notes]
-        return from_solution(Estimates, found, [observed.titles[Y]], title, notes)
+            problem, weighting = weights._problem, weights._weighting
+            found = infer(problem, weighting, observed, Y, {_SAMPLE: 1}, vcov, population_known=is_known)
+        return weights._result(found, [observed.titles[Y]], "Population mean, by kernel balancing")
 
-    def _estimate(self, y: Column, cluster: Columns | None) -> Estimates:
+    def _estimate(self, y: Column, cluster: Columns | None) -> WeightedEffect:
         return self.mean(y, cluster=cluster)
 
     @property
     def _title(self) -> str:
         return "Kernel balancing weights for a survey"
 
-    @property
-    def _preamble(self) -> tuple[str, ...]:
-        sample, population = self._problem.arms.counts
-        return (f"A sample of {sample:,} rows was weighted to a population given by {population:,} rows.",)
+    @staticmethod
+    def _preamble(problem: BalancingProblem) -> list[Finding]:
+        n, n_population = problem.arms.counts
+        message = f"A sample of {n:,}, weighted to a population given by {n_population:,}."
+        return [note("Rows", "rows", message, n=n, n_population=n_population)]
 
 
 @documented

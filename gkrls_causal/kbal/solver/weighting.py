@@ -11,21 +11,18 @@ from gkrls_causal.balance.points import Points, learn_bandwidth
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
+from gkrls_causal.inference.variance import effective_count
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.kbal.solver.basis import Basis, factor_basis, gaussian_basis
-from gkrls_causal.kbal.solver.dual import EMPIRICAL_LIKELIHOOD, ENTROPY
-from gkrls_causal.kbal.solver.groups import Groups
-from gkrls_causal.kbal.solver.measures import effective_size, kernel_distances
-from gkrls_causal.kbal.solver.search import Balancer, Candidate
+from gkrls_causal.kbal.solver.groups import Groups, kernel_distances
+from gkrls_causal.kbal.solver.search import EMPIRICAL_LIKELIHOOD, ENTROPY, Balancer, Candidate
 from gkrls_causal.kernels.gaussian import SKETCH_SIZE
 from gkrls_causal.kernels.scaling import rank
 
 _LINKS = {"entropy": ENTROPY, "empirical_likelihood": EMPIRICAL_LIKELIHOOD}
 OBJECTIVES = (*_LINKS, "bias_bound")
-
-NEARLY_BEST = 1.1
-"""A bias bound within this factor of the least gives no firm reason to prefer that one."""
 
 _MOST_RIVAL_FLOATS = 2**23
 
@@ -110,13 +107,13 @@ def find_weights(data: Dataset, groups: Groups, recipe: BalancingOptions) -> Wei
     best = 1 + int(np.argmin(bounds[1:]))
     chosen = path[best - 1]
     reweighted = groups.reweighted.values()
-    near = np.flatnonzero(bounds[1:] <= NEARLY_BEST * bounds[best])
+    near = np.flatnonzero(bounds[1:] <= thresholds.NEARLY_BEST_BOUND * bounds[best])
     near = near[np.linspace(0, len(near) - 1, min(len(near), 2 + _MOST_RIVAL_FLOATS // data.n)).astype(int)]
     table = {
         "dims": [each.dims for each in path],
         "bias_bound": bounds[1:],
         "l1": l1[1:],
-        "ess": [sum(effective_size(each.weights[rows]) for rows in reweighted) for each in path],
+        "ess": [sum(effective_count(each.weights[rows]) for rows in reweighted) for each in path],
         "converged": [each.converged for each in path],
     }
     return Weighting(
