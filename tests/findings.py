@@ -1,5 +1,6 @@
 """Asking what a fit found, by code and not by wording."""
 
+import warnings
 from contextlib import contextmanager
 
 from gkrls_causal.findings.records import recorded_warnings
@@ -24,7 +25,7 @@ def finding(result, code):
 def warns(code):
     """The enclosed work raises a warning with this code. Gives a list that then holds those warnings."""
     found = []
-    with recorded_warnings() as raised:
+    with recorded_warnings() as raised, warnings.catch_warnings(action="ignore"):
         yield found
     found += [x for x in raised if x.code == code]
     assert found, f"no {code!r} among {[x.code for x in raised]}"

@@ -43,10 +43,12 @@ class Finding:
 
     Examples
     --------
-    >>> from gkrls_causal import gkrls, kbal_weights
-    >>> weights = kbal_weights([[1], [2], [3], [4], [5], [6]] * 5, [0, 1, 0, 0, 1] * 6)
-    >>> {finding.level for finding in weights.findings}
-    {'note'}
+    >>> import numpy as np
+    >>> from gkrls_causal import dml_pliv
+    >>> z, noise = np.random.default_rng(0).normal(size=(2, 200))
+    >>> result = dml_pliv(z + noise**2, z + noise, z)
+    >>> [finding.values["n"] for finding in result.findings if finding.code == "rows"]
+    [200]
     """
 
     code: str

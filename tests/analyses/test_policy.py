@@ -229,7 +229,7 @@ def test_new_rows_need_only_the_columns_in_the_rule_and_are_checked(frame, tree)
         tree.predict(new[["age"]])
     with pytest.raises(InputError, match="had none in the fit"):
         tree.predict(new.assign(age=[np.nan, 70]))
-    with warns("new_level"):
+    with warns("unseen_levels"):
         tree.predict(new.assign(region="Mars"))
 
 

@@ -72,7 +72,7 @@ def test_the_small_sample_variance_is_that_of_refitting_without_each_unit(roles)
     codes = block[VILLAGE if roles else ROW]
     moves = np.array([dense(block, codes != code)[0] for code in np.unique(codes)]) - dense(block)[0]
     rows = MemoryRows(block)
-    found = solve(rows, score, replace(clustering(rows, roles), insists=True))
+    found = solve(rows, score, replace(clustering(rows, roles), small_sample="always"))
     assert_allclose(found.covariance, moves.T @ moves * (1 - 1 / 25 if roles else 1), rtol=1e-8)
 
 

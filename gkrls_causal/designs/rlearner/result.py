@@ -96,7 +96,7 @@ class RLearnerResult(ATEResult[Residualised]):
                 require_memory_rows(new, "This effect_learner", "Call .compute() on X.")
                 for name, levels in new.unseen.items():
                     warn(
-                        "new_level",
+                        "unseen_levels",
                         f"Column {name!r} of X has the new {named('level', levels)}, with no indicator.",
                     )
                 tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._predictors]
