@@ -14,7 +14,7 @@ from dask.dataframe.utils import make_meta
 from distributed import Client
 from numpy.testing import assert_allclose
 
-from gkrls_causal import Conley, DataWarning, InputError, dml_plr, gkrls, rlearner
+from gkrls_causal import Conley, InputError, dml_plr, gkrls, rlearner
 from gkrls_causal.inputs import partitioned
 from tests.findings import warns
 from tests.inputs.entry_points import survey
@@ -242,7 +242,7 @@ def test_results_too_large_to_look_up_go_by_the_index_with_a_warning_if_it_repea
     monkeypatch.setattr(partitioned, "_DURABLE_BYTES", 0)
     for frame in (files.set_index("uid"), dd.from_pandas(STUDY.set_axis(STUDY.index + 1000), npartitions=3)):
         assert_lined_up(frame, plr(frame))
-    with pytest.warns(DataWarning), warns("matched_by_index"):
+    with warns("matched_by_index"):
         plr(merged(files)).predictions()
 
 
