@@ -12,8 +12,7 @@ from gkrls_causal.crossfit.result import CrossFitResult
 from gkrls_causal.designs.ate.call import dml_ate
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.cross_fit import cross_fit
-from gkrls_causal.designs.did.call import dml_did
-from gkrls_causal.designs.did.result import DIDResult, PretrendTest
+from gkrls_causal.designs.did.call import DIDResult, PretrendTest, dml_did
 from gkrls_causal.designs.dose.call import DoseResponse, dose_response
 from gkrls_causal.designs.iv.call import dml_late, dml_pliv
 from gkrls_causal.designs.iv.result import FirstStage, IVResult, LATEResult, PLIVResult
@@ -26,8 +25,7 @@ from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.designs.staggered.result import EventStudy
 from gkrls_causal.designs.survival.call import dml_survival
 from gkrls_causal.designs.survival.result import SurvivalCurves, SurvivalResult
-from gkrls_causal.designs.trajectories.call import kbal_panel
-from gkrls_causal.designs.trajectories.result import TrajectoryResult
+from gkrls_causal.designs.trajectories.call import TrajectoryResult, kbal_panel
 from gkrls_causal.exceptions import (
     ConvergenceError,
     ConvergenceWarning,

@@ -1,6 +1,6 @@
 """A panel as a study for the driver. Folds hold whole units, whatever the clusters are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -10,16 +10,14 @@ from gkrls_causal.crossfit.checks import leaks
 from gkrls_causal.crossfit.checks.events import count_events
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.crossfit.study import Study, plan_study
-from gkrls_causal.findings.records import Finding, merged
-from gkrls_causal.inference.influence import Clustering, clustering
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, caveat, merged, note
+from gkrls_causal.inference.influence import clustering
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import check_integer, counted
 from gkrls_causal.inputs.panels import GROUP, TIME, Panel
 from gkrls_causal.inputs.treatment import Arms, D
 from gkrls_causal.inputs.wild import warn_of_wild_values
-
-# With fewer, groups are more likely to be cohorts than places, and could give no variance.
-_FEWEST_GROUPS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,29 +36,25 @@ class PanelStudy(Study):
 
     @property
     def findings(self) -> tuple[Finding, ...]:
-        return merged([describe_panel(self.panel)], super().findings)
+        return merged(super().findings, describe_panel(self.panel))
 
 
-def describe_panel(panel: Panel) -> str:
-    data = panel.data
-    size = len(data.levels[panel.unit])
+def describe_panel(panel: Panel) -> Iterator[Finding]:
+    data, size = panel.data, len(panel.data.levels[panel.unit])
     periods = len(np.unique(panel.block[TIME])) if TIME in data.levels else 0
-    kind = "The panel has" if data.n == size * periods or not periods else "The panel is unbalanced, with"
-    found = (
-        f"{'The cross-sections have' if panel.unit == GROUP else kind} {counted(size, panel.unit.name)}"
-        f"{f' in {periods:,} periods' * bool(periods)}"
-        f"{', and no covariates' * (not data.schema.names)}."
-    )
+    words = counted(size, panel.unit.name) + (f" in {periods:,} periods" if periods else "")
+    if periods and panel.unit != GROUP and data.n < size * periods:
+        words += ", unbalanced"
+    yield note("Rows", "panel", f"{words}.", n_units=size, n_periods=periods)
+    if not data.schema.names:
+        yield note("Method", "no_covariates", "No covariates.")
     if not cluster_roles(panel):
-        found += (
-            " The groups are too few to cluster by, so the intervals leave out any shock that a group's rows "
-            "share in a period."
-        )
-    return found
+        words = "The groups are too few to cluster by, so any shock that a group's rows share is left out."
+        yield caveat("Intervals", "groups_not_clustered", words)
 
 
 def cluster_roles(panel: Panel) -> tuple[Role, ...]:
-    too_few = panel.unit == GROUP and len(panel.data.levels[GROUP]) < _FEWEST_GROUPS
+    too_few = panel.unit == GROUP and len(panel.data.levels[GROUP]) < thresholds.MANY_GROUPS
     return panel.clusters or (() if too_few else (panel.unit,))
 
 
@@ -80,10 +74,6 @@ def warn_of_few_events(panel: Panel) -> None:
     count_events(coded, Y, Arms(panel.data.titles[D], (0, 1), tuple(counts)))
 
 
-def panel_clustering(panel: Panel, vcov: str = "auto") -> Clustering:
-    return clustering(panel.data.rows, cluster_roles(panel), vcov)
-
-
 def plan_panel(panel: Panel, options: Options) -> PanelStudy:
     check_panel(panel)
     data, roles = panel.data, cluster_roles(panel)
@@ -96,9 +86,9 @@ def plan_panel(panel: Panel, options: Options) -> PanelStudy:
         most = max(len(data.levels[whole[0]]), 2)
         options = replace(options, n_folds=min(check_integer("n_folds", options.n_folds, least=2), most))
     # Rows of different units or periods are not copies, however alike they are.
-    keys = [*panel.treatments, panel.unit, *[TIME] * (TIME in data.levels)]
+    keys = [*panel.treatments, panel.unit, *({TIME} & data.levels.keys())]
     study = plan_study(data, Y, keys, None, whole, panel.folds, options)
-    clusters = study.clusters if tuple(whole) == roles else panel_clustering(panel, options.vcov)
+    clusters = study.clusters if tuple(whole) == roles else clustering(data.rows, roles, options.vcov)
     study = replace(study, treatments=panel.treatments, clusters=clusters, index=panel.index)
     return PanelStudy(
         **{field.name: getattr(study, field.name) for field in fields(study)},

@@ -105,6 +105,29 @@ SURE_OF_THE_ARM, FEW_IN_DOUBT = 0.1, 0.01
 
 # Panels
 
+# Under this many clusters, an arm's own spread is too unsteady, so part of its variance is borrowed.
+CLUSTERS_FOR_A_VARIANCE = 5
+# So many periods' worth of belief that a small cohort is as noisy as its comparisons.
+PRIOR_PERIODS = 2
+# A predicted bias, in standard errors. The residuals hold the error of the model that predicts it, which
+# covers the first. At the second it is as large as the sampling error.
+HARMLESS_BIAS, LARGE_BIAS = 0.5, 0.75
+# Clusters in the smaller arm, for a propensity from a learner that was asked for, and from one that was not.
+CLUSTERS_FOR_GIVEN_LEARNER, CLUSTERS_FOR_PROPENSITY = 5, 20
+# The comparisons of a cohort get a model from this many training rows. With fewer than the second for each
+# covariate, shared tuning could pick covariates that fit the held-out ones by chance.
+COMPARISONS_TO_TRAIN, COMPARISONS_PER_COVARIATE = 8, 10
+# With fewer, the groups of cross-sections are more likely to be cohorts than places.
+MANY_GROUPS = 10
+# The groups' shares are held fixed if chance would change them so much this rarely.
+SHARES_BY_CHANCE = 0.01
+# A Wald test needs this many degrees of freedom for each term, to estimate their covariance.
+DF_PER_TESTED_TERM = 3
+# Controls that are fitted in sample may use up one in so many degrees of freedom: lines, and eigenvectors.
+DF_PER_LINE, DF_PER_CURVE = 10, 15
+# Under this share of variance within units, two rows are so alike that their difference is the better column.
+PERSISTENT_COVARIATE = 0.2
+
 
 # Survival and doses
 

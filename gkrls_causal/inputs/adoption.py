@@ -9,11 +9,10 @@ from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices
 from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, join_blocks
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import counted, listing
-from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, name_of
-from gkrls_causal.inputs.periods import Periods
+from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, Periods, name_of
 from gkrls_causal.inputs.treatment import D, code_arms, count_values
 
 COHORT = Role("cohort")
@@ -131,19 +130,17 @@ def _refuse_switching(calendar: Dataset, known: Block, unit: Role) -> None:
     )
 
 
-def _undated(known: Block, unit: Role) -> list[str]:
+def _undated(known: Block, unit: Role) -> list[Finding]:
     last = _last(known, unit, known[COHORT])
     count = len(np.unique(known[unit][(known[COHORT] < NEVER) & (last >= 0) & (last < known[COHORT] - 1)]))
-    return [
-        f"For {counted(count, unit.name)} not seen just before treatment, it is dated from the first treated "
-        "row, and compared with the last untreated one."
-    ] * bool(count)
+    words = f"For {counted(count, unit.name)} not seen just before treatment, its first treated row dates it."
+    return [note("Rows", "undated_adoption", words, n_units=count)] if count else []
 
 
 def _without_early(panel: Panel, anticipation: int) -> Panel:
     block, unit = panel.block, panel.unit
     early = block[BASE] < 0
-    allowing = f", allowing for anticipation={anticipation}" * bool(anticipation)
+    allowing = f", allowing for anticipation={anticipation}" if anticipation else ""
     if not block[D][~early].any():
         example = f": {panel.name(unit, block[unit][early][0])} is one" if early.any() else ""
         raise InputError(

@@ -108,6 +108,29 @@ kind : {"derivative", "second_derivative", "iqr", "minmax", "onesd"} or (low, hi
     factor the contrast of each level with its baseline, unless the two values given are its own.
 """
 
+# Those of the panel calls are `$panel_time` and so on.
+_PANEL_PARAMETERS = """
+d : array-like or str
+    1 in the rows under treatment, and 0 in the rest. Once on, it must stay on.
+unit : array-like or str
+    Each row's unit. Units that are treated from the start are left out, with a warning.
+time : array-like or str
+    Each row's period: numbers, dates, pandas periods or an ordered category. There may be gaps.
+anticipation : int
+    The number of the data's periods before adoption in which there may already be an effect.
+data : table, optional
+    Where arguments that are given by name are found. `unit` and `time` may be levels of its index.
+missing : {"raise", "drop", "impute"}
+    What to do about missing values. Only covariates are imputed. A dropped row still dates adoption.
+"""
+
+_CASTLE = """\
+>>> import causaldata
+>>> from gkrls_causal import dml_did
+>>> states = causaldata.castle.load_pandas().data.eval("law = post > 0")
+>>> result = dml_did("l_homicide", "law", unit="sid", time="year", data=states)
+"""
+
 _BALANCING_RECIPE = """\
 bandwidth : {"maxvar", "paper"} or float
     The b of exp(-squared distance / b): the one at which the kernel's entries vary most, the rank of the
@@ -140,9 +163,15 @@ _STUDY = """\
 
 _RETURNS_AXES = "\nReturns\n-------\nAxes\n"
 
-SHARED = {"study": _STUDY, "returns_axes": _RETURNS_AXES, "balancing_recipe": _BALANCING_RECIPE} | {
+SHARED = {
+    "study": _STUDY,
+    "castle": _CASTLE,
+    "returns_axes": _RETURNS_AXES,
+    "balancing_recipe": _BALANCING_RECIPE,
+}
+SHARED |= {
     prefix + entry.split()[0]: entry
-    for prefix, text in (("", _PARAMETERS), ("model_", _MODEL_PARAMETERS))
+    for prefix, text in (("", _PARAMETERS), ("model_", _MODEL_PARAMETERS), ("panel_", _PANEL_PARAMETERS))
     for entry in re.findall(r"^\w.*\n(?: .*\n)+", text, re.MULTILINE)
 }
 

@@ -1,15 +1,18 @@
 """The one reader of panels: units or groups that are seen in several periods."""
 
+import datetime
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from gkrls_causal.annotations import Column, Columns, Label
-from gkrls_causal.arrays import Indices, Mask
+from gkrls_causal.arrays import Indices, Mask, Vector
 from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, subset
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import Finding
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Dataset, Y, described
 from gkrls_causal.inputs.frames import as_series, first_index, is_dask
@@ -45,13 +48,13 @@ class Panel:
     def name(self, role: Role, code: int | np.integer) -> str:
         return name_of(self.data, role, code)
 
-    def keeping(self, kept: Mask, note: str) -> "Panel":
+    def keeping(self, kept: Mask, why: Finding) -> "Panel":
         """Without the other rows, and without the labels that only they had. Periods keep their codes."""
         block, levels = subset(self.block, kept), dict(self.data.levels)
         for role in (self.unit, *self.clusters, *self.folds):
             used, block[role] = np.unique(block[role], return_inverse=True)
             levels[role] = tuple(levels[role][code] for code in used)
-        data = replace(self.data, rows=MemoryRows(block), levels=levels, notes=(*self.data.notes, note))
+        data = replace(self.data, rows=MemoryRows(block), levels=levels, notes=(*self.data.notes, why))
         return replace(self, data=data)
 
     def straddling(self, role: Role) -> int | None:
@@ -74,7 +77,6 @@ def read_panel(
     d: Columns,
     X: Columns | None,
     ids: Mapping[Role, Column | None],
-    *,
     cluster: Columns | None,
     sample_weight: Column | None,
     data: Columns | None,
@@ -118,9 +120,8 @@ def read_panel(
 
 def _or_index_level(table: object, value: object) -> object:
     """Panels are often indexed by unit and time."""
-    is_level = isinstance(table, pd.DataFrame) and isinstance(value, str) and value in table.index.names
-    if isinstance(table, pd.DataFrame) and is_level and value not in table.columns:
-        return table.index.get_level_values(value)
+    if isinstance(table, pd.DataFrame) and isinstance(value, str) and value not in table.columns:
+        return table.index.get_level_values(value) if value in table.index.names else value
     return value
 
 
@@ -153,3 +154,97 @@ def _check(panel: Panel, ids: Sequence[Role]) -> None:
             "or average within each pair. If the rows are different people, in repeated cross-sections, "
             "use dml_did with group= in place of unit=."
         )
+
+
+# Months written as fractions of a year are seldom given to many digits.
+_ROUNDING = 0.05
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The periods in order. `clock` is the time of each, counted in `steps`."""
+
+    labels: tuple[Label, ...]
+    clock: Vector
+    steps: str
+
+    @classmethod
+    def of(cls, labels: Sequence[Label], what: str, is_ordered: bool) -> "Periods":
+        """From sorted labels, or from those of an ordered category."""
+        found = _clock(labels, what)
+        if found is None and not is_ordered:
+            raise InputError(
+                f"{what} holds text ({listing(labels, 3)}), whose order in time is not known. Convert it "
+                "with pd.to_numeric or pd.to_datetime, or declare the order with "
+                "pd.Categorical(time, [...], ordered=True)."
+            )
+        if found is None or (np.diff(found[0]) <= 0).any():
+            found = np.arange(len(labels)) * 1.0, "periods"
+        return cls(tuple(labels), *found)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def elapsed(self, start: Indices, end: Indices) -> Vector:
+        return np.round(self.clock[end] - self.clock[start], 9)
+
+
+def _clock(labels: Sequence[Label], what: str) -> tuple[Vector, str] | None:
+    if all(isinstance(x, Real) for x in labels):
+        return _of_numbers(np.array(labels, float), what)
+    if all(isinstance(x, pd.Period) for x in labels):
+        return np.array(pd.PeriodIndex(labels).asi8, float), "periods"
+    if all(isinstance(x, datetime.timedelta) for x in labels):
+        return np.array(pd.to_timedelta(list(labels)) / pd.Timedelta(days=1)), "days"
+    if all(isinstance(x, datetime.date) for x in labels):
+        return _of_dates(pd.DatetimeIndex([pd.Timestamp(x).tz_localize(None) for x in labels]))
+    dates = pd.to_datetime(list(labels), format="ISO8601", errors="coerce")
+    return None if dates.hasnans else _of_dates(dates)
+
+
+def _of_numbers(values: Vector, what: str) -> tuple[Vector, str]:
+    if coded := _of_codes(values):
+        return coded
+    if (values % 1 == 0).all():
+        # Subtracted as they stand, 202012 and 202101 would be 89 apart.
+        for digits, pattern in ((6, "%Y%m"), (8, "%Y%m%d")):
+            if 19 * 10 ** (digits - 2) <= values[0] and values[-1] < 21 * 10 ** (digits - 2):
+                dates = pd.to_datetime(values.astype(int).astype(str), format=pattern, errors="coerce")
+                if not dates.hasnans:
+                    return _of_dates(dates)
+    elif len(values) > 1:
+        counts = np.diff(values) / np.diff(values).min()
+        if np.abs(counts - counts.round()).max() < _ROUNDING:
+            return np.append(0, counts.round().cumsum()), "periods"
+    return values, f"the units of {what}"
+
+
+def _of_codes(values: Vector) -> tuple[Vector, str] | None:
+    """Quarters written as 2010.4 or 20104, and months as 2010.12."""
+    for scale, base, per_year, steps in (
+        (10, 10, 4, "quarters"),
+        (1, 10, 4, "quarters"),
+        (100, 100, 12, "months"),
+    ):
+        codes = np.round(values * scale)
+        years, parts = np.divmod(codes, base)
+        is_code = np.allclose(codes, values * scale, rtol=0, atol=0.02) and (np.abs(years - 2000) < 100).all()
+        if is_code and parts.min() >= 1 and parts.max() <= per_year:
+            # With no third part in several years, they are halves.
+            halves = base == 10 and parts.max() == 2 and np.ptp(years) > 0
+            return (2 * years + parts, "half years") if halves else (per_year * years + parts, steps)
+    return None
+
+
+def _of_dates(dates: pd.DatetimeIndex) -> tuple[Vector, str]:
+    """In the longest steps of the calendar that divide every gap."""
+    days = np.array((dates - dates[0]) / pd.Timedelta(days=1))
+    months = np.array(12.0 * dates.year + dates.month)
+    if (np.diff(days) % 7 == 0).all() and (np.diff(days) < 28).any():
+        return days / 7, "weeks"
+    if np.diff(months).all() and (np.diff(days) >= 25).all():
+        size, steps = next(
+            x for x in ((12, "years"), (3, "quarters"), (1, "months")) if not (np.diff(months) % x[0]).any()
+        )
+        return months / size, steps
+    return (days / 7, "weeks") if (days % 7 == 0).all() else (days, "days")

@@ -1,5 +1,7 @@
 """`dml_did` against DoubleML, plain differences, Welch's test and known truths."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,8 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks import panel_designs
-from gkrls_causal import DataWarning, GKRLSWarning, InputError, OverlapWarning, compare, dml_did
+from gkrls_causal import DataWarning, GKRLSWarning, InputError, compare, dml_did
+from tests.findings import codes, finding
 from tests.panels import IDS, NEVER, staggered, wide
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
@@ -191,14 +194,15 @@ def test_repeats_imputation_factors_and_threads_work_together():
     assert result.estimate == threaded.estimate == result.repeats().estimate.median()
     assert result.event_study().values[-1] == pytest.approx(result.estimate)
     assert result.folds.shape == (len(frame), 3)
-    assert "kernel balancing is used" in result._repr_html_()
+    assert "balanced_cells" in codes(result)
     assert compare([result, did(frame)]).tidy().n_obs.tolist() == [len(frame)] * 2
 
 
 def test_rows_without_comparisons_are_reported_or_refused():
     frame = staggered({2: 20, 4: 20})
-    with pytest.warns(DataWarning, match=r"40 treated rows of 80, starting with unit = \d+ at time = 4"):
+    with pytest.warns(DataWarning):
         result = did(frame)
+    assert finding(result, "no_comparisons").values == {"n_rows": 40, "n_treated": 80}
     assert result.by_cohort().grid == {"cohort": [2]}
     assert result.event_study().warnings == result.warnings != ()
     with pytest.raises(InputError, match=r"no comparison units.*by time = 4"):
@@ -210,9 +214,9 @@ def test_rows_without_comparisons_are_reported_or_refused():
 @pytest.mark.parametrize("balancing", ["propensity", "kbal"])
 def test_a_covariate_that_gives_the_cohort_away_is_warned_of(balancing):
     frame = staggered({1: 60, NEVER: 60}, n_periods=2).assign(tell=lambda x: x.b + 9 * (x["first"] == 1))
-    with pytest.warns(GKRLSWarning) as caught:
-        did(frame, ["tell"], balancing=balancing, learner=LinearRegression())
-    assert "outside the range of 'tell'" in str(caught.pop(OverlapWarning).message)
+    with pytest.warns(GKRLSWarning):
+        result = did(frame, ["tell"], balancing=balancing, learner=LinearRegression())
+    assert "'tell'" in finding(result, "poor_overlap").message
 
 
 def test_cross_sections_of_states_are_clustered_by_state_and_match_their_means():
@@ -238,7 +242,7 @@ def test_a_change_in_the_groups_shares_is_no_effect(kept, shrinking):
     frame = frame[(frame.group != shrinking) | (frame.time == 0) | (rng.random(4000) < kept)]
     result = dml_did("y", "d", group="group", time="time", data=frame)
     assert result.estimate == pytest.approx(2, abs=0.03)
-    assert "shares of the rows change" in " ".join(result.notes)
+    assert "shares_held_fixed" in codes(result)
 
 
 @pytest.mark.parametrize(
@@ -254,3 +258,12 @@ def test_quarters_and_months_written_as_numbers_are_evenly_spaced(code):
     frame = staggered()
     found, plain = (did(x).event_study() for x in (frame.assign(time=code(frame.time)), frame))
     assert found.grid == plain.grid and found.values == pytest.approx(plain.values)
+
+
+@pytest.mark.parametrize("ids", [{}, {"unit": None, "group": "first"}])
+def test_the_influence_gives_the_sandwich_error_and_the_result_pickles(ids):
+    frame = staggered({2: 30, 3: 20, NEVER: 40}).sample(frac=0.9, random_state=0).eval("w = 1 + unit % 3")
+    result = did(frame, ["a"], vcov="sandwich", sample_weight="w", **ids, **LINEAR)
+    parts = pickle.loads(pickle.dumps(result)).influence().d / len(frame)
+    totals = parts if ids else parts.groupby(frame.unit.to_numpy()).sum()
+    assert np.linalg.norm(totals) == pytest.approx(result.std_error)

@@ -9,6 +9,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks.panel_designs import COVARIATES, doses, with_gaps
 from gkrls_causal import InputError, dml_panel, gkrls
+from tests.findings import codes, finding
 from tests.panels import IDS, staggered
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
@@ -32,6 +33,8 @@ def test_without_covariates_it_is_weighted_least_squares_with_dummies(frame, tim
     expected = smf.wls(f"y ~ d + a + {effects}", frame, weights=frame.w).fit(**clustered)
     assert result.values == pytest.approx(expected.params[["d", "a"]].to_numpy(), abs=1e-10)
     assert result.covariance == pytest.approx(expected.cov_params().iloc[-2:, -2:].to_numpy() * 30 / 29)
+    totals = result.influence().groupby(frame.unit.to_numpy()).sum().to_numpy() / len(frame)
+    assert result.covariance == pytest.approx(totals.T @ totals * 30 / 29)
 
 
 def test_with_few_units_the_variance_is_that_of_refitting_without_each(frame):
@@ -70,7 +73,7 @@ def test_factors_gaps_repeats_and_two_way_clusters_work_together():
     frame = frame.assign(c=np.where(frame.c > 0, "up", "down"), b=frame.b.mask(frame.index % 40 == 0))
     result = fit(frame, COVARIATES, missing="impute", n_repeats=2, cluster=["unit", "time"])
     assert result.estimate == pytest.approx(1, abs=0.25)
-    assert "two-way clustered (24 by 20" in " ".join(result.notes)
+    assert finding(result, "clustered").values["counts"] == [24, 20]
     assert frame.assign(fold=result.folds[:, 0]).groupby("unit").fold.nunique().max() == 1
     assert list(result.balance().index) == ["a", "b", "c[up]", "b_missing"]
 
@@ -81,12 +84,12 @@ def test_units_that_are_seen_once_are_counted_and_change_nothing(frame):
     assert (result.estimate, result.std_error) == pytest.approx(
         (fit(more[2:]).estimate, fit(more[2:]).std_error)
     )
-    assert "2 units that are seen once were left out." in result.notes
+    assert finding(result, "singletons").values == {"n_units": 2}
 
 
 def test_staggered_adoption_points_to_dml_did():
-    assert "dml_did" in " ".join(fit(staggered()).notes)
-    assert "dml_did" not in " ".join(fit(staggered({2: 30, 99: 30})).notes)
+    assert "staggered_adoption" in codes(fit(staggered()))
+    assert "staggered_adoption" not in codes(fit(staggered({2: 30, 99: 30})))
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.panel_designs import COVARIATES, trajectories, with_gaps
-from gkrls_causal import InputError, OverlapWarning, dml_did, kbal_panel
+from gkrls_causal import InputError, OverlapWarning, dml_did, kbal_panel, stack
+from tests.findings import codes, finding
 from tests.panels import IDS, NEVER, staggered, wide
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
@@ -58,15 +59,17 @@ def test_one_treated_unit_takes_its_error_from_placebos():
     assert len(placebos) == 30 and result.df == pytest.approx(29, abs=4)
     assert result.std_error == pytest.approx(placebos.estimate.std(), rel=0.25)
     n_larger = (placebos.estimate.abs() >= abs(result.estimate)).sum()
-    assert f"Of 30 placebos, {n_larger} show" in result.notes[-1]
+    assert finding(result, "placebo_rank").values == {"n_placebos": 30, "n_larger": n_larger}
+    with pytest.raises(InputError, match="too few units"):
+        stack({"a": result, "b": result})
 
 
 def test_a_cohort_that_nobody_resembles_is_warned_of():
     frame = staggered({4: 30, NEVER: 60}, n_periods=6, noise=0.1)
     frame["y"] += 1.5 * frame.time * (frame["first"] == 4)
-    with pytest.warns(OverlapWarning, match="predicts a bias"):
+    with pytest.warns(OverlapWarning):
         result = fit(frame)
-    assert result.warnings
+    assert codes(result, "warning") == ["remaining_bias"]
 
 
 def test_it_needs_units_that_are_never_treated():
@@ -78,3 +81,20 @@ def test_a_covariate_that_only_the_treated_have_is_warned_of():
     frame = staggered({3: 12, NEVER: 80}, n_periods=6)
     with pytest.warns(OverlapWarning, match="outside the range of 'south'"):
         fit(frame.assign(south=(frame["first"] == 3) * 1.0), ["south"])
+
+
+def test_the_influence_gives_the_sandwich_error():
+    def error(result):
+        return np.linalg.norm(result.influence().d.groupby(frame.unit.to_numpy()).sum()) / len(frame)
+
+    frame = staggered({1: 20, NEVER: 30}, n_periods=2)
+    (y, first), result = wide(frame), fit(frame)
+    changes = (y[1] - y[0]).groupby(first)
+    # The comparisons' residuals are scaled to noise, so theirs is the unbiased variance.
+    variances = changes.var(ddof=0)[1] / 20 + changes.var()[NEVER] / 30
+    assert error(result) == pytest.approx(np.sqrt(variances))
+    frame = staggered({3: 100, 4: 80, NEVER: 200}, n_periods=6)
+    result = fit(frame, ["a"])
+    assert error(result) == pytest.approx(result.std_error, rel=0.02)
+    same = stack({"one": result, "other": fit(frame.eval("y = 2 * y"), ["a"])})
+    assert same.covariance[0, 1] == pytest.approx(2 * result.std_error**2)

@@ -1,28 +1,152 @@
-"""The arguments of `dml_did`."""
+"""The arguments and the result of `dml_did`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
+from scipy.special import stdtr
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import run_study
 from gkrls_causal.crossfit.folds import STRATA
 from gkrls_causal.crossfit.options import Options, Vcov
-from gkrls_causal.designs.did.composition import shares_change
-from gkrls_causal.designs.did.design import GroupTime
-from gkrls_causal.designs.did.fitting import Method
-from gkrls_causal.designs.did.plan import Comparisons
-from gkrls_causal.designs.did.result import DIDResult
+from gkrls_causal.crossfit.result import CrossFitResult
+from gkrls_causal.designs.did.comparisons import Comparisons, shares_change
+from gkrls_causal.designs.did.design import DIDScores, DifferenceInDifferences
+from gkrls_causal.designs.did.fitting import Learners
 from gkrls_causal.designs.panel_study import PanelStudy, plan_panel, warn_of_few_events
+from gkrls_causal.designs.staggered.result import StaggeredResult, pooled, pooled_balance
+from gkrls_causal.designs.staggered.variance import BORROWED, GroupTimeTable
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, note, warnings_among
+from gkrls_causal.inference.solution import wald_tail
 from gkrls_causal.inputs.adoption import COHORT, Adoption, read_adoption
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, read_panel
 from gkrls_causal.learners.choice import as_learner, optional_learner
-from gkrls_causal.weights.trimming import check_trim
+from gkrls_causal.results.summary import Summarised, Summary
+from gkrls_causal.results.table import Table
+from gkrls_causal.weights.options import WeightOptions
+
+
+@documented
+@dataclass(frozen=True, eq=False, repr=False)
+class PretrendTest(Summarised):
+    """The test that every effect before treatment is zero.
+
+    Attributes
+    ----------
+    statistic : float
+        Wald's statistic, or the largest absolute t statistic.
+    n_terms : int
+        The number of effects that are tested.
+    p_value : float
+        The chance of so large a statistic if trends were parallel.
+    method : str
+        Which of the two tests it is.
+    warnings : tuple of str
+        Those of the fit.
+
+    Examples
+    --------
+    $castle
+    >>> print(f"{result.pretrend_test().p_value:.2f}")
+    0.21
+    """
+
+    statistic: float
+    n_terms: int
+    p_value: float
+    method: str
+    findings: tuple[Finding, ...]
+
+    def tidy(self) -> pd.DataFrame:
+        """One row, with the columns statistic, n_terms and p_value."""
+        return Table({"statistic": [self.statistic], "n_terms": [self.n_terms], "p_value": [self.p_value]})
+
+    def summary(self) -> Summary:
+        """The table with its heading and footer."""
+        limit = "A large p-value does not show that trends are parallel: see how wide event_study() is."
+        notes = [note("Method", "test", self.method), note("Note", "no_proof", limit), *self.findings]
+        return Summary("Test of parallel trends before treatment", [self.tidy()], notes)
+
+
+@documented
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
+    """The result of `dml_did`.
+
+    Its `nuisance` has each row's predicted `untreated_outcome` and its `propensity`. A comparison row is in
+    many cells, and shows those of the largest treated cell in its period.
+
+    Examples
+    --------
+    $castle
+    >>> print(f"{result.estimate:.2f}")
+    0.02
+    >>> result.by_cohort().grid
+    {'cohort': [2006, 2007, 2008, 2009, 2010]}
+    """
+
+    @property
+    def _comparisons(self) -> Comparisons:
+        assert isinstance(self._fit.design, DifferenceInDifferences)
+        return self._fit.design.comparisons
+
+    @property
+    def _adoption(self) -> Adoption:
+        return self._comparisons.adoption
+
+    @property
+    def _tables(self) -> Sequence[GroupTimeTable]:
+        return [each.scores.table for each in self._repeats]
+
+    @property
+    def _before(self) -> Finding:
+        if self._comparisons.universal:
+            words = "Every period is compared with the last before treatment, which is therefore not shown."
+        else:
+            words = "Before treatment, each period is compared with the one before it."
+        return note("Method", "base_period", words)
+
+    def pretrend_test(self) -> PretrendTest:
+        """Test that the effects are zero in all the periods before treatment could be anticipated.
+
+        It is Wald's test of the group-time effects. If the cohorts are too small to estimate the covariance
+        of so many, it takes the largest t statistic of the event study, with Sidak's correction.
+        """
+        table = self._tables[0]
+        early = table.periods < table.cohorts - self._adoption.anticipation
+        if not early.any():
+            raise InputError("A test of trends needs two periods before treatment, and no cohort has them.")
+        chosen = self._cohort_periods()[1]
+        found = self._solve(chosen[(chosen & early).any(axis=1)])
+        df, size, errors = float(np.min(found.df)), len(found.values), np.sqrt(found.covariance.diagonal())
+        n_clusters = min(self._study.clusters.counts, default=self.n_obs)
+        warned, enough = warnings_among(self.findings), thresholds.DF_PER_TESTED_TERM * size
+        if BORROWED not in found.findings and min(df, n_clusters) >= enough and errors.all():
+            t = found.values / errors
+            statistic = float(t @ np.linalg.pinv(found.covariance / np.outer(errors, errors)) @ t)
+            law = f"Hotelling's distribution with {df:.0f} df" if np.isfinite(df) else "chi-squared"
+            method = f"Wald's test of the group-time effects, referred to {law}."
+            return PretrendTest(statistic, size, wald_tail(statistic, size, df), method, warned)
+        found = self._solve((np.unique(self._elapsed[early])[:, None] == self._elapsed) & early)
+        t = np.abs(found.values) / np.maximum(np.sqrt(found.covariance.diagonal()), 1e-300)
+        least = 2 * stdtr(np.minimum(found.df, 1e15), -t).min()
+        method = "The event study's largest t statistic, with Sidak's correction, as the cohorts are small."
+        return PretrendTest(float(t.max()), len(t), float(1 - (1 - least) ** len(t)), method, warned)
+
+    def balance(self) -> BalanceTable:
+        """Balance between the treated and their comparisons, over all treated cells of the first repeat."""
+        with threads(self._study.n_jobs):
+            data = pooled(self._study.data, self._tables[0])
+            return pooled_balance(data, "Each cohort and period counts by its treated rows.")
 
 
 @documented
@@ -63,21 +187,16 @@ def dml_did(
     ----------
     y : array-like or str
         The outcome, with a row for each unit and period. The panel need not be balanced.
-    d : array-like or str
-        1 in the rows under treatment, and 0 in the rest. Once on, it must stay on.
+    $panel_d
     X : table or list of str, optional
         Covariates, given which trends are parallel. In a panel their values come from the earlier of the two
         periods compared, and so from before treatment. None means none, even with `data`.
-    unit : array-like or str
-        Each row's unit. Units that are treated from the start are left out, with a warning.
-    time : array-like or str
-        Each row's period: numbers, dates, pandas periods or an ordered category. There may be gaps.
+    $panel_unit $panel_time
     group : array-like or str, optional
         For repeated cross-sections, in place of `unit`: what adopts the treatment, such as a person's state.
     comparison : {"not_yet_treated", "never_treated"}
         The units that a cohort is compared with. The first includes the second.
-    anticipation : int
-        The number of the data's periods before adoption in which there may already be an effect.
+    $panel_anticipation
     base_period : {"varying", "universal"}
         Compare each period before treatment with the one before it, or with the last before treatment. It
         changes no effect after adoption.
@@ -92,10 +211,7 @@ def dml_did(
         only they give large weights.
     balancing : {"propensity", "kbal"}
         Weight the comparisons' residuals by the odds of the propensity, or always by kernel balancing.
-    n_folds, n_repeats : int
-        The number of folds, which hold whole clusters, and of times that they are drawn.
-    folds : array-like of int, optional
-        One label per row, or a column of labels for each repeat, in place of drawn folds.
+    $n_folds $n_repeats $folds
     cluster : array-like, str, or two of either, optional
         Clusters of whole units; by default the units, or the groups if there are at least 10.
     vcov : {"auto", "sandwich"}
@@ -103,13 +219,7 @@ def dml_did(
         is far too small for a cohort of a few units.
     sample_weight : array-like or str, optional
         Sampling weights. A change between two periods has the weight of the period that is estimated.
-    treated : optional
-        The value of `d` that is treatment, unless its values are 0 and 1.
-    data : table, optional
-        Where arguments that are given by name are found. `unit` and `time` may be levels of its index.
-    missing : {"raise", "drop", "impute"}
-        What to do about missing values. Only covariates are imputed. A dropped row still dates adoption.
-    $share_tuning $random_state $n_jobs
+    $treated $panel_data $panel_missing $share_tuning $random_state $n_jobs
 
     Returns
     -------
@@ -117,26 +227,21 @@ def dml_did(
 
     Examples
     --------
-    >>> import causaldata
-    >>> from gkrls_causal import dml_did
-    >>> states = causaldata.castle.load_pandas().data.eval("law = post > 0")
-    >>> result = dml_did("l_homicide", "law", unit="sid", time="year", data=states)
+    $castle
     >>> result.event_study(window=(0, 2)).grid
     {'event_time': [0, 1, 2]}
     """
     if (unit is None) == (group is None):
         raise InputError("Pass unit= for a panel, or group= for repeated cross-sections, and not both.")
-    never_only = (
-        check_choice("comparison", comparison, ("not_yet_treated", "never_treated")) == "never_treated"
-    )
+    check_choice("comparison", comparison, ("not_yet_treated", "never_treated"))
     universal = check_choice("base_period", base_period, ("varying", "universal")) == "universal"
-    anticipation, trim = check_integer("anticipation", anticipation, least=0), check_trim(trim)
+    anticipation = check_integer("anticipation", anticipation, least=0)
     for_y = as_learner(learner, target="y" if unit is None else "the change in y")
     for_d = optional_learner(treatment_learner, "treatment_learner")
-    balanced = check_choice("balancing", balancing, ("propensity", "kbal")) == "kbal"
-    if balanced and (for_d or trim is not None):
-        option = "treatment_learner" if for_d else "trim"
-        raise InputError(f'{option} concerns propensities, and balancing="kbal" uses none. Leave one out.')
+    weighting = WeightOptions.read(for_y, for_d, None, trim, balancing)
+    weighting.refuse_unused()
+    if balancing == "kbal" and trim is not None:
+        raise InputError('trim concerns propensities, and balancing="kbal" uses none. Leave one out.')
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, vcov=vcov, share_tuning=share_tuning,
         random_state=random_state, n_jobs=n_jobs,
@@ -149,22 +254,18 @@ def dml_did(
     def read() -> PanelStudy:
         nonlocal adoption
         ids = {GROUP: group, TIME: time} if unit is None else {UNIT: unit, TIME: time}
-        panel = read_panel(
-            y, d, X, ids, cluster=cluster, folds=folds, sample_weight=sample_weight, data=data,
-            missing=missing, factors=factors,
-        )  # fmt: skip
+        panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds, factors)
         adoption = read_adoption(panel, treated, anticipation)
         study = plan_panel(_stratified(adoption.panel), options)
         warn_of_few_events(study.panel)
         return study
 
-    def plan(study: PanelStudy) -> GroupTime:
+    def plan(study: PanelStudy) -> DifferenceInDifferences:
         holds_shares = unit is None and shares_change(study.panel.block)
+        never_only = comparison == "never_treated"
         comparisons = Comparisons(replace(adoption, panel=study.panel), never_only, universal, holds_shares)
-        outcome = for_y.for_target(unit is None and study.outcome.is_binary)
-        chance = outcome.for_probability() if for_d is None else for_d.for_target(True)
-        method = Method(outcome, None if balanced else chance, for_d is not None, trim)
-        return GroupTime(comparisons, method, *comparisons.cells(study.clusters.roles))
+        learners = Learners(for_y.for_target(unit is None and study.outcome.is_binary), weighting)
+        return DifferenceInDifferences(comparisons, learners, comparisons.cells(study.clusters.roles))
 
     return run_study(read, n_jobs, plan, DIDResult._of)
 

@@ -6,7 +6,6 @@ propensity. So a fit is known by its rows and target, and is made once.
 
 import hashlib
 import threading
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,56 +16,58 @@ from gkrls_causal.arrays import Array, Indices, Vector
 from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Key, MemoryRows, Role, subset
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter
-from gkrls_causal.designs.did.composition import at_shares_of
-from gkrls_causal.designs.did.plan import Comparisons
-from gkrls_causal.designs.staggered.cells import Average, Cell, Measured, shares
+from gkrls_causal.designs.did.comparisons import Comparisons, at_shares_of
+from gkrls_causal.designs.staggered.group_time import Average, GroupTime, GroupTimeEstimate, shares
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import GROUP, UNIT
 from gkrls_causal.kbal.matching import Matcher
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.options import WeightOptions
+from gkrls_causal.weights.trimming import Bounds, usual_bound
 
 _TARGET, _PREDICTED = Role("target"), Role("predicted")
-_FEWEST_TO_TRAIN = 8
-# With fewer, shared tuning could pick covariates that fit the held-out comparisons by chance.
-_ROWS_PER_COVARIATE = 10
-# Clusters in the smaller arm, for a propensity from a learner that was asked for, and from one that was not.
-_FEWEST_IF_ASKED, _FEWEST_UNASKED = 5, 20
-_USUAL_TRIM, _HEAVIEST = 0.01, 10
 
 
 @dataclass(frozen=True)
-class Method:
+class Learners:
     for_y: Learner
-    for_d: Learner | None
-    """None is kernel balancing."""
-    asked: bool
-    """Whether the user chose `for_d`."""
-    trim: float | None
+    weighting: WeightOptions
+
+    @property
+    def for_d(self) -> Learner | None:
+        """None is kernel balancing."""
+        if self.weighting.balance_on:
+            return None
+        given = self.weighting.learner
+        return self.for_y.for_probability() if given is None else given.for_target(True)
 
 
 @dataclass(frozen=True)
-class Fitted:
-    measured: Measured
-    how: Counter[str]
+class GroupTimeFit:
+    effect: GroupTimeEstimate
+    how: set[str]
     """Marks of what was done in place of what was asked for: "balanced", "unmodelled" and "clipped"."""
     propensity: Vector | None
     """Of the treated rows and then the comparison rows, in the cell's period."""
     change: Vector
     """For the same rows, the predicted change without treatment; in cross-sections, the predicted level."""
-    unmatched: float = 0.0
+    unmatched: float
     """The share of the treated whom almost no comparison is like."""
 
 
-class CellFitter:
-    def __init__(self, comparisons: Comparisons, method: Method, split: Split, share: bool | None) -> None:
-        self.comparisons, self.method, self.split, self.share = comparisons, method, split, share
+class GroupTimeFitter:
+    def __init__(
+        self, comparisons: Comparisons, learners: Learners, split: Split, share: bool | None
+    ) -> None:
+        self.comparisons, self.learners, self.split, self.share = comparisons, learners, split, share
         self.data, self.block = split.data, split.data.rows.collect()
         self.y, self.sampling = self.block[Y], self.block[WEIGHT]
         self.is_panel = comparisons.adoption.panel.unit != GROUP
         self.source = self._sources()
-        self.done: dict[bytes, Vector] = {}
-        self.locks: dict[bytes, threading.Lock] = {}
+        self.done: dict[tuple[bytes, ...], Vector] = {}
+        self.locks: dict[tuple[bytes, ...], threading.Lock] = {}
 
     def _sources(self) -> Indices:
         """For each row, one with the same covariates. If they never change, a unit has one in all periods."""
@@ -77,11 +78,10 @@ class CellFitter:
                 return np.asarray(first[unit])
         return np.arange(self.data.n)
 
-    def __call__(self, cell: Cell) -> Fitted:
-        how: Counter[str] = Counter()
-        return self._of_panel(cell, how) if self.is_panel else self._of_cross_sections(cell, how)
+    def __call__(self, cell: GroupTime) -> GroupTimeFit:
+        return self._of_panel(cell, set()) if self.is_panel else self._of_cross_sections(cell, set())
 
-    def _of_panel(self, cell: Cell, how: Counter[str]) -> Fitted:
+    def _of_panel(self, cell: GroupTime, how: set[str]) -> GroupTimeFit:
         def described(before: Indices, after: Indices) -> tuple[Indices, Vector, Vector]:
             """The rows that have the covariates, the changes, and the weights."""
             earlier = before if cell.base < cell.period else after
@@ -89,7 +89,7 @@ class CellFitter:
 
         ours, change, weight = described(cell.treated_base, cell.treated)
         theirs, their_change, their_weight = training = described(cell.comparison_base, cell.comparison)
-        if self.method.for_y.policy.pool_arms:
+        if self.learners.for_y.policy.pool_arms:
             # A cohort that is still untreated joins in, so that one fit serves every cohort's pre-trend.
             training = described(*self.comparisons.untreated(cell.base, cell.period))
         everyone = described(*self.comparisons.adoption.rows_in(cell.base, cell.period))[0]
@@ -106,10 +106,10 @@ class CellFitter:
             Average(cell.treated, residual[: len(ours)], shares(weight), 1, True),
             Average(cell.comparison, residual[len(ours) :], weights, -1, False),
         ]
-        measured = Measured(cell, sum(x.total for x in averages), averages, weights, (ours, theirs))
-        return Fitted(measured, how, propensity, predicted, unmatched)
+        effect = GroupTimeEstimate(cell, sum(x.total for x in averages), averages, weights, (ours, theirs))
+        return GroupTimeFit(effect, how, propensity, predicted, unmatched)
 
-    def _of_cross_sections(self, cell: Cell, how: Counter[str]) -> Fitted:
+    def _of_cross_sections(self, cell: GroupTime, how: set[str]) -> GroupTimeFit:
         """The locally efficient score, with a model for each arm in each period."""
         samples = [cell.treated, cell.treated_base, cell.comparison, cell.comparison_base]
         rows, ends = np.concatenate(samples), np.cumsum([0, *map(len, samples)])
@@ -118,7 +118,7 @@ class CellFitter:
         for j in (2, 3, 0, 1):
             own = samples[j]
             # Predicted for all rows, so that the fit serves every cell of its period.
-            found = self._mean(own, self.y[own], self.sampling[own], self.source, how if j > 1 else Counter())
+            found = self._mean(own, self.y[own], self.sampling[own], self.source, how if j > 1 else set())
             if found is not None:
                 means[j] = found[rows]
                 continue
@@ -136,14 +136,15 @@ class CellFitter:
         for j, (own, sign) in enumerate(zip(samples, signs, strict=True)):
             averages.append(Average(own, self.y[own] - means[j, at[j]], shares(weights[at[j]]), sign, j < 2))
         estimate, now = sum(x.total for x in averages), np.r_[at[0], at[2]]
-        measured = Measured(cell, estimate, averages, averages[3].weights, (cell.treated, cell.comparison))
-        untreated = means[2] + (means[1] - means[3]) * (np.arange(len(rows)) < n_treated)
-        return Fitted(
-            measured, how, None if propensity is None else propensity[now], untreated[now], unmatched
+        effect = GroupTimeEstimate(
+            cell, estimate, averages, averages[3].weights, (cell.treated, cell.comparison)
         )
+        untreated = means[2] + np.where(np.arange(len(rows)) < n_treated, means[1] - means[3], 0)
+        chance = None if propensity is None else propensity[now]
+        return GroupTimeFit(effect, how, chance, untreated[now], unmatched)
 
     def _odds(
-        self, rows: Indices, weight: Vector, n_treated: int, how: Counter[str], n_later: int | None = None
+        self, rows: Indices, weight: Vector, n_treated: int, how: set[str], n_later: int | None = None
     ) -> tuple[Vector, Vector | None, float]:
         """The comparisons' weights, everyone's propensity, and the share of the treated without a match.
 
@@ -151,57 +152,53 @@ class CellFitter:
         """
         if not self._vary(rows):
             return weight[n_treated:], None, 0.0
-        is_treated, method = np.arange(len(rows)) < n_treated, self.method
-        clusters = self.block[self.data.clusters[0]][rows] if self.data.clusters else rows
-        arms = [is_treated, ~is_treated]
-        least = _FEWEST_IF_ASKED if method.asked else _FEWEST_UNASKED
-        if method.for_d is None or any(
-            len(np.unique(clusters[x])) < least or np.ptp(self.block[FOLD][rows[x]]) == 0 for x in arms
-        ):
-            how["balanced"] = 1
-            ends = [n_treated, *([] if n_later is None else [n_treated + n_later]), len(rows)]
-            return (
-                self._once(partial(self._balanced, rows, weight, ends), rows, weight, np.array(ends)),
-                None,
-                0.0,
-            )
-        fit = partial(self._predicted, method.for_d, rows, is_treated * 1.0, weight, rows)
+        is_treated, for_d = np.arange(len(rows)) < n_treated, self.learners.for_d
+        trim = self.learners.weighting.trim
+        if for_d is None or self._is_small(rows[is_treated]) or self._is_small(rows[~is_treated]):
+            how.add("balanced")
+            ends = np.array([n_treated, *([] if n_later is None else [n_treated + n_later]), len(rows)])
+            return self._once(partial(self._balanced, rows, weight, ends), rows, weight, ends), None, 0.0
+        fit = partial(self._predicted, for_d, rows, is_treated * 1.0, weight, rows)
         raw = self._once(fit, rows, weight, is_treated)
-        bound = (
-            min(_USUAL_TRIM, shares(weight) @ ~is_treated / _HEAVIEST) if method.trim is None else method.trim
-        )
-        chance = np.clip(raw, method.trim or 0, 1 - bound)
-        how["clipped"] = int((chance != raw)[n_treated:].sum())
-        if chance[n_treated:].max() >= 1 or chance[n_treated:].max() <= 0:
+        limits = usual_bound(np.bincount(is_treated, shares(weight))) if trim is None else np.full(2, trim)
+        bounds = Bounds(limits, divisors=(0,), is_given=trim is not None)
+        chance = np.clip(raw, bounds.trimmed[1], bounds.upper[1])
+        theirs = chance[n_treated:]
+        if (theirs != raw[n_treated:]).any():
+            how.add("clipped")
+        if not 0 < theirs.max() < 1:
             raise InputError(
                 "A comparison's propensity is 1, or all of them are 0, so there are no weights. Pass "
                 "trim=0.01, or use a smoother treatment_learner."
             )
-        unmatched = shares(weight[:n_treated]) @ (raw[:n_treated] > 1 - (bound or _USUAL_TRIM))
-        return weight[n_treated:] * chance[n_treated:] / (1 - chance[n_treated:]), chance, float(unmatched)
+        alone = raw[:n_treated] > 1 - (bounds.poor[0] or thresholds.LEAST_PROPENSITY)
+        return weight[n_treated:] * theirs / (1 - theirs), chance, float(shares(weight[:n_treated]) @ alone)
 
-    def _balanced(self, rows: Indices, weight: Vector, ends: list[int]) -> Vector:
+    def _is_small(self, arm: Indices) -> bool:
+        """Whether these rows are too few for a propensity."""
+        clusters = self.block[self.data.clusters[0]][arm] if self.data.clusters else arm
+        is_given = self.learners.weighting.learner is not None
+        least = thresholds.CLUSTERS_FOR_GIVEN_LEARNER if is_given else thresholds.CLUSTERS_FOR_PROPENSITY
+        return len(np.unique(clusters)) < least or np.ptp(self.block[FOLD][arm]) == 0
+
+    def _balanced(self, rows: Indices, weight: Vector, ends: Indices) -> Vector:
         matcher, target = Matcher.of(self._dataset(rows, weight), self.split.seed), np.arange(ends[0])
         return np.concatenate([matcher.weights(target, x) for x in map(np.arange, ends, ends[1:])])
 
     def _mean(
-        self, rows: Indices, target: Vector, weight: Vector, at: Indices, how: Counter[str]
+        self, rows: Indices, target: Vector, weight: Vector, at: Indices, how: set[str]
     ) -> Vector | None:
-        if not self._can_train(rows, target, how):
+        if not self._vary(rows) or np.ptp(target) == 0:
             return None
-        fit = partial(self._predicted, self.method.for_y, rows, target, weight, at)
+        if len(rows) - np.bincount(self.block[FOLD][rows]).max() < thresholds.COMPARISONS_TO_TRAIN:
+            how.add("unmodelled")
+            return None
+        fit = partial(self._predicted, self.learners.for_y, rows, target, weight, at)
         return self._once(fit, rows, target, weight, at)
 
     def _vary(self, rows: Indices) -> bool:
         """Whether any covariate does. One that is national, say, is the same for all in a period."""
         return any(len(np.unique(self.block[name][rows])) > 1 for name in self.data.schema.names)
-
-    def _can_train(self, rows: Indices, target: Vector, how: Counter[str]) -> bool:
-        if not self._vary(rows) or np.ptp(target) == 0:
-            return False
-        too_few = len(rows) - np.bincount(self.block[FOLD][rows]).max() < _FEWEST_TO_TRAIN
-        how["unmodelled"] |= int(too_few)
-        return not too_few
 
     def _predicted(
         self, learner: Learner, rows: Indices, target: Vector, weight: Vector, at: Indices
@@ -210,7 +207,7 @@ class CellFitter:
         order = np.argsort(self.block[UNIT][rows] if self.is_panel else rows)
         training = self._dataset(rows[order], weight[order], target[order])
         present = tuple(np.unique(self.block[FOLD][rows]).tolist())
-        is_wide = len(rows) < _ROWS_PER_COVARIATE * len(self.data.schema.names)
+        is_wide = len(rows) < thresholds.COMPARISONS_PER_COVARIATE * len(self.data.schema.names)
         fitter = CrossFitter(learner, False if is_wide and self.share is None else self.share)
         models = fitter.by_fold(replace(self.split, data=training, held_out=present), [_TARGET])
         models = {fold: models.get(fold, models[present[0]]) for fold in self.split.held_out}
@@ -228,9 +225,7 @@ class CellFitter:
         return replace(self.data, rows=MemoryRows(block), n_input=len(rows), clusters=clusters, titles=titles)
 
     def _once(self, fit: Callable[[], Vector], *inputs: Array) -> Vector:
-        key = b"".join(
-            hashlib.blake2b(np.ascontiguousarray(x).tobytes(), digest_size=16).digest() for x in inputs
-        )
+        key = tuple(hashlib.blake2b(x.tobytes(), digest_size=16).digest() for x in inputs)
         with self.locks.setdefault(key, threading.Lock()):
             if key not in self.done:
                 self.done[key] = fit()

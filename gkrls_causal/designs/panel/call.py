@@ -14,6 +14,7 @@ from gkrls_causal.crossfit.result import CrossFitResult, term_position
 from gkrls_causal.designs.panel.design import LEFT, WITHIN, FixedEffects, WithinScores
 from gkrls_causal.designs.panel_study import PanelStudy, plan_panel, warn_of_few_events
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings.records import note
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.panels import TIME, UNIT, Panel, read_panel
@@ -51,7 +52,7 @@ class PanelResult(CrossFitResult[WithinScores]):
                 data,
                 lambda block: block[WITHIN][:, column],
                 lambda block: block[LEFT][:, column],
-                notes=["Both are without their fixed effects."],
+                notes=[note("Note", "within", "Both are without their fixed effects.")],
             )
 
 
@@ -101,23 +102,14 @@ def dml_panel(
         row's covariates, a column `x_before` for each `x` that changes, and the periods.
     treatment_learner : estimator, optional
         The same for changes in the treatments. By default `learner` serves them too.
-    n_folds, n_repeats : int
-        The number of folds, which hold whole units, and of times that they are drawn.
-    folds : array-like of int, optional
-        One label per row, or a column of labels for each repeat, in place of drawn folds.
+    $n_folds $n_repeats $folds
     cluster : array-like, str, or two of either, optional
         The clusters of the standard error; by default the units.
     vcov : {"auto", "sandwich"}
         "auto" allows for few or unequal clusters. "sandwich" is the plain variance, times G / (G - 1).
     sample_weight : array-like or str, optional
         Sampling weights.
-    treated : optional
-        The value of `d` that is the treated arm, if it has two values other than 0 and 1.
-    data : table, optional
-        Where arguments that are given by name are found. `unit` and `time` may be levels of its index.
-    missing : {"raise", "drop", "impute"}
-        What to do about missing values. Only covariates are imputed.
-    $share_tuning $random_state $n_jobs
+    $treated $panel_data $missing $share_tuning $random_state $n_jobs
 
     Returns
     -------
@@ -141,17 +133,7 @@ def dml_panel(
 
     def read() -> PanelStudy:
         ids = {UNIT: unit} if time is None else {UNIT: unit, TIME: time}
-        panel = read_panel(
-            y,
-            d,
-            X,
-            ids,
-            cluster=cluster,
-            folds=folds,
-            sample_weight=sample_weight,
-            data=data,
-            missing=missing,
-        )
+        panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds)
         panel, is_binary = _coded(_without_singletons(panel), treated)
         study = plan_panel(panel, options)
         if is_binary:
@@ -165,8 +147,10 @@ def _without_singletons(panel: Panel) -> Panel:
     """They add nothing to the estimate, and would count as clusters."""
     unit = panel.block[UNIT]
     alone = np.bincount(unit)[unit] == 1
-    note = f"{counted(alone.sum(), 'unit that is seen once was', 'units that are seen once were')} left out."
-    return panel.keeping(~alone, note) if alone.any() else panel
+    if not (count := alone.sum()):
+        return panel
+    words = f"{counted(count, 'unit that is seen once was', 'units that are seen once were')} left out."
+    return panel.keeping(~alone, note("Rows", "singletons", words, n_units=count))
 
 
 def _coded(panel: Panel, treated: Label | None) -> tuple[Panel, bool]:

@@ -16,6 +16,7 @@ from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, subs
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter, unused_names
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.panels import TIME, UNIT
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.models.formula.layout import lay_out, sources
@@ -23,8 +24,6 @@ from gkrls_causal.models.formula.layout import lay_out, sources
 _CHANGE, _PREDICTED = Role("change"), Role("predicted change")
 # Rows are paired at lags of 1, 3, 9 and so on, so that errors cannot pile up along a long panel.
 _LAG_FACTOR = 3
-# Under this share of variance within units, two rows are so alike that their difference is the better column.
-_PERSISTENT = 0.2
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Changes:
             if np.array_equal(now, before, equal_nan=True):
                 continue
             is_number = name not in schema.levels and name not in data.incomplete
-            is_slow = is_number and np.var(now - before) < 2 * _PERSISTENT * np.var(now)
+            is_slow = is_number and np.var(now - before) < 2 * thresholds.PERSISTENT_COVARIATE * np.var(now)
             [partners[name]] = unused_names([*schema.names, *partners.values()], [f"{name}_before"])
             pairs[partners[name]] = before - now if is_slow else before
         names = [*schema.names, *partners.values()]
@@ -64,17 +63,11 @@ class Changes:
             names += clocks
         levels = {new: schema.levels[old] for old, new in partners.items() if old in schema.levels}
         dtypes = {new: schema.dtypes[old] for old, new in partners.items() if old in schema.levels}
+        levels, dtypes = {**schema.levels, **levels}, {**schema.dtypes, **dtypes}
+        schema = replace(schema, names=tuple(names), levels=levels, dtypes=dtypes)
+        incomplete = (*data.incomplete, *(partners[x] for x in data.incomplete if x in partners))
         paired = replace(
-            data,
-            rows=MemoryRows(pairs),
-            n_input=len(later),
-            schema=replace(
-                schema,
-                names=tuple(names),
-                levels={**schema.levels, **levels},
-                dtypes={**schema.dtypes, **dtypes},
-            ),
-            incomplete=(*data.incomplete, *(partners[x] for x in data.incomplete if x in partners)),
+            data, rows=MemoryRows(pairs), n_input=len(later), schema=schema, incomplete=incomplete
         )
         return cls(replace(split, data=paired), earlier, later, partners)
 

@@ -20,7 +20,7 @@ from gkrls_causal.engine.inference.sandwich import crossed, membership, totals_b
 from gkrls_causal.engine.within import Within
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings.records import caveat, warn
 from gkrls_causal.inference.influence import Influence, VarianceRule
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inference.solution import Solution
@@ -35,9 +35,8 @@ WITHIN = Role("less the fixed effects")
 LEFT = Role("left")
 _LEARNED = Role("learned")
 
-_DF_PER_LINE, _DF_PER_CURVE, _MOST_CURVES = 10, 15, 80
-_MOST_TAKEN, _MOST_PERIODS = 0.9, 200
-_NOTHING_LEFT, _LITTLE_LEFT = 1e-12, 0.05
+_MOST_CURVES, _MOST_TAKEN, _MOST_PERIODS = 80, 0.9, 200
+_NOTHING_LEFT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class FixedEffects(CausalDesign[WithinScores]):
         columns = within(raw)
         for name, share in zip((data.titles[Y], *names), columns.var(axis=0) / raw.var(axis=0), strict=True):
             if share < _NOTHING_LEFT:
-                timing = ", other than by the same amount in all of them" * (TIME in block)
+                timing = ", other than by the same amount in all of them" if TIME in block else ""
                 raise InputError(
                     f"{name} does not change within units{timing}, so the fixed effects leave nothing to "
                     "estimate an effect from. To compare units with one another, use dml_plr with cluster=."
@@ -92,12 +91,13 @@ class FixedEffects(CausalDesign[WithinScores]):
             )
         lines = None
         if data.schema.names:
-            is_narrow = _DF_PER_LINE * len(data.schema.matrix_names(drop_first=True)) <= within.df
+            is_narrow = thresholds.DF_PER_LINE * len(data.schema.matrix_names(drop_first=True)) <= within.df
             lines = data.schema.matrix(data.rows.collect(), drop_first=True) if is_narrow else raw[:, :0]
         # If the covariates vary only between clusters, it is the clusters that the curves use up.
         df = within.df * len(data.levels[study.held_together[0]]) // len(data.levels[UNIT])
-        count = min(df // _DF_PER_CURVE, _MOST_CURVES) * (lines is not None and for_y.policy.add_terms)
-        curves = smoothest_functions(data, count, study.seed) if count else raw[:, :0]
+        count, curves = min(df // thresholds.DF_PER_CURVE, _MOST_CURVES), raw[:, :0]
+        if count and lines is not None and for_y.policy.add_terms:
+            curves = smoothest_functions(data, count, study.seed)
         return cls(for_y, for_d, names, within, columns, lines, curves)
 
     @property
@@ -146,9 +146,9 @@ class FixedEffects(CausalDesign[WithinScores]):
         return WithinScores(self.names)
 
     def variance(self, study: Study, split: Split, scores: WithinScores) -> VarianceRule:
-        return partial(self._in_sample, study, scores)
+        return partial(self._within_variance, study, scores)
 
-    def _in_sample(self, study: Study, scores: WithinScores, influence: Influence) -> Solution:
+    def _within_variance(self, study: Study, scores: WithinScores, influence: Influence) -> Solution:
         """The controls and time effects were fitted in sample, which shrinks each cluster's score."""
         found, block = variance(influence), influence.rows.collect()
         if not study.clusters.corrects:
@@ -156,21 +156,19 @@ class FixedEffects(CausalDesign[WithinScores]):
         span = self.within.span(block[_LEARNED] if self.lines is None else self._controls(block[_LEARNED]))
         if found.method == "jackknife":
             # As further terms, they are fitted again without each cluster.
-            times = [self.within.time_span()] * (len(self.within.root) <= _MOST_PERIODS)
+            times = [self.within.time_span()] if len(self.within.root) <= _MOST_PERIODS else []
             rows = MemoryRows(block | {LEFT: np.hstack([block[LEFT], span, *times])})
-            found = solve(
-                rows, scores.score, study.clusters, np.eye(len(self.names), rows.block[LEFT].shape[1] - 1)
-            )
-            return replace(
-                found, df=np.minimum(found.df, self._df_under_shocks(block, study.held_together[0]))
-            )
+            reported = np.eye(len(self.names), rows.block[LEFT].shape[1] - 1)
+            found = solve(rows, scores.score, study.clusters, reported)
+            df = np.minimum(found.df, self._df_under_shocks(block, study.held_together[0]))
+            return replace(found, df=df, method="within_jackknife")
         members, weight = membership(block[study.held_together[0]])[1], self.within.weight
         taken = [
             np.sum((members @ (span * (weight * v)[:, None])) ** 2) / (weight @ v**2)
             for v in block[LEFT].T[1:]
         ]
         scale = 1 / np.sqrt(1 - np.minimum(taken, _MOST_TAKEN))
-        return replace(found, covariance=found.covariance * np.outer(scale, scale))
+        return replace(found, covariance=found.covariance * np.outer(scale, scale), method="within_sandwich")
 
     def _df_under_shocks(self, block: Block, cluster: Role) -> Vector:
         """The solver allows for a shock to a whole cluster. That cancels, but one to a period does not."""
@@ -185,26 +183,25 @@ class FixedEffects(CausalDesign[WithinScores]):
     def report(self, study: Study, repeats: Sequence[Repeat[WithinScores]]) -> Report:
         block = repeats[0].split.data.rows.collect()
         for name, share in zip(self.names, self._shares(block[LEFT]), strict=True):
-            if share < _LITTLE_LEFT:
+            if share < thresholds.NEARLY_DETERMINED:
                 warn(
-                    "untyped",
+                    "nearly_determined",
                     f"The covariates nearly determine {name}: they explain {1 - share:.1%} of its variance "
                     "within units. The estimate rests on the little that is left, and small errors in the "
                     "nuisances can move it far. Check X for variables that the treatment itself changes.",
                     OverlapWarning,
+                    explained=1 - share,
                 )
         effects = "unit and time effects" if TIME in block else "unit effects"
-        return Report(
-            title=f"DML panel regression of {study.outcome_name}, with {effects}",
-            terms=self.names,
-            estimand=f"The partially linear coefficient under {effects}.",
-            findings=[_STAGGERED] * _is_staggered(block, study.treatments[0]),
-        )
+        title = f"DML panel regression of {study.outcome_name}, with {effects}"
+        findings = [_STAGGERED] if _is_staggered(block, study.treatments[0]) else []
+        return Report(title, self.names, f"The partially linear coefficient under {effects}.", findings)
 
 
-_STAGGERED = (
-    "Adoption is staggered, so if the effect grows or fades, units that were treated earlier are poor "
-    "comparisons and this coefficient is no average of effects. dml_did allows for that."
+_STAGGERED = caveat(
+    "Note",
+    "staggered_adoption",
+    "Adoption is staggered, so this assumes a constant effect. dml_did does not.",
 )
 
 
@@ -212,5 +209,5 @@ def _is_staggered(block: Block, role: Role) -> bool:
     if TIME not in block or not np.isin(block[role], (0, 1)).all():
         return False
     order = np.lexsort((block[TIME], block[UNIT]))
-    steps = np.diff(block[role][order] * 1.0) * (np.diff(block[UNIT][order]) == 0)
+    steps = np.where(np.diff(block[UNIT][order]) == 0, np.diff(block[role][order] * 1.0), 0)
     return bool(steps.min() == 0 and len(np.unique(block[TIME][order][1:][steps > 0])) > 1)

@@ -1,26 +1,32 @@
-"""Effects by cohort, by period and by time since adoption, from a table of cells."""
+"""What a table of group-time effects shows: effects by cohort, period and event time, and balance."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
+from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
 
 from gkrls_causal.annotations import Axes
 from gkrls_causal.arrays import Mask, Vector
-from gkrls_causal.compute.rows import ROW
+from gkrls_causal.balance.points import completed
+from gkrls_causal.balance.table import BalanceTable, balance_table
+from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, concatenate, subset
 from gkrls_causal.crossfit.causal import CausalResult
-from gkrls_causal.designs.staggered.variance import CellTable
+from gkrls_causal.designs.staggered.group_time import shares
+from gkrls_causal.designs.staggered.variance import GroupTimeTable
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import merged, warnings_among
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.solution import Solution, median_rule
 from gkrls_causal.inputs.adoption import Adoption
-from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.panels import UNIT
+from gkrls_causal.kbal.diagnosis import outside_range
+from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.results.grids import Grid
 from gkrls_causal.results.summary import format_number
 
@@ -29,16 +35,14 @@ E = TypeVar("E", bound=Effects)
 ESTIMAND = "The mean effect over the rows under treatment."
 
 
+@documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EventStudy(Effects):
     """Effects by time since adoption, which is the grid variable `event_time`.
 
     Examples
     --------
-    >>> import causaldata
-    >>> from gkrls_causal import dml_did
-    >>> states = causaldata.castle.load_pandas().data.eval("law = post > 0")
-    >>> result = dml_did("l_homicide", "law", unit="sid", time="year", data=states)
+    $castle
     >>> events = result.event_study(window=(0, 2))
     >>> events.tidy().set_index("event_time").estimate.round(2).to_dict()
     {0: 0.01, 1: 0.01, 2: 0.03}
@@ -67,21 +71,19 @@ class StaggeredResult(CausalResult):
 
     @property
     @abstractmethod
-    def _tables(self) -> Sequence[CellTable]:
+    def _tables(self) -> Sequence[GroupTimeTable]:
         """One for each repeat."""
 
     @property
     @abstractmethod
-    def _before(self) -> str:
+    def _before(self) -> Finding:
         """What an estimate for a period before treatment is."""
 
     def group_time(self) -> Effects:
         """The effect on each cohort in each period, over the grid variables `cohort` and `time`."""
         pairs, chosen = self._cohort_periods()
         labels = self._adoption.periods.labels
-        grid = {
-            name: [labels[x] for x in codes] for name, codes in zip(("cohort", "time"), pairs.T, strict=True)
-        }
+        grid = {"cohort": [labels[x] for x in pairs[:, 0]], "time": [labels[x] for x in pairs[:, 1]]}
         return self._effects(Effects, chosen, "by cohort and period", grid, [self._before])
 
     def event_study(self, *, window: tuple[float, float] | None = None) -> EventStudy:
@@ -106,7 +108,7 @@ class StaggeredResult(CausalResult):
                 )
             times = times[kept]
         grid = {"event_time": (times if (times % 1).any() else times.astype(int)).tolist()}
-        steps = f"Event time is counted in {self._adoption.periods.steps}."
+        steps = note("Note", "event_time", f"Event time is counted in {self._adoption.periods.steps}.")
         chosen, sizes = times[:, None] == elapsed, [len(x.cell.treated) for x in self._tables[0].cells]
         counts = self._in_order("times rest on", chosen @ np.array(sizes))
         return self._effects(EventStudy, chosen, "by event time", grid, [steps, counts, self._before])
@@ -114,25 +116,24 @@ class StaggeredResult(CausalResult):
     def by_cohort(self) -> Effects:
         """Each cohort's mean effect over its treated periods. The footer has their mean over units."""
         table = self._tables[0]
-        under = table.periods >= table.cohorts
-        cohorts = np.unique(table.cohorts[under])
-        chosen = (cohorts[:, None] == table.cohorts) & under
+        cohorts = np.unique(table.cohorts[table.is_treated])
+        chosen = (cohorts[:, None] == table.cohorts) & table.is_treated
         sizes = chosen @ table.sizes / [len(np.unique(table.periods[row])) for row in chosen]
         grid = {"cohort": [self._adoption.periods.labels[x] for x in cohorts]}
         rows = (np.concatenate([x.cell.treated for x in compress(table.cells, row)]) for row in chosen)
         units = self._adoption.panel.block[UNIT if self._adoption.panel.unit == UNIT else ROW]
         counts = self._in_order("cohorts have", [len(np.unique(units[x])) for x in rows])
         found = self._effects(Effects, chosen, "by cohort", grid, [counts])
-        average = format_number(sizes @ found.values / sizes.sum())
-        mean = (
-            f"Weighted by their sizes, the cohorts' mean is {average}. That counts each unit once, while the "
-            "main estimate counts each of its treated periods."
-        )
-        return replace(found, findings=merged([mean] * (len(cohorts) > 1), found.findings))
+        if len(cohorts) == 1:
+            return found
+        mean = sizes @ found.values / sizes.sum()
+        message = f"The cohorts' mean, in which each unit counts once, is {format_number(mean)}."
+        return replace(found, findings=(*found.findings, note("Result", "mean_of_units", message, mean=mean)))
 
-    def _in_order(self, subject: str, counts: Iterable[int]) -> str:
+    def _in_order(self, subject: str, counts: Sequence[int]) -> Finding:
         noun = "units" if self._adoption.panel.unit == UNIT else "rows"
-        return f"In order, the {subject} these numbers of treated {noun}: {', '.join(map(str, counts))}."
+        message = f"In order, the {subject} these numbers of treated {noun}: {', '.join(map(str, counts))}."
+        return note("Rows", "treated_counts", message, counts=counts)
 
     @property
     def _elapsed(self) -> Vector:
@@ -147,9 +148,44 @@ class StaggeredResult(CausalResult):
     def _solve(self, chosen: Mask) -> Solution:
         return median_rule([table.solve(chosen) for table in self._tables])
 
-    def _effects(self, make: Callable[..., E], chosen: Mask, how: str, grid: Grid, notes: Sequence[str]) -> E:
+    def _effects(self, make: Callable[..., E], chosen: Mask, how: str, grid: Grid, notes: list[Finding]) -> E:
         title = f"Effect of {self.terms[0]} on {self._adoption.panel.data.titles[Y]}, {how}"
-        own = self._solve(np.array([self._tables[0].periods >= self._tables[0].cohorts])).findings
-        notes = [*notes, *(x for x in self.findings if x.message != ESTIMAND and x not in own)]
+        of_overall = ("estimand", "effective_df", "borrowed_variance")
+        notes = [*notes, *(x for x in self.findings if x.code not in of_overall)]
         found = from_solution(make, self._solve(chosen), self.terms * len(chosen), title, notes)
-        return replace(found, grid=grid, findings=merged(warnings_among(self.findings), found.findings))
+        return replace(found, grid=grid)
+
+
+ARM, _RATIO = Role("is treated"), Role("ratio of weights")
+
+
+def pooled(data: Dataset, table: GroupTimeTable, among: Mask | bool = True) -> Dataset:
+    """A row of `data` for each arm in which its covariates are used, `among` the treated cells."""
+    before, after = np.zeros((2, 2, data.n))
+    for each, size in zip(table.cells, table.means(np.array([table.is_treated & among]))[0], strict=True):
+        if size:
+            treated, comparison = each.covariates
+            for arm, rows, own in ((0, comparison, each.cell.comparison), (1, treated, each.cell.treated)):
+                before[arm, rows] += size * shares(table.sampling[own])
+            after[0, comparison] += size * each.weights
+    after[1], block, arms = before[1], data.rows.collect(), []
+    for arm, rows in enumerate(map(np.flatnonzero, before)):
+        weights = {WEIGHT: before[arm, rows] * len(rows), _RATIO: after[arm, rows] / before[arm, rows]}
+        arms.append(subset(block, rows) | weights | {ARM: np.full(len(rows), arm)})
+    stacked = concatenate(arms)
+    return replace(data, rows=MemoryRows(stacked | {ROW: np.arange(len(stacked[ARM]))}))
+
+
+def pooled_balance(data: Dataset, words: str) -> BalanceTable:
+    if not data.schema.names:
+        raise InputError("There are no covariates, so there is nothing to balance. Pass them as X.")
+    arm, ratio, notes = itemgetter(ARM), itemgetter(_RATIO), [note("Note", "pooled_balance", words)]
+    return balance_table(data, arm, ratio, labels=("comparison", "treated"), target=1, notes=notes)
+
+
+def beyond_comparisons(data: Dataset, clusters: Role | None) -> list[str]:
+    """Of `pooled` rows, the covariate on which much of the treated lie outside their comparisons' range."""
+    data = completed(data)
+    block = data.rows.collect()
+    groups = Groups.of(block[ARM], 1, block[WEIGHT])
+    return outside_range(data, groups, ["the comparisons"], None if clusters is None else block[clusters])

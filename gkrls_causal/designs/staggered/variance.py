@@ -16,26 +16,21 @@ from scipy import sparse
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length
-from gkrls_causal.designs.staggered.cells import Average, Measured, shares
+from gkrls_causal.designs.staggered.group_time import Average, GroupTimeEstimate, shares
 from gkrls_causal.engine.inference.sandwich import crossed
-from gkrls_causal.findings.records import merged, note
-from gkrls_causal.inference.influence import Clustering
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import note
+from gkrls_causal.inference.influence import Clustering, Influence
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.panels import UNIT
 
-ENOUGH_CLUSTERS = 5
 BORROWED = note(
     "Intervals",
     "borrowed_variance",
-    "Some estimates rest, in effect, on under five treated or comparison units or clusters. Their variance "
-    "is borrowed from placebos among the comparisons, and raised if the cohort was noisier before adoption.",
+    "Where under five units or clusters count, the variance is borrowed from placebos among the comparisons.",
 )
-_EFFECTIVE = "Degrees of freedom count the effective number of treated and of comparison {}."
+_EFFECTIVE = note("Intervals", "effective_df", "Degrees of freedom count the effective size of each arm.")
 _INFLUENCE = Role("influence")
-# So many periods' worth of belief that a small cohort is as noisy as its comparisons.
-_PRIOR_PERIODS = 2
-# In standard errors. The residuals hold the error of the model that predicts a bias, which covers this much.
-_HARMLESS_BIAS = 0.5
 _TINY = 1e-300
 
 
@@ -55,13 +50,14 @@ class _Side(NamedTuple):
     @property
     def own(self) -> Vector:
         """The share of the variance that is not borrowed."""
-        return np.asarray(np.clip(np.round(self.size - 1, 9) / (ENOUGH_CLUSTERS - 1), 0, 1))
+        share = np.round(self.size - 1, 9) / (thresholds.CLUSTERS_FOR_A_VARIANCE - 1)
+        return np.asarray(np.clip(share, 0, 1))
 
 
-class CellTable:
+class GroupTimeTable:
     """One repeat's cells, summed within clusters. Two ways of clusters are summed within their crossings."""
 
-    def __init__(self, cells: Sequence[Measured], block: Block, clusters: Clustering) -> None:
+    def __init__(self, cells: Sequence[GroupTimeEstimate], block: Block, clusters: Clustering) -> None:
         self.cells, self.clusters, self.sampling = cells, clusters, block[WEIGHT]
         roles = clusters.roles
         codes = crossed(roles, block) if len(roles) == 2 else block[roles[0] if roles else ROW]
@@ -74,26 +70,39 @@ class CellTable:
         self.sizes = np.array([self.sampling[each.cell.treated].sum() for each in cells])
         self.cohorts = np.array([each.cell.cohort for each in cells])
         self.periods = np.array([each.cell.period for each in cells])
+        self.is_treated = self.periods >= self.cohorts
+        self.overall = shares(self.sizes * self.is_treated)
+        self.biases = np.array([each.bias for each in cells])
 
     def means(self, chosen: Mask) -> Matrix:
         """For each row of marks, the cells' weights in the mean over the marked cells' treated rows."""
         return np.asarray(chosen * self.sizes / (chosen @ self.sizes)[:, None])
 
+    def parts(self) -> Vector:
+        """Each row's part in the error of the overall estimate."""
+        found, effects = np.zeros(len(self.atom)), self.estimates - self.biases
+        for each, share, gap in zip(self.cells, self.overall, effects - self.overall @ effects, strict=True):
+            if share:
+                found += share * self._plain_parts(each)
+                found[each.cell.treated] += share * gap * self._plain(each.cell.treated)
+        return found
+
+    def variance(self, influence: Influence) -> Solution:
+        """The `VarianceRule` of the overall estimate. Borrowing needs the cells, and not only their sum."""
+        return self.solve(np.array([self.is_treated]))
+
     def solve(self, chosen: Mask) -> Solution:
         means = self.means(chosen)
-        values = means @ self.estimates
+        values, bias = means @ self.estimates, means @ self.biases
         treated = self._table(means, lambda x: self._totals(x.cell.treated, self._plain(x.cell.treated)))
         # The cells' weights are estimated too, so a cluster also counts by how unusual its cells are.
-        biases = np.array([each.bias for each in self.cells])
-        bias = means @ biases
-        influence = treated @ (means * (self.estimates - biases - (values - bias)[:, None])).T
+        influence = treated @ (means * (self.estimates - self.biases - (values - bias)[:, None])).T
         if not self.clusters.corrects:
-            influence += self._table(means, self._uncentred) @ means.T
+            influence += self._table(means, lambda x: np.bincount(self.atom, self._plain_parts(x))) @ means.T
             # Units are the observations, so they get no factor, as in DoubleML and R's did.
-            covariance = self._meat(influence, self.clusters.roles != (UNIT,))
-            return Solution(
-                values, covariance, np.inf if self.clusters.roles == (UNIT,) else self.clusters.df
-            )
+            by_unit = self.clusters.roles == (UNIT,)
+            df = np.inf if by_unit else self.clusters.df
+            return Solution(values, self._meat(influence, not by_unit), df)
 
         parts = self._coarsened(treated @ means.T)
         weights = self._table(means, lambda x: self._totals(x.cell.comparison, x.weights))
@@ -102,15 +111,13 @@ class CellTable:
         ours, theirs = _Side.of(parts * np.sqrt(exposure)), _Side.of(others * np.sqrt(exposure))
         influence += self._table(means, lambda x: self._deviations(x, True)) @ means.T
         influence *= np.sqrt(ours.own) * _unbiasing(parts)[self.coarse]
-        influence += np.sqrt(theirs.own) * (
-            self._table(means, lambda x: self._deviations(x, False)) @ means.T
-        )
-        covariance = self._meat(influence, False)
+        of_comparisons = self._table(means, lambda x: self._deviations(x, False)) @ means.T
+        covariance = self._meat(influence + np.sqrt(theirs.own) * of_comparisons, False)
 
         seen = self._table(means, self._seen)
         n_placebos = np.maximum(np.sum(self._coarsened(seen @ means.T) ** 2, axis=0), 2)
-        notes = [_EFFECTIVE.format("clusters" if self.clusters.roles else "rows")]
-        if min(ours.own.min(), theirs.own.min()) < 1:
+        borrows = min(ours.own.min(), theirs.own.min()) < 1
+        if borrows:
             placebos = self._table(means, self._placebos)
             covariance += self._borrowed(placebos, seen, means, (1 - theirs.own) * theirs.squares)
             for cohort in np.unique(self.cohorts[chosen[ours.own < 1].any(axis=0)]):
@@ -119,16 +126,11 @@ class CellTable:
                 squares = np.sum(self._coarsened(treated @ own.T) * parts * exposure, axis=0)
                 squares *= np.where(own @ (self.periods >= cohort), self._noisiness(cohort), 1)
                 covariance += self._borrowed(placebos, seen, own, (1 - ours.own) * squares)
-            notes.append(BORROWED)
-        bias = np.sign(bias) * np.sqrt(np.maximum(bias**2 - _HARMLESS_BIAS**2 * covariance.diagonal(), 0))
+        harmless = thresholds.HARMLESS_BIAS**2 * covariance.diagonal()
+        bias = np.sign(bias) * np.sqrt(np.maximum(bias**2 - harmless, 0))
         covariance += np.outer(bias, bias)
-        return Solution(
-            values,
-            covariance,
-            _df(ours, theirs, n_placebos),
-            findings=merged(notes),
-            method="borrowed" if BORROWED in notes else "sandwich",
-        )
+        findings, method = ((_EFFECTIVE, BORROWED), "borrowed") if borrows else ((_EFFECTIVE,), "welch")
+        return Solution(values, covariance, _df(ours, theirs, n_placebos), findings=findings, method=method)
 
     def _exposure(self, ours: Matrix, theirs: Matrix, both: Matrix) -> Matrix:
         """The share of a cluster's squared weight that counts. On both sides of a cell, its shock cancels.
@@ -152,9 +154,10 @@ class CellTable:
                 found.append(each.estimate**2)
                 expected.append(size * np.sum(placebos**2) / max(seen.sum() - 1, 1))
         ratio = sum(found) / sum(expected) if sum(expected) else 1.0
-        return max(1.0, (len(found) * ratio + _PRIOR_PERIODS) / (len(found) + _PRIOR_PERIODS))
+        prior = thresholds.PRIOR_PERIODS
+        return max(1.0, (len(found) * ratio + prior) / (len(found) + prior))
 
-    def _table(self, means: Matrix, column: Callable[[Measured], Vector]) -> sparse.csc_array:
+    def _table(self, means: Matrix, column: Callable[[GroupTimeEstimate], Vector]) -> sparse.csc_array:
         """A column for each cell, which is empty if no mean uses it."""
         values, rows = [], []
         for each, is_used in zip(self.cells, means.sum(axis=0) > 0, strict=True):
@@ -180,42 +183,43 @@ class CellTable:
         """For each of the coarser clusters, its total."""
         return np.bincount(self.coarse[self.atom[rows]], values, self.coarse.max() + 1)
 
-    def _uncentred(self, measured: Measured) -> Vector:
-        target = measured.averages[0]
-        found = sum(self._totals(x.rows, x.sign * x.weights * x.values) for x in measured.averages)
-        return np.asarray(found - measured.estimate * self._totals(target.rows, target.weights))
+    def _plain_parts(self, effect: GroupTimeEstimate) -> Vector:
+        """Each row's part in the error of one cell."""
+        found, target = np.zeros(len(self.atom)), effect.averages[0]
+        for x in effect.averages:
+            found[x.rows] += x.sign * x.weights * x.values
+        found[target.rows] -= found.sum() * target.weights
+        return found
 
     def _centred(self, average: Average) -> Vector:
         """About the plain mean, since weights that rest on one row would leave that no residual."""
         return np.asarray(average.sign * (average.values - self._plain(average.rows) @ average.values))
 
-    def _deviations(self, measured: Measured, of_treated: bool) -> Vector:
+    def _deviations(self, effect: GroupTimeEstimate, of_treated: bool) -> Vector:
         found = np.zeros(length(self.atoms))
-        for x in (x for x in measured.averages if x.of_treated == of_treated):
+        for x in (x for x in effect.averages if x.of_treated == of_treated):
             totals = self._totals(x.rows, x.weights * self._centred(x))
             # The treated are scaled once they are averaged, as lone units of several cohorts then add up.
-            scale = (
-                1 if of_treated else _unbiasing(self._in_cluster(x.rows, self._plain(x.rows)))[self.coarse]
-            )
-            found += totals * scale
+            if not of_treated:
+                totals *= _unbiasing(self._in_cluster(x.rows, self._plain(x.rows)))[self.coarse]
+            found += totals
         return found
 
-    def _seen(self, measured: Measured) -> Vector:
+    def _seen(self, effect: GroupTimeEstimate) -> Vector:
         """Adds up to 1 in each cluster that can be a placebo."""
-        rows = measured.cell.comparison if measured.placebos is None else measured.placebos.rows
+        rows = effect.cell.comparison if effect.placebos is None else effect.placebos.rows
         return self._totals(rows, self._within_cluster(rows))
 
     def _within_cluster(self, rows: Indices) -> Vector:
         weight = self.sampling[rows]
         return np.asarray(weight / self._in_cluster(rows, weight)[self.coarse[self.atom[rows]]])
 
-    def _placebos(self, measured: Measured) -> Vector:
+    def _placebos(self, effect: GroupTimeEstimate) -> Vector:
         """Adds up, in each cluster, to its own mean residual."""
-        own = measured.placebos
-        averages = [x for x in measured.averages if not x.of_treated] if own is None else [own]
-        return np.asarray(
-            sum(self._totals(x.rows, self._within_cluster(x.rows) * self._centred(x)) for x in averages)
-        )
+        own = effect.placebos
+        averages = [x for x in effect.averages if not x.of_treated] if own is None else [own]
+        each = [self._totals(x.rows, self._within_cluster(x.rows) * self._centred(x)) for x in averages]
+        return np.asarray(sum(each))
 
     def _borrowed(
         self, placebos: sparse.csc_array, seen: sparse.csc_array, means: Matrix, size: Vector
@@ -223,9 +227,9 @@ class CellTable:
         """`size` times the covariance of one cluster's mean over cells. One that lacks some counts less."""
         used = np.flatnonzero(size > 0)
         means = means[used] / means[used].sum(axis=1, keepdims=True)
-        count = np.sum(self._coarsened(seen @ means.T) ** 2, axis=0) if len(used) else np.empty(0)
         found = np.zeros((len(size), len(size)))
         if len(used):
+            count = np.sum(self._coarsened(seen @ means.T) ** 2, axis=0)
             root = self._coarsened(placebos @ means.T) * np.sqrt(size[used] / np.maximum(count - 1, 1))
             found[np.ix_(used, used)] = root.T @ root
         return found

@@ -1,28 +1,39 @@
-"""The arguments of `kbal_panel`, and its fit."""
+"""The arguments, the fit and the result of `kbal_panel`."""
 
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from gkrls_causal.annotations import Column, Columns, Label, Missing
+from gkrls_causal.arrays import Indices, Vector
+from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, concatenate
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.counts import outcome_profile
-from gkrls_causal.designs.panel_study import check_panel, describe_panel, panel_clustering, warn_of_few_events
-from gkrls_causal.designs.staggered.balance import beyond_comparisons
-from gkrls_causal.designs.staggered.cells import count_used, describe_adoption, report_lost
-from gkrls_causal.designs.staggered.result import ESTIMAND
-from gkrls_causal.designs.staggered.variance import CellTable
-from gkrls_causal.designs.trajectories.cohort import Cohort, Matched, Recipe
-from gkrls_causal.designs.trajectories.result import TrajectoryResult, pooled_features
-from gkrls_causal.exceptions import OverlapWarning
-from gkrls_causal.findings.records import merged, warn
+from gkrls_causal.designs.panel_study import check_panel, cluster_roles, describe_panel, warn_of_few_events
+from gkrls_causal.designs.staggered.group_time import count_used, describe_adoption, report_lost, shares
+from gkrls_causal.designs.staggered.result import (
+    ESTIMAND,
+    StaggeredResult,
+    beyond_comparisons,
+    pooled,
+    pooled_balance,
+)
+from gkrls_causal.designs.staggered.variance import GroupTimeTable
+from gkrls_causal.designs.trajectories.cohort import Cohort, CohortWeights, TrajectoryOptions
+from gkrls_causal.exceptions import InputError, OverlapWarning
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, caveat, note, warn
 from gkrls_causal.inference.effects import from_solution
-from gkrls_causal.inference.influence import Clustering
+from gkrls_causal.inference.influence import Clustering, Influence, clustering
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption, read_adoption, require_never_treated
 from gkrls_causal.inputs.arguments import only
-from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.dataset import Dataset, Y
+from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import (
     check_choice,
     check_flag,
@@ -30,17 +41,160 @@ from gkrls_causal.inputs.options import (
     check_jobs,
     check_seed,
     counted,
+    listing,
 )
 from gkrls_causal.inputs.panels import TIME, UNIT, read_panel
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.results.summary import format_number
+from gkrls_causal.results.table import Column as Series
+from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 
-# In standard errors that allow for it. It is then as large as the sampling error.
-_MOST_BIAS = 0.75
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TrajectoryResult(StaggeredResult):
+    """The result of `kbal_panel`.
+
+    Examples
+    --------
+    >>> import causaldata
+    >>> from gkrls_causal import kbal_panel
+    >>> states = causaldata.texas.load_pandas().data.eval("built = statefip == 48 and year >= 1993")
+    >>> result = kbal_panel("bmprison", "built", unit="statefip", time="year", data=states)
+    >>> result.paths().columns.tolist()
+    ['cohort', 'time', 'event_time', 'n_treated', 'treated', 'weighted', 'unweighted']
+    """
+
+    _matched: Sequence[CohortWeights]
+    _table: GroupTimeTable
+
+    @property
+    def _adoption(self) -> Adoption:
+        return self._matched[0].cohort.adoption
+
+    @property
+    def _tables(self) -> Sequence[GroupTimeTable]:
+        return [self._table]
+
+    @property
+    def _influences(self) -> tuple[Dataset, Sequence[Influence]]:
+        data, parts = self._adoption.panel.data, Role("parts in the error")
+        rows = MemoryRows(data.rows.collect() | {parts: self._table.parts()[:, None]})
+        return data, [Influence.given(rows, self.values, parts, self._table.clusters)]
+
+    @property
+    def _index(self) -> pd.Index | None:
+        return self._adoption.panel.index
+
+    @property
+    def _before(self) -> Finding:
+        words = "The gaps before treatment were balanced, so they show the fit and are no test."
+        return caveat("Note", "balanced_gaps", words)
+
+    def _unit_labels(self, codes: Indices) -> pd.Index:
+        data = self._adoption.panel.data
+        return pd.Index([data.levels[UNIT][code] for code in codes], name=data.titles[UNIT])
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each never-treated unit's weight in the estimate, by its label. They add up to 1."""
+        return Series(self._unit_weights(self._table.overall), name="weight")
+
+    def cohort_weights(self) -> pd.DataFrame:
+        """`weights` for each cohort, as columns. If units come and go, they are means over its periods."""
+        table, labels = self._table, self._adoption.periods.labels
+        starts = np.unique(table.cohorts[table.is_treated])
+        means = table.means((starts[:, None] == table.cohorts) & table.is_treated)
+        columns = {labels[start]: self._unit_weights(row) for start, row in zip(starts, means, strict=True)}
+        return Table(pd.DataFrame(columns).rename_axis(columns="cohort"))
+
+    def _unit_weights(self, of_cells: Vector) -> pd.Series:
+        block = self._adoption.panel.block
+        total, never = np.zeros(block[UNIT].max() + 1), np.unique(block[UNIT][block[COHORT] == NEVER])
+        for each, share in zip(self._table.cells, of_cells, strict=True):
+            total[block[UNIT][each.cell.comparison]] += share * each.weights
+        return pd.Series(total[never], self._unit_labels(never))
+
+    def paths(self) -> pd.DataFrame:
+        """Each cohort's mean outcome beside its comparisons', in order of time.
+
+        The columns are cohort, time, event_time, n_treated, treated, weighted and unweighted. `weighted` is
+        the estimate of the outcome without treatment, so `treated` less it is the effect. With `demean=True`
+        it is shifted to the cohort's own level. `unweighted` is the plain mean of the never treated.
+        """
+        block, labels, rows = self._adoption.panel.block, self._adoption.periods.labels, []
+        for each, elapsed in zip(self._table.cells, self._elapsed, strict=True):
+            cell = each.cell
+            ours, theirs = (shares(block[WEIGHT][x]) @ block[Y][x] for x in (cell.treated, cell.comparison))
+            when = labels[cell.cohort], labels[cell.period], elapsed
+            rows.append([*when, len(cell.treated), ours, ours - each.estimate, theirs])
+        rows = [rows[position] for position in np.argsort(self._table.periods, kind="stable")]
+        names = ["cohort", "time", "event_time", "n_treated", "treated", "weighted", "unweighted"]
+        return Table(rows, columns=names)
+
+    def placebos(self) -> pd.DataFrame:
+        """What each never-treated unit shows when it is balanced in the place of a cohort of under five.
+
+        The columns are cohort, unit, estimate (its mean gap from the cohort's adoption on) and rmse_before.
+        At most 100 units are tried, drawn at random.
+        """
+        frames = []
+        for each in (x for x in self._matched if len(x.placebos)):
+            cohort, gaps = each.cohort, pd.DataFrame(each.gaps)
+            columns = {
+                "cohort": self._adoption.periods.labels[cohort.start],
+                "unit": self._unit_labels(cohort.units[each.placebos]),
+                "estimate": gaps[[x for x in cohort.periods if x >= cohort.start]].mean(axis=1),
+                "rmse_before": np.sqrt((gaps.iloc[:, : cohort.n_before] ** 2).mean(axis=1)),
+            }
+            frames.append(pd.DataFrame(columns))
+        if not frames:
+            raise InputError("Every cohort has five clusters or more, so no placebos were needed or run.")
+        return Table(pd.concat(frames, ignore_index=True))
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """For each input row of a treated unit, its cohort's `untreated_outcome`, as in `paths()`."""
+        data = self._adoption.panel.data
+        found = np.full(data.n, np.nan)
+        y, weight = (self._adoption.panel.block[role] for role in (Y, WEIGHT))
+        for each in self._table.cells:
+            rows = each.cell.treated
+            found[rows] = shares(weight[rows]) @ y[rows] - each.estimate
+        return Table({"untreated_outcome": data.expand(found)})
+
+    def balance(self, *, cohort: Label | None = None) -> BalanceTable:
+        """Balance on the outcomes before treatment, of which lag 1 is the last, and on the covariates.
+
+        Parameters
+        ----------
+        cohort : optional
+            One cohort's period of adoption. By default all are pooled, on the lags that they all have.
+        """
+        labels = [self._adoption.periods.labels[each.cohort.start] for each in self._matched]
+        if cohort is not None and cohort not in labels:
+            raise InputError(f"cohort must be one of {listing(labels)}; got {cohort!r}.")
+        cohorts = [each.cohort for each in self._matched]
+        chosen = cohorts if cohort is None else [cohorts[labels.index(cohort)]]
+        less = ", less each unit's mean before treatment" if cohorts[0].options.demean else ""
+        features = pooled_features(cohorts, chosen, self._table)
+        return pooled_balance(features, f"Lags are of the outcome{less}.")
+
+
+def pooled_features(cohorts: Sequence[Cohort], chosen: Sequence[Cohort], table: GroupTimeTable) -> Dataset:
+    """What the chosen cohorts were balanced on, for their units and their weighted comparisons."""
+    data = min((x.features for x in chosen), key=lambda x: len(x.schema.names))
+    blocks = [x.features.rows.collect() for x in cohorts]
+    # Other cohorts' rows only keep the positions, so a lag that they lack may hold anything.
+    keys: list[Key] = [*data.schema.names, ROW]
+    stacked = concatenate([{key: x.get(key, x[ROW]) for key in keys} for x in blocks])
+    data = replace(data, rows=MemoryRows(stacked))
+    among = np.isin(table.cohorts, [x.start for x in chosen])
+    return pooled(data, table, among)
 
 
 @keeps_warnings
+@documented
 def kbal_panel(
     y: Column,
     d: Column,
@@ -69,35 +223,24 @@ def kbal_panel(
     y : array-like or str
         The outcome, with a row for each unit and period. For balancing only, gaps before treatment are
         interpolated.
-    d : array-like or str
-        1 in the rows under treatment, and 0 in the rest. Once on, it must stay on.
+    $panel_d
     X : table or list of str, optional
         Further covariates to balance, at their last values before treatment. None means none.
-    unit : array-like or str
-        Each row's unit. Units that are treated from the start are left out, with a warning.
-    time : array-like or str
-        Each row's period: numbers, dates, pandas periods or an ordered category. There may be gaps.
+    $panel_unit $panel_time
     demean : bool
         Take out each unit's mean before treatment, so that levels may differ, as in a difference of
         differences. False balances the levels too, as a synthetic control does.
     kernel : {"gaussian", "linear"}
         Balance means and smooth functions, or means only.
-    anticipation : int
-        The number of the data's periods before adoption in which there may already be an effect.
+    $panel_anticipation
     cluster : array-like, str, or two of either, optional
         Clusters of whole units; by default the units.
     sample_weight : array-like or str, optional
         Sampling weights. For balancing, a unit has its last one before treatment.
-    treated : optional
-        The value of `d` that is treatment, unless its values are 0 and 1.
-    data : table, optional
-        Where arguments that are given by name are found. `unit` and `time` may be levels of its index.
-    missing : {"raise", "drop", "impute"}
-        What to do about missing values. Only covariates are imputed. A dropped row still dates adoption.
+    $treated $panel_data $panel_missing
     random_state : int or None
         The seed of the kernel's sketch, and of the choice of placebos if there are over 100.
-    n_jobs : int, optional
-        The number of threads. It never changes the result.
+    $n_jobs
 
     Returns
     -------
@@ -115,76 +258,73 @@ def kbal_panel(
     is_linear = check_choice("kernel", kernel, ("gaussian", "linear")) == "linear"
     demean, anticipation = check_flag("demean", demean), check_integer("anticipation", anticipation, least=0)
     with threads(check_jobs(n_jobs)):
-        ids = {UNIT: unit, TIME: time}
-        panel = read_panel(
-            y, d, X, ids, cluster=cluster, sample_weight=sample_weight, data=data, missing=missing
-        )
+        panel = read_panel(y, d, X, {UNIT: unit, TIME: time}, cluster, sample_weight, data, missing)
         adoption = read_adoption(panel, treated, anticipation)
         panel = adoption.panel
         require_never_treated(adoption, "Drop the periods from then on, or use dml_did.")
         outcome_profile(panel.data, Y)
         check_panel(panel)
         warn_of_few_events(panel)
-        clusters = panel_clustering(panel)
+        clusters = clustering(panel.data.rows, cluster_roles(panel))
         coarser = clusters.roles[int(np.argmin(clusters.counts))]
-        return _fit(adoption, Recipe(demean, is_linear, coarser, check_seed(random_state)), clusters)
+        return _fit(
+            adoption, TrajectoryOptions(demean, is_linear, coarser, check_seed(random_state)), clusters
+        )
 
 
-def _fit(adoption: Adoption, recipe: Recipe, clusters: Clustering) -> TrajectoryResult:
+def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -> TrajectoryResult:
     panel = adoption.panel
     starts = np.unique(panel.block[COHORT])
-    cohorts = [Cohort(adoption, start, recipe) for start in starts[starts < NEVER].tolist()]
-    matched = [Matched(x) for x in cohorts if any(period >= x.start for period in x.periods)]
+    cohorts = [Cohort(adoption, start, options) for start in starts[starts < NEVER].tolist()]
+    matched = [CohortWeights(x) for x in cohorts if any(period >= x.start for period in x.periods)]
     offsets = np.cumsum([0, *(len(each.cohort.units) for each in matched)])
     cells = [
         x.measure(t, offset) for x, offset in zip(matched, offsets, strict=False) for t in x.cohort.periods
     ]
-    lost = report_lost(adoption, [each.cell for each in cells], clusters.roles)
-    table = CellTable(cells, panel.block, clusters)
-    under = np.array([table.periods >= table.cohorts])
-    solution, bias = table.solve(under), float(table.means(under)[0] @ [each.bias for each in cells])
+    report_lost(adoption, [each.cell for each in cells], clusters.roles)
+    table = GroupTimeTable(cells, panel.block, clusters)
+    solution, bias = table.solve(np.array([table.is_treated])), table.overall @ table.biases
     left = f"The imbalance left predicts a bias of {format_number(bias)}, which the interval allows for."
-    if abs(bias) > _MOST_BIAS * np.sqrt(solution.covariance[0, 0]):
-        warn(
-            "untyped",
+    if abs(bias) > thresholds.LARGE_BIAS * np.sqrt(solution.covariance[0, 0]):
+        message = (
             f"Overlap is poor: no weights make the never treated look like the treated. {left} Read "
-            "balance() and plot the paths. A logarithm or a rate may make the units more alike.",
-            OverlapWarning,
+            "balance() and plot the paths. A logarithm or a rate may make the units more alike."
         )
+        warn("remaining_bias", message, OverlapWarning, bias=bias)
     elif names := panel.data.schema.names:
         used = [each.cohort for each in matched]
-        if findings := beyond_comparisons(only(pooled_features(used, used, table), names), None):
-            warn(
-                "untyped",
-                f"Overlap is poor: {findings[0]}, so no weights can balance that covariate. Read balance().",
-                OverlapWarning,
-            )
-    notes = [ESTIMAND, *describe_adoption(adoption, True), *lost, *_describe(matched, recipe), left]
-    notes += [
-        describe_panel(panel),
-        *["Rows have sampling weights."] * panel.data.weighted,
-        clusters.note,
-        *panel.data.notes,
-    ]
+        if causes := beyond_comparisons(only(pooled_features(used, used, table), names), None):
+            message = f"Overlap is poor: {causes[0]}, so no weights can balance that covariate."
+            warn("poor_overlap", f"{message} Read balance().", OverlapWarning)
     n_obs = count_used([each.cell for each in cells], panel.data.n)
+    findings = [
+        *_describe(matched, n_obs),
+        note("Intervals", "remaining_bias", left, bias=bias),
+        clusters.note,
+    ]
     make = partial(TrajectoryResult, n_obs=n_obs, _matched=matched, _table=table)
     title = f"Trajectory balancing: {panel.data.titles[Y]}"
-    result = from_solution(make, solution, [panel.data.titles[D]], title, notes)
+    result = from_solution(make, solution, [panel.data.titles[D]], title, findings)
     if len(matched) > 1 or matched[0].cohort.is_treated.sum() > 1:
         return result
     placebos = result.placebos().estimate.dropna()
     n_larger = np.sum(placebos.abs() >= abs(result.values[0]))
-    rank = f"Of {len(placebos):,} placebos, {counted(n_larger, 'shows', 'show')} as large an effect."
-    return replace(result, findings=merged(result.findings, [rank]))
+    words = f"Of {len(placebos):,} placebos, {counted(n_larger, 'shows', 'show')} as large an effect."
+    rank = note("Result", "placebo_rank", words, n_placebos=len(placebos), n_larger=n_larger)
+    return replace(result, findings=(*result.findings, rank))
 
 
-def _describe(matched: list[Matched], recipe: Recipe) -> list[str]:
-    what = "outcomes before treatment" + ", less each unit's mean," * recipe.demean
-    covariates = " and the covariates" * bool(matched[0].cohort.adoption.panel.data.schema.names)
-    kernel = "the means" if recipe.is_linear else "a kernel"
-    n_filled = max(each.cohort.n_filled for each in matched)
-    filled = f"For balancing, a cohort had up to {counted(n_filled, 'missing outcome')} interpolated."
-    return [
-        f"Weights balance {kernel} of the {what}{covariates}".rstrip(",") + ".",
-        *[filled] * bool(n_filled),
-    ]
+def _describe(matched: list[CohortWeights], n_obs: int) -> Iterator[Finding]:
+    adoption, options = matched[0].cohort.adoption, matched[0].cohort.options
+    data = adoption.panel.data
+    yield note("Estimand", "estimand", ESTIMAND)
+    rows = f"{n_obs:,}, with sampling weights." if data.weighted else f"{n_obs:,}."
+    yield note("Rows", "rows", rows, n=n_obs, weighted=data.weighted)
+    yield from (*describe_panel(adoption.panel), *describe_adoption(adoption, True), *data.notes)
+    what = "the covariates and the earlier outcomes" if data.schema.names else "the earlier outcomes"
+    what += ", less each unit's mean" if options.demean else ""
+    kernel = "the means" if options.is_linear else "a kernel"
+    yield note("Method", "kernel_balancing", f"Weights balance {kernel} of {what}.")
+    if count := max(each.cohort.n_filled for each in matched):
+        filled = f"For balancing, a cohort had up to {counted(count, 'missing outcome')} interpolated."
+        yield note("Method", "interpolated_outcomes", filled, n=count)

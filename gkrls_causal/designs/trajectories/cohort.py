@@ -1,6 +1,5 @@
 """One cohort against the never treated, balanced on outcomes before treatment (Hazlett and Xu 2018)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,12 +9,12 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, subset
 from gkrls_causal.compute.threads import parallel_map
 from gkrls_causal.crossfit.nuisances import unused_names
-from gkrls_causal.designs.staggered.cells import Average, Cell, Measured, shares
-from gkrls_causal.designs.staggered.variance import ENOUGH_CLUSTERS
+from gkrls_causal.designs.staggered.group_time import Average, GroupTime, GroupTimeEstimate, shares
 from gkrls_causal.engine.within import Within
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
 from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.inputs.panels import TIME, UNIT
+from gkrls_causal.inputs.panels import TIME
 from gkrls_causal.kbal.matching import Matcher
 from gkrls_causal.kbal.regression import RidgeFit, ridge_fit
 
@@ -26,7 +25,7 @@ _UNDERSMOOTHING = 0.25
 
 
 @dataclass(frozen=True)
-class Recipe:
+class TrajectoryOptions:
     demean: bool
     is_linear: bool
     clusters: Role
@@ -36,8 +35,8 @@ class Recipe:
 class Cohort:
     """Its arrays have a row for each of its own units and each comparison, and a column for each period."""
 
-    def __init__(self, adoption: Adoption, start: int, recipe: Recipe) -> None:
-        self.adoption, self.start, self.recipe = adoption, start, recipe
+    def __init__(self, adoption: Adoption, start: int, options: TrajectoryOptions) -> None:
+        self.adoption, self.start, self.options = adoption, start, options
         self.block, self.n_before = adoption.panel.block, start - adoption.anticipation
         rows = adoption.positions.T
         cohorts = self.block[COHORT][rows.max(axis=1)]
@@ -50,7 +49,7 @@ class Cohort:
         self.last = self.rows[np.arange(len(before)), self.n_before - 1 - before[:, ::-1].argmax(axis=1)]
         self.n_filled = int(np.sum(~before[:, before.any(axis=0)]))
         trajectories = self._trajectories()
-        self.levels = trajectories.mean(axis=1) * recipe.demean
+        self.levels = trajectories.mean(axis=1) if options.demean else np.zeros(len(trajectories))
         self.values = np.where(self.seen, self.block[Y][self.rows], np.nan) - self.levels[:, None]
         self.features = self._features(trajectories - self.levels[:, None])
 
@@ -69,7 +68,7 @@ class Cohort:
         data, size = self.adoption.panel.data, trajectories.shape[1]
         schema = data.schema
         # Less its own mean, one period is zero.
-        lags = range(size, 0, -1) if size > self.recipe.demean else ()
+        lags = range(size, 0, -1) if size > self.options.demean else ()
         names = unused_names(schema.names, [f"{data.titles[Y]} (lag {lag})" for lag in lags])
         block = subset(data.rows.collect([*schema.names, WEIGHT]), self.last)
         block |= [*zip(names, trajectories.T, strict=False), (ROW, np.arange(len(self.last)))]
@@ -83,24 +82,25 @@ class Cohort:
     @property
     def periods(self) -> list[int]:
         """Those with a treated unit, and with comparisons enough to show their own noise."""
-        cluster, found = self.block[self.recipe.clusters][self.last], []
+        cluster, found = self.block[self.options.clusters][self.last], []
         for period in range(self.seen.shape[1]):
             treated, comparison = self.sides(period)
-            found += [period] * (len(treated) > 0 and len(np.unique(cluster[comparison])) > 1)
+            if len(treated) and len(np.unique(cluster[comparison])) > 1:
+                found.append(period)
         return found
 
 
-class Matched:
+class CohortWeights:
     """A cohort's weights. Periods in which the same units are seen have the same ones."""
 
     def __init__(self, cohort: Cohort) -> None:
-        self.cohort, recipe = cohort, cohort.recipe
-        self.cluster = cohort.block[recipe.clusters][cohort.last]
+        self.cohort, options = cohort, cohort.options
+        self.cluster = cohort.block[options.clusters][cohort.last]
         self.sampling = cohort.block[WEIGHT][cohort.last]
-        self.matcher = Matcher.of(cohort.features, recipe.seed, recipe.is_linear)
+        self.matcher = Matcher.of(cohort.features, options.seed, options.is_linear)
         self.penalty = self._penalty()
         self.solved: dict[bytes, Vector] = {}
-        is_small = len(np.unique(self.cluster[cohort.is_treated])) < ENOUGH_CLUSTERS
+        is_small = len(np.unique(self.cluster[cohort.is_treated])) < thresholds.CLUSTERS_FOR_A_VARIANCE
         self.placebos, self.gaps, self.spreads = self._placebos(is_small)
 
     def _ridge(self, units: Indices, values: Vector) -> RidgeFit:
@@ -125,8 +125,8 @@ class Matched:
     def _placebos(self, is_small: bool) -> tuple[Indices, Matrix, Vector]:
         """Comparisons in the treated's place: each one's gaps, and their SD under noise of SD 1."""
         cohort, others = self.cohort, np.flatnonzero(~self.cohort.is_treated)
-        rng = np.random.default_rng(cohort.recipe.seed)
-        units = np.sort(rng.permutation(others)[: _MOST_PLACEBOS * is_small])
+        rng = np.random.default_rng(cohort.options.seed)
+        units = np.sort(rng.permutation(others)[: _MOST_PLACEBOS if is_small else 0])
 
         def placebo(unit: int) -> Vector:
             donors = others[self.cluster[others] != self.cluster[unit]]
@@ -135,12 +135,11 @@ class Matched:
             path = weights @ np.nan_to_num(cohort.values[donors]) / np.where(total > 0, total, np.nan)
             return np.append(cohort.values[unit] - path, np.sqrt(1 + weights @ weights))
 
-        found = np.reshape(
-            list(parallel_map(placebo, units.tolist(), "placebos")), (-1, cohort.seen.shape[1] + 1)
-        )
+        gaps = list(parallel_map(placebo, units.tolist(), "placebos"))
+        found = np.reshape(gaps, (-1, cohort.seen.shape[1] + 1))
         return units, found[:, :-1], found[:, -1]
 
-    def measure(self, period: int, offset: int) -> Measured:
+    def measure(self, period: int, offset: int) -> GroupTimeEstimate:
         """`offset` is where this cohort's features begin among those of all cohorts."""
         cohort, weights = self.cohort, self.weights(period)
         treated, comparison = cohort.sides(period)
@@ -160,9 +159,11 @@ class Matched:
             Average(theirs, residuals[1], weights, -1, False),
         ]
         base = int(cohort.block[TIME][cohort.last].max())
-        cell = Cell(cohort.start, base, period, ours, theirs, cohort.last[treated], cohort.last[comparison])
+        cell = GroupTime(
+            cohort.start, base, period, ours, theirs, cohort.last[treated], cohort.last[comparison]
+        )
         covariates = offset + treated, offset + comparison
-        return Measured(
+        return GroupTimeEstimate(
             cell, float(estimate), averages, weights, covariates, float(bias), self._as_noise(period)
         )
 
@@ -171,11 +172,5 @@ class Matched:
         if len(known) < 2:
             return None
         rows = self.cohort.rows[self.placebos[known], period]
-        return Average(
-            rows, (self.gaps[:, period] / self.spreads)[known], shares(np.ones(len(rows))), 1, False
-        )
-
-
-def unit_labels(adoption: Adoption, codes: Sequence[int] | Indices) -> pd.Index:
-    data = adoption.panel.data
-    return pd.Index([data.levels[UNIT][code] for code in codes], name=data.titles[UNIT])
+        noise = (self.gaps[:, period] / self.spreads)[known]
+        return Average(rows, noise, shares(np.ones(len(rows))), 1, False)

@@ -9,7 +9,7 @@ import numpy as np
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.panels import TIME
@@ -17,7 +17,7 @@ from gkrls_causal.inputs.treatment import D
 
 
 @dataclass(frozen=True)
-class Cell:
+class GroupTime:
     """Rows are positions in the panel's block. In a panel, the earlier and later rows are in step."""
 
     cohort: int
@@ -46,10 +46,10 @@ class Average(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Measured:
+class GroupTimeEstimate:
     """A cell's estimate, with the residuals from which its variance is found."""
 
-    cell: Cell
+    cell: GroupTime
     estimate: float
     averages: Sequence[Average]
     """The first is over the target."""
@@ -67,27 +67,30 @@ def shares(weights: Vector) -> Vector:
     return np.asarray(weights / weights.sum())
 
 
-def count_used(cells: Sequence[Cell], n: int) -> int:
+def count_used(cells: Sequence[GroupTime], n: int) -> int:
     used = np.zeros(n, bool)
     for cell in cells:
         used[np.concatenate([cell.treated, cell.comparison, cell.treated_base, cell.comparison_base])] = True
     return int(used.sum())
 
 
-def describe_adoption(adoption: Adoption, never_only: bool) -> list[str]:
+def describe_adoption(adoption: Adoption, never_only: bool) -> list[Finding]:
     block, noun = adoption.panel.block, adoption.noun
     cohorts = block[COHORT][np.unique(block[adoption.panel.unit], return_index=True)[1]]
     treated = cohorts[cohorts < NEVER]
     never = counted(len(cohorts) - len(treated), f"never-treated {noun}")
     others = never if never_only else f"those not yet treated, which include {never}"
     who = f"{counted(len(treated), noun)} in {counted(len(np.unique(treated)), 'cohort')}"
-    early = f"Effects may begin {counted(adoption.anticipation, 'period')} before adoption."
     verb = "is" if len(treated) == 1 else "are"
-    return [f"{who} {verb} compared with {others}.", *[early] * bool(adoption.anticipation)]
+    found = [note("Rows", "cohorts", f"{who} {verb} compared with {others}.", n_treated=len(treated))]
+    if count := adoption.anticipation:
+        early = f"Effects may begin {counted(count, 'period')} before adoption."
+        found.append(note("Method", "anticipation", early, n_periods=count))
+    return found
 
 
-def report_lost(adoption: Adoption, cells: Sequence[Cell], clusters: Sequence[Role]) -> list[str]:
-    """Warn of treated rows that are in no cell, and give the same for a footer."""
+def report_lost(adoption: Adoption, cells: Sequence[GroupTime], clusters: Sequence[Role]) -> None:
+    """Warn of treated rows that are in no cell."""
     panel, block = adoption.panel, adoption.panel.block
     noun = "cluster" if panel.clusters else adoption.noun if clusters else "row"
     lost = block[D] == 1
@@ -95,7 +98,7 @@ def report_lost(adoption: Adoption, cells: Sequence[Cell], clusters: Sequence[Ro
     for cell in cells:
         lost[cell.treated] = False
     if not lost.any():
-        return []
+        return
     row = np.flatnonzero(lost)[np.argmin(block[TIME][lost])]
     example = f"{panel.name(panel.unit, block[panel.unit][row])} at {panel.name(TIME, block[TIME][row])}"
     if lost.sum() == total:
@@ -104,9 +107,9 @@ def report_lost(adoption: Adoption, cells: Sequence[Cell], clusters: Sequence[Ro
             f"{example}, has two or more {noun}s that are untreated both then and before. With none, an "
             "effect cannot be told from the passing of time, and with one there is no standard error."
         )
-    found = (
+    message = (
         f"{counted(lost.sum(), 'treated row')} of {total:,}, starting with {example}, had fewer than two "
-        f"untreated {noun}s to compare with, and {'was' if lost.sum() == 1 else 'were'} left out."
+        f"untreated {noun}s to compare with, and {'was' if lost.sum() == 1 else 'were'} left out. The "
+        "estimate is the mean effect over the other treated rows."
     )
-    warn("untyped", f"{found} The estimate is the mean effect over the other treated rows.")
-    return [found]
+    warn("no_comparisons", message, private=[example], n_rows=lost.sum(), n_treated=total)
