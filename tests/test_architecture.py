@@ -66,21 +66,15 @@ def test_no_folder_has_over_18_files():
 
 
 def test_no_text_or_list_is_multiplied_in_place_of_an_if():
-    def is_literal(node):
-        return isinstance(node, ast.JoinedStr) or (
-            isinstance(node, ast.Constant) and isinstance(node.value, str)
-        )
-
-    def is_truth(node):
-        return isinstance(node, ast.Compare | ast.BoolOp) or ast.unparse(node).startswith(("bool(", "not "))
+    def is_choice(node):
+        is_literal = isinstance(node.left, ast.JoinedStr | ast.List | ast.Constant)
+        is_number = isinstance(getattr(node.left, "value", None), int | float)
+        is_truth = isinstance(node.right, ast.Compare | ast.BoolOp)
+        is_truth |= ast.unparse(node.right).startswith(("bool(", "not ", "is_", "has_"))
+        return isinstance(node.op, ast.Mult) and is_literal and is_truth and not is_number
 
     products = [(path, x) for path, tree in TREES.items() for x in ast.walk(tree) if isinstance(x, ast.BinOp)]
-    assert [
-        (path, x.lineno)
-        for path, x in products
-        if isinstance(x.op, ast.Mult)
-        and (is_literal(x.left) or (isinstance(x.left, ast.List) and is_truth(x.right)))
-    ] == []
+    assert [(path, x.lineno) for path, x in products if is_choice(x)] == []
 
 
 def test_importing_the_package_loads_no_optional_dependency():

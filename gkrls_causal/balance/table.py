@@ -124,7 +124,7 @@ def balance_table(
     labels: Sequence[Label],
     control: int = 0,
     target: int | Callable[[Block], Vector] | None = None,
-    notes: Sequence[Finding | str] = (),
+    notes: Sequence[Finding] = (),
     bandwidth: float | None = None,
 ) -> BalanceTable:
     """Each arm against the `control` arm, before and after `weight` multiplies the sampling weights.
@@ -186,7 +186,7 @@ def correlation_table(
     treatment: Callable[[Block], Vector],
     residual: Callable[[Block], Vector],
     *,
-    notes: Sequence[Finding | str] = (),
+    notes: Sequence[Finding] = (),
     subject: str = "treatment",
 ) -> BalanceTable:
     """Each covariate's correlation with a continuous treatment, and with its residual."""

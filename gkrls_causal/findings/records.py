@@ -100,10 +100,9 @@ def recorded_warnings() -> Iterator[list[Finding]]:
         _records.reset(token)
 
 
-def merged(*groups: Iterable[Finding | str | None]) -> tuple[Finding, ...]:
+def merged(*groups: Iterable[Finding | None]) -> tuple[Finding, ...]:
     """Each finding once, in the order of first appearance. None stands for nothing to say."""
-    found = (note("Note", "untyped", x) if isinstance(x, str) else x for group in groups for x in group if x)
-    return tuple(dict.fromkeys(found))
+    return tuple(dict.fromkeys(finding for group in groups for finding in group if finding))
 
 
 def warnings_among(findings: Iterable[Finding]) -> tuple[Finding, ...]:

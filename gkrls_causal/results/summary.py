@@ -116,7 +116,7 @@ class Summary(str):
 
 def shown(findings: Sequence[Finding]) -> list[Finding]:
     """All but the notes that a warning with the same code repeats."""
-    warned = {finding.code for finding in warnings_among(findings)} - {"untyped"}
+    warned = {finding.code for finding in warnings_among(findings)}
     return [finding for finding in findings if finding.level == "warning" or finding.code not in warned]
 
 

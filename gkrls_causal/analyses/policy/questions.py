@@ -94,10 +94,10 @@ def orderings(schema: Schema, block: Block, names: Sequence[str]) -> list[Orderi
 
 
 def _placings(
-    schema: Schema, name: str, has_missing_outcomes: bool
+    schema: Schema, name: str, has_gaps: bool
 ) -> Iterator[tuple[dict[int, float] | None, float | None]]:
     """A missing value goes to either end of a number or an ordered factor, and is a level of any other."""
-    ends = (-np.inf, np.inf) if has_missing_outcomes else (None,)
+    ends = (-np.inf, np.inf) if has_gaps else (None,)
     if name not in schema.levels:
         yield from ((None, end) for end in ends)
         return
@@ -105,10 +105,10 @@ def _placings(
     if name in schema.orders:
         yield from (({code: float(place) for place, code in enumerate(codes)}, end) for end in ends)
         return
-    every = [*codes, *[ABSENT] * has_missing_outcomes]
+    every = [*codes, *([ABSENT] if has_gaps else [])]
     for size in range(1, len(every) // 2 + 1 if len(codes) <= MOST_GROUPED else 2):
         for group in combinations(every, size):
             # Of two halves, either will do.
             if 2 * size < len(every) or every[0] in group:
                 places = {code: float(code not in group) for code in codes}
-                yield places, float(ABSENT not in group) if has_missing_outcomes else None
+                yield places, float(ABSENT not in group) if has_gaps else None

@@ -6,6 +6,7 @@ With discrete columns rows repeat by chance, so they count as copies only when c
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,7 @@ def with_copies(
             data.assign(partial(_look_up, rows, codes)), levels={**data.levels, COPIES: tuple(range(n_sets))}
         )
         clusters, done = [COPIES], "Each set of copies is treated as a cluster."
-    values = {"n_copies": data.n - n_sets, "clustered": COPIES in clusters, "apart": apart}
+    values: dict[str, Any] = {"n_copies": data.n - n_sets, "clustered": COPIES in clusters, "apart": apart}
     if data.n - n_sets >= notable * data.n:
         harm = " Copies count as further evidence, and one in another fold gives its twin's outcome away."
         warn(

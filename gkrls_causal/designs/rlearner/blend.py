@@ -54,7 +54,8 @@ class Blend:
         coefficients[0, 0] += self.level
         own = selected_in(design.offsets)
         offsets = [StepOffset("adaptive", sources, compute=replace(own, scale=share))] if own else []
-        offsets += [StepOffset("arms", sources, compute=self.difference)] * bool(self.shares[0])
+        if self.shares[0]:
+            offsets.append(StepOffset("arms", sources, compute=self.difference))
         return replace(fit, design=replace(design, offsets=offsets), coefficients=coefficients)
 
 

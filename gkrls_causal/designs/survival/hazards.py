@@ -90,7 +90,7 @@ def _risks(
     left = risk_set.left[:, None] & (periods[risk_set.reached - 1][:, None] == np.arange(size))
     # A row that leaves the other way counts for the whole of a period or for none, whichever is nearer.
     rows, period = np.nonzero(left | (risk_set.reached[:, None] > halfway))
-    names = unused_names(data.schema.names, ["period"] * (size > 1))
+    names = unused_names(data.schema.names, ["period"] if size > 1 else [])
     data = replace(data, schema=replace(data.schema, names=(*data.schema.names, *names)))
     long = _stacked(data, rows, {_LEFT: left[rows, period] * 1.0} | dict.fromkeys(names, period * 1.0))
     models = ArmMeans(_LEFT, learner).models(study, replace(split, data=long))
