@@ -144,6 +144,18 @@ def repeated_rows(rng):
     return Sample(pd.concat([draw(rng, N_ROWS // 2).frame] * 2, ignore_index=True))
 
 
+def missing_confounder(rng):
+    """The confounder `a` is missing in a sixth of the rows, at random given `b`. `seen` hides it there."""
+    sample = draw(rng)
+    gap = rng.random(N_ROWS) < expit(-1.9 + 0.8 * sample.frame.b)
+    return replace(sample.changed(gap=gap), options={"missing": "impute"})
+
+
+def seen(frame):
+    """What an estimator is given. The designs that are derived from a sample need its true covariates."""
+    return frame.assign(a=frame.a.mask(frame.gap)) if "gap" in frame else frame
+
+
 def taken_up(rng, sample: Sample) -> Sample:
     """`d` and `dose` become the instruments `z` and `z_dose`, of treatments that a hidden cause confounds.
 
@@ -204,4 +216,5 @@ HAZARDS = {
         partial(draw, strength=5.0),
         "almost nobody like them|Overlap is poor|hardly ever given|nearly determine",
     ),
+    "A confounder missing at random": Hazard(missing_confounder),
 }

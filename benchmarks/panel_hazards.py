@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from benchmarks.hazards import COVARIATES, Sample, baseline
+from benchmarks.hazards import COVARIATES, Sample, baseline, seen
 from gkrls_causal import dml_did, dml_panel, kbal_panel
 
 
@@ -35,7 +35,7 @@ def as_panel(sample: Sample, n_before: int, covariates_change: bool) -> pd.DataF
 def _fit(estimator, n_before, linear, sample: Sample, is_linear):
     frame = as_panel(sample, n_before, estimator is dml_panel)
     options = sample.options | (linear if is_linear else {})
-    result = estimator("y", "d", COVARIATES, unit="unit", time="time", data=frame, n_jobs=1, **options)
+    result = estimator("y", "d", COVARIATES, unit="unit", time="time", data=seen(frame), n_jobs=1, **options)
     return result.tidy(), sample.effect, result.warnings
 
 

@@ -38,6 +38,7 @@ from gkrls_causal.exceptions import (
 )
 from gkrls_causal.findings.records import Finding
 from gkrls_causal.inference.effects import Effects
+from gkrls_causal.inference.imputations import pool
 from gkrls_causal.kbal.weights import BalancingWeights, WeightedEffect
 from gkrls_causal.models.effects.inference import Conley
 from gkrls_causal.models.estimators import GKRLSClassifier, GKRLSRegressor, gkrls
@@ -110,6 +111,7 @@ __all__ = [
     "load",
     "make_folds",
     "plots",
+    "pool",
     "rlearner",
     "stack",
     "terms",

@@ -47,7 +47,7 @@ Baselines: TypeAlias = Mapping[str, Label]
 At: TypeAlias = Mapping[str, object] | Mapping[int, object] | Mapping[str | int, object]
 """Values at which to hold covariates, by name or by position."""
 
-Missing: TypeAlias = Literal["raise", "drop", "impute"]
+Missing: TypeAlias = Literal["raise", "drop", "impute", "indicator"]
 Covariance: TypeAlias = Literal["bayes", "frequentist", "hc0", "hc1", "robust_bayes"]
 Difference: TypeAlias = Literal["iqr", "minmax", "onesd"] | tuple[Label, Label]
 Kind: TypeAlias = Literal["derivative", "second_derivative"] | Difference

@@ -4,6 +4,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests import advice
 from tests.studies import study
 
 TESTS = Path(__file__).parent
@@ -70,6 +71,14 @@ SLOW = (
 
 
 @pytest.hookimpl(tryfirst=True)
+@pytest.fixture(autouse=True)
+def advice_is_true():
+    with pytest.MonkeyPatch.context() as patch:
+        faults = advice.watch(patch)
+        yield faults
+    assert not faults, "A message names an option that its call lacks."
+
+
 def pytest_collection_modifyitems(items):
     """Give each file to one process, so that its fixtures are made once, and all users of the cluster to one.
 

@@ -27,7 +27,7 @@ from gkrls_causal.findings.records import Finding, merged, note, warn
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.influence import Influence
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inference.solution import Solution, median_rule, p_in_words, wald_p_value
+from gkrls_causal.inference.solution import Solution, p_in_words, wald_p_value
 from gkrls_causal.inference.variance import solve, variance
 from gkrls_causal.inputs.arguments import covariate_names, only, require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
@@ -94,10 +94,13 @@ def group_effects(self: CrossFitResult[S], groups: Column, *, term: str | int | 
     study, position = self._study, term_position(self, term)
     _require_one_treatment(study)
     with threads(study.n_jobs):
-        name, labels, grouped = read_groups(study, groups)
+        name, labels, grouped = read_groups(study.as_in(self._repeats[0].split), groups)
         if len(labels) > _MOST_TERMS:
             raise SizeError(f"groups has over {_MOST_TERMS} values. Bin it first, for example with pd.qcut.")
-        repeats, weights = [x.beside(grouped) for x in self._repeats], self._repeats[0].scores.weights
+        repeats, weights = [], self._repeats[0].scores.weights
+        for each in self._repeats:
+            own_groups = read_groups(study.as_in(each.split), groups)[2] if study.imputations else grouped
+            repeats.append(each.beside(own_groups))
         counts = _Counts.of(study, repeats[0].split.data, GROUP, len(labels), position)
         _check_groups(counts, labels)
         splits = weights.by_group([x.split for x in repeats], GROUP, labels)
@@ -106,7 +109,7 @@ def group_effects(self: CrossFitResult[S], groups: Column, *, term: str | int | 
             x.on(split).influence.along(basis, position, study.for_parts, tested=gaps)
             for x, split in zip(repeats, splits, strict=True)
         ]
-        solution = median_rule([variance(x) for x in parts])
+        solution = study.pool([variance(x) for x in parts])
         if study.instruments:
             warn_of_weak_terms(parts[0], labels, "group")
     df, own = study.clusters.df, counts.units.get("clusters")
@@ -268,7 +271,7 @@ def best_linear_projection(
     position = term_position(self, term)
     _require_one_treatment(self._study)
     with threads(self._study.n_jobs):
-        source = _modifiers(self._study, modifiers)
+        source = _modifiers(self._study.as_in(self._repeats[0].split), modifiers)
         solution, terms, findings = _projection(self._study, self._repeats, source, position, baseline)
     title = _title(self, position, "best linear projection")
     return from_solution(
@@ -308,14 +311,15 @@ def _projection(
     def basis(block: Block) -> Matrix:
         return np.column_stack([np.ones(length(block)), columns(block)[:, kept] - centre])
 
-    if source.rows is not study.data.rows:
+    # Each repeat has the covariates, and its own imputation of them.
+    if source.rows is not study.data.rows and not source.imputed:
         repeats = [each.beside(source) for each in repeats]
     _warn_of_thin(_thin_levels(study, repeats[0].split.data, source, term))
     # Solved about the means, so that a distant origin costs no digits.
     uncentre = np.eye(len(kept) + 1)
     uncentre[0, 1:] = -centre
     parts = [x.influence.along(basis, term, study.for_parts, uncentre, uncentre[1:]) for x in repeats]
-    solution, terms = median_rule([variance(x) for x in parts]), ["Intercept", *(names[j] for j in kept)]
+    solution, terms = study.pool([variance(x) for x in parts]), ["Intercept", *(names[j] for j in kept)]
     if study.instruments:
         warn_of_weak_terms(parts[0], terms, "term")
     baselines = levels.baseline_note({name: schema.levels[name][order[0]] for name, order in codes.items()})

@@ -117,7 +117,13 @@ class DMLResult(CrossFitResult[A]):
         position = term_position(self, term)
         with threads(self._study.n_jobs):
             elements = sensitivity.elements(self._study, self._repeats, position)
-        found = partial(Sensitivity, term=self.terms[position], _df=self._dfs[position], _elements=elements)
+        found = partial(
+            Sensitivity,
+            term=self.terms[position],
+            _df=self._dfs[position],
+            _elements=elements,
+            _pool=self._study.pool,
+        )
         return found(cf_y=cf_y, cf_d=cf_d, rho=rho, null=null, level=level)
 
     @documented

@@ -4,7 +4,7 @@
 residual and nu^2 the second moment of the Riesz representer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings.records import Finding, merged, note, warn
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inference.solution import Solution, median_rule
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.docstrings import documented
@@ -112,6 +112,7 @@ class Sensitivity(Summarised):
     findings: tuple[Finding, ...] = ()
     _df: float
     _elements: Sequence[Elements]
+    _pool: Callable[[Sequence[Solution]], Solution]
 
     def __post_init__(self) -> None:
         if not abs(check_number("rho", self.rho, -np.inf)) <= 1:
@@ -125,7 +126,7 @@ class Sensitivity(Summarised):
         """conf_low, lower, upper and conf_high."""
         strength = abs(self.rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
         ends = np.array([[1, -strength], [1, strength]])
-        values, covariance = median_rule([x.transform(ends @ x.values, ends) for x, *_ in self._elements])
+        values, covariance = self._pool([x.transform(ends @ x.values, ends) for x, *_ in self._elements])
         margin = critical_value(2 * self.level - 1, self._df) * np.sqrt(np.maximum(np.diag(covariance), 0))
         return np.array([values[0] - margin[0], *values, values[1] + margin[1]])
 

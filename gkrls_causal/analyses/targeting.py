@@ -21,7 +21,7 @@ from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, caveat, note
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inference.solution import Solution, median_rule
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve, variance
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import counted
@@ -87,7 +87,7 @@ class TargetingCurve(Effects):
 def calibration(
     study: Study, repeats: Sequence[Repeat[HasResiduals]], notes: Sequence[Finding]
 ) -> Calibration:
-    solution = median_rule([_calibration(study, each) for each in repeats])
+    solution = study.pool([_calibration(study, each) for each in repeats])
     reading = (
         "A slope of 1 means that predicted differences are of the right size, and 0 that they are noise."
     )
@@ -150,7 +150,7 @@ def sorted_effects(
         solutions.append(
             variance(grouped.along(partial(indicators, n_groups), 0, study.for_parts, tested=gaps))
         )
-    solution = median_rule(solutions)
+    solution = study.pool(solutions)
     findings = [
         note("Estimand", "sorted_groups", "Q1 has the lowest predicted effects."),
         test_note(solution, gaps, "the groups' effects are equal"),
@@ -185,7 +185,7 @@ def targeting_curve(
             loading[rows] = _mean_k(edges[:-1], edges[1:], shares)[tie]
         columns = {_SIGNAL: signal, _LOADING: loading * score.columns(score.loading)}
         solutions.append(solve(MemoryRows(block | columns), _mean_signal, study.clusters))
-    solution = median_rule(solutions)
+    solution = study.pool(solutions)
     area = from_solution(
         Effects, solution.select(slice(-1, None)), ["AUTOC"], "Area under the targeting curve", notes
     )

@@ -12,7 +12,7 @@ import numpy as np
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import FOLD, Block, Role, length
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import CrossFitter, unused_names
+from gkrls_causal.crossfit.nuisances import CrossFitter, PlainMeans, unused_names
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.learners.base import Learner, Predictor, features
@@ -51,10 +51,21 @@ class ArmMeans:
         data = study.observed(split.data) if self.target == study.outcome.role else split.data
         data = data.where(lambda block: np.isin(block[role], codes)) if fixed else data
         fit = _together if self.learner.policy.pool_arms else _apart
+        fit = fit if data.schema.names else _plain
         found = fit(fitter, replace(split, data=data), self.target, study.arms, codes) if codes else {}
         constants: dict[int, Predictor] = {arm: Constant(mean) for arm, mean in fixed.items()}
         arms = range(len(study.arms))
         return {fold: [constants.get(arm) or found[fold, arm] for arm in arms] for fold in split.held_out}
+
+
+def _plain(
+    fitter: CrossFitter, split: Split, target: Role, arms: Arms, codes: Sequence[int]
+) -> dict[tuple[int, int], Predictor]:
+    def mean(arm: int) -> PlainMeans:
+        return PlainMeans.of(split.data.where(lambda block: block[arms.role] == arm), [target])
+
+    means = {arm: mean(arm) for arm in codes}
+    return {(fold, arm): means[arm] for fold in split.held_out for arm in codes}
 
 
 def _apart(

@@ -19,7 +19,7 @@ from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.findings.records import note
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.influence import Influence, clustering
-from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inference.solution import Solution, is_imputed
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
@@ -74,7 +74,8 @@ class CausalResult(Effects, ABC):
 
         To first order, the error of an estimate is the mean of its column. So for n input rows, the plain
         standard error is ``sqrt(sum(influence ** 2)) / n``, after adding up within any clusters. Sampling
-        weights are included, rows that were left out have 0, and repeats are averaged.
+        weights are included, rows that were left out have 0, and repeats are averaged. Imputations are
+        averaged too, and each column is then scaled to give the standard error of Rubin's rules.
 
         Returns
         -------
@@ -82,8 +83,14 @@ class CausalResult(Effects, ABC):
             For Dask input it is lazy, and lacks the rows that were left out.
         """
         data, names = _with_parts(*self._influences), self.labels
-        n = data.n_input
-        table = data.table(lambda block: dict(zip(names, n * block[_PARTS].T, strict=True)))
+        scale = np.full(len(names), float(data.n_input))
+        if is_imputed(self.findings):
+            # The average alone would hide the noise of the imputations, and of their models.
+            plain = self._influences[1][0].clusters.meat(data.rows, itemgetter(_PARTS)).diagonal()
+            scale *= np.sqrt(
+                np.divide(self.covariance.diagonal(), plain, out=np.ones(len(plain)), where=plain > 0)
+            )
+        table = data.table(lambda block: dict(zip(names, (block[_PARTS] * scale).T, strict=True)))
         return as_table(table.fillna(0.0))
 
 

@@ -20,7 +20,15 @@ from gkrls_causal.crossfit.options import Call, Options
 from gkrls_causal.crossfit.reading import read_study
 from gkrls_causal.crossfit.scores import Repeat, Scores
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.findings.records import Finding, merged, note, recorded_warnings, warn, warnings_among
+from gkrls_causal.findings.records import (
+    Finding,
+    merged,
+    note,
+    once_for_each_code,
+    recorded_warnings,
+    warn,
+    warnings_among,
+)
 from gkrls_causal.inference.influence import Influence, VarianceRule
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import variance
@@ -122,19 +130,27 @@ def run_study(
 ) -> Result:
     """`run`, for a design that has a reader of its own."""
     with threads(check_jobs(n_jobs)), recorded_warnings() as raised:
-        study = read()
-        found = result(cross_fit_study(plan(study), study))
+        found = result(fit_study(plan, read()))
     return replace(found, findings=merged(raised, found.findings))
 
 
-def cross_fit_study(design: CausalDesign[S], study: Study) -> CrossFit[S]:
-    task, numbers = partial(_repeat, design, study), range(study.n_repeats)
-    with threads(study.n_jobs):
+def fit_study(plan: Callable[[Planned], CausalDesign[S]], study: Planned) -> CrossFit[S]:
+    """Each imputation gets a design of its own, since a plan may look at the covariates."""
+    study = study.with_imputations()
+    return cross_fit_study(plan(study.completed(0)), study, plan if study.imputations else None)
+
+
+def cross_fit_study(
+    design: CausalDesign[S], study: Planned, plan: Callable[[Planned], CausalDesign[S]] | None = None
+) -> CrossFit[S]:
+    task, numbers = partial(_repeat, design, study, plan), range(study.n_repeats)
+    with threads(study.n_jobs), once_for_each_code(study.imputations is not None):
         if study.data.in_memory and on_backend():
             repeats = distribute(task, numbers, "repeats")
         else:
             # One after another, since the folds within each already fill the threads.
             repeats = list(progress(map(task, numbers), study.n_repeats, "repeats"))
+    with threads(study.n_jobs):
         return _finished(design, study, repeats)
 
 
@@ -158,18 +174,23 @@ def _finished(design: CausalDesign[S], study: Study, repeats: Sequence[Repeat[S]
     )
     findings = merged(
         raised,
-        [describe(learners)],
+        [describe(learners) if study.data.schema.names else None],
         report.findings,
         first.split.findings,
         first.scores.weights.findings(first.split),
         *(warnings_among(x.scores.weights.findings(x.split)) for x in repeats),
         study.findings,
-        [_SHARED_TUNING if shared else None, stability_note(repeats)],
+        [_SHARED_TUNING if shared and study.data.schema.names else None, stability_note(repeats)],
     )
     return CrossFit(design, study, repeats, report, findings)
 
 
-def _repeat(design: CausalDesign[S], study: Study, number: int) -> Repeat[S]:
+def _repeat(
+    design: CausalDesign[S], study: Planned, plan: Callable[[Planned], CausalDesign[S]] | None, number: int
+) -> Repeat[S]:
+    study = study.completed(number)
+    if plan is not None and number:
+        design = plan(study)
     split = study.split(number)
     if number == 0:
         _warn_of_lost_effects(study, split)

@@ -80,7 +80,7 @@ def stability(repeats: Sequence[Repeat[Scores]], terms: Sequence[str]) -> pd.Dat
 
 
 def stability_note(repeats: Sequence[Repeat[Scores]]) -> Finding | None:
-    if len(repeats) < 2:
+    if len(repeats) < 2 or repeats[0].split.data.imputed:
         return None
     ratios = stability(repeats, [""] * len(repeats[0].solution.values))["ratio"]
     share = f"at most {ratios.max():.2f}" if len(ratios) > 1 else f"{ratios.max():.2f}"

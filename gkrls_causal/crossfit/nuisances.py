@@ -1,13 +1,13 @@
 """Out-of-fold predictions: each row's comes from a model that never saw its fold."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from gkrls_causal.arrays import Mask, Matrix
+from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, length, subset
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.study import Study
@@ -96,6 +96,8 @@ class CrossFitter:
         self, data: Dataset, targets: Sequence[Role], cell: Role, training: Sequence[Sequence[int]], seed: int
     ) -> Sequence[Predictor]:
         """One predictor of `targets` for each list of cells."""
+        if not data.schema.names:
+            return [PlainMeans.of(data, targets)] * len(training)
         return self.learner.fit(data, targets, cell, training, seed, self.share_tuning) if training else []
 
     def by_fold(self, split: Split, targets: Sequence[Role]) -> dict[int, list[Predictor]]:
@@ -166,6 +168,8 @@ class PartiallyLinearMean:
         return {self.name: self.learner}
 
     def cross_fit(self, study: Study, split: Split) -> Split:
+        if not split.data.schema.names:
+            return CrossFitter(self.learner).out_of_fold(split, [self.target], self.into)
         data, names = with_covariates(split.data, list(self.causes))
         learner = with_plain_columns(self.learner, names, split.data.schema.names)
         fitter = CrossFitter(learner, study.share_tuning)
@@ -189,22 +193,24 @@ class _AtMeans:
 
 @dataclass(frozen=True)
 class PlainMeans:
-    """The mean of `target`, or its mean in each of two `arms`, as the column `into`.
+    """The model of every nuisance when there are no covariates.
 
-    A mean cannot overfit, so it takes all the rows. The estimate is then that of two-stage least squares.
+    A mean cannot overfit, so it takes all the rows. Estimates are then the textbook ones: the difference in
+    means, least squares, or two-stage least squares.
     """
 
-    target: Role
-    into: Role
-    arms: Role | None = None
-    learners: Mapping[str, Learner] = field(default_factory=dict)
+    means: Vector
 
-    def cross_fit(self, study: Study, split: Split) -> Split:
-        def sums(block: Block) -> Matrix:
-            arm = np.zeros(length(block), int) if self.arms is None else block[self.arms]
-            terms = block[WEIGHT] * block[self.target], block[WEIGHT]
-            return np.array([np.bincount(arm, x, 1 if self.arms is None else 2) for x in terms])
+    @classmethod
+    def of(cls, data: Dataset, targets: Sequence[Role]) -> "PlainMeans":
+        def sums(block: Block) -> Vector:
+            return np.array([block[WEIGHT].sum(), *(block[WEIGHT] @ block[x] for x in targets)])
 
-        means = np.divide(*split.data.rows.sum(sums))
-        data = split.data.assign(lambda block: {self.into: np.tile(means, (length(block), 1))})
-        return replace(split, data=data)
+        totals = data.rows.sum(sums)
+        return cls(totals[1:] / totals[0])
+
+    def __call__(self, block: Block) -> Matrix:
+        return np.tile(self.means, (length(block), 1))
+
+    def features(self, block: Block) -> Matrix:
+        return np.ones((length(block), 1))

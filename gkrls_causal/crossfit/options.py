@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from gkrls_causal.annotations import Column, Columns, Label, Missing
+from gkrls_causal.annotations import Column, Columns, Label, Missing, Positions
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.learners.base import Learner
 
@@ -25,6 +25,7 @@ class Options:
     sample_weight: Column | None = None
     data: Columns | None = None
     missing: Missing = "raise"
+    as_is: Positions | None = None
     share_tuning: bool | None = None
     random_state: int | None = 0
     n_jobs: int | None = None
@@ -51,6 +52,6 @@ class Call:
     instrument: tuple[Role, Columns] | None = None
     """If given, it is what is as good as random, and what has the arms. It is of the same `kind`."""
     needs_covariates: bool = True
-    """If not, an `X` of None means no covariates, and never the other columns of `data`."""
+    """Whether `X` must be given, if only as an empty list."""
     missing_outcome: bool | None = None
     """Whether rows without an outcome are kept. None if the design could not adjust for them."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.crossfit.checks import leaks
-from gkrls_causal.crossfit.checks.counts import some_covariates
 from gkrls_causal.crossfit.checks.instruments import code_instruments, refuse_repeats, require_two_values
 from gkrls_causal.crossfit.checks.levels import check_small_levels
 from gkrls_causal.crossfit.checks.missing_outcomes import mark_missing_outcomes
+from gkrls_causal.crossfit.checks.strata import refuse_confounding_strata
 from gkrls_causal.crossfit.folds import STRATA
 from gkrls_causal.crossfit.options import Call, Options
 from gkrls_causal.crossfit.study import Study, plan_study
@@ -18,7 +18,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import note
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.frames import as_series, first_index
+from gkrls_causal.inputs.frames import first_index
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
@@ -30,13 +30,10 @@ def read_study(call: Call, options: Options) -> Study:
     (outcome, y), (treatment, d), X, data = call.outcome, call.treatment, call.X, options.data
     if y is None:
         raise InputError(f"{outcome.name} is None. Pass the outcome, or its column's name with data=.")
-    is_bare = not call.needs_covariates and (X is None or (isinstance(X, list | tuple) and not X))
-    X = None if is_bare else X
-    if is_bare and data is None:
-        # A table without columns gives the number of rows. A name in place of y is reported by `read`.
-        X = np.empty((0 if isinstance(y, str) else len(as_series(y, outcome.name)), 0))
+    X = [] if X is None and not call.needs_covariates else X
     if X is None and data is None:
-        raise InputError("X is None. Pass the covariates, or data= to use all its other columns.")
+        raise InputError("X is missing. Pass the covariates, or X=[] for none.")
+    is_bare = isinstance(X, list | tuple) and not X
     if options.folds is not None and options.strata is not None:
         raise InputError("folds and strata were both given, but strata only shape the folds that are drawn.")
     table = X if data is None else data
@@ -69,12 +66,17 @@ def read_study(call: Call, options: Options) -> Study:
         sample_weight=options.sample_weight,
         data=data,
         missing=options.missing,
-        columns=lambda offered: [] if is_bare else some_covariates([*dict.fromkeys([*offered, *extra])]),
+        columns=lambda offered: [*dict.fromkeys([*offered, *extra])],
         factors=lambda offered: {
-            name for x in learners for name in x.factors([*dict.fromkeys([*offered, *extra, *dose])])
+            name
+            for x in learners
+            if offered
+            for name in x.factors([*dict.fromkeys([*offered, *extra, *dose])])
         },
         optional=[outcome] if call.missing_outcome else [],
         remedies={outcome: _on_missing_outcomes(call)},
+        strict=True,
+        as_is=options.as_is,
     )
     has_missing_outcomes = bool(
         call.missing_outcome and dataset.rows.sum(lambda block: np.isnan(block[outcome]).sum())
@@ -105,6 +107,8 @@ def read_study(call: Call, options: Options) -> Study:
     check_small_levels(
         dataset, arms, assigned, study.held_together, learners[0], is_linear, bool(instruments)
     )
+    if not call.known:
+        refuse_confounding_strata(study.data, outcome, assigned, study.clusters.roles)
     return replace(study, index=first_index(data, X, y, d))
 
 

@@ -22,7 +22,6 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import merged, recorded_warnings, warnings_among
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.influence import Influence
-from gkrls_causal.inference.solution import median_rule
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
@@ -53,7 +52,7 @@ class CrossFitResult(CausalResult, Generic[S]):
 
     @classmethod
     def _of(cls, fit: CrossFit[S]) -> Self:
-        report, solution = fit.report, fit.capped(median_rule([each.solution for each in fit.repeats]))
+        report, solution = fit.report, fit.capped(fit.study.pool([each.solution for each in fit.repeats]))
         make = partial(cls, n_obs=fit.study.data.n - report.n_dropped, grid=report.grid, _fit=fit)
         return from_solution(make, solution, report.terms, report.title, [fit.estimand, *fit.findings])
 

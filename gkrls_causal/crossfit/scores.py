@@ -17,7 +17,7 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.findings.records import Finding
 from gkrls_causal.inference.influence import Clustering, Influence
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inference.solution import Solution, median_rule
+from gkrls_causal.inference.solution import Solution, median_rule, rubins_rules
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner
@@ -153,4 +153,5 @@ def solve_repeats(
     repeats: Sequence[Repeat[S_co]], score: Callable[[S_co, Block], LinearScore], clusters: Clustering
 ) -> Solution:
     """Solve `score(scores, block)` in every repeat, and pool the solutions."""
-    return median_rule([solve(x.split.data.rows, partial(score, x.scores), clusters) for x in repeats])
+    pool = rubins_rules if repeats[0].split.data.imputed else median_rule
+    return pool([solve(x.split.data.rows, partial(score, x.scores), clusters) for x in repeats])

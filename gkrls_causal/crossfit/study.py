@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import isqrt
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,13 @@ from gkrls_causal.crossfit.checks.missing_outcomes import (
     responded,
 )
 from gkrls_causal.crossfit.folds import STRATA, Split, check_enough_clusters, deal
+from gkrls_causal.crossfit.imputation import Imputations, wants_imputations
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inference.influence import Clustering, clustering
+from gkrls_causal.inference.solution import Solution, median_rule, rubins_rules
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import (
     check_flag,
@@ -63,6 +65,8 @@ class Study:
     """If `data` is a subset of the rows that were cross-fitted, the number of those."""
     has_missing_outcomes: bool = False
     """Whether some rows have no outcome. They then hold 0 for it, and `RESPONDED` marks the others."""
+    imputations: Imputations | None = None
+    """If given, each repeat has its own imputation of the covariates, whose gaps `data` keeps."""
 
     unseen_levels: ClassVar[str] = (
         "Held-out rows get no effect of their own level, so confounding at that level is not removed. If the "
@@ -91,11 +95,46 @@ class Study:
         """Those of these rows that have an outcome."""
         return data.where(responded) if self.has_missing_outcomes else data
 
+    def with_imputations(self) -> Self:
+        """Plans a repeat for each imputation, if the call asked for them and there are gaps."""
+        data = self.data
+        if not wants_imputations(data):
+            return self
+        numbers = [role for role in data.titles if role not in data.levels and role != WEIGHT]
+        present = data.rows.take(np.zeros(1, int))
+        modelled = [self.outcome.role, *self.instruments, *self.treatments, *numbers, RESPONDED]
+        given = [role for role in dict.fromkeys(modelled) if role in present]
+        labels = dict.fromkeys([*self.clusters.roles, *data.levels])
+        groups = [role for role in labels if role in present and role not in (*given, *self.supplied)]
+        data, imputations = Imputations.plan(data, given, groups, self.n_repeats)
+        return replace(self, data=data, imputations=imputations, n_repeats=imputations.count)
+
+    def completed(self, repeat: int) -> Self:
+        """With that repeat's imputation in any gaps."""
+        if self.imputations is None or not self.data.incomplete:
+            return self
+        return self._holding(self.imputations.complete(self.data, self._seed(repeat)))
+
+    def _holding(self, data: Dataset) -> Self:
+        return replace(self, data=data)
+
+    def as_in(self, split: Split) -> Self:
+        """With the covariates that one repeat was fitted to."""
+        return self._holding(split.data) if split.data.imputed else self
+
+    @property
+    def pool(self) -> Callable[[Sequence[Solution]], Solution]:
+        """The rule by which the repeats' solutions become one."""
+        return rubins_rules if self.imputations else median_rule
+
+    def _seed(self, repeat: int) -> int:
+        return self.seed if repeat == 0 else int(np.random.default_rng([self.seed, repeat]).integers(2**31))
+
     def split(self, repeat: int) -> Split:
         """The folds of one repeat. The first uses the call's own seed."""
-        seed = self.seed if repeat == 0 else int(np.random.default_rng([self.seed, repeat]).integers(2**31))
+        seed = self._seed(repeat)
         if self.supplied:
-            data = self._supplied_folds(self.supplied[repeat])
+            data = self._supplied_folds(self.supplied[repeat % len(self.supplied)])
         else:
             strata = [STRATA] if STRATA in self.data.levels else [self.arms.role] if self.arms else []
             if self.has_missing_outcomes:
@@ -128,7 +167,8 @@ class Study:
             if self.split_clusters
             else ""
         )
-        folds += f", {self.n_repeats} times, and pooled by the median rule" if self.n_repeats > 1 else ""
+        if self.n_repeats > 1 and not self.imputations:
+            folds += f", {self.n_repeats} times, and pooled by the median rule"
         cross_fitted = note(
             "Method", "folds", f"Cross-fitted in {folds}.", n_folds=self.n_folds, n_repeats=self.n_repeats
         )
@@ -138,6 +178,7 @@ class Study:
                 self.arms.contrast if self.arms else None,
             ],
             [cross_fitted if self.data.schema.names else None, self.clusters.note],
+            [self.imputations.note if self.imputations else None],
             self.data.notes,
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, caveat, merged, note
 from gkrls_causal.inference.influence import clustering
-from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.options import check_integer, counted
 from gkrls_causal.inputs.panels import GROUP, TIME, Panel
 from gkrls_causal.inputs.treatment import Arms, D
@@ -33,6 +34,9 @@ class PanelStudy(Study):
     @property
     def held_together(self) -> tuple[Role, ...]:
         return self.whole
+
+    def _holding(self, data: Dataset) -> Self:
+        return replace(self, data=data, panel=replace(self.panel, data=data))
 
     @property
     def findings(self) -> tuple[Finding, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from gkrls_causal.analyses import export
 from gkrls_causal.analyses.result import DMLResult
 from gkrls_causal.analyses.subsets import in_subset
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import WEIGHT, Role
@@ -155,7 +155,7 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
             for name, x in zip(names, profiles, strict=True)
         }
         scores = PartiallingOut(study.treatments, names)
-        if balance_on:
+        if balance_on and study.data.schema.names:
             require_memory_rows(study.data, 'balancing="kbal"', "Leave it out.")
             weights = ResidualBalancing(
                 residuals=scores.of_treatments,
@@ -217,6 +217,7 @@ def dml_plr(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -241,6 +242,7 @@ def dml_plr(
         With ``balancing="kbal"``, whether to balance a kernel of all the covariates, or the kernel that the
         outcome model learned. By default it is the outcome's, unless `learner` is not a gkrls model.
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated $data $missing
+    $as_is
     $share_tuning $random_state $n_jobs
 
     Returns
@@ -268,7 +270,7 @@ def dml_plr(
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
-        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
     )  # fmt: skip
     call = Call(X, (Y, y), (D, d), "any", [for_y, for_d], treated=treated)
     return run(call, options, partial(_PartiallyLinear.plan, for_y, for_d, kernel), PLRResult._of)

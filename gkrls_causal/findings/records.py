@@ -20,6 +20,7 @@ HEADINGS: tuple[Heading, ...] = get_args(Heading)
 
 _PACKAGE = str(Path(__file__).parents[1])
 _records: ContextVar[tuple[list["Finding"], ...]] = ContextVar("records of warnings", default=())
+_once: ContextVar[bool] = ContextVar("whether a code warns only once", default=False)
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ def warn(
 ) -> Finding:
     """Warn, pointing at the first caller outside the package. It is recorded even if it is filtered out."""
     finding = Finding(code, "warning", message, _plain(values), "Caution", tuple(filter(None, private)))
+    if _once.get() and any(each.code == code for record in _records.get() for each in record):
+        return finding
     for record in _records.get():
         if finding not in record:
             record.append(finding)
@@ -98,6 +101,16 @@ def recorded_warnings() -> Iterator[list[Finding]]:
         yield record
     finally:
         _records.reset(token)
+
+
+@contextmanager
+def once_for_each_code(applies: bool = True) -> Iterator[None]:
+    """For work that is done over and over on nearly the same rows, as for each imputation."""
+    token = _once.set(applies)
+    try:
+        yield
+    finally:
+        _once.reset(token)
 
 
 def merged(*groups: Iterable[Finding | None]) -> tuple[Finding, ...]:

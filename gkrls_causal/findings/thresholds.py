@@ -206,8 +206,30 @@ LATTICE_POWER = 1.02
 STEADY_SKETCH = 0.3
 
 
+# Multiple imputation
+
+IMPUTATIONS, MANY_INCOMPLETE_ROWS = (5, 10), 0.2
+"""Each costs a whole fit. Rubin's interval is valid with few, but widens as more is missing."""
+IMPUTATION_SWEEPS = 5
+"""Rounds of the chained equations, as in R's mice."""
+IMPUTATION_DONORS = 5
+"""A gap is filled from one of its nearest rows. Fewer repeat the same values, and more match badly."""
+IMPUTATION_LEVELS = 30
+"""A factor with more levels predicts through the means of its levels, and not through dummies."""
+IMPUTATION_STRETCHES = 8
+"""A panel's periods are cut into so many stretches, whose mean outcomes describe a unit's path."""
+IMPUTATION_CURVES = 25
+"""Only so many covariates, the most relevant, get bends and products. The rest enter as lines."""
+
+
 # Suspicious input
 
+CONFOUNDING_STRATA = 1e-3
+"""Strata confound if both the treatment and the outcome differ among them at this level of significance."""
+DETERMINED_STRATA = 0.99
+"""Strata that a small tree gets right in this share of the rows were computed from the call's own columns."""
+CONTRADICTED_PROPENSITY = 1e-4
+"""A known propensity is wrong if the arms' shares are as unlikely as this under it."""
 SHARE_OF_ALIKE_TEXTS = 0.75
 """Text is numbers or dates if this share of its values are. The rest may be slips or marks for gaps."""
 AMOUNTS_AS_ARMS, AMOUNTS_MEASURED = 5, 12

@@ -1,4 +1,4 @@
-"""Estimates with their covariance, their pooling over repeats, and Wald's test of them."""
+"""Estimates with their covariance, their pooling over repeats and imputations, and Wald's test of them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -63,6 +63,36 @@ def median_rule(solutions: Sequence[Solution]) -> Solution:
         merged(*(each.findings for each in solutions)),
         next((each.method for each in solutions if each.method != "sandwich"), "sandwich"),
     )
+
+
+def rubins_rules(solutions: Sequence[Solution]) -> Solution:
+    """Pool imputations: the mean estimate, and the mean covariance plus (1 + 1 / m) times the estimates'."""
+    m, values = len(solutions), np.array([each.values for each in solutions])
+    centred = values - values.mean(axis=0)
+    between = (1 + 1 / m) * centred.T @ centred / (m - 1)
+    total = np.mean([each.covariance for each in solutions], axis=0) + between
+    share = between.diagonal() / (total.diagonal() + _TINY)
+    complete = np.median([np.broadcast_to(each.df, len(share)) for each in solutions], axis=0)
+    return Solution(
+        values.mean(axis=0),
+        total,
+        imputation_df(share, m, complete),
+        float(imputation_df(share.mean(keepdims=True), m, np.median([x.test_df for x in solutions]))[0]),
+        merged(*(each.findings for each in solutions)),
+        next((each.method for each in solutions if each.method != "sandwich"), "sandwich"),
+    )
+
+
+def is_imputed(findings: Sequence[Finding]) -> bool:
+    """Whether the repeats behind a result with these findings are imputations."""
+    return any(finding.code == "multiple_imputation" for finding in findings)
+
+
+def imputation_df(share: Vector, m: int, complete: Vector | float) -> Vector:
+    """Barnard and Rubin's (1999), if this `share` of the variance is due to the missing values."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        observed = np.where(np.isinf(complete), np.inf, complete * (1 - 2 / (complete + 3)) * (1 - share))
+        return np.asarray(1 / (share**2 / (m - 1) + 1 / observed))
 
 
 def wald_p_value(values: Vector, covariance: Matrix, df: float) -> float:

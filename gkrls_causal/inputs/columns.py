@@ -74,12 +74,29 @@ def _mixed(values: list[Label], what: str) -> InputTypeError:
     )
 
 
+def _as_shown(column: pd.Series) -> pd.Series:
+    """Single precision as the decimals that it shows, so that Stata's 0.3 is not 0.30000001."""
+    if column.dtype.kind != "f" or column.dtype.itemsize != 4:
+        return column
+    single = column.to_numpy(np.float32, na_value=np.nan)
+    shown = exact = single.astype(float)
+    # Printing and parsing each value gives the same, and is thirty times slower.
+    with np.errstate(all="ignore"):
+        power = 10 ** -np.floor(np.log10(np.abs(exact)))
+        for digits in (8, 7, 6):
+            scale = np.maximum(power * 10.0 ** (digits - 1), 1).round()
+            rounded = (exact * scale).round() / scale
+            shown = np.where(rounded.astype(np.float32) == single, rounded, shown)
+    return pd.Series(shown, column.index)
+
+
 def to_floats(column: pd.Series, what: str) -> Vector:
     if isinstance(column.dtype, pd.CategoricalDtype):
         # The categories may have a label that no row uses.
         used = column.cat.remove_unused_categories()
         if all(isinstance(value, _NUMBERS) for value in used.cat.categories):
             column = used.astype(float)
+    column = _as_shown(column)
     if column.dtype == np.float64:
         return np.asarray(column)
     if not is_numeric(column, what) and column.notna().any():
@@ -90,14 +107,14 @@ def to_floats(column: pd.Series, what: str) -> Vector:
 
 def distinct(column: pd.Series, what: str) -> set[Label]:
     try:
-        return set(pd.Series(column.dropna().unique()).tolist())
+        return set(pd.Series(_as_shown(column).dropna().unique()).tolist())
     except TypeError:
         raise _mixed(column.dropna().tolist(), what) from None
 
 
 def to_codes(column: pd.Series, levels: Sequence[Label]) -> Indices:
     """Each row's position in `levels`: UNSEEN for another label, and ABSENT for a missing one."""
-    codes, found = pd.factorize(column)
+    codes, found = pd.factorize(_as_shown(column))
     position = {level: code for code, level in enumerate(levels)}
     lookup = [position.get(label, UNSEEN) for label in found.tolist()]
     return np.asarray(np.array([*lookup, ABSENT], dtype=np.int32)[codes])

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from gkrls_causal.annotations import Label, PerRow
 from gkrls_causal.arrays import Array, Indices, Mask, Matrix
 from gkrls_causal.compute.rows import ROW, Block, Key, MemoryRows, Role, Rows, length
+from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding
 from gkrls_causal.inputs.columns import ABSENT
 
@@ -100,7 +101,7 @@ class Dataset:
     notes: tuple[Finding, ...] = ()
     """What was dropped or must be imputed."""
     incomplete: tuple[str, ...] = ()
-    """Covariates that still hold missing values, under missing="impute"."""
+    """Covariates that still hold missing values, under missing="impute" or "indicator"."""
     unseen: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
     """Labels that a fitted schema lacks."""
     clusters: tuple[Role, ...] = ()
@@ -113,6 +114,14 @@ class Dataset:
     """The roles that came as ordered categories."""
     origin: "Origin | None" = None
     """How the rows were read from a Dask frame, if they were."""
+    missing: str = "raise"
+    """The rule for missing values under which the rows were read."""
+    imputed: bool = False
+    """Whether the covariates are one of several imputations."""
+    strict: bool = False
+    """Whether cells that would ruin a causal estimate are refused, and not just warned of."""
+    as_is: frozenset[Key] = frozenset()
+    """The columns that the user has vouched for, whose cells are not questioned."""
 
     @property
     def n(self) -> int:
@@ -171,3 +180,10 @@ def described(key: Key, titles: Mapping[Role, str]) -> str:
 def title_of(key: Key, titles: Mapping[Role, str]) -> str:
     """A column's own name, or its argument's if it has none."""
     return key if isinstance(key, str) else titles.get(key, key.name)
+
+
+def refusal(data: Dataset, key: Key, message: str) -> InputError:
+    """The error for a column that `as_is` would let through."""
+    return InputError(
+        f"{message} If the column is meant as it is, pass as_is=[{title_of(key, data.titles)!r}]."
+    )

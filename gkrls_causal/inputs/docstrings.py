@@ -9,9 +9,9 @@ _Documented = TypeVar("_Documented")
 _PARAMETERS = """
 y : array-like or str
     The outcome, or the name of its column in `data`.
-X : table or list of str, optional
-    The covariates, or their names in `data`. Text and categories are treated as factors. With `data`, None
-    means all of its other columns.
+X : table or list of str
+    The covariates, or their names in `data`. Text and categories are treated as factors. Pass ``[]`` for
+    none.
 learner : estimator, optional
     Any scikit-learn estimator, to predict the outcome. A classifier's probabilities are used. The default is
     ``gkrls(adaptive=True)``, which is logistic for an outcome of zeros and ones.
@@ -49,7 +49,8 @@ vcov : {"auto", "sandwich"}, default "auto"
     "auto" allows for few or unequal clusters, few effective rows and few events. "sandwich" is the plain
     variance, as in DoubleML, with the factor G / (G - 1) if there are G clusters.
 strata : array-like or str, optional
-    Labels to spread evenly over the folds. By default those of a discrete treatment are.
+    Labels to spread evenly over the folds. By default those of a discrete treatment are. They adjust for
+    nothing, so strata that confound must be in `X` as well.
 sample_weight : array-like or str, optional
     Sampling weights, of any scale. They are used in the folds, the learners, the estimate and its standard
     error. A row of zero weight is left out.
@@ -57,9 +58,13 @@ treated : label, optional
     The value of `d` that marks the treated arm. It is needed unless the two values are 0 and 1.
 data : table or Dask frame, optional
     The table in which to find arguments that are given by name.
-missing : {"raise", "drop", "impute"}, default "raise"
-    Whether a missing value is an error, removes its row, or is filled in. Only covariates are filled in, from
-    each fold's training rows.
+missing : {"raise", "drop", "impute", "indicator"}, default "raise"
+    Whether a missing value is an error, removes its row, or is filled in. Only covariates are filled in.
+    "impute" is multiple imputation: the call is fitted 5 or 10 times, and pooled by Rubin's rules.
+    "indicator" puts in the median and marks the gap, which is valid if the treatment was randomised.
+as_is : str or list of str, optional
+    Columns whose suspicious values are meant as they are, such as a dose of 999. Name each by its own name,
+    or by its argument's, as in ``as_is=["d"]``.
 share_tuning : bool, optional
     Whether a gkrls learner's bandwidths and penalties are learned once, on all rows. That is several times
     faster, and gives held-out rows a small say in their own predictions. If it is left out, only the default
@@ -120,8 +125,9 @@ anticipation : int
     The number of the data's periods before adoption in which there may already be an effect.
 data : table, optional
     Where arguments that are given by name are found. `unit` and `time` may be levels of its index.
-missing : {"raise", "drop", "impute"}
-    What to do about missing values. Only covariates are imputed. A dropped row still dates adoption.
+missing : {"raise", "drop", "impute", "indicator"}
+    What to do about missing values, as in `dml_ate`. Only covariates are filled in. A dropped row still dates
+    adoption.
 """
 
 _CASTLE = """\

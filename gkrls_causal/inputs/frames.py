@@ -16,6 +16,8 @@ from gkrls_causal.inputs.options import counted, listing
 
 T = TypeVar("T")
 
+BY_NAME = "To use a column's name, pass data= as well, where the call takes it, as dml_ate does."
+
 
 def is_dask(data: object) -> bool:
     return hasattr(data, "__dask_graph__")
@@ -109,7 +111,7 @@ def _to_pandas(data: object, argument: str) -> pd.DataFrame:
         raise InputError(f"{argument} is not a table of equally long columns: {error}") from None
     if array.ndim not in (1, 2):
         found = f"a single {type(data).__name__}" if array.ndim == 0 else f"shape {array.shape}"
-        hint = " To use a column's name, pass data= as well." if isinstance(data, str) else ""
+        hint = f" {BY_NAME}" if isinstance(data, str) else ""
         raise InputError(f"{argument} must have one or two dimensions; got {found}.{hint}")
     frame = pd.DataFrame(array, copy=False)
     return frame.infer_objects() if array.dtype == object else frame

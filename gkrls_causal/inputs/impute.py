@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gkrls_causal.arrays import Mask
-from gkrls_causal.compute.rows import Block
+from gkrls_causal.compute.rows import Block, Key
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.columns import ABSENT
 from gkrls_causal.inputs.dataset import Dataset, Schema
@@ -31,7 +31,7 @@ class Imputer:
         sample = training.rows.sample(_MEDIAN_ROWS, np.random.default_rng(0))
         fills = {}
         for name in schema.names:
-            known = sample[name][~_absent(sample, name)]
+            known = sample[name][~is_absent(sample, name)]
             if len(known) == 0:
                 raise InputError(f"Column {name!r} of X is missing in every training row. Leave it out.")
             fills[name] = float(np.bincount(known).argmax() if name in schema.levels else np.median(known))
@@ -46,7 +46,7 @@ class Imputer:
         """The block with its gaps filled and the indicators added."""
         filled = dict(block)
         for name, fill in self.fills.items():
-            absent = _absent(block, name)
+            absent = is_absent(block, name)
             filled[name] = np.where(absent, block[name].dtype.type(fill), block[name])
             if name in self.indicators:
                 # A block that another model has already filled keeps its marks.
@@ -58,6 +58,6 @@ class Imputer:
         return replace(dataset.derive(self.fill), schema=self.schema, incomplete=())
 
 
-def _absent(block: Block, name: str) -> Mask:
+def is_absent(block: Block, name: Key) -> Mask:
     column = block[name]
     return np.asarray(np.isnan(column) if column.dtype.kind == "f" else column == ABSENT)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_polars_dataframe
 
+from gkrls_causal.annotations import Positions
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, MemoryRows, Role, Rows
 from gkrls_causal.exceptions import InputError
@@ -23,7 +24,7 @@ from gkrls_causal.inputs.frames import (
 )
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import counted, listing
-from gkrls_causal.inputs.read import Given, read, read_again
+from gkrls_causal.inputs.read import NO_RULE, Given, read, read_again
 
 _NONE: Given = {}
 
@@ -84,7 +85,7 @@ class LaterColumns:
     def aligned(self, argument: str, value: object) -> object:
         """The values given or named, after checking that they line up with the input."""
         if value is None:
-            raise InputError(f"{argument} is None. Pass its values, or its column's name with data=.")
+            raise InputError(f"{argument} is None. Pass one value for each row.")
         if isinstance(value, str) and isinstance(self.table, SessionTable):
             value = self.table.column(value)
         given = {self.owner: None if self.index is None else pd.DataFrame(index=self.index), argument: value}
@@ -96,7 +97,13 @@ class LaterColumns:
         return data.expand(np.ones(data.n), 0)[: self.n]
 
     def read(
-        self, weight: object, numbers: Given = _NONE, labels: Given = _NONE, missing: str = "raise"
+        self,
+        weight: object,
+        numbers: Given = _NONE,
+        labels: Given = _NONE,
+        missing: str = NO_RULE,
+        strict: bool = False,
+        as_is: Positions | None = None,
     ) -> Dataset:
         """The columns alone, in the rows that have `weight`."""
         numbers, labels = (
@@ -109,6 +116,8 @@ class LaterColumns:
             labels=labels,
             sample_weight=weight,
             missing=missing,
+            strict=strict,
+            as_is=as_is,
             columns=lambda _: [],
         )
 

@@ -22,9 +22,9 @@ from gkrls_causal.inputs.columns import (
     how_to_convert,
     missing_marks,
 )
-from gkrls_causal.inputs.dataset import Dataset, described, title_of
+from gkrls_causal.inputs.dataset import Dataset, described, refusal, title_of
 from gkrls_causal.inputs.options import listing, named
-from gkrls_causal.inputs.wild import warn_of_codes
+from gkrls_causal.inputs.wild import check_codes
 
 _OPT_IN = "If its values really are categories, give it the category dtype."
 _TEXTS_SEEN = 1000
@@ -51,8 +51,9 @@ _COUNTER = re.compile(
 _LARGEST = 1e100
 
 
-def check_labels(key: Key, what: str, levels: Sequence[Label], is_category: bool, n_rows: int) -> None:
+def check_labels(data: Dataset, key: Key, levels: Sequence[Label], is_category: bool) -> None:
     """Refuse text that was hardly meant as labels. The category dtype is how one says that it was."""
+    what = described(key, data.titles)
     if is_category:
         if isinstance(key, str):
             _warn_of_numbers_as_categories(what, key, levels)
@@ -63,7 +64,7 @@ def check_labels(key: Key, what: str, levels: Sequence[Label], is_category: bool
     if len(rest) > 1 and all(isinstance(level, str) and _NUMBER.fullmatch(level) for level in rest):
         raise _numbers_as_text(what, [*marks, *rest])
     if isinstance(key, str):
-        _check_text(what, key, levels, n_rows)
+        _check_text(what, key, levels, data.n)
 
 
 def _numbers_as_text(what: str, texts: Sequence[Label]) -> InputError:
@@ -93,7 +94,7 @@ def _check_text(what: str, name: str, levels: Sequence[Label], n_rows: int) -> N
     if len(levels) > max(thresholds.ID_LEAST_LEVELS, n_rows * thresholds.ID_SHARE_OF_ROWS):
         raise InputError(
             f"{what} has {len(levels):,} different labels in {n_rows:,} rows ({listing(levels, 2)}), so it "
-            f"looks like an ID. Leave it out, or pass it as cluster=. {_OPT_IN}"
+            f"looks like an ID. Leave it out, or use it only to cluster by. {_OPT_IN}"
         )
 
 
@@ -170,18 +171,25 @@ def _spelling(label: str) -> str:
     return " ".join(label.split()).rstrip(".")
 
 
-def warn_of_spellings(what: str, name: str, levels: Sequence[Label]) -> None:
-    spellings = defaultdict(list)
+def check_spellings(data: Dataset, key: Key, levels: Sequence[Label]) -> None:
+    what, name, spellings = described(key, data.titles), title_of(key, data.titles), defaultdict(list)
     for level in levels:
         if isinstance(level, str):
             spellings[_spelling(level)].append(level)
     if twins := next((group for group in spellings.values() if len(group) > 1), None):
-        message = (
+        found = (
             f"{what} has labels that differ only in case or spaces, a final dot, markup or their encoding "
-            f"({listing(twins)}), and they are kept apart. If they mean the same, clean them, as with "
-            ".str.normalize('NFKC').str.strip(' .').str.lower()."
+            f"({listing(twins)})"
         )
-        warn("spellings", message, private=[listing(twins)], column=name)
+        remedy = (
+            "If they mean the same, clean them, as with .str.normalize('NFKC').str.strip(' .').str.lower()."
+        )
+        # A covariate's level that is split in two is still adjusted for. A cluster or an arm is not whole.
+        if data.strict and not isinstance(key, str):
+            raise refusal(data, key, f"{found}. {remedy}")
+        warn(
+            "spellings", f"{found}, and they are kept apart. {remedy}", private=[listing(twins)], column=name
+        )
     if marks := missing_marks(levels, answers=True):
         message = (
             f"{what} has the {named('label', marks)}. Such a label is a level like any other, though it "
@@ -198,15 +206,15 @@ def check_numbers(
     for key, each in ends.items():
         low, high, last = min(x[0] for x in each), max(x[1] for x in each), each[-1][2]
         _check_size(data, key, max(-low, high), total_weight)
-        if key != WEIGHT:
+        if key != WEIGHT and key not in data.as_is:
             ranges[key] = low, high
             # In a column of zeros and ones, the last row is often the greatest, and hardly ever a total.
             if max(low, 1) < last == high:
                 lasts[key] = last
     for key in ranges:
         if isinstance(key, str):
-            _warn_of_identifier(data, key)
-    warn_of_codes(data, ranges)
+            _check_identifier(data, key)
+    check_codes(data, ranges)
     if lasts and data.n >= thresholds.ROWS_TO_SEE_A_PATTERN:
         _warn_of_totals(data, lasts)
 
@@ -228,20 +236,31 @@ def _check_size(data: Dataset, key: Key, largest: float, total_weight: float) ->
         warn("dominant_weight", message, share=share)
 
 
-def _warn_of_identifier(data: Dataset, name: str) -> None:
-    what = described(name, data.titles)
-    if _IDENTIFIER.fullmatch(name):
-        message = f"{what} is named like an ID, and is used as a number. If it is one, leave it out."
-        warn("numeric_id", message, column=name)
-    elif _SAVED_INDEX.fullmatch(name) or _COUNTER.fullmatch(name):
-        values = data.rows.take(np.arange(min(data.n, 1000)))[name]
-        are_distinct = len(np.unique(values)) == len(values) >= thresholds.ROWS_TO_SEE_A_PATTERN
-        if (are_distinct and (values % 1 == 0).all()) or _SAVED_INDEX.fullmatch(name):
-            message = (
-                f"{what} looks like an ID or a saved index ({', '.join(f'{x:g}' for x in values[:3])}, ...), "
-                "and is used as a number. If it is one, leave it out, or save the file without its index."
-            )
-            warn("saved_index", message, column=name)
+def _check_identifier(data: Dataset, name: str) -> None:
+    is_named, is_index = _IDENTIFIER.fullmatch(name), _SAVED_INDEX.fullmatch(name)
+    if not (is_named or is_index or _COUNTER.fullmatch(name)):
+        return
+    what, values = described(name, data.titles), data.rows.sample(1000, np.random.default_rng(0))[name]
+    values = values[~np.isnan(values)]
+    n_labels = len(np.unique(values)) if (values % 1 == 0).all() else 0
+    if is_named:
+        code, found = "numeric_id", f"{what} is named like an ID"
+        remedy = (
+            "To adjust for its groups, make it text or a category, or absorb it as in "
+            f"dml_plr(..., fixed_effects=[{name!r}]). If it only numbers the rows, leave it out."
+        )
+    elif is_index or n_labels == len(values) >= thresholds.ROWS_TO_SEE_A_PATTERN:
+        code = "saved_index"
+        found = f"{what} looks like an ID or a saved index ({', '.join(f'{x:g}' for x in values[:3])}, ...)"
+        remedy = "If it is one, leave it out, or save the file without its index."
+    else:
+        return
+    # A few values may be a scale, as party_id is, and a curve in them can follow each.
+    if data.strict and n_labels > thresholds.ID_LEAST_LEVELS:
+        raise refusal(data, name, f"{found}, which as a number adjusts for nothing. {remedy}")
+    if is_named:
+        remedy = "If it is one, make it text or a category, or leave it out."
+    warn(code, f"{found}, and is used as a number. {remedy}", column=name)
 
 
 def _warn_of_totals(data: Dataset, last: Mapping[Key, float]) -> None:

@@ -53,6 +53,7 @@ def check_number(
     name: str, value: object, low: float = 0.0, high: float = math.inf, *, allow_low: bool = False
 ) -> float:
     """A number strictly between `low` and `high`, or equal to `low` if that is allowed."""
+    value = float(str(value)) if isinstance(value, np.float32) else value
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (low < number < high or (allow_low and number == low)):
         bounds = {"at least" if allow_low else "above": low, "below": high}

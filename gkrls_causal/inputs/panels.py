@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.annotations import Column, Columns, Label
+from gkrls_causal.annotations import Column, Columns, Label, Positions
 from gkrls_causal.arrays import Indices, Mask, Vector
 from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, subset
 from gkrls_causal.exceptions import InputError
@@ -83,6 +83,7 @@ def read_panel(
     missing: str,
     folds: Columns | None = None,
     factors: Callable[[Sequence[str]], Collection[str]] = lambda offered: (),
+    as_is: Positions | None = None,
 ) -> Panel:
     """`ids` has `UNIT` or `GROUP` first, and then `TIME` if there is one. X=None is no covariates."""
     for role, value in {Y: y, **ids}.items():
@@ -106,6 +107,8 @@ def read_panel(
         sample_weight=sample_weight,
         data=data,
         missing=missing,
+        strict=True,
+        as_is=as_is,
         columns=lambda offered: [] if bare else offered,
         factors=lambda offered: factors(offered) if offered and not bare else (),
     )

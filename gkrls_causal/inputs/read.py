@@ -3,12 +3,12 @@
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.annotations import Label
+from gkrls_causal.annotations import Label, Missing, Positions
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, MemoryRows, Role, Rows, add
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
@@ -17,9 +17,9 @@ from gkrls_causal.inputs.columns import (
     is_numeric,
     sort_levels,
 )
-from gkrls_causal.inputs.dataset import Dataset, Schema, described, title_of
+from gkrls_causal.inputs.dataset import Dataset, Schema, described
 from gkrls_causal.inputs.frames import has_names, is_dask, outline
-from gkrls_causal.inputs.misread import check_labels, check_numbers, warn_of_spellings
+from gkrls_causal.inputs.misread import check_labels, check_numbers, check_spellings
 from gkrls_causal.inputs.options import check_choice, counted, listing
 from gkrls_causal.inputs.sources import Census, Reader, Source, gather, pick
 
@@ -69,6 +69,7 @@ def load(source: Source, reader: Reader, known: Mapping[str, tuple[Label, ...]])
         unseen={name: sort_levels(new, name) for name, new in unseen.items() if new},
         ordered=frozenset(key for key, each in survey.orders.items() if each and isinstance(key, Role)),
         origin=origin,
+        missing=reader.missing,
     )
     return dataset, survey
 
@@ -120,20 +121,19 @@ def _check(survey: Census, reader: Reader) -> None:
         )
     empty = [key for key in what if survey.missing.get(key) == survey.n_input - survey.n_weightless]
     for key in empty:
-        if reader.missing != "impute" or isinstance(key, Role):
+        if not reader.fills or isinstance(key, Role):
             raise InputError(
                 f"{what[key]} has {counted(survey.missing[key], 'missing value')} (NaN), and no others. "
                 f"Check how it was read or merged{', or leave it out' if isinstance(key, str) else ''}."
             )
-    for key in what:
-        count = 0 if key in reader.optional else survey.missing.get(key, 0)
-        if count and (reader.missing == "raise" or (reader.missing == "impute" and isinstance(key, Role))):
-            remedy = 'missing="drop"' if isinstance(key, Role) else 'missing="drop" or missing="impute"'
-            raise InputError(
-                f"{what[key]} has {counted(count, 'missing value')} (NaN). Remove "
-                f"{'those rows' if count > 1 else 'that row'}, or pass {remedy}."
-                + reader.remedies.get(key, "")
-            )
+    refused = [
+        key
+        for key in what
+        if key in survey.missing and key not in reader.optional
+        if reader.missing in ("raise", NO_RULE) or (reader.fills and isinstance(key, Role))
+    ]
+    if refused:
+        raise _missing_values({key: survey.missing[key] for key in refused}, reader)
     if survey.n_negative:
         raise InputError(
             f"{what[WEIGHT]} has {counted(survey.n_negative, 'negative value')}; weights cannot be."
@@ -149,6 +149,23 @@ def _check(survey: Census, reader: Reader) -> None:
             f"{'; '.join(f'{what[key]} lacks {survey.missing[key]:,}' for key in worst)}. Leave out the "
             'emptiest columns, or pass missing="impute".'
         )
+
+
+def _missing_values(counts: Mapping[Key, int], reader: Reader) -> InputError:
+    (first, count), *others = counts.items()
+    found = f"{reader.descriptions[first]} has {counted(count, 'missing value')} (NaN)."
+    if others:
+        names = [
+            f"{repr(key) if isinstance(key, str) else reader.descriptions[key]} ({n:,})" for key, n in others
+        ]
+        found += f" Values are also missing in {', '.join(names)}."
+    can_fill = all(isinstance(key, str) for key in counts)
+    rules = 'missing="drop" or missing="impute"' if can_fill else 'missing="drop"'
+    remedy = "fill in the gaps" if reader.missing == NO_RULE else f"pass {rules}"
+    return InputError(
+        f"{found} Remove {'those rows' if others or count > 1 else 'that row'}, or {remedy}."
+        + "".join(reader.remedies.get(key, "") for key in counts)
+    )
 
 
 def _notes(survey: Census) -> Iterator[Finding]:
@@ -167,6 +184,9 @@ def _notes(survey: Census) -> Iterator[Finding]:
 Given: TypeAlias = Mapping[Role, object]
 """Per-row arguments as the user gave them."""
 
+NO_RULE = "no rule"
+"""In place of `missing`, for a call without that option. A missing value is then simply an error."""
+
 
 def read(
     X: object,
@@ -175,21 +195,28 @@ def read(
     labels: Given | None = None,
     sample_weight: object = None,
     data: object = None,
-    missing: str = "raise",
+    missing: str = NO_RULE,
     columns: Callable[[Sequence[str]], Sequence[str]] | None = None,
     factors: Callable[[Sequence[str]], Collection[str]] = lambda offered: (),
     optional: Collection[Role] = (),
     remedies: Mapping[Key, str] | None = None,
+    strict: bool = False,
+    as_is: Positions | None = None,
 ) -> Dataset:
     """Check the covariates `X` and the per-row arguments that go with them.
 
     `numbers` become floats, and `labels` codes into their sorted levels (an ordered category keeps its
-    order); a None among them is skipped. With `data`, any argument may be column names, and X=None is every
-    other column. Given the names on offer, `columns` picks the covariates to keep, and `factors` those that
-    are labels whatever their dtype. Rows of zero weight are left out. The `optional` numbers may be NaN,
-    and `remedies` end the error about another column's missing values.
+    order); a None among them is skipped. With `data`, any argument may be column names. Given the names on
+    offer, `columns` picks the covariates to keep, and `factors` those that are labels whatever their dtype.
+    Rows of zero weight are left out. The `optional` numbers may be NaN, and `remedies` end the error about
+    another column's missing values.
+
+    A `strict` reading refuses the cells that would ruin a causal estimate, but in the columns `as_is`.
     """
-    check_choice("missing", missing, ("raise", "drop", "impute"))
+    if missing is not NO_RULE:
+        check_choice("missing", missing, get_args(Missing))
+    if data is None and isinstance(X, list | tuple) and not X:
+        X = np.empty((0, 0))
     roles = _roles(numbers, labels, sample_weight)
     declared: set[str] = set()
 
@@ -202,23 +229,37 @@ def read(
     if not names and columns is None:
         n = len(outline(X if data is None else data, "X"))
         raise InputError(f"X has 0 feature(s) (shape=({n}, 0)) while a minimum of 1 is required.")
+    if X is None and names:
+        raise InputError(
+            "X is missing. Name the covariates among the other columns of data, which are "
+            f"{listing(names, 30)}. Leave out any that the treatment could affect, or pass X=[] for none."
+        )
     what = _descriptions(source)
     text = [x for x in names if x in declared or not is_numeric(source.example[x], what[x])]
     reader = _reader(source, text, labels, missing)
     dataset, survey = load(source, replace(reader, optional=frozenset(optional), remedies=remedies or {}), {})
+    dataset = replace(dataset, strict=strict, as_is=_meant_as_is(as_is, source))
     check_numbers(dataset, survey.ends, survey.total_weight)
     found: list[tuple[Key, tuple[Label, ...]]] = [*dataset.schema.levels.items(), *dataset.levels.items()]
     for key, levels in found:
-        if key not in declared:
-            is_category = isinstance(source.example[key].dtype, pd.CategoricalDtype)
-            check_labels(key, what[key], levels, is_category, dataset.n)
-        warn_of_spellings(what[key], title_of(key, source.titles), levels)
-    if X is None and names:
-        message = f"X was not given, so every other column is a covariate: {listing(names, 12)}."
-        dataset = replace(
-            dataset, notes=(*dataset.notes, note("Note", "all_columns", message, columns=names))
-        )
+        if key not in dataset.as_is:
+            if key not in declared:
+                check_labels(dataset, key, levels, isinstance(source.example[key].dtype, pd.CategoricalDtype))
+            check_spellings(dataset, key, levels)
     return dataset
+
+
+def _meant_as_is(given: Positions | None, source: Source) -> frozenset[Key]:
+    """A column goes by its own name, by its argument's, or by its position among the covariates."""
+    covariates = [key for key in source.example if isinstance(key, str)]
+    names: list[tuple[object, Key]] = [(name, name) for name in covariates]
+    names += [(name, role) for role, title in source.titles.items() for name in (title, role.name)]
+    known = [*names, *enumerate(covariates)]
+    wanted = [] if given is None else list(given) if pd.api.types.is_list_like(given) else [given]  # type: ignore[arg-type]
+    if absent := [x for x in wanted if x not in [name for name, _ in known]]:
+        used = dict.fromkeys(name for name, _ in names)
+        raise InputError(f"as_is has {listing(absent)}, not among this call's columns: {listing(used, 30)}.")
+    return frozenset(key for name, key in known if name in wanted)
 
 
 def read_like(
@@ -273,7 +314,7 @@ def read_again(data: Dataset, numbers: Given | None, labels: Given | None) -> Da
         titles={**first.titles, **further.titles},
         columns={**first.columns, **further.columns},
     )
-    rule = "impute" if reader.missing == "impute" else "drop"
+    rule = reader.missing if reader.fills else "drop"
     reader = Reader(_descriptions(source), reader.labelled | set(labels or ()), rule, reader.optional)
     return load(source, reader, known={})[0]
 

@@ -17,6 +17,7 @@ from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, Role, subset
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.columns import declared_order, distinct, plain, to_codes, to_floats
 from gkrls_causal.inputs.frames import (
+    BY_NAME,
     as_frame,
     as_series,
     check_aligned,
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
 
 RawColumns: TypeAlias = Mapping[Key, pd.Series]
+
+FILLING = ("impute", "indicator")
+"""The rules for missing values that keep the rows. Outside the causal calls they are one and the same."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ def gather(
     by_name = {role: value for role, value in roles.items() if isinstance(value, str)}
     if by_name and data is None and not has_names(X):
         role, value = next(iter(by_name.items()))
-        raise InputError(f"{role.name} is the text {value!r}. To use a column's name, pass data= as well.")
+        raise InputError(f"{role.name} is the text {value!r}. {BY_NAME}")
     frame = outline(table, table_name)
     require_columns(by_name.values(), frame.columns, table_name)
 
@@ -172,6 +176,11 @@ class Reader:
     """Numbers that stay NaN where they are missing, whatever the rule."""
     remedies: Mapping[Key, str] = field(default_factory=dict)
     """What more to say about a column's missing values."""
+
+    @property
+    def fills(self) -> bool:
+        """Whether gaps in the covariates are kept, to be filled later."""
+        return self.missing in FILLING
 
     def survey(self, raw: RawColumns) -> Census:
         numbers = self._numbers(raw)

@@ -157,7 +157,6 @@ def _control(labels: list[Label], treated: Label, control: Label, argument: str)
         return 0
     if set(labels) != {0, 1}:
         raise InputError(
-            f"{argument} has the values {listing(labels)}. Say which is the treated arm, for example "
-            f"treated={labels[1]!r}."
+            f"{argument} has the values {listing(labels)}. Say which is the treated arm, with treated=."
         )
     return labels.index(0)

@@ -16,7 +16,7 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, Block, Key, Role, Rows
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
-from gkrls_causal.inputs.dataset import Dataset, described, title_of
+from gkrls_causal.inputs.dataset import Dataset, described, refusal, title_of
 from gkrls_causal.inputs.options import counted, listing, named
 
 _SAMPLE = 10_000
@@ -85,9 +85,11 @@ def _n_wild(values: Vector, counts: Vector, base: float, n: int) -> int:
         if all(_is_code(value, leaps[last]) for value in values[: last + 1]):
             return int(last) + 1
         tail = values[last + 1 :][: thresholds.WILD_TAIL_VALUES] - bases[last]
-        logs = np.log(tail[tail > 0])
         least = np.log(thresholds.WILD_LEAP_OF_FEW_VALUES)
-        if len(logs) > thresholds.WILD_TAIL_VALUES / 3:
+        if np.count_nonzero(tail > 0) > thresholds.WILD_TAIL_VALUES / 3:
+            # The tail is the outermost rows. As many distinct values could be all of a rounded column.
+            times = np.ceil(counts[last + 1 :][: len(tail)]).astype(int).clip(max=len(tail))
+            logs = np.log(np.repeat(tail, np.where(tail > 0, times, 0))[: thresholds.WILD_TAIL_VALUES])
             least = max(np.log(thresholds.WILD_LEAP), thresholds.WILD_TAIL_LEAP * np.mean(logs - logs[-1]))
         if np.log(leaps[last]) > least and beyond[last] <= max(1, thresholds.WILD_SHARE * n):
             return int(last) + 1
@@ -103,7 +105,7 @@ def _is_code(value: float, leap: float) -> bool:
 def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Sequence[Role] = ()) -> None:
     """Name the wild values of the numeric covariates, and of those `roles` that are numbers."""
     keys: list[Key] = [*(role for role in roles if role not in data.levels), *data.schema.names]
-    keys = [key for key in keys if key not in data.schema.levels]
+    keys = [key for key in keys if key not in data.schema.levels and key not in data.as_is]
     ranges = tame_ranges(data.rows, [partial(_column, key) for key in keys])
     wild = [(key, x[1], x[2]) for key, x in zip(keys, ranges, strict=True) if x[0] < x[1] or x[2] < x[3]]
     if not wild:
@@ -177,14 +179,14 @@ _OUTER_COUNTED, _NEIGHBOURS = 16, 8
 Counts = Mapping[float, int]
 
 
-def warn_of_codes(data: Dataset, ends: Mapping[Key, tuple[float, float]]) -> None:
+def check_codes(data: Dataset, ends: Mapping[Key, tuple[float, float]]) -> None:
     """Name the codes that are too common or too near to be wild values, such as -9 among ages.
 
     Only a column whose least or greatest value could be a code costs a pass.
     """
     if suspects := [key for key, (low, high) in ends.items() if low in _CODES or high in _CODES]:
         for key, counts in data.rows.sum(partial(_outer_counts, suspects)).items():
-            _warn_of_tame_codes(data, key, dict(sorted(counts.items())))
+            _check_codes_of(data, key, dict(sorted(counts.items())))
 
 
 def _outer_counts(keys: list[Key], block: Block) -> dict[Key, dict[float, int]]:
@@ -200,27 +202,43 @@ def _outer_counts(keys: list[Key], block: Block) -> dict[Key, dict[float, int]]:
     return {key: count(block[key]) for key in keys}
 
 
-def _warn_of_tame_codes(data: Dataset, key: Key, counts: Counts) -> None:
+def _check_codes_of(data: Dataset, key: Key, counts: Counts) -> None:
     rest = [value for value in counts if value not in _CODES]
     if len(rest) < 2:
         return
     codes = {code for code in counts if code in _CODES and _is_far(code, counts[code], rest[0], rest[-1])}
     codes |= {-1.0} if _minus_one_is_code(counts) else set()
+    if data.strict and isinstance(key, Role):
+        # A heap just past the other values may be a top code, and 9 in many rows a real dose or score.
+        common = counts.get(9, 0) > thresholds.WILD_SHARE_OF_CODES * data.n
+        if ruinous := codes - {9.0} if common else codes:
+            remedy = "That looks like a code for a missing value, and would decide the result. Make it NaN."
+            raise refusal(data, key, f"{_apart(data, key, counts, ruinous, ruinous)} {remedy}")
     for side in (1, -1):
         codes |= {side * x for x in _heap({side * x: count for x, count in counts.items()})}
     if not codes:
         return
     _, least, greatest, _ = tame_ranges(data.rows, [itemgetter(key)])[0]
-    others = [value for value in counts if value not in codes]
-    if tame := sorted(code for code in codes if least <= code <= greatest):
-        shown, count = listing(map(_plain, tame)), sum(counts[code] for code in tame)
-        message = (
-            f"{described(key, data.titles)} is {shown} in {counted(count, 'row')}, apart from its other "
-            f"values, which run from {others[0]:g} to {others[-1]:g}. It is used as a number. If it is a "
-            "code for a missing value, replace it with NaN."
+    if tame := {code for code in codes if least <= code <= greatest}:
+        others = [value for value in counts if value not in codes]
+        warn(
+            "missing_code",
+            f"{_apart(data, key, counts, tame, codes)} It is used as a number. If it is a code for a missing "
+            "value, replace it with NaN.",
+            column=title_of(key, data.titles),
+            codes=sorted(tame),
+            n_rows=sum(counts[code] for code in tame),
+            others=[others[0], others[-1]],
         )
-        column, rest = title_of(key, data.titles), [others[0], others[-1]]
-        warn("missing_code", message, column=column, codes=tame, n_rows=count, others=rest)
+
+
+def _apart(data: Dataset, key: Key, counts: Counts, shown: set[float], codes: set[float]) -> str:
+    others, n_rows = [value for value in counts if value not in codes], sum(counts[code] for code in shown)
+    return (
+        f"{described(key, data.titles)} is {listing(map(_plain, sorted(shown)))} in "
+        f"{counted(n_rows, 'row')}, apart from its other values, which run from {others[0]:g} to "
+        f"{others[-1]:g}."
+    )
 
 
 def _is_far(code: float, count: int, low: float, high: float) -> bool:

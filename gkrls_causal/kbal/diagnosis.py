@@ -125,7 +125,7 @@ def outside_range(
         return float(weights @ ((wanted < has.min() - caliper) | (wanted > has.max() + caliper)))
 
     for code, rows in groups.reweighted.items():
-        share, worst = max((share_outside(name, rows), name) for name in data.schema.names)
+        share, worst = max(((share_outside(name, rows), name) for name in data.schema.names), default=(0, ""))
         # By chance about 2 / n of one sample falls outside the range of another of size n.
         n_own, n_target = (
             len(x if clusters is None else np.unique(clusters[x])) for x in (groups.order[rows], target)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
-from gkrls_causal.annotations import Column, Columns
+from gkrls_causal.annotations import Column, Columns, Positions
 from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.rows import ROW, MemoryRows, Role
@@ -233,14 +233,14 @@ class BalancingWeights(Summarised):
         return self._problem.recipe.kernel == "linear"
 
     def _observe(
-        self, numbers: Given, labels: Given, data: object, missing: str | None
+        self, numbers: Given, labels: Given, data: object, missing: str | None, as_is: Positions | None
     ) -> tuple[Self, Dataset]:
         """Read further columns. Dropping rows would undo the balance, so the rest are then balanced again."""
         problem = self._problem
         position = problem.data.rows.collect([ROW])[ROW]
         later = problem.source.with_table(data)
         rule = problem.missing if missing is None else missing
-        observed = later.read(later.kept(problem.data), numbers, labels, rule)
+        observed = later.read(later.kept(problem.data), numbers, labels, rule, strict=True, as_is=as_is)
         # A survey's population comes after the sample, and has no such columns.
         dropped = (position < later.n) & ~np.isin(position, observed.rows.collect([ROW])[ROW])
         if dropped.any():

@@ -128,10 +128,13 @@ def fit_splits(
         splits = _Splits(recipe, data, dict(zip(targets, n_classes, strict=True)), cell, training)
         models = splits.fit(share_tuning)
     troubled = [
-        model for split in models for model in split if model.fit.separated or not model.fit.converged
+        (model, target)
+        for split in models
+        for model, target in zip(split, targets, strict=True)
+        if model.fit.separated or not model.fit.converged
     ]
-    if troubled:
-        troubled[0].warn_if_unconverged()
+    for model, target in troubled[:1]:
+        model.warn_if_unconverged(data.titles.get(target, target.name))
     return [KernelPredictor(split) for split in models]
 
 

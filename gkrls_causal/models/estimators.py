@@ -59,8 +59,8 @@ method : {"reml", "gcv"}, default "reml"
     How penalties are chosen.
 penalty : float, sequence or mapping, optional
     Fixed penalties: one for all terms, one per penalised term (None to choose it), or by term label.
-missing : {"raise", "drop", "impute"}, default "raise"
-    "impute" fills covariates with their training medians and adds indicators.
+missing : {"raise", "drop", "impute", "indicator"}, default "raise"
+    "impute" and "indicator" both fill covariates with their training medians and add indicators.
 random_state : int or None, default 0
     The seed of the sketch, and of any samples of rows.
 n_jobs : int, optional

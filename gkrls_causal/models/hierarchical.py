@@ -21,6 +21,7 @@ from gkrls_causal.findings.records import note, recorded_warnings
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_seed
+from gkrls_causal.inputs.sources import FILLING
 from gkrls_causal.models.effects import diagnostics, reports
 from gkrls_causal.models.effects.inference import Conley, Vcov
 from gkrls_causal.models.effects.significance import Significance, learned_labels, robust_meat
@@ -94,7 +95,7 @@ class GKRLS(FittedModel):
             link=link,
             method=check_choice("method", self.method, METHODS),
             penalty=self.penalty,
-            impute=self.missing == "impute",
+            impute=self.missing in FILLING,
             seed=0 if names is None else check_seed(self.random_state),
             adaptive=check_flag("adaptive", self.adaptive) and family in ("gaussian", "binomial"),
         )

@@ -12,10 +12,11 @@ from gkrls_causal.analyses.policy.assigning import assign_arms
 from gkrls_causal.annotations import Columns, Label, PerRow, TableLike
 from gkrls_causal.arrays import Array, Vector
 from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.designs.rlearner.pooling import median_effects, modifier_columns, pooled_intervals
+from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, caveat, note, warn, warnings_among
 from gkrls_causal.inference.effects import Effects
+from gkrls_causal.inference.solution import is_imputed
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, check_level, listing
 from gkrls_causal.models.effects.uncertainty import Uncertainty
@@ -234,12 +235,14 @@ class LoadedEffects(LoadedEstimates):
     def cate(self, X: Columns | None = None) -> Any:
         """The conditional effect in each row of `X`."""
         effects = [model._numeric_means(columns) for model, columns in self._each(X)]
-        return median_effects(effects, self._record["effects"]["largest"])
+        return pooled_effects(effects, self._record["effects"]["largest"], is_imputed(self.findings))
 
     def cate_interval(self, X: Columns | None = None, *, level: float = 0.95) -> PerRow:
         """The conditional effects with pointwise intervals."""
         tables = [model.predict_interval(columns, level=level) for model, columns in self._each(X)]
-        return pooled_intervals(tables, level, self.df, self._record["effects"]["largest"])
+        return pooled_intervals(
+            tables, level, self.df, self._record["effects"]["largest"], is_imputed(self.findings)
+        )
 
 
 class LoadedPolicy(LoadedReport):

@@ -71,16 +71,19 @@ class Balancing(Weights):
 
     def found_again(self, splits: Sequence[Split], part: str) -> list[Split]:
         first = self.find(splits[0], part)
-        others = (self.find(x, part) if self._varies_by_repeat else first for x in splits[1:])
+        others = (
+            self.find(x, part) if self._varies_by_repeat or x.data.imputed else first for x in splits[1:]
+        )
         return list(map(_with_weights, splits, [first, *others]))
 
     def by_group(self, splits: Sequence[Split], group: Role, labels: Sequence[Label]) -> list[Split]:
         values = [split.data.rows.collect([RIESZ])[RIESZ].copy() for split in splits]
-        codes = splits[0].data.rows.collect([group])[group]
+        codes = [split.data.rows.collect([group])[group] for split in splits]
         for code, label in enumerate(labels):
             parts = [replace(x, data=among(x.data, partial(_has_code, group, code))) for x in splits]
-            for column, part in zip(values, self.found_again(parts, f" in the group {label!r}"), strict=True):
-                column[codes == code] = part.data.rows.collect([RIESZ])[RIESZ]
+            found = self.found_again(parts, f" in the group {label!r}")
+            for column, own, part in zip(values, codes, found, strict=True):
+                column[own == code] = part.data.rows.collect([RIESZ])[RIESZ]
         said = [note("Method", "rebalanced", "The weights were found again, to balance each group.")]
         return [_with_weights(split, (column, said)) for split, column in zip(splits, values, strict=True)]
 

@@ -39,7 +39,7 @@ def trial(n, seed=0, n_arms=2, effect=None):
 
 def fit(frame, X=COVARIATES, **options):
     chances = dict.fromkeys(frame.d.unique().tolist(), 1 / frame.d.nunique())
-    usual = {"learner": LinearRegression(), "propensity": chances, "missing": "impute"}
+    usual = {"learner": LinearRegression(), "propensity": chances, "missing": "indicator"}
     return dml_ate("y", "d", X, data=frame, **usual | options)
 
 

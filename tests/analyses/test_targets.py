@@ -149,7 +149,7 @@ def test_a_subset_has_the_balancing_weights_of_its_own_rows(frame):
 
 def test_a_covariate_may_be_constant_or_missing_throughout_a_balanced_group(frame):
     frame["m"] = frame.c.mask(frame.region == "west")
-    options = linear(data=frame, balancing="kbal", missing="impute")
+    options = linear(data=frame, balancing="kbal", missing="indicator")
     groups = dml_ate("y", "d", ["region", "m"], **options).group_effects("region")
     assert not groups.warnings
     west = dml_ate("y", "d", ["region", "m"], **options).effect(subset=frame.region == "west").nuisance.weight

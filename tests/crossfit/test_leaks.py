@@ -23,12 +23,18 @@ from tests.findings import warns
 
 LINEAR = gkrls("age + income")
 CALLS = {
-    "plr": lambda x, **more: dml_plr("y", "d", data=x, learner=LINEAR, n_folds=2, **more),
-    "ate": lambda x, **more: dml_ate("y", "d", data=x, learner=LINEAR, n_folds=2, **more),
-    "rlearner": lambda x: rlearner("y", "d", data=x, learner=LINEAR, effect_learner=LINEAR, n_folds=2),
+    "plr": lambda x, **more: dml_plr("y", "d", others(x), data=x, learner=LINEAR, n_folds=2, **more),
+    "ate": lambda x, **more: dml_ate("y", "d", others(x), data=x, learner=LINEAR, n_folds=2, **more),
+    "rlearner": lambda x: rlearner(
+        "y", "d", others(x), data=x, learner=LINEAR, effect_learner=LINEAR, n_folds=2
+    ),
     "kbal": lambda x: kbal_weights(x.drop(columns=["y", "d"]), x.d, dims=2).effect(x.y),
-    "dask": lambda x: dml_plr("y", "d", data=dd.from_pandas(x, 3), learner=LINEAR, n_folds=2),
+    "dask": lambda x: dml_plr("y", "d", others(x), data=dd.from_pandas(x, 3), learner=LINEAR, n_folds=2),
 }
+
+
+def others(frame):
+    return [name for name in frame.columns if name not in ("y", "d")]
 
 
 def study(n=400):
@@ -61,7 +67,9 @@ def test_arms_doses_and_columns_with_gaps_are_covered():
     with pytest.raises(InputError, match="'extra' of X is d under other labels"):
         CALLS["ate"](arms)
     with pytest.raises(InputError, match="'extra' of X is d in other units"):
-        dose_response("y", "d", data=frame.assign(d=frame.y % 1, extra=1000 * (frame.y % 1)))
+        dose_response(
+            "y", "d", ["age", "extra"], data=frame.assign(d=frame.y % 1, extra=1000 * (frame.y % 1))
+        )
     with pytest.raises(InputError, match="'extra' of X is d itself"):
         CALLS["plr"](frame.assign(extra=frame.d.where(frame.age < 60)), missing="impute")
 
@@ -116,39 +124,27 @@ def test_two_numbers_that_describe_the_declared_clusters_are_no_leak():
 
 
 @pytest.mark.parametrize("role", ["d", "y"])
-def test_gaps_that_give_the_treatment_or_the_outcome_away_get_a_warning(role):
+def test_gaps_that_give_the_treatment_or_the_outcome_away_are_refused(role):
     frame = study().assign(y=lambda x: (x.y - 25).clip(0))
     # Three stray gaps do not hide it.
     frame["later"] = np.sin(frame.age).where((frame[role] > 0) & (frame.index > 2))
-    with pytest.warns(DataWarning) as caught:
-        dml_plr("y", "d", data=frame, missing="impute", learner=LinearRegression())
-    assert any(f"'later' of X is missing gives away {role}" in str(x.message) for x in caught)
+    with pytest.raises(InputError, match=f"'later' of X is missing gives away {role}"):
+        dml_plr("y", "d", others(frame), data=frame, missing="impute", learner=LinearRegression())
 
 
 def test_a_cause_of_death_gives_the_event_away():
     rng = np.random.default_rng(0)
     frame = study(200).assign(died=rng.integers(2, size=200))
     frame["cause"] = pd.Series(rng.choice(["heart", "lung"], 200)).where(frame.died == 1)
-    with warns("revealing_gaps") as raised:
+    with pytest.raises(InputError, match="'cause' of X is missing gives away event"):
         dml_survival("y", "died", "d", ["age", "cause"], data=frame, horizon=25, missing="impute", n_folds=2)
-    assert raised[0].values["column"] == "cause"
 
 
 @pytest.mark.filterwarnings("error")
 def test_gaps_that_are_only_commoner_in_one_arm_are_no_leak():
     frame = study()
     frame["income"] = frame.income.mask(np.random.default_rng(1).random(400) < 0.1 + 0.4 * frame.d)
-    assert dml_ate("y", "d", data=frame, missing="impute", learner=LinearRegression()).warnings == ()
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda X, frame: dml_ate("y", "d", X, data=frame, learner=LINEAR, n_folds=2),
-        lambda X, frame: kbal_weights(X, "d", data=frame.drop(columns="y"), dims=2).effect(frame.y),
-    ],
-)
-def test_the_footer_lists_the_covariates_if_they_were_not_named(call):
-    note = "X was not given, so every other column is a covariate: 'age', 'income'."
-    assert note in call(None, study()).notes
-    assert note not in call(["age", "income"], study()).notes
+    assert (
+        dml_ate("y", "d", others(frame), data=frame, missing="impute", learner=LinearRegression()).warnings
+        == ()
+    )

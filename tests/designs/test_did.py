@@ -190,7 +190,7 @@ def test_a_covariate_that_all_units_share_changes_nothing():
 def test_repeats_imputation_factors_and_threads_work_together():
     frame = staggered({2: 3, NEVER: 40}, n_periods=3)
     frame = frame.assign(a=frame.a.mask(frame.unit % 9 == 0), kind=np.where(frame.b > 0, "high", "low"))
-    result, threaded = (did(frame, ["a", "kind"], missing="impute", n_repeats=3, n_jobs=n) for n in (1, 2))
+    result, threaded = (did(frame, ["a", "kind"], missing="indicator", n_repeats=3, n_jobs=n) for n in (1, 2))
     assert result.estimate == threaded.estimate == result.repeats().estimate.median()
     assert result.event_study().values[-1] == pytest.approx(result.estimate)
     assert result.folds.shape == (len(frame), 3)

@@ -253,7 +253,7 @@ def test_compliers_are_described_as_the_hidden_types_are():
     kind = np.select([taste > 1.5, taste > -0.5], ["always_takers", "compliers"], "never_takers")
     frame["took"] = (taste + 2 * frame.z > 1.5).astype(int)
     frame = frame.assign(y=frame.took + taste, b=(frame.a + rng.normal(size=n)).mask(rng.random(n) < 0.3))
-    table = late(frame, ["a", "b", "g"], missing="impute", n_folds=2).compliers()
+    table = late(frame, ["a", "b", "g"], missing="indicator", n_folds=2).compliers()
     columns = frame[["a", "b"]].assign(**{f"g[{x}]": frame.g == x for x in "wxy"})
     truth = columns.groupby(kind).mean().assign(**{"(share)": pd.Series(kind).value_counts(normalize=True)}).T
     assert_allclose(table["all"][1:], columns.mean().astype(float))

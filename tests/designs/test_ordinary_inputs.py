@@ -52,7 +52,9 @@ def test_containers_and_dtypes_give_the_same_result(frame, fit):
         (pl.Series(frame.y), pl.Series(frame.d), pl.from_pandas(X)),
     ]:
         assert_allclose(numbers(fit(*arguments)), expected)
-    assert_allclose(numbers(fit("y", "d", data=pl.from_pandas(frame[["y", "d", *COVARIATES]]))), expected)
+    assert_allclose(
+        numbers(fit("y", "d", COVARIATES, data=pl.from_pandas(frame[["y", "d", *COVARIATES]]))), expected
+    )
     assert_allclose(
         numbers(fit(frame.y, frame.d, frame.a.to_numpy())), numbers(fit("y", "d", "a", data=frame))
     )
@@ -154,7 +156,7 @@ def test_zero_weights_and_dropped_rows_are_as_if_absent(frame, fit):
 
 def test_imputed_covariates_are_reported_and_work_in_the_diagnostics(frame, fit):
     gaps = frame.assign(a=frame.a.mask(frame.index % 9 == 0), region=frame.region.mask(frame.index % 11 == 0))
-    result = fit("y", "d", NAMES, data=gaps, missing="impute")
+    result = fit("y", "d", NAMES, data=gaps, missing="indicator")
     assert result.n_obs == 240
     assert "49 missing values were imputed" in " ".join(result.notes)
     assert "a_missing" in result.best_linear_projection().terms

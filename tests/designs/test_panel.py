@@ -71,7 +71,7 @@ def test_fixed_effects_change_nothing_and_an_added_effect_is_found_exactly(frame
 def test_factors_gaps_repeats_and_two_way_clusters_work_together():
     frame = doses(np.random.default_rng(2), 24, 20)
     frame = frame.assign(c=np.where(frame.c > 0, "up", "down"), b=frame.b.mask(frame.index % 40 == 0))
-    result = fit(frame, COVARIATES, missing="impute", n_repeats=2, cluster=["unit", "time"])
+    result = fit(frame, COVARIATES, missing="indicator", n_repeats=2, cluster=["unit", "time"])
     assert result.estimate == pytest.approx(1, abs=0.25)
     assert finding(result, "clustered").values["counts"] == [24, 20]
     assert frame.assign(fold=result.folds[:, 0]).groupby("unit").fold.nunique().max() == 1

@@ -162,11 +162,11 @@ def test_every_other_call_names_a_wild_covariate(call):
 def test_codes_for_missing_values_in_the_treatment_or_the_outcome_are_named():
     X, d, y = survey()
     first = np.arange(600)
-    with pytest.warns(DataWarning, match="d has the wild value -99 in rows 0, 1, 2, 3, 4, 5;"):
-        dml_plr(y, np.where(first < 6, -99, d), X, **linear())
+    with pytest.warns(DataWarning, match="d has the wild value -123 in rows 0, 1, 2, 3, 4, 5;"):
+        dml_plr(y, np.where(first < 6, -123, d), X, **linear())
     with pytest.warns(DataWarning) as raised:
-        dml_plr(np.where(first < 1, 9999, y), d, X, **linear())
-    assert "y has the wild value 9999 in row 0" in str(raised[0].message)
+        dml_plr(np.where(first < 1, 4321, y), d, X, **linear())
+    assert "y has the wild value 4321 in row 0" in str(raised[0].message)
     assert raised[-1].message.args[0].startswith("Row 0 of 600, counted from 0, carries")
 
 

@@ -219,7 +219,7 @@ def test_missing_cells_are_refused_dropped_or_filled():
     with pytest.raises(InputError, match="frail"):
         fit(frame, **LINES)
     assert fit(frame, missing="drop", **LINES).estimate == pytest.approx(fit(frame[10:], **LINES).estimate)
-    assert fit(frame, missing="impute", **LINES).n_obs == 600
+    assert fit(frame, missing="indicator", **LINES).n_obs == 600
 
 
 def test_a_time_without_events_has_an_interval_of_some_width():

@@ -82,8 +82,8 @@ def test_dropping_missing_values_equals_the_complete_rows_and_is_reported():
 def test_imputing_balances_the_median_and_where_it_was_missing():
     gaps = X.assign(a=X.a.mask(X.index % 5 == 0))
     by_hand = gaps.assign(a=gaps.a.fillna(gaps.a.median()), a_missing=gaps.a.isna())
-    assert answer(gaps, missing="impute") == pytest.approx(answer(by_hand))
-    paired = kbal_weights(gaps, TREAT, missing="impute").effect(Y, learner=LinearRegression())
+    assert answer(gaps, missing="indicator") == pytest.approx(answer(by_hand))
+    paired = kbal_weights(gaps, TREAT, missing="indicator").effect(Y, learner=LinearRegression())
     assert "values_imputed" in codes(paired)
 
 
@@ -139,7 +139,7 @@ def test_results_pickle_and_ignore_later_changes_to_the_inputs():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"treat": TREAT + 1}, "treat has the values 1, 2.*treated=2"),
+        ({"treat": TREAT + 1}, "treat has the values 1, 2.*treated="),
         ({"treat": np.ones(150)}, "treat is 1 in all 150 rows"),
         ({"treat": np.arange(150) % 3}, "treat has 3 values"),
         ({"treat": np.arange(150) < 3}, "Only 3 of the 150 rows.*treated arm"),
@@ -147,7 +147,7 @@ def test_results_pickle_and_ignore_later_changes_to_the_inputs():
         ({"treat": FRAME.treat[::-1]}, "indexes of treat and X disagree"),
         ({"X": X.assign(a=np.nan)}, "'a' of X has 150 missing"),
         ({"X": X.assign(treat=TREAT), "treat": FRAME.treat}, "is treat itself"),
-        ({"X": None, "data": FRAME, "treat": "treat", "y": "y"}, "'y' of X is y itself"),
+        ({"X": ["a", "y"], "data": FRAME, "treat": "treat", "y": "y"}, "'y' of X is y itself"),
         ({"X": dd.from_pandas(FRAME, npartitions=2), "treat": "treat"}, r"\.compute\(\)"),
         ({"y": Y[:-1]}, "y has 149 rows"),
         ({"y": FRAME.y[::-1]}, "indexes of y and X disagree"),

@@ -130,7 +130,7 @@ KINDS = {
     "rlearner": rlearner,
     "rlearner_default": lambda: gc.rlearner("varied", "d", **STUDY, n_folds=2),
     "rlearner_binary": lambda: gc.rlearner(
-        "success", "d", ["a", "gappy"], data=TABLE, n_folds=2, missing="impute"
+        "success", "d", ["a", "gappy"], data=TABLE, n_folds=2, missing="indicator"
     ),
     "calibration": lambda: rlearner().calibration_test(),
     "targeting": lambda: rlearner().targeting_curve(n_points=4),

@@ -205,8 +205,10 @@ def test_loaded_estimates_can_be_compared_plotted_and_pickled(path):
 
 def test_warnings_are_kept_without_the_labels_and_values_that_they_quote(path):
     table = TABLE.assign(y=TABLE.y.mask(TABLE.index == 5, 987654), w=np.where(TABLE.village == 3, 300, 1))
-    table["town"] = table.town.replace("SECRET-town-1", "SECRET-Town-2")
-    result = dml_ate("y", "d", ["a", "b"], data=table, cluster="town", sample_weight="w", **parametric())
+    table["ward"] = np.resize(["SECRET-ward", "SECRET-Ward"], len(table))
+    result = dml_ate(
+        "y", "d", ["a", "b", "ward"], data=table, cluster="town", sample_weight="w", **parametric()
+    )
     said = " ".join(result.warnings)
     assert "987654" in said and said.count("SECRET") >= 3
     for each in (result, result.group_effects(table.region), compare([result]), result.policy_tree(depth=1)):

@@ -125,7 +125,7 @@ def test_a_binary_outcome_keeps_its_risk_ratio_and_other_gaps_follow_missing(gap
     means = result.arm_means().estimate
     assert result.n_obs == len(gaps) - 5
     assert result.risk_ratio().estimate == pytest.approx(means[1] / means[0])
-    assert "5 missing values were imputed, in 'a'." in ate(gaps, missing="impute").notes
+    assert "5 missing values were imputed, in 'a'." in ate(gaps, missing="indicator").notes
 
 
 def test_small_chances_of_response_are_warned_of(frame):

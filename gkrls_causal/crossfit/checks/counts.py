@@ -48,12 +48,6 @@ def outcome_profile(data: Dataset, role: Role) -> Profile:
     return found
 
 
-def some_covariates(names: list[str]) -> list[str]:
-    if not names:
-        raise InputError("X has no columns. Pass at least one covariate.")
-    return names
-
-
 def _cross_table(first: Key, second: Key | None, shape: tuple[int, int], block: Block) -> Matrix:
     cells: Indices = block[first].astype(np.int64) * shape[1] + (0 if second is None else block[second])
     # Missing values of a factor have negative codes.
@@ -109,8 +103,8 @@ def check_split(split: Split, arms: Arms | None, whole: Sequence[Role]) -> Split
             layout = " Two-way folds are a * n_folds + b, as make_folds gives." if len(whole) == 2 else ""
             raise InputError(
                 f"folds splits {counted(n_split, 'cluster')} of {role.name}, so held-out rows would be "
-                "predicted from their own cluster. Use make_folds(n, cluster=...), or pass "
-                f"split_clusters=True.{layout}"
+                "predicted from their own cluster. Use make_folds(n, cluster=...), or leave the folds "
+                f"out.{layout}"
             )
     for fold in split.held_out:
         training = counts[split.training(fold)].sum(axis=0)

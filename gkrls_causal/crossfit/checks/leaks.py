@@ -16,7 +16,7 @@ from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
-from gkrls_causal.inputs.dataset import Dataset, described
+from gkrls_causal.inputs.dataset import Dataset, described, refusal
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.treatment import MOST_ARMS
 from gkrls_causal.kernels.scaling import Moments, moments
@@ -33,13 +33,14 @@ def refuse_leaks(data: Dataset, roles: Sequence[Role], clusters: Sequence[Role] 
             pair = subset({name: sample[name], role: sample[role]}, _known(data, sample, name))
             if _are_matched(pair[name], pair[role]) or _are_in_step(data, pair, name, role):
                 _examine(data, pair, name, role, clusters)
-            if name in data.incomplete and _marks_a_value(~_known(data, sample, name), sample[role]):
-                warn(
-                    "revealing_gaps",
+            has_gaps = name in data.incomplete and name not in data.as_is
+            if has_gaps and _marks_a_value(~_known(data, sample, name), sample[role]):
+                raise refusal(
+                    data,
+                    name,
                     f"Whether column {name!r} of X is missing gives away {described(role, data.titles)} in "
-                    "nearly every row, and the learners see which cells were imputed. If the column was "
-                    "recorded afterwards, as a cause of death is, leave it out of X.",
-                    column=name,
+                    "nearly every row, so its gaps cannot be filled in. If the column was recorded "
+                    "afterwards, as a cause of death is, leave it out of X.",
                 )
 
 

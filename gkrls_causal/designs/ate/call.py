@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
 from gkrls_causal.crossfit.driver import run
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.study import Study
@@ -47,6 +47,7 @@ def dml_ate(
     control: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     missing_outcome: Literal["adjust"] | None = None,
     response_learner: Estimator | None = None,
     share_tuning: bool | None = None,
@@ -73,6 +74,7 @@ def dml_ate(
         The arm that the others are compared with. Among three or more, it is by default the first category
         of an ordered category, or else the first in sorted order.
     $data $missing
+    $as_is
     missing_outcome : {"adjust"}, optional
         Pass "adjust" to keep the rows whose outcome is missing, as after drop-out. Outcomes must be missing
         at random given the covariates and the arm. The known ones are weighted by the inverse of a
@@ -108,7 +110,7 @@ def dml_ate(
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
-        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
     )  # fmt: skip
     learners = [for_y, for_d, response.learner]
     call = Call(

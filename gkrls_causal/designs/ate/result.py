@@ -24,7 +24,7 @@ from gkrls_causal.designs.ate.design import retargeted
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, caveat, merged, note, warnings_among
 from gkrls_causal.inference.effects import Effects, RatioEstimates, from_solution
-from gkrls_causal.inference.solution import Solution, median_rule
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.docstrings import documented
@@ -110,7 +110,7 @@ class ATEResult(DMLResult[R]):
                 "y has negative values, so a ratio of its means has no meaning. See arm_means()."
             )
         with threads(study.n_jobs):
-            logs = median_rule([_log_ratios(study, each) for each in self._repeats])
+            logs = study.pool([_log_ratios(study, each) for each in self._repeats])
         ratios = replace(logs.transform(np.exp(logs.values), np.diag(np.exp(logs.values))), df=self._dfs)
         name = "Risk ratio" if study.outcome.is_binary else "Ratio of means"
         tests = caveat("Intervals", "log_scale", "Tests are against a ratio of 1, and use the log scale.")

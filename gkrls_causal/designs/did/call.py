@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import run_study
@@ -145,7 +145,7 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
     def balance(self) -> BalanceTable:
         """Balance between the treated and their comparisons, over all treated cells of the first repeat."""
         with threads(self._study.n_jobs):
-            data = pooled(self._study.data, self._tables[0])
+            data = pooled(self._study.as_in(self._repeats[0].split).data, self._tables[0])
             return pooled_balance(data, "Each cohort and period counts by its treated rows.")
 
 
@@ -174,6 +174,7 @@ def dml_did(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -219,7 +220,7 @@ def dml_did(
         is far too small for a cohort of a few units.
     sample_weight : array-like or str, optional
         Sampling weights. A change between two periods has the weight of the period that is estimated.
-    $treated $panel_data $panel_missing $share_tuning $random_state $n_jobs
+    $treated $panel_data $panel_missing $as_is $share_tuning $random_state $n_jobs
 
     Returns
     -------
@@ -254,7 +255,7 @@ def dml_did(
     def read() -> PanelStudy:
         nonlocal adoption
         ids = {GROUP: group, TIME: time} if unit is None else {UNIT: unit, TIME: time}
-        panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds, factors)
+        panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds, factors, as_is=as_is)
         adoption = read_adoption(panel, treated, anticipation)
         study = plan_panel(_stratified(adoption.panel), options)
         warn_of_few_events(study.panel)

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Missing
+from gkrls_causal.annotations import Column, Columns, Estimator, Missing, Positions
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
@@ -206,6 +206,7 @@ def dose_response(
     sample_weight: Column | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -232,6 +233,7 @@ def dose_response(
         Weights, which average about 1, are capped at 1 / `trim`. By default the cap is the square root of the
         effective number of rows, and at most 100.
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $data $missing
+    $as_is
     $share_tuning $random_state $n_jobs
 
     Returns
@@ -265,6 +267,6 @@ def dose_response(
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
-        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
     )  # fmt: skip
     return run(Call(X, (Y, y), (D, d), "dose", [for_y, for_d]), options, plan, DoseResponse._of)

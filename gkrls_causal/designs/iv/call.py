@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Literal
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
 from gkrls_causal.crossfit.driver import run
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.designs.iv.linear import LinearIV
@@ -40,6 +40,7 @@ def dml_pliv(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -71,7 +72,8 @@ def dml_pliv(
     $split_clusters $vcov
     strata : array-like or str, optional
         Labels to spread evenly over the folds. By default those of a binary instrument are.
-    $sample_weight $treated $data $missing $share_tuning $random_state $n_jobs
+    $sample_weight $treated $data $missing
+    $as_is $share_tuning $random_state $n_jobs
 
     Returns
     -------
@@ -93,7 +95,7 @@ def dml_pliv(
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
-        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
     )  # fmt: skip
     call = Call(
         X, (Y, y), (D, d), "any", learners, treated=treated, instrument=(Z, z), needs_covariates=False
@@ -128,6 +130,7 @@ def dml_late(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -174,7 +177,8 @@ def dml_late(
     $split_clusters $vcov
     strata : array-like or str, optional
         Labels to spread evenly over the folds. By default those of a binary instrument are.
-    $sample_weight $treated $data $missing $share_tuning $random_state $n_jobs
+    $sample_weight $treated $data $missing
+    $as_is $share_tuning $random_state $n_jobs
 
     Returns
     -------
@@ -200,7 +204,7 @@ def dml_late(
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
-        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
     )  # fmt: skip
     call = Call(
         X, (Y, y), (D, d), "binary", learners, treated=treated, known=weighting.columns, instrument=(Z, z),

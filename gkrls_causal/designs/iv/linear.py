@@ -12,7 +12,7 @@ from gkrls_causal.crossfit.checks.counts import Profile, profile
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import Mean, Nuisance, PartiallyLinearMean, PlainMeans
+from gkrls_causal.crossfit.nuisances import Mean, Nuisance, PartiallyLinearMean
 from gkrls_causal.crossfit.scores import Prediction, Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.scores import Instrumented, report_strength
@@ -91,8 +91,6 @@ class LinearIV(CausalDesign[TwoStage]):
         plain, for_y = TwoStage(treatments, instruments, names), for_y.for_target(study.outcome.is_binary)
 
         def nuisance(role: Role, given: Learner | None, causes: Sequence[Role]) -> Nuisance:
-            if not data.schema.names:
-                return PlainMeans(role, _fitted(role))
             is_binary = profiles.get(role, study.outcome).is_binary
             learner = given.for_target(is_binary) if given else for_y.for_mean(is_binary)
             # As in dml_plr, a binary outcome keeps its logistic model.

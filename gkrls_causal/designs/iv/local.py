@@ -11,12 +11,12 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.balance.table import by_covariate
 from gkrls_causal.compute.rows import Block, Role, length
-from gkrls_causal.crossfit.arm_means import MEANS, ArmMeans
+from gkrls_causal.crossfit.arm_means import ArmMeans
 from gkrls_causal.crossfit.checks.counts import cross_table
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import Mean, Nuisance, PlainMeans
+from gkrls_causal.crossfit.nuisances import Mean, Nuisance
 from gkrls_causal.crossfit.scores import Prediction, Repeat, solve_repeats
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect, average_effect
@@ -24,7 +24,7 @@ from gkrls_causal.designs.iv.scores import Instrumented, report_strength
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inputs.dataset import Schema, Y
+from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.kernels.scaling import moments
 from gkrls_causal.learners.base import Learner
@@ -138,8 +138,6 @@ class LocalEffect(CausalDesign[WaldRatio]):
         intent = average_effect(
             study, ready, weighting.plan(study, Target.of(study, "ate"), ready), normalize
         )
-        if not study.data.schema.names:
-            return cls(replace(intent, fitted=[PlainMeans(Y, MEANS, Z)]), PlainMeans(D, _TAKE_UP, Z), fixed)
         learner = for_y.for_probability() if for_d is None else for_d.for_target(True)
         return cls(intent, _TakeUp(learner, fixed), fixed)
 

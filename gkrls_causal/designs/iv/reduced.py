@@ -5,7 +5,7 @@ quadratic in b. So a few calls of the solver give both for every b, with all its
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, pairwise
 from typing import TypeAlias
@@ -19,7 +19,7 @@ from gkrls_causal.arrays import Array, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Rows
 from gkrls_causal.inference.influence import Clustering, squares
 from gkrls_causal.inference.scores import LinearScore, Root
-from gkrls_causal.inference.solution import Solution, wald_tail
+from gkrls_causal.inference.solution import Solution, rubins_rules, wald_tail
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.results.summary import format_number
 
@@ -77,6 +77,25 @@ class ReducedForm:
         effects = np.column_stack([x.values for x in own])
         back = solve_triangular(whiten, np.eye(len(whiten)))
         return cls(effects, covariances, origin, unit, back, min(x.test_df for x in own), tuple(own[1:]))
+
+    @classmethod
+    def over_imputations(cls, forms: Sequence["ReducedForm"]) -> "ReducedForm":
+        """Pooled by Rubin's rules, in the coordinates of the first."""
+        first, found = forms[0], []
+        for form in forms:
+            columns = first._columns @ np.linalg.inv(form._columns)
+            change = np.kron(columns, np.linalg.solve(first.to_instruments, form.to_instruments))
+            joint = form.covariances.transpose(0, 2, 1, 3).reshape(len(change), -1)
+            found.append(Solution(change @ form.effects.T.ravel(), change @ joint @ change.T, form.df))
+        pooled, shape = rubins_rules(found), first.effects.T.shape
+        covariances = pooled.covariance.reshape(*shape, *shape).transpose(0, 2, 1, 3)
+        df = float(np.min(pooled.df))
+        return replace(first, effects=pooled.values.reshape(shape).T, covariances=covariances, df=df)
+
+    @property
+    def _columns(self) -> Matrix:
+        """Each column as a combination of y and the treatments."""
+        return np.vstack([np.r_[1, -self.origin], np.eye(len(self.unit) + 1)[1:] * self.unit[:, None]])
 
     def covariance(self, b: Vector) -> Matrix:
         """Of the effects on this combination of the columns."""

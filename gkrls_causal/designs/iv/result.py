@@ -26,7 +26,6 @@ from gkrls_causal.designs.partialling import residual_balance
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import merged, note
 from gkrls_causal.inference.effects import Effects, from_solution
-from gkrls_causal.inference.solution import median_rule
 from gkrls_causal.inputs.options import check_level, check_number
 from gkrls_causal.results.warned import keeps_warnings
 from gkrls_causal.weights.inverse import count_trimmed
@@ -99,7 +98,7 @@ class IVResult(CrossFitResult[V]):
         names = [study.data.titles[role] for role in study.instruments]
         return from_solution(
             partial(FirstStage, f_statistic=strengths if several else float(strengths[0])),
-            self._fit.capped(median_rule([each.scores.form.first_stage() for each in self._repeats])),
+            self._fit.capped(self._study.pool([each.scores.form.first_stage() for each in self._repeats])),
             [f"{z} on {d}" if several else z for d in self.terms for z in names],
             f"First stage: {'effects' if len(names) > 1 else 'effect'} on {', '.join(self.terms)}",
             [strength_note(self.terms, strengths), *study.findings],
@@ -226,7 +225,7 @@ class LATEResult(IVResult[WaldRatio]):
             The row "(share)", then one for each numeric covariate and each level of a factor. The columns
             are all, compliers, always_takers and never_takers, and each type's standard errors, as in
             compliers_se. A type that the data rule out has a share of 0 and no means. Missing values are
-            left out of their own covariate's means.
+            imputed under ``missing="impute"``, and otherwise left out of their own covariate's means.
         """
         with threads(self._study.n_jobs):
             return describe_types(self._study, self._repeats, bool(self.first_stage().values[0] < 0))

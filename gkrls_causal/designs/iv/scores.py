@@ -17,7 +17,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inference.scores import LinearScore
-from gkrls_causal.inference.solution import p_in_words, wald_tail
+from gkrls_causal.inference.solution import p_in_words, rubins_rules, wald_tail
 from gkrls_causal.inputs.options import listing
 
 _NO_FIRST_STAGE, _ENDLESS = 1e-18, 1e18
@@ -49,11 +49,13 @@ class Instrumented(HasPropensity):
 
 
 def tests_of(repeats: Sequence[Repeat[Instrumented]], term: int, most_df: float) -> list[AndersonRubin]:
+    fits = [(each.scores.form, each.solution) for each in repeats]
+    if repeats[0].split.data.imputed:
+        forms, solutions = zip(*fits, strict=True)
+        fits = [(ReducedForm.over_imputations(forms), rubins_rules(solutions))]
     return [
-        AndersonRubin(
-            x.form, term, found.values[term], found.covariance[term, term] ** 0.5, min(x.form.df, most_df)
-        )
-        for x, found in ((each.scores, each.solution) for each in repeats)
+        AndersonRubin(form, term, x.values[term], x.covariance[term, term] ** 0.5, min(form.df, most_df))
+        for form, x in fits
     ]
 
 

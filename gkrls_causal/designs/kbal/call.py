@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -24,10 +24,11 @@ from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.crossfit.checks import leaks
 from gkrls_causal.crossfit.checks.copies import with_copies
 from gkrls_causal.crossfit.checks.events import count_events
-from gkrls_causal.crossfit.driver import cross_fit_study
+from gkrls_causal.crossfit.driver import fit_study
+from gkrls_causal.crossfit.imputation import over_imputations
 from gkrls_causal.crossfit.options import Options
-from gkrls_causal.crossfit.study import plan_study
-from gkrls_causal.designs.ate.design import average_effect
+from gkrls_causal.crossfit.study import Study, plan_study
+from gkrls_causal.designs.ate.design import AverageEffect, average_effect
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
@@ -58,7 +59,7 @@ from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner
 from gkrls_causal.results.warned import keeps_warnings
 from gkrls_causal.weights.aipw import AIPWScores
-from gkrls_causal.weights.arms import ESTIMANDS, ArmWeights, Target
+from gkrls_causal.weights.arms import ESTIMANDS, Target
 from gkrls_causal.weights.balancing import ArmBalancing, GivenBalancing
 
 TARGET_ARMS = {"att": 1, "atc": 0, "ate": None}
@@ -99,6 +100,7 @@ class KernelWeights(BalancingWeights):
         folds: Columns | None = None,
         data: Columns | None = None,
         missing: Missing | None = None,
+        as_is: Positions | None = None,
     ) -> CausalResult:
         """The effect on an outcome: a difference of weighted means, or with `learner` the doubly robust one.
 
@@ -125,6 +127,8 @@ class KernelWeights(BalancingWeights):
             Where named columns are found, if not in the table that `kbal_weights` was given.
         missing : {"raise", "drop"}, optional
             By default the rule that `kbal_weights` was given. After dropping rows, the rest are rebalanced.
+        as_is : str or list of str, optional
+            The outcome or the clusters, by name, if their suspicious values are meant as they are.
 
         Returns
         -------
@@ -142,14 +146,20 @@ class KernelWeights(BalancingWeights):
         table = self._problem.source.with_table(data).table
         clusters, supplied = cluster_columns(cluster, table), by_column(Role("folds"), folds, table)
         with threads(self._problem.n_jobs):
-            weights, observed = self._observe({Y: y}, clusters | supplied, data, missing)
+            weights, observed = self._observe({Y: y}, clusters | supplied, data, missing, as_is)
             joined = beside(weights._problem.data, observed)
             leaks.refuse_leaks(joined, [Y])
             warn_of_wild_values(observed, [Y])
             if learner is None:
                 checks.outcome_profile(joined, Y)
-                return weights._difference(joined, list(clusters), vcov, n_draws)
-            problem, weighting = weights._problem, weights._weighting
+
+                def difference(rows: Dataset) -> WeightedEffect:
+                    return weights._for(rows)._difference(rows, list(clusters), vcov, n_draws)
+
+                return over_imputations(
+                    difference, joined, [Y, D], list(clusters), self._problem.recipe.seed
+                )[0]
+            problem = weights._problem
             options = Options(
                 vcov="sandwich" if vcov == "sandwich" else "auto",
                 n_folds=n_folds,
@@ -163,11 +173,21 @@ class KernelWeights(BalancingWeights):
             study = replace(study, index=problem.source.index)
             target = Target.of(study, self.estimand)
             ready = as_learner(learner).for_target(study.outcome.is_binary)
-            given = as_ratios(weighting.groups, weighting.chosen.weights), describe(weighting)
-            balancing: ArmWeights = GivenBalancing(aim=target, seed=study.seed, found=given)
-            if in_outcome:
-                balancing = ArmBalancing(aim=target, seed=study.seed, kernel_of=MEANS)
-            return ATEResult[AIPWScores]._of(cross_fit_study(average_effect(study, ready, balancing), study))
+
+            def plan(own: Study) -> AverageEffect[AIPWScores]:
+                if in_outcome:
+                    return average_effect(
+                        own, ready, ArmBalancing(aim=target, seed=own.seed, kernel_of=MEANS)
+                    )
+                weighting = weights._for(own.data)._weighting
+                given = as_ratios(weighting.groups, weighting.chosen.weights), describe(weighting)
+                return average_effect(own, ready, GivenBalancing(aim=target, seed=own.seed, found=given))
+
+            return ATEResult[AIPWScores]._of(fit_study(plan, study))
+
+    def _for(self, rows: Dataset) -> Self:
+        """These weights, found again if the rows are an imputation."""
+        return self._solve(replace(self._problem, data=rows)) if rows.imputed else self
 
     def _check_learner(self, learner: Learner, vcov: str, in_outcome: bool) -> None:
         if vcov not in ("estimated", "sandwich"):
@@ -251,6 +271,7 @@ def kbal_weights(
     treated: Label | None = None,
     data: TableLike | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> KernelWeights:
@@ -282,9 +303,12 @@ def kbal_weights(
     treated : optional
         The value of `treat` that marks the treated, unless it is coded 0 and 1.
     data : DataFrame, optional
-        With it, the other arguments may be column names, and `X=None` is every other column.
-    missing : {"raise", "drop", "impute"}
-        What to do with missing values. "impute" fills in covariates, and balances where they were missing.
+        With it, the other arguments may be column names.
+    missing : {"raise", "drop", "impute", "indicator"}
+        What to do with missing values. The last two put in medians, and balance where the gaps were. That is
+        all that can be done without an outcome. Under "impute", `effect` then imputes with its outcome,
+        balances each imputation, and pools them.
+    $as_is
     random_state : int or None
         The seed of the sketch, and of the folds and bootstrap draws in `effect`.
     n_jobs : int, optional
@@ -315,7 +339,7 @@ def kbal_weights(
         penalty=penalty, sketch_size=sketch_size, random_state=random_state,
     )  # fmt: skip
     if X is None and data is None:
-        raise InputError("X is None. Pass the covariates, or data= to use all its other columns.")
+        raise InputError("X is missing. Pass the covariates, or X=[] for none.")
     X, data = collected(X), collected(data)
     table = X if data is None else data
     refuse_dask(table)
@@ -329,7 +353,9 @@ def kbal_weights(
             sample_weight=sample_weight,
             data=data,
             missing=missing,
-            columns=lambda offered: checks.some_covariates(list(offered)),
+            strict=True,
+            as_is=as_is,
+            columns=list,
             factors=lambda offered: picked(offered, categorical, "categorical"),
         )
         leaks.refuse_leaks(dataset, [_TREAT])
@@ -340,13 +366,14 @@ def kbal_weights(
         if n_negative := np.count_nonzero(block.get(BASE_WEIGHT, np.zeros(0)) < 0):
             raise InputError(f"base_weight has {counted(n_negative, 'negative value')}; weights cannot be.")
         dataset = replace(dataset, rows=MemoryRows(block), titles={**dataset.titles, D: arms.title})
+        source = LaterColumns.of(table, "X" if data is None else "data", X, treat)
         problem = BalancingProblem(
             data=dataset,
             arms=replace(arms, role=D),
             names=("the control arm", "the treated arm"),
             target_arm=target_arm,
             recipe=recipe,
-            source=LaterColumns.of(table, "X" if data is None else "data", X, treat),
+            source=replace(source, n=dataset.n_input),
             missing=missing,
             n_jobs=n_jobs,
         )

@@ -10,7 +10,6 @@ from gkrls_causal.annotations import Column, Columns, Missing, Objective, Positi
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_or_several
@@ -57,6 +56,7 @@ class SurveyWeights(BalancingWeights):
         vcov: Literal["estimated", "fixed", "sandwich"] = "estimated",
         data: TableLike | None = None,
         missing: Missing | None = None,
+        as_is: Positions | None = None,
     ) -> WeightedEffect:
         """The population's mean of an outcome that is seen in the sample.
 
@@ -76,6 +76,8 @@ class SurveyWeights(BalancingWeights):
             Where named columns are found, if not in the sample that `kbal_survey` was given.
         missing : {"raise", "drop"}, optional
             By default the rule that `kbal_survey` was given. After dropping rows, the rest are rebalanced.
+        as_is : str or list of str, optional
+            The outcome or the clusters, by name, if their suspicious values are meant as they are.
 
         Returns
         -------
@@ -85,7 +87,7 @@ class SurveyWeights(BalancingWeights):
         is_known = check_flag("population_known", population_known)
         clusters = cluster_columns(cluster, self._problem.source.with_table(data).table)
         with threads(self._problem.n_jobs):
-            weights, observed = self._observe({Y: y}, clusters, data, missing)
+            weights, observed = self._observe({Y: y}, clusters, data, missing, as_is)
             warn_of_wild_values(observed, [Y])
             problem, weighting = weights._problem, weights._weighting
             found = infer(problem, weighting, observed, Y, {_SAMPLE: 1}, vcov, population_known=is_known)
@@ -148,8 +150,9 @@ def kbal_survey(
         Numeric covariates to treat as categories.
     sketch_size : int
         The largest rank of the basis that stands in for the n x n kernel.
-    missing : {"raise", "drop", "impute"}
-        What to do with missing values. "impute" fills in covariates, and balances where they were missing.
+    missing : {"raise", "drop", "impute", "indicator"}
+        What to do with missing values. "impute" and "indicator" both fill in covariates with their medians,
+        and balance where they were missing.
     random_state : int or None
         The seed of the sketch.
     n_jobs : int, optional
@@ -259,6 +262,12 @@ def _covariates(
                 "both they are matched by position, so they must be the same."
             )
         first = first.set_axis(offered, axis=1)
-    names = checks.some_covariates(offered if columns is None else picked(offered, columns, "columns"))
+    names = _some(offered if columns is None else picked(offered, columns, "columns"))
     require_columns(names, first.columns, "sample")
     return [first[names], second[names]]
+
+
+def _some(names: list[str]) -> list[str]:
+    if not names:
+        raise InputError("There are no columns to balance. Pass at least one covariate.")
+    return names

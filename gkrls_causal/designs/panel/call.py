@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import run_study
@@ -75,6 +75,7 @@ def dml_panel(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -109,7 +110,7 @@ def dml_panel(
         "auto" allows for few or unequal clusters. "sandwich" is the plain variance, times G / (G - 1).
     sample_weight : array-like or str, optional
         Sampling weights.
-    $treated $panel_data $missing $share_tuning $random_state $n_jobs
+    $treated $panel_data $missing $as_is $share_tuning $random_state $n_jobs
 
     Returns
     -------
@@ -133,7 +134,7 @@ def dml_panel(
 
     def read() -> PanelStudy:
         ids = {UNIT: unit} if time is None else {UNIT: unit, TIME: time}
-        panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds)
+        panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds, as_is=as_is)
         panel, is_binary = _coded(_without_singletons(panel), treated)
         study = plan_panel(panel, options)
         if is_binary:

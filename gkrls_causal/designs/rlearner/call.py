@@ -56,6 +56,7 @@ def rlearner(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     missing_outcome: Literal["adjust"] | None = None,
     response_learner: Estimator | None = None,
     share_tuning: bool | None = None,
@@ -93,6 +94,7 @@ def rlearner(
         by kernel balancing. The conditional effects divide by no propensity, and use it either way.
     $balance_on
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated $data $missing
+    $as_is
     missing_outcome : {"adjust"}, optional
         Pass "adjust" to keep the rows whose outcome is missing, as after drop-out. Outcomes must be missing
         at random given the covariates and the arm. The known ones are weighted by the inverse of a
@@ -150,7 +152,7 @@ def rlearner(
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
-        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
     )  # fmt: skip
     call = Call(
         X,

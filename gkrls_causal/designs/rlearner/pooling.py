@@ -9,6 +9,7 @@ import pandas as pd
 
 from gkrls_causal.annotations import Columns, PerRow
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inference.solution import imputation_df
 from gkrls_causal.inputs.frames import as_frame, dask_meta, has_names, is_dask, require_columns
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.results.estimates import interval_columns
@@ -34,25 +35,34 @@ def modifier_columns(X: Columns, names: Sequence[str], named: bool, modifiers: S
     return frame[wanted]
 
 
-def median_effects(effects: list[Any], largest: float) -> Any:
-    pooled = _across(_median, effects) if is_dask(effects[0]) else np.median(effects, axis=0)
+def pooled_effects(effects: list[Any], largest: float, imputed: bool) -> Any:
+    """The median over repeats, or the mean over imputations."""
+    average = np.mean if imputed else np.median
+    pooled = _across(partial(_average, average), effects) if is_dask(effects[0]) else average(effects, axis=0)
     return pooled.clip(-largest, largest)
 
 
-def pooled_intervals(tables: list[PerRow], level: float, df: float, largest: float) -> PerRow:
-    pooled = partial(_pooled_intervals, level, df, largest)
+def pooled_intervals(tables: list[PerRow], level: float, df: float, largest: float, imputed: bool) -> PerRow:
+    pooled = partial(_pooled_intervals, level, df, largest, imputed)
     return _across(pooled, tables) if is_dask(tables[0]) else Table(pooled(*tables))
 
 
-def _median(*columns: pd.Series) -> pd.Series:
-    return pd.Series(np.median(columns, axis=0), index=columns[0].index, name="cate")
+def _average(average: Any, *columns: pd.Series) -> pd.Series:
+    return pd.Series(average(columns, axis=0), index=columns[0].index, name="cate")
 
 
-def _pooled_intervals(level: float, df: float, largest: float, *tables: pd.DataFrame) -> pd.DataFrame:
-    """The median rule, row by row."""
+def _pooled_intervals(
+    level: float, df: Any, largest: float, imputed: bool, *tables: pd.DataFrame
+) -> pd.DataFrame:
+    """Rubin's rules or the median rule, row by row."""
     estimates, errors = (np.array([table[name] for table in tables]) for name in ("estimate", "std_error"))
-    estimate = np.median(estimates, axis=0)
-    error = np.sqrt(np.median(errors**2 + (estimates - estimate) ** 2, axis=0))
+    if imputed:
+        estimate, between = estimates.mean(axis=0), (1 + 1 / len(tables)) * estimates.var(axis=0, ddof=1)
+        error = np.sqrt((errors**2).mean(axis=0) + between)
+        df = np.fmin(df, imputation_df(between / error**2, len(tables), np.inf))
+    else:
+        estimate = np.median(estimates, axis=0)
+        error = np.sqrt(np.median(errors**2 + (estimates - estimate) ** 2, axis=0))
     columns = interval_columns(estimate, error, level, df)
     columns |= {name: columns[name].clip(-largest, largest) for name in ("estimate", "conf_low", "conf_high")}
     return pd.DataFrame(columns, index=tables[0].index)

@@ -22,12 +22,12 @@ from gkrls_causal.crossfit.result import term_position
 from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.partialling import residual_balance
-from gkrls_causal.designs.rlearner.pooling import median_effects, modifier_columns, pooled_intervals
+from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
 from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, LastStage, Residualised, RLearner
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import note, warn
 from gkrls_causal.inference.effects import Effects
-from gkrls_causal.inference.solution import Solution, median_rule
+from gkrls_causal.inference.solution import Solution, is_imputed
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import is_dask
@@ -35,6 +35,7 @@ from gkrls_causal.inputs.options import check_integer, check_level, named
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.learners.base import Predictor
 from gkrls_causal.learners.splits import fit_dataset
+from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.models.hierarchical import GKRLS
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.table import Table
@@ -100,7 +101,7 @@ class RLearnerResult(ATEResult[Residualised]):
                         f"Column {name!r} of X has the new {named('level', levels)}, with no indicator.",
                     )
                 tables = [new.expand(model(new.rows.collect())[:, 0]) for model in self._predictors]
-        return median_effects(tables, self._largest_effect)
+        return pooled_effects(tables, self._largest_effect, is_imputed(self.findings))
 
     @documented
     def cate_interval(self, X: Columns | None = None, *, level: float = 0.95) -> PerRow:
@@ -124,7 +125,7 @@ class RLearnerResult(ATEResult[Residualised]):
                 model.predict_interval(new, level=check_level(level), **self._variance)
                 for model in kernel_models(self, "cate_interval()")
             ]
-        found = pooled_intervals(tables, level, self.df, self._largest_effect)
+        found = pooled_intervals(tables, level, self.df, self._largest_effect, is_imputed(self.findings))
         if widens and not is_dask(found):
             return Table(data.expand(found.to_numpy()), columns=found.columns)
         return found
@@ -235,6 +236,8 @@ class RLearnerResult(ATEResult[Residualised]):
             seeded = clone(self._stages.effect.kernel).set_params(
                 random_state=split.seed, missing=self._stages.missing
             )
+            if not data.schema.names:
+                seeded = gkrls("1")
             blend = split.kept.get(EFFECT)
             adjust = None if blend is None else partial(blend.applied, sources=frozenset(data.schema.names))
             named = replace(data, schema=replace(data.schema, named=True))
@@ -276,11 +279,13 @@ def kernel_models(result: RLearnerResult, work: str) -> list[GKRLS]:
 def pooled_over_repeats(
     result: RLearnerResult, work: str, ask: Callable[[GKRLS, dict[str, Any]], Estimates]
 ) -> Estimates:
-    """`ask` of each repeat's last stage and the options of its variance, pooled by the median rule."""
+    """`ask` of each repeat's last stage and the options of its variance, pooled."""
     with threads(result._study.n_jobs):
         found = [ask(model, result._variance) for model in kernel_models(result, work)]
-    values, covariance = median_rule([Solution(each.values, each.covariance) for each in found])
-    return replace(found[0], values=values, covariance=covariance, df=min(found[0].df, result.df))
+    pooled = result._study.pool([Solution(x.values, x.covariance, x.df) for x in found])
+    return replace(
+        found[0], values=pooled.values, covariance=pooled.covariance, df=min(np.min(pooled.df), result.df)
+    )
 
 
 def modifiers_of(result: RLearnerResult) -> tuple[str, ...]:

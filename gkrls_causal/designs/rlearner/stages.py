@@ -23,7 +23,6 @@ from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note
-from gkrls_causal.inference.solution import median_rule
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset, Y
@@ -108,7 +107,7 @@ class RLearner(AverageEffect[Residualised]):
 
     def report(self, study: Study, repeats: Sequence[Repeat[Residualised]]) -> Report:
         spread, gain = np.median([variation(each) for each in repeats], axis=0)
-        std_error = np.sqrt(median_rule([each.solution for each in repeats]).covariance[0, 0])
+        std_error = np.sqrt(study.pool([each.solution for each in repeats]).covariance[0, 0])
         report, title = (
             super().report(study, repeats),
             f"R-learner: effects on {study.outcome_name}, and their average",

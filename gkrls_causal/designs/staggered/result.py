@@ -20,7 +20,7 @@ from gkrls_causal.designs.staggered.variance import GroupTimeTable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inference.effects import Effects, from_solution
-from gkrls_causal.inference.solution import Solution, median_rule
+from gkrls_causal.inference.solution import Solution, is_imputed, median_rule, rubins_rules
 from gkrls_causal.inputs.adoption import Adoption
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
@@ -146,7 +146,8 @@ class StaggeredResult(CausalResult):
         return pairs, np.arange(len(pairs))[:, None] == which.ravel()
 
     def _solve(self, chosen: Mask) -> Solution:
-        return median_rule([table.solve(chosen) for table in self._tables])
+        pool = rubins_rules if is_imputed(self.findings) else median_rule
+        return pool([table.solve(chosen) for table in self._tables])
 
     def _effects(self, make: Callable[..., E], chosen: Mask, how: str, grid: Grid, notes: list[Finding]) -> E:
         title = f"Effect of {self.terms[0]} on {self._adoption.panel.data.titles[Y]}, {how}"

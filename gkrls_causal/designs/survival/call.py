@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Literal
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing
+from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
 from gkrls_causal.crossfit.driver import run_study
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.designs.survival.design import plan_survival
@@ -48,6 +48,7 @@ def dml_survival(
     control: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -90,7 +91,8 @@ def dml_survival(
         ordered category, or else the first in sorted order.
     data : table, optional
         The table in which to find arguments that are given by name. It must be in memory.
-    $missing $share_tuning $random_state $n_jobs
+    $missing
+    $as_is $share_tuning $random_state $n_jobs
 
     Returns
     -------
@@ -120,7 +122,7 @@ def dml_survival(
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
-        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs,
+        share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
     )  # fmt: skip
     call = Call(
         X, (TIME, time), (D, d), "arms", [for_events, for_losses, for_d], {EVENT: event}, treated, control,

@@ -27,7 +27,7 @@ from gkrls_causal.findings.records import merged, note, warn
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.influence import Clustering
 from gkrls_causal.inference.scores import LinearScore, Root
-from gkrls_causal.inference.solution import Solution, median_rule
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, listing
@@ -152,7 +152,7 @@ def survival_curves(fit: CrossFit[AIPWScores], given: ArrayLike | None, differen
     is_few = np.minimum(follow_up.failed(times), at_risk) < thresholds.FEW
     scarce = (is_few & (times > 0) & clusters.corrects).ravel()
     solutions, sizes = zip(*(_solve(x, times, clusters, reported, scarce) for x in fit.repeats), strict=True)
-    solution = fit.capped(median_rule(solutions))
+    solution = fit.capped(fit.study.pool(solutions))
     notes = [fit.estimand, *(x for x in fit.findings if x.code != "horizon")]
     if scarce.any():
         message = (

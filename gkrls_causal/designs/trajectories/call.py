@@ -8,12 +8,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.annotations import Column, Columns, Label, Missing
+from gkrls_causal.annotations import Column, Columns, Label, Missing, Positions
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, concatenate
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.counts import outcome_profile
+from gkrls_causal.crossfit.imputation import over_imputations
 from gkrls_causal.designs.panel_study import check_panel, cluster_roles, describe_panel, warn_of_few_events
 from gkrls_causal.designs.staggered.group_time import count_used, describe_adoption, report_lost, shares
 from gkrls_causal.designs.staggered.result import (
@@ -67,6 +68,8 @@ class TrajectoryResult(StaggeredResult):
 
     _matched: Sequence[CohortWeights]
     _table: GroupTimeTable
+    _others: Sequence[GroupTimeTable] = ()
+    """Those of any further imputations."""
 
     @property
     def _adoption(self) -> Adoption:
@@ -74,7 +77,7 @@ class TrajectoryResult(StaggeredResult):
 
     @property
     def _tables(self) -> Sequence[GroupTimeTable]:
-        return [self._table]
+        return [self._table, *self._others]
 
     @property
     def _influences(self) -> tuple[Dataset, Sequence[Influence]]:
@@ -193,8 +196,8 @@ def pooled_features(cohorts: Sequence[Cohort], chosen: Sequence[Cohort], table: 
     return pooled(data, table, among)
 
 
-@keeps_warnings
 @documented
+@keeps_warnings
 def kbal_panel(
     y: Column,
     d: Column,
@@ -210,6 +213,7 @@ def kbal_panel(
     treated: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> TrajectoryResult:
@@ -237,7 +241,7 @@ def kbal_panel(
         Clusters of whole units; by default the units.
     sample_weight : array-like or str, optional
         Sampling weights. For balancing, a unit has its last one before treatment.
-    $treated $panel_data $panel_missing
+    $treated $panel_data $panel_missing $as_is
     random_state : int or None
         The seed of the kernel's sketch, and of the choice of placebos if there are over 100.
     $n_jobs
@@ -258,7 +262,9 @@ def kbal_panel(
     is_linear = check_choice("kernel", kernel, ("gaussian", "linear")) == "linear"
     demean, anticipation = check_flag("demean", demean), check_integer("anticipation", anticipation, least=0)
     with threads(check_jobs(n_jobs)):
-        panel = read_panel(y, d, X, {UNIT: unit, TIME: time}, cluster, sample_weight, data, missing)
+        panel = read_panel(
+            y, d, X, {UNIT: unit, TIME: time}, cluster, sample_weight, data, missing, as_is=as_is
+        )
         adoption = read_adoption(panel, treated, anticipation)
         panel = adoption.panel
         require_never_treated(adoption, "Drop the periods from then on, or use dml_did.")
@@ -267,9 +273,14 @@ def kbal_panel(
         warn_of_few_events(panel)
         clusters = clustering(panel.data.rows, cluster_roles(panel))
         coarser = clusters.roles[int(np.argmin(clusters.counts))]
-        return _fit(
-            adoption, TrajectoryOptions(demean, is_linear, coarser, check_seed(random_state)), clusters
-        )
+        options = TrajectoryOptions(demean, is_linear, coarser, seed := check_seed(random_state))
+
+        def fit(rows: Dataset) -> TrajectoryResult:
+            return _fit(replace(adoption, panel=replace(panel, data=rows)), options, clusters)
+
+        groups = [*dict.fromkeys([coarser, UNIT, TIME])]
+        result, fits = over_imputations(fit, panel.data, [Y, D], groups, seed)
+        return replace(result, _others=[each._table for each in fits[1:]])
 
 
 def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -> TrajectoryResult:

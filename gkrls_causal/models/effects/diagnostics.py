@@ -36,7 +36,8 @@ def warn_of_interpolation(fit: Fit, outcome: str) -> None:
             "interpolates",
             f"The fit reproduces {outcome!r} almost exactly ({fit.edf.sum():.1f} degrees of freedom on "
             f"{fit.n:,} rows), so it cannot measure noise, and its standard errors mean little. Look for "
-            "repeated rows or a covariate that gives the outcome away; with few rows, fix penalty=.",
+            "repeated rows or a covariate that gives the outcome away; with few rows, fix the model's "
+            "penalty.",
             outcome=outcome,
             edf=fit.edf.sum(),
         )

@@ -263,7 +263,7 @@ class Builder:
         if data.n < _FEWEST_ROWS:
             raise InputError(
                 f"{label} has {counted(data.n, 'row')}, and learning its bandwidths takes {_FEWEST_ROWS}. "
-                "Merge rare levels, or pass bandwidth='paper'."
+                "Merge rare levels, or use gkrls(bandwidth='paper')."
             )
         sample = data.rows.sample(POOL_ROWS, np.random.default_rng([self.seed, 0]))
         inputs = replace(inputs, shares=Variables(data).shares)

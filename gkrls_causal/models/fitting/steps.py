@@ -95,7 +95,8 @@ class Model:
     def mean(self, block: Block) -> Matrix:
         return (self.posterior_mean or self.fit).mean(self.prepare(block))
 
-    def warn_if_unconverged(self) -> None:
+    def warn_if_unconverged(self, target: str | None = None) -> None:
+        """A nuisance's model names its `target`. The call that fitted it has none of a model's options."""
         fit, family = self.fit, self.fit.family
         if fit.separated:
             warn("separated", _separation(family), ConvergenceWarning)
@@ -103,6 +104,9 @@ class Model:
             message = (
                 f"The {family.title} fit did not converge, so its estimates and standard errors may be "
                 "wrong. Try fewer terms, or fix the penalties with penalty=."
+                if target is None
+                else f"The {family.title} model of {target} did not converge, so its predictions may be "
+                "poor. Look for a covariate that nearly fixes it."
             )
             warn("not_converged", message, ConvergenceWarning)
 

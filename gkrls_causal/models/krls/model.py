@@ -27,6 +27,7 @@ from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import is_dask
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.options import check_choice, check_integer, check_number, check_seed
+from gkrls_causal.inputs.sources import FILLING
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, geomean_bandwidth, maxvar_bandwidth
 from gkrls_causal.kernels.scaling import Scaling, moments
 from gkrls_causal.models.effects import diagnostics
@@ -99,7 +100,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         Average the fits to this many bootstrap samples. Standard errors stay those of the single fit.
     vcov : str
         The covariance that methods use unless given another. "frequentist" reproduces R's.
-    missing : {"raise", "drop", "impute"}
+    missing : {"raise", "drop", "impute", "indicator"}
         Whether a missing value is an error, removes its row, or is filled in. Only covariates are filled in.
     random_state : int or None
         The seed of the landmarks, the folds and the bootstrap samples.
@@ -176,7 +177,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
     def _fit_training(self, training: Training) -> None:
         tuning = self._checked_tuning()
         rng = np.random.default_rng(tuning.seed)
-        imputer = Imputer.learn(training.data) if self.missing == "impute" else None
+        imputer = Imputer.learn(training.data) if self.missing in FILLING else None
         imputed = training.imputed(imputer)
         data, block = imputed.data, imputed.data.rows.collect()
         y, weights = block[training.target], block[WEIGHT]
