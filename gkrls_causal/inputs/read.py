@@ -211,7 +211,8 @@ def read(
     Rows of zero weight are left out. The `optional` numbers may be NaN, and `remedies` end the error about
     another column's missing values.
 
-    A `strict` reading refuses the cells that would ruin a causal estimate, but in the columns `as_is`.
+    A `strict` reading refuses the cells that would ruin a causal estimate, but in the columns `as_is`. It
+    also refuses X=None, which otherwise is every other column.
     """
     if missing is not NO_RULE:
         check_choice("missing", missing, get_args(Missing))
@@ -229,7 +230,7 @@ def read(
     if not names and columns is None:
         n = len(outline(X if data is None else data, "X"))
         raise InputError(f"X has 0 feature(s) (shape=({n}, 0)) while a minimum of 1 is required.")
-    if X is None and names:
+    if X is None and names and strict:
         raise InputError(
             "X is missing. Name the covariates among the other columns of data, which are "
             f"{listing(names, 30)}. Leave out any that the treatment could affect, or pass X=[] for none."
@@ -246,6 +247,9 @@ def read(
             if key not in declared:
                 check_labels(dataset, key, levels, isinstance(source.example[key].dtype, pd.CategoricalDtype))
             check_spellings(dataset, key, levels)
+    if X is None and names:
+        message = f"X was not given, so every other column is a covariate: {listing(names, 12)}."
+        return replace(dataset, notes=(*dataset.notes, note("Note", "all_columns", message, columns=names)))
     return dataset
 
 

@@ -57,8 +57,9 @@ def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> None:
         warn(
             "balance_out_of_reach",
             f"No weights give the exact balance asked for, so these only approach it (converged=False). "
-            f"{left}{_sizes(groups, chosen.weights, names)} Balance fewer dimensions or columns, widen the "
-            'bandwidth, or pass objective="bias_bound". mean_first=True balances as many means as it can.',
+            f"{left}{_sizes(groups, chosen.weights, names)} In kbal_weights or kbal_survey, balance fewer "
+            'dimensions or columns, widen the bandwidth, pass objective="bias_bound", or pass '
+            "mean_first=True to balance as many means as can be.",
             ConvergenceWarning,
             bias_bound=after,
         )

@@ -73,9 +73,9 @@ def test_constraints_are_balanced_exactly_and_leave_the_kernel_alone(study):
     assert finding(weights.effect("y"), "balancing").values["exact"] == ["score", "site"]
 
 
-def test_constraints_may_be_a_matrix_or_names_among_all_other_columns(study):
+def test_constraints_may_be_a_matrix_or_names(study):
     plain = study.drop(columns=["y", "site"])
-    named = kbal_weights(None, "treat", data=plain, constraints="score")
+    named = kbal_weights([*"abc"], "treat", data=plain, constraints="score")
     given = kbal_weights(study[[*"abc"]], study.treat, constraints=np.outer(study.score, [1e6, -2]))
     np.testing.assert_allclose(named, given, rtol=1e-5)
 
