@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import combinations, pairwise
 from operator import itemgetter
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from gkrls_causal.annotations import PerRow
 from gkrls_causal.arrays import Indices, Matrix
 from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, Rows
+from gkrls_causal.compute.rows import ROW, Block, Key, MemoryRows, Role, Rows
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.findings.records import note
 from gkrls_causal.inference.effects import Effects, from_solution
@@ -69,6 +69,11 @@ class CausalResult(Effects, ABC):
         """That of the input, if it had one."""
         return None
 
+    def _per_row(self, table: PerRow) -> PerRow:
+        """With the input's index, so that pandas lines it up with the user's own columns."""
+        is_indexed = isinstance(table, pd.DataFrame) and self._index is not None
+        return as_table(table.set_axis(self._index) if is_indexed else table)
+
     def influence(self) -> PerRow:
         """The influence function, with a row for each row of the input and a column for each term.
 
@@ -80,7 +85,7 @@ class CausalResult(Effects, ABC):
         Returns
         -------
         DataFrame
-            For Dask input it is lazy, and lacks the rows that were left out.
+            It has the index of the input. For Dask input it is lazy, and lacks the rows that were left out.
         """
         data, names = _with_parts(*self._influences), self.labels
         scale = np.full(len(names), float(data.n_input))
@@ -91,7 +96,7 @@ class CausalResult(Effects, ABC):
                 np.divide(self.covariance.diagonal(), plain, out=np.ones(len(plain)), where=plain > 0)
             )
         table = data.table(lambda block: dict(zip(names, (block[_PARTS] * scale).T, strict=True)))
-        return as_table(table.fillna(0.0))
+        return self._per_row(table.fillna(0.0))
 
 
 def _with_parts(data: Dataset, influences: Sequence[Influence]) -> Dataset:
@@ -192,7 +197,23 @@ def _stackable(results: Mapping[str, CausalResult]) -> dict[str, CausalResult]:
     indices = [x._index for x in results.values() if x._index is not None]
     if not all(index.equals(indices[0]) for index in indices):
         raise InputError("The results' tables have different indices, so their rows do not line up.")
+    for one, other in combinations(results, 2):
+        if _are_reordered(results[one]._influences[0], results[other]._influences[0]):
+            raise InputError(
+                f"The results {one!r} and {other!r} have the same values in another order of the rows. Sort "
+                "their tables alike, and fit again."
+            )
     return {str(name): result for name, result in results.items()}
+
+
+def _are_reordered(one: Dataset, other: Dataset) -> bool:
+    """Whether some column that they share holds the same values, and none holds them in the same rows."""
+    first, second = one.rows.collect(), other.rows.collect()
+    keys: list[Key] = [*one.schema.names, *one.titles]
+    pairs = [(first[x], second[x]) for x in keys if x in first and x in second and first[x].ndim == 1]
+    same = partial(np.array_equal, equal_nan=True)
+    alike = [(a, b) for a, b in pairs if same(np.sort(a), np.sort(b)) and len(np.unique(a)) > 1]
+    return bool(alike) and not any(same(a, b) for a, b in alike)
 
 
 def _shared_clusters(results: Mapping[str, CausalResult]) -> list[tuple[Role, Indices]]:
@@ -207,7 +228,7 @@ def _shared_clusters(results: Mapping[str, CausalResult]) -> list[tuple[Role, In
     if len({x.shape[1] for x in tables}) > 1 or (labels.groupby(level=0).nunique() > 1).any(axis=None):
         raise InputError(
             f"The results {listing(results)} are not clustered alike, so they have no joint covariance. Give "
-            "every call the same cluster=."
+            "every call the same clusters."
         )
     labels = labels[~labels.index.duplicated()].reindex(range(data.n_input))
     codes = (pd.factorize(labels[way])[0] for way in labels)

@@ -26,7 +26,6 @@ from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_integer, listing
-from gkrls_causal.results.table import as_table
 
 S = TypeVar("S", bound=Scores)
 _SCORE = Role("score of the row")
@@ -95,7 +94,7 @@ class CrossFitResult(CausalResult, Generic[S]):
     def nuisance(self) -> PerRow:
         """The first repeat's out-of-fold predictions: a frame, or a lazy Dask frame for Dask input."""
         first = self._repeats[0]
-        return as_table(first.split.data.table(first.scores.nuisance))
+        return self._per_row(first.split.data.table(first.scores.nuisance))
 
     def predictions(self, repeat: int = 0) -> PerRow:
         """`nuisance` for any repeat, with each row's fold.
@@ -107,7 +106,7 @@ class CrossFitResult(CausalResult, Generic[S]):
         """
         found = self._repeat(repeat)
         split, scores = found.split, found.scores
-        return as_table(split.data.table(lambda block: {"fold": block[FOLD], **scores.nuisance(block)}))
+        return self._per_row(split.data.table(lambda block: {"fold": block[FOLD], **scores.nuisance(block)}))
 
     def residuals(self, repeat: int = 0) -> PerRow:
         """Each nuisance's target less its out-of-fold prediction; NaN where the target was not seen.
@@ -119,7 +118,7 @@ class CrossFitResult(CausalResult, Generic[S]):
         """
         found = self._repeat(repeat)
         split, scores = found.split, found.scores
-        return as_table(split.data.table(partial(fit_scores.residuals, scores)))
+        return self._per_row(split.data.table(partial(fit_scores.residuals, scores)))
 
     def fit_scores(self) -> pd.DataFrame:
         """How well each nuisance is predicted out of fold, averaged over the repeats.

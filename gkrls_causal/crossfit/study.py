@@ -156,8 +156,13 @@ class Study:
 
     @property
     def findings(self) -> tuple[Finding, ...]:
-        n, folds = self.n_fitted or self.data.n, f"{self.n_folds}"
-        rows = f"{n:,}, with sampling weights." if self.data.weighted else f"{n:,}."
+        n, folds = self.data.n, f"{self.n_folds}"
+        rows = (
+            f"{n:,} in the subset, of {self.n_fitted:,} that were fitted"
+            if self.n_fitted
+            else f"{n:,} in all"
+        )
+        rows += ", with sampling weights." if self.data.weighted else "."
         folds += f" by {self.n_folds}" if self.clusters.side > 1 else ""
         folds += " supplied folds" if self.supplied else " folds"
         folds += (

@@ -11,7 +11,7 @@ from scipy import sparse
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, cluster_meat, cluster_sizes, crossed
-from gkrls_causal.findings.records import Finding, note
+from gkrls_causal.findings.records import Finding, caveat, note
 from gkrls_causal.inference.scores import LinearScore, Root
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.options import check_choice
@@ -74,7 +74,7 @@ class Clustering:
                 f"Clustered two ways, in {sizes} clusters. If dependence is weak, the standard errors are "
                 f"too large by up to {np.sqrt(2 * self.side):.1f} times."
             )
-        return note("Intervals", "clustered", message, counts=self.counts)
+        return caveat("Intervals", "clustered", message, counts=self.counts)
 
     def meat(self, rows: Rows, scores: Callable[[Block], Matrix]) -> Matrix:
         """The variance of the sum of the scores, with the factor G / (G - 1) for G clusters.

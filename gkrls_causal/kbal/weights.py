@@ -294,7 +294,7 @@ class WeightedEffect(CausalResult):
     @property
     def nuisance(self) -> pd.DataFrame:
         """The weights, which are this estimator's only nuisance."""
-        return Table({"weight": self._source.weights})
+        return self._per_row(pd.DataFrame({"weight": np.asarray(self._source.weights)}))
 
     @property
     def _influences(self) -> tuple[Dataset, Sequence[Influence]]:

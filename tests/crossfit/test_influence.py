@@ -139,6 +139,7 @@ def test_the_stacked_effects_on_two_outcomes_give_the_effect_on_their_difference
     [
         (lambda t: CALLS["att"](t[:300]), "different numbers of rows"),
         (lambda t: CALLS["att"](t[::-1]), "different indices"),
+        (lambda t: CALLS["att"](t[::-1].reset_index(), cluster="village"), "another order"),
         (lambda t: CALLS["att"](t, cluster="year"), "not clustered alike"),
         (lambda t: CALLS["att"](t), "not clustered alike"),
         (lambda t: CALLS["att"](t).arm_means(), "no influence function"),
@@ -156,3 +157,12 @@ def test_the_targeting_curve_of_an_ate_is_the_mean_score_of_the_top_rows_less_th
     assert_allclose(result.targeting_curve(table.a, n_points=4).estimate, expected, atol=1e-10)
     with pytest.raises(InputError, match="needs the ATE"):
         result.effect(estimand="att").targeting_curve(table.a)
+
+
+def test_per_row_frames_line_up_with_a_shuffled_table(table):
+    shuffled = table.sample(300, random_state=0)
+    result = CALLS["att"](shuffled, cluster="village", vcov="sandwich")
+    totals = result.influence()["z"].groupby(shuffled.village).sum()
+    assert_allclose(totals @ totals / 300**2 * len(totals) / (len(totals) - 1), result.std_error**2)
+    for frame in (result.nuisance, result.predictions(), result.residuals()):
+        assert frame.index.equals(shuffled.index)

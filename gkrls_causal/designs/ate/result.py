@@ -150,7 +150,10 @@ class ATEResult(DMLResult[R]):
         """
         with threads(self._study.n_jobs):
             tree = learn_policy(self._study, self._repeats, depth, cost, variables, min_leaf, maximize)
-        return replace(tree, findings=merged([self._fit.estimand], tree.findings))
+        source = note(
+            "Method", "source_of_scores", f"The scores are from this fit. {self._fit.report.estimand}"
+        )
+        return replace(tree, findings=merged(tree.findings, [source]))
 
     @keeps_warnings
     @documented

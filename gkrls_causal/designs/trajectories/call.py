@@ -164,7 +164,7 @@ class TrajectoryResult(StaggeredResult):
         for each in self._table.cells:
             rows = each.cell.treated
             found[rows] = shares(weight[rows]) @ y[rows] - each.estimate
-        return Table({"untreated_outcome": data.expand(found)})
+        return self._per_row(pd.DataFrame({"untreated_outcome": data.expand(found)}))
 
     def balance(self, *, cohort: Label | None = None) -> BalanceTable:
         """Balance on the outcomes before treatment, of which lag 1 is the last, and on the covariates.
