@@ -156,6 +156,13 @@ def seen(frame):
     return frame.assign(a=frame.a.mask(frame.gap)) if "gap" in frame else frame
 
 
+def unbalanced(rng):
+    """For panels. `absent` is a unit's chance of missing a period, and the `late` adopt a period later."""
+    sample = draw(rng, N_ROWS // 2)
+    absent = expit(-1.7 + 0.5 * sample.frame.a + 0.4 * sample.frame.d)
+    return sample.changed(absent=absent, late=rng.random(len(absent)) < 0.5)
+
+
 def taken_up(rng, sample: Sample) -> Sample:
     """`d` and `dose` become the instruments `z` and `z_dose`, of treatments that a hidden cause confounds.
 
@@ -217,4 +224,5 @@ HAZARDS = {
         "almost nobody like them|Overlap is poor|hardly ever given|nearly determine",
     ),
     "A confounder missing at random": Hazard(missing_confounder),
+    "An unbalanced panel": Hazard(unbalanced, has_dose=False),
 }

@@ -28,13 +28,20 @@ def as_panel(sample: Sample, n_before: int, covariates_change: bool) -> pd.DataF
             earlier[["a", "b"]] = rng.normal(size=(len(last), 2))
             earlier["y"] += baseline(earlier)
         periods.append(earlier)
+    if "absent" in last:
+        # Adoption is staggered, so a unit that misses the period of its adoption has no known date.
+        periods[0] = last.assign(d=last.d * ~last.late, y=last.y - last.d * last.late)
+        periods.append(last.assign(time=1, y=last.d + baseline(last) + rng.normal(size=len(last))))
     own = is_continuous * (last.d + rng.normal(size=len(last)))
-    return pd.concat([each.assign(y=each.y + own) for each in periods], ignore_index=True)
+    frame = pd.concat([each.assign(y=each.y + own) for each in periods], ignore_index=True)
+    return frame[rng.random(len(frame)) > frame.absent] if "absent" in last else frame
 
 
 def _fit(estimator, n_before, linear, sample: Sample, is_linear):
     frame = as_panel(sample, n_before, estimator is dml_panel)
     options = sample.options | (linear if is_linear else {})
+    if estimator is dml_panel:
+        options |= {"constant_effect": True}
     result = estimator("y", "d", COVARIATES, unit="unit", time="time", data=seen(frame), n_jobs=1, **options)
     return result.tidy(), sample.effect, result.warnings
 
@@ -48,5 +55,5 @@ ESTIMATORS = {
 
 
 def applies(hazard, estimator):
-    """A panel with repeated rows is refused."""
-    return estimator not in ESTIMATORS or hazard != "Repeated rows"
+    """A panel with repeated rows is refused, and only a panel can be unbalanced."""
+    return hazard != ("Repeated rows" if estimator in ESTIMATORS else "An unbalanced panel")

@@ -13,7 +13,8 @@ from gkrls_causal.crossfit.options import Options
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, caveat, merged, note
-from gkrls_causal.inference.influence import clustering
+from gkrls_causal.inference.influence import Clustering, clustering
+from gkrls_causal.inputs.adoption import groups_are_cohorts
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.options import check_integer, counted
 from gkrls_causal.inputs.panels import GROUP, TIME, Panel
@@ -53,13 +54,17 @@ def describe_panel(panel: Panel) -> Iterator[Finding]:
     if not data.schema.names:
         yield note("Method", "no_covariates", "No covariates.")
     if not cluster_roles(panel):
-        words = "The groups are too few to cluster by, so any shock that a group's rows share is left out."
+        words = "Each cohort is one group, so a shock that a group's rows share cannot be allowed for."
         yield caveat("Intervals", "groups_not_clustered", words)
 
 
 def cluster_roles(panel: Panel) -> tuple[Role, ...]:
-    too_few = panel.unit == GROUP and len(panel.data.levels[GROUP]) < thresholds.MANY_GROUPS
-    return panel.clusters or (() if too_few else (panel.unit,))
+    are_cohorts = _has_few_groups(panel) and groups_are_cohorts(panel)
+    return panel.clusters or (() if are_cohorts else (panel.unit,))
+
+
+def _has_few_groups(panel: Panel) -> bool:
+    return panel.unit == GROUP and len(panel.data.levels[GROUP]) < thresholds.MANY_GROUPS
 
 
 def check_panel(panel: Panel) -> None:
@@ -81,7 +86,8 @@ def warn_of_few_events(panel: Panel) -> None:
 def plan_panel(panel: Panel, options: Options) -> PanelStudy:
     check_panel(panel)
     data, roles = panel.data, cluster_roles(panel)
-    whole: Sequence[Role] = roles[:1]
+    # A few groups cannot fill the folds, so they are clusters for the variance alone.
+    whole: Sequence[Role] = () if _has_few_groups(panel) and not panel.clusters else roles[:1]
     if panel.unit != GROUP:
         holding = [role for role in roles if panel.straddling(role) is None]
         whole = [min(holding, key=lambda role: len(data.levels[role]), default=panel.unit)]
@@ -92,10 +98,14 @@ def plan_panel(panel: Panel, options: Options) -> PanelStudy:
     # Rows of different units or periods are not copies, however alike they are.
     keys = [*panel.treatments, panel.unit, *({TIME} & data.levels.keys())]
     study = plan_study(data, Y, keys, None, whole, panel.folds, options)
-    clusters = study.clusters if tuple(whole) == roles else clustering(data.rows, roles, options.vcov)
+    if tuple(whole) == roles:
+        clusters = study.clusters
+    elif not whole and options.vcov == "auto":
+        # The variance of staggered adoption is made for so few groups, so their number needs no caution.
+        clusters = Clustering(roles, (len(data.levels[GROUP]),))
+    else:
+        clusters = clustering(data.rows, roles, options.vcov)
+    whole = tuple(whole) or study.held_together
     study = replace(study, treatments=panel.treatments, clusters=clusters, index=panel.index)
-    return PanelStudy(
-        **{field.name: getattr(study, field.name) for field in fields(study)},
-        panel=replace(panel, data=study.data),
-        whole=tuple(whole) or study.held_together,
-    )
+    given = {field.name: getattr(study, field.name) for field in fields(study)}
+    return PanelStudy(**given, panel=replace(panel, data=study.data), whole=whole)

@@ -117,9 +117,10 @@ CLUSTERS_FOR_GIVEN_LEARNER, CLUSTERS_FOR_PROPENSITY = 5, 20
 # The comparisons of a cohort get a model from this many training rows. With fewer than the second for each
 # covariate, shared tuning could pick covariates that fit the held-out ones by chance.
 COMPARISONS_TO_TRAIN, COMPARISONS_PER_COVARIATE = 8, 10
-# With fewer, the groups of cross-sections are more likely to be cohorts than places.
+# Fewer groups of cross-sections are split over the folds. If no two adopt together, they are taken for
+# cohorts.
 MANY_GROUPS = 10
-# The groups' shares are held fixed if chance would change them so much this rarely.
+# Such cohorts' shares are held fixed only if chance would change them so much this rarely.
 SHARES_BY_CHANCE = 0.01
 # A Wald test needs this many degrees of freedom for each term, to estimate their covariance.
 DF_PER_TESTED_TERM = 3

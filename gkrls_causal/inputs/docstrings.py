@@ -115,8 +115,13 @@ kind : {"derivative", "second_derivative", "iqr", "minmax", "onesd"} or (low, hi
 
 # Those of the panel calls are `$panel_time` and so on.
 _PANEL_PARAMETERS = """
-d : array-like or str
-    1 in the rows under treatment, and 0 in the rest. Once on, it must stay on.
+d : array-like, str or None
+    1 in the rows under treatment, and 0 in the rest. Once on, it must stay on. `adoption` can replace it.
+adoption : array-like or str, optional
+    Each row's unit's date of adoption, on the scale of `time`, or NaN for never. Without it, a unit that has
+    no row just before its first treated one counts in the main estimate, but not in the event study.
+event_time : {"periods", "elapsed"}
+    Count the time since adoption in the panel's own periods, or subtract the times, in days for dates.
 unit : array-like or str
     Each row's unit. Units that are treated from the start are left out, with a warning.
 time : array-like or str

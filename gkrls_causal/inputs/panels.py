@@ -1,16 +1,15 @@
 """The one reader of panels: units or groups that are seen in several periods."""
 
-import datetime
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from gkrls_causal.annotations import Column, Columns, Label, Positions
-from gkrls_causal.arrays import Indices, Mask, Vector
-from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, subset
+from gkrls_causal.arrays import Indices, Mask
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, subset
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
@@ -18,12 +17,15 @@ from gkrls_causal.inputs.dataset import Dataset, Y, described
 from gkrls_causal.inputs.frames import as_series, first_index, is_dask
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.read import read
+from gkrls_causal.inputs.sources import gather
 from gkrls_causal.inputs.treatment import D, treatment_inputs
 
 UNIT = Role("unit")
 GROUP = Role("group")
 """In repeated cross-sections, what adopts the treatment. It has many rows in each period."""
 TIME = Role("time")
+ADOPTION = Role("adoption")
+_YEAR_FIRST = re.compile(r"[12]\d{3}(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,10 @@ class Panel:
     """Those that the user gave."""
     folds: tuple[Role, ...]
     calendar: Dataset
-    """The unit, time and treatment of every row that has them, even if the row was dropped."""
+    """The unit, time and treatment of every row that has them, even if it lacks another value."""
     index: pd.Index | None
+    dates: pd.Series | None
+    """For each row of the input, its unit's date of adoption, if those were given."""
 
     @property
     def block(self) -> Block:
@@ -74,7 +78,7 @@ def name_of(data: Dataset, role: Role, code: int | np.integer) -> str:
 
 def read_panel(
     y: Column,
-    d: Columns,
+    d: Columns | None,
     X: Columns | None,
     ids: Mapping[Role, Column | None],
     cluster: Columns | None,
@@ -84,6 +88,7 @@ def read_panel(
     folds: Columns | None = None,
     factors: Callable[[Sequence[str]], Collection[str]] = lambda offered: (),
     as_is: Positions | None = None,
+    adoption: Column | None = None,
 ) -> Panel:
     """`ids` has `UNIT` or `GROUP` first, and then `TIME` if there is one. X=None is no covariates."""
     for role, value in {Y: y, **ids}.items():
@@ -95,7 +100,7 @@ def read_panel(
     if bare and data is None:
         X = np.empty((len(as_series(y, "y")), 0))
     table = X if data is None else data
-    treatments = by_column(D, d, table) or {D: None}
+    treatments = by_column(D, d, table) or ({D: None} if adoption is None else {})
     numbers, labelled = treatment_inputs(treatments, table)
     labelled |= {role: _or_index_level(table, value) for role, value in ids.items()}
     clusters = {x: _or_index_level(table, value) for x, value in cluster_columns(cluster, table).items()}
@@ -114,9 +119,19 @@ def read_panel(
     )
     # A copy, since some results are worked out on demand, by when the user may have changed the arrays.
     rows = calendar = rows.assign(dict)
+    # These two are taken as they are, since a gap in them leaves the rest of its row known.
+    wanted = {
+        role: x for role, x in {Y: y, WEIGHT: sample_weight, ADOPTION: adoption}.items() if x is not None
+    }
+    raw = gather(X, wanted, data, lambda _: {}).example
     if rows.n < rows.n_input:
-        calendar = read(X, numbers=numbers, labels=labelled, data=data, missing="drop", columns=lambda _: [])
-    panel = Panel(rows, unit, tuple(treatments), tuple(clusters), tuple(supplied), calendar, index)
+        present = (raw[WEIGHT].to_numpy(float, na_value=1) != 0) * 1.0 if WEIGHT in raw else None
+        calendar = read(
+            X, numbers=numbers, labels=labelled, sample_weight=present, data=data, missing="drop",
+            columns=lambda _: [],
+        )  # fmt: skip
+    dates = raw[ADOPTION].copy() if ADOPTION in raw else None
+    panel = Panel(rows, unit, tuple(treatments), tuple(clusters), tuple(supplied), calendar, index, dates)
     _check(panel, list(ids))
     return panel
 
@@ -138,6 +153,8 @@ def _check(panel: Panel, ids: Sequence[Role]) -> None:
             raise InputError(
                 f"X has the column that is {what}, whose effects are removed anyway. Leave it out."
             )
+    if TIME in ids:
+        _check_order(panel.calendar)
     if panel.unit == GROUP:
         return
     if len(data.levels[UNIT]) == data.n:
@@ -159,95 +176,14 @@ def _check(panel: Panel, ids: Sequence[Role]) -> None:
         )
 
 
-# Months written as fractions of a year are seldom given to many digits.
-_ROUNDING = 0.05
-
-
-@dataclass(frozen=True)
-class Periods:
-    """The periods in order. `clock` is the time of each, counted in `steps`."""
-
-    labels: tuple[Label, ...]
-    clock: Vector
-    steps: str
-
-    @classmethod
-    def of(cls, labels: Sequence[Label], what: str, is_ordered: bool) -> "Periods":
-        """From sorted labels, or from those of an ordered category."""
-        found = _clock(labels, what)
-        if found is None and not is_ordered:
-            raise InputError(
-                f"{what} holds text ({listing(labels, 3)}), whose order in time is not known. Convert it "
-                "with pd.to_numeric or pd.to_datetime, or declare the order with "
-                "pd.Categorical(time, [...], ordered=True)."
-            )
-        if found is None or (np.diff(found[0]) <= 0).any():
-            found = np.arange(len(labels)) * 1.0, "periods"
-        return cls(tuple(labels), *found)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def elapsed(self, start: Indices, end: Indices) -> Vector:
-        return np.round(self.clock[end] - self.clock[start], 9)
-
-
-def _clock(labels: Sequence[Label], what: str) -> tuple[Vector, str] | None:
-    if all(isinstance(x, Real) for x in labels):
-        return _of_numbers(np.array(labels, float), what)
-    if all(isinstance(x, pd.Period) for x in labels):
-        return np.array(pd.PeriodIndex(labels).asi8, float), "periods"
-    if all(isinstance(x, datetime.timedelta) for x in labels):
-        return np.array(pd.to_timedelta(list(labels)) / pd.Timedelta(days=1)), "days"
-    if all(isinstance(x, datetime.date) for x in labels):
-        return _of_dates(pd.DatetimeIndex([pd.Timestamp(x).tz_localize(None) for x in labels]))
-    dates = pd.to_datetime(list(labels), format="ISO8601", errors="coerce")
-    return None if dates.hasnans else _of_dates(dates)
-
-
-def _of_numbers(values: Vector, what: str) -> tuple[Vector, str]:
-    if coded := _of_codes(values):
-        return coded
-    if (values % 1 == 0).all():
-        # Subtracted as they stand, 202012 and 202101 would be 89 apart.
-        for digits, pattern in ((6, "%Y%m"), (8, "%Y%m%d")):
-            if 19 * 10 ** (digits - 2) <= values[0] and values[-1] < 21 * 10 ** (digits - 2):
-                dates = pd.to_datetime(values.astype(int).astype(str), format=pattern, errors="coerce")
-                if not dates.hasnans:
-                    return _of_dates(dates)
-    elif len(values) > 1:
-        counts = np.diff(values) / np.diff(values).min()
-        if np.abs(counts - counts.round()).max() < _ROUNDING:
-            return np.append(0, counts.round().cumsum()), "periods"
-    return values, f"the units of {what}"
-
-
-def _of_codes(values: Vector) -> tuple[Vector, str] | None:
-    """Quarters written as 2010.4 or 20104, and months as 2010.12."""
-    for scale, base, per_year, steps in (
-        (10, 10, 4, "quarters"),
-        (1, 10, 4, "quarters"),
-        (100, 100, 12, "months"),
-    ):
-        codes = np.round(values * scale)
-        years, parts = np.divmod(codes, base)
-        is_code = np.allclose(codes, values * scale, rtol=0, atol=0.02) and (np.abs(years - 2000) < 100).all()
-        if is_code and parts.min() >= 1 and parts.max() <= per_year:
-            # With no third part in several years, they are halves.
-            halves = base == 10 and parts.max() == 2 and np.ptp(years) > 0
-            return (2 * years + parts, "half years") if halves else (per_year * years + parts, steps)
-    return None
-
-
-def _of_dates(dates: pd.DatetimeIndex) -> tuple[Vector, str]:
-    """In the longest steps of the calendar that divide every gap."""
-    days = np.array((dates - dates[0]) / pd.Timedelta(days=1))
-    months = np.array(12.0 * dates.year + dates.month)
-    if (np.diff(days) % 7 == 0).all() and (np.diff(days) < 28).any():
-        return days / 7, "weeks"
-    if np.diff(months).all() and (np.diff(days) >= 25).all():
-        size, steps = next(
-            x for x in ((12, "years"), (3, "quarters"), (1, "months")) if not (np.diff(months) % x[0]).any()
+def _check_order(data: Dataset) -> None:
+    """Text sorts in order of time only if the year comes first, and the rest lines up digit for digit."""
+    labels = data.levels[TIME]
+    if TIME in data.ordered or not isinstance(labels[0], str):
+        return
+    if len({re.sub(r"\d", "0", x) for x in labels}) > 1 or not all(map(_YEAR_FIRST.match, labels)):
+        raise InputError(
+            f"{described(TIME, data.titles)} holds text ({listing(labels, 3)}), whose order in time is not "
+            "known. Convert it with pd.to_numeric or pd.to_datetime, or declare the order with "
+            "pd.Categorical(time, [...], ordered=True)."
         )
-        return months / size, steps
-    return (days / 7, "weeks") if (days % 7 == 0).all() else (days, "days")

@@ -245,21 +245,6 @@ def test_a_change_in_the_groups_shares_is_no_effect(kept, shrinking):
     assert "shares_held_fixed" in codes(result)
 
 
-@pytest.mark.parametrize(
-    "code",
-    [
-        lambda t: 2010 + (t + 2) // 4 + ((t + 2) % 4 + 1) / 10,
-        lambda t: 20100 + (t + 2) // 4 * 10 + (t + 2) % 4 + 1,
-        lambda t: 2010 + (t + 9) // 12 + ((t + 9) % 12 + 1) / 100,
-        lambda t: 2010 + t // 2 + (t % 2 + 1) / 10,
-    ],
-)
-def test_quarters_and_months_written_as_numbers_are_evenly_spaced(code):
-    frame = staggered()
-    found, plain = (did(x).event_study() for x in (frame.assign(time=code(frame.time)), frame))
-    assert found.grid == plain.grid and found.values == pytest.approx(plain.values)
-
-
 @pytest.mark.parametrize("ids", [{}, {"unit": None, "group": "first"}])
 def test_the_influence_gives_the_sandwich_error_and_the_result_pickles(ids):
     frame = staggered({2: 30, 3: 20, NEVER: 40}).sample(frac=0.9, random_state=0).eval("w = 1 + unit % 3")

@@ -18,7 +18,7 @@ def fit(frame, X=None, **options):
 @pytest.mark.parametrize("demean", [True, False])
 def test_the_weights_give_the_paths_the_event_study_and_the_estimate(demean):
     frame = staggered({3: 12, 4: 8, NEVER: 80}, n_periods=6)
-    (y, first), result = wide(frame), fit(frame, ["a"], demean=demean)
+    (y, first), result = wide(frame), fit(frame, ["a"], demean=demean, adjust=False)
     weights, paths, gaps = result.cohort_weights(), result.paths().set_index(["cohort", "time"]), {}
     assert (weights >= 0).all().all() and weights.sum().tolist() == pytest.approx([1, 1])
     for cohort in (3, 4):
@@ -98,3 +98,11 @@ def test_the_influence_gives_the_sandwich_error():
     assert error(result) == pytest.approx(result.std_error, rel=0.02)
     same = stack({"one": result, "other": fit(frame.eval("y = 2 * y"), ["a"])})
     assert same.covariance[0, 1] == pytest.approx(2 * result.std_error**2)
+
+
+def test_the_outcome_model_removes_what_weights_cannot_reach():
+    frame = staggered({3: 30, NEVER: 60}, n_periods=5, noise=0.01).eval("a = a + 3 * (first == 3)")
+    frame["y"] = frame.a * (frame.time >= 3) + 2 * frame.d
+    with pytest.warns(OverlapWarning):
+        paired, plain = (fit(frame, ["a"], kernel="linear", adjust=x) for x in (True, False))
+    assert paired.estimate == pytest.approx(2, abs=1e-4) and plain.estimate > 3

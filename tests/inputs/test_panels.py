@@ -21,6 +21,8 @@ def frame():
 
 
 def fit(call, frame, X=None, **options):
+    if call is dml_panel:
+        options["constant_effect"] = True
     return call("y", "d", X, data=frame, **IDS | options)
 
 
@@ -42,35 +44,49 @@ def fit(call, frame, X=None, **options):
     ],
     ids=lambda periods: str(periods[0]),
 )
-def test_time_of_any_kind_keeps_its_gaps(frame, periods):
-    expected = fit(dml_did, frame.assign(time=STEPS[frame.time])).event_study()
-    result = fit(dml_did, frame.assign(time=periods[frame.time.to_numpy()]))
-    assert result.event_study().grid == expected.grid == {"event_time": [-3, -2, -1, 0, 1, 2, 3]}
-    assert result.event_study().values == pytest.approx(expected.values)
-    assert result.by_cohort().grid["cohort"] == list(periods[2:4])
+def test_time_of_any_kind_is_counted_in_the_panels_periods(frame, periods):
+    expected, timed = fit(dml_did, frame).event_study(), frame.assign(time=periods[frame.time.to_numpy()])
+    dates = frame["first"].map(dict(enumerate(periods)))
+    for result in (fit(dml_did, timed), dml_did("y", adoption=dates, data=timed, **IDS)):
+        assert result.event_study().grid == expected.grid == {"event_time": [-2, -1, 0, 1, 2]}
+        assert result.event_study().values == pytest.approx(expected.values)
+        assert result.by_cohort().grid["cohort"] == list(periods[2:4])
     assert "00:00:00 " not in result.by_cohort().summary()
 
 
-def test_text_needs_an_order_only_where_order_matters(frame):
-    names = ["Jan", "Feb", "Mar", "Apr", "May"]
+@pytest.mark.parametrize("call", STAGGERED)
+@pytest.mark.parametrize(
+    "periods", [1990 + STEPS, MONTHS, pd.date_range("2021-03-26", periods=6, tz="Europe/London")[STEPS]]
+)
+def test_elapsed_time_keeps_the_gaps(frame, call, periods):
+    result = fit(call, frame.assign(time=periods[frame.time.to_numpy()]), event_time="elapsed")
+    assert result.event_study(window=(0, 9)).grid == {"event_time": [0, 1, 2, 3]}
+
+
+@pytest.mark.parametrize("call", [dml_panel, *STAGGERED])
+@pytest.mark.parametrize(
+    "names", [["Jan", "Feb", "Mar", "Apr", "May"], [f"wave {x}" for x in range(8, 13)],
+              [f"2020-{x}" for x in range(8, 13)], ["11/2020", "12/2020", "01/2021", "02/2021", "03/2021"]]
+)  # fmt: skip
+def test_text_whose_order_is_not_certain_needs_one(frame, call, names):
     text = frame.assign(time=np.array(names)[frame.time])
-    with pytest.raises(InputError, match=r"holds text .'Apr'.*order in time"):
-        fit(dml_did, text)
+    with pytest.raises(InputError, match=r"holds text .*order in time"):
+        fit(call, text)
     ordered = text.assign(time=pd.Categorical(text.time, names, ordered=True))
-    assert fit(dml_did, ordered).estimate == fit(dml_did, frame).estimate
-    assert fit(dml_panel, text).estimate == pytest.approx(fit(dml_panel, frame).estimate)
+    assert fit(call, ordered).estimate == fit(call, frame).estimate
 
 
 @pytest.mark.parametrize("call", [dml_panel, *STAGGERED])
 def test_the_form_of_the_table_changes_nothing(frame, call):
     expected = fit(call, frame)
+    assumed = {"constant_effect": True} if call is dml_panel else {}
     named = frame.assign(unit="u" + frame.unit.astype(str), d=np.where(frame.d, "on", "off"))
     for result in (
         fit(call, frame.sample(frac=1, random_state=0)),
         fit(call, frame.set_index(["unit", "time"])),
         fit(call, pl.from_pandas(frame)),
         fit(call, named, treated="on"),
-        call(frame.y.to_numpy(), frame.d == 1, unit=list(frame.unit), time=frame.time),
+        call(frame.y.to_numpy(), frame.d == 1, unit=list(frame.unit), time=frame.time, **assumed),
     ):
         assert (result.estimate, result.std_error) == pytest.approx((expected.estimate, expected.std_error))
 

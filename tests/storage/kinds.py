@@ -113,7 +113,7 @@ KINDS = {
     "late": late,
     "pliv": lambda: gc.dml_pliv("y_amount", "amount", "dose", COVARIATES, data=instrumented(300), **linear()),
     "first_stage": lambda: late().first_stage(),
-    "panel": lambda: gc.dml_panel("y", "d", ["a"], **panel(), **linear()),
+    "panel": lambda: gc.dml_panel("y", "d", ["a"], constant_effect=True, **panel(), **linear()),
     "did": did,
     "event_study": lambda: did().event_study(),
     "cohorts": lambda: did().by_cohort(),

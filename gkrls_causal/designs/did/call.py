@@ -6,9 +6,11 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import pinvh
 from scipy.special import stdtr
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
+from gkrls_causal.arrays import Mask
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import run_study
@@ -25,7 +27,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note, warnings_among
 from gkrls_causal.inference.solution import wald_tail
-from gkrls_causal.inputs.adoption import COHORT, Adoption, read_adoption
+from gkrls_causal.inputs.adoption import COHORT, DATED, Adoption, groups_are_cohorts, read_adoption
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, read_panel
@@ -45,7 +47,7 @@ class PretrendTest(Summarised):
     statistic : float
         Wald's statistic, or the largest absolute t statistic.
     n_terms : int
-        The number of effects that are tested.
+        The number of effects that are tested, less any that the others determine.
     p_value : float
         The chance of so large a statistic if trends were parallel.
     method : str
@@ -126,13 +128,14 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
         if not early.any():
             raise InputError("A test of trends needs two periods before treatment, and no cohort has them.")
         chosen = self._cohort_periods()[1]
-        found = self._solve(chosen[(chosen & early).any(axis=1)])
+        found = self._solve(chosen[(chosen & early & ~self._determined(early)).any(axis=1)])
         df, size, errors = float(np.min(found.df)), len(found.values), np.sqrt(found.covariance.diagonal())
         n_clusters = min(self._study.clusters.counts, default=self.n_obs)
         warned, enough = warnings_among(self.findings), thresholds.DF_PER_TESTED_TERM * size
         if BORROWED not in found.findings and min(df, n_clusters) >= enough and errors.all():
             t = found.values / errors
-            statistic = float(t @ np.linalg.pinv(found.covariance / np.outer(errors, errors)) @ t)
+            inverse, size = pinvh(found.covariance / np.outer(errors, errors), rtol=1e-10, return_rank=True)
+            statistic = float(t @ inverse @ t)
             law = f"Hotelling's distribution with {df:.0f} df" if np.isfinite(df) else "chi-squared"
             method = f"Wald's test of the group-time effects, referred to {law}."
             return PretrendTest(statistic, size, wald_tail(statistic, size, df), method, warned)
@@ -141,6 +144,19 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
         least = 2 * stdtr(np.minimum(found.df, 1e15), -t).min()
         method = "The event study's largest t statistic, with Sidak's correction, as the cohorts are small."
         return PretrendTest(float(t.max()), len(t), float(1 - (1 - least) ** len(t)), method, warned)
+
+    def _determined(self, early: Mask) -> Mask:
+        """Cohorts that have next to nobody else to compare with give one contrast fewer than their number."""
+        table, block = self._tables[0], self._adoption.panel.block
+        found = np.zeros(len(early), bool)
+        if self._comparisons.universal or self._comparisons.never_only:
+            return found
+        for period in np.unique(table.periods[early]):
+            *others, last = np.flatnonzero(early & (table.periods == period)).tolist()
+            rows = table.cells[last].cell.comparison
+            outside = rows[~(np.isin(block[COHORT][rows], table.cohorts[others]) & block[DATED][rows])]
+            found[last] = bool(others) and table.count_clusters(outside) < thresholds.CLUSTERS_FOR_A_VARIANCE
+        return found
 
     def balance(self) -> BalanceTable:
         """Balance between the treated and their comparisons, over all treated cells of the first repeat."""
@@ -152,13 +168,15 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
 @documented
 def dml_did(
     y: Column,
-    d: Column,
+    d: Column | None = None,
     X: Columns | None = None,
     *,
     unit: Column | None = None,
     time: Column,
     group: Column | None = None,
     comparison: Literal["not_yet_treated", "never_treated"] = "not_yet_treated",
+    adoption: Column | None = None,
+    event_time: Literal["periods", "elapsed"] = "periods",
     anticipation: int = 0,
     base_period: Literal["varying", "universal"] = "varying",
     learner: Estimator | None = None,
@@ -197,7 +215,7 @@ def dml_did(
         For repeated cross-sections, in place of `unit`: what adopts the treatment, such as a person's state.
     comparison : {"not_yet_treated", "never_treated"}
         The units that a cohort is compared with. The first includes the second.
-    $panel_anticipation
+    $panel_adoption $panel_event_time $panel_anticipation
     base_period : {"varying", "universal"}
         Compare each period before treatment with the one before it, or with the last before treatment. It
         changes no effect after adoption.
@@ -214,7 +232,7 @@ def dml_did(
         Weight the comparisons' residuals by the odds of the propensity, or always by kernel balancing.
     $n_folds $n_repeats $folds
     cluster : array-like, str, or two of either, optional
-        Clusters of whole units; by default the units, or the groups if there are at least 10.
+        Clusters of whole units; by default the units, or the groups unless each is a cohort.
     vcov : {"auto", "sandwich"}
         "auto" allows for small cohorts. "sandwich" is the plain variance of DoubleML and of R's did, which
         is far too small for a cohort of a few units.
@@ -247,24 +265,28 @@ def dml_did(
         n_folds=n_folds, n_repeats=n_repeats, vcov=vcov, share_tuning=share_tuning,
         random_state=random_state, n_jobs=n_jobs,
     )  # fmt: skip
-    adoption: Adoption
+    adopted: Adoption
 
     def factors(offered: Sequence[str]) -> set[str]:
         return {name for each in (for_y, for_d) if each for name in each.factors(offered)}
 
     def read() -> PanelStudy:
-        nonlocal adoption
+        nonlocal adopted
         ids = {GROUP: group, TIME: time} if unit is None else {UNIT: unit, TIME: time}
-        panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds, factors, as_is=as_is)
-        adoption = read_adoption(panel, treated, anticipation)
-        study = plan_panel(_stratified(adoption.panel), options)
+        panel = read_panel(
+            y, d, X, ids, cluster, sample_weight, data, missing, folds, factors, as_is, adoption
+        )
+        adopted = read_adoption(panel, treated, anticipation, event_time)
+        study = plan_panel(_stratified(adopted.panel), options)
         warn_of_few_events(study.panel)
         return study
 
     def plan(study: PanelStudy) -> DifferenceInDifferences:
-        holds_shares = unit is None and shares_change(study.panel.block)
+        holds_shares = unit is None and (
+            not groups_are_cohorts(study.panel) or shares_change(study.panel.block)
+        )
         never_only = comparison == "never_treated"
-        comparisons = Comparisons(replace(adoption, panel=study.panel), never_only, universal, holds_shares)
+        comparisons = Comparisons(replace(adopted, panel=study.panel), never_only, universal, holds_shares)
         learners = Learners(for_y.for_target(unit is None and study.outcome.is_binary), weighting)
         return DifferenceInDifferences(comparisons, learners, comparisons.cells(study.clusters.roles))
 

@@ -9,7 +9,7 @@ from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Role
 from gkrls_causal.designs.staggered.group_time import GroupTime, report_lost
 from gkrls_causal.findings import thresholds
-from gkrls_causal.inputs.adoption import BASE, COHORT, NEVER, Adoption, require_never_treated
+from gkrls_causal.inputs.adoption import BASE, COHORT, DATED, NEVER, Adoption, require_never_treated
 from gkrls_causal.inputs.panels import GROUP, TIME
 
 
@@ -38,27 +38,35 @@ class Comparisons:
     def cells(self, clusters: tuple[Role, ...]) -> list[GroupTime]:
         """The cells that have a comparison, after a warning of any treated rows that are in none."""
         block, cells = self.adoption.panel.block, []
-        cohorts, bases, ways = block[COHORT], block[BASE], clusters or [ROW]
+        cohorts, bases, dated = block[COHORT], block[BASE], block[DATED]
         if self.never_only:
             require_never_treated(self.adoption, 'Pass comparison="not_yet_treated".')
+
+        def count(arm: list[Indices]) -> int:
+            return min(len(np.unique(block[role][x])) for x in arm for role in clusters or [ROW])
+
         periods = np.unique(block[TIME]).tolist()
         previous = dict(zip(periods[1:], periods, strict=False))
-        for cohort in np.unique(cohorts[cohorts < NEVER]).tolist():
-            own_bases = np.unique(bases[cohorts == cohort]).tolist()
-            for period in periods:
+        for cohort, is_dated in np.unique(
+            np.column_stack([cohorts, dated])[cohorts < NEVER], axis=0
+        ).tolist():
+            members = (cohorts == cohort) & (dated == is_dated)
+            own_bases = np.unique(bases[members]).tolist()
+            # Without a date, the periods before adoption have no place in an event study.
+            for period in (x for x in periods if is_dated or x >= cohort):
                 varies = not self.universal and period < cohort - self.adoption.anticipation
                 for base in [previous.get(period)] if varies else own_bases:
                     if base is None or base == period:
                         continue
-                    found = self._rows_in(base, period)
-                    treated = [x[(cohorts[x] == cohort) & (varies | (bases[x] == base))] for x in found]
-                    others = [x[cohorts[x] != cohort] for x in self.untreated(base, period)]
-                    # One comparison cluster would show nothing of its own noise.
-                    n_others = min(len(np.unique(block[role][x])) for x in others for role in ways)
-                    if min(map(len, treated)) and n_others > 1:
-                        cells.append(
-                            GroupTime(cohort, base, period, treated[1], others[1], treated[0], others[0])
-                        )
+                    ours = [
+                        x[members[x] & (varies | (bases[x] == base))] for x in self._rows_in(base, period)
+                    ]
+                    theirs = [x[cohorts[x] != cohort] for x in self.untreated(base, period)]
+                    # One comparison cluster shows nothing of its own noise. A group's is read from the
+                    # treated.
+                    least = 1 if GROUP in clusters and count(ours) > 1 else 2
+                    if min(map(len, ours)) and count(theirs) >= least:
+                        cells.append(GroupTime(cohort, base, period, ours[1], theirs[1], ours[0], theirs[0]))
         report_lost(self.adoption, cells, clusters)
         return cells
 

@@ -17,11 +17,19 @@ from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Key, MemoryRows, Role, 
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.designs.did.comparisons import Comparisons, at_shares_of
-from gkrls_causal.designs.staggered.group_time import Average, GroupTime, GroupTimeEstimate, shares
+from gkrls_causal.designs.staggered.group_time import (
+    Average,
+    GroupTime,
+    GroupTimeEstimate,
+    rounding_error,
+    shares,
+)
+from gkrls_causal.engine.within import Within
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
+from gkrls_causal.inputs.adoption import COHORT
 from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.inputs.panels import GROUP, UNIT
+from gkrls_causal.inputs.panels import GROUP, TIME, UNIT
 from gkrls_causal.kbal.matching import Matcher
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.weights.options import WeightOptions
@@ -63,11 +71,29 @@ class GroupTimeFitter:
     ) -> None:
         self.comparisons, self.learners, self.split, self.share = comparisons, learners, split, share
         self.data, self.block = split.data, split.data.rows.collect()
-        self.y, self.sampling = self.block[Y], self.block[WEIGHT]
+        self.sampling, self.rounding = self.block[WEIGHT], rounding_error(self.block)
+        self.levels = self._levels()
+        self.y = self.block[Y] - self.levels
         self.is_panel = comparisons.adoption.panel.unit != GROUP
         self.source = self._sources()
         self.done: dict[tuple[bytes, ...], Vector] = {}
         self.locks: dict[tuple[bytes, ...], threading.Lock] = {}
+
+    def _levels(self) -> Vector:
+        """Of each row's group without treatment. They cancel at fixed shares, and are noise to a learner.
+
+        A learner of the user's own, or a logistic one, may need the outcome on its own scale.
+        """
+        block, y = self.block, self.block[Y]
+        if (
+            not (self.comparisons.holds_shares and self.learners.for_y.policy.pool_arms)
+            or np.isin(y, (0, 1)).all()
+        ):
+            return np.zeros(len(y))
+        early = block[TIME] < block[COHORT] - self.comparisons.adoption.anticipation
+        group, time, weight, y = (block[role][early] for role in (GROUP, TIME, WEIGHT, Y))
+        left = y - Within(group, time, weight).time_effects(y[:, None])[time, 0]
+        return np.asarray(np.bincount(group, weight * left) / np.bincount(group, weight))[block[GROUP]]
 
     def _sources(self) -> Indices:
         """For each row, one with the same covariates. If they never change, a unit has one in all periods."""
@@ -128,20 +154,25 @@ class GroupTimeFitter:
         odds, propensity, unmatched = self._odds(rows, self.sampling[rows], n_treated, how, len(samples[2]))
         sampling = self.sampling[rows[:n_treated]]
         weights = np.concatenate([sampling, odds])
+        residuals = np.concatenate([self.y[own] - means[j, at[j]] for j, own in enumerate(samples)])
         if self.comparisons.holds_shares:
             groups = self.block[GROUP][rows]
             for later, base in (at[:2], at[2:]):
                 weights[base] = at_shares_of(groups[base], weights[base], groups[later], weights[later])
+                # What a group's residuals share in both periods cancels, so it is no part of the noise.
+                totals, sizes = (np.bincount(groups[base], weights[base] * x) for x in (residuals[base], 1))
+                for part in (later, base):
+                    residuals[part] -= totals[groups[part]] / np.maximum(sizes[groups[part]], 1e-300)
         averages = [Average(rows[:n_treated], (signs @ means)[:n_treated], shares(sampling), 1, True)]
         for j, (own, sign) in enumerate(zip(samples, signs, strict=True)):
-            averages.append(Average(own, self.y[own] - means[j, at[j]], shares(weights[at[j]]), sign, j < 2))
+            averages.append(Average(own, residuals[at[j]], shares(weights[at[j]]), sign, j < 2))
         estimate, now = sum(x.total for x in averages), np.r_[at[0], at[2]]
         effect = GroupTimeEstimate(
             cell, estimate, averages, averages[3].weights, (cell.treated, cell.comparison)
         )
         untreated = means[2] + np.where(np.arange(len(rows)) < n_treated, means[1] - means[3], 0)
         chance = None if propensity is None else propensity[now]
-        return GroupTimeFit(effect, how, chance, untreated[now], unmatched)
+        return GroupTimeFit(effect, how, chance, (untreated + self.levels[rows])[now], unmatched)
 
     def _odds(
         self, rows: Indices, weight: Vector, n_treated: int, how: set[str], n_later: int | None = None
@@ -188,7 +219,7 @@ class GroupTimeFitter:
     def _mean(
         self, rows: Indices, target: Vector, weight: Vector, at: Indices, how: set[str]
     ) -> Vector | None:
-        if not self._vary(rows) or np.ptp(target) == 0:
+        if not self._vary(rows) or np.ptp(target) <= self.rounding:
             return None
         if len(rows) - np.bincount(self.block[FOLD][rows]).max() < thresholds.COMPARISONS_TO_TRAIN:
             how.add("unmodelled")

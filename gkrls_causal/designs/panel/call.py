@@ -14,9 +14,10 @@ from gkrls_causal.crossfit.result import CrossFitResult, term_position
 from gkrls_causal.designs.panel.design import LEFT, WITHIN, FixedEffects, WithinScores
 from gkrls_causal.designs.panel_study import PanelStudy, plan_panel, warn_of_few_events
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import note
+from gkrls_causal.findings.records import caveat, note
+from gkrls_causal.inputs.adoption import is_staggered
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.options import counted
+from gkrls_causal.inputs.options import check_flag, counted
 from gkrls_causal.inputs.panels import TIME, UNIT, Panel, read_panel
 from gkrls_causal.inputs.treatment import D, code_arms, count_values
 from gkrls_causal.learners.choice import as_learner, optional_learner
@@ -64,6 +65,7 @@ def dml_panel(
     *,
     unit: Column,
     time: Column | None = None,
+    constant_effect: bool = False,
     learner: Estimator | None = None,
     treatment_learner: Estimator | None = None,
     n_folds: int = 5,
@@ -83,8 +85,8 @@ def dml_panel(
     """A partially linear effect under unit and time effects, with covariates that may enter nonlinearly.
 
     The covariates' part is learned from changes within units, out of fold, so two periods are enough. With
-    no covariates this is two-way fixed effects. If units adopt a treatment at different times and its effect
-    changes afterwards, use `dml_did`.
+    no covariates this is two-way fixed effects. If units adopt a treatment at different times and keep it,
+    use `dml_did`.
 
     Parameters
     ----------
@@ -98,6 +100,9 @@ def dml_panel(
         Each row's unit. Units that are seen once are left out, and counted in the footer.
     time : array-like or str, optional
         Each row's period. Without it there are no time effects.
+    constant_effect : bool
+        Assume that the effect is the same for all units and at all times since adoption. Without that,
+        staggered adoption is refused.
     learner : estimator, optional
         Any scikit-learn regressor, for changes in the outcome; adaptive gKRLS by default. It sees the later
         row's covariates, a column `x_before` for each `x` that changes, and the periods.
@@ -136,6 +141,7 @@ def dml_panel(
         ids = {UNIT: unit} if time is None else {UNIT: unit, TIME: time}
         panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds, as_is=as_is)
         panel, is_binary = _coded(_without_singletons(panel), treated)
+        panel = _if_staggered(panel, check_flag("constant_effect", constant_effect))
         study = plan_panel(panel, options)
         if is_binary:
             warn_of_few_events(panel)
@@ -152,6 +158,26 @@ def _without_singletons(panel: Panel) -> Panel:
         return panel
     words = f"{counted(count, 'unit that is seen once was', 'units that are seen once were')} left out."
     return panel.keeping(~alone, note("Rows", "singletons", words, n_units=count))
+
+
+def _if_staggered(panel: Panel, constant_effect: bool) -> Panel:
+    data = panel.data
+    names = [
+        data.titles[role] for role in panel.treatments if TIME in data.levels and is_staggered(panel, role)
+    ]
+    if not names:
+        return panel
+    if not constant_effect:
+        raise InputError(
+            f"Units take up or leave {names[0]} at different times, or before the panel begins, and never go "
+            "back. Fixed effects then compare later adopters with earlier ones, so an effect that grows or "
+            "fades can even get the wrong sign. Use dml_did, or pass constant_effect=True to assume that it "
+            "does neither."
+        )
+    assumed = caveat(
+        "Estimand", "constant_effect", "Adoption is staggered, and the effect is assumed constant."
+    )
+    return replace(panel, data=replace(data, notes=(*data.notes, assumed)))
 
 
 def _coded(panel: Panel, treated: Label | None) -> tuple[Panel, bool]:

@@ -20,7 +20,7 @@ from gkrls_causal.engine.inference.sandwich import crossed, membership, totals_b
 from gkrls_causal.engine.within import Within
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import caveat, warn
+from gkrls_causal.findings.records import warn
 from gkrls_causal.inference.influence import Influence, VarianceRule
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inference.solution import Solution
@@ -194,20 +194,4 @@ class FixedEffects(CausalDesign[WithinScores]):
                 )
         effects = "unit and time effects" if TIME in block else "unit effects"
         title = f"DML panel regression of {study.outcome_name}, with {effects}"
-        findings = [_STAGGERED] if _is_staggered(block, study.treatments[0]) else []
-        return Report(title, self.names, f"The partially linear coefficient under {effects}.", findings)
-
-
-_STAGGERED = caveat(
-    "Note",
-    "staggered_adoption",
-    "Adoption is staggered, so this assumes a constant effect. dml_did does not.",
-)
-
-
-def _is_staggered(block: Block, role: Role) -> bool:
-    if TIME not in block or not np.isin(block[role], (0, 1)).all():
-        return False
-    order = np.lexsort((block[TIME], block[UNIT]))
-    steps = np.where(np.diff(block[UNIT][order]) == 0, np.diff(block[role][order] * 1.0), 0)
-    return bool(steps.min() == 0 and len(np.unique(block[TIME][order][1:][steps > 0])) > 1)
+        return Report(title, self.names, f"The partially linear coefficient under {effects}.")

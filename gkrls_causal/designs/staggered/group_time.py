@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Vector
-from gkrls_causal.compute.rows import Role
+from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import Finding, note, warn
-from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
+from gkrls_causal.findings.records import Finding, caveat, note, warn
+from gkrls_causal.inputs.adoption import COHORT, DATED, NEVER, Adoption
+from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.panels import TIME
 from gkrls_causal.inputs.treatment import D
@@ -61,10 +62,17 @@ class GroupTimeEstimate:
     """What the imbalance that remains is predicted to add."""
     placebos: Average | None = None
     """What comparison units would show in the treated's place, if that is not just their residuals."""
+    is_adjusted: bool = False
+    """Whether `bias` was taken off the estimate."""
 
 
 def shares(weights: Vector) -> Vector:
     return np.asarray(weights / weights.sum())
+
+
+def rounding_error(block: Block) -> float:
+    """A difference in the outcome that is no larger than this comes from arithmetic alone."""
+    return 1e-13 * float(np.abs(block[Y]).max())
 
 
 def count_used(cells: Sequence[GroupTime], n: int) -> int:
@@ -76,13 +84,20 @@ def count_used(cells: Sequence[GroupTime], n: int) -> int:
 
 def describe_adoption(adoption: Adoption, never_only: bool) -> list[Finding]:
     block, noun = adoption.panel.block, adoption.noun
-    cohorts = block[COHORT][np.unique(block[adoption.panel.unit], return_index=True)[1]]
-    treated = cohorts[cohorts < NEVER]
+    first = np.unique(block[adoption.panel.unit], return_index=True)[1]
+    cohorts, dated = block[COHORT][first], block[DATED][first]
+    treated, n_cohorts = cohorts[cohorts < NEVER], len(np.unique(cohorts[dated & (cohorts < NEVER)]))
     never = counted(len(cohorts) - len(treated), f"never-treated {noun}")
     others = never if never_only else f"those not yet treated, which include {never}"
-    who = f"{counted(len(treated), noun)} in {counted(len(np.unique(treated)), 'cohort')}"
+    who = counted(len(treated), noun) + (f" in {counted(n_cohorts, 'cohort')}" if n_cohorts else "")
     verb = "is" if len(treated) == 1 else "are"
     found = [note("Rows", "cohorts", f"{who} {verb} compared with {others}.", n_treated=len(treated))]
+    if n_undated := np.sum(~dated):
+        words = (
+            f"A gap hides the date of adoption of {counted(n_undated, noun)}. They count in the main "
+            "estimate, but not in effects by cohort or time, unless you pass adoption=."
+        )
+        found.append(caveat("Rows", "undated_adoption", words, n_units=n_undated))
     if count := adoption.anticipation:
         early = f"Effects may begin {counted(count, 'period')} before adoption."
         found.append(note("Method", "anticipation", early, n_periods=count))

@@ -82,7 +82,7 @@ class StaggeredResult(CausalResult):
     def group_time(self) -> Effects:
         """The effect on each cohort in each period, over the grid variables `cohort` and `time`."""
         pairs, chosen = self._cohort_periods()
-        labels = self._adoption.periods.labels
+        labels = self._adoption.labels
         grid = {"cohort": [labels[x] for x in pairs[:, 0]], "time": [labels[x] for x in pairs[:, 1]]}
         return self._effects(Effects, chosen, "by cohort and period", grid, [self._before])
 
@@ -97,7 +97,7 @@ class StaggeredResult(CausalResult):
             The first and last times to keep. A shorter window has a narrower simultaneous band.
         """
         elapsed = self._elapsed
-        times = np.unique(elapsed)
+        times = np.unique(elapsed[self._dated])
         if window is not None:
             ends = np.asarray(window)
             is_valid = ends.shape == (2,) and ends.dtype.kind in "iuf"
@@ -108,18 +108,22 @@ class StaggeredResult(CausalResult):
                 )
             times = times[kept]
         grid = {"event_time": (times if (times % 1).any() else times.astype(int)).tolist()}
-        steps = note("Note", "event_time", f"Event time is counted in {self._adoption.periods.steps}.")
-        chosen, sizes = times[:, None] == elapsed, [len(x.cell.treated) for x in self._tables[0].cells]
+        steps = note("Note", "event_time", f"Event time is counted in {self._adoption.steps}.")
+        chosen, sizes = (
+            (times[:, None] == elapsed) & self._dated,
+            [len(x.cell.treated) for x in self._tables[0].cells],
+        )
         counts = self._in_order("times rest on", chosen @ np.array(sizes))
         return self._effects(EventStudy, chosen, "by event time", grid, [steps, counts, self._before])
 
     def by_cohort(self) -> Effects:
         """Each cohort's mean effect over its treated periods. The footer has their mean over units."""
         table = self._tables[0]
-        cohorts = np.unique(table.cohorts[table.is_treated])
-        chosen = (cohorts[:, None] == table.cohorts) & table.is_treated
+        under = table.is_treated & self._dated
+        cohorts = np.unique(table.cohorts[under])
+        chosen = (cohorts[:, None] == table.cohorts) & under
         sizes = chosen @ table.sizes / [len(np.unique(table.periods[row])) for row in chosen]
-        grid = {"cohort": [self._adoption.periods.labels[x] for x in cohorts]}
+        grid = {"cohort": [self._adoption.labels[x] for x in cohorts]}
         rows = (np.concatenate([x.cell.treated for x in compress(table.cells, row)]) for row in chosen)
         units = self._adoption.panel.block[UNIT if self._adoption.panel.unit == UNIT else ROW]
         counts = self._in_order("cohorts have", [len(np.unique(units[x])) for x in rows])
@@ -137,13 +141,25 @@ class StaggeredResult(CausalResult):
 
     @property
     def _elapsed(self) -> Vector:
-        return self._adoption.periods.elapsed(self._tables[0].cohorts, self._tables[0].periods)
+        clock, table = self._adoption.clock, self._tables[0]
+        return np.asarray(np.round(clock[table.periods] - clock[table.cohorts], 9))
+
+    @property
+    def _dated(self) -> Mask:
+        """The cells whose cohort is known."""
+        if not (found := self._tables[0].is_dated).any():
+            raise InputError(
+                f"No treated {self._adoption.noun} is seen both when it adopts and in the period before, so "
+                "its date is not known. Pass the dates as adoption=."
+            )
+        return found
 
     def _cohort_periods(self) -> tuple[np.ndarray, Mask]:
         """A cohort has several cells in a period if its units were last seen untreated at different times."""
         table = self._tables[0]
-        pairs, which = np.unique(np.column_stack([table.cohorts, table.periods]), axis=0, return_inverse=True)
-        return pairs, np.arange(len(pairs))[:, None] == which.ravel()
+        of_cells = np.column_stack([table.cohorts, table.periods])
+        pairs = np.unique(of_cells[self._dated], axis=0)
+        return pairs, (pairs[:, None] == of_cells).all(axis=2) & self._dated
 
     def _solve(self, chosen: Mask) -> Solution:
         pool = rubins_rules if is_imputed(self.findings) else median_rule

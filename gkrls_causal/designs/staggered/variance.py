@@ -9,6 +9,7 @@ The degrees of freedom are Satterthwaite's, for those parts.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +17,19 @@ from scipy import sparse
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length
-from gkrls_causal.designs.staggered.group_time import Average, GroupTimeEstimate, shares
+from gkrls_causal.designs.staggered.group_time import Average, GroupTimeEstimate, rounding_error, shares
 from gkrls_causal.engine.inference.sandwich import crossed
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import note
 from gkrls_causal.inference.influence import Clustering, Influence
 from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inputs.adoption import DATED
 from gkrls_causal.inputs.panels import UNIT
 
 BORROWED = note(
     "Intervals",
     "borrowed_variance",
-    "Where under five units or clusters count, the variance is borrowed from placebos among the comparisons.",
+    "Where under five units or clusters count, the variance is borrowed from placebos.",
 )
 _EFFECTIVE = note("Intervals", "effective_df", "Degrees of freedom count the effective size of each arm.")
 _INFLUENCE = Role("influence")
@@ -71,16 +73,22 @@ class GroupTimeTable:
         self.cohorts = np.array([each.cell.cohort for each in cells])
         self.periods = np.array([each.cell.period for each in cells])
         self.is_treated = self.periods >= self.cohorts
+        self.is_dated = np.array([block[DATED][each.cell.treated[0]] for each in cells])
+        self.rounding = rounding_error(block)
         self.overall = shares(self.sizes * self.is_treated)
         self.biases = np.array([each.bias for each in cells])
+        self.adjusted = np.array([x.estimate if x.is_adjusted else x.estimate - x.bias for x in cells])
 
     def means(self, chosen: Mask) -> Matrix:
         """For each row of marks, the cells' weights in the mean over the marked cells' treated rows."""
         return np.asarray(chosen * self.sizes / (chosen @ self.sizes)[:, None])
 
+    def count_clusters(self, rows: Indices) -> int:
+        return len(np.unique(self.coarse[self.atom[rows]]))
+
     def parts(self) -> Vector:
         """Each row's part in the error of the overall estimate."""
-        found, effects = np.zeros(len(self.atom)), self.estimates - self.biases
+        found, effects = np.zeros(len(self.atom)), self.adjusted
         for each, share, gap in zip(self.cells, self.overall, effects - self.overall @ effects, strict=True):
             if share:
                 found += share * self._plain_parts(each)
@@ -92,11 +100,17 @@ class GroupTimeTable:
         return self.solve(np.array([self.is_treated]))
 
     def solve(self, chosen: Mask) -> Solution:
+        found = self._solve(chosen)
+        # Without noise, one rounding error over another would pass for a t statistic.
+        short = np.maximum(self.rounding**2 - found.covariance.diagonal(), 0)
+        return replace(found, covariance=found.covariance + np.diag(short))
+
+    def _solve(self, chosen: Mask) -> Solution:
         means = self.means(chosen)
         values, bias = means @ self.estimates, means @ self.biases
         treated = self._table(means, lambda x: self._totals(x.cell.treated, self._plain(x.cell.treated)))
         # The cells' weights are estimated too, so a cluster also counts by how unusual its cells are.
-        influence = treated @ (means * (self.estimates - self.biases - (values - bias)[:, None])).T
+        influence = treated @ (means * (self.adjusted - (means @ self.adjusted)[:, None])).T
         if not self.clusters.corrects:
             influence += self._table(means, lambda x: np.bincount(self.atom, self._plain_parts(x))) @ means.T
             # Units are the observations, so they get no factor, as in DoubleML and R's did.
@@ -205,9 +219,17 @@ class GroupTimeTable:
             found += totals
         return found
 
+    def _stand_ins(self, effect: GroupTimeEstimate) -> Sequence[Average]:
+        """The means whose clusters are the placebos. Beside a lone comparison group, the treated serve."""
+        if effect.placebos is not None:
+            return [effect.placebos]
+        if self.count_clusters(effect.cell.comparison) == 1:
+            return effect.averages[1:3]
+        return [x for x in effect.averages if not x.of_treated]
+
     def _seen(self, effect: GroupTimeEstimate) -> Vector:
         """Adds up to 1 in each cluster that can be a placebo."""
-        rows = effect.cell.comparison if effect.placebos is None else effect.placebos.rows
+        rows = self._stand_ins(effect)[0].rows
         return self._totals(rows, self._within_cluster(rows))
 
     def _within_cluster(self, rows: Indices) -> Vector:
@@ -216,8 +238,7 @@ class GroupTimeTable:
 
     def _placebos(self, effect: GroupTimeEstimate) -> Vector:
         """Adds up, in each cluster, to its own mean residual."""
-        own = effect.placebos
-        averages = [x for x in effect.averages if not x.of_treated] if own is None else [own]
+        averages = self._stand_ins(effect)
         each = [self._totals(x.rows, self._within_cluster(x.rows) * self._centred(x)) for x in averages]
         return np.asarray(sum(each))
 

@@ -105,9 +105,10 @@ class TrajectoryResult(StaggeredResult):
 
     def cohort_weights(self) -> pd.DataFrame:
         """`weights` for each cohort, as columns. If units come and go, they are means over its periods."""
-        table, labels = self._table, self._adoption.periods.labels
-        starts = np.unique(table.cohorts[table.is_treated])
-        means = table.means((starts[:, None] == table.cohorts) & table.is_treated)
+        table, labels = self._table, self._adoption.labels
+        under = table.is_treated & self._dated
+        starts = np.unique(table.cohorts[under])
+        means = table.means((starts[:, None] == table.cohorts) & under)
         columns = {labels[start]: self._unit_weights(row) for start, row in zip(starts, means, strict=True)}
         return Table(pd.DataFrame(columns).rename_axis(columns="cohort"))
 
@@ -122,16 +123,18 @@ class TrajectoryResult(StaggeredResult):
         """Each cohort's mean outcome beside its comparisons', in order of time.
 
         The columns are cohort, time, event_time, n_treated, treated, weighted and unweighted. `weighted` is
-        the estimate of the outcome without treatment, so `treated` less it is the effect. With `demean=True`
-        it is shifted to the cohort's own level. `unweighted` is the plain mean of the never treated.
+        the estimate of the outcome without treatment, so `treated` less it is the effect. It includes the
+        outcome model's adjustment, and with `demean=True` it is shifted to the cohort's own level.
+        `unweighted` is the plain mean of the never treated.
         """
-        block, labels, rows = self._adoption.panel.block, self._adoption.periods.labels, []
+        block, labels, rows = self._adoption.panel.block, self._adoption.labels, []
         for each, elapsed in zip(self._table.cells, self._elapsed, strict=True):
             cell = each.cell
             ours, theirs = (shares(block[WEIGHT][x]) @ block[Y][x] for x in (cell.treated, cell.comparison))
             when = labels[cell.cohort], labels[cell.period], elapsed
             rows.append([*when, len(cell.treated), ours, ours - each.estimate, theirs])
-        rows = [rows[position] for position in np.argsort(self._table.periods, kind="stable")]
+        order = np.argsort(self._table.periods, kind="stable")
+        rows = [rows[position] for position in order[self._dated[order]]]
         names = ["cohort", "time", "event_time", "n_treated", "treated", "weighted", "unweighted"]
         return Table(rows, columns=names)
 
@@ -141,13 +144,13 @@ class TrajectoryResult(StaggeredResult):
         The columns are cohort, unit, estimate (its mean gap from the cohort's adoption on) and rmse_before.
         At most 100 units are tried, drawn at random.
         """
-        frames = []
-        for each in (x for x in self._matched if len(x.placebos)):
+        frames, starts = [], self._table.cohorts[self._dated]
+        for each in (x for x in self._matched if len(x.placebos) and x.cohort.start in starts):
             cohort, gaps = each.cohort, pd.DataFrame(each.gaps)
             columns = {
-                "cohort": self._adoption.periods.labels[cohort.start],
+                "cohort": self._adoption.labels[cohort.start],
                 "unit": self._unit_labels(cohort.units[each.placebos]),
-                "estimate": gaps[[x for x in cohort.periods if x >= cohort.start]].mean(axis=1),
+                "estimate": gaps[cohort.later].mean(axis=1),
                 "rmse_before": np.sqrt((gaps.iloc[:, : cohort.n_before] ** 2).mean(axis=1)),
             }
             frames.append(pd.DataFrame(columns))
@@ -174,7 +177,7 @@ class TrajectoryResult(StaggeredResult):
         cohort : optional
             One cohort's period of adoption. By default all are pooled, on the lags that they all have.
         """
-        labels = [self._adoption.periods.labels[each.cohort.start] for each in self._matched]
+        labels = [self._adoption.labels[each.cohort.start] for each in self._matched]
         if cohort is not None and cohort not in labels:
             raise InputError(f"cohort must be one of {listing(labels)}; got {cohort!r}.")
         cohorts = [each.cohort for each in self._matched]
@@ -200,13 +203,16 @@ def pooled_features(cohorts: Sequence[Cohort], chosen: Sequence[Cohort], table: 
 @keeps_warnings
 def kbal_panel(
     y: Column,
-    d: Column,
+    d: Column | None = None,
     X: Columns | None = None,
     *,
     unit: Column,
     time: Column,
     demean: bool = True,
+    adjust: bool = True,
     kernel: Literal["gaussian", "linear"] = "gaussian",
+    adoption: Column | None = None,
+    event_time: Literal["periods", "elapsed"] = "periods",
     anticipation: int = 0,
     cluster: Columns | None = None,
     sample_weight: Column | None = None,
@@ -234,9 +240,11 @@ def kbal_panel(
     demean : bool
         Take out each unit's mean before treatment, so that levels may differ, as in a difference of
         differences. False balances the levels too, as a synthetic control does.
+    adjust : bool
+        Take off the bias that an outcome model predicts from the imbalance left. False uses only the weights.
     kernel : {"gaussian", "linear"}
         Balance means and smooth functions, or means only.
-    $panel_anticipation
+    $panel_adoption $panel_event_time $panel_anticipation
     cluster : array-like, str, or two of either, optional
         Clusters of whole units; by default the units.
     sample_weight : array-like or str, optional
@@ -260,23 +268,25 @@ def kbal_panel(
     (50, 50)
     """
     is_linear = check_choice("kernel", kernel, ("gaussian", "linear")) == "linear"
-    demean, anticipation = check_flag("demean", demean), check_integer("anticipation", anticipation, least=0)
+    demean, adjust = check_flag("demean", demean), check_flag("adjust", adjust)
+    anticipation = check_integer("anticipation", anticipation, least=0)
     with threads(check_jobs(n_jobs)):
+        ids = {UNIT: unit, TIME: time}
         panel = read_panel(
-            y, d, X, {UNIT: unit, TIME: time}, cluster, sample_weight, data, missing, as_is=as_is
+            y, d, X, ids, cluster, sample_weight, data, missing, as_is=as_is, adoption=adoption
         )
-        adoption = read_adoption(panel, treated, anticipation)
-        panel = adoption.panel
-        require_never_treated(adoption, "Drop the periods from then on, or use dml_did.")
+        adopted = read_adoption(panel, treated, anticipation, event_time)
+        panel = adopted.panel
+        require_never_treated(adopted, "Drop the periods from then on, or use dml_did.")
         outcome_profile(panel.data, Y)
         check_panel(panel)
         warn_of_few_events(panel)
         clusters = clustering(panel.data.rows, cluster_roles(panel))
         coarser = clusters.roles[int(np.argmin(clusters.counts))]
-        options = TrajectoryOptions(demean, is_linear, coarser, seed := check_seed(random_state))
+        options = TrajectoryOptions(demean, adjust, is_linear, coarser, seed := check_seed(random_state))
 
         def fit(rows: Dataset) -> TrajectoryResult:
-            return _fit(replace(adoption, panel=replace(panel, data=rows)), options, clusters)
+            return _fit(replace(adopted, panel=replace(panel, data=rows)), options, clusters)
 
         groups = [*dict.fromkeys([coarser, UNIT, TIME])]
         result, fits = over_imputations(fit, panel.data, [Y, D], groups, seed)
@@ -287,15 +297,16 @@ def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -
     panel = adoption.panel
     starts = np.unique(panel.block[COHORT])
     cohorts = [Cohort(adoption, start, options) for start in starts[starts < NEVER].tolist()]
-    matched = [CohortWeights(x) for x in cohorts if any(period >= x.start for period in x.periods)]
+    matched = [CohortWeights(x) for x in cohorts if x.later]
     offsets = np.cumsum([0, *(len(each.cohort.units) for each in matched)])
-    cells = [
-        x.measure(t, offset) for x, offset in zip(matched, offsets, strict=False) for t in x.cohort.periods
-    ]
+    cells = [x.measure(*cell, at) for x, at in zip(matched, offsets, strict=False) for cell in x.cohort.cells]
     report_lost(adoption, [each.cell for each in cells], clusters.roles)
     table = GroupTimeTable(cells, panel.block, clusters)
     solution, bias = table.solve(np.array([table.is_treated])), table.overall @ table.biases
-    left = f"The imbalance left predicts a bias of {format_number(bias)}, which the interval allows for."
+    done = "was taken off, and which " if options.adjust else ""
+    left = (
+        f"The imbalance left predicts a bias of {format_number(bias)}, which {done}the interval allows for."
+    )
     if abs(bias) > thresholds.LARGE_BIAS * np.sqrt(solution.covariance[0, 0]):
         message = (
             f"Overlap is poor: no weights make the never treated look like the treated. {left} Read "
@@ -316,7 +327,7 @@ def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -
     make = partial(TrajectoryResult, n_obs=n_obs, _matched=matched, _table=table)
     title = f"Trajectory balancing: {panel.data.titles[Y]}"
     result = from_solution(make, solution, [panel.data.titles[D]], title, findings)
-    if len(matched) > 1 or matched[0].cohort.is_treated.sum() > 1:
+    if len(matched) > 1 or matched[0].cohort.is_treated.sum() > 1 or not table.is_dated.any():
         return result
     placebos = result.placebos().estimate.dropna()
     n_larger = np.sum(placebos.abs() >= abs(result.values[0]))

@@ -1,6 +1,7 @@
 """One cohort against the never treated, balanced on outcomes before treatment (Hazlett and Xu 2018)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from gkrls_causal.crossfit.nuisances import unused_names
 from gkrls_causal.designs.staggered.group_time import Average, GroupTime, GroupTimeEstimate, shares
 from gkrls_causal.engine.within import Within
 from gkrls_causal.findings import thresholds
-from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption
+from gkrls_causal.inputs.adoption import COHORT, DATED, NEVER, Adoption
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import TIME
 from gkrls_causal.kbal.matching import Matcher
@@ -27,6 +28,7 @@ _UNDERSMOOTHING = 0.25
 @dataclass(frozen=True)
 class TrajectoryOptions:
     demean: bool
+    adjust: bool
     is_linear: bool
     clusters: Role
     seed: int
@@ -44,7 +46,7 @@ class Cohort:
             np.isin(cohorts, (start, NEVER)) & (rows[:, : self.n_before] >= 0).any(axis=1)
         )
         self.rows, self.is_treated = rows[self.units], cohorts[self.units] == start
-        self.seen = self.rows >= 0
+        self.seen, self.is_dated = self.rows >= 0, self.block[DATED][self.rows.max(axis=1)]
         before = self.seen[:, : self.n_before]
         self.last = self.rows[np.arange(len(before)), self.n_before - 1 - before[:, ::-1].argmax(axis=1)]
         self.n_filled = int(np.sum(~before[:, before.any(axis=0)]))
@@ -74,20 +76,25 @@ class Cohort:
         block |= [*zip(names, trajectories.T, strict=False), (ROW, np.arange(len(self.last)))]
         return replace(data, rows=MemoryRows(block), schema=replace(schema, names=(*names, *schema.names)))
 
-    def sides(self, period: int) -> tuple[Indices, Indices]:
-        """The treated and the comparisons that are seen in a period."""
-        seen = self.seen[:, period]
-        return np.flatnonzero(seen & self.is_treated), np.flatnonzero(seen & ~self.is_treated)
+    @cached_property
+    def cells(self) -> list[tuple[int, Indices, Indices]]:
+        """Each period with its treated and its comparisons, if those are enough to show their own noise.
+
+        Units whose date is not known are kept apart, and only from adoption on.
+        """
+        cluster, found = self.block[self.options.clusters][self.last], []
+        for period, seen in enumerate(self.seen.T):
+            comparison = np.flatnonzero(seen & ~self.is_treated)
+            for members in (self.is_dated, ~self.is_dated & (period >= self.start)):
+                treated = np.flatnonzero(seen & self.is_treated & members)
+                if len(treated) and len(np.unique(cluster[comparison])) > 1:
+                    found.append((period, treated, comparison))
+        return found
 
     @property
-    def periods(self) -> list[int]:
-        """Those with a treated unit, and with comparisons enough to show their own noise."""
-        cluster, found = self.block[self.options.clusters][self.last], []
-        for period in range(self.seen.shape[1]):
-            treated, comparison = self.sides(period)
-            if len(treated) and len(np.unique(cluster[comparison])) > 1:
-                found.append(period)
-        return found
+    def later(self) -> list[int]:
+        """The periods from adoption on that have an estimate."""
+        return sorted({period for period, _, _ in self.cells if period >= self.start})
 
 
 class CohortWeights:
@@ -100,6 +107,11 @@ class CohortWeights:
         self.matcher = Matcher.of(cohort.features, options.seed, options.is_linear)
         self.penalty = self._penalty()
         self.solved: dict[bytes, Vector] = {}
+        # Earlier outcomes are features, and would predict themselves.
+        self.models = {
+            period: self._ridge(comparison, cohort.values[comparison, period])
+            for period, comparison in {t: x for t, _, x in cohort.cells if t >= cohort.n_before}.items()
+        }
         is_small = len(np.unique(self.cluster[cohort.is_treated])) < thresholds.CLUSTERS_FOR_A_VARIANCE
         self.placebos, self.gaps, self.spreads = self._placebos(is_small)
 
@@ -116,10 +128,10 @@ class CohortWeights:
         noise = self._ridge(means.index.to_numpy(), means.to_numpy()).penalty * len(means)
         return float(np.clip(noise, _LEAST_PENALTY * most, most) * _UNDERSMOOTHING)
 
-    def weights(self, period: int) -> Vector:
-        key = self.cohort.seen[:, period].tobytes()
+    def weights(self, treated: Indices, comparison: Indices) -> Vector:
+        key = treated.tobytes() + comparison.tobytes()
         if key not in self.solved:
-            self.solved[key] = self.matcher.weights(*self.cohort.sides(period), self.penalty)
+            self.solved[key] = self.matcher.weights(treated, comparison, self.penalty)
         return self.solved[key]
 
     def _placebos(self, is_small: bool) -> tuple[Indices, Matrix, Vector]:
@@ -127,29 +139,33 @@ class CohortWeights:
         cohort, others = self.cohort, np.flatnonzero(~self.cohort.is_treated)
         rng = np.random.default_rng(cohort.options.seed)
         units = np.sort(rng.permutation(others)[: _MOST_PLACEBOS if is_small else 0])
+        # What an outcome model leaves of a unit's path: as a comparison, and as a placebo that it has not
+        # seen.
+        fitted, held_out = cohort.values.copy(), cohort.values.copy()
+        if cohort.options.adjust:
+            for period, fit in self.models.items():
+                fitted[:, period] -= self.matcher.basis.matrix @ fit.coefficients
+                held_out[cohort.seen[:, period] & ~cohort.is_treated, period] = fit.residuals
 
         def placebo(unit: int) -> Vector:
             donors = others[self.cluster[others] != self.cluster[unit]]
             weights = self.matcher.weights(np.array([unit]), donors, self.penalty)
             total = weights @ cohort.seen[donors]
-            path = weights @ np.nan_to_num(cohort.values[donors]) / np.where(total > 0, total, np.nan)
-            return np.append(cohort.values[unit] - path, np.sqrt(1 + weights @ weights))
+            path = weights @ np.nan_to_num(fitted[donors]) / np.where(total > 0, total, np.nan)
+            return np.append(held_out[unit] - path, np.sqrt(1 + weights @ weights))
 
         gaps = list(parallel_map(placebo, units.tolist(), "placebos"))
         found = np.reshape(gaps, (-1, cohort.seen.shape[1] + 1))
         return units, found[:, :-1], found[:, -1]
 
-    def measure(self, period: int, offset: int) -> GroupTimeEstimate:
+    def measure(self, period: int, treated: Indices, comparison: Indices, offset: int) -> GroupTimeEstimate:
         """`offset` is where this cohort's features begin among those of all cohorts."""
-        cohort, weights = self.cohort, self.weights(period)
-        treated, comparison = cohort.sides(period)
+        cohort, weights = self.cohort, self.weights(treated, comparison)
         ours, theirs = (cohort.rows[x, period] for x in (treated, comparison))
         own, values = shares(cohort.block[WEIGHT][ours]), cohort.values[:, period]
         estimate = own @ values[treated] - weights @ values[comparison]
         residuals, bias = [values[treated], values[comparison]], 0.0
-        # Earlier outcomes are features, and would predict themselves.
-        if period >= cohort.n_before:
-            fit = self._ridge(comparison, values[comparison])
+        if fit := self.models.get(period):
             predicted = self.matcher.basis.matrix @ fit.coefficients
             # The model's own error is in the treated's residuals, so the comparisons' are scaled to noise.
             residuals = [values[treated] - predicted[treated], fit.residuals * np.sqrt(1 - fit.leverage)]
@@ -163,9 +179,9 @@ class CohortWeights:
             cohort.start, base, period, ours, theirs, cohort.last[treated], cohort.last[comparison]
         )
         covariates = offset + treated, offset + comparison
-        return GroupTimeEstimate(
-            cell, float(estimate), averages, weights, covariates, float(bias), self._as_noise(period)
-        )
+        adjust, noise = cohort.options.adjust, self._as_noise(period)
+        estimate = float(estimate - bias if adjust else estimate)
+        return GroupTimeEstimate(cell, estimate, averages, weights, covariates, float(bias), noise, adjust)
 
     def _as_noise(self, period: int) -> Average | None:
         known = np.flatnonzero(~np.isnan(self.gaps[:, period]))
