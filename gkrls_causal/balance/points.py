@@ -1,7 +1,8 @@
 """Covariates as the points of the balancing kernel, and the imbalance that any weights leave in it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import CHUNK_ROWS, Block
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, maxvar_bandwidth
 from gkrls_causal.kernels.gaussian import EXACT_ROWS, SKETCH_SIZE, gaussian_kernel, kernel_product
-from gkrls_causal.kernels.scaling import Moments, moments
+from gkrls_causal.kernels.scaling import Moments, Warp, moments
 from gkrls_causal.kernels.sketches import landmark_root, pivoted_cholesky
 
 
@@ -27,15 +29,19 @@ def completed(data: Dataset) -> Dataset:
 class Points:
     """Numbers scaled to SD 1, and each level of a factor an indicator times sqrt(1/2).
 
-    Two rows that differ in one factor are then at squared distance 1, whatever its number of levels.
+    Two rows that differ in one factor are then at squared distance 1, whatever its number of levels. That
+    is the scaling of R's kbal. A column whose tail would shrink its other values to a point is warped first.
     """
 
     schema: Schema
     moments: Moments
+    """Of the columns as they were given."""
+    warps: Mapping[str, Warp]
+    centre: Vector
     multiplier: Vector
 
     @classmethod
-    def learn(cls, data: Dataset) -> "Points":
+    def learn(cls, data: Dataset, keeps_tails: bool = False) -> "Points":
         schema = data.schema
         owners = schema.matrix_owners()
         require_memory(
@@ -44,11 +50,25 @@ class Points:
             "Merge rare levels, or leave out the factors that have the most.",
         )
         of = moments(data.rows, schema.matrix)
+        warps = {} if keeps_tails else _collapsing(data, dict(zip(owners, of.sd, strict=True)))
+        scaled = moments(data.rows, partial(_warped, schema, warps)) if warps else of
         is_level = np.array([owner in schema.levels for owner in owners], bool)
-        return cls(schema, of, np.where(is_level, np.sqrt(0.5), of.inverse_sd))
+        return cls(schema, of, warps, scaled.mean, np.where(is_level, np.sqrt(0.5), scaled.inverse_sd))
 
     def __call__(self, block: Block) -> Matrix:
-        return np.asarray((self.schema.matrix(block) - self.moments.mean) * self.multiplier)
+        return np.asarray((_warped(self.schema, self.warps, block) - self.centre) * self.multiplier)
+
+
+def _warped(schema: Schema, warps: Mapping[str, Warp], block: Block) -> Matrix:
+    return schema.matrix(block | {name: warp(block[name]) for name, warp in warps.items()})
+
+
+def _collapsing(data: Dataset, sds: Mapping[str, float]) -> dict[str, Warp]:
+    """A sample shows the bulk. The SDs are of all the rows, since it could miss a few wild ones."""
+    sample = data.rows.sample(MAXVAR_ROWS, np.random.default_rng(0))
+    numbers = [name for name in data.schema.names if name not in data.schema.levels and np.ptp(sample[name])]
+    warps = {name: Warp.of(sample[name]) for name in numbers}
+    return {name: x for name, x in warps.items() if sds[name] > thresholds.COLLAPSING_TAIL * x.width}
 
 
 def learn_bandwidth(data: Dataset, points: Points) -> float:

@@ -126,13 +126,14 @@ def balance_table(
     target: int | Callable[[Block], Vector] | None = None,
     notes: Sequence[Finding] = (),
     bandwidth: float | None = None,
+    keeps_tails: bool = False,
 ) -> BalanceTable:
     """Each arm against the `control` arm, before and after `weight` multiplies the sampling weights.
 
     The `target` population is everybody (None), one arm, or everybody tilted by a function of the rows.
     """
     data, n_arms = completed(data), len(labels)
-    points = Points.learn(data)
+    points = Points.learn(data, keeps_tails)
 
     def weights(block: Block) -> Matrix:
         """Columns: each arm before, each arm after, and the target."""

@@ -156,6 +156,9 @@ SUPPORTED_SHARE, CLEARLY_UNSUPPORTED = 0.75, 5.0
 
 # Kernel balancing
 
+# A tail collapses the balancing kernel if it makes a column's SD this many times the spread of its bulk. Half
+# of the rows then lie within a ninth of an SD of the median, where the kernel cannot tell them apart.
+COLLAPSING_TAIL = 6.0
 # Fewer rows in an arm leave no choice of weights.
 ROWS_TO_BALANCE = 5
 # The search for dimensions stops once the bias bound is this many times its best, or has not improved for so

@@ -146,6 +146,9 @@ _BALANCING_RECIPE = """\
 bandwidth : {"maxvar", "paper"} or float
     The b of exp(-squared distance / b): the one at which the kernel's entries vary most, the rank of the
     covariates, or a number.
+scaling : {"auto", "paper"}
+    "paper" scales every number to SD 1, as R's kbal does. "auto" does the same, but first draws in any tail
+    that is so long that the kernel could not tell the column's other values apart.
 dims : int, optional
     The number of eigenvectors to balance, in place of a search.
 max_dims : int, optional

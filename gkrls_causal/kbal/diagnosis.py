@@ -39,6 +39,9 @@ def describe(weighting: Weighting) -> list[Finding]:
         note("Method", "balancing", method, dims=dims, exact=exact, mean_dims=recipe.mean_dims),
         note("Method", "bias_bound", bound, before=before, after=after),
     ]
+    if recipe.warped:
+        message = f"The long tail of {listing(recipe.warped)} was drawn in."
+        findings.append(note("Method", "tails_drawn_in", message, columns=recipe.warped))
     if not weighting.is_exact:
         rank, upper = weighting.rank, weighting.upper_bound
         message = (
@@ -138,7 +141,7 @@ def outside_range(
 
 def warn_of_redundancy(data: Dataset) -> None:
     """Name the covariates that are constant, or that earlier ones determine."""
-    of, owners = Points.learn(data).moments, np.array(data.schema.matrix_owners(), object)
+    of, owners = Points.learn(data, keeps_tails=True).moments, np.array(data.schema.matrix_owners(), object)
     repeats = dependent_columns(of.covariance * np.outer(of.inverse_sd, of.inverse_sd), range(len(owners)))
     adding = set(np.delete(owners, repeats))
     constant = [name for name in data.schema.names if not of.varies[owners == name].any()]

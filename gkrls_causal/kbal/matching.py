@@ -44,7 +44,7 @@ class Matcher:
     def of(cls, data: Dataset, seed: int, is_linear: bool = False) -> "Matcher":
         data = completed(data)
         block, ones = data.rows.collect(), np.ones((data.n, 1))
-        points = Points.learn(data)(block)
+        points = Points.learn(data, keeps_tails=is_linear)(block)
         factor = points / np.sqrt(points.var(axis=0).sum() or 1)
         if not is_linear:
             curved = _gaussian(points, _RANK, 1.0, seed)

@@ -121,6 +121,7 @@ def check_recipe(
     *,
     kernel: str,
     bandwidth: float | str,
+    scaling: str,
     objective: str,
     dims: int | None,
     max_dims: int | None,
@@ -150,6 +151,7 @@ def check_recipe(
     return BalancingOptions(
         kernel=kernel,
         bandwidth=bandwidth,
+        keeps_tails=check_choice("scaling", scaling, ("auto", "paper")) == "paper" or is_linear,
         objective=objective,
         dims=None if dims is None else check_integer("dims", dims, least=0),
         max_dims=None if max_dims is None else check_integer("max_dims", max_dims),

@@ -168,6 +168,7 @@ class BalancingWeights(Summarised):
                 target=problem.target_arm,
                 notes=[x for x in self.findings if x.code in ("balancing", "balance_out_of_reach")],
                 bandwidth=self.bandwidth,
+                keeps_tails=problem.recipe.keeps_tails,
             )
 
     def bandwidth_sensitivity(

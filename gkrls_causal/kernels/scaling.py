@@ -111,6 +111,14 @@ class Warp:
     centre: float
     width: float
 
+    @classmethod
+    def of(cls, x: Vector) -> "Warp":
+        """For values that vary. Of normal ones, the width is about the SD."""
+        centre = np.median(x)
+        gaps = np.abs(x - centre)
+        # Ties at the median, such as the zeros of earnings, say nothing about the spread.
+        return cls(float(centre), float(1.5 * np.median(gaps[gaps > 0])))
+
     def __call__(self, x: Vector) -> Vector:
         return np.asarray(np.arcsinh((x - self.centre) / self.width))
 
@@ -135,7 +143,4 @@ def warp_for(x: Vector) -> Warp | None:
         and np.mean(np.square(z * z)) < thresholds.WARP_KURTOSIS
     ):
         return None
-    centre = np.median(x)
-    gaps = np.abs(x - centre)
-    # Ties at the median, such as the zeros of earnings, say nothing about the spread.
-    return Warp(float(centre), float(1.5 * np.median(gaps[gaps > 0])))
+    return Warp.of(x)

@@ -256,6 +256,7 @@ def kbal_weights(
     *,
     estimand: Literal["att", "atc", "ate"] = "att",
     bandwidth: float | Literal["maxvar", "paper"] = "maxvar",
+    scaling: Literal["auto", "paper"] = "auto",
     dims: int | None = None,
     max_dims: int | None = None,
     objective: Objective = "entropy",
@@ -335,8 +336,8 @@ def kbal_weights(
     """
     target_arm = TARGET_ARMS[check_choice("estimand", estimand, TARGET_ARMS)]
     recipe = check_recipe(
-        kernel=kernel, bandwidth=bandwidth, objective=objective, dims=dims, max_dims=max_dims,
-        penalty=penalty, sketch_size=sketch_size, random_state=random_state,
+        kernel=kernel, bandwidth=bandwidth, scaling=scaling, objective=objective, dims=dims,
+        max_dims=max_dims, penalty=penalty, sketch_size=sketch_size, random_state=random_state,
     )  # fmt: skip
     if X is None and data is None:
         raise InputError("X is missing. Pass the covariates, or X=[] for none.")

@@ -117,6 +117,7 @@ def kbal_survey(
     population_weight: Column | None = None,
     sample_weight: Column | None = None,
     bandwidth: float | Literal["maxvar", "paper"] = "maxvar",
+    scaling: Literal["auto", "paper"] = "auto",
     dims: int | None = None,
     max_dims: int | None = None,
     objective: Objective = "entropy",
@@ -174,8 +175,8 @@ def kbal_survey(
     5.2 becomes 5.0
     """
     recipe = check_recipe(
-        kernel=kernel, bandwidth=bandwidth, objective=objective, dims=dims, max_dims=max_dims,
-        penalty=penalty, sketch_size=sketch_size, random_state=random_state,
+        kernel=kernel, bandwidth=bandwidth, scaling=scaling, objective=objective, dims=dims,
+        max_dims=max_dims, penalty=penalty, sketch_size=sketch_size, random_state=random_state,
     )  # fmt: skip
     sample, population = collected(sample), collected(population)
     source, other = _source(sample, "sample"), _source(population, "population")

@@ -33,6 +33,9 @@ class BalancingOptions:
 
     kernel: str = "gaussian"
     bandwidth: float | str = "maxvar"
+    keeps_tails: bool = False
+    warped: Sequence[str] = ()
+    """The covariates whose tails were drawn in, once that is known."""
     objective: str = "entropy"
     dims: int | None = None
     max_dims: int | None = None
@@ -88,8 +91,9 @@ class Weighting:
 
 def find_weights(data: Dataset, groups: Groups, recipe: BalancingOptions) -> Weighting:
     """Balance complete covariates that are in memory."""
+    points = Points.learn(data, recipe.keeps_tails)
+    recipe = replace(recipe, warped=list(points.warps))
     if recipe.kernel == "gaussian" and isinstance(recipe.bandwidth, str):
-        points = Points.learn(data)
         is_paper = recipe.bandwidth == "paper"
         bandwidth = max(rank(points.moments), 1) if is_paper else learn_bandwidth(data, points)
         recipe = replace(recipe, bandwidth=float(bandwidth))
@@ -167,7 +171,8 @@ def build_basis(data: Dataset, groups: Groups, recipe: BalancingOptions) -> Basi
         f"Balancing {width:,} columns, counting each level of a factor, on {data.n:,} rows",
         "Merge rare levels, or use a sample of the rows.",
     )
-    points, fixed = _points(data, groups, data.schema.names), _fixed_columns(data, groups, recipe)
+    points = Points.learn(data, recipe.keeps_tails)(data.rows.collect())[groups.order]
+    fixed = _fixed_columns(data, groups, recipe)
     if recipe.kernel == "linear":
         return factor_basis(points, fixed)
     rng = np.random.default_rng(recipe.seed)
@@ -175,7 +180,9 @@ def build_basis(data: Dataset, groups: Groups, recipe: BalancingOptions) -> Basi
 
 
 def _points(data: Dataset, groups: Groups, names: Sequence[str]) -> Matrix:
-    return Points.learn(replace(data, schema=data.schema.select(names)))(data.rows.collect())[groups.order]
+    """Of covariates whose own means are to be balanced, and so are not warped."""
+    points = Points.learn(replace(data, schema=data.schema.select(names)), keeps_tails=True)
+    return points(data.rows.collect())[groups.order]
 
 
 def _fixed_columns(data: Dataset, groups: Groups, recipe: BalancingOptions) -> Matrix:
