@@ -31,7 +31,7 @@ def compute(plan):
         _, treat, X, _ = radius(np.random.default_rng([plan.seed, run]))
         z = np.hypot(X.x1, X.x2)
         for dims in (None, *plan.dims):
-            found = kbal_weights(X, treat, bandwidth="paper", dims=dims, n_jobs=1)
+            found = kbal_weights(X, treat, bandwidth="paper", scaling="paper", dims=dims, n_jobs=1)
             rows.append(
                 {
                     "run": run,

@@ -40,9 +40,9 @@ def estimates(y, treat, X):
     yield "OLS", regression(y, [treat, zscore(X)])
     yield "Matching", regression(matching.bias_adjusted(y, treat, X, matches), [treat], matches)
     for method, bandwidth in {PAPER: "paper", DOUBLE: 2 * X.shape[1], DEFAULT: "maxvar"}.items():
-        weights = kbal_weights(X, treat, bandwidth=bandwidth, n_jobs=1)
-        fixed = weights.effect(y, vcov="fixed")
-        row = {"estimate": fixed.estimate, "se": fixed.std_error, "default_se": weights.effect(y).std_error}
+        weights = kbal_weights(X, treat, bandwidth=bandwidth, scaling="paper", n_jobs=1)
+        fixed, default = (weights.effect(y, adjust=False, vcov=x) for x in ("fixed", "estimated"))
+        row = {"estimate": fixed.estimate, "se": fixed.std_error, "default_se": default.std_error}
         measures = ("bandwidth", "n_dims", "l1_before", "l1", "n_carrying_90")
         yield method, row | {name: getattr(weights, name) for name in measures}
 

@@ -33,7 +33,7 @@ def adjustments(y, treat, X):
         return weights, matching.bias_adjusted(y, treat, on, weights)
 
     def balanced(**options):
-        return kbal_weights(X, treat, n_jobs=1, **options).weights, y
+        return kbal_weights(X, treat, scaling="paper", n_jobs=1, **options).weights, y
 
     return {
         RAW: (np.ones(len(y)), y),

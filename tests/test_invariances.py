@@ -131,7 +131,7 @@ def surveyed(frame):
     weights = kbal_survey(
         covariates(sample), covariates(frame), sample_weight=sample.w, population_weight=frame.w
     )
-    return pair(weights.mean(sample.y))
+    return pair(weights.mean(sample.y, adjust=False))
 
 
 CALLS = {
@@ -152,7 +152,7 @@ CALLS = {
         estimated(dose_response, frame, "dose", doses=[-0.5, 0.5], treatment_learner=learner(frame))
     ),
     "kbal_weights": lambda frame: pair(
-        kbal_weights(covariates(frame), frame.d, sample_weight=frame.w).effect(frame.y)
+        kbal_weights(covariates(frame), frame.d, sample_weight=frame.w).effect(frame.y, adjust=False)
     ),
     "kbal_survey": surveyed,
     "dml_survival": lifetimes,

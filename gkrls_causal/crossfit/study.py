@@ -198,6 +198,7 @@ def plan_study(
     options: Options,
     instruments: Sequence[Role] = (),
     has_missing_outcomes: bool = False,
+    notable_copies: float = thresholds.NOTABLE_COPIES,
 ) -> Study:
     """The study of rows that are already read. Of the `options`, those that are columns are not used."""
     n_folds, split_clusters = check_integer("n_folds", options.n_folds, least=2), options.split_clusters
@@ -221,7 +222,9 @@ def plan_study(
         if has_missing_outcomes:
             check_respondents(seen, outcome, arms, least)
     values, events = checks.outcome_profile(seen, outcome), count_events(seen, outcome, arms)
-    data, clusters = with_copies(data, outcome, [*treatments, *instruments], clusters, may_group=not supplied)
+    data, clusters = with_copies(
+        data, outcome, [*treatments, *instruments], clusters, not supplied, notable_copies
+    )
     dependence = clustering(data.rows, clusters, options.vcov)
     return Study(
         data,

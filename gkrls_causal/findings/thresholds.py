@@ -56,6 +56,8 @@ MANY_LEVELS, SMALL_LEVEL, TOO_SMALL_LEVEL = 20, 20, 10
 CLEAR_VARIATION = 4.0
 # Repeated rows are copies if chance would give so many this rarely, among outcomes rarer than the second.
 COPIES_BY_CHANCE, RARE_OUTCOME = 1e-6, 0.01
+# Copies get a caution from this share of the rows. Fewer hardly move a variance.
+NOTABLE_COPIES = 0.01
 # Sets of copies become clusters if there are this many, which is enough for a variance.
 SETS_OF_COPIES = 20
 # In fewer rows than this, two columns can be in the same order by chance.
@@ -171,12 +173,7 @@ NEARLY_BEST_BOUND = 1.1
 BOUND_OVER_CHANCE, BOUND_LEFT = 2.0, 0.25
 # A row is outside an arm's range if it is this many SDs beyond it, the customary caliper of matching.
 CALIPER_SDS = 0.25
-# In standard errors. A bias of this size takes a 95% interval to 87%.
-NOTABLE_IMBALANCE_BIAS = 0.8
-# In standard errors of the difference between two sets of weights. It is high, since many are compared.
-DRIFT_BEYOND_CHANCE = 3.0
-# Without cross-fitting no copy predicts its twin, so under this share they only understate the variance a
-# little.
+# Under this share of the rows, copies understate the variance of a weighted mean only a little.
 SHARE_OF_COPIES = 0.1
 
 

@@ -10,6 +10,7 @@ leverage near 1 in that regression: their residuals vanish, and m extrapolates w
 regression, and each residual is from the fit without its row or cluster.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ def estimated_influence(
     groups, chosen = weighting.groups, weighting.chosen
     rows, target = groups.arms[arm], groups.target
     if arm == groups.target_arm:
-        return ArmInfluence(_target_influence(target, y, clusters), target**2)
+        return ArmInfluence(target_influence(target, y, clusters), target**2)
 
     columns, y = basis.leading(chosen.dims), y - y[rows].mean()
     fit = ridge_fit(
@@ -65,13 +66,13 @@ def estimated_influence(
     )
     predicted = times(columns, fit.coefficients)
     predicted[rows] = y[rows] - fit.residuals
-    values, noise = _target_influence(target, predicted, clusters), np.zeros(len(y))
+    values, noise = target_influence(target, predicted, clusters), np.zeros(len(y))
     values[rows] += chosen.weights[rows] * fit.residuals
     noise[rows] = chosen.weights[rows] ** 2 / (1 - fit.leverage)
     return ArmInfluence(values, noise)
 
 
-def _target_influence(target: Vector, values: Vector, clusters: Indices | None) -> Vector:
+def target_influence(target: Vector, values: Vector, clusters: Indices | None) -> Vector:
     """t times each value's distance from the target mean of the other rows, or of the other clusters."""
     own = target if clusters is None else np.bincount(clusters, target)[clusters]
     return np.asarray(target * (values - target @ values) / np.maximum(1 - own, 1e-10))
@@ -105,9 +106,16 @@ def estimated(weighting: Weighting, influence: Influence) -> Solution:
 
 
 def bootstrap(
-    weighting: Weighting, signed_y: Vector, clusters: Indices | None, n_draws: int, influence: Influence
+    weighting: Weighting,
+    statistic: Callable[[Vector, Vector], float],
+    clusters: Indices | None,
+    n_draws: int,
+    influence: Influence,
 ) -> Solution:
-    """Each draw repeats the search for the weights. The basis stays, since it only spans functions."""
+    """`statistic` takes the weights and the target's.
+
+    Each draw repeats the search for the weights. The basis stays, since it only spans functions.
+    """
     basis, recipe, counts = weighting.basis, weighting.recipe, influence.clusters.counts
     if len(counts) > 1:
         raise InputError('vcov="bootstrap" resamples one kind of cluster, and got two. Use the default vcov.')
@@ -116,7 +124,7 @@ def bootstrap(
         drawn = _resample(weighting.groups, clusters, np.random.default_rng([recipe.seed, number]))
         balancer = Balancer(basis, weighting.groups.repeated(drawn))
         chosen = min(candidates(balancer, recipe), key=lambda each: balancer.estimated_bound(each.weights))
-        return float(chosen.weights @ signed_y), chosen.converged
+        return statistic(chosen.weights, balancer.groups.target), chosen.converged
 
     estimates, converged = zip(*parallel_map(draw, range(n_draws), "bootstrap"), strict=True)
     if n_failed := converged.count(False):

@@ -26,7 +26,7 @@ from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_number
 from gkrls_causal.inputs.read import Given
 from gkrls_causal.kbal.diagnosis import describe
-from gkrls_causal.kbal.inference import Inferred
+from gkrls_causal.kbal.inference import Inferred, Request, infer
 from gkrls_causal.kbal.pairing import as_ratios
 from gkrls_causal.kbal.problem import BalancingProblem
 from gkrls_causal.kbal.solver.groups import n_carrying
@@ -172,7 +172,12 @@ class BalancingWeights(Summarised):
             )
 
     def bandwidth_sensitivity(
-        self, y: Column | None = None, *, bandwidths: ArrayLike | None = None, cluster: Columns | None = None
+        self,
+        y: Column | None = None,
+        *,
+        bandwidths: ArrayLike | None = None,
+        cluster: Columns | None = None,
+        adjust: bool = True,
     ) -> pd.DataFrame:
         """Balance again at other bandwidths, with every other option as it was.
 
@@ -186,6 +191,8 @@ class BalancingWeights(Summarised):
             By default 1/4, 1/2, 1, 2 and 4 times the bandwidth that was used.
         cluster : array-like or str, optional
             Clusters for the standard errors.
+        adjust : bool
+            False gives the plain weighted estimates, with no model of the outcome.
 
         Returns
         -------
@@ -206,7 +213,7 @@ class BalancingWeights(Summarised):
             other = self._solve(replace(self._problem, recipe=recipe, quiet=True))
             rows.append({name: getattr(other, name) for name in measures})
             if y is not None:
-                tidy = other._estimate(y, cluster).tidy()
+                tidy = other._estimate(y, cluster, adjust).tidy()
                 rows[-1] |= tidy[["estimate", "std_error", "conf_low", "conf_high"]].iloc[0].to_dict()
         return Table(rows)
 
@@ -254,7 +261,10 @@ class BalancingWeights(Summarised):
             )
         return self, observed
 
-    def _result(self, found: Inferred, terms: Sequence[str], title: str) -> "WeightedEffect":
+    def _result(
+        self, observed: Dataset, clusters: Sequence[Role], request: Request, terms: Sequence[str], title: str
+    ) -> "WeightedEffect":
+        found = infer(self._problem, self._weighting, observed, clusters, request)
         make = partial(WeightedEffect, n_obs=self._problem.data.n, _source=self, _found=found)
         notes = [x for x in self.findings if x.level != "warning"]
         return from_solution(make, found.solution, terms, title, notes)
@@ -269,7 +279,7 @@ class BalancingWeights(Summarised):
         """Who was weighted to whom."""
 
     @abstractmethod
-    def _estimate(self, y: Column, cluster: Columns | None) -> CausalResult:
+    def _estimate(self, y: Column, cluster: Columns | None, adjust: bool) -> CausalResult:
         """The estimate for `y` at the default options."""
 
 
@@ -294,8 +304,12 @@ class WeightedEffect(CausalResult):
 
     @property
     def nuisance(self) -> pd.DataFrame:
-        """The weights, which are this estimator's only nuisance."""
-        return self._per_row(pd.DataFrame({"weight": np.asarray(self._source.weights)}))
+        """The weights, and any outcome model's held-out predictions for each arm that was reweighted."""
+        problem, columns = self._source._problem, {"weight": np.asarray(self._source.weights)}
+        for arm, values in self._found.predictions.items():
+            name = "outcome" if problem.is_survey else f"outcome_{problem.arms.name(arm)}"
+            columns[name] = problem.data.expand(values, np.nan)[: problem.source.n]
+        return self._per_row(pd.DataFrame(columns))
 
     @property
     def _influences(self) -> tuple[Dataset, Sequence[Influence]]:

@@ -17,7 +17,6 @@ from benchmarks.balancing_designs import lalonde_cps
 from gkrls_causal import (
     DataWarning,
     InputError,
-    OverlapWarning,
     dml_ate,
     dml_plr,
     dose_response,
@@ -100,9 +99,11 @@ def test_repeated_rows_count_once_in_a_weighted_difference():
     X, d, y = survey(300)
     twice, options = np.tile(np.arange(300), 2), {"kernel": "linear"}
     with warns("repeated_rows") as raised:
-        doubled = kbal_weights(X.to_numpy()[twice], d[twice], **options).effect(y[twice])
+        doubled = kbal_weights(X.to_numpy()[twice], d[twice], **options).effect(y[twice], adjust=False)
     assert raised[0].values["n_copies"] == 300
-    assert doubled.std_error == pytest.approx(kbal_weights(X, d, **options).effect(y).std_error, rel=0.02)
+    assert doubled.std_error == pytest.approx(
+        kbal_weights(X, d, **options).effect(y, adjust=False).std_error, rel=0.02
+    )
 
 
 def test_repeats_that_given_folds_split_are_warned_of():
@@ -332,21 +333,9 @@ def test_a_short_panel_is_pointed_to_the_within_estimator_which_is_right():
     assert abs(within.estimate - expected.params.d) < expected.bse.d / 2
 
 
-@pytest.mark.filterwarnings("ignore:Overlap is poor")
-def test_balancing_says_how_much_bias_a_skewed_confounder_leaves():
-    rng = np.random.default_rng(0)
-    z, other = rng.normal(size=(2, 1000))
-    d = rng.binomial(1, expit(0.7 * z))
-    weights = kbal_weights(pd.DataFrame({"spend": np.exp(5 + 2 * z), "other": other}), d)
-    with pytest.warns(OverlapWarning, match="bias from the remaining imbalance") as raised:
-        weights.effect(2 * d + 2 * z + other + rng.normal(size=1000))
-    left = [np.average((2 * z + other)[d == arm], weights=weights.weights[d == arm]) for arm in (0, 1)]
-    said = float(str(raised[0].message).split("imbalance at ")[1].split(". ")[0])
-    assert said == pytest.approx(left[1] - left[0], rel=0.2)
-
-
-def test_balancing_says_when_the_estimate_drifts_with_the_dimensions():
+def test_balancing_says_how_far_the_estimate_drifts_with_the_dimensions():
     frame = nhefs_complete.load_pandas().data
     X = "sex race age education smokeintensity smokeyrs exercise active wt71".split()  # noqa: SIM905
-    with pytest.warns(OverlapWarning, match=r"within 10% of the best.* runs from 2\.3\d+ to 3\.0\d+"):
-        kbal_weights(X, "qsmk", data=frame, estimand="ate").effect("wt82_71")
+    weights = kbal_weights(X, "qsmk", data=frame, estimand="ate")
+    drift = finding(weights.effect("wt82_71", adjust=False), "dimension_drift").values
+    assert (drift["low"], drift["high"]) == pytest.approx((2.35, 3.05), abs=0.05)

@@ -101,7 +101,8 @@ def test_many_two_way_clusters_have_cameron_gelbach_and_millers_variance():
 def test_two_way_balancing_subtracts_the_intersection_unless_asked_for_the_sandwich(frame):
     weights = kbal_weights(COVARIATES, "d", data=frame, kernel="linear")
     default, added = (
-        weights.effect("y", cluster=["village", "year"], vcov=x) for x in ("estimated", "sandwich")
+        weights.effect("y", cluster=["village", "year"], vcov=x, adjust=False)
+        for x in ("estimated", "sandwich")
     )
     assert added.std_error / np.sqrt(2) <= default.std_error < 0.9 * added.std_error
 

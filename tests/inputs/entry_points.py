@@ -110,11 +110,11 @@ def _cross_fit(data, y, d, X):
 
 
 def _kbal_weights(data, y, d, X):
-    return gc.kbal_weights(list(X), d, data=data, dims=2).effect(y).estimate
+    return gc.kbal_weights(list(X), d, data=data, dims=2).effect(y, adjust=False).estimate
 
 
 def _kbal_survey(data, y, d, X):
-    return gc.kbal_survey(data.head(100), data, columns=list(X), dims=2).mean(y).estimate
+    return gc.kbal_survey(data.head(100), data, columns=list(X), dims=2).mean(y, adjust=False).estimate
 
 
 ENTRY_POINTS = {

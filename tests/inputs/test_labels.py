@@ -177,8 +177,10 @@ def test_a_lazy_polars_frame_is_collected_once_since_its_order_may_change():
     given = {"kernel": "linear"}
     found, expected = (
         [
-            kbal_weights(["age", "income"], "d", data=table, **given).effect("y").estimate,
-            kbal_survey(table, STUDY[STUDY.d == 1], columns=["age", "income"], **given).mean("y").estimate,
+            kbal_weights(["age", "income"], "d", data=table, **given).effect("y", adjust=False).estimate,
+            kbal_survey(table, STUDY[STUDY.d == 1], columns=["age", "income"], **given)
+            .mean("y", adjust=False)
+            .estimate,
         ]
         for table in (lazy, STUDY)
     )

@@ -23,7 +23,7 @@ def errors(request):
         result = dml_plr(Y, FRAME.dose, X, sample_weight=WEIGHT, **linear())
         return lambda labels: result.group_effects(labels).std_error
     weights = kbal_weights(X, D, sample_weight=WEIGHT, dims=3)
-    return lambda labels: weights.effect(Y, cluster=labels).std_error
+    return lambda labels: weights.effect(Y, cluster=labels, adjust=False).std_error
 
 
 def test_labels_may_be_missing_in_the_rows_that_were_left_out(errors):

@@ -6,11 +6,9 @@ import statsmodels.api as sm
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.balancing_designs import kang_schafer
 from gkrls_causal import dml_ate, gkrls, kbal_weights
 from gkrls_causal.kbal.regression import ridge_fit
 from gkrls_causal.weights.balancing import RIESZ
-from tests.findings import warns
 from tests.kbal.dense import confounded, gap, share
 
 
@@ -20,9 +18,9 @@ def test_the_fixed_weight_error_is_that_of_a_weighted_regression():
     model = sm.WLS(y, sm.add_constant(treat), weights=np.asarray(weights))
     robust = model.fit(cov_type="HC0")
     clustered = model.fit(cov_type="cluster", cov_kwds={"groups": cluster, "use_correction": False})
-    effect = weights.effect(y, vcov="fixed")
+    effect = weights.effect(y, adjust=False, vcov="fixed")
     assert (effect.estimate, effect.std_error) == pytest.approx((robust.params[1], robust.bse[1]))
-    effect = weights.effect(y, vcov="fixed", cluster=cluster)
+    effect = weights.effect(y, adjust=False, vcov="fixed", cluster=cluster)
     assert (effect.std_error, effect.df) == pytest.approx((clustered.bse[1] * np.sqrt(30 / 29), 29))
 
 
@@ -41,15 +39,18 @@ def test_with_few_constraints_the_error_is_the_jackknife_that_rebalances_without
 
     left_out = [gap(np.nan_to_num(weights(cluster != g).weights), treat) @ y for g in range(40)]
     jackknife = np.sqrt(39 * np.var(left_out))
-    assert weights(1).effect(y, cluster=cluster).std_error == pytest.approx(jackknife, rel=0.08)
+    assert weights(1).effect(y, adjust=False, cluster=cluster).std_error == pytest.approx(jackknife, rel=0.08)
 
 
 def test_with_few_constraints_the_error_agrees_with_the_bootstrap_and_is_under_the_fixed_one():
     X, treat, y = confounded(2, n=1500)
     weights = kbal_weights(X, treat, dims=8, sketch_size=60)
-    estimated, bootstrap = weights.effect(y), weights.effect(y, vcov="bootstrap", n_draws=500)
+    estimated, bootstrap = (
+        weights.effect(y, adjust=False),
+        weights.effect(y, adjust=False, vcov="bootstrap", n_draws=500),
+    )
     assert estimated.std_error == pytest.approx(bootstrap.std_error, rel=0.1)
-    assert estimated.std_error < 0.7 * weights.effect(y, vcov="fixed").std_error
+    assert estimated.std_error < 0.7 * weights.effect(y, adjust=False, vcov="fixed").std_error
 
 
 @pytest.mark.parametrize("cluster_size", [1, 3, 12])
@@ -80,23 +81,28 @@ def clustered(seed):
 @pytest.mark.parametrize(
     "design", [lambda seed: (*confounded(seed, n=200), None), clustered], ids=["rows", "clusters"]
 )
-def test_intervals_cover_and_errors_match_the_spread_of_the_estimates(design, without_bias_check):
+def test_intervals_cover_and_errors_match_the_spread_of_the_estimates(design):
     effects = []
     for seed in range(120):
         X, treat, y, cluster = design(seed)
-        effects.append(kbal_weights(X, treat, sketch_size=60).effect(y, cluster=cluster).tidy().iloc[0])
+        effects.append(
+            kbal_weights(X, treat, sketch_size=60).effect(y, adjust=False, cluster=cluster).tidy().iloc[0]
+        )
     covered = np.mean([each.conf_low < 1 < each.conf_high for each in effects])
     error = np.sqrt(np.mean([each.std_error**2 for each in effects]))
     assert covered >= 0.9
     assert 0.85 < error / np.std([each.estimate for each in effects]) < 1.3
 
 
-@pytest.mark.parametrize("vcov", ["sandwich", "fixed"])
-def test_the_influence_function_gives_the_sandwich_error(vcov, without_bias_check):
+@pytest.mark.parametrize(("vcov", "adjust"), [("sandwich", False), ("fixed", False), ("sandwich", True)])
+def test_the_influence_function_gives_the_sandwich_error(vcov, adjust):
     X, treat, y = confounded(0)
     sampling = np.random.default_rng(0).uniform(0.5, 2, 300) * (np.arange(300) > 4)
     weights, cluster = kbal_weights(X, treat, sample_weight=sampling), np.arange(300) // 10
-    plain, grouped = weights.effect(y, vcov=vcov), weights.effect(y, vcov=vcov, cluster=cluster)
+    plain, grouped = (
+        weights.effect(y, adjust=adjust, vcov=vcov),
+        weights.effect(y, adjust=adjust, vcov=vcov, cluster=cluster),
+    )
     assert np.linalg.norm(plain.influence()) / 300 == pytest.approx(plain.std_error)
     totals = np.bincount(cluster, grouped.influence().iloc[:, 0])
     assert np.linalg.norm(totals) / 300 * np.sqrt(30 / 29) == pytest.approx(grouped.std_error)
@@ -106,22 +112,18 @@ def test_the_influence_function_gives_the_sandwich_error(vcov, without_bias_chec
 def test_with_fixed_weights_two_way_clusters_add_the_two_one_way_variances():
     X, treat, y = confounded(0)
     weights, ways = kbal_weights(X, treat), [np.arange(300) // 10, np.arange(300) % 30]
-    expected = np.hypot(*(weights.effect(y, cluster=way, vcov="fixed").std_error for way in ways))
-    assert weights.effect(y, cluster=ways, vcov="fixed").std_error == pytest.approx(expected)
+    expected = np.hypot(
+        *(weights.effect(y, adjust=False, cluster=way, vcov="fixed").std_error for way in ways)
+    )
+    assert weights.effect(y, adjust=False, cluster=ways, vcov="fixed").std_error == pytest.approx(expected)
 
 
 def test_the_cluster_bootstrap_sees_a_shock_that_the_row_bootstrap_misses():
     X, treat, y, cluster = clustered(0)
     weights = kbal_weights(X, treat, kernel="linear")
-    by_cluster = weights.effect(y, cluster=cluster, vcov="bootstrap", n_draws=400).std_error
-    assert by_cluster == pytest.approx(weights.effect(y, cluster=cluster).std_error, rel=0.15)
-    assert by_cluster > 1.2 * weights.effect(y, vcov="bootstrap").std_error
-
-
-def test_an_outcome_that_the_remaining_imbalance_biases_gets_a_warning():
-    y, treat, X, _ = kang_schafer(np.random.default_rng(0))
-    with warns("imbalance_bias"):
-        kbal_weights(X, treat, dims=3).effect(y)
+    by_cluster = weights.effect(y, adjust=False, cluster=cluster, vcov="bootstrap", n_draws=400).std_error
+    assert by_cluster == pytest.approx(weights.effect(y, adjust=False, cluster=cluster).std_error, rel=0.15)
+    assert by_cluster > 1.2 * weights.effect(y, adjust=False, vcov="bootstrap").std_error
 
 
 @pytest.mark.parametrize("estimand", ["att", "atc", "ate"])

@@ -20,8 +20,8 @@ X["region"] = np.random.default_rng(0).choice(["north", "south", "west"], 150)
 FRAME = X.assign(treat=TREAT, y=Y, village=np.arange(150) // 5)
 
 
-def answer(X=X, treat=TREAT, y=Y, cluster=None, **options):
-    effect = kbal_weights(X, treat, **options).effect(y, cluster=cluster)
+def answer(X=X, treat=TREAT, y=Y, cluster=None, adjust=False, **options):
+    effect = kbal_weights(X, treat, **options).effect(y, cluster=cluster, adjust=adjust)
     return effect.estimate, effect.std_error
 
 
@@ -70,7 +70,7 @@ def test_rows_of_zero_weight_are_as_if_absent():
 
 def test_dropping_missing_values_equals_the_complete_rows_and_is_reported():
     gaps = FRAME.assign(a=X.a.mask(X.index < 4), y=FRAME.y.mask(X.index > 142))
-    effect = kbal_weights(list(X), "treat", data=gaps, missing="drop").effect("y")
+    effect = kbal_weights(list(X), "treat", data=gaps, missing="drop").effect("y", adjust=False)
     assert (effect.estimate, effect.std_error) == pytest.approx(
         answer(list(X), "treat", "y", data=gaps.dropna())
     )
@@ -115,7 +115,7 @@ def test_constant_and_collinear_columns_are_named():
 def test_degenerate_covariates_give_a_finite_effect_and_no_worse_balance(covariates, options):
     n = len(covariates)
     weights = kbal_weights(covariates, np.arange(n) % 2, **options)
-    effect = weights.effect(np.random.default_rng(1).normal(size=n))
+    effect = weights.effect(np.random.default_rng(1).normal(size=n), adjust=not options)
     assert np.isfinite(effect.conf_int()).all()
     assert np.isfinite(weights.balance().smd_after).all()
     assert weights.bias_bound <= weights.bias_bound_before + 1e-7
@@ -123,17 +123,17 @@ def test_degenerate_covariates_give_a_finite_effect_and_no_worse_balance(covaria
 
 def test_one_huge_cluster_leaves_the_target_the_average_over_rows():
     weights, cluster = kbal_weights(X, TREAT), np.maximum(np.arange(150) // 2, 40)
-    assert weights.effect(Y, cluster=cluster).estimate == pytest.approx(gap(weights, TREAT) @ Y)
+    assert weights.effect(Y, cluster=cluster, adjust=False).estimate == pytest.approx(gap(weights, TREAT) @ Y)
 
 
 def test_results_pickle_and_ignore_later_changes_to_the_inputs():
     covariates, treat = X[["a", "b"]].to_numpy().copy(), TREAT.astype(float)
     weights = kbal_weights(covariates, treat)
-    expected = weights.effect(Y).std_error, *weights.balance().smd_after
+    expected = weights.effect(Y, adjust=False).std_error, *weights.balance().smd_after
     np.testing.assert_array_equal(covariates, X[["a", "b"]])
     covariates[:], treat[:], weights.weights[:] = 0, 0, 0
     loaded = pickle.loads(pickle.dumps(weights))
-    assert (loaded.effect(Y).std_error, *loaded.balance().smd_after) == pytest.approx(expected)
+    assert (loaded.effect(Y, adjust=False).std_error, *loaded.balance().smd_after) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -165,6 +165,7 @@ def test_results_pickle_and_ignore_later_changes_to_the_inputs():
         ({"base_weight": np.r_[-1, np.ones(149)]}, "base_weight has 1 negative"),
         ({"base_weight": TREAT}, "positive base_weight and in the control arm"),
         ({"estimand": "overlap"}, "estimand must be one of"),
+        ({"scaling": "ranks"}, "scaling must be one of"),
         ({"bandwidth": "auto"}, 'bandwidth must be "maxvar"'),
         ({"bandwidth": 0}, "bandwidth must be a finite number above 0"),
         ({"dims": 151}, "dims is 151, but the basis has only"),
@@ -176,13 +177,15 @@ def test_results_pickle_and_ignore_later_changes_to_the_inputs():
 )
 def test_bad_input_gets_an_error_that_names_it(arguments, message):
     with pytest.raises(InputError, match=message):
-        answer(**arguments)
+        answer(**arguments, adjust=True)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"vcov": "hc1"}, "vcov must be one of"),
+        ({"adjust": "no"}, "adjust must be"),
+        ({"adjust": False, "learner": LinearRegression()}, "fits no model"),
         ({"n_folds": 3}, "need a learner"),
         ({"learner": LinearRegression(), "vcov": "fixed"}, "weighted difference alone"),
         ({"learner": LinearRegression(), "balance_on": "outcome"}, "needs a gkrls learner"),

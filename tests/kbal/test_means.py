@@ -70,7 +70,7 @@ def test_constraints_are_balanced_exactly_and_leave_the_kernel_alone(study):
     design = np.column_stack([np.ones(300), columns])[controls]
     logs = np.log(weights.weights[controls])
     np.testing.assert_allclose(design @ np.linalg.lstsq(design, logs)[0], logs, atol=1e-4)
-    assert finding(weights.effect("y"), "balancing").values["exact"] == ["score", "site"]
+    assert finding(weights.effect("y", adjust=False), "balancing").values["exact"] == ["score", "site"]
 
 
 def test_constraints_may_be_a_matrix_or_names(study):

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.balancing_designs import lalonde_cps, lalonde_psid
 from gkrls_causal import kbal_weights
+from gkrls_causal.balance.points import Points
 from tests.conftest import REFERENCE
 
 R = json.loads((REFERENCE / "kbal.json").read_text())
@@ -26,22 +27,25 @@ LALONDE = [
 @pytest.mark.parametrize("name", R["cases"])
 def test_weights_and_measures_equal_those_of_r(train, name):
     case = R["cases"][name]
-    weights = kbal_weights(train[R["columns"]], train.treat, **case["options"])
+    weights = kbal_weights(train[R["columns"]], train.treat, scaling="paper", **case["options"])
     assert weights.converged
     assert weights.n_dims == case["n_dims"]
     for measure in ("bandwidth", "bias_bound_before", "bias_bound", "l1_before", "l1"):
         assert getattr(weights, measure) == pytest.approx(case[measure], rel=1e-3)
     np.testing.assert_allclose(weights, case["weights"], rtol=1e-3, atol=1e-3)
-    assert weights.effect(train.y).estimate == pytest.approx(case["att"], abs=1e-3 * min(1, train.y.std()))
+    assert weights.effect(train.y, adjust=False).estimate == pytest.approx(
+        case["att"], abs=1e-3 * min(1, train.y.std())
+    )
 
 
 @pytest.mark.parametrize("row", LALONDE, ids=lambda row: f"{row[0]}-{row[1]}")
 def test_lalonde_equals_r(row):
     specification, bandwidth, dims, att, bound_before, bound, l1_before, l1 = row
     y, treat, X, _ = lalonde_psid(specification)
-    weights = kbal_weights(X, treat, bandwidth=bandwidth)
+    weights = kbal_weights(X, treat, scaling="paper", bandwidth=bandwidth)
     assert weights.n_dims == dims
-    assert weights.effect(y, vcov="fixed").estimate == pytest.approx(att, abs=1e-3 * y.std())
+    assert not Points.learn(weights._problem.data).warps, "the default scaling is the same"
+    assert weights.effect(y, adjust=False, vcov="fixed").estimate == pytest.approx(att, abs=1e-3 * y.std())
     assert weights.bias_bound == pytest.approx(bound, rel=0.02)
     assert weights.l1 == pytest.approx(l1, rel=0.02)
     assert (weights.bias_bound_before, weights.l1_before) == pytest.approx(
@@ -56,7 +60,7 @@ def test_lalonde_at_the_defaults_is_within_ten_dollars_of_r_whatever_the_sketch(
     weights = kbal_weights(X, treat, random_state=seed)
     assert weights.bandwidth == pytest.approx(13.856, abs=1e-3)
     assert weights.n_dims == 35
-    assert weights.effect(y).estimate == pytest.approx(1884, abs=10)
+    assert weights.effect(y, adjust=False).estimate == pytest.approx(1884, abs=10)
 
 
 def test_lalonde_with_cps_controls_covers_the_experiment():

@@ -34,22 +34,22 @@ def test_the_sample_is_weighted_as_controls_are_to_the_treated():
     np.testing.assert_allclose(survey, kbal_weights(X, treat, sample_weight=w).weights[~member], atol=1e-5)
 
 
-def test_intervals_cover_when_the_population_is_itself_a_sample(without_bias_check):
+def test_intervals_cover_when_the_population_is_itself_a_sample():
     covered = []
     for seed in range(100):
         rng = np.random.default_rng(seed)
         pool, reference = rng.normal(size=(500, 2)), rng.normal(size=(80, 2))
         sample = pool[rng.uniform(size=500) < expit(0.7 * pool[:, 0])]
         y = 2 * sample[:, 0] + rng.normal(size=len(sample))
-        low, high = kbal_survey(sample, reference, sketch_size=40).mean(y).conf_int()
+        low, high = kbal_survey(sample, reference, sketch_size=40).mean(y, adjust=False).conf_int()
         covered.append(low < 0 < high)
     assert 0.89 <= np.mean(covered) <= 0.99
 
 
 @pytest.mark.parametrize("is_known", [False, True])
-def test_the_influence_function_gives_the_error_of_the_mean(is_known, without_bias_check):
+def test_the_influence_function_gives_the_error_of_the_mean(is_known):
     X, treat, y = confounded(0)
-    mean = kbal_survey(X[treat == 0], X).mean(y[treat == 0], population_known=is_known)
+    mean = kbal_survey(X[treat == 0], X).mean(y[treat == 0], vcov="sandwich", population_known=is_known)
     influence = mean.influence().to_numpy()
     assert np.linalg.norm(influence) / len(influence) == pytest.approx(mean.std_error)
     assert influence[-300:].any() != is_known
@@ -57,8 +57,8 @@ def test_the_influence_function_gives_the_error_of_the_mean(is_known, without_bi
 
 def test_missing_answers_can_be_dropped_and_the_rest_rebalanced(respondents):
     gaps = respondents.assign(vote=respondents.vote.mask(respondents.index % 7 == 0))
-    dropped = kbal_survey(gaps, CELLS, population_weight="count").mean("vote", missing="drop")
-    complete = kbal_survey(gaps.dropna(), CELLS, population_weight="count").mean("vote")
+    dropped = kbal_survey(gaps, CELLS, population_weight="count").mean("vote", adjust=False, missing="drop")
+    complete = kbal_survey(gaps.dropna(), CELLS, population_weight="count").mean("vote", adjust=False)
     assert (dropped.estimate, dropped.std_error) == pytest.approx((complete.estimate, complete.std_error))
 
 

@@ -79,7 +79,10 @@ def test_each_arm_matches_the_weighted_target_and_the_bound_sums_their_distances
 
 def test_the_atc_is_the_att_with_the_arms_swapped():
     X, treat, y = confounded(2)
-    atc, swapped = kbal_weights(X, treat, estimand="atc").effect(y), kbal_weights(X, 1 - treat).effect(y)
+    atc, swapped = (
+        kbal_weights(X, treat, estimand="atc").effect(y, adjust=False),
+        kbal_weights(X, 1 - treat).effect(y, adjust=False),
+    )
     assert (atc.estimate, atc.std_error) == pytest.approx((-swapped.estimate, swapped.std_error))
 
 
@@ -140,8 +143,12 @@ def test_the_maxvar_bandwidth_beats_its_neighbours_on_heavy_tailed_data():
 
 def test_the_sensitivity_table_repeats_the_call_at_each_bandwidth():
     X, treat, y = confounded(6)
-    table = kbal_weights(X, treat, exact="a", bandwidth=4).bandwidth_sensitivity(y).set_index("bandwidth")
-    direct = kbal_weights(X, treat, exact="a", bandwidth=8).effect(y)
+    table = (
+        kbal_weights(X, treat, exact="a", bandwidth=4)
+        .bandwidth_sensitivity(y, adjust=False)
+        .set_index("bandwidth")
+    )
+    direct = kbal_weights(X, treat, exact="a", bandwidth=8).effect(y, adjust=False)
     assert list(table.index) == [1, 2, 4, 8, 16]
     assert table.loc[8, ["estimate", "std_error"]].tolist() == pytest.approx(
         [direct.estimate, direct.std_error]
@@ -155,7 +162,9 @@ def test_weights_that_cannot_reach_the_balance_asked_for_say_so_everywhere():
     assert not weights.converged
     assert "balance_out_of_reach" in codes(weights.balance())
     with pytest.warns(ConvergenceWarning):
-        assert {"balance_out_of_reach", "unconverged_weights"} <= set(codes(weights.effect(y), "warning"))
+        assert {"balance_out_of_reach", "unconverged_weights"} <= set(
+            codes(weights.effect(y, adjust=False), "warning")
+        )
 
 
 @pytest.mark.filterwarnings("ignore::gkrls_causal.ConvergenceWarning")
@@ -178,7 +187,7 @@ def test_past_the_exact_size_the_bound_is_a_labelled_estimate_under_a_true_upper
     K = kernel(scaled(X), weights.bandwidth)
     true = norm(K, gap(weights, treat))
     assert not weights.bound_is_exact
-    assert "sketched_bound" in codes(weights.effect(y))
+    assert "sketched_bound" in codes(weights.effect(y, adjust=False))
     assert true <= weights.bias_bound_upper
     assert weights.sketch_error >= np.linalg.eigvalsh(K)[:-size].sum() / len(K)
     if size == 200:
@@ -189,7 +198,7 @@ def test_thirty_thousand_rows_recover_the_effect_whatever_the_threads():
     X, treat, y = confounded(9, n=30_000)
     one, two = (kbal_weights(X, treat, sketch_size=60, n_jobs=n_jobs) for n_jobs in (1, 2))
     np.testing.assert_array_equal(one.weights, two.weights)
-    effect = one.effect(y)
+    effect = one.effect(y, adjust=False)
     assert abs(effect.estimate - 1) < 3 * effect.std_error < 0.06
     assert one.balance().kernel_imbalance["before"] == pytest.approx(one.bias_bound_before, rel=0.01)
 

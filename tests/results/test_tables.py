@@ -113,7 +113,11 @@ def test_the_tables_of_causal_results_escape_names_and_take_digits(train):
     tables = [found.fit_scores(), found.repeats(), found.stability(), found.overlap(), found.nuisance]
     tables += [found.predictions(), found.residuals(), found.cate_interval(X[:3]), found.benchmark("x1")]
     tables += [bounds.tidy(), bounds.grid(), bounds.summary(), found.effect_model.sketch_stability().table]
-    tables += [weights.path, weights.bandwidth_sensitivity(bandwidths=[2]), weights.effect(y).nuisance]
+    tables += [
+        weights.path,
+        weights.bandwidth_sensitivity(bandwidths=[2]),
+        weights.effect(y, adjust=False).nuisance,
+    ]
     for table in [*tables, weights.summary(), weights.balance().ess]:
         assert_typeset(table.to_latex(digits=5), 5)
 

@@ -135,7 +135,7 @@ KINDS = {
     "calibration": lambda: rlearner().calibration_test(),
     "targeting": lambda: rlearner().targeting_curve(n_points=4),
     "kernel_weights": weights,
-    "weighted_effect": lambda: weights().effect("y"),
+    "weighted_effect": lambda: weights().effect("y", adjust=False),
     "survey_weights": lambda: gc.kbal_survey(TABLE.head(80)[COVARIATES], TABLE.tail(120)[COVARIATES]),
     "krls": lambda: gc.krls("y ~ a + region", data=TABLE, sketch_size=8),
     "krls_exact": lambda: gc.krls("y ~ a + b", data=TABLE.head(30)),

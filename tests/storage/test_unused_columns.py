@@ -39,8 +39,8 @@ CALLS = {
 LATER = {
     "gkrls": lambda fit, column: fit.marginal_effects("a", by="region", cluster=column("village")),
     "krls": lambda fit, column: fit.marginal_effects(by=column("region")),
-    "kbal_weights": lambda fit, column: fit.effect(column("y")),
-    "kbal_survey": lambda fit, column: fit.mean(column("y", 99)),
+    "kbal_weights": lambda fit, column: fit.effect(column("y"), adjust=False),
+    "kbal_survey": lambda fit, column: fit.mean(column("y", 99), adjust=False),
 }
 FORMS = {
     "pandas": lambda: TABLE.copy(),

@@ -29,7 +29,7 @@ def with_copies(
     treatments: Sequence[Role],
     clusters: Sequence[Role],
     may_group: bool,
-    notable: float = 0.01,
+    notable: float = thresholds.NOTABLE_COPIES,
 ) -> tuple[Dataset, Sequence[Role]]:
     """The rows and their clusters. If there were none, each set of copies becomes one.
 

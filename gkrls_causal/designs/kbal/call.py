@@ -1,6 +1,5 @@
 """Weights for a binary treatment, and the effects that they estimate."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, Self
 
@@ -22,8 +21,6 @@ from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.causal import CausalResult
 from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.crossfit.checks import leaks
-from gkrls_causal.crossfit.checks.copies import with_copies
-from gkrls_causal.crossfit.checks.events import count_events
 from gkrls_causal.crossfit.driver import fit_study
 from gkrls_causal.crossfit.imputation import over_imputations
 from gkrls_causal.crossfit.options import Options
@@ -31,19 +28,18 @@ from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.designs.ate.design import AverageEffect, average_effect
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import Finding, merged, note
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import collected
 from gkrls_causal.inputs.later import LaterColumns, beside
-from gkrls_causal.inputs.options import check_choice, check_integer, check_jobs, counted, listing
+from gkrls_causal.inputs.options import check_choice, check_flag, check_integer, check_jobs, counted, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import D, code_arms, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.kbal.diagnosis import describe
-from gkrls_causal.kbal.inference import VCOVS, infer
+from gkrls_causal.kbal.inference import VCOVS, Request
 from gkrls_causal.kbal.pairing import as_ratios
 from gkrls_causal.kbal.problem import (
     BASE_WEIGHT,
@@ -90,6 +86,7 @@ class KernelWeights(BalancingWeights):
         self,
         y: Column,
         *,
+        adjust: bool = True,
         learner: Estimator | None = None,
         cluster: Columns | None = None,
         vcov: Literal["estimated", "fixed", "bootstrap", "sandwich"] = "estimated",
@@ -102,21 +99,25 @@ class KernelWeights(BalancingWeights):
         missing: Missing | None = None,
         as_is: Positions | None = None,
     ) -> CausalResult:
-        """The effect on an outcome: a difference of weighted means, or with `learner` the doubly robust one.
+        """The effect on an outcome: a difference of weighted means, corrected by a model of the outcome.
 
         Parameters
         ----------
         y : array-like or str
             The outcome, with one value for each row that `kbal_weights` was given.
+        adjust : bool
+            Whether a model of the outcome corrects for the imbalance that the weights leave. False gives the
+            paper's plain weighted difference, whose interval does not allow for that imbalance.
         learner : estimator, optional
-            An outcome model, such as `gkrls()`. It is cross-fitted, and these weights go on its residuals.
+            An outcome model of your own. It is cross-fitted, and these weights go on its residuals.
             The result is then that of `dml_ate`.
         cluster : array-like or str, or a pair of them, optional
             Groups within which errors may be correlated.
         vcov : {"estimated", "fixed", "bootstrap", "sandwich"}
             Allow for the weights being estimated; or, without a learner, take them as fixed, as the paper
-            does, or resample and balance again. "sandwich" is "estimated" without the allowance for few
-            events, and with two-way clusters' variances simply added; with a learner it is DoubleML's.
+            does, or resample and balance again. "sandwich" is "estimated" without the allowances for few
+            events and for error in the correction, and with two-way clusters' variances simply added; with a
+            learner it is DoubleML's.
         n_draws : int
             The number of bootstrap draws.
         balance_on : {"covariates", "outcome"}
@@ -141,6 +142,8 @@ class KernelWeights(BalancingWeights):
             raise InputError(
                 "balance_on, folds, n_folds and n_repeats need a learner. Pass learner=gkrls(adaptive=True)."
             )
+        if not check_flag("adjust", adjust) and learner is not None:
+            raise InputError("adjust=False fits no model of the outcome. Leave it out, or the learner.")
         if learner is not None:
             self._check_learner(as_learner(learner), vcov, in_outcome)
         table = self._problem.source.with_table(data).table
@@ -152,13 +155,14 @@ class KernelWeights(BalancingWeights):
             warn_of_wild_values(observed, [Y])
             if learner is None:
                 checks.outcome_profile(joined, Y)
+                title = f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}"
+                request, terms = Request(Y, {1: 1, 0: -1}, adjust, vcov, n_draws), self._problem.arms.terms
 
                 def difference(rows: Dataset) -> WeightedEffect:
-                    return weights._for(rows)._difference(rows, list(clusters), vcov, n_draws)
+                    return weights._for(rows)._result(rows, list(clusters), request, terms, title)
 
-                return over_imputations(
-                    difference, joined, [Y, D], list(clusters), self._problem.recipe.seed
-                )[0]
+                seed = self._problem.recipe.seed
+                return over_imputations(difference, joined, [Y, D], list(clusters), seed)[0]
             problem = weights._problem
             options = Options(
                 vcov="sandwich" if vcov == "sandwich" else "auto",
@@ -203,27 +207,8 @@ class KernelWeights(BalancingWeights):
                 "in categorical= to kbal_weights."
             )
 
-    def _difference(
-        self, joined: Dataset, clusters: Sequence[Role], vcov: str, n_draws: int
-    ) -> WeightedEffect:
-        problem = self._problem
-        events = count_events(joined, Y, problem.arms)
-        joined, clusters = with_copies(
-            replace(joined, notes=()),
-            Y,
-            [problem.arms.role],
-            clusters,
-            vcov == "estimated",
-            thresholds.SHARE_OF_COPIES,
-        )
-        observed = replace(joined, levels={role: joined.levels[role] for role in clusters})
-        found = infer(problem, self._weighting, observed, Y, {1: 1, 0: -1}, vcov, n_draws, events.overall)
-        title = f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}"
-        result = self._result(found, problem.arms.terms, title)
-        return replace(result, findings=merged(result.findings, observed.notes))
-
-    def _estimate(self, y: Column, cluster: Columns | None) -> CausalResult:
-        return self.effect(y, cluster=cluster)
+    def _estimate(self, y: Column, cluster: Columns | None, adjust: bool) -> CausalResult:
+        return self.effect(y, cluster=cluster, adjust=adjust)
 
     @property
     def _title(self) -> str:

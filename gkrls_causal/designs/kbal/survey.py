@@ -10,6 +10,7 @@ from gkrls_causal.annotations import Column, Columns, Missing, Objective, Positi
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.study import among
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_or_several
@@ -17,12 +18,12 @@ from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import as_frame, as_series, collected, has_names, require_columns
-from gkrls_causal.inputs.later import LaterColumns
+from gkrls_causal.inputs.later import LaterColumns, beside
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, counted
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import Arms, D, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.kbal.inference import infer
+from gkrls_causal.kbal.inference import Request
 from gkrls_causal.kbal.problem import CONSTRAINTS, BalancingProblem, check_recipe, picked, refuse_dask
 from gkrls_causal.kbal.weights import BalancingWeights, WeightedEffect
 from gkrls_causal.kernels.gaussian import SKETCH_SIZE
@@ -51,6 +52,7 @@ class SurveyWeights(BalancingWeights):
         self,
         y: Column,
         *,
+        adjust: bool = True,
         cluster: Columns | None = None,
         population_known: bool = False,
         vcov: Literal["estimated", "fixed", "sandwich"] = "estimated",
@@ -64,6 +66,9 @@ class SurveyWeights(BalancingWeights):
         ----------
         y : array-like or str
             The outcome, with one value for each row of the sample.
+        adjust : bool
+            Whether a model of the outcome corrects for the imbalance that the weights leave. False gives the
+            paper's plain weighted mean, whose interval does not allow for that imbalance.
         cluster : array-like or str, or a pair of them, optional
             The sample's clusters.
         population_known : bool
@@ -71,7 +76,7 @@ class SurveyWeights(BalancingWeights):
             taken to be a sample too, whose error is part of the standard error.
         vcov : {"estimated", "fixed", "sandwich"}
             Allow for the weights being estimated, or take them as fixed. "sandwich" is "estimated" without
-            the allowance for few events, and with two-way clusters' variances simply added.
+            the allowance for error in the correction, and with two-way clusters' variances simply added.
         data : DataFrame, optional
             Where named columns are found, if not in the sample that `kbal_survey` was given.
         missing : {"raise", "drop"}, optional
@@ -85,16 +90,17 @@ class SurveyWeights(BalancingWeights):
         """
         check_choice("vcov", vcov, ("estimated", "fixed", "sandwich"))
         is_known = check_flag("population_known", population_known)
+        request = Request(Y, {_SAMPLE: 1}, check_flag("adjust", adjust), vcov, population_known=is_known)
         clusters = cluster_columns(cluster, self._problem.source.with_table(data).table)
         with threads(self._problem.n_jobs):
             weights, observed = self._observe({Y: y}, clusters, data, missing, as_is)
             warn_of_wild_values(observed, [Y])
-            problem, weighting = weights._problem, weights._weighting
-            found = infer(problem, weighting, observed, Y, {_SAMPLE: 1}, vcov, population_known=is_known)
-        return weights._result(found, [observed.titles[Y]], "Population mean, by kernel balancing")
+            sample = among(weights._problem.data, lambda block: block[D] == _SAMPLE)
+            title, terms = "Population mean, by kernel balancing", [observed.titles[Y]]
+            return weights._result(beside(sample, observed), list(clusters), request, terms, title)
 
-    def _estimate(self, y: Column, cluster: Columns | None) -> WeightedEffect:
-        return self.mean(y, cluster=cluster)
+    def _estimate(self, y: Column, cluster: Columns | None, adjust: bool) -> WeightedEffect:
+        return self.mean(y, cluster=cluster, adjust=adjust)
 
     @property
     def _title(self) -> str:

@@ -72,8 +72,8 @@ class Weighting:
     """The bias bound and the L1 distance."""
     upper_bound: float
     is_exact: bool
-    chance_bound: float
-    """The typical bias bound of unweighted arms of these sizes, had they been assigned at random."""
+    spread: float
+    """The variance over the rows of a function that is drawn from the kernel."""
     rank: int
     sketch_error: float
     kept_basis: Basis | None
@@ -82,6 +82,11 @@ class Weighting:
     def basis(self) -> Basis:
         """A large basis is built again, so that the result need not hold gigabytes."""
         return self.kept_basis or build_basis(self.data, self.groups, self.recipe)
+
+    @property
+    def chance_bound(self) -> float:
+        """The typical bias bound of unweighted arms of these sizes, had they been assigned at random."""
+        return float(np.sqrt(self.spread) * np.linalg.norm(self.groups.normalised(self.groups.sampling)))
 
     @property
     def weights(self) -> Vector:
@@ -131,7 +136,7 @@ def find_weights(data: Dataset, groups: Groups, recipe: BalancingOptions) -> Wei
         after=(float(bounds[best]), float(l1[best])),
         upper_bound=float(bounds[best] if basis.is_exact else balancer.upper_bound(chosen.weights)),
         is_exact=basis.is_exact,
-        chance_bound=float(np.sqrt(spread * unweighted @ unweighted)),
+        spread=spread,
         rank=basis.rank,
         sketch_error=float(basis.residual.mean()),
         kept_basis=basis if basis.matrix.nbytes < 2**27 else None,
