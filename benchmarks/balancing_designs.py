@@ -61,6 +61,24 @@ def kang_schafer(rng: np.random.Generator, n: int = 500) -> Study:
     return Study(y, treat, X, 0.0)
 
 
+def _one_confounder(rng: np.random.Generator, n: int) -> Study:
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
+    treat = rng.binomial(1, expit(X.x1))
+    return Study((treat + X.x1 + np.sin(X.x2)).to_numpy() + rng.normal(size=n), treat, X, 1.0)
+
+
+def lognormal(rng: np.random.Generator, n: int = 500) -> Study:
+    """A normal confounder z is seen as exp(2 z)."""
+    study = _one_confounder(rng, n)
+    return study._replace(X=study.X.assign(x1=np.exp(2 * study.X.x1)))
+
+
+def miscoded(rng: np.random.Generator, n: int = 500) -> Study:
+    """A normal confounder is recorded as 9999 in three rows."""
+    study = _one_confounder(rng, n)
+    return study._replace(X=study.X.assign(x1=study.X.x1.mask(study.X.index < 3, 9999)))
+
+
 def radius(rng: np.random.Generator, n: int = 500) -> Study:
     """Section 3.2 of the paper: treatment follows sqrt(x1^2 + x2^2), among five normal covariates.
 

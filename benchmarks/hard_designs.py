@@ -1,4 +1,4 @@
-"""Designs with a question of their own: a trial of schools, Kang and Schafer's, and constant effects."""
+"""Designs with a question of their own: a trial of schools, and constant effects."""
 
 import argparse
 import warnings
@@ -10,10 +10,9 @@ import statsmodels.api as sm
 from joblib import Parallel, delayed
 
 from benchmarks import report
-from benchmarks.balancing_designs import kang_schafer
 from benchmarks.designs import simulate
 from benchmarks.hazards import school_trial
-from gkrls_causal import dml_ate, dml_plr, kbal_weights, rlearner
+from gkrls_causal import dml_ate, dml_plr, rlearner
 
 SEED = 713_000
 
@@ -33,14 +32,6 @@ def schools(rng):
     for estimator in (dml_plr, dml_ate):
         result = estimator("y", "d", X, data=frame, cluster="cluster", n_jobs=1)
         yield _record(estimator.__name__, result.estimate, result.conf_int(), sample.effect, result.warnings)
-
-
-def balancing(rng):
-    y, treat, X, truth = kang_schafer(rng)
-    for estimand in ("att", "ate"):
-        result = kbal_weights(X, treat, estimand=estimand, n_jobs=1).effect(y)
-        of_bias = [each for each in result.warnings if "bias from the remaining imbalance" in each]
-        yield _record(f"kbal_weights, {estimand.upper()}", result.estimate, result.conf_int(), truth, of_bias)
 
 
 def false_heterogeneity(name, rng):
@@ -78,14 +69,11 @@ def main(runs, n_jobs):
     trial.insert(3, "Over least squares", trial.RMSE / trial.RMSE[0])
     report.write(
         "hard_designs",
-        "A cluster trial, Kang-Schafer, and constant effects",
+        "A cluster trial, and constant effects",
         f"Every call is at its defaults, over {runs} runs from the seed {SEED}. Intervals are 95%.",
         "## A trial of 40 schools",
         school_trial.__doc__,
         trial,
-        "## Kernel balancing on Kang-Schafer",
-        "500 rows. Only a warning of bias from the remaining imbalance counts.",
-        table(balancing, runs, n_jobs),
         "## The calibration test when the effect is constant",
         "The 5% test of `rlearner`, on two designs of benchmarks/designs.py.",
         pd.DataFrame([rejections(name, runs, n_jobs) for name in ("sparse", "C")]),

@@ -64,10 +64,9 @@ class Adjustment:
 
         # The folds' models are a jackknife of the correction, each from this share of the rows.
         share = np.mean([len(split.training(k)) for k in split.held_out]) / len(split.held_out)
-        variance = float(
-            corrections.var() * share / (1 - share) + np.mean(noise) * _excess(weighting, chance)
-        )
         correction = float(corrections.mean())
+        variance = float(corrections.var() * share / (1 - share))
+        variance += _of_extrapolation(weighting, chance, float(np.mean(noise)), correction)
         message = f"A model of the outcome corrects for the imbalance left, by {format_number(correction)}."
         findings = merged(
             [note("Method", "adjusted", message, correction=correction), describe({"outcome": learner})]
@@ -80,12 +79,15 @@ def _predictions(models: Sequence[Predictor], data: Dataset) -> Matrix:
     return predicted.rows.collect([_PREDICTED])[_PREDICTED]
 
 
-def _excess(weighting: Weighting, chance: float) -> float:
-    """The squared bias from an error of variance 1 that every fold's model shares.
+def _of_extrapolation(weighting: Weighting, chance: float, noise: float, correction: float) -> float:
+    """The squared bias that all folds' models could share, where the weights fall short of the target.
 
-    It is drawn from the balancing kernel. One that is as rough as noise would give `chance` squared, which the
-    residuals show already.
+    A rough error of variance 1 gives a bias of `chance`, which the residuals show already, so only the bias
+    bound's excess over that counts. The first term is for a smooth error as large as the residuals. In the
+    second, the correction may be wholly wrong for the share of the imbalance that the weights left.
     """
-    if not weighting.spread:
+    before, after = weighting.before[0], weighting.after[0]
+    excess = after**2 - weighting.spread * chance**2
+    if excess <= 0 or not weighting.spread:
         return 0.0
-    return max(weighting.after[0] ** 2 / weighting.spread - chance**2, 0.0)
+    return excess * (noise / weighting.spread + (correction / max(before, after)) ** 2)

@@ -118,7 +118,7 @@ def infer(
     if adjustment and vcov != "sandwich":
         further, sd = further + adjustment.variance, np.sqrt(adjustment.variance)
         findings.append(
-            note("Intervals", "imbalance_allowance", "They allow for error in the correction.", sd=sd)
+            note("Intervals", "imbalance_allowance", "Error in the correction is included.", sd=sd)
         )
     findings += adjustment.findings if adjustment else ()
     if not request.adjust:

@@ -26,7 +26,7 @@ from gkrls_causal import (
     krls,
     rlearner,
 )
-from tests.findings import codes, warns
+from tests.findings import codes, finding, warns
 from tests.studies import linear, paper
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
