@@ -54,7 +54,9 @@ def test_quickstart_needs_no_matplotlib_and_reads_its_results_truly(run, monkeyp
     monkeypatch.undo()
     assert 0 < found["ate"].estimate < found["raw_gap"] / 2
     assert found["by_income"].contrast("richest", "poorest").conf_int()[0] > 0
-    assert found["training"].estimate == pytest.approx(1884, abs=10)  # R's kbal.
+    assert found["weights"].effect(found["men"].re78, adjust=False).estimate == pytest.approx(
+        1884, abs=10
+    )  # R's.
     assert covers(found["training"], 0)
 
 
