@@ -309,7 +309,7 @@ class WeightedEffect(CausalResult):
         for arm, values in self._found.predictions.items():
             name = "outcome" if problem.is_survey else f"outcome_{problem.arms.name(arm)}"
             columns[name] = problem.data.expand(values, np.nan)[: problem.source.n]
-        return self._per_row(pd.DataFrame(columns))
+        return Table(columns, index=problem.source.index)
 
     @property
     def _influences(self) -> tuple[Dataset, Sequence[Influence]]:
@@ -317,7 +317,8 @@ class WeightedEffect(CausalResult):
 
     @property
     def _index(self) -> pd.Index | None:
-        return self._source._problem.source.index
+        # A survey's influence has the rows of two tables.
+        return None if self._source._problem.is_survey else self._source._problem.source.index
 
     def balance(self) -> BalanceTable:
         """Covariate balance before and after the weights."""
