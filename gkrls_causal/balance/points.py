@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
@@ -26,17 +27,33 @@ def completed(data: Dataset) -> Dataset:
 
 
 @dataclass(frozen=True)
+class NormalScores:
+    """The normal quantile at each value's rank. Logged, a few codes of 9999 would still move a mean."""
+
+    values: Vector
+    scores: Vector
+
+    @classmethod
+    def of(cls, x: Vector) -> "NormalScores":
+        values, counts = np.unique(x, return_counts=True)
+        return cls(values, ndtri((np.cumsum(counts) - counts / 2) / len(x)))
+
+    def __call__(self, x: Vector) -> Vector:
+        return np.asarray(np.interp(x, self.values, self.scores))
+
+
+@dataclass(frozen=True)
 class Points:
     """Numbers scaled to SD 1, and each level of a factor an indicator times sqrt(1/2).
 
     Two rows that differ in one factor are then at squared distance 1, whatever its number of levels. That
-    is the scaling of R's kbal. A column whose tail would shrink its other values to a point is warped first.
+    is the scaling of R's kbal. A column whose tail would shrink its other values to a point is ranked first.
     """
 
     schema: Schema
     moments: Moments
     """Of the columns as they were given."""
-    warps: Mapping[str, Warp]
+    warps: Mapping[str, NormalScores]
     centre: Vector
     multiplier: Vector
 
@@ -59,16 +76,16 @@ class Points:
         return np.asarray((_warped(self.schema, self.warps, block) - self.centre) * self.multiplier)
 
 
-def _warped(schema: Schema, warps: Mapping[str, Warp], block: Block) -> Matrix:
+def _warped(schema: Schema, warps: Mapping[str, NormalScores], block: Block) -> Matrix:
     return schema.matrix(block | {name: warp(block[name]) for name, warp in warps.items()})
 
 
-def _collapsing(data: Dataset, sds: Mapping[str, float]) -> dict[str, Warp]:
+def _collapsing(data: Dataset, sds: Mapping[str, float]) -> dict[str, NormalScores]:
     """A sample shows the bulk. The SDs are of all the rows, since it could miss a few wild ones."""
     sample = data.rows.sample(MAXVAR_ROWS, np.random.default_rng(0))
     numbers = [name for name in data.schema.names if name not in data.schema.levels and np.ptp(sample[name])]
-    warps = {name: Warp.of(sample[name]) for name in numbers}
-    return {name: x for name, x in warps.items() if sds[name] > thresholds.COLLAPSING_TAIL * x.width}
+    wild = [x for x in numbers if sds[x] > thresholds.COLLAPSING_TAIL * Warp.of(sample[x]).width]
+    return {name: NormalScores.of(sample[name]) for name in wild}
 
 
 def learn_bandwidth(data: Dataset, points: Points) -> float:

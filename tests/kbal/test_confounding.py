@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from benchmarks.balancing_designs import kang_schafer
 from gkrls_causal import kbal_panel, kbal_survey, kbal_weights
@@ -69,8 +69,7 @@ def test_only_the_kernel_sees_a_tail_drawn_in(scaling):
     X, treat, _ = confounded(0)
     X["a"] = np.exp(2.5 * X.a)
     weights = kbal_weights(X, treat, exact=["a"], scaling=scaling, dims=5)
-    gaps = X.a - X.a.median()
-    seen = X.assign(a=np.arcsinh(gaps / (1.5 * gaps.abs().median()))) if scaling == "auto" else X
+    seen = X.assign(a=ndtri((X.a.rank() - 0.5) / 300)) if scaling == "auto" else X
     bound = norm(kernel(scaled(seen), weights.bandwidth), gap(weights, treat))
     assert (weights.bias_bound, weights.balance().kernel_imbalance["after"]) == pytest.approx((bound, bound))
     assert gap(weights, treat) @ X.a == pytest.approx(0, abs=1e-6 * X.a.std())
