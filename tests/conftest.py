@@ -70,7 +70,6 @@ SLOW = (
 )
 
 
-@pytest.hookimpl(tryfirst=True)
 @pytest.fixture(autouse=True)
 def advice_is_true():
     with pytest.MonkeyPatch.context() as patch:
@@ -79,6 +78,7 @@ def advice_is_true():
     assert not faults, "A message names an option that its call lacks."
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Give each file to one process, so that its fixtures are made once, and all users of the cluster to one.
 
