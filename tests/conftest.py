@@ -21,6 +21,8 @@ SLOW = (
     # Every entry point, many times over
     "test_invariances.py",
     "crossfit/test_advice.py",
+    "crossfit/test_bad_cells.py::test_a_bad_column",
+    "crossfit/test_imputation.py",
     "crossfit/test_leaks.py",
     "crossfit/test_warnings.py",
     "designs/test_instrument_inputs.py",

@@ -132,7 +132,7 @@ def test_several_treatments_have_a_joint_first_stage_and_an_f_given_the_others()
     assert_allclose(first.covariance, moves.T @ moves)
     # Each is well predicted, but by the same mix of the instruments.
     alike = FRAME.assign(second=FRAME.amount + np.random.default_rng(0).normal(size=600))
-    with pytest.warns(DataWarning), warns("weak_instrument"):
+    with warns("weak_instrument"):
         assert pliv(alike, ["amount", "second"], BOTH).first_stage().f_statistic.max() < 10
 
 

@@ -122,7 +122,8 @@ class Known(DummyClassifier):
 
 def test_the_scores_are_those_of_the_textbook_formula():
     frame = cohort(300).assign(time=lambda x: np.ceil(x.time * 6) / 6)
-    result = fit(frame, learner=Known(), propensity=0.4, target="probability", vcov="sandwich")
+    with warns("contradicted_propensity"):
+        result = fit(frame, learner=Known(), propensity=0.4, target="probability", vcov="sandwich")
     grid, risk = np.arange(1, 13) / 6, np.exp(0.5 * frame.frail.to_numpy())
     time, event = frame.time.to_numpy()[:, None], frame.event.to_numpy()[:, None]
     at_risk, failed, lost = time >= grid, (time == grid) & event, (time == grid) & ~event
@@ -229,13 +230,13 @@ def test_a_time_without_events_has_an_interval_of_some_width():
 
 def test_thin_follow_up_few_events_and_unfollowed_rows_are_warned_of():
     frame = cohort(200)
-    with pytest.warns(DataWarning), warns("thin_follow_up"):
+    with warns("thin_follow_up"):
         fit(frame, None, horizon=frame.groupby("d").time.max().min(), target="probability")
-    with pytest.warns(DataWarning), warns("few_events"):
+    with warns("few_events"):
         fit(frame, None, horizon=0.1)
     frame = cohort().assign(end=lambda x: np.where(x.female, 1 + x.index / 1000, 9))
     frame = frame.assign(time=frame[["lifetime", "end"]].min(axis=1), event=frame.lifetime <= frame.end)
-    with pytest.warns(OverlapWarning), warns("unfollowed_rows"):
+    with warns("unfollowed_rows"):
         fit(frame, **LINES)
     with pytest.warns(OverlapWarning), pytest.raises(InputError, match="past the data"):
         fit(frame, **LINES).effect(subset="female")
@@ -319,5 +320,5 @@ def test_kaplan_and_meiers_fit_gives_no_effects_for_parts_of_the_study():
     result = fit(frame, X=None)
     with pytest.raises(InputError, match="no covariates"):
         result.best_linear_projection(frame[["frail"]])
-    with pytest.warns(DataWarning), warns("scores_without_covariates"):
+    with warns("scores_without_covariates"):
         assert result.scores().mean() == pytest.approx(result.estimate)
