@@ -16,6 +16,7 @@ from gkrls_causal.arrays import Indices, Mask, Vector
 from gkrls_causal.compute.rows import ROW, Block, MemoryRows, Role, join_blocks
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import warn
+from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import check_choice, counted, listing
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, name_of
@@ -73,6 +74,8 @@ def read_adoption(panel: Panel, treated: Label | None, anticipation: int, event_
         raise InputError(
             f"d has {len(panel.treatments)} columns, and must be one: 1 under treatment, else 0."
         )
+    if treated is not None and not panel.treatments:
+        raise InputError(f"treated={treated!r} names a value of d, and there is no d. Leave it out.")
     calendar, unit = _coded(panel.calendar, treated) if panel.treatments else panel.calendar, panel.unit
     known = dict(calendar.rows.collect())
     if panel.dates is None:
@@ -128,6 +131,9 @@ def _clock(calendar: Dataset, event_time: str) -> tuple[Vector, str]:
 
 def _from_dates(calendar: Dataset, unit: Role, dates: pd.Series) -> Indices:
     """Each row's cohort, which is the first period at or after its date."""
+    if dates.dtype.kind == "f":
+        # As the periods were read, so that a date in single precision equals its period.
+        dates = pd.Series(to_floats(dates, "adoption"))
     known, (codes, values) = calendar.rows.collect(), pd.factorize(dates)
     if (varies := pd.Series(codes).groupby(known[unit]).nunique() > 1).any():
         raise InputError(

@@ -107,6 +107,12 @@ def test_doubtful_dates_are_refused(call, d, dates, message):
         call("y", d, adoption=dates(frame), data=frame, **IDS)
 
 
+def test_dates_in_single_precision_are_their_periods():
+    frame = staggered().assign(time=lambda x: np.float32(2000 + x.time / 10))
+    result = dml_did("y", adoption=np.float32(2000 + frame["first"] / 10), data=frame, **IDS)
+    assert result.by_cohort().grid == {"cohort": [2000.2, 2000.3]}
+
+
 @pytest.mark.parametrize("call", [dml_did, kbal_panel, dml_panel])
 def test_zero_weights_are_absent_from_a_panel(call):
     r = np.random.default_rng(0)

@@ -1,7 +1,10 @@
 """`kbal_panel` against its own weights, plain differences and known truths."""
 
+import warnings
+
 import numpy as np
 import pytest
+from scipy.special import expit
 
 from benchmarks.panel_designs import COVARIATES, trajectories, with_gaps
 from gkrls_causal import InputError, OverlapWarning, dml_did, kbal_panel, stack
@@ -106,3 +109,24 @@ def test_the_outcome_model_removes_what_weights_cannot_reach():
     with pytest.warns(OverlapWarning):
         paired, plain = (fit(frame, ["a"], kernel="linear", adjust=x) for x in (True, False))
     assert paired.estimate == pytest.approx(2, abs=1e-4) and plain.estimate > 3
+
+
+def test_kbal_panel_code_9999():
+    r = np.random.default_rng(0)
+    u, p, x = np.repeat(np.arange(200), 6), np.tile(np.arange(6), 200), r.normal(size=200)
+    d = r.binomial(1, expit(x))[u] * (p >= 3)
+    y = d + x[u] * (p >= 3) + r.normal(size=1200)
+    x[:2] = 9999
+    with warnings.catch_warnings(action="ignore"):
+        assert abs(kbal_panel(y, d, x[u], unit=u, time=p).estimate - 1) < 0.4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_tail_in_a_covariate_leaves_the_rest_of_it_balanced(seed):
+    r = np.random.default_rng(seed)
+    u, p, x = np.repeat(np.arange(400), 6), np.tile(np.arange(6), 400), r.normal(size=400)
+    d = r.binomial(1, expit(x))[u] * (p >= 3)
+    y = d + x[u] * (p >= 3) + r.normal(size=2400)
+    with warnings.catch_warnings(action="ignore"):
+        result = kbal_panel(y, d, np.exp(3 * x)[u], unit=u, time=p)
+    assert abs(result.estimate - 1) < 3 * result.std_error < 0.6

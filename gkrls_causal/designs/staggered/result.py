@@ -167,8 +167,8 @@ class StaggeredResult(CausalResult):
 
     def _effects(self, make: Callable[..., E], chosen: Mask, how: str, grid: Grid, notes: list[Finding]) -> E:
         title = f"Effect of {self.terms[0]} on {self._adoption.panel.data.titles[Y]}, {how}"
-        of_overall = ("estimand", "effective_df", "borrowed_variance")
-        notes = [*notes, *(x for x in self.findings if x.code not in of_overall)]
+        of_overall = ("estimand", "effective_df", "borrowed_variance", "remaining_bias", "placebo_rank")
+        notes = [*(x for x in self.findings if x.level == "warning" or x.code not in of_overall), *notes]
         found = from_solution(make, self._solve(chosen), self.terms * len(chosen), title, notes)
         return replace(found, grid=grid)
 
