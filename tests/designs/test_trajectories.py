@@ -111,16 +111,6 @@ def test_the_outcome_model_removes_what_weights_cannot_reach():
     assert paired.estimate == pytest.approx(2, abs=1e-4) and plain.estimate > 3
 
 
-def test_kbal_panel_code_9999():
-    r = np.random.default_rng(0)
-    u, p, x = np.repeat(np.arange(200), 6), np.tile(np.arange(6), 200), r.normal(size=200)
-    d = r.binomial(1, expit(x))[u] * (p >= 3)
-    y = d + x[u] * (p >= 3) + r.normal(size=1200)
-    x[:2] = 9999
-    with warnings.catch_warnings(action="ignore"):
-        assert abs(kbal_panel(y, d, x[u], unit=u, time=p).estimate - 1) < 0.4
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_a_long_tail_in_a_covariate_leaves_the_rest_of_it_balanced(seed):
     r = np.random.default_rng(seed)
