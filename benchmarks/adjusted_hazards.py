@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from benchmarks.hazards import COVARIATES, Sample, seen
+from benchmarks.hazards import Sample, seen
 from gkrls_causal import dml_ate, dml_plr
 
 
@@ -25,7 +25,9 @@ def with_drop_out(sample: Sample) -> Sample:
 def _fit(estimator, sample: Sample, is_linear, classifiers=(), **options):
     if is_linear:
         options |= {"learner": LinearRegression()} | dict.fromkeys(classifiers, LogisticRegression(C=100))
-    result = estimator("y", "d", COVARIATES, data=seen(sample.frame), n_jobs=1, **sample.options, **options)
+    result = estimator(
+        "y", "d", sample.covariates, data=seen(sample.frame), n_jobs=1, **sample.options, **options
+    )
     return result.tidy(), sample.effect, result.warnings
 
 

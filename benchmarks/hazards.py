@@ -25,6 +25,12 @@ class Sample:
     effect: float = 1.0
     outcome: Callable | None = None
     """Draws `y` from the baseline and the treatment, if it is not their sum with noise."""
+    factor: tuple[str, ...] = ()
+    """The columns of a factor that confounds too."""
+
+    @property
+    def covariates(self) -> list[str]:
+        return [*COVARIATES, *self.factor]
 
     def changed(self, **columns) -> "Sample":
         return replace(self, frame=self.frame.assign(**columns))
@@ -163,6 +169,19 @@ def unbalanced(rng):
     return sample.changed(absent=absent, late=rng.random(len(absent)) < 0.5)
 
 
+def confounding_factor(rng, n_levels, as_dummies=False, is_cluster=False):
+    """Each site has an effect `own`, on both treatments, both outcomes and the covariate `a`."""
+    site, own = np.arange(N_ROWS) % n_levels, rng.normal(size=n_levels)
+    own = (own - own.mean())[site]
+    frame = draw(rng, covariates={"a": 0.5 * own + rng.normal(size=N_ROWS)}).frame
+    lean, rest = index(frame) + 0.7 * own, frame.y - frame.d + own
+    d, dose = (rng.random(N_ROWS) < expit(lean)).astype(int), lean + rng.normal(size=N_ROWS)
+    sites = pd.DataFrame({"site": [f"site {code}" for code in site]})
+    sites = pd.get_dummies(sites, drop_first=True) if as_dummies else sites
+    frame = frame.assign(d=d, dose=dose, y=d + rest, y_dose=dose + rest, own=own).join(sites)
+    return Sample(frame, {"cluster": "site"} if is_cluster else {}, factor=tuple(sites))
+
+
 def taken_up(rng, sample: Sample) -> Sample:
     """`d` and `dose` become the instruments `z` and `z_dose`, of treatments that a hidden cause confounds.
 
@@ -225,4 +244,8 @@ HAZARDS = {
     ),
     "A confounder missing at random": Hazard(missing_confounder),
     "An unbalanced panel": Hazard(unbalanced, has_dose=False),
+    "A factor of 10 long levels": Hazard(partial(confounding_factor, n_levels=10)),
+    "A factor of 250 short levels": Hazard(partial(confounding_factor, n_levels=250)),
+    "A factor as 99 dummies": Hazard(partial(confounding_factor, n_levels=100, as_dummies=True)),
+    "A factor that is the cluster": Hazard(partial(confounding_factor, n_levels=40, is_cluster=True)),
 }

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from benchmarks.hazards import COVARIATES, Sample, baseline, seen
+from benchmarks.hazards import Sample, baseline, seen
 from gkrls_causal import dml_did, dml_panel, kbal_panel
 
 
@@ -27,6 +27,11 @@ def as_panel(sample: Sample, n_before: int, covariates_change: bool) -> pd.DataF
         if is_continuous and covariates_change:
             earlier[["a", "b"]] = rng.normal(size=(len(last), 2))
             earlier["y"] += baseline(earlier)
+            if moving := list(sample.factor):
+                # Units move between sites, so a site's effect is no part of a unit's.
+                order = rng.permutation(len(last))
+                earlier[moving] = last[moving].iloc[order].set_axis(last.index)
+                earlier["y"] += last.own.to_numpy()[order]
         periods.append(earlier)
     if "absent" in last:
         # Adoption is staggered, so a unit that misses the period of its adoption has no known date.
@@ -42,7 +47,9 @@ def _fit(estimator, n_before, linear, sample: Sample, is_linear):
     options = sample.options | (linear if is_linear else {})
     if estimator is dml_panel:
         options |= {"constant_effect": True}
-    result = estimator("y", "d", COVARIATES, unit="unit", time="time", data=seen(frame), n_jobs=1, **options)
+    result = estimator(
+        "y", "d", sample.covariates, unit="unit", time="time", data=seen(frame), n_jobs=1, **options
+    )
     return result.tidy(), sample.effect, result.warnings
 
 

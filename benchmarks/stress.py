@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks import adjusted_hazards, panel_hazards, report, survival_hazards
-from benchmarks.hazards import COVARIATES, HAZARDS, Sample, seen, taken_up
+from benchmarks.hazards import HAZARDS, Sample, seen, taken_up
 from gkrls_causal import (
     GKRLSError,
     dml_ate,
@@ -35,7 +35,9 @@ KEYS = ["hazard", "estimator", "learners", "run"]
 
 
 def _call(estimator, sample: Sample, y="y", d="d", *z, **options):
-    return estimator(y, d, *z, COVARIATES, data=seen(sample.frame), n_jobs=1, **sample.options, **options)
+    return estimator(
+        y, d, *z, sample.covariates, data=seen(sample.frame), n_jobs=1, **sample.options, **options
+    )
 
 
 def _linear(is_linear, propensity=True):
@@ -67,7 +69,9 @@ def dose(sample, is_linear):
 def balancing(sample, is_linear):
     options = {"kernel": "linear" if is_linear else "gaussian", "n_jobs": 1} | sample.options
     cluster = options.pop("cluster", None)
-    result = kbal_weights(COVARIATES, "d", data=seen(sample.frame), **options).effect("y", cluster=cluster)
+    result = kbal_weights(sample.covariates, "d", data=seen(sample.frame), **options).effect(
+        "y", cluster=cluster
+    )
     return result.tidy(), sample.effect, result.warnings
 
 

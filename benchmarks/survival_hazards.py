@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.hazards import COVARIATES, Sample, baseline, seen
+from benchmarks.hazards import Sample, baseline, seen
 from gkrls_causal import dml_survival
 
 HORIZON, LAST_VISIT = 3.5, 4.0
@@ -41,7 +41,7 @@ def survival(sample: Sample, is_linear):
     frame, effect = as_times(sample)
     options = sample.options | ({"learner": LogisticRegression(C=100)} if is_linear else {})
     result = dml_survival(
-        "time", "event", "d", COVARIATES, horizon=HORIZON, data=seen(frame), n_jobs=1, **options
+        "time", "event", "d", sample.covariates, horizon=HORIZON, data=seen(frame), n_jobs=1, **options
     )
     return result.tidy(), effect, result.warnings
 

@@ -35,6 +35,9 @@ Column: TypeAlias = ArrayLike | str
 TableLike: TypeAlias = Frame | Mapping[str, ArrayLike] | ArrayLike
 Columns: TypeAlias = TableLike | Sequence[Column]
 """A table, or one or several columns, by value or by name."""
+Factor: TypeAlias = Column | tuple[Column, ...]
+"""A column of labels, or a tuple of them that stands for their interaction."""
+Factors: TypeAlias = Columns | Sequence[Factor]
 Positions: TypeAlias = str | int | Sequence[str | int]
 """Covariates, by name or by position."""
 Label: TypeAlias = Hashable

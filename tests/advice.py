@@ -12,7 +12,7 @@ from gkrls_causal.findings.records import Finding
 OPTION = re.compile(r"(?<![\w.])([a-z_]{2,})=(?!=)")
 # Those of other libraries, and words that only look like options.
 FOREIGN = {"bins", "bs", "convert_categoricals", "converged", "decimal", "drop_first", "na_values"}
-FOREIGN |= {"null_values", "ordered", "shape", "thousands", "dtype", "levels", "fixed_effects"}
+FOREIGN |= {"null_values", "ordered", "shape", "thousands", "dtype", "levels"}
 PUBLIC = {name: getattr(gkrls_causal, name) for name in gkrls_causal.__all__}
 PUBLIC |= {name: getattr(gkrls_causal.terms, name) for name in gkrls_causal.terms.__all__}
 CALLS = {inspect.unwrap(x).__code__: name for name, x in PUBLIC.items() if inspect.isfunction(x)}

@@ -52,6 +52,7 @@ def interactive(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Any:
     _refuse(
         {
             'missing_outcome="adjust" that takes our predictions': study.has_missing_outcomes,
+            "comparing arms within the levels of a factor": study.groups is not None,
             'trim_rule="drop"': weights.drop,
             f"estimand={estimand!r}": estimand not in (("ate", "att") if n_arms == 2 else ("ate",)),
             "this use of normalize": normalized and (estimand != "ate" or study.data.weighted),

@@ -110,8 +110,7 @@ def group_effects(self: CrossFitResult[S], groups: Column, *, term: str | int | 
             for x, split in zip(repeats, splits, strict=True)
         ]
         solution = study.pool([variance(x) for x in parts])
-        if study.instruments:
-            warn_of_weak_terms(parts[0], labels, "group")
+        weak = warn_of_weak_terms(parts[0], labels, "group") if study.instruments else []
     df, own = study.clusters.df, counts.units.get("clusters")
     if not study.clusters.corrects and own is not None and own.min() <= df:
         # A group's standard error rests on its own clusters, so they set its small-sample factor.
@@ -126,9 +125,9 @@ def group_effects(self: CrossFitResult[S], groups: Column, *, term: str | int | 
         note("Rows", "group_sizes", sizes, sizes=counts.sizes),
         *weights.findings(splits[0]),
     ]
-    return from_solution(
-        Effects, solution, [str(x) for x in labels], _title(self, position, f"by {name}"), findings
-    )
+    title = _title(self, position, f"by {name}")
+    found = from_solution(Effects, solution, [str(x) for x in labels], title, findings)
+    return self._of_groups(found, dict.fromkeys(weak, parts))
 
 
 def read_groups(study: Study, groups: Column) -> tuple[str, Sequence[Label], Dataset]:
@@ -343,7 +342,7 @@ def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
     return read(as_frame(later.aligned("modifiers", modifiers), "modifiers"), sample_weight=later.kept(data))
 
 
-def warn_of_weak_terms(influence: Influence, terms: Sequence[Label], noun: str) -> None:
+def warn_of_weak_terms(influence: Influence, terms: Sequence[Label], noun: str) -> list[int]:
     """Each term divides by the first stage of the rows that it rests on. For a group those are its own."""
     root = influence.root
     directions = root.bread.T @ influence.reported.T
@@ -363,9 +362,9 @@ def warn_of_weak_terms(influence: Influence, terms: Sequence[Label], noun: str) 
         warn(
             "weak_terms",
             f"The instrument is weak for the {named(noun, names)}: the first-stage F is under "
-            f"{thresholds.STRONG_F}, and as low as {least:.1f}. Such an estimate can be far off, and its "
-            f"interval too narrow. Use fewer {noun}s, or fit a group on its own and report its "
-            "robust_conf_set().",
+            f"{thresholds.STRONG_F}, and as low as {least:.1f}. Such an estimate can be far off"
+            + ("." if noun == "group" else ", and its interval too narrow. Use group_effects() instead."),
             terms=names,
             f_statistic=least,
         )
+    return list(weak.tolist())

@@ -12,7 +12,6 @@ from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.progress import progress
 from gkrls_causal.compute.threads import distribute, on_backend, threads
 from gkrls_causal.crossfit import diagnostics
-from gkrls_causal.crossfit.checks.counts import nested_factors
 from gkrls_causal.crossfit.fit_scores import stability_note
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Nuisance
@@ -26,13 +25,12 @@ from gkrls_causal.findings.records import (
     note,
     once_for_each_code,
     recorded_warnings,
-    warn,
     warnings_among,
 )
 from gkrls_causal.inference.influence import Influence, VarianceRule
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import variance
-from gkrls_causal.inputs.options import check_jobs, listing
+from gkrls_causal.inputs.options import check_jobs
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import describe
 from gkrls_causal.results.estimates import Estimates
@@ -56,6 +54,8 @@ class Report:
     grid: Mapping[str, Sequence[float]] = field(default_factory=dict)
     most_df: float = np.inf
     n_dropped: int = 0
+    limits: tuple[float, float] | None = None
+    """The range of the estimates, if they are risks."""
 
 
 class CausalDesign(ABC, Generic[S]):
@@ -83,6 +83,10 @@ class CausalDesign(ABC, Generic[S]):
     def learners(self) -> Mapping[str, Learner]:
         """For the summary, by what each fits."""
         return {what: x for nuisance in self.nuisances for what, x in nuisance.learners.items()}
+
+    def within_levels(self, study: Study, split: Split) -> Split:
+        """The rows once the effects of `study.groups` are removed, if no nuisance has seen to that."""
+        return split
 
     def variance(self, study: Study, split: Split, scores: S) -> VarianceRule:
         """The rule that `vcov` chose, unless the design knows a better one."""
@@ -192,33 +196,14 @@ def _repeat(
     if plan is not None and number:
         design = plan(study)
     split = study.split(number)
-    if number == 0:
-        _warn_of_lost_effects(study, split)
     for nuisance in design.nuisances:
         split = nuisance.cross_fit(study, split)
     return _solved(design, study, replace(split, models={}))
 
 
 def _solved(design: CausalDesign[S], study: Study, split: Split) -> Repeat[S]:
+    split = design.within_levels(study, split) if study.groups else split
     scores = design.scores(study, split)
     influence = Influence.of(split.data.rows, scores.score, study.clusters, design.reported)
     rule = study.clusters.rule or design.variance(study, split, scores)
     return Repeat(split, scores, influence, rule(influence))
-
-
-def _warn_of_lost_effects(study: Study, split: Split) -> None:
-    """Covariates that look like fixed effects of the clusters, and do not act as such."""
-    if study.held_together and not study.copies and (nested := nested_factors(split)):
-        warn(
-            "factor_within_clusters",
-            f"No level of {listing(nested)} is in more than one fold, because the folds hold whole clusters. "
-            + study.unseen_levels,
-        )
-    schema, titles = study.data.schema, {study.data.titles.get(role) for role in study.clusters.roles}
-    if numbered := [name for name in schema.names if name in titles and name not in schema.levels]:
-        warn(
-            "cluster_as_number",
-            f"The clusters' labels, {listing(numbered)}, are among the covariates as numbers, which removes "
-            "a smooth trend in them but no effect of each cluster. For fixed effects, make the column "
-            "categorical and pass split_clusters=True.",
-        )

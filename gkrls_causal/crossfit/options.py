@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from gkrls_causal.annotations import Column, Columns, Label, Missing, Positions
+from gkrls_causal.annotations import Column, Columns, Factors, Label, Missing, Positions
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.learners.base import Learner
 
@@ -20,6 +20,7 @@ class Options:
     folds: Columns | None = None
     cluster: Columns | None = None
     split_clusters: bool = False
+    fixed_effects: Factors | None = None
     vcov: Vcov = "auto"
     strata: Column | None = None
     sample_weight: Column | None = None

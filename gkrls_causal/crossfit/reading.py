@@ -8,18 +8,18 @@ import numpy as np
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.crossfit.checks import leaks
 from gkrls_causal.crossfit.checks.instruments import code_instruments, refuse_repeats, require_two_values
-from gkrls_causal.crossfit.checks.levels import check_small_levels
 from gkrls_causal.crossfit.checks.missing_outcomes import mark_missing_outcomes
 from gkrls_causal.crossfit.checks.strata import refuse_confounding_strata
 from gkrls_causal.crossfit.folds import STRATA
+from gkrls_causal.crossfit.groups import Assignment
 from gkrls_causal.crossfit.options import Call, Options
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import note
-from gkrls_causal.inputs.arguments import by_column, cluster_columns
+from gkrls_causal.inputs.arguments import by_column, cluster_columns, fixed_effect_columns
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import first_index
-from gkrls_causal.inputs.options import listing
+from gkrls_causal.inputs.options import check_flag, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.inputs.treatment import Arms, code_arms, count_values, treatment_inputs
@@ -49,6 +49,7 @@ def read_study(call: Call, options: Options) -> Study:
     )
     numeric, named = treatment_inputs(instruments, table, "instrument")
     clusters = cluster_columns(options.cluster, table)
+    absorbed = fixed_effect_columns(options.fixed_effects, table)
     supplied = by_column(Role("folds"), options.folds, table)
     learners = [each for each in call.learners if each is not None]
     extra = []
@@ -62,7 +63,7 @@ def read_study(call: Call, options: Options) -> Study:
     dataset = read(
         X,
         numbers={outcome: y, **doses, **numeric, **call.numbers, **call.known},
-        labels={**labelled, **named, **clusters, **supplied, STRATA: options.strata},
+        labels={**labelled, **named, **clusters, **absorbed, **supplied, STRATA: options.strata},
         sample_weight=options.sample_weight,
         data=data,
         missing=options.missing,
@@ -96,18 +97,19 @@ def read_study(call: Call, options: Options) -> Study:
         dataset = dataset.assign(dict)
     warn_of_wild_values(dataset, [outcome, *treatments, *instruments], list(clusters))
     dataset = mark_missing_outcomes(dataset, outcome) if has_missing_outcomes else dataset
+    assigned, others = list(instruments or treatments), [outcome, *(treatments if instruments else ())]
+    dataset, grouping = Assignment(
+        assigned, arms, others, list(clusters), learners[0], is_linear=call.kind == "any",
+        split_clusters=check_flag("split_clusters", options.split_clusters), has_folds=bool(supplied),
+    ).plan(dataset, list(absorbed))  # fmt: skip
     study = plan_study(
         dataset, outcome, list(treatments), arms, list(clusters), list(supplied), options, list(instruments),
-        has_missing_outcomes,
+        has_missing_outcomes, grouping=grouping,
     )  # fmt: skip
     if call.missing_outcome and not has_missing_outcomes:
         complete_outcome = note("Rows", "no_missing_outcome", "No outcome was missing.")
         study = replace(study, data=replace(study.data, notes=(*study.data.notes, complete_outcome)))
-    assigned, is_linear = study.instruments or study.treatments, call.kind == "any"
-    check_small_levels(
-        dataset, arms, assigned, study.held_together, learners[0], is_linear, bool(instruments)
-    )
-    if not call.known:
+    if not (call.known or (study.groups and study.groups.absorb(study.data, STRATA))):
         refuse_confounding_strata(study.data, outcome, assigned, study.clusters.roles)
     return replace(study, index=first_index(data, X, y, d))
 

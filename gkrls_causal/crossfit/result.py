@@ -1,6 +1,6 @@
 """The result of double machine learning, with its fit_scores. Each is worked out only when asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, Self, TypeVar
@@ -53,7 +53,13 @@ class CrossFitResult(CausalResult, Generic[S]):
     def _of(cls, fit: CrossFit[S]) -> Self:
         report, solution = fit.report, fit.capped(fit.study.pool([each.solution for each in fit.repeats]))
         make = partial(cls, n_obs=fit.study.data.n - report.n_dropped, grid=report.grid, _fit=fit)
-        return from_solution(make, solution, report.terms, report.title, [fit.estimand, *fit.findings])
+        return from_solution(
+            make, solution, report.terms, report.title, [fit.estimand, *fit.findings], report.limits
+        )
+
+    def _of_groups(self, found: Effects, weak: Mapping[int, Sequence[Influence]]) -> Effects:
+        """The groups' effects, given each repeat's influence for the groups whose instrument is weak."""
+        return found
 
     def _refitted(self, solve: Callable[[], CrossFit[S]]) -> Self:
         """Another result of the same predictions. It keeps the warnings that do not depend on the target."""

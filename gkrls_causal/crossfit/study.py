@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import isqrt
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from gkrls_causal.crossfit.checks.missing_outcomes import (
     responded,
 )
 from gkrls_causal.crossfit.folds import STRATA, Split, check_enough_clusters, deal
+from gkrls_causal.crossfit.groups import Grouping, Groups
 from gkrls_causal.crossfit.imputation import Imputations, wants_imputations
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.exceptions import InputError
@@ -67,11 +68,10 @@ class Study:
     """Whether some rows have no outcome. They then hold 0 for it, and `RESPONDED` marks the others."""
     imputations: Imputations | None = None
     """If given, each repeat has its own imputation of the covariates, whose gaps `data` keeps."""
-
-    unseen_levels: ClassVar[str] = (
-        "Held-out rows get no effect of their own level, so confounding at that level is not removed. If the "
-        "treatment varies within clusters, pass split_clusters=True."
-    )
+    groups: Groups | None = None
+    """The factors whose effects are removed by least squares."""
+    whole_levels: tuple[Role, ...] = ()
+    """The factor whose levels stay whole in the folds, if no clusters do."""
 
     @property
     def outcome_name(self) -> str:
@@ -79,7 +79,7 @@ class Study:
 
     @property
     def held_together(self) -> tuple[Role, ...]:
-        return () if self.split_clusters else self.clusters.roles
+        return (() if self.split_clusters else self.clusters.roles) or self.whole_levels
 
     @property
     def copies(self) -> bool:
@@ -90,6 +90,11 @@ class Study:
     def for_parts(self) -> Clustering:
         """For groups and projections, any part of which may be short of rows or of events."""
         return self.clusters.for_parts(self.events.in_parts)
+
+    def profile(self, role: Role) -> checks.Profile:
+        """With the variance that any levels' effects leave."""
+        found = checks.profile(self.data, role)
+        return found._replace(variance=self.groups.variances[role]) if self.groups else found
 
     def observed(self, data: Dataset) -> Dataset:
         """Those of these rows that have an outcome."""
@@ -113,7 +118,8 @@ class Study:
         """With that repeat's imputation in any gaps."""
         if self.imputations is None or not self.data.incomplete:
             return self
-        return self._holding(self.imputations.complete(self.data, self._seed(repeat)))
+        data = self.imputations.complete(self.data, self._seed(repeat))
+        return self._holding(self.groups.recoded(data) if self.groups else data)
 
     def _holding(self, data: Dataset) -> Self:
         return replace(self, data=data)
@@ -139,7 +145,7 @@ class Study:
             strata = [STRATA] if STRATA in self.data.levels else [self.arms.role] if self.arms else []
             if self.has_missing_outcomes:
                 strata.append(RESPONDED)
-            within = self.clusters.roles[:1] if self.split_clusters else ()
+            within = () if self.held_together else self.clusters.roles[:1]
             rng = np.random.default_rng(seed)
             data = deal(self.data, self.n_folds, [*within, *strata], self.held_together, rng)
         data, side = replace(data, clusters=self.held_together, cross_fitted=True), self.clusters.side
@@ -165,13 +171,10 @@ class Study:
         rows += ", with sampling weights." if self.data.weighted else "."
         folds += f" by {self.n_folds}" if self.clusters.side > 1 else ""
         folds += " supplied folds" if self.supplied else " folds"
-        folds += (
-            " of whole clusters"
-            if self.held_together
-            else " that split clusters"
-            if self.split_clusters
-            else ""
-        )
+        if self.held_together:
+            folds += " of whole levels" if self.held_together == self.whole_levels else " of whole clusters"
+        elif self.split_clusters:
+            folds += " that split clusters"
         if self.n_repeats > 1 and not self.imputations:
             folds += f", {self.n_repeats} times, and pooled by the median rule"
         cross_fitted = note(
@@ -199,9 +202,11 @@ def plan_study(
     instruments: Sequence[Role] = (),
     has_missing_outcomes: bool = False,
     notable_copies: float = thresholds.NOTABLE_COPIES,
+    grouping: Grouping | None = None,
 ) -> Study:
     """The study of rows that are already read. Of the `options`, those that are columns are not used."""
-    n_folds, split_clusters = check_integer("n_folds", options.n_folds, least=2), options.split_clusters
+    n_folds = check_integer("n_folds", options.n_folds, least=2)
+    groups, split_clusters, whole = grouping or Grouping(split_clusters=options.split_clusters)
     n_repeats = check_integer("n_repeats", options.n_repeats)
     if check_flag("split_clusters", split_clusters) and not clusters:
         raise InputError("split_clusters=True needs cluster=.")
@@ -226,6 +231,7 @@ def plan_study(
         data, outcome, [*treatments, *instruments], clusters, not supplied, notable_copies
     )
     dependence = clustering(data.rows, clusters, options.vcov)
+    dependence = replace(dependence, shrinkage=groups.shrinkage) if groups else dependence
     return Study(
         data,
         arms,
@@ -242,13 +248,15 @@ def plan_study(
         n_jobs=check_jobs(options.n_jobs),
         instruments=tuple(instruments),
         has_missing_outcomes=has_missing_outcomes,
+        groups=groups,
+        whole_levels=whole if groups and groups.factors[0].n_levels >= n_folds else (),
     )
 
 
 def _sharing(given: bool | None, data: Dataset) -> bool | None:
     if given is not None:
         return check_flag("share_tuning", given)
-    return None if data.n >= thresholds.ROWS_PER_COVARIATE * len(data.schema.names) else False
+    return None if data.n >= thresholds.ROWS_PER_COVARIATE * len(data.shown) else False
 
 
 def _count_folds(columns: Sequence[Sequence[str | float]], two_way: bool) -> int:

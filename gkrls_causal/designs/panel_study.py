@@ -1,22 +1,25 @@
 """A panel as a study for the driver. Folds hold whole units, whatever the clusters are."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
-from gkrls_causal.compute.rows import Role
+from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.crossfit.checks import leaks
+from gkrls_causal.crossfit.checks.counts import nested_factors
 from gkrls_causal.crossfit.checks.events import count_events
+from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.groups import Levels, describe_factors, find_factors, hiding, measure_levels
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import Finding, caveat, merged, note
+from gkrls_causal.findings.records import Finding, caveat, merged, note, warn
 from gkrls_causal.inference.influence import Clustering, clustering
 from gkrls_causal.inputs.adoption import groups_are_cohorts
 from gkrls_causal.inputs.dataset import Dataset, Y
-from gkrls_causal.inputs.options import check_integer, counted
+from gkrls_causal.inputs.options import check_integer, counted, listing
 from gkrls_causal.inputs.panels import GROUP, TIME, Panel
 from gkrls_causal.inputs.treatment import Arms, D
 from gkrls_causal.inputs.wild import warn_of_wild_values
@@ -26,11 +29,22 @@ from gkrls_causal.inputs.wild import warn_of_wild_values
 class PanelStudy(Study):
     panel: Panel
     whole: tuple[Role, ...]
+    factors: Sequence[Levels] = ()
+    """Those whose effects are removed by least squares, beside the units' and the periods'."""
 
-    unseen_levels = (
-        "Differences between levels that stay the same over time are still removed, but a trend of a level's "
-        "own is not. Take the column out of X, or use clusters that are smaller than its levels."
-    )
+    def split(self, repeat: int) -> Split:
+        split = super().split(repeat)
+        removed = {name for factor in self.factors for name in factor.columns}
+        nested = nested_factors(split) if repeat == 0 and self.whole and not self.copies else []
+        if nested := [name for name in nested if name not in removed]:
+            warn(
+                "factor_within_clusters",
+                f"No level of {listing(nested)} is in more than one fold, because the folds hold whole "
+                "clusters. Differences between levels that stay the same over time are still removed, but a "
+                "trend of a level's own is not. Take the column out of X, or use clusters that are smaller "
+                "than its levels.",
+            )
+        return split
 
     @property
     def held_together(self) -> tuple[Role, ...]:
@@ -81,6 +95,20 @@ def warn_of_few_events(panel: Panel) -> None:
     counts = np.bincount(panel.block[D].astype(int)).tolist()
     coded = panel.data.assign(lambda block: {D: block[D].astype(int)})
     count_events(coded, Y, Arms(panel.data.titles[D], (0, 1), tuple(counts)))
+
+
+def with_factors(study: PanelStudy, matters: Callable[[Block, Role], bool]) -> PanelStudy:
+    """With the fixed effects, and each factor in X that a learner could miss and that `matters` here."""
+    data, factors = find_factors(
+        study.data, study.held_together, lambda rows, x: x.is_hard and matters(rows.rows.collect(), x.role)
+    )
+    factors += [measure_levels(data, data.titles[x], x, (), ()) for x in study.panel.fixed_effects]
+    if not factors:
+        return study
+    data = hiding(data, [x for x in factors if x.is_short or x.is_nested])
+    data = replace(data, notes=(*data.notes, describe_factors(factors)))
+    factors.sort(key=lambda x: -x.n_levels)
+    return replace(study, data=data, panel=replace(study.panel, data=data), factors=factors)
 
 
 def plan_panel(panel: Panel, options: Options) -> PanelStudy:

@@ -10,12 +10,11 @@ import numpy as np
 from gkrls_causal.analyses import export
 from gkrls_causal.analyses.result import DMLResult
 from gkrls_causal.analyses.subsets import in_subset
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
+from gkrls_causal.annotations import Column, Columns, Estimator, Factors, Label, Missing, Positions
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import WEIGHT, Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report, run
 from gkrls_causal.crossfit.folds import Split
@@ -34,6 +33,7 @@ from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.weights.balancing import ResidualBalancing
+from gkrls_causal.weights.levels import WithinMeans, learnable
 from gkrls_causal.weights.options import check_balancing
 
 
@@ -143,7 +143,7 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
     def plan(
         cls, for_y: Learner, given: Learner | None, balance_on: str | None, study: Study
     ) -> "_PartiallyLinear":
-        profiles = [profile(study.data, role) for role in study.treatments]
+        profiles = [study.profile(role) for role in study.treatments]
         for_y, all_binary = for_y.for_target(study.outcome.is_binary), all(x.is_binary for x in profiles)
         names = tuple(study.data.titles[role] for role in study.treatments)
         if len(set(names)) < len(names):
@@ -155,7 +155,7 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
             for name, x in zip(names, profiles, strict=True)
         }
         scores = PartiallingOut(study.treatments, names)
-        if balance_on and study.data.schema.names:
+        if balance_on and learnable(study):
             require_memory_rows(study.data, 'balancing="kbal"', "Leave it out.")
             weights = ResidualBalancing(
                 residuals=scores.of_treatments,
@@ -164,7 +164,12 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
                 kernel_of=FITTED if balance_on == "outcome" else None,
             )
             scores = replace(scores, weighting=weights)
-        return cls(_nuisances(study, for_y, for_d), scores, np.array([x.variance for x in profiles]))
+        columns, variances = {FITTED: [Y, *study.treatments]}, np.array([x.variance for x in profiles])
+        if study.groups and not study.groups.are_learned:
+            by_target = dict(zip(study.treatments, for_d.items(), strict=True)) | {Y: ("outcome", for_y)}
+            return cls([WithinMeans.learning(study, columns, by_target)], scores, variances)
+        rest = [WithinMeans(columns)] if study.groups else []
+        return cls([*_nuisances(study, for_y, for_d), *rest], scores, variances)
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
@@ -202,6 +207,7 @@ def dml_plr(
     d: Columns,
     X: Columns | None = None,
     *,
+    fixed_effects: Factors | None = None,
     learner: Estimator | None = None,
     treatment_learner: Estimator | None = None,
     balancing: Literal["propensity", "kbal"] = "propensity",
@@ -232,7 +238,7 @@ def dml_plr(
     $y
     d : array-like, table, str or list of str
         The treatment, binary or continuous, or several numeric treatments.
-    $X $learner
+    $X $fixed_effects $learner
     treatment_learner : estimator, optional
         Any scikit-learn estimator, to predict the treatments. By default `learner` serves them too.
     balancing : {"propensity", "kbal"}, default "propensity"
@@ -271,6 +277,7 @@ def dml_plr(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
+        fixed_effects=fixed_effects,
     )  # fmt: skip
     call = Call(X, (Y, y), (D, d), "any", [for_y, for_d], treated=treated)
     return run(call, options, partial(_PartiallyLinear.plan, for_y, for_d, kernel), PLRResult._of)

@@ -49,11 +49,15 @@ COMMON_EVENT, SMALL_ARM = 0.2, 50
 # The least, usual and most pseudo-events in an arm. Agresti and Caffo's interval adds one, Wilson's about
 # two, and the exact one three.
 LEAST_PSEUDO_EVENTS, PSEUDO_EVENTS, MOST_PSEUDO_EVENTS = 1.0, 2.0, 3.0
-# A factor with this many levels is checked. A level's effect is shrunk, or mistaken, by about one part in its
-# number of rows, so the second number of rows gets a caution and the third a refusal.
-MANY_LEVELS, SMALL_LEVEL, TOO_SMALL_LEVEL = 20, 20, 10
-# The treatment varies with a factor if an analysis of variance finds this many standard deviations.
-CLEAR_VARIATION = 4.0
+# A learner shrinks a level's effect, or mistakes it, by about one part in its number of rows. So with this
+# many levels their effects are removed by least squares: for any learner under the second number of rows, and
+# for the default learner always. From the third number the default learner is still shown the levels.
+MANY_LEVELS, SMALL_LEVEL, LONG_LEVEL = 20, 20, 50
+# Beside the levels, covariates enter linearly if there are so many degrees of freedom for each. A smooth
+# curve may use up a whole cluster, so each needs several, and there is a limit.
+DF_PER_CONTROL, CLUSTERS_PER_CURVE, MOST_CURVES = 3, 5, 80
+# A variance is scaled up for at most this share of it having been fitted away in sample.
+MOST_SHRINKAGE = 0.9
 # Repeated rows are copies if chance would give so many this rarely, among outcomes rarer than the second.
 COPIES_BY_CHANCE, RARE_OUTCOME = 1e-6, 0.01
 # Copies get a caution from this share of the rows. Fewer hardly move a variance.

@@ -1,20 +1,25 @@
 """The results that every causal estimator shares."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtr
 
 from gkrls_causal.arrays import Vector
-from gkrls_causal.findings.records import Finding, merged
+from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_integer, check_level, check_seed
 from gkrls_causal.results.estimates import Estimates, critical_value
+from gkrls_causal.results.grids import Weights
 
 Result = TypeVar("Result", bound=Estimates)
+_ROUNDING = 1e-9
+RISKS = (0.0, 1.0)
+_KEPT = ("terms", "df", "_term_df", "level", "title", "findings", "grid")
 
 
 @documented
@@ -67,7 +72,7 @@ class Effects(Estimates):
         else:
             # Each term's t is taken as far into its tail as the normal draws went into theirs.
             margin = critical_value(2 * ndtr(np.quantile(largest, level)) - 1, self._term_df) * self._errors
-        return self.values - margin, self.values + margin
+        return self._limited(self.values - margin), self._limited(self.values + margin)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,6 +91,39 @@ class RatioEstimates(Estimates):
             end: self.values * np.exp(columns[end] / self.values - 1) for end in ("conf_low", "conf_high")
         }
 
+    def contrast(
+        self, weights: Weights, other: Weights | None = None, *, along: str | None = None
+    ) -> Estimates:
+        return ratio_contrast(self, weights, other, along)
+
+    contrast.__doc__ = Estimates.contrast.__doc__
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Logs(Estimates):
+    def _combination(self, row: Vector) -> str:
+        parts = [
+            f"{'/' if weight < 0 else '*'} ({name}){'' if abs(weight) == 1 else f' ^ {abs(weight):g}'}"
+            for name, weight in sorted(zip(self.labels, row, strict=True), key=lambda pair: pair[1] < 0)
+            if weight
+        ]
+        return " ".join(["1", *parts]).removeprefix("1 * ")
+
+
+def ratio_contrast(
+    ratios: Estimates, weights: Weights, other: Weights | None, along: str | None
+) -> RatioEstimates:
+    """The product of powers of the ratios, which is the contrast of their logarithms."""
+
+    def rescaled(make: Callable[..., Result], found: Estimates, values: Vector, slopes: Vector) -> Result:
+        kept = {name: getattr(found, name) for name in _KEPT}
+        return make(values=values, covariance=found.covariance * np.outer(slopes, slopes), **kept)
+
+    logs = rescaled(_Logs, ratios, np.log(ratios.values), 1 / ratios.values).contrast(
+        weights, other, along=along
+    )
+    return rescaled(RatioEstimates, logs, np.exp(logs.values), np.exp(logs.values))
+
 
 def from_solution(
     make: Callable[..., Result],
@@ -93,8 +131,15 @@ def from_solution(
     terms: Sequence[str],
     title: str,
     findings: Iterable[Finding | None],
+    limits: tuple[float, float] | None = None,
 ) -> Result:
     """Estimates of the class `make`, with the solution's account of its variance after the `findings`."""
+    if limits is not None:
+        values = solution.values.clip(*limits)
+        if (moved := float(np.abs(values - solution.values).max())) > _ROUNDING * limits[1]:
+            message = f"Estimates were moved by up to {moved:.2g} to lie from {limits[0]:g} to {limits[1]:g}."
+            findings = [*findings, note("Method", "moved_into_range", message, moved=moved)]
+        make, solution = partial(make, _limits=limits), replace(solution, values=values)
     df = np.array(np.broadcast_to(solution.df, len(solution.values)), dtype=float)
     return make(
         terms=tuple(terms),

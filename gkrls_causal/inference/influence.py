@@ -38,6 +38,8 @@ class Clustering:
     """When small samples are allowed for. "never" gives DoubleML's variances. "always" makes the answer
     independent of how terms are coded."""
     pseudo_events: PseudoEvents | None = None
+    shrinkage: float = 0.0
+    """The share of a variance that fits in sample, such as fixed effects, have taken out of the scores."""
     rule: VarianceRule | None = None
     """If given, it takes the place of the usual rules."""
 

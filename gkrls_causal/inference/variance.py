@@ -62,6 +62,7 @@ def small_sample(influence: Influence) -> Solution:
         findings.append(note("Intervals", "effective_df", f"Degrees of freedom count the effective {unit}."))
         if influence.tested is not None and len(influence.tested):
             test_df = min(model.test_df(rows, influence.tested) for model in models)
+    covariance = covariance / (1 - clusters.shrinkage)
     if clusters.pseudo_events:
         covariance = covariance + _of_pseudo_events(rows, root, clusters.pseudo_events)
         findings.append(PSEUDO_EVENTS)

@@ -9,9 +9,20 @@ import pandas as pd
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.inputs.frames import as_frame, has_names, header_hint
+from gkrls_causal.inputs.frames import (
+    as_frame,
+    as_series,
+    check_aligned,
+    has_names,
+    header_hint,
+    is_dask,
+    require_columns,
+)
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.sources import column_names
+
+# A longer tuple of single values is a column of labels.
+_MOST_INTERACTED = 5
 
 
 def by_column(role: Role, value: object, table: object = None) -> dict[Role, object]:
@@ -53,6 +64,44 @@ def cluster_columns(cluster: object, table: object = None) -> dict[Role, object]
     if len(columns) > 2:
         raise InputError(f"cluster has {len(columns)} columns; clustering is one-way or two-way.")
     return columns
+
+
+def fixed_effect_columns(given: object, table: object) -> dict[Role, object]:
+    """One role for each factor. A tuple is an interaction."""
+    entries = [given] if isinstance(given, tuple) else given
+    if isinstance(entries, list) and (not entries or any(isinstance(x, tuple) for x in entries)):
+        return {
+            Role(f"fixed_effects[{j}]"): interacted(x, "fixed_effects", table) for j, x in enumerate(entries)
+        }
+    return by_column(Role("fixed_effects"), given, table)
+
+
+def interacted(value: object, argument: str, table: object) -> object:
+    """A tuple of columns, or of names, as one column of their combinations. Anything else is left alone."""
+    if not isinstance(value, tuple) or (len(value) > _MOST_INTERACTED and np.ndim(value[0]) == 0):
+        return value
+    if not value:
+        raise InputError(f"{argument} has an empty tuple. A tuple names the columns of an interaction.")
+    if is_dask(table):
+        raise InputError(
+            f"{argument} needs all rows in memory, and these are in a Dask frame. Call .compute()."
+        )
+    names = [x for x in value if isinstance(x, str)]
+    if names and not has_names(table):
+        raise InputError(f"{argument} has the text {names[0]!r}. To use a column's name, pass data= as well.")
+    frame = as_frame(table, "data") if names else pd.DataFrame()
+    require_columns(names, [*frame.columns, *frame.index.names], "data")
+    named = {x: frame[x] if x in frame else frame.index.get_level_values(x) for x in names}
+    given = {f"{argument}[{j}]": named[x] if isinstance(x, str) else x for j, x in enumerate(value)}
+    parts = {key: as_series(x, key) for key, x in given.items()}
+    check_aligned(given | {"data": table}, {key: len(x) for key, x in parts.items()})
+    codes, levels = zip(*(pd.factorize(x) for x in parts.values()), strict=True)
+    table_of_codes, combined = np.column_stack(codes), np.full(len(codes[0]), -1)
+    known = (table_of_codes >= 0).all(axis=1)
+    cells, combined[known] = np.unique(table_of_codes[known], axis=0, return_inverse=True)
+    labels = [listing((x[code] for x, code in zip(levels, cell, strict=True)), len(cell)) for cell in cells]
+    title = " by ".join(x if isinstance(x, str) else str(getattr(x, "name", None) or argument) for x in value)
+    return pd.Index(pd.Categorical.from_codes(combined, labels), name=title)
 
 
 def require_memory_rows(data: Dataset, work: str, remedy: str = "") -> None:

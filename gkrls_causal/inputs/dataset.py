@@ -110,6 +110,8 @@ class Dataset:
     """Whether fits to these rows predict for a causal estimate, and so must not extrapolate far."""
     arms: tuple[str, ...] = ()
     """Covariates that mark the arms of a treatment, whose interactions with the rest are expected."""
+    hidden: tuple[str, ...] = ()
+    """Factors whose effects are removed by least squares, and which the default learner is not shown."""
     ordered: frozenset[Role] = frozenset()
     """The roles that came as ordered categories."""
     origin: "Origin | None" = None
@@ -126,6 +128,11 @@ class Dataset:
     @property
     def n(self) -> int:
         return self.rows.n
+
+    @property
+    def shown(self) -> list[str]:
+        """The covariates that are not hidden."""
+        return [name for name in self.schema.names if name not in self.hidden]
 
     @property
     def in_memory(self) -> bool:

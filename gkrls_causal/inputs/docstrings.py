@@ -43,8 +43,11 @@ cluster : array-like, str, or two of either, optional
     Labels of rows that are not independent. Clusters stay whole in the folds, and standard errors become
     cluster-robust. Two columns give two-way clustering.
 split_clusters : bool, default False
-    Whether to spread each cluster over the folds, so that learners can fit the clusters' own effects.
-    Standard errors stay clustered.
+    Whether to spread each cluster over the folds, so that your own learners can fit the clusters' effects.
+    Standard errors stay clustered. A factor in `X` is adjusted for without it.
+fixed_effects : str, array-like or list, optional
+    Factors whose effects are removed exactly, whatever their dtype. A tuple is an interaction, as in
+    ``["store", ("brand", "week")]``.
 vcov : {"auto", "sandwich"}, default "auto"
     "auto" allows for few or unequal clusters, few effective rows and few events. "sandwich" is the plain
     variance, as in DoubleML, with the factor G / (G - 1) if there are G clusters.
@@ -122,8 +125,9 @@ adoption : array-like or str, optional
     no row just before its first treated one counts in the main estimate, but not in the event study.
 event_time : {"periods", "elapsed"}
     Count the time since adoption in the panel's own periods, or subtract the times, in days for dates.
-unit : array-like or str
-    Each row's unit. Units that are treated from the start are left out, with a warning.
+unit : array-like, str or tuple
+    Each row's unit; a tuple of columns is their interaction. Units that are treated from the start are
+    left out, with a warning.
 time : array-like or str
     Each row's period: numbers, dates, pandas periods or an ordered category. There may be gaps.
 anticipation : int

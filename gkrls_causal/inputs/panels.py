@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.annotations import Column, Columns, Label, Positions
+from gkrls_causal.annotations import Column, Columns, Factor, Factors, Label, Positions
 from gkrls_causal.arrays import Indices, Mask
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, subset
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding
-from gkrls_causal.inputs.arguments import by_column, cluster_columns
+from gkrls_causal.inputs.arguments import by_column, cluster_columns, fixed_effect_columns, interacted
 from gkrls_causal.inputs.dataset import Dataset, Y, described
 from gkrls_causal.inputs.frames import as_series, first_index, is_dask
 from gkrls_causal.inputs.options import counted, listing
@@ -44,6 +44,7 @@ class Panel:
     index: pd.Index | None
     dates: pd.Series | None
     """For each row of the input, its unit's date of adoption, if those were given."""
+    fixed_effects: tuple[Role, ...] = ()
 
     @property
     def block(self) -> Block:
@@ -80,7 +81,7 @@ def read_panel(
     y: Column,
     d: Columns | None,
     X: Columns | None,
-    ids: Mapping[Role, Column | None],
+    ids: Mapping[Role, Factor | None],
     cluster: Columns | None,
     sample_weight: Column | None,
     data: Columns | None,
@@ -89,6 +90,7 @@ def read_panel(
     factors: Callable[[Sequence[str]], Collection[str]] = lambda offered: (),
     as_is: Positions | None = None,
     adoption: Column | None = None,
+    fixed_effects: Factors | None = None,
 ) -> Panel:
     """`ids` has `UNIT` or `GROUP` first, and then `TIME` if there is one. X=None is no covariates."""
     for role, value in {Y: y, **ids}.items():
@@ -102,13 +104,16 @@ def read_panel(
     table = X if data is None else data
     treatments = by_column(D, d, table) or ({D: None} if adoption is None else {})
     numbers, labelled = treatment_inputs(treatments, table)
-    labelled |= {role: _or_index_level(table, value) for role, value in ids.items()}
+    labelled |= {x: _or_index_level(table, interacted(value, x.name, table)) for x, value in ids.items()}
+    absorbed = {
+        x: _or_index_level(table, each) for x, each in fixed_effect_columns(fixed_effects, table).items()
+    }
     clusters = {x: _or_index_level(table, value) for x, value in cluster_columns(cluster, table).items()}
     supplied = by_column(Role("folds"), folds, table)
     rows = read(
         X,
         numbers={Y: y, **numbers},
-        labels={**labelled, **clusters, **supplied},
+        labels={**labelled, **clusters, **absorbed, **supplied},
         sample_weight=sample_weight,
         data=data,
         missing=missing,
@@ -132,6 +137,7 @@ def read_panel(
         )  # fmt: skip
     dates = raw[ADOPTION].copy() if ADOPTION in raw else None
     panel = Panel(rows, unit, tuple(treatments), tuple(clusters), tuple(supplied), calendar, index, dates)
+    panel = replace(panel, fixed_effects=tuple(absorbed))
     _check(panel, list(ids))
     return panel
 

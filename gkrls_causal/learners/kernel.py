@@ -8,6 +8,7 @@ from sklearn.base import clone, is_classifier
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import Block, Role, length
+from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import (
     ADAPTIVE,
@@ -56,6 +57,12 @@ class KernelLearner:
     ) -> Sequence[Predictor]:
         share_tuning = self.policy.share_tuning if share_tuning is None else share_tuning
         seeded = clone(self.kernel).set_params(random_state=seed)
+        if (
+            self.policy.add_terms
+            and data.hidden
+            and (terms := _without(seeded.terms, data.hidden, data.shown))
+        ):
+            data, seeded = only(data, data.shown), seeded.set_params(terms=terms)
         one_mean = len(targets) == 1 and len(data.levels.get(targets[0], ())) <= 2
         constants = _constant_models(data, targets[0], cell, training) if one_mean else {}
         mixed = [cells for position, cells in enumerate(training) if position not in constants]
@@ -85,6 +92,15 @@ class KernelLearner:
 
     def for_probability(self) -> "KernelLearner":
         return replace(self, kernel=probability_twin(without_offsets(self.kernel)))
+
+
+def _without(
+    terms: Sequence[specs.TermSpec] | None, hidden: Sequence[str], shown: Sequence[str]
+) -> list[specs.TermSpec]:
+    """The terms without the `hidden` columns, or none if that would leave one empty."""
+    terms = terms or [specs.kernel(*shown)]
+    found = [replace(term, columns=tuple(x for x in term.columns if x not in hidden)) for term in terms]
+    return found if all(term.columns for term in found) else []
 
 
 def with_plain_columns(learner: Learner, plain: Sequence[str], others: Sequence[str]) -> KernelLearner:

@@ -129,7 +129,10 @@ def robust_set(
     """
     require("result", result, IVResult, "the result of dml_pliv or dml_late")
     level, position = check_level(level), term_position(result, term)
-    usual, intervals = result.tidy(level).iloc[position], result.robust_conf_set(level, term=position)
+    usual, intervals = (
+        result.contrast(position).tidy(level).iloc[0],
+        result.robust_conf_set(level, term=position),
+    )
     ends = np.array([usual.conf_low, usual.conf_high, *np.ravel(intervals)])
     reach = _FURTHEST * (usual.conf_high - usual.conf_low)
     ends = ends[np.isfinite(ends)].clip(usual.estimate - reach, usual.estimate + reach)

@@ -85,6 +85,8 @@ class Estimates(Summarised):
     findings: tuple[Finding, ...] = ()
     grid: Grid = field(default_factory=dict)
     _term_df: Vector | None = None
+    _limits: tuple[float, float] | None = None
+    """The range that intervals stay within, such as 0 to 1 for risks."""
 
     null: ClassVar[float] = 0.0
     """The value that tests are against."""
@@ -138,7 +140,12 @@ class Estimates(Summarised):
         return np.asarray(2 * stdtr(np.minimum(self._dfs, 1e15), -np.abs(self._statistics)))
 
     def _intervals(self, level: float | None) -> dict[str, Vector]:
-        return interval_columns(self.values, self._errors, self.level if level is None else level, self._dfs)
+        level = self.level if level is None else level
+        columns = interval_columns(self.values, self._errors, level, self._dfs)
+        return columns | {end: self._limited(columns[end]) for end in ("conf_low", "conf_high")}
+
+    def _limited(self, values: Vector) -> Vector:
+        return values if self._limits is None else values.clip(*self._limits)
 
     def conf_int(self, level: float | None = None) -> tuple[Vector | float, Vector | float]:
         """The confidence interval, as the pair ``(low, high)``.
@@ -203,7 +210,8 @@ class Estimates(Summarised):
         weights : str, int, mapping or array
             A term's name or position, a mapping from these to weights, or one weight per term.
         other : str or int, optional
-            A term to subtract, so that `contrast("a", "b")` is a - b.
+            A term to subtract, so that `contrast("a", "b")` is a - b. Ratios are combined on the log scale,
+            so for them it is a / b.
         along : str, optional
             A grid variable, whose values then take the place of names and positions: on a curve,
             `contrast(20, 10, along="dose")` is the estimate at dose 20 less that at dose 10. With several

@@ -136,6 +136,12 @@ def _points(table: pd.DataFrame, ax: Axes | None) -> Axes:
     position, names = pd.factorize(table.row)
     if len(names) > _MOST_ROWS:
         raise InputError(f"{len(names):,} rows are too many to read. Plot at most {_MOST_ROWS} at a time.")
+    ends = table[["estimate", "conf_low", "conf_high"]].to_numpy(float)
+    if unbounded := bool(np.isinf(ends).any()):
+        # An interval without an end runs off the edge of the axes.
+        finite = np.append(ends[np.isfinite(ends)], ends[:, 0] + np.outer([-2, 2], table.std_error))
+        edges = np.nanmin(finite) - np.ptp(finite) / 2, np.nanmax(finite) + np.ptp(finite) / 2
+        table = table.assign(conf_low=table.conf_low.clip(*edges), conf_high=table.conf_high.clip(*edges))
     groups = table.assign(y=position).groupby("series", sort=False)
     ax = canvas.row_axes(ax, list(names), len(groups))
     handles = []
@@ -144,6 +150,8 @@ def _points(table: pd.DataFrame, ax: Axes | None) -> Axes:
         y = points.y.to_numpy() + 0.7 * (number - (len(groups) - 1) / 2) / len(groups)
         ax.hlines(y, points.conf_low, points.conf_high, color=colour, linewidth=1.5)
         handles += ax.plot(points.estimate.to_numpy(), y, color=colour, marker=marker, markersize=5, ls="")
+    if unbounded:
+        ax.set_xlim(*edges)
     if len(groups) > 1:
         canvas.legend(ax, handles, list(table.series.unique()), "beside")
     return ax

@@ -15,13 +15,15 @@ from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, caveat, note, warn, warnings_among
-from gkrls_causal.inference.effects import Effects
+from gkrls_causal.inference.effects import Effects, RatioEstimates, ratio_contrast
 from gkrls_causal.inference.solution import is_imputed
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, check_level, listing
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.estimators import GKRLSClassifier
 from gkrls_causal.models.fitting.training import Training
+from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.grids import Weights
 from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table
 from gkrls_causal.storage import archive
@@ -110,6 +112,7 @@ class LoadedEstimates(Effects, Loaded):
             terms=tuple(record["terms"]),
             findings=_findings(record),
             _term_df=record["term_df"],
+            _limits=tuple(limits) if (limits := record.get("limits")) else None,
             _record=record,
         )
 
@@ -147,9 +150,18 @@ class LoadedEstimates(Effects, Loaded):
             return Loaded.summary(self, digits=digits)
         return super().summary(level, digits=digits)
 
+    def contrast(
+        self, weights: Weights, other: Weights | None = None, *, along: str | None = None
+    ) -> Estimates:
+        if self.null == RatioEstimates.null:
+            return ratio_contrast(self, weights, other, along)
+        return super().contrast(weights, other, along=along)
+
     def simultaneous_conf_int(self, level: float | None = None, **draws: Any) -> tuple[Any, Any]:
         if self._record["is_symmetric"]:
             return super().simultaneous_conf_int(level, **draws)
+        if len(self.terms) == 1:
+            return self.conf_int(level)
         table = self.tidy(level)
         if draws or "band_low" not in table:
             _needs_rows("This simultaneous band")

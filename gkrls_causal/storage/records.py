@@ -17,7 +17,7 @@ from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.exceptions import GKRLSWarning, InputError
 from gkrls_causal.findings.records import Finding, recorded_warnings
 from gkrls_causal.models.base import BaseModel, fit_of, training_of
-from gkrls_causal.results.estimates import Estimates, interval_columns
+from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.summary import Summary
 from gkrls_causal.storage import archive
 from gkrls_causal.storage.loaded import Loaded, Record
@@ -112,8 +112,8 @@ def _report(result: Any) -> Record:
 
 
 def _estimates(result: Estimates) -> Record:
-    table, dfs = result.tidy(), result._dfs
-    usual = interval_columns(result.values, np.atleast_1d(result.std_error), result.level, dfs)
+    table = result.tidy()
+    usual = Estimates._intervals(result, None)
     is_symmetric = all(np.array_equal(table[x], usual[x], equal_nan=True) for x in ("conf_low", "conf_high"))
     # An interval of another shape is kept as numbers, so that no later release needs the rule that made it.
     tables = {} if is_symmetric else {level: result.tidy(level) for level in _USUAL_LEVELS}
@@ -127,6 +127,7 @@ def _estimates(result: Estimates) -> Record:
         "df": result.df,
         "term_df": result._term_df,
         "level": result.level,
+        "limits": None if result._limits is None else list(result._limits),
         "null": result.null,
         "grid": dict(result.grid),
         "is_symmetric": is_symmetric,

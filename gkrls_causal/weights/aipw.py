@@ -17,11 +17,14 @@ from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.checks.missing_outcomes import responded
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.scores import HasRepresenter, Prediction, Representer
+from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.weights.arms import ArmWeights, Riesz, own
+from gkrls_causal.weights.levels import Projection, unadjusted, within_levels
 from gkrls_causal.weights.trimming import usual_bound
 
 RESPONSE = Role("chance of response")
@@ -79,9 +82,8 @@ class AIPWScores(HasRepresenter):
         d, (share, weight) = block[self.arms.role], self.riesz(block)
         loading = weight[:, None] * (d[:, None] == np.arange(len(self.arms)))
         residual = block[self.outcome] - own(block[self.means], d)
-        return LinearScore(
-            -share, share[:, None] * block[self.means] + loading * residual[:, None], loading=loading
-        )
+        offset = share[:, None] * block[self.means] + loading * residual[:, None]
+        return within_levels(LinearScore(-share, offset, loading=loading), block, self.outcome)
 
     def score(self, block: Block) -> LinearScore:
         score = self.arm_score(block)
@@ -124,6 +126,20 @@ class AIPWScores(HasRepresenter):
         if len(self.arms) == 2:
             return {1: "propensity"}
         return {arm: f"propensity_{self.arms.name(arm)}" for arm in range(len(self.arms))}
+
+    def within_levels(self, study: Study, split: Split, *others: Self) -> Split:
+        """The rows with what makes these scores, and `others` of the same weights, compare within levels."""
+        every = [self, *others]
+        split = unadjusted(split, [x.outcome for x in every])
+        block = split.data.rows.collect()
+        arm, chances = block[self.arms.role], self.weights.propensities(block)
+        predictions = [block[x.means].mean(axis=1) for x in every] + ([] if chances is None else [chances])
+        indicators = 1.0 * (arm[:, None] == np.arange(len(self.arms)))
+        seen = 1.0 * (self.weights.used(block) & self.seen(block))
+        found = Projection.of(
+            study, split, self.arm_score(block), indicators, seen, np.column_stack(predictions)
+        )
+        return found.applied(split, {x.outcome: block[x.outcome] - own(block[x.means], arm) for x in every})
 
     def checked(self, rows: Rows) -> Self:
         """With checked weights, which in each arm add up to the target's if they are to be normalised."""

@@ -1,4 +1,4 @@
-"""A cluster's label among the covariates is no fixed effect unless it is a factor."""
+"""A clustered fit's later analyses."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,6 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 from gkrls_causal import dml_plr
-from tests.findings import warns
 
 
 @pytest.fixture
@@ -14,11 +13,6 @@ def panel():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(600, 3)), columns=["y", "d", "x"])
     return frame.assign(unit=np.repeat(np.arange(60), 10))
-
-
-def test_numeric_cluster_labels_among_the_covariates_are_reported(panel):
-    with warns("cluster_as_number"):
-        dml_plr("y", "d", ["x", "unit"], data=panel, cluster="unit", learner=LinearRegression())
 
 
 def test_a_sensitivity_analysis_of_a_clustered_fit_exports_its_table(panel):

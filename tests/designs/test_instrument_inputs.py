@@ -91,15 +91,6 @@ def test_a_call_that_cannot_be_answered_says_why(call, message):
         (late, {"c": FRAME.z + NOISE / 3}, {}, "poor_overlap"),
         (pliv, {"c": FRAME.dose + NOISE / 10}, {}, "nearly_determined"),
         (pliv, {"c": np.exp(FRAME.dose / 3)}, {}, "possible_leak"),
-        (
-            late,
-            {
-                "unit": pd.Categorical([f"school {x}" for x in ROW // 4]),
-                "z": 1 * (NOISE[ROW // 4] + NOISE / 3 > 0),
-            },
-            {"X": ["a", "unit"]},
-            "small_levels",
-        ),
     ],
 )
 def test_a_hazard_is_warned_of_and_kept_with_the_result(fit, columns, options, code):

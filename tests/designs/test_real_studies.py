@@ -16,7 +16,6 @@ from sklearn.neighbors import KNeighborsRegressor
 from benchmarks.balancing_designs import lalonde_cps
 from gkrls_causal import (
     DataWarning,
-    InputError,
     dml_ate,
     dml_plr,
     dose_response,
@@ -317,20 +316,19 @@ def test_intervals_cover_under_one_dominant_cluster():
     assert 0.91 <= np.mean(covered) <= 0.99
 
 
-def test_a_short_panel_is_pointed_to_the_within_estimator_which_is_right():
+def test_a_short_panel_gets_the_within_estimator_whatever_the_formula():
     rng, unit = np.random.default_rng(0), np.repeat(np.arange(150), 5)
     level, x = rng.normal(size=150)[unit], rng.normal(size=750)
     d = rng.binomial(1, expit(level))
     X, y = pd.DataFrame({"x": x, "unit": pd.Categorical(unit)}), d + x + 2 * level + rng.normal(size=750)
     options = {"cluster": unit, "split_clusters": True}
-    for estimator in (dml_ate, rlearner):
-        with pytest.raises(InputError, match=r"150 levels of typically 5 rows.*panel estimator"):
-            estimator(y, d, X, learner=gkrls("x + C(unit)"), **options)
-    with warns("small_levels"):
-        dml_plr(y, d, X, learner=gkrls("x + re(unit)"), **options)
-    within = dml_plr(y, d, X, learner=gkrls("kernel() + C(unit)"), **options)
     expected = sm.OLS(y, pd.get_dummies(X.assign(d=d), dtype=float)).fit()
-    assert abs(within.estimate - expected.params.d) < expected.bse.d / 2
+    for formula in ("x + re(unit)", "kernel() + C(unit)"):
+        within = dml_plr(y, d, X, learner=gkrls(formula), **options)
+        assert abs(within.estimate - expected.params.d) < expected.bse.d / 2
+    for estimator in (dml_ate, rlearner):
+        within = estimator(y, d, X, learner=gkrls("x + re(unit)"), **options)
+        assert abs(within.estimate - expected.params.d) < expected.bse.d
 
 
 def test_balancing_says_how_far_the_estimate_drifts_with_the_dimensions():

@@ -120,7 +120,7 @@ def test_kernel_balancing_weights_the_residuals_in_place_of_a_propensity(frame, 
     assert table.smd_after.abs().max() < table.smd_before.abs().max() / 3
 
 
-def test_fixed_effects_at_the_cluster_level_warn_unless_the_folds_split_clusters():
+def test_effects_at_the_cluster_level_are_removed_whether_or_not_the_folds_split_clusters():
     rng = np.random.default_rng(0)
     village = np.repeat(np.arange(40), 25)
     level, a = rng.normal(size=40)[village], rng.normal(size=1000)
@@ -131,8 +131,8 @@ def test_fixed_effects_at_the_cluster_level_warn_unless_the_folds_split_clusters
         "cluster": "village",
         "learner": gkrls("kernel(a) + re(village)", bandwidth="paper"),
     }
-    with warns("factor_within_clusters"):
-        assert dml_plr("y", "d", ["a"], **options).estimate > 1.5
+    whole = dml_plr("y", "d", ["a"], **options)
+    assert abs(whole.estimate - 1) < 3 * whole.std_error < 0.15
     within = dml_plr("y", "d", ["a"], split_clusters=True, **options)
     assert abs(within.estimate - 1) < 3 * within.std_error < 0.15
     assert finding(within, "clustered").values["counts"] == [40]

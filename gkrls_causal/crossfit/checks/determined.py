@@ -52,7 +52,7 @@ def warn_if_determined(
 def _fixed_effects(data: Dataset, role: Role) -> list[str]:
     variance, shares = profile(data, role).variance, {}
     for name, levels in data.schema.levels.items():
-        if len(levels) >= thresholds.LEVELS_OF_FIXED_EFFECTS:
+        if len(levels) >= thresholds.LEVELS_OF_FIXED_EFFECTS and name not in data.hidden:
             weights, totals = data.rows.sum(partial(_by_level, name, role, len(levels)))
             means = totals / np.where(weights > 0, weights, 1)
             shares[name] = np.average((means - totals.sum() / weights.sum()) ** 2, weights=weights) / variance

@@ -36,6 +36,9 @@ class AverageEffect(CausalDesign[R]):
     def nuisances(self) -> Sequence[Nuisance]:
         return [*self.plain.weights.needs, *self.fitted, self.plain.weights]
 
+    def within_levels(self, study: Study, split: Split) -> Split:
+        return self.plain.within_levels(study, split)
+
     def scores(self, study: Study, split: Split) -> R:
         return self.plain.checked(split.data.rows)
 

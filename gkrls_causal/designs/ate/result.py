@@ -23,7 +23,7 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import retargeted
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, caveat, merged, note, warnings_among
-from gkrls_causal.inference.effects import Effects, RatioEstimates, from_solution
+from gkrls_causal.inference.effects import RISKS, Effects, RatioEstimates, from_solution
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.arguments import require_memory_rows
@@ -99,7 +99,12 @@ class ATEResult(DMLResult[R]):
             solution = solve_repeats(self._repeats, AIPWScores.arm_score, self._study.clusters)
         title = f"Mean of {self._study.outcome_name} under each arm"
         notes = [self._fit.estimand, *self._fit.findings]
-        return from_solution(Effects, self._fit.capped(solution), labels, title, notes)
+        return from_solution(Effects, self._fit.capped(solution), labels, title, notes, self._range)
+
+    @property
+    def _range(self) -> tuple[float, float] | None:
+        """Of an arm's mean."""
+        return RISKS if self._study.outcome.is_binary else None
 
     @keeps_warnings
     def risk_ratio(self) -> RatioEstimates:

@@ -9,18 +9,24 @@ import pandas as pd
 from scipy.linalg import pinvh
 from scipy.special import stdtr
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
+from gkrls_causal.annotations import Column, Columns, Estimator, Factor, Label, Missing, Positions
 from gkrls_causal.arrays import Mask
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import run_study
 from gkrls_causal.crossfit.folds import STRATA
+from gkrls_causal.crossfit.groups import varies_within
 from gkrls_causal.crossfit.options import Options, Vcov
 from gkrls_causal.crossfit.result import CrossFitResult
 from gkrls_causal.designs.did.comparisons import Comparisons, shares_change
 from gkrls_causal.designs.did.design import DIDScores, DifferenceInDifferences
 from gkrls_causal.designs.did.fitting import Learners
-from gkrls_causal.designs.panel_study import PanelStudy, plan_panel, warn_of_few_events
+from gkrls_causal.designs.panel_study import (
+    PanelStudy,
+    plan_panel,
+    warn_of_few_events,
+    with_factors,
+)
 from gkrls_causal.designs.staggered.result import StaggeredResult, pooled, pooled_balance
 from gkrls_causal.designs.staggered.variance import BORROWED, GroupTimeTable
 from gkrls_causal.exceptions import InputError
@@ -31,6 +37,7 @@ from gkrls_causal.inputs.adoption import COHORT, DATED, Adoption, groups_are_coh
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, read_panel
+from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table
@@ -171,7 +178,7 @@ def dml_did(
     d: Column | None = None,
     X: Columns | None = None,
     *,
-    unit: Column | None = None,
+    unit: Factor | None = None,
     time: Column,
     group: Column | None = None,
     comparison: Literal["not_yet_treated", "never_treated"] = "not_yet_treated",
@@ -278,6 +285,8 @@ def dml_did(
         )
         adopted = read_adoption(panel, treated, anticipation, event_time)
         study = plan_panel(_stratified(adopted.panel), options)
+        if panel.unit == UNIT:
+            study = with_factors(study, lambda block, x: varies_within(block, D, [x, TIME]))
         warn_of_few_events(study.panel)
         return study
 

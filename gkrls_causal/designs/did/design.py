@@ -16,6 +16,7 @@ from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.did.comparisons import Comparisons
 from gkrls_causal.designs.did.fitting import GroupTimeFit, GroupTimeFitter, Learners
+from gkrls_causal.designs.panel_study import PanelStudy
 from gkrls_causal.designs.staggered.group_time import GroupTime, count_used, describe_adoption
 from gkrls_causal.designs.staggered.result import ESTIMAND, beyond_comparisons, pooled
 from gkrls_causal.designs.staggered.variance import GroupTimeTable
@@ -33,6 +34,7 @@ from gkrls_causal.learners.base import Learner
 _FALLBACKS = {
     "balanced": "an arm is too small for a propensity, so kernel balancing is used",
     "unmodelled": "the comparisons are too few for an outcome model",
+    "between": "too few levels have both arms, so whole levels are compared",
     "clipped": "some propensities were clipped",
 }
 
@@ -112,7 +114,8 @@ class DifferenceInDifferences(CausalDesign[DIDScores]):
         return {"outcome": self.models.for_y} | ({} if for_d is None else {"propensity": for_d})
 
     def scores(self, study: Study, split: Split) -> DIDScores:
-        fitter = GroupTimeFitter(self.comparisons, self.models, split, study.share_tuning)
+        assert isinstance(study, PanelStudy)
+        fitter = GroupTimeFitter(self.comparisons, self.models, split, study.share_tuning, study.factors)
         return DIDScores.of(list(parallel_map(fitter, self.cells, "cells")), study, fitter.block)
 
     def variance(self, study: Study, split: Split, scores: DIDScores) -> VarianceRule:

@@ -6,15 +6,17 @@ propensity. So a fit is known by its rows and target, and is made once.
 
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from gkrls_causal.arrays import Array, Indices, Vector
+from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Key, MemoryRows, Role, subset
 from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.groups import Levels
 from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.designs.did.comparisons import Comparisons, at_shares_of
 from gkrls_causal.designs.staggered.group_time import (
@@ -28,10 +30,12 @@ from gkrls_causal.engine.within import Within
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.adoption import COHORT
+from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT
 from gkrls_causal.kbal.matching import Matcher
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.levels import Projection
 from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.trimming import Bounds, usual_bound
 
@@ -67,7 +71,12 @@ class GroupTimeFit:
 
 class GroupTimeFitter:
     def __init__(
-        self, comparisons: Comparisons, learners: Learners, split: Split, share: bool | None
+        self,
+        comparisons: Comparisons,
+        learners: Learners,
+        split: Split,
+        share: bool | None,
+        factors: Sequence[Levels],
     ) -> None:
         self.comparisons, self.learners, self.split, self.share = comparisons, learners, split, share
         self.data, self.block = split.data, split.data.rows.collect()
@@ -75,7 +84,7 @@ class GroupTimeFitter:
         self.levels = self._levels()
         self.y = self.block[Y] - self.levels
         self.is_panel = comparisons.adoption.panel.unit != GROUP
-        self.source = self._sources()
+        self.source, self.factors = self._sources(), factors
         self.done: dict[tuple[bytes, ...], Vector] = {}
         self.locks: dict[tuple[bytes, ...], threading.Lock] = {}
 
@@ -132,8 +141,45 @@ class GroupTimeFitter:
             Average(cell.treated, residual[: len(ours)], shares(weight), 1, True),
             Average(cell.comparison, residual[len(ours) :], weights, -1, False),
         ]
+        if self.factors:
+            fitted = [predicted] if propensity is None else [predicted, propensity]
+            averages = self._within_levels(
+                averages, rows, np.concatenate([weight, their_weight]), fitted, how
+            )
+            weights = averages[1].weights
         effect = GroupTimeEstimate(cell, sum(x.total for x in averages), averages, weights, (ours, theirs))
         return GroupTimeFit(effect, how, propensity, predicted, unmatched)
+
+    def _within_levels(
+        self, averages: list[Average], rows: Indices, sampling: Vector, fitted: list[Vector], how: set[str]
+    ) -> list[Average]:
+        """The two means, with weights under which no level's own trend moves their difference."""
+        (ours, theirs), (main, *others) = averages, (self.block[x.role][rows] for x in self.factors)
+        within, is_treated = Within(main, None, sampling, others), np.arange(len(rows)) < len(ours.rows)
+        removed = {name for factor in self.factors for name in factor.columns}
+        data = completed(
+            only(self._dataset(rows, sampling), [x for x in self.data.schema.names if x not in removed])
+        )
+        lines = data.schema.matrix(data.rows.collect(), drop_first=True)
+        known = np.column_stack([lines, *fitted])
+        known = known if thresholds.DF_PER_CONTROL * known.shape[1] <= within.df else known[:, :0]
+        arms, total = 1.0 * np.column_stack([~is_treated, is_treated]), sampling @ is_treated
+        before = arms * (np.concatenate([ours.weights, theirs.weights]) * total / sampling)[:, None]
+        found = Projection.fit(within, known, before, arms[:, 1], arms, has_arms=True)
+        if found is None or within.df < thresholds.FEW:
+            how.add("between")
+            return averages
+        contrast = found.after @ [-1, 1]
+        slopes, left = found.regress(np.concatenate([ours.values, theirs.values]))
+        # The weights are blind to the scale of what is left, which makes up for its being fitted in sample.
+        clusters = self.block[self.data.clusters[0]][rows]
+        lost = within.shrinkage(contrast[:, None], clusters) + known.shape[1] / within.df
+        values = arms @ slopes + left / np.sqrt(1 - min(lost, thresholds.MOST_SHRINKAGE))
+        weights = contrast * sampling / total
+        return [
+            ours._replace(values=values[is_treated] - slopes[0], weights=weights[is_treated]),
+            theirs._replace(values=values[~is_treated] - slopes[0], weights=-weights[~is_treated]),
+        ]
 
     def _of_cross_sections(self, cell: GroupTime, how: set[str]) -> GroupTimeFit:
         """The locally efficient score, with a model for each arm in each period."""
@@ -238,7 +284,7 @@ class GroupTimeFitter:
         order = np.argsort(self.block[UNIT][rows] if self.is_panel else rows)
         training = self._dataset(rows[order], weight[order], target[order])
         present = tuple(np.unique(self.block[FOLD][rows]).tolist())
-        is_wide = len(rows) < thresholds.COMPARISONS_PER_COVARIATE * len(self.data.schema.names)
+        is_wide = len(rows) < thresholds.COMPARISONS_PER_COVARIATE * len(self.data.shown)
         fitter = CrossFitter(learner, False if is_wide and self.share is None else self.share)
         models = fitter.by_fold(replace(self.split, data=training, held_out=present), [_TARGET])
         models = {fold: models.get(fold, models[present[0]]) for fold in self.split.held_out}

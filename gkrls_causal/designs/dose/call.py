@@ -34,6 +34,7 @@ from gkrls_causal.designs.dose.spline import DoseSpline, warn_of_unsupported_dos
 from gkrls_causal.exceptions import OverlapWarning
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note, warn
+from gkrls_causal.inference.effects import RISKS
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
@@ -42,6 +43,7 @@ from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner, Predictor
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.learners.kernel import kernel_only
+from gkrls_causal.weights.levels import Projection, unadjusted, within_levels
 
 _FITTED = Role("fitted")
 """The outcome's prediction at the row's own dose, and then the spline coefficients of its whole curve."""
@@ -86,7 +88,7 @@ class _CurveScores(Scores):
     def score(self, block: Block) -> LinearScore:
         loading = np.minimum(block[RATIO], self.cap)[:, None] * self.spline.dual(block[D])
         offset = block[_FITTED][:, 1:] + loading * (block[Y] - block[_FITTED][:, 0])[:, None]
-        return LinearScore(-1.0, offset, loading=loading)
+        return within_levels(LinearScore(-1.0, offset, loading=loading), block, Y)
 
     def predictions(self, block: Block) -> dict[str, Prediction]:
         outcome, treatment = block[_FITTED][:, 0], block[CENTRE][:, 0]
@@ -132,6 +134,18 @@ class _Curve(CausalDesign[_CurveScores]):
     def reported(self) -> Matrix:
         return self.spline.basis(self.spline.doses)
 
+    def within_levels(self, study: Study, split: Split) -> Split:
+        split = unadjusted(split, [Y])
+        block, (low, high) = split.data.rows.collect(), self.spline.breaks[[0, -1]]
+        # The rows beyond the spline's range inform the levels' effects too, along a line at each end.
+        beyond = np.column_stack([np.minimum(block[D] - low, 0), np.maximum(block[D] - high, 0)]) / (
+            high - low
+        )
+        own, score = np.hstack([self.spline.basis(block[D]), beyond]), self.scores(study, split).score(block)
+        predictions = np.column_stack([block[CENTRE], block[_FITTED][:, 1:].mean(axis=1)])
+        found = Projection.of(study, split, score, own, np.ones(len(own)), predictions)
+        return found.applied(split, {Y: block[Y] - block[_FITTED][:, 0]})
+
     def scores(self, study: Study, split: Split) -> _CurveScores:
         rows = split.data.rows
         cap = self.cap or min(np.sqrt(effective_rows(rows, study.clusters)), thresholds.HEAVIEST_DOSE_WEIGHT)
@@ -146,6 +160,7 @@ class _Curve(CausalDesign[_CurveScores]):
             "coefficients.",
             findings=_report_weights(study, repeats),
             grid={title: at.tolist()},
+            limits=RISKS if study.outcome.is_binary else None,
         )
 
 

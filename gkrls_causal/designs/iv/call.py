@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Literal
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
+from gkrls_causal.annotations import Column, Columns, Estimator, Factors, Label, Missing, Positions
 from gkrls_causal.crossfit.driver import run
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.designs.iv.linear import LinearIV
@@ -26,6 +26,7 @@ def dml_pliv(
     z: Columns,
     X: Columns | None = None,
     *,
+    fixed_effects: Factors | None = None,
     learner: Estimator | None = None,
     treatment_learner: Estimator | None = None,
     instrument_learner: Estimator | None = None,
@@ -61,6 +62,7 @@ def dml_pliv(
         labels.
     X : table or list of str, optional
         The covariates. None is no covariates, even with `data`, and gives plain two-stage least squares.
+    $fixed_effects
     learner : estimator, optional
         Any scikit-learn estimator, for the outcome; `gkrls(adaptive=True)` by default.
     treatment_learner, instrument_learner : estimator, optional
@@ -96,6 +98,7 @@ def dml_pliv(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
+        fixed_effects=fixed_effects,
     )  # fmt: skip
     call = Call(
         X, (Y, y), (D, d), "any", learners, treated=treated, instrument=(Z, z), needs_covariates=False

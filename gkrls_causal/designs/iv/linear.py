@@ -8,7 +8,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
-from gkrls_causal.crossfit.checks.counts import Profile, profile
+from gkrls_causal.crossfit.checks.counts import Profile
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
@@ -20,6 +20,7 @@ from gkrls_causal.findings.records import note
 from gkrls_causal.inference.scores import LinearScore, Root
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.levels import WithinMeans
 
 
 def _fitted(role: Role) -> Role:
@@ -87,7 +88,7 @@ class LinearIV(CausalDesign[TwoStage]):
         names = {Y: "outcome"}
         for what, roles in (("treatment", treatments), ("instrument", instruments)):
             names |= {role: what if len(roles) == 1 else f"{what} {data.titles[role]}" for role in roles}
-        profiles = {role: profile(data, role) for role in (*instruments, *treatments)}
+        profiles = {role: study.profile(role) for role in (*instruments, *treatments)}
         plain, for_y = TwoStage(treatments, instruments, names), for_y.for_target(study.outcome.is_binary)
 
         def nuisance(role: Role, given: Learner | None, causes: Sequence[Role]) -> Nuisance:
@@ -101,10 +102,16 @@ class LinearIV(CausalDesign[TwoStage]):
                 )
             return Mean(names[role], role, learner, _fitted(role))
 
+        columns = {_fitted(role): [role] for role in names}
+        if study.groups and not study.groups.are_learned:
+            given = dict.fromkeys(instruments, for_z) | dict.fromkeys(treatments, for_d) | {Y: None}
+            by_target = {role: (names[role], learner or for_y) for role, learner in given.items()}
+            return cls([WithinMeans.learning(study, columns, by_target)], plain, list(profiles.values()))
         fitted = [
             *(nuisance(role, for_z, ()) for role in instruments),
             *(nuisance(role, for_d, instruments) for role in treatments),
             nuisance(Y, for_y, (*treatments, *instruments)),
+            *([WithinMeans(columns)] if study.groups else []),
         ]
         return cls(fitted, plain, list(profiles.values()))
 

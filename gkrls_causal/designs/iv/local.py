@@ -145,6 +145,10 @@ class LocalEffect(CausalDesign[WaldRatio]):
     def nuisances(self) -> Sequence[Nuisance]:
         return [*self.intent.nuisances, self.take_up]
 
+    def within_levels(self, study: Study, split: Split) -> Split:
+        plain = WaldRatio(self.intent.plain, self.fixed)
+        return plain.on_y.within_levels(study, split, plain.on_d)
+
     def scores(self, study: Study, split: Split) -> WaldRatio:
         _refuse_predictable(study, split)
         return WaldRatio(self.intent.scores(study, split), self.fixed).with_form(study, split)

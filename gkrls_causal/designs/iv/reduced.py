@@ -97,6 +97,11 @@ class ReducedForm:
         """Each column as a combination of y and the treatments."""
         return np.vstack([np.r_[1, -self.origin], np.eye(len(self.unit) + 1)[1:] * self.unit[:, None]])
 
+    @property
+    def n_spare(self) -> int:
+        """The instruments beyond one for each treatment."""
+        return len(self.effects) - len(self.unit)
+
     def covariance(self, b: Vector) -> Matrix:
         """Of the effects on this combination of the columns."""
         return np.asarray(np.einsum("i,j,ijkl->kl", b, b, self.covariances))
@@ -247,7 +252,7 @@ def robust_set(tests: Sequence[AndersonRubin], level: float) -> list[tuple[float
         inside = (low + high) / 2 if cuts else tests[0].estimate
         if robust_p_value(tests, inside) >= 1 - level:
             found.append((found.pop()[0] if found and found[-1][1] == low else low, high))
-    if not found and len(tests[0].form.effects) == len(tests[0].form.unit):
+    if not found and not tests[0].form.n_spare:
         # Without spare instruments the estimate fits exactly, so only rounding in noiseless data rejects it.
         return [(float(np.median([test.estimate for test in tests])),) * 2]
     return found

@@ -15,10 +15,17 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.reduced import AndersonRubin, ReducedForm, robust_set, set_in_words
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import Finding, note, warn
+from gkrls_causal.findings.records import Finding, caveat, note, warn
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inference.solution import p_in_words, rubins_rules, wald_tail
 from gkrls_causal.inputs.options import listing
+
+ROBUST = caveat(
+    "Intervals",
+    "robust_interval",
+    "Where the instrument is weak, a term's interval spans its Anderson-Rubin set, and its p-value is that "
+    "test's. Standard errors and contrasts take the instrument to be strong.",
+)
 
 _NO_FIRST_STAGE, _ENDLESS = 1e-18, 1e18
 
@@ -76,28 +83,28 @@ def strength_note(names: Sequence[str], strengths: Vector) -> Finding:
 def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_df: float) -> list[Finding]:
     """Also warns of weak instruments, and of those that disagree."""
     names, strengths = [study.data.titles[role] for role in study.treatments], strengths_of(repeats)
-    notes, remedy = [strength_note(names, strengths)], "Report robust_conf_set(term=...) instead."
+    notes = [strength_note(names, strengths)]
     if len(names) == 1:
         found = robust_set(tests_of(repeats, 0, most_df), 0.95)
         message = f"The 95% Anderson-Rubin set, which allows for weak instruments, is {set_in_words(found)}."
         notes.append(note("Result", "robust_set", message, intervals=found))
-        remedy = f"Report robust_conf_set() instead. {message}"
     if weak := [name for name, f in zip(names, strengths, strict=True) if f < thresholds.STRONG_F]:
         warn(
             "weak_instrument",
             f"{'The instruments are' if len(study.instruments) > 1 else 'The instrument is'} weak for "
-            f"{listing(weak)}. {notes[0].message} Under {thresholds.STRONG_F}, the estimate can be biased "
-            f"and its interval too narrow. {remedy}",
+            f"{listing(weak)}. {notes[0].message} Under {thresholds.STRONG_F}, the estimate can be biased. "
+            "The interval allows for that.",
             terms=weak,
             f=strengths,
         )
-    if not study.data.schema.names:
+        notes.append(ROBUST)
+    if not (study.data.schema.names or study.groups):
         notes.append(note("Method", "no_covariates", "No covariates."))
     return notes + _report_disagreement([each.scores.form for each in repeats])
 
 
 def _report_disagreement(forms: Sequence[ReducedForm]) -> list[Finding]:
-    spare = len(forms[0].effects) - len(forms[0].unit)
+    spare = forms[0].n_spare
     if not spare or any(spare >= form.df + 1 for form in forms):
         return []
     p = float(np.median([wald_tail(form.disagreement(), spare, form.df) for form in forms]))

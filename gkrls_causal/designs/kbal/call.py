@@ -22,6 +22,7 @@ from gkrls_causal.crossfit.causal import CausalResult
 from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.crossfit.checks import leaks
 from gkrls_causal.crossfit.driver import fit_study
+from gkrls_causal.crossfit.groups import Assignment, Grouping
 from gkrls_causal.crossfit.imputation import over_imputations
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.crossfit.study import Study, plan_study
@@ -110,7 +111,8 @@ class KernelWeights(BalancingWeights):
             paper's plain weighted difference, whose interval does not allow for that imbalance.
         learner : estimator, optional
             An outcome model of your own. It is cross-fitted, and these weights go on its residuals.
-            The result is then that of `dml_ate`.
+            The result is then that of `dml_ate`. So is the default result if a factor has many levels or
+            lies within the clusters, and rows are then compared within its levels.
         cluster : array-like or str, or a pair of them, optional
             Groups within which errors may be correlated.
         vcov : {"estimated", "fixed", "bootstrap", "sandwich"}
@@ -153,7 +155,14 @@ class KernelWeights(BalancingWeights):
             joined = beside(weights._problem.data, observed)
             leaks.refuse_leaks(joined, [Y])
             warn_of_wild_values(observed, [Y])
-            if learner is None:
+            grouped, grouping = joined, Grouping()
+            # Smooth functions of a kernel cannot balance many levels, so least squares has to remove them.
+            if adjust and vcov in ("estimated", "sandwich"):
+                grouped, grouping = Assignment(
+                    [D], weights._problem.arms, [Y], list(clusters), as_learner(learner), is_linear=False,
+                    split_clusters=False, has_folds=bool(supplied),
+                ).plan(joined)  # fmt: skip
+            if learner is None and grouping.groups is None:
                 checks.outcome_profile(joined, Y)
                 title = f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}"
                 request, terms = Request(Y, {1: 1, 0: -1}, adjust, vcov, n_draws), self._problem.arms.terms
@@ -172,7 +181,7 @@ class KernelWeights(BalancingWeights):
                 n_jobs=problem.n_jobs,
             )
             study = plan_study(
-                joined, Y, [problem.arms.role], problem.arms, list(clusters), list(supplied), options
+                grouped, Y, [D], problem.arms, list(clusters), list(supplied), options, grouping=grouping
             )
             study = replace(study, index=problem.source.index)
             target = Target.of(study, self.estimand)

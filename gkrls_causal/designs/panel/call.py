@@ -5,14 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
+from gkrls_causal.annotations import Column, Columns, Estimator, Factor, Factors, Label, Missing, Positions
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import run_study
+from gkrls_causal.crossfit.groups import varies_within
 from gkrls_causal.crossfit.options import Options, Vcov
 from gkrls_causal.crossfit.result import CrossFitResult, term_position
 from gkrls_causal.designs.panel.design import LEFT, WITHIN, FixedEffects, WithinScores
-from gkrls_causal.designs.panel_study import PanelStudy, plan_panel, warn_of_few_events
+from gkrls_causal.designs.panel_study import (
+    PanelStudy,
+    plan_panel,
+    warn_of_few_events,
+    with_factors,
+)
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import caveat, note
 from gkrls_causal.inputs.adoption import is_staggered
@@ -63,9 +69,10 @@ def dml_panel(
     d: Columns,
     X: Columns | None = None,
     *,
-    unit: Column,
+    unit: Factor,
     time: Column | None = None,
     constant_effect: bool = False,
+    fixed_effects: Factors | None = None,
     learner: Estimator | None = None,
     treatment_learner: Estimator | None = None,
     n_folds: int = 5,
@@ -96,13 +103,14 @@ def dml_panel(
         The treatment, binary or continuous, or several numeric treatments.
     X : table or list of str, optional
         The covariates. None means none, even with `data`.
-    unit : array-like or str
-        Each row's unit. Units that are seen once are left out, and counted in the footer.
+    unit : array-like, str or tuple
+        Each row's unit; a tuple of columns is their interaction. Units that are seen once are left out.
     time : array-like or str, optional
         Each row's period. Without it there are no time effects.
     constant_effect : bool
         Assume that the effect is the same for all units and at all times since adoption. Without that,
         staggered adoption is refused.
+    $fixed_effects
     learner : estimator, optional
         Any scikit-learn regressor, for changes in the outcome; adaptive gKRLS by default. It sees the later
         row's covariates, a column `x_before` for each `x` that changes, and the periods.
@@ -139,10 +147,22 @@ def dml_panel(
 
     def read() -> PanelStudy:
         ids = {UNIT: unit} if time is None else {UNIT: unit, TIME: time}
-        panel = read_panel(y, d, X, ids, cluster, sample_weight, data, missing, folds, as_is=as_is)
+        panel = read_panel(
+            y,
+            d,
+            X,
+            ids,
+            cluster,
+            sample_weight,
+            data,
+            missing,
+            folds,
+            as_is=as_is,
+            fixed_effects=fixed_effects,
+        )
         panel, is_binary = _coded(_without_singletons(panel), treated)
         panel = _if_staggered(panel, check_flag("constant_effect", constant_effect))
-        study = plan_panel(panel, options)
+        study = with_factors(plan_panel(panel, options), lambda block, x: varies_within(block, x, [UNIT]))
         if is_binary:
             warn_of_few_events(panel)
         return study

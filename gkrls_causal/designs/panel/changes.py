@@ -65,9 +65,15 @@ class Changes:
         dtypes = {new: schema.dtypes[old] for old, new in partners.items() if old in schema.levels}
         levels, dtypes = {**schema.levels, **levels}, {**schema.dtypes, **dtypes}
         schema = replace(schema, names=tuple(names), levels=levels, dtypes=dtypes)
+        hidden = (*data.hidden, *(partners[x] for x in data.hidden if x in partners))
         incomplete = (*data.incomplete, *(partners[x] for x in data.incomplete if x in partners))
         paired = replace(
-            data, rows=MemoryRows(pairs), n_input=len(later), schema=schema, incomplete=incomplete
+            data,
+            rows=MemoryRows(pairs),
+            n_input=len(later),
+            schema=schema,
+            incomplete=incomplete,
+            hidden=hidden,
         )
         return cls(replace(split, data=paired), earlier, later, partners)
 

@@ -16,6 +16,7 @@ from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.panel.changes import Changes
+from gkrls_causal.designs.panel_study import PanelStudy
 from gkrls_causal.engine.inference.sandwich import crossed, membership, totals_by
 from gkrls_causal.engine.within import Within
 from gkrls_causal.exceptions import InputError, OverlapWarning
@@ -25,17 +26,19 @@ from gkrls_causal.inference.influence import Influence, VarianceRule
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve, variance
+from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.panels import TIME, UNIT
 from gkrls_causal.kbal.matching import smoothest_functions
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.weights.levels import is_of_use
 
 WITHIN = Role("less the fixed effects")
 """The outcome, and then each treatment. `LEFT` is the same without the covariates' part too."""
 LEFT = Role("left")
 _LEARNED = Role("learned")
 
-_MOST_CURVES, _MOST_TAKEN, _MOST_PERIODS = 80, 0.9, 200
+_MOST_PERIODS = 200
 _NOTHING_LEFT = 1e-12
 
 
@@ -70,17 +73,20 @@ class FixedEffects(CausalDesign[WithinScores]):
     """The kernel's smoothest functions. Learned from pairs, they would have to be found twice over."""
 
     @classmethod
-    def plan(cls, for_y: Learner, for_d: Learner, study: Study) -> "FixedEffects":
-        data, block = completed(study.data), study.data.rows.collect()
+    def plan(cls, for_y: Learner, for_d: Learner, study: PanelStudy) -> "FixedEffects":
+        removed = {name for factor in study.factors for name in factor.columns}
+        data = completed(only(study.data, [name for name in study.data.schema.names if name not in removed]))
+        block = study.data.rows.collect()
         names = tuple(data.titles[role] for role in study.treatments)
         if len(set(names)) < len(names):
             raise InputError(f"d names a treatment twice: {max(names, key=names.count)!r}.")
-        within = Within(block[UNIT], block.get(TIME), block[WEIGHT])
+        within = Within(block[UNIT], block.get(TIME), block[WEIGHT], [block[x.role] for x in study.factors])
         raw = np.column_stack([block[role] * 1.0 for role in (Y, *study.treatments)])
         columns = within(raw)
         for name, share in zip((data.titles[Y], *names), columns.var(axis=0) / raw.var(axis=0), strict=True):
             if share < _NOTHING_LEFT:
                 timing = ", other than by the same amount in all of them" if TIME in block else ""
+                timing += ", or only as the other fixed effects do" if study.factors else ""
                 raise InputError(
                     f"{name} does not change within units{timing}, so the fixed effects leave nothing to "
                     "estimate an effect from. To compare units with one another, use dml_plr with cluster=."
@@ -95,7 +101,7 @@ class FixedEffects(CausalDesign[WithinScores]):
             lines = data.schema.matrix(data.rows.collect(), drop_first=True) if is_narrow else raw[:, :0]
         # If the covariates vary only between clusters, it is the clusters that the curves use up.
         df = within.df * len(data.levels[study.held_together[0]]) // len(data.levels[UNIT])
-        count, curves = min(df // thresholds.DF_PER_CURVE, _MOST_CURVES), raw[:, :0]
+        count, curves = min(df // thresholds.DF_PER_CURVE, thresholds.MOST_CURVES), raw[:, :0]
         if count and lines is not None and for_y.policy.add_terms:
             curves = smoothest_functions(data, count, study.seed)
         return cls(for_y, for_d, names, within, columns, lines, curves)
@@ -120,11 +126,16 @@ class FixedEffects(CausalDesign[WithinScores]):
         """The learners' parts of the treatments, and then of the outcome."""
         changes, share = Changes.of(split), study.share_tuning
         left = self._beyond(lines)
-        learned = np.column_stack([changes.learn(self.for_d, share, d) for d in left[:, 1:].T])
+
+        def learn(learner: Learner, target: Vector) -> Vector:
+            found = changes.learn(learner, share, target)
+            return found if is_of_use(found, target, self.within.weight) else np.zeros(len(found))
+
+        learned = np.column_stack([learn(self.for_d, d) for d in left[:, 1:].T])
         # Without a first estimate of the effect, the treatment would be noise to the outcome's learner.
         pilot = self._beyond(self._controls(learned)) * np.sqrt(self.within.weight)[:, None]
         theta = np.linalg.lstsq(pilot[:, 1:], pilot[:, 0])[0]
-        return np.column_stack([learned, changes.learn(self.for_y, share, left[:, 0] - left[:, 1:] @ theta)])
+        return np.column_stack([learned, learn(self.for_y, left[:, 0] - left[:, 1:] @ theta)])
 
     def _controls(self, learned: Matrix) -> Matrix:
         """Predictions get coefficients of their own, so that their shrinkage leaves no confounding."""
@@ -154,6 +165,13 @@ class FixedEffects(CausalDesign[WithinScores]):
         if not study.clusters.corrects:
             return found
         span = self.within.span(block[_LEARNED] if self.lines is None else self._controls(block[_LEARNED]))
+        # Periods take little from a cluster, but further effects may have only a few units in each level.
+        codes, has_more = block[study.held_together[0]], len(self.within.factors) > 1
+        lost = (
+            min(self.within.shrinkage(block[LEFT][:, 1:], codes), thresholds.MOST_SHRINKAGE)
+            if has_more
+            else 0
+        )
         if found.method == "jackknife":
             # As further terms, they are fitted again without each cluster.
             times = [self.within.time_span()] if len(self.within.root) <= _MOST_PERIODS else []
@@ -161,13 +179,14 @@ class FixedEffects(CausalDesign[WithinScores]):
             reported = np.eye(len(self.names), rows.block[LEFT].shape[1] - 1)
             found = solve(rows, scores.score, study.clusters, reported)
             df = np.minimum(found.df, self._df_under_shocks(block, study.held_together[0]))
-            return replace(found, df=df, method="within_jackknife")
-        members, weight = membership(block[study.held_together[0]])[1], self.within.weight
+            covariance = found.covariance if times else found.covariance / (1 - lost)
+            return replace(found, covariance=covariance, df=df, method="within_jackknife")
+        members, weight = membership(codes)[1], self.within.weight
         taken = [
             np.sum((members @ (span * (weight * v)[:, None])) ** 2) / (weight @ v**2)
             for v in block[LEFT].T[1:]
         ]
-        scale = 1 / np.sqrt(1 - np.minimum(taken, _MOST_TAKEN))
+        scale = 1 / np.sqrt((1 - lost) * (1 - np.minimum(taken, thresholds.MOST_SHRINKAGE)))
         return replace(found, covariance=found.covariance * np.outer(scale, scale), method="within_sandwich")
 
     def _df_under_shocks(self, block: Block, cluster: Role) -> Vector:

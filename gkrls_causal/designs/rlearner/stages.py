@@ -1,7 +1,7 @@
 """The R-learner's stages: residualise, then regress u / v on the effect modifiers with weights v^2."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -33,11 +33,13 @@ from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.results.summary import format_number
 from gkrls_causal.weights.aipw import AIPWScores
 from gkrls_causal.weights.arms import Target
+from gkrls_causal.weights.levels import controls, with_columns
 
 EFFECT = Role("effect")
 PSEUDO_OUTCOME = Role("pseudo-outcome")
 
 MARGINAL = Role("marginal mean")
+_WITHIN = Role("residuals within levels")
 _LOG_SQUARE = Role("log squared residual")
 _LOG_NOISE = Role("log noise variance")
 _LEAST_RESIDUAL = 1e-6
@@ -87,12 +89,35 @@ class Residualised(AIPWScores):
 
     def residuals(self, block: Block) -> tuple[Vector, Vector]:
         """Both are 0 in a row without an outcome."""
+        if _WITHIN in block:
+            return block[_WITHIN][:, 0], block[_WITHIN][:, 1]
         seen = self.seen(block)
         return (block[Y] - self.marginal(block)) * seen, (block[D] - self.chances(block)[:, 1]) * seen
 
     def predictions(self, block: Block) -> dict[str, Prediction]:
         outcome = Prediction(self.marginal(block), block[Y], self.seen(block))
         return {"outcome": outcome} | super().predictions(block)
+
+
+@dataclass(frozen=True)
+class _WithinResiduals:
+    """The residuals of the R-loss without the effects of any levels."""
+
+    plain: Residualised
+    learners: Mapping[str, Learner] = field(default_factory=dict)
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        if study.groups is None:
+            return split
+        scores, block = self.plain, split.data.rows.collect()
+        (u, v), seen = scores.residuals(block), np.broadcast_to(scores.seen(block), split.data.n)
+        # The fitted effect is set aside, or each row would be given a part of its neighbours' effects.
+        effect = np.zeros(len(v)) if scores.pooled else block[MEANS] @ [-1, 1]
+        within = study.groups.within(block, block[WEIGHT] * seen)
+        left = within.beyond(within.span(controls(study, split)), np.column_stack([u - effect * v, v]))
+        left[:, 0] += effect * left[:, 1]
+        split = with_columns(split, {_WITHIN: left * seen[:, None]})
+        return split if scores.pooled else scores.within_levels(study, split)
 
 
 @dataclass(frozen=True)
@@ -103,7 +128,7 @@ class RLearner(AverageEffect[Residualised]):
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
-        return [*super().nuisances, self.last]
+        return [*super().nuisances, _WithinResiduals(self.plain), self.last]
 
     def report(self, study: Study, repeats: Sequence[Repeat[Residualised]]) -> Report:
         spread, gain = np.median([variation(each) for each in repeats], axis=0)

@@ -71,7 +71,8 @@ def dml_survival(
         The covariates, or their names in `data`. Text and categories are treated as factors. None means no
         covariates, even with `data`, and gives the Kaplan-Meier estimate.
     horizon : float
-        The time up to which the arms are compared. Every arm must have been followed that long.
+        The time up to which the arms are compared. Every arm must have been followed that long, or until its
+        curve reached zero.
     target : {"rmst", "probability"}, default "rmst"
         Whether to compare restricted mean survival, which is the mean time without the event up to the
         horizon, or the chance of surviving past the horizon.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gkrls_causal.annotations import Label
-from gkrls_causal.arrays import Indices, Vector
+from gkrls_causal.arrays import Indices, Mask, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role
 from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.crossfit.checks.events import count_events
@@ -21,6 +21,8 @@ from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import described
 from gkrls_causal.inputs.options import counted, listing, named
 from gkrls_causal.inputs.treatment import Arms
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,12 @@ class FollowUp:
 
     def failed(self, times: Vector | float) -> Indices:
         return np.array([np.searchsorted(x, times, side="right") for x in self.events])
+
+    @property
+    def is_extinct(self) -> Mask:
+        """The arms in which all who were followed longest had the event."""
+        pairs = zip(self.times, self.events, strict=True)
+        return np.array([np.sum(x == x[-1]) == np.sum(y == x[-1]) for x, y in pairs])
 
     def censored(self, horizon: float) -> Indices:
         """Before the horizon."""
@@ -115,12 +123,19 @@ def _check_values(study: Study, block: Block) -> None:
 
 
 def _check_horizon(follow_up: FollowUp, arms: Arms, horizon: float, is_area: bool) -> None:
-    last = [x[-1] for x in follow_up.times]
-    if horizon > min(last):
-        whose = f"with {arms.title} = {arms.labels[int(np.argmin(last))]!r}"
+    last = np.array([x[-1] for x in follow_up.times])
+    # A curve that has reached zero is known for ever.
+    ends = np.where(follow_up.is_extinct, np.inf, last)
+    if horizon > ends.min():
+        whose = f"with {arms.title} = {arms.labels[int(ends.argmin())]!r}"
         raise InputError(
-            f"horizon={horizon:g} is past the data: no row {whose} was followed beyond {min(last):.10g}. "
+            f"horizon={horizon:g} is past the data: no row {whose} was followed beyond {ends.min():.10g}. "
             f"Pass an earlier horizon, in the units of time.{_supported(follow_up)}"
+        )
+    if not is_area and follow_up.is_extinct.all() and horizon >= last.max():
+        raise InputError(
+            f"horizon={horizon:g} is past the data: no row survives beyond {last.max():.10g} in any arm. "
+            'Pass an earlier horizon, in the units of time, or target="rmst".'
         )
     first = min((x[0] for x in follow_up.events if len(x)), default=None)
     if first is None:
@@ -128,7 +143,7 @@ def _check_horizon(follow_up: FollowUp, arms: Arms, horizon: float, is_area: boo
     if first > horizon or (is_area and first == horizon):
         raise InputError(
             f"No event comes before horizon={horizon:g}: the first is at {first:g}, and follow-up ends at "
-            f"{min(last):g}. Pass a later horizon, in the units of time."
+            f"{last.min():g}. Pass a later horizon, in the units of time."
         )
 
 
@@ -144,7 +159,9 @@ def _thinned(block: Block, arms: Arms, grid: TimeGrid, is_area: bool) -> list[st
     follow_up, risk_set = FollowUp.of(block, arms), grid.events(block)
     at_risk, thin = follow_up.at_risk(grid.horizon), []
     for arm in np.flatnonzero((at_risk < thresholds.FEW) & (follow_up.censored(grid.horizon) > 0)):
-        survival = np.prod(1 - risk_set.hazard(block[WEIGHT] * (block[arms.role] == arm)))
+        hazard = risk_set.hazard(block[WEIGHT] * (block[arms.role] == arm))
+        # The last row at risk takes the curve to zero, however high it was.
+        survival = np.prod(1 - hazard[hazard < 1 - _ROUNDING])
         if survival > thresholds.SPENT_CURVE or not is_area:
             thin.append(f"{counted(at_risk[arm], 'row')} with {arms.title} = {arms.labels[arm]!r}")
     return thin

@@ -24,7 +24,7 @@ from gkrls_causal.designs.survival.followup import FollowUp, warn_of_thin_groups
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import merged, note, warn
-from gkrls_causal.inference.effects import Effects, from_solution
+from gkrls_causal.inference.effects import RISKS, Effects, from_solution
 from gkrls_causal.inference.influence import Clustering
 from gkrls_causal.inference.scores import LinearScore, Root
 from gkrls_causal.inference.solution import Solution
@@ -242,6 +242,10 @@ class SurvivalResult(ATEResult[AIPWScores]):
     def horizon(self) -> float:
         """The time up to which the arms are compared."""
         return lifetimes_of(self._repeats[0].split).grid.horizon
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        return (0.0, self.horizon) if lifetimes_of(self._repeats[0].split).is_area else RISKS
 
     def effect(
         self,

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.annotations import Column, Columns, Label, Missing, Positions
+from gkrls_causal.annotations import Column, Columns, Factor, Label, Missing, Positions
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, concatenate
@@ -206,7 +206,7 @@ def kbal_panel(
     d: Column | None = None,
     X: Columns | None = None,
     *,
-    unit: Column,
+    unit: Factor,
     time: Column,
     demean: bool = True,
     adjust: bool = True,
