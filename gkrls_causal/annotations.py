@@ -51,7 +51,7 @@ At: TypeAlias = Mapping[str, object] | Mapping[int, object] | Mapping[str | int,
 """Values at which to hold covariates, by name or by position."""
 
 Missing: TypeAlias = Literal["raise", "drop", "impute", "indicator"]
-Covariance: TypeAlias = Literal["bayes", "frequentist", "hc0", "hc1", "robust_bayes"]
+Covariance: TypeAlias = Literal["auto", "bayes", "frequentist", "hc0", "hc1", "robust_bayes"]
 Difference: TypeAlias = Literal["iqr", "minmax", "onesd"] | tuple[Label, Label]
 Kind: TypeAlias = Literal["derivative", "second_derivative"] | Difference
 Objective: TypeAlias = Literal["entropy", "empirical_likelihood", "bias_bound"]

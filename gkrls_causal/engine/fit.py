@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from gkrls_causal.arrays import Array, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.engine.bordered import Bordered, embedded, invert_either
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.families.single import Family
+from gkrls_causal.engine.families.single import Blurred, Family
 from gkrls_causal.engine.linalg import dependent_columns
-from gkrls_causal.engine.terms.base import Term, Varying
+from gkrls_causal.engine.terms.base import Term, Variable, Varying
 from gkrls_causal.engine.terms.linear import Absorbed, FixedEffect, Intercept
 from gkrls_causal.exceptions import InputError
 
@@ -44,10 +45,18 @@ class Fit:
     """Each coefficient's penalty over its term's."""
     further_df: float = 0.0
     """What was spent on offsets that were learned from these rows."""
+    given_ridge: Vector | None = None
+    """Each coefficient's penalty, in place of what `penalties` make it."""
+    blur: Variable | None = None
+    """If a random effect was integrated out, the SD that it leaves in each row's linear predictor."""
+    tuning_error: Vector | None = None
+    """How far the coefficients move with one standard error of that effect's own SD."""
 
     @cached_property
     def ridge(self) -> Vector:
         """The penalty on each coefficient."""
+        if self.given_ridge is not None:
+            return self.given_ridge
         if (loadings := self.design.loadings(np.ones_like(self.identified))) is not None:
             return np.asarray(self.penalties @ loadings)
         owners = self.design.owners(self.family.n_predictors)
@@ -101,7 +110,10 @@ class Fit:
         return self.design.predict(block, self.raw_coefficients)
 
     def mean(self, block: Block) -> Matrix:
-        return self.family.mean(self.predictor(block))
+        return self.family_at(block).mean(self.predictor(block))
+
+    def family_at(self, block: Block) -> Family:
+        return self.family if self.blur is None else cast(Family, Blurred(self.family, self.blur(block)))
 
     def where(self, of: Callable[[Term], object]) -> Array:
         return np.tile(self.design.where(of), self.family.n_predictors)

@@ -195,8 +195,27 @@ FEWEST_WITHIN_DF = 10
 REFIT_SELECTED = 3
 # A sketch keeps doubling while that gains this much log likelihood: in all, per row and per new landmark.
 SKETCH_GAIN, SKETCH_GAIN_PER_ROW, SKETCH_GAIN_PER_LANDMARK = 2.0, 2e-4, 0.05
-# With fewer, the bias of a logit's coefficients passes about 5%.
-OUTCOMES_PER_FIXED_EFFECT = 20
+# With fewer, the bias of a logit's coefficients passes about 5%. With under the second, a correction of the
+# first order no longer removes it.
+OUTCOMES_PER_FIXED_EFFECT, FEWEST_OUTCOMES_PER_FIXED_EFFECT = 20, 3.5
+# That bias, in standard errors, grows as the levels over the root of the outcomes. From this value of that
+# ratio's square it can pass a tenth of one, and is corrected.
+MANY_FIXED_EFFECTS = 0.25
+# The t statistic, over the root of the rows, of a logit's slope of one half for each SD.
+TYPICAL_T = 0.2
+# A random effect is integrated out if its modes would bias such a slope by this many standard errors.
+MATERIAL_ATTENUATION = 0.25
+# Weights that correct an average effect have at most this share of the fit's penalty, and leave about that
+# share of what the fit shrinks. They also allow that the covariates explain as much as the noise does.
+BALANCING_PENALTY = 0.1
+# A prediction's interval allows for this share of each penalty, which is about what tuning cannot tell from
+# the whole, and for a signal whose chi-square is the second number, which the rows could have hidden.
+WIDEST_PRIOR = 0.5, 10.0
+# Rows differ by more than chance if that raises twice the log likelihood of the residuals by this much.
+VARIATION_BETWEEN_ROWS = 6.0
+# A learned kernel's lines and curves go on for this share of a covariate's range beyond either end, and are
+# flat from there. The second is for a learner in a causal call, whose residuals get large weights.
+REACH, CROSS_FITTED_REACH = 0.5, 0.1
 # Past this ratio of its two columns' spreads, a thin plate hardly bends along the narrower.
 UNLIKE_SCALES = 10
 # Below this share of a variance, the allowance for random effects is left out, so that the number is R's.

@@ -88,12 +88,13 @@ ax : matplotlib.axes.Axes, optional
 
 # The methods of a fitted model give some of the same names other meanings. These are `$model_vcov` and so on.
 _MODEL_PARAMETERS = """
-vcov : {"bayes", "frequentist", "hc0", "hc1", "robust_bayes"}, Conley or matrix, optional
-    The covariance of the coefficients. The default is Bayesian. With weights or clusters it is "robust_bayes"
-    (a sandwich, plus the allowance for smoothing bias) under ``bandwidth="auto"``, and otherwise what R
-    gives. A matrix must be laid out like the one that ``covariance()`` returns.
+vcov : {"auto", "bayes", "frequentist", "hc0", "hc1", "robust_bayes"}, Conley or matrix, optional
+    "auto" corrects effects and coefficients for shrinkage, and is robust to unequal noise and to few or
+    unequal clusters. It is the default, but a `gkrls` model of fixed bandwidth gives what R does. Any other
+    name gives the plain estimates with that covariance. A matrix must be laid out like ``covariance()``.
 cluster : array-like, str, or two of either, optional
-    Labels of training rows that are not independent, by value or by column name.
+    Labels of training rows that are not independent, by value or by column name. By default those that `fit`
+    was given, or else the first fixed effect after a bar.
 data : table, optional
     The rows to use in place of the training rows.
 at : mapping or table, optional
@@ -105,9 +106,9 @@ by : str, array-like, or a list of them, optional
 baseline : mapping, optional
     The level of each factor that its other levels are compared with, such as ``{"grade": "low"}``. By
     default it is the one that the formula chose, or else the one that sorts first.
-weighted : bool, default False
-    Whether to average with the training rows' sample weights and numbers of trials. By default every row
-    counts equally, as in R.
+weighted : bool, optional
+    True averages with the training rows' sample weights and numbers of trials, and False counts every row
+    equally. By default only the sample weights count, and none do in a model that gives R's numbers.
 variables : name, position, or a list of them, optional
     By default, every covariate but the groups of random effects.
 kind : {"derivative", "second_derivative", "iqr", "minmax", "onesd"} or (low, high), default "derivative"

@@ -148,22 +148,7 @@ def _warn_of_numbers_as_categories(what: str, name: str, levels: Sequence[Label]
         warn("numbers_as_categories", message, column=name, n_levels=len(levels))
 
 
-def warn_of_alphabetical_order(what: str, levels: Sequence[Label]) -> None:
-    """Sorted text is seldom in its natural order, unless it is made of grades' letters or rising numbers."""
-    if len(levels) < 3 or not all(isinstance(level, str) for level in levels):
-        return
-    numbers = [int(found[0]) for level in levels if (found := re.search(r"\d+", str(level)))]
-    are_numbered = len(numbers) == len(levels) and numbers == sorted(set(numbers))
-    if not (are_numbered or all(len(str(level)) == 1 for level in levels)):
-        message = (
-            f"{what} is text with no declared order, so its classes are taken to rise alphabetically: "
-            f"{listing(levels)}. Declare their order with pd.Categorical(y, [...], ordered=True), or "
-            "pl.Enum."
-        )
-        warn("alphabetical_order", message, classes=levels)
-
-
-def _spelling(label: str) -> str:
+def spelling(label: str) -> str:
     """What is left of a label without the accidents of typing, pasting and saving it."""
     with suppress(UnicodeError):
         label = label.encode("cp1252").decode()  # UTF-8 that was read in Windows' code page.
@@ -175,7 +160,7 @@ def check_spellings(data: Dataset, key: Key, levels: Sequence[Label]) -> None:
     what, name, spellings = described(key, data.titles), title_of(key, data.titles), defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings[_spelling(level)].append(level)
+            spellings[spelling(level)].append(level)
     if twins := next((group for group in spellings.values() if len(group) > 1), None):
         found = (
             f"{what} has labels that differ only in case or spaces, a final dot, markup or their encoding "

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic
 
 from gkrls_causal.arrays import Matrix
@@ -55,7 +55,10 @@ def gaussian_kernel(points: Matrix, centres: Matrix, out: Matrix | None = None) 
     dtype = np.float32 if points.dtype == centres.dtype == np.float32 else np.float64
     direct = out is not None and out.flags.c_contiguous and out.dtype == dtype
     kernel = out if out is not None and direct else np.empty((len(points), len(centres)), dtype)
-    if 0 < points.shape[1] <= _FEW_COORDINATES:
+    if config.DISABLE_JIT:
+        # The loops below call an intrinsic, which exists only in compiled code.
+        kernel[:] = np.exp(np.minimum(negative_squared_distances(points, centres), 0))
+    elif 0 < points.shape[1] <= _FEW_COORDINATES:
         _from_differences(_in_pairs(points, dtype), _in_pairs(centres, dtype), kernel)
     elif kernel.size:
         _from_products(*_factors(points, centres, dtype), kernel)

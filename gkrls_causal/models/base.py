@@ -17,6 +17,7 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import RowScores
 from gkrls_causal.engine.inference.goodness import RESIDUALS, log_likelihood, residuals, spent_df
+from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, caveat, recorded_warnings, warn, warnings_among
 from gkrls_causal.inputs.dataset import Dataset
@@ -25,7 +26,16 @@ from gkrls_causal.inputs.options import check_choice, check_jobs, check_level, l
 from gkrls_causal.inputs.wild import warn_of_wild_values
 from gkrls_causal.models.effects import answers
 from gkrls_causal.models.effects import queries as ask
-from gkrls_causal.models.effects.inference import Conley, Vcov, residual_df, uncertainty, with_cautions
+from gkrls_causal.models.effects.inference import (
+    COVARIANCES,
+    Clusters,
+    Conley,
+    Vcov,
+    residual_df,
+    uncertainty,
+    with_cautions,
+)
+from gkrls_causal.models.effects.robust import Purpose, Robust
 from gkrls_causal.models.effects.uncertainty import Parameters, Uncertainty
 from gkrls_causal.models.fitting.reading import read_training, record_features
 from gkrls_causal.models.fitting.training import Training
@@ -45,13 +55,15 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
     _bandwidths: Sequence[pd.Series]
     """For each kernel, the bandwidth of each of its covariates."""
     _baselines: Baselines
+    _first_effects: Variable | None = None
+    """The first factor after a bar."""
     n_jobs: int | None
     findings_: tuple[Finding, ...]
     _predicts_classes: ClassVar[bool] = False
 
-    def _read_and_fit(self, X: object, y: object, sample_weight: object) -> Self:
+    def _read_and_fit(self, X: object, y: object, sample_weight: object, cluster: object) -> Self:
         with threads(self._jobs), recorded_warnings() as raised:
-            training = read_training(X, y, sample_weight, self, self._predicts_classes)
+            training = read_training(X, y, sample_weight, cluster, self, self._predicts_classes)
             warn_of_wild_values(training.data, [training.target])
             self._fit_training(training)
         self.findings_ = tuple(raised)
@@ -93,28 +105,66 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
     def _read(self, X: TableLike | None) -> Dataset:
         return training_of(self).read_new(X, self._fit.design, type(self).__name__)
 
-    def _spread(self, vcov: Vcov, cluster: Columns | None, of_rows: bool = False) -> Uncertainty:
+    @property
+    def _is_classical(self) -> bool:
+        """Whether the model's options ask for R's numbers."""
+        return not (isinstance(self.bandwidth, str) and self.bandwidth == "auto")
+
+    def _usual_vcov(self, cluster: Clusters | None) -> str | None:
+        """None stands for R's: the Bayesian covariance, or the plain sandwich if there are clusters."""
+        return None if self._is_classical else "auto"
+
+    def _choice(self, vcov: Vcov, cluster: Clusters | None) -> tuple[Vcov, Clusters | None]:
+        """The arguments, checked, and with the model's own in place of those that were left out."""
+        own = training_of(self).data.clusters or None
+        if vcov is None:
+            vcov = self._usual_vcov(own if cluster is None else cluster)
+        if isinstance(vcov, str):
+            check_choice("vcov", vcov, ("auto", *COVARIANCES))
+        name = vcov if vcov is None or isinstance(vcov, str) else "other"
+        if name in ("bayes", "frequentist", "other"):
+            if cluster is None:
+                return vcov, None
+            if not isinstance(vcov, str | Conley):
+                raise InputError("vcov is a matrix, so cluster= would have no effect. Give only one.")
+            raise InputError(
+                f"vcov={vcov!r} cannot be combined with cluster=. Leave vcov out, or use 'robust_bayes'."
+            )
+        if cluster is None:
+            cluster = own or (self._first_effects if name in (None, "auto") else None)
+        return vcov, cluster
+
+    def _inference(self, vcov: Vcov, cluster: Clusters | None, purpose: Purpose) -> Uncertainty | Robust:
+        (vcov, cluster), fit = self._choice(vcov, cluster), fit_of(self)
+        conley = vcov if isinstance(vcov, Conley) and not self._is_classical else None
+        # A fit that leaves no residuals to speak of has only its own variance to go by.
+        if (conley or _is_auto(vcov)) and not (fit.separated or fit.interpolates):
+            return Robust.of(fit, self._training, conley, cluster, purpose)
+        return self._plain(vcov, cluster)
+
+    def _spread(self, vcov: Vcov, cluster: Clusters | None, of_rows: bool = False) -> Uncertainty:
+        """For tables of single rows. R holds the cut points fixed only in those of means, `of_rows`."""
+        chosen = self._choice(vcov, cluster)
+        if chosen[0] is None:
+            return self._uncertainty(None, chosen[1], of_rows)
+        found = self._inference(vcov, cluster, "predictions")
+        return found.pointwise() if isinstance(found, Robust) else found
+
+    def _plain(self, vcov: Vcov, cluster: Clusters | None) -> Uncertainty:
+        """One covariance of the fit's own coefficients, for arguments that `_choice` has settled."""
+        training, fit = self._training, self._fit
+        if _is_auto(vcov):
+            vcov = "robust_bayes" if training.unequal_weights or cluster is not None else "bayes"
         if vcov is None or isinstance(vcov, str | Conley):
-            return self._uncertainty(vcov, cluster, of_rows)
-        if cluster is not None:
-            raise InputError("vcov is a matrix, so cluster= would have no effect. Give only one.")
-        training, fit = training_of(self), self._fit
+            return self._uncertainty(vcov, cluster)
         return with_cautions(Parameters.of(fit, self._mean_names).read(vcov, residual_df(fit)), fit, training)
 
-    def _default_vcov(self, cluster: Columns | None) -> str | None:
-        if not (isinstance(self.bandwidth, str) and self.bandwidth == "auto"):
-            return None
-        return "robust_bayes" if self._training.unequal_weights or cluster is not None else "bayes"
-
     def _uncertainty(
-        self, vcov: str | Conley | None, cluster: Columns | None, of_rows: bool = False
+        self, vcov: str | Conley | None, cluster: Clusters | None, of_rows: bool = False
     ) -> Uncertainty:
-        """The default is the one that covers, unless a fixed bandwidth says that R's numbers are wanted."""
-        training, fit = training_of(self), self._fit
+        training, fit = self._training, self._fit
         if vcov is not None:
             return uncertainty(fit, training, vcov, cluster)
-        if default := self._default_vcov(cluster):
-            return uncertainty(fit, training, default, cluster)
         if training.unequal_weights and cluster is None:
             warn(
                 "weights_as_precisions",
@@ -255,7 +305,10 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
 
         Parameters
         ----------
-        $model_vcov $model_cluster
+        vcov : str, Conley or matrix, optional
+            As for the other methods, but their default is no single matrix. Here it is "bayes", or with
+            weights or clusters "robust_bayes".
+        $model_cluster
 
         Returns
         -------
@@ -265,7 +318,7 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         parameters = Parameters.of(self._fit, self._mean_names)
         with threads(self._jobs):
-            return parameters.covariance(self._spread(vcov, cluster))
+            return parameters.covariance(self._plain(*self._choice(vcov, cluster)))
 
     def row_scores(self) -> PerRow:
         """Each training row's weighted gradient of the log-likelihood, from which to build a covariance.
@@ -322,6 +375,10 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
+
+
+def _is_auto(vcov: Vcov) -> bool:
+    return isinstance(vcov, str) and vcov == "auto"
 
 
 def training_of(model: BaseModel) -> Training:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -21,7 +22,6 @@ from gkrls_causal.annotations import (
     TableLike,
 )
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.rows import WEIGHT
 from gkrls_causal.compute.threads import parallel_map, threads
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.terms.linear import RandomEffect
@@ -34,10 +34,13 @@ from gkrls_causal.inputs.options import check_flag, check_integer, check_level, 
 from gkrls_causal.models.base import PREDICTION, BaseModel, training_of
 from gkrls_causal.models.effects import answers, reports
 from gkrls_causal.models.effects import queries as ask
-from gkrls_causal.models.effects.answers import group_averages
+from gkrls_causal.models.effects.answers import goes_outside, group_averages
 from gkrls_causal.models.effects.inference import Vcov
 from gkrls_causal.models.effects.queries import split_rows
+from gkrls_causal.models.effects.robust import Purpose
+from gkrls_causal.models.effects.uncertainty import NUDGE, Uncertainty
 from gkrls_causal.models.fitting.absorbing import warn_of_absorbed_effects
+from gkrls_causal.models.fitting.training import ALL_TRIALS
 from gkrls_causal.models.formula.specs import MOST_COEFFICIENTS
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.grids import free_name
@@ -123,7 +126,7 @@ class FittedModel(BaseModel):
         at: At | Frame | None = None,
         by: Columns | None = None,
         data: TableLike | None = None,
-        weighted: bool = False,
+        weighted: bool | None = None,
         vcov: Vcov = None,
         cluster: Columns | None = None,
         level: float = 0.95,
@@ -183,7 +186,7 @@ class FittedModel(BaseModel):
         at: At | Frame | None = None,
         by: Columns | None = None,
         data: TableLike | None = None,
-        weighted: bool = False,
+        weighted: bool | None = None,
         vcov: Vcov = None,
         cluster: Columns | None = None,
         level: float = 0.95,
@@ -209,7 +212,7 @@ class FittedModel(BaseModel):
         at: At | Frame | None = None,
         by: Columns | None = None,
         data: TableLike | None = None,
-        weighted: bool = False,
+        weighted: bool | None = None,
         vcov: Vcov = None,
         cluster: Columns | None = None,
         level: float = 0.95,
@@ -316,29 +319,41 @@ class FittedModel(BaseModel):
         by: Columns | None,
         title: str,
         data: TableLike | None,
-        weighted: bool,
+        weighted: bool | None,
         vcov: Vcov,
         cluster: Columns | None,
         level: float,
         compared: Sequence[Finding] = (),
     ) -> Estimates:
+        purpose: Purpose = "predictions" if queries[0] is PREDICTION else "effects"
         queries = ask.over_grid(queries, at, training_of(self))
         check_level(level)
-        if check_flag("weighted", weighted) and data is not None:
+        if weighted is not None and check_flag("weighted", weighted) and data is not None:
             raise InputError(
                 "weighted=True uses the training rows' weights, so it cannot be combined with data=."
             )
         training, classes = self._training, self._mean_names
         with threads(self._jobs):
-            spread, rows = self._spread(vcov, cluster), self._read(data)
+            spread, rows = self._inference(vcov, cluster, purpose), self._read(data)
             if weighted and training.trials:
-                rows = rows.assign(lambda block: {AVERAGING: block[WEIGHT]})
+                rows = rows.assign(lambda block: {AVERAGING: block[ALL_TRIALS]})
+            elif weighted is None:
+                weighted = data is None and training.unequal_weights and not self._is_classical
             groups = split_rows(by, rows, data, training)
             if both := [name for name in groups[0].shown if name in queries[0].grid]:
                 raise InputError(f"{listing(both)} is in both at= and by=. Hold it or group by it, not both.")
-            values, gradients, jumps = group_averages(
-                self._fit, [x.rows for x in groups], queries, len(classes) or 1, weighted, len(spread.matrix)
+            average = partial(
+                group_averages,
+                groups=[x.rows for x in groups],
+                queries=queries,
+                n_means=len(classes) or 1,
+                weighted=weighted,
+                size=spread.size,
             )
+            values, gradients, further = average(self._fit)
+            if (outside := spread.outside) and rows.rows.sum(partial(goes_outside, outside, queries)):
+                doubt = (average(outside.nudged(self._fit))[0] - values) / NUDGE
+                further = further + np.diag(doubt**2)
         queries = [replace(query, grid={**query.grid, **x.shown}) for query in queries for x in groups]
         grid = ask.grid_of(queries, classes)
         terms = [query.term for query in queries for _ in classes or [0]]
@@ -346,11 +361,13 @@ class FittedModel(BaseModel):
         if columns := list(groups[0].shown):
             message = f"Each average is over the rows with those values of {listing(columns)}."
             notes.append(note("Estimand", "by", message, columns=columns))
-        if (training.unequal_weights or training.trials) and data is None and not weighted:
+        if training.unequal_weights and weighted:
+            notes.append(note("Estimand", "weighted_average", "Averaged with the sample weights."))
+        elif (training.unequal_weights or training.trials) and data is None and not weighted:
             weights = "numbers of trials" if training.trials else "sample weights"
             message = f"Rows count equally in the average; pass weighted=True to use the {weights}."
             notes.append(note("Estimand", "unweighted_average", message))
-        if vanished := reports.vanished_kernels(self._fit):
+        if isinstance(spread, Uncertainty) and (vanished := reports.vanished_kernels(self._fit)):
             message = f"{listing(vanished)} was shrunk to nothing, which the intervals take as certain."
             notes.append(note("Note", "vanished_kernel", message, terms=vanished))
         if arbitrary := list(dict.fromkeys(np.compress(reports.unidentified(self._fit, gradients), terms))):
@@ -358,5 +375,6 @@ class FittedModel(BaseModel):
             notes.append(caveat("Caution", "not_identified", message, terms=arbitrary))
             message += " Those values depend on which column was dropped."
             warn("not_identified", message, terms=arbitrary)
-        found = spread.estimates(terms, values, gradients, level, title=title, grid=grid, findings=notes)
-        return replace(found, covariance=found.covariance + jumps)
+        with threads(self._jobs):
+            found = spread.estimates(terms, values, gradients, level, title=title, grid=grid, findings=notes)
+        return replace(found, covariance=found.covariance + further)

@@ -13,8 +13,10 @@ from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.adaptive.terms import StepOffset, selected_in
 from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.inference.debiasing import incidental_factors
 from gkrls_causal.engine.inference.goodness import null_deviance, spent_df
 from gkrls_causal.engine.solvers.penalties import METHODS
+from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import note, recorded_warnings
@@ -23,14 +25,17 @@ from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_seed
 from gkrls_causal.inputs.sources import FILLING
 from gkrls_causal.models.effects import diagnostics, reports
-from gkrls_causal.models.effects.inference import Conley, Vcov
+from gkrls_causal.models.effects.inference import Clusters, Conley, Vcov
+from gkrls_causal.models.effects.robust import Robust
 from gkrls_causal.models.effects.significance import Significance, learned_labels, robust_meat
 from gkrls_causal.models.fitted import FittedModel
+from gkrls_causal.models.fitting.absorbing import check_short_groups, outcomes_per_level
 from gkrls_causal.models.fitting.adaptive import fit_adaptive
 from gkrls_causal.models.fitting.outcomes import WITH_TRIALS, resolve
+from gkrls_causal.models.fitting.refinements import with_effect_integrated, with_variation_between_rows
 from gkrls_causal.models.fitting.steps import ModelOptions, fit_design, fit_model, penalty_names
 from gkrls_causal.models.fitting.training import Training
-from gkrls_causal.models.formula.layout import lay_out
+from gkrls_causal.models.formula.layout import Layout, lay_out
 from gkrls_causal.models.formula.specs import KERNEL_OPTIONS, KernelOptions, TermSpec
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.levels import check_baselines
@@ -65,7 +70,14 @@ class GKRLS(FittedModel):
     random_state: int | None = 0
     n_jobs: int | None = None
 
-    def fit(self, X: TableLike, y: Column | None = None, sample_weight: Column | None = None) -> Self:
+    def fit(
+        self,
+        X: TableLike,
+        y: Column | None = None,
+        sample_weight: Column | None = None,
+        *,
+        cluster: Columns | None = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -77,9 +89,11 @@ class GKRLS(FittedModel):
             regressor it may have two columns, of successes and of failures.
         sample_weight : array-like or str, optional
             Sampling weights, of any scale. A row of zero weight is left out.
+        cluster : array-like, str, or two of either, optional
+            Labels of rows that are not independent. Tuning allows for them, and so does every later table.
         """
         self._recipe(None)
-        return self._read_and_fit(X, y, sample_weight)
+        return self._read_and_fit(X, y, sample_weight, cluster)
 
     def _recipe(self, names: Sequence[str] | None, read_trials: bool = False) -> ModelOptions:
         """The checked options, with the terms laid out over the columns `names` if they are known yet."""
@@ -111,10 +125,19 @@ class GKRLS(FittedModel):
         model = (fit_adaptive if recipe.adaptive else fit_model)(
             recipe, training.data, training.target, len(classes)
         )
+        refines = not (self._is_classical or training.data.cross_fitted or recipe.adaptive)
+        if refines:
+            model, training = with_variation_between_rows(model, training, recipe)
+        imputed = training.imputed(model.imputer)
+        if refines:
+            model = replace(model, fit=with_effect_integrated(model.fit, imputed))
+        fit, rows = model.fit, model.fit.design.fitted(imputed.data.rows)
+        self._short_groups = outcomes_per_level(fit, rows, training.target)
+        if fit.design.absorbed and not training.data.cross_fitted:
+            check_short_groups(*self._short_groups, not self._is_classical and fit.family.n_predictors == 1)
         self._baselines = check_baselines(recipe.layout.baselines, training.data.schema)
-        fit = self._fit = model.fit
-        self._training = training.imputed(model.imputer)
-        self._unimputed = training
+        self._fit, self._training, self._unimputed = fit, imputed, training
+        self._first_effects = _first_after_bar(recipe.layout, fit.design)
         if self._predicts_classes:
             # scikit-learn takes classes to be sorted. Only in the ordered family is their order the model.
             self.classes_ = np.array(classes if fit.family.name == "ordered" else sorted(classes))
@@ -128,8 +151,8 @@ class GKRLS(FittedModel):
         self._bandwidths = [info.bandwidths for info in model.kernels.values()]
         diagnostics.warn_of_idle_columns(fit, model.kernels.values(), training.schema)
         diagnostics.warn_of_interpolation(fit, training.title)
-        diagnostics.warn_of_unequal_trials(fit, fit.design.fitted(self._training.data.rows), training.target)
-        diagnostics.warn_of_attenuation(fit)
+        diagnostics.warn_of_unequal_trials(fit, rows, training.target)
+        diagnostics.warn_of_attenuation(fit, rows)
         diagnostics.warn_of_lattice(fit, training.title)
         model.warn_if_unconverged()
 
@@ -145,8 +168,12 @@ class GKRLS(FittedModel):
         $model_vcov $model_cluster $level
         """
         with threads(self._jobs):
-            spread = self._spread(vcov, cluster)
-        return reports.coefficients(self._fit, spread, self._mean_names, level, self._event_note)
+            spread = self._inference(vcov, cluster, "coefficients")
+            if incidental_factors(self._fit) and not self._fit.separated:
+                check_short_groups(
+                    *self._short_groups, isinstance(spread, Robust) and self._fit.family.n_predictors == 1
+                )
+            return reports.coefficients(self._fit, spread, self._mean_names, level, self._event_note)
 
     @documented
     def tidy(self, *, vcov: Vcov = None, cluster: Columns | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -188,7 +215,9 @@ class GKRLS(FittedModel):
             terms = terms.astype(object)
             terms.loc[is_again, terms.columns.difference(["term", "penalty"])] = ""
         with threads(self._jobs):
-            statistics = reports.statistics(fit, self._null_deviance(), self._criteria())
+            statistics = reports.statistics(
+                fit, self._null_deviance(), self._criteria(), self._is_trusted(vcov, cluster)
+            )
         chosen = "fixed penalties" if self.penalty is not None else self.method.upper()
         title = (
             f"gKRLS model of {training.title}: {fit.family.title} family, {fit.family.link} link, {chosen}"
@@ -208,9 +237,9 @@ class GKRLS(FittedModel):
 
         Parameters
         ----------
-        vcov : {"bayes", "frequentist", "hc0", "hc1", "robust_bayes"} or Conley, optional
-            The first two trust the model's variance, and the others do not. By default it is trusted unless
-            there are clusters, or sample weights and ``bandwidth="auto"``.
+        vcov : {"bayes", "frequentist", "auto", "hc0", "hc1", "robust_bayes"} or Conley, optional
+            The first two trust the model's variance, and the others do not. By default it is trusted only
+            with a fixed bandwidth and no clusters, as in R.
         $model_cluster
 
         Returns
@@ -224,12 +253,19 @@ class GKRLS(FittedModel):
         if not (vcov is None or isinstance(vcov, str | Conley)):
             raise InputError("A term cannot be tested from a matrix. Pass vcov= by name, or cluster=.")
         with threads(self._jobs):
-            self._spread(vcov, cluster)
+            self._inference(vcov, cluster, "coefficients")
         return Table(self._term_tests(vcov, cluster))
 
-    def _term_tests(self, vcov: str | Conley | None, cluster: Columns | None) -> pd.DataFrame:
+    def _is_trusted(self, vcov: Vcov, cluster: Clusters | None) -> bool:
+        """Whether the variance is the model's own."""
+        vcov, cluster = self._choice(vcov, cluster)
+        return cluster is None and (
+            vcov is None or (isinstance(vcov, str) and vcov in ("bayes", "frequentist"))
+        )
+
+    def _term_tests(self, vcov: str | Conley | None, cluster: Clusters | None) -> pd.DataFrame:
+        trusted, (_, cluster) = self._is_trusted(vcov, cluster), self._choice(vcov, cluster)
         training, dependent = self._training, cluster is not None or isinstance(vcov, Conley)
-        trusted = (vcov or self._default_vcov(cluster)) in (None, "bayes", "frequentist") and not dependent
         recipe = self._recipe(training.order, training.trials is not None)
         with threads(self._jobs):
             meat = None if trusted else robust_meat(self._fit.design, training, vcov, cluster)
@@ -270,3 +306,13 @@ class GKRLS(FittedModel):
 
 def _one_or_all(by_kernel: dict[str, Any]) -> Any:
     return next(iter(by_kernel.values())) if len(by_kernel) == 1 else by_kernel
+
+
+def _first_after_bar(layout: Layout, design: Design) -> Variable | None:
+    """Unless it has a single level."""
+    first = next((spec for spec in layout.terms if spec.kind == "absorb"), None)
+    if first is None:
+        return None
+    names = frozenset(map(str, first.columns if first.options.get("crossed") else first.columns[:1]))
+    found = (x.factor for x in design.absorbed if x.sources == names and x.seen.sum() > 1)
+    return next(found, None)

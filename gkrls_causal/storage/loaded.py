@@ -174,7 +174,9 @@ class _Predictor(GKRLSClassifier):
     def __init__(self, saved: Record) -> None:
         super().__init__()
         self.saved, absent = saved, None
-        self._fit = stored_fit(saved["design"], saved["family"], saved["coefficients"], saved["scale"])
+        self._fit = stored_fit(
+            saved["design"], saved["family"], saved["coefficients"], saved["scale"], saved.get("blur")
+        )
         reading: Record = {name: saved[name] for name in ("schema", "order", "imputer", "missing")}
         reading |= {"data": absent, "target": absent, "trials": saved["has_trials"]}
         self._training, self.classes_ = Training(**reading), saved["sorted_classes"]

@@ -22,6 +22,7 @@ from gkrls_causal.engine.adaptive.terms import Coordinates, Selected, SelectedCo
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families import continuous, probabilities, single
 from gkrls_causal.engine.fit import Fit, PosteriorMeanLogit
+from gkrls_causal.engine.solvers.quadrature import EffectSpread
 from gkrls_causal.engine.terms import base, linear, spline, trend
 from gkrls_causal.engine.terms.kernel import Inputs, Kernel
 from gkrls_causal.inputs.dataset import Schema
@@ -29,7 +30,7 @@ from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.kernels.scaling import Scaling, Warp
 from gkrls_causal.learners.kernel import Constant
 from gkrls_causal.learners.splits import KernelPredictor
-from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.effects.uncertainty import Outside, Uncertainty
 from gkrls_causal.models.fitting.steps import Model
 from gkrls_causal.models.formula.expressions import Evaluator, FormulaColumns
 from gkrls_causal.models.krls.model import _constant
@@ -77,10 +78,10 @@ class StoredFit(Fit):
         return self.known_scale
 
 
-def stored_fit(design: Design, family: single.Family, coefficients: Any, scale: float) -> Fit:
+def stored_fit(design: Design, family: single.Family, coefficients: Any, scale: float, blur: Any) -> Fit:
     absent: Any = None
     return StoredFit(
-        design, family, coefficients, absent, absent, absent, 0, np.nan, np.nan, known_scale=scale
+        design, family, coefficients, absent, absent, absent, 0, np.nan, np.nan, blur=blur, known_scale=scale
     )
 
 
@@ -116,6 +117,7 @@ _PREDICTORS = {
     "crossing": listed(linear.Crossing, "names sizes cells"),
     "limits": listed(linear.Limits, "factors values"),
     "random_effect": listed(linear.RandomEffect, f"{_TERM} factor slope"),
+    "effect_spread": listed(EffectSpread, "factor slope sds"),
     "kernel": listed(Kernel, f"{_TERM} inputs=_read scaling=_scale_read centres"),
     "trend": listed(trend.Trend, f"{_TERM} variable inputs warp knots mixing centre spread? scales"),
     "lines": listed(trend.Lines, f"{_TERM} inputs centre scales units", mixing=None),
@@ -149,7 +151,8 @@ _PREDICTORS = {
     "scaled_t": listed(continuous.ScaledT, f"{_FAMILY} centre spread"),
     "tweedie": listed(continuous.Tweedie, f"{_FAMILY} typical"),
     # Covariances
-    "uncertainty": listed(Uncertainty, "matrix df indefinite allowance", notes=()),
+    "uncertainty": listed(Uncertainty, "matrix df indefinite allowance shift? outside?", notes=()),
+    "outside": listed(Outside, "names low high size fades"),
     "sparse": Codec(
         sparse.csr_array,
         lambda x: {"data": x.data, "indices": x.indices, "pointers": x.indptr, "shape": x.shape},

@@ -176,6 +176,7 @@ def _predictor(model: BaseModel, variance: dict[str, Any]) -> Record:
         "family": fit.family,
         "coefficients": fit.coefficients,
         "scale": fit.scale,
+        "blur": fit.blur,
         "uncertainty": spread,
         "interval_warnings": [finding.message for finding in raised],
         "schema": schema,

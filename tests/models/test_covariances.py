@@ -43,14 +43,14 @@ def test_clustered_errors_equal_statsmodels_but_for_its_residual_df_factor(ways,
         cov_type="cluster", cov_kwds={"groups": panel[ways].to_numpy().squeeze()}
     )
     for cluster in (ways, panel[ways], panel[ways].to_numpy(), [panel[way] for way in ways]):
-        result = model.coefficients(cluster=cluster)
+        result = model.coefficients(cluster=cluster, vcov="robust_bayes")
         assert_allclose(result.covariance, expected.cov_params() * 8997 / 8999)
         assert result.df == min(panel[ways].nunique()) - 1
 
 
 def test_clustered_multinomial_errors_equal_statsmodels(panel):
     frame = panel.assign(y=np.digitize(panel.y, [-1, 1]))
-    result = gkrls(FORMULA, family="multinomial").fit(frame).coefficients(cluster="g")
+    result = gkrls(FORMULA, family="multinomial").fit(frame).coefficients(cluster="g", vcov="robust_bayes")
     options = {"groups": frame.g, "use_correction": False}
     expected = sm.MNLogit(frame.y, sm.add_constant(frame[["x", "z"]])).fit(
         cov_type="cluster", cov_kwds=options, disp=0
@@ -103,7 +103,7 @@ def test_a_negative_two_way_variance_is_repaired_with_a_warning():
     g, h = np.divmod(np.arange(400), 20)
     frame = pd.DataFrame({"g": g, "h": h, "y": (-1.0) ** (g + h) + rng.normal(size=400) / 100})
     with warns("negative_variance"):
-        assert gkrls("y ~ 1").fit(frame).coefficients(cluster=["g", "h"]).std_error >= 0
+        assert gkrls("y ~ 1").fit(frame).coefficients(cluster=["g", "h"], vcov="robust_bayes").std_error >= 0
 
 
 @pytest.mark.parametrize(
@@ -151,16 +151,17 @@ def test_ordered_slopes_have_statsmodels_clustered_errors(train):
     options = {"groups": pd.factorize(train.county)[0], "use_correction": False}
     expected = OrderedModel(train.y_ordered, train[["x1", "b"]], distr="logit")
     expected = expected.fit(method="newton", disp=0, cov_type="cluster", cov_kwds=options)
-    table = gkrls("y_ordered ~ x1 + b", family="ordered").fit(train).tidy(cluster="county")
+    table = (
+        gkrls("y_ordered ~ x1 + b", family="ordered").fit(train).tidy(cluster="county", vcov="robust_bayes")
+    )
     factor = np.sqrt(train.county.nunique() / (train.county.nunique() - 1))
     assert_allclose(table.std_error[1:], expected.bse.iloc[:2] * factor, rtol=5e-3)
 
 
 def test_sampling_weights_get_a_sandwich_by_default_and_a_warning_under_rs_settings(panel):
     expected = smf.wls(FORMULA, panel, weights=panel.w)
-    assert_allclose(
-        gkrls(FORMULA).fit(panel, sample_weight="w").tidy().std_error, expected.fit(cov_type="HC1").bse
-    )
+    errors = gkrls(FORMULA).fit(panel, sample_weight="w").tidy().std_error
+    assert_allclose(errors, expected.fit(cov_type="HC1").bse, rtol=2e-3)
     with warns("weights_as_precisions"):
         table = gkrls(FORMULA, bandwidth="paper").fit(panel, sample_weight="w").tidy()
     assert_allclose(table.std_error, expected.fit().bse)

@@ -30,7 +30,7 @@ def test_effects_by_group_and_their_joint_covariance_equal_the_delta_method_on_s
     model, peer = logits
     parts = [pd.DataFrame(np.c_[slopes(peer, peer.model.exog, j)]) for j in (2, 3)]
     expected = np.vstack([part.groupby([FRAME.state, FRAME.b]).mean() for part in parts])
-    found = model.marginal_effects(["x1", "x2"], by=["state", "b"])
+    found = model.marginal_effects(["x1", "x2"], by=["state", "b"], vcov="bayes")
     assert_allclose(found.values, expected[:, 0], rtol=1e-6)
     assert_allclose(found.covariance, expected[:, 1:] @ peer.cov_params() @ expected[:, 1:].T, atol=1e-8)
     assert found.labels[:3] == ("x1 (state=a, b=0)", "x1 (state=a, b=1)", "x1 (state=b, b=0)")
@@ -58,7 +58,7 @@ def test_groups_work_with_classes_weights_steps_and_dask():
     assert_allclose(found.estimate[found.b == 1], expected)
     lazy = gkrls("y ~ x1 * state").fit(dd.from_pandas(FRAME, 2))
     peer = smf.ols("y ~ 0 + state + x1:state", FRAME).fit()
-    found = lazy.marginal_effects("x1", by="state")
+    found = lazy.marginal_effects("x1", by="state", vcov="bayes")
     assert_allclose(
         [found.values, found.std_error], np.array([peer.params, peer.bse])[:, -len(found.values) :]
     )
@@ -87,7 +87,7 @@ def test_bad_groups_are_refused(logits, options, message):
 
 def test_individual_effects_at_held_values_equal_the_delta_method_on_statsmodels(logits):
     model, peer = logits
-    found = model.individual_effects("x1", at={"x2": [-1, 2]})
+    found = model.individual_effects("x1", at={"x2": [-1, 2]}, vcov="bayes")
     assert list(found.columns[:3]) == ["term", "x2", "estimate"] and list(found.index[:3]) == [0, 0, 1]
     for value, rows in found.groupby("x2"):
         effects, gradients = slopes(peer, np.c_[peer.model.exog[:, :3], np.full(500, value)], 2)

@@ -27,13 +27,13 @@ OUTCOMES = {
 def test_derivatives_and_their_errors_equal_differences_of_predictions(family, train):
     model = gkrls(OUTCOMES[family] + EVERYWHERE, family=family, sketch_size=20).fit(train)
     h = 0.01
-    around = model.average_predictions(at={"x1": [0.3 - h, 0.3, 0.3 + h]})
+    around = model.average_predictions(at={"x1": [0.3 - h, 0.3, 0.3 + h]}, vcov="bayes")
     means = np.eye(len(around.terms) // 3)
     for kind, stencil in {
         "derivative": [-0.5 / h, 0, 0.5 / h],
         "second_derivative": np.array([1, -2, 1]) / h**2,
     }.items():
-        effects = model.marginal_effects("x1", kind=kind, at={"x1": 0.3})
+        effects = model.marginal_effects("x1", kind=kind, at={"x1": 0.3}, vcov="bayes")
         expected = [around.contrast(np.kron(stencil, mean)) for mean in means]
         assert_allclose(effects.estimate, [each.estimate for each in expected], rtol=2e-3, atol=2e-4)
         assert_allclose(effects.std_error, [each.std_error for each in expected], rtol=2e-2)
@@ -45,7 +45,7 @@ def test_derivatives_and_their_errors_equal_differences_of_predictions(family, t
 def test_average_effects_equal_statsmodels(family, outcome, peer, train):
     formula = f"{outcome} ~ x1 + x2 + b"
     expected = peer(formula, train).fit(disp=0).get_margeff(dummy=True)
-    effects = gkrls(formula, family=family).fit(train).marginal_effects()
+    effects = gkrls(formula, family=family).fit(train).marginal_effects(vcov="bayes")
     assert_allclose([effects.estimate, effects.std_error], [expected.margeff, expected.margeff_se], rtol=1e-4)
 
 
@@ -69,7 +69,7 @@ def test_first_differences_weights_and_factor_grids_equal_averages_of_prediction
 
 def test_the_difference_of_two_effects_has_the_error_of_the_coefficient_that_it_is(train):
     model = gkrls("y ~ x1 * x2").fit(train)
-    contrast = model.marginal_effects("x1", at={"x2": [0, 1]}).contrast(1, 0)
+    contrast = model.marginal_effects("x1", at={"x2": [0, 1]}, vcov="bayes").contrast(1, 0)
     expected = smf.ols("y ~ x1 * x2", train).fit()
     assert_allclose(
         [contrast.estimate, contrast.std_error], [expected.params["x1:x2"], expected.bse["x1:x2"]], rtol=1e-6

@@ -113,7 +113,9 @@ def test_weighted_and_clustered_sandwiches_equal_statsmodels(outcome, options, f
         model.tidy(vcov="hc0")[["estimate", "std_error"]].T, [robust.params, robust.bse], rtol=1e-4
     )
     factor = np.sqrt((groups.max() + 1) / groups.max())
-    assert_allclose(model.tidy(cluster="county").std_error, clustered.bse * factor, rtol=1e-4)
+    assert_allclose(
+        model.tidy(cluster="county", vcov="robust_bayes").std_error, clustered.bse * factor, rtol=1e-4
+    )
 
 
 def test_the_beta_sandwich_equals_statsmodels():

@@ -67,11 +67,13 @@ def test_effects_that_repeat_each_other_cost_no_degree_of_freedom(data):
 def test_predictions_and_their_errors_equal_a_regression_on_dummies(data):
     model = gkrls("y ~ x + z | firm + year").fit(data)
     dummies = smf.ols("y ~ x + z + C(firm) + C(year)", data).fit()
-    found, expected = model.predict_interval(data), dummies.get_prediction(data)
+    found, expected = model.predict_interval(data, vcov="bayes"), dummies.get_prediction(data)
     assert_allclose(model.predict(data), expected.predicted_mean, atol=1e-9)
     assert_allclose(found[["conf_low", "conf_high"]], expected.conf_int(), atol=1e-8)
     assert_allclose(model.log_likelihood(), dummies.llf)
-    assert_allclose(model.marginal_effects("year", kind=(0, 5)).std_error, dummies.bse["C(year)[T.5]"])
+    assert_allclose(
+        model.marginal_effects("year", kind=(0, 5), vcov="bayes").std_error, dummies.bse["C(year)[T.5]"]
+    )
 
 
 def test_a_kernel_beside_a_bar_equals_one_beside_listed_factors_but_does_not_list_them(data):
@@ -79,7 +81,10 @@ def test_a_kernel_beside_a_bar_equals_one_beside_listed_factors_but_does_not_lis
         gkrls(f"y ~ x + kernel(z, w) {rest}", bandwidth="paper").fit(data)
         for rest in ("| firm + year", "+ C(firm) + C(year)")
     )
-    found, expected = barred.marginal_effects(), listed.marginal_effects(["x", "z", "w"])
+    found, expected = (
+        barred.marginal_effects(vcov="bayes"),
+        listed.marginal_effects(["x", "z", "w"], vcov="bayes"),
+    )
     assert_allclose(found.values, expected.values, rtol=1e-4, atol=1e-7)
     assert_allclose(found.covariance, expected.covariance, rtol=1e-3, atol=1e-9)
     text = " ".join(str(barred.summary()).split())
@@ -106,7 +111,9 @@ def test_binomial_counts_equal_statsmodels_on_the_levels_that_vary(data):
     model = quietly(gkrls("cbind(wins, tries - wins) ~ x | firm", family="binomial"), data)
     mixed = data[data.firm > 9]
     expected = smf.glm("wins + I(tries - wins) ~ x + C(firm)", mixed, family=sm.families.Binomial()).fit()
-    assert_allclose(model.tidy().iloc[0, 1:3].tolist(), [expected.params.x, expected.bse.x], rtol=1e-5)
+    assert_allclose(
+        model.tidy(vcov="bayes").iloc[0, 1:3].tolist(), [expected.params.x, expected.bse.x], rtol=1e-5
+    )
     assert_allclose(model.log_likelihood(), expected.llf)
 
 
@@ -118,10 +125,9 @@ def test_a_level_that_varies_only_through_rows_set_aside_is_set_aside_too(data):
     assert_allclose(model.predict_proba()[certain, 1], data.binary[certain], atol=1e-12)
 
 
-def test_a_logit_with_few_rows_for_each_level_warns_of_its_bias(data):
-    with pytest.warns(DataWarning) as caught:
-        gkrls("binary ~ x | firm", family="binomial").fit(data)
-    assert any("biases coefficients away from zero" in str(each.message) for each in caught)
+def test_a_logit_with_few_rows_for_each_level_warns_of_its_bias_if_it_is_to_give_rs_numbers(data):
+    with warns("incidental_parameters"):
+        gkrls("binary ~ x | firm", family="binomial", bandwidth="paper").fit(data)
     assert gkrls("binary ~ x | state", family="binomial").fit(data).warnings_ == ()
 
 

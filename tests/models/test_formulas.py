@@ -25,14 +25,16 @@ from tests.findings import warns
 )
 def test_an_unpenalised_formula_equals_least_squares(formula, train, new):
     model, expected = gkrls(formula).fit(train), smf.ols(formula, train).fit()
-    table = model.tidy()
+    table = model.tidy(vcov="bayes")
     assert_allclose(np.sort(table.estimate), np.sort(expected.params), rtol=1e-8)
     assert_allclose(np.sort(table.std_error), np.sort(expected.bse), rtol=1e-8)
     assert_allclose(np.sort(table.p_value), np.sort(expected.pvalues), atol=1e-9)
     frame = expected.get_prediction(new).summary_frame()
-    assert_allclose(model.predict_interval(new).conf_low, frame.mean_ci_lower, rtol=1e-7)
+    assert_allclose(model.predict_interval(new, vcov="bayes").conf_low, frame.mean_ci_lower, rtol=1e-7)
     assert_allclose(
-        model.predict_interval(new, interval="prediction").conf_high, frame.obs_ci_upper, rtol=1e-7
+        model.predict_interval(new, interval="prediction", vcov="bayes").conf_high,
+        frame.obs_ci_upper,
+        rtol=1e-7,
     )
 
 
@@ -120,7 +122,7 @@ def test_a_covariate_that_fixed_effects_absorb_is_the_one_dropped(train):
     with warns("idle_columns"):
         model = gkrls("y ~ size + x2 + state").fit(frame)
     expected = smf.ols("y ~ x2 + state", frame).fit()
-    assert model.marginal_effects("x2").std_error == pytest.approx(expected.bse["x2"])
+    assert model.marginal_effects("x2", vcov="bayes").std_error == pytest.approx(expected.bse["x2"])
     with warns("not_identified"):
         model.marginal_effects(["size", "x2"])
 

@@ -17,9 +17,11 @@ COLUMNS = ["x1", "x2", "x3"]
 @pytest.mark.parametrize("bandwidth", ["paper", "auto"])
 def test_a_generous_sketch_of_any_kind_is_close_to_the_exact_kernel(sketch, bandwidth, train):
     X = train[["x1", "x2"]]
-    exact = gkrls(bandwidth=bandwidth, sketch="none").fit(X, train.y).marginal_effects()
+    exact = gkrls(bandwidth=bandwidth, sketch="none").fit(X, train.y).marginal_effects(vcov="bayes")
     sketched = (
-        gkrls(bandwidth=bandwidth, sketch=sketch, sketch_multiplier=15).fit(X, train.y).marginal_effects()
+        gkrls(bandwidth=bandwidth, sketch=sketch, sketch_multiplier=15)
+        .fit(X, train.y)
+        .marginal_effects(vcov="bayes")
     )
     assert np.all(np.abs(sketched.estimate - exact.estimate) < 0.05 * exact.std_error)
 

@@ -55,8 +55,8 @@ def test_the_manual_page_example_equals_r():
     assert_allclose(model.individual_effects("age").estimate.median(), 0.7342455, rtol=1e-3)
 
 
-def test_the_default_covariance_is_the_bayesian_one_of_equation_a4(small):
-    model = krls(small[COLUMNS], small.y, bandwidth=5, penalty=0.5)
+def test_the_bayesian_covariance_is_that_of_equation_a4(small):
+    model = krls(small[COLUMNS], small.y, bandwidth=5, penalty=0.5, vcov="bayes")
     z = standardised(small[COLUMNS])
     kernel = np.exp(-cdist(z, z, "sqeuclidean") / 5)
     hat = kernel @ np.linalg.inv(kernel + 0.5 * np.eye(200))

@@ -14,7 +14,7 @@ from gkrls_causal.engine.inference.term_tests import AddedScores, chi_square_tai
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.linear import Linear
 from gkrls_causal.inputs.dataset import Y
-from tests.findings import warns
+from tests.findings import finding, warns
 from tests.models.mgcv_cases import FRAME, RECORDED, fitted
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning", "error::RuntimeWarning")
@@ -109,7 +109,7 @@ def test_dask_gives_the_same_tests():
 
 def test_what_cannot_be_tested_is_said_to_be_so():
     model = fitted("splines")
-    assert "no valid test of 're(county)'" in " ".join(model.summary(cluster="county").parts[2])
+    assert finding(model.summary(cluster="county"), "untested_terms").values["terms"] == ["re(county)"]
     assert "p_value" not in model.summary(vcov=model.covariance()).parts[1][1]
     with pytest.raises(InputError, match="cannot be tested from a matrix"):
         model.term_tests(vcov=model.covariance())

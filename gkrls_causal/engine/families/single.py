@@ -4,9 +4,9 @@ Linear predictors have shape (rows, predictors) in every family, so that one sol
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -17,6 +17,7 @@ from gkrls_causal.compute.rows import Block
 
 SMALLEST_PROBABILITY = 1e-15
 CERTAIN_LOSS = 1e-6
+_BLUR_NODES = 15
 
 
 class Link(NamedTuple):
@@ -330,3 +331,34 @@ class NegativeBinomial(Family):
             rising -= ((theta + y) ** -3.0 - theta**-3.0) / 360
         kernel = (y + theta) * np.log1p(mu / theta) - special.xlogy(y, mu)
         return np.asarray(kernel - rising + special.gammaln(y + 1))
+
+
+class Blurred:
+    """A family whose linear predictor has a normal error, with the SD `sd` in each row, averaged out."""
+
+    def __init__(self, family: Family, sd: Vector) -> None:
+        nodes, weights = special.roots_hermitenorm(_BLUR_NODES)
+        self.family, self.errors, self.weights = (
+            family,
+            np.multiply.outer(nodes, sd[:, None]),
+            weights / weights.sum(),
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.family, name)
+
+    def _average(self, values: Iterable[Array]) -> Array:
+        return np.asarray(np.tensordot(self.weights, list(values), 1))
+
+    def mean(self, eta: Matrix) -> Matrix:
+        return self._average(map(self.family.mean, eta + self.errors))
+
+    def jacobian(self, eta: Matrix) -> Array:
+        return self._average(map(self.family.jacobian, eta + self.errors))
+
+    def information(self, y: Vector, eta: Matrix) -> Array:
+        return self.likelihood(y, eta).curvature
+
+    def likelihood(self, y: Vector, eta: Matrix) -> Likelihood:
+        each = [self.family.likelihood(y, x) for x in eta + self.errors]
+        return Likelihood(*map(self._average, zip(*each, strict=True)))

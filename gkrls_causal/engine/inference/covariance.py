@@ -12,6 +12,8 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.bordered import Bordered, BorderedInverse, Sandwich
 from gkrls_causal.engine.design import Design
+from gkrls_causal.engine.families.continuous import ScaledT
+from gkrls_causal.engine.families.probabilities import Beta, Ordered
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.sandwich import (
     ClusterMeat,
@@ -23,6 +25,9 @@ from gkrls_causal.engine.inference.sandwich import (
 )
 from gkrls_causal.engine.matrices import DesignMatrix, Diagonal, Gram, Implicit
 from gkrls_causal.engine.solvers.laplace import Passes, assemble, joint_gram
+
+ADJUSTED = Role("adjusted score")
+"""If the rows have this column, it stands in for their scores in the linear predictor."""
 
 _STEP = 1e-5
 
@@ -65,6 +70,13 @@ class Curvature:
             )
         except np.linalg.LinAlgError:
             return cls.of(fit)
+
+    @classmethod
+    def robust(cls, fit: Fit, rows: Rows, target: Role) -> "Curvature":
+        """The one that a sandwich needs."""
+        if isinstance(fit.family, Ordered):
+            return cls.with_cut_points(fit, rows, target)
+        return cls.observed(fit, rows, target) if isinstance(fit.family, Beta | ScaledT) else cls.of(fit)
 
     def bayesian(self) -> Matrix:
         return self.scale * self.bread
@@ -118,9 +130,12 @@ class RowScores:
         eta = matrix.times(design.inward(self.fit.coefficients)) + design.offset(block)
         by_cut = np.empty((len(y), self.n_cuts))
         for j, (above, below, gap) in enumerate(nudged(self.fit, self.n_cuts)):
-            by_cut[:, j] = (below.family.likelihood(y, eta).loss - above.family.likelihood(y, eta).loss) / gap
+            by_cut[:, j] = (
+                np.subtract(*(x.family_at(block).likelihood(y, eta).loss for x in (below, above))) / gap
+            )
         weight = (block[WEIGHT] * self.normaliser)[:, None]
-        return matrix, self.fit.family.likelihood(y, eta).score * weight, by_cut * weight
+        score = block[ADJUSTED] if ADJUSTED in block else self.fit.family_at(block).likelihood(y, eta).score
+        return matrix, score * weight, by_cut * weight
 
     def totals(self, block: Block, members: sparse.csr_array) -> Matrix:
         """members @ scores. Whitening is linear, so it can wait until the rows are summed."""
@@ -170,13 +185,15 @@ def _one_way(scores: RowScores, rows: Rows, codes: Codes) -> ClusterMeat:
     return ClusterMeat(Bordered(meat.corner, meat.side, meat.levels, root).array, root.shape[0])
 
 
-def clustered_meat(scores: RowScores, rows: Rows, ways: Sequence[Role]) -> tuple[Matrix, list[int]]:
+def clustered_meat(
+    scores: RowScores, rows: Rows, ways: Sequence[Role], checks: bool = True
+) -> tuple[Matrix, list[int]]:
     """The one- or two-way clustered meat, and the number of clusters each way.
 
     Two ways add, less their intersection (Cameron, Gelbach and Miller 2011), each with its G / (G - 1).
     """
     meats = [_one_way(scores, rows, itemgetter(way)) for way in ways]
-    for meat in meats:
+    for meat in meats if checks else []:
         check_cluster_count(meat.n_clusters)
     counts = [meat.n_clusters for meat in meats]
     if len(ways) == 1:

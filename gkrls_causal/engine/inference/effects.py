@@ -92,7 +92,8 @@ class Local:
         self.level = [(at, Columns(raw)) for _, at, raw, _ in self.parts]
         if fit.family.link != "identity":
             self.eta = self._predictor(self.level) + fit.design.offset(self.block)
-            self.jacobian = fit.family.jacobian(self.eta)
+            self.family = fit.family_at(self.block)
+            self.jacobian = self.family.jacobian(self.eta)
 
     def _predictor(self, columns: Sequence[tuple[slice, Columns]]) -> Matrix:
         zero = np.zeros(length(self.block))
@@ -107,7 +108,7 @@ class Local:
     def mean(self) -> Quantity:
         if self.fit.family.link == "identity":
             return self._linear(self.level, self.fit.design.offset(self.block))
-        return Quantity(lambda: self.fit.family.mean(self.eta), _pieces(self.level, self.jacobian))
+        return Quantity(lambda: self.family.mean(self.eta), _pieces(self.level, self.jacobian))
 
     def derivative(self, along: Direction) -> Quantity:
         """With J the Jacobian of the mean in eta: mean' = J eta', and mean'' = J eta'' + J' eta'."""
@@ -131,7 +132,7 @@ class Local:
 
     def _jacobian_derivatives(self, slopes: Sequence[Matrix]) -> tuple[Array, Array]:
         """J' and J'' along the path of eta, by differences that move eta a small fixed distance."""
-        family, velocity = self.fit.family, slopes[0]
+        family, velocity = self.family, slopes[0]
         bend = slopes[1] if len(slopes) > 1 else np.zeros_like(velocity)
         unit = family.unit(self.eta)
         speed = np.max(np.abs(velocity) / unit + np.sqrt(np.abs(bend) / unit), axis=1, keepdims=True)

@@ -23,7 +23,7 @@ _PRIOR_PRECISION = 0.1
 def residuals(fit: Fit, target: Role, kind: str, block: Block) -> Matrix:
     """A column for each mean, or one for the deviance. As in R, none is divided by the scale."""
     family, y, eta = fit.family, block[target], fit.predictor(block)
-    mean, units = family.mean(eta), np.sqrt(family.relative_trials(block) * family.dispersion)
+    mean, units = fit.family_at(block).mean(eta), np.sqrt(family.relative_trials(block) * family.dispersion)
     gaps = family.indicators(y) - mean
     if kind == "response":
         return gaps

@@ -51,9 +51,10 @@ class Variable:
         return values if self.bounds is None else np.clip(values, *self.bounds)
 
     def derivatives(self, block: Block, along: Direction) -> list[Vector]:
-        if self.compute is not None or self.bounds is not None:
+        if self.compute is not None:
             return differences(self, block, along)
-        return [np.ones(length(block)), np.zeros(length(block))][: along.order]
+        is_inside = self(block) == block[self.name]
+        return [is_inside.astype(float), np.zeros(length(block))][: along.order]
 
 
 class Columns(NamedTuple):

@@ -22,7 +22,7 @@ from gkrls_causal.engine.inference.effects import Local, Near, Quantity, row_gra
 from gkrls_causal.engine.terms.base import Direction, Term
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.effects.queries import Query, Setting
-from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.effects.uncertainty import NUDGE, Outside, Uncertainty
 from gkrls_causal.results.estimates import interval_columns
 from gkrls_causal.results.grids import free_name
 
@@ -34,6 +34,10 @@ Answer: TypeAlias = Callable[[Block], Block]
 _ESTIMATE, _VARIANCE = Role("estimate"), Role("variance")
 
 
+def _held(block: Block, setting: Setting) -> Block:
+    return {name: np.full(length(block), value, block[name].dtype) for name, value in setting}
+
+
 def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tuple[Quantity, _Uses]]:
     """Each distinct part of the queries, once."""
     wanted: dict[Setting, dict[Direction | None, _Uses]] = {}
@@ -42,8 +46,7 @@ def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tu
             wanted.setdefault(setting, {}).setdefault(along, []).append((position, sign))
     unchanged: dict[Term, Near] = {}
     for setting, directions in wanted.items():
-        held: Block = {name: np.full(length(block), value, block[name].dtype) for name, value in setting}
-        local = Local(fit, block, held, unchanged)
+        local = Local(fit, block, _held(block, setting), unchanged)
         for along, uses in directions.items():
             yield local.mean() if along is None else local.derivative(along), uses
 
@@ -120,7 +123,14 @@ def row_by_row(fit: Fit, block: Block, query: Query, spread: Uncertainty) -> tup
     for k in range(values.shape[1]):
         cuts = np.reshape([each[:, k] for each in by_cut], (len(by_cut), len(values)))
         variances[:, k] = spread.variances(*row_gradients(fit, parts, k, cuts))
+    if spread.outside and goes_outside(spread.outside, [query], block):
+        variances += ((_values(spread.outside.nudged(fit), block, query) - values) / NUDGE) ** 2
     return values, variances
+
+
+def goes_outside(outside: Outside, queries: Sequence[Query], block: Block) -> bool:
+    settings = {part.setting for query in queries for part in query.parts}
+    return any(outside(block | _held(block, setting)).any() for setting in settings)
 
 
 def jump_covariance(fit: Fit, rows: Rows, queries: Sequence[Query], weighted: bool) -> Matrix | float:

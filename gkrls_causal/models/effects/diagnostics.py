@@ -8,19 +8,17 @@ import pandas as pd
 from gkrls_causal.compute.rows import WEIGHT, Role, Rows
 from gkrls_causal.engine.families.continuous import Tweedie
 from gkrls_causal.engine.families.probabilities import TRIALS, BinomialCounts
-from gkrls_causal.engine.families.single import Binomial
 from gkrls_causal.engine.fit import Fit
-from gkrls_causal.engine.terms.linear import RandomEffect
+from gkrls_causal.engine.solvers.quadrature import attenuations
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Schema
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.models.effects.reports import dropped_columns
 from gkrls_causal.models.fitting.kernel_terms import KernelInfo
+from gkrls_causal.models.fitting.refinements import attenuation_in_errors
 
 _SAMPLED_ROWS = 4000
-# The t statistic, over the root of the rows, of a logit's slope of one half for each SD.
-_TYPICAL_T = 0.2
 _LEAST_SPREAD, _FEWEST_ROWS = 2.0, 20
 
 
@@ -71,29 +69,18 @@ def warn_of_unequal_trials(fit: Fit, rows: Rows, target: Role) -> None:
             f"In the rows with more trials, a typical squared residual is {ratio:.1f} times that in the "
             "rest, relative to the family's variance. So rows differ by more than chance, and the fit trusts "
             "the large ones too much: it may follow their noise, and its intervals and tests are too narrow. "
-            "Fit the proportion with family='quasibinomial' and no trials, or add re() for the rows.",
+            "Use family='quasibinomial' with the default bandwidth, or add re() for the rows.",
             ratio=ratio,
         )
 
 
-def warn_of_attenuation(fit: Fit) -> None:
-    """Coefficients are fitted with the random effects at their modes, which ignores how uncertain those are.
-
-    An error of variance v in a logit shrinks its slopes by the factor (1 + 0.35 v)^(-1/2) (Zeger, Liang and
-    Albert 1988).
-    """
-    if fit.family != Binomial("logit"):
-        return
-    if not (groups := [(term.label, at) for term, at in fit.design.placed if isinstance(term, RandomEffect)]):
-        return
-    information = fit.information.diagonal()
-    variance = sum(information[at] @ (1 / (information + fit.ridge)[at]) for _, at in groups)
-    variance /= information[groups[0][1]].sum()
-    shrinkage = 1 - (1 + 0.35 * variance) ** -0.5
-    if shrinkage * _TYPICAL_T * np.sqrt(fit.n) > 1:
+def warn_of_attenuation(fit: Fit, rows: Rows) -> None:
+    """Only one random effect can be integrated out, and none in a model that is to give R's numbers."""
+    shares = attenuations(fit, rows)
+    if attenuation_in_errors(fit, shrinkage := sum(shares.values())) > 1:
         warn(
             "attenuated",
-            f"The levels of {listing(label for label, _ in groups)} have few rows each, so the coefficients "
+            f"The levels of {listing(term.label for term in shares)} have few rows each, so the coefficients "
             f"are about {shrinkage:.0%} too near zero, as they are in mgcv. With {fit.n:,} rows that can be "
             "more than a standard error. Report marginal effects from a model without re(), with cluster=.",
             shrinkage=shrinkage,

@@ -15,20 +15,20 @@ from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import Block, MemoryRows, Role, Rows
 from gkrls_causal.engine.adaptive.terms import StepOffset
 from gkrls_causal.engine.bordered import diagonal_like
-from gkrls_causal.engine.families.continuous import ScaledT
-from gkrls_causal.engine.families.probabilities import Beta, Ordered
+from gkrls_causal.engine.families.probabilities import Ordered
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import Curvature, RowScores, clustered_meat, independent_meat
 from gkrls_causal.engine.inference.sandwich import TAPERS, Scores, cluster_sizes, conley_meat, on_sphere
+from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.linear import Absorbed, RandomEffect
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import Finding, caveat, merged, note
+from gkrls_causal.findings.records import Finding, caveat, merged, note, recorded_warnings
 from gkrls_causal.inputs.arguments import cluster_columns
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag, check_number
 from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.models.effects.uncertainty import Uncertainty
-from gkrls_causal.models.fitting.training import Training
+from gkrls_causal.models.fitting.training import SPELLINGS, Training
 
 COVARIANCES = {
     "bayes": "Bayesian, allowing for smoothing bias.",
@@ -37,6 +37,7 @@ COVARIANCES = {
     "hc1": "Robust to unequal noise (HC1).",
     "robust_bayes": "Robust to unequal noise (HC1).",
 }
+_LEVEL = Role("the first fixed effect")
 _AXES = (Role("the first coordinate"), Role("the second coordinate"))
 
 
@@ -79,23 +80,19 @@ class Conley:
 
 
 Vcov: TypeAlias = Covariance | Conley | pd.DataFrame | Matrix | None
+Clusters: TypeAlias = Columns | tuple[Role, ...] | Variable
+"""As the user gave them, the roles that the rows already have, or a factor of the model."""
 
 
 def uncertainty(
-    fit: Fit, training: Training, vcov: str | Conley | None, cluster: Columns | None, hold_cuts: bool = False
+    fit: Fit, training: Training, vcov: str | Conley | None, cluster: Clusters | None, hold_cuts: bool = False
 ) -> Uncertainty:
     """Without `vcov`, the Bayesian covariance, or the clustered one if there are clusters."""
-    if cluster is not None and vcov not in (None, "hc0", "hc1", "robust_bayes"):
-        raise InputError(
-            f"vcov={vcov!r} cannot be combined with cluster=. Leave vcov out, or use 'robust_bayes'."
-        )
     is_robust, df = cluster is not None or vcov not in (None, "bayes", "frequentist"), residual_df(fit)
-    if isinstance(fit.family, Ordered) and not hold_cuts:
-        curvature = Curvature.with_cut_points(fit, fit.design.fitted(training.data.rows), training.target)
-    elif is_robust and isinstance(fit.family, Beta | ScaledT):
-        curvature = Curvature.observed(fit, fit.design.fitted(training.data.rows), training.target)
-    else:
+    if hold_cuts or not (is_robust or isinstance(fit.family, Ordered)):
         curvature = Curvature.of(fit)
+    else:
+        curvature = Curvature.robust(fit, fit.design.fitted(training.data.rows), training.target)
     if not is_robust:
         matrix = curvature.frequentist() if vcov == "frequentist" else curvature.bayesian()
         notes = [_method_note(str(vcov or "bayes"))]
@@ -116,6 +113,10 @@ def _method_note(vcov: str) -> Finding:
 
 
 def with_cautions(result: Uncertainty, fit: Fit, training: Training) -> Uncertainty:
+    return replace(result, notes=merged(result.notes, cautions(fit, training)))
+
+
+def cautions(fit: Fit, training: Training) -> tuple[Finding, ...]:
     notes = [None if fit.design.limits is None else fit.design.limits.note]
     if fit.separated or not fit.converged:
         code = "separated" if fit.separated else "not_converged"
@@ -126,7 +127,9 @@ def with_cautions(result: Uncertainty, fit: Fit, training: Training) -> Uncertai
     if any(isinstance(offset, StepOffset) for offset in fit.design.offsets):
         message = "They do not allow for the selection of adaptive terms, and may be too narrow."
         notes.append(note("Intervals", "after_selection", message))
-    return replace(result, notes=merged(result.notes, notes, training.data.notes))
+    if fit.blur is not None:
+        notes.append(note("Method", "integrated", f"{fit.blur.name} is integrated out, by quadrature."))
+    return merged(notes, training.data.notes)
 
 
 def _sandwich(
@@ -134,7 +137,7 @@ def _sandwich(
     training: Training,
     curvature: Curvature,
     vcov: str | Conley | None,
-    cluster: Columns | None,
+    cluster: Clusters | None,
     df: float,
 ) -> Uncertainty:
     design = fit.design
@@ -143,7 +146,7 @@ def _sandwich(
     rows = design.informative(rows)
     small_sample, unseen = nesting(fit, rows, ways) if design.absorbed else (1.0, np.zeros(0))
     if isinstance(vcov, Conley):
-        meat = _spatial(scores, training, vcov)
+        meat = spatial(scores, training, vcov)
     elif cluster is not None:
         matrix, counts = clustered_meat(scores, rows, ways)
         matrix = matrix if vcov == "hc0" else matrix * small_sample
@@ -151,7 +154,7 @@ def _sandwich(
         found = note("Intervals", "variance", message, method="clustered", n_clusters=counts)
         meat = Uncertainty(matrix, min(counts) - 1, (found,), indefinite=len(counts) > 1)
     else:
-        found = _method_note(check_choice("vcov", vcov, COVARIANCES))
+        found = _method_note(str(vcov))
         factor = 1 if vcov == "hc0" else (rows.n if design.absorbed else fit.n) / fit.residual_df
         meat = Uncertainty(factor * independent_meat(scores, rows), df, (found,))
     result = replace(meat, matrix=curvature.sandwich(meat.matrix))
@@ -169,16 +172,21 @@ def _sandwich(
     return replace(result, allowance=reduce(add, allowances.values()), allowed=" and ".join(allowances))
 
 
-def cluster_rows(training: Training, cluster: Columns | None) -> tuple[Rows, list[Role]]:
+def cluster_rows(training: Training, cluster: Clusters | None) -> tuple[Rows, list[Role]]:
     """The training rows with their clusters, and the role of each way."""
     data = training.data
-    # A causal call's last stage passes the roles that its rows already have.
+    if isinstance(cluster, Variable):
+        return data.rows.assign(lambda block: {_LEVEL: cluster(block)}), [_LEVEL]
     own = [cluster] if isinstance(cluster, Role) else cluster if isinstance(cluster, tuple) else ()
     if roles := [role for role in own if isinstance(role, Role)]:
         return data.rows, roles
     names = data.schema.names if training.table is None else column_names(training.table)
     ways = cluster_columns(cluster, dict.fromkeys(names, ()))
-    return training.rows_with({}, ways), list(ways)
+    with recorded_warnings() as raised:
+        rows = training.rows_with({}, ways)
+    if any(x.code == "spellings" and x.values["column"] not in data.schema.levels for x in raised):
+        raise InputError(SPELLINGS)
+    return rows, list(ways)
 
 
 def spatial_meat(score: Scores, size: int, training: Training, conley: Conley) -> Matrix:
@@ -196,7 +204,7 @@ def spatial_meat(score: Scores, size: int, training: Training, conley: Conley) -
     return conley_meat(scores, points, conley.cutoff, conley.taper, spherical=not conley.planar)
 
 
-def _spatial(score: RowScores, training: Training, conley: Conley) -> Uncertainty:
+def spatial(score: RowScores, training: Training, conley: Conley) -> Uncertainty:
     meat = spatial_meat(score, score.fit.coefficients.size, training, conley)
     reach = f"{conley.cutoff:g}{'' if conley.planar else ' km'}"
     found = note("Intervals", "variance", f"Conley, with a {conley.taper} taper to {reach}.", method="conley")

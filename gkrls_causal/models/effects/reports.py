@@ -1,6 +1,7 @@
 """Tables that describe a fit."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, caveat, note
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, listing
+from gkrls_causal.models.effects.robust import Robust
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.formula.expressions import FormulaColumns
 from gkrls_causal.results.estimates import Estimates
@@ -60,7 +62,7 @@ def vanished_kernels(fit: Fit) -> list[str]:
 
 
 def coefficients(
-    fit: Fit, spread: Uncertainty, classes: Sequence[Any], level: float, notes: Sequence[Finding]
+    fit: Fit, spread: Uncertainty | Robust, classes: Sequence[Any], level: float, notes: Sequence[Finding]
 ) -> Estimates:
     """The unpenalised coefficients. With several linear predictors, each class but the first has one."""
     design = fit.design
@@ -94,7 +96,7 @@ def coefficients(
     if dropped := dropped_columns(fit):
         message = f"Dropped as constant or collinear: {listing(dropped)}."
         notes.append(note("Note", "idle_columns", message, columns=dropped))
-    return spread.estimates(
+    found = spread.estimates(
         [name for name, _ in named] * size,
         gradients @ fit.coefficients.ravel(),
         gradients,
@@ -103,6 +105,10 @@ def coefficients(
         grid={CLASS: [each for each in classes[1:] for _ in named]} if size > 1 else {},
         findings=notes,
     )
+    if fit.tuning_error is None:
+        return found
+    error = gradients @ fit.tuning_error
+    return replace(found, covariance=found.covariance + np.outer(error, error))
 
 
 def penalised_terms(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
@@ -129,7 +135,9 @@ def test_notes(tests: pd.DataFrame, n_predictors: int) -> list[Finding]:
     return notes
 
 
-def statistics(fit: Fit, null_deviance: float, criteria: Mapping[str, float]) -> list[Finding]:
+def statistics(
+    fit: Fit, null_deviance: float, criteria: Mapping[str, float], is_trusted: bool
+) -> list[Finding]:
     family = fit.family
     parts = [
         f"edf {format_number(float(fit.edf.sum()))}",
@@ -146,7 +154,7 @@ def statistics(fit: Fit, null_deviance: float, criteria: Mapping[str, float]) ->
     if isinstance(family, Ordered):
         parts.append(f"cut points {', '.join(map(format_number, family.cuts))}")
     found = note("Result", "fit", "; ".join(parts) + ".", edf=fit.edf.sum(), criteria=criteria)
-    return [found, row_note(fit), *_overdispersion(fit)]
+    return [found, row_note(fit), *(_overdispersion(fit) if is_trusted else [])]
 
 
 def row_note(fit: Fit) -> Finding:
@@ -159,8 +167,8 @@ def _overdispersion(fit: Fit) -> list[Finding]:
     if quasi is None or ratio < max(thresholds.OVERDISPERSED, 1 + 4 * np.sqrt(2 / fit.residual_df)):
         return []
     message = (
-        f"The counts vary {ratio:.1f} times as much as the family allows, so standard errors that are not "
-        f"robust are too small. Use family={quasi!r}."
+        f"The counts vary {ratio:.1f} times as much as the family allows, so these standard errors are too "
+        f"small. Use family={quasi!r}, or vcov='auto'."
     )
     return [caveat("Caution", "overdispersed", message, ratio=ratio, family=quasi)]
 

@@ -9,7 +9,6 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.annotations import Columns
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Rows
 from gkrls_causal.engine.adaptive.terms import SelectedColumns, StepOffset
@@ -24,7 +23,7 @@ from gkrls_causal.engine.terms.linear import Intercept, RandomEffect
 from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.exceptions import ConvergenceError
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.models.effects.inference import Conley, cluster_rows, residual_df, spatial_meat
+from gkrls_causal.models.effects.inference import Clusters, Conley, cluster_rows, residual_df, spatial_meat
 from gkrls_causal.models.fitting.steps import ModelOptions, fit_design, penalty_names, prepare
 from gkrls_causal.models.fitting.training import Training
 
@@ -41,7 +40,7 @@ def learned_labels(design: Design) -> list[str]:
     return list(dict.fromkeys(term.label for term in design.terms if isinstance(bare(term), Trend)))
 
 
-def robust_meat(design: Design, training: Training, vcov: object, cluster: Columns | None) -> Meat:
+def robust_meat(design: Design, training: Training, vcov: object, cluster: Clusters | None) -> Meat:
     """The sum of products of scores that goes with a sandwich covariance."""
     if isinstance(vcov, Conley):
         return lambda scores: spatial_meat(scores, len(scores.total), training, vcov)

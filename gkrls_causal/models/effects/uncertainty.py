@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,70 @@ import pandas as pd
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
+from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.matrices import DesignMatrix, Implicit
+from gkrls_causal.engine.terms.base import Variable, bare
+from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.linear import Centred, Intercept
+from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, merged, note, warn
+from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import check_level, listing
 from gkrls_causal.results.estimates import Estimates
 
 _ROUNDING = 1e-6
+_SAMPLED_ROWS = 500
+# Of a covariate's range, so that no training row lies on the kink where the doubt begins.
+_MARGIN = 0.02
+NUDGE = 1e-7
+
+
+@dataclass(frozen=True)
+class Outside:
+    """What the rows cannot say of a kernel beyond their range.
+
+    A kernel fades there, and so does its own variance. But over each further width of the range the truth
+    may change by as much again as the fit does within it, which is `size`. A kernel that has no
+    lines beside it also `fades` to its mean, by up to half that size within a quarter of the range.
+    """
+
+    names: tuple[str, ...]
+    low: Vector
+    high: Vector
+    size: float
+    fades: bool
+
+    @classmethod
+    def of(cls, fit: Fit, data: Dataset) -> "Outside | None":
+        kernels = [term for term in map(bare, fit.design.terms) if isinstance(term, Kernel | Trend)]
+        names = [x for x in data.schema.names if x not in data.schema.levels]
+        names = [x for x in names if any(x in term.sources for term in kernels)]
+        if not names:
+            return None
+        ends = np.array(data.rows.sum(lambda block: [[(block[x].min(), block[x].max()) for x in names]]))
+        low, high = ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0)
+        sample = fit.design.fitted(data.rows).sample(_SAMPLED_ROWS, np.random.default_rng(0))
+        eta = fit.predictor(sample)
+        noise = np.sqrt(fit.scale) if fit.family.link == "identity" else fit.family.unit(eta).mean()
+        varies = high > low
+        size = float(np.hypot(np.ptp(eta), noise))
+        fades = not any(isinstance(term, Trend) for term in kernels)
+        return cls(tuple(compress(names, varies)), low[varies], high[varies], size, fades)
+
+    def __call__(self, block: Block) -> Vector:
+        """A nudge to the linear predictor, in proportion to that doubt."""
+        total = np.zeros(length(block))
+        for name, low, high in zip(self.names, self.low, self.high, strict=True):
+            beyond = np.maximum(low - block[name], block[name] - high) / (high - low)
+            total += np.maximum(beyond - _MARGIN, 0)
+        return NUDGE * self.size * (total + np.minimum(2 * total, 0.5) if self.fades else total)
+
+    def nudged(self, fit: Fit) -> Fit:
+        offset = Variable("outside", frozenset(self.names), compute=self)
+        return replace(fit, design=replace(fit.design, offsets=[*fit.design.offsets, offset]))
 
 
 @dataclass(frozen=True)
@@ -36,12 +91,21 @@ class Uncertainty:
     """The variation of random effects, which a sandwich misses: they have soaked it up from the residuals."""
     allowed: str = "random"
     """Which effects those are. Fixed ones soak up the residuals too, where they lie within a cluster."""
+    shift: Vector | None = None
+    """How far the parameters would move under a wider prior. Its square counts as error too."""
+    outside: Outside | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
 
     def variances(self, gradients: DesignMatrix, parameters: Indices) -> Vector:
         """For each row of `gradients`, whose columns are for these parameters."""
         in_order = (np.diff(parameters) > 0).all()
         at = slice(None) if in_order else np.ix_(parameters, parameters)
         own = gradients.quadratic(self.matrix[at])
+        if self.shift is not None:
+            own = own + gradients.times(self.shift[None, parameters])[:, 0] ** 2
         if self.allowance is None:
             return own
         extra = gradients.quadratic(self.allowance[at])

@@ -13,9 +13,10 @@ from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, Rows, len
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.probabilities import TRIALS, BinomialCounts
 from gkrls_causal.engine.families.single import Family
+from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.sandwich import cluster_sizes
 from gkrls_causal.engine.terms.base import Variable
-from gkrls_causal.engine.terms.linear import Absorbed, Crossing, Limits
+from gkrls_causal.engine.terms.linear import Absorbed, Crossing, FixedEffect, Limits
 from gkrls_causal.exceptions import InputError, SizeError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import note, warn
@@ -157,22 +158,37 @@ def absorbed_terms(
     ]
 
 
-def warn_of_short_groups(term: Absorbed, response: Explained, sample: Block, n_rows: int) -> None:
-    """The incidental parameters problem (Neyman and Scott 1948)."""
-    family, y = response.family, sample[response.target]
-    trials = 1.0 if family.has_classes else np.inf
+def outcomes_per_level(fit: Fit, rows: Rows, target: Role) -> tuple[str, float]:
+    """The largest fixed effect of a model of probabilities, and how many outcomes each of its levels has."""
+    family, terms = fit.family, [term for term in fit.design.terms if isinstance(term, FixedEffect)]
+    if not terms or not (family.has_classes or isinstance(family, BinomialCounts)):
+        return "", np.inf
+    term, trials = max(terms, key=lambda term: term.size), 1.0
     if isinstance(family, BinomialCounts):
+        sample = rows.sample(_SAMPLE, np.random.default_rng(0))
+        y = sample[target]
         # A share of so many trials would vary at least as much as these shares do.
         trials = family.mean_trials if TRIALS in sample else y.mean() * (1 - y.mean()) / (y.var() or 1)
-    if n_rows * trials < thresholds.OUTCOMES_PER_FIXED_EFFECT * term.size:
-        warn(
-            "incidental_parameters",
-            f"{term.label} has only {n_rows * trials / term.size:.1f} outcomes for each fixed effect. In a "
-            "model of probabilities that biases coefficients away from zero, however many levels there are, "
-            "and their intervals may miss. Use family='gaussian', or re() in place of the fixed effects.",
-            factor=term.label,
-            per_level=n_rows * trials / term.size,
-        )
+    return term.label, float(fit.n * trials / term.size)
+
+
+def check_short_groups(label: str, count: float, is_corrected: bool) -> None:
+    """The incidental parameters problem (Neyman and Scott 1948), given the `count` of outcomes per level."""
+    found = (
+        f"{label} has only {count:.1f} outcomes for each fixed effect. In a model of probabilities that "
+        "biases coefficients away from zero, however many levels there are"
+    )
+    remedy = "Use family='gaussian', or re() in place of the fixed effects."
+    if is_corrected and count < thresholds.FEWEST_OUTCOMES_PER_FIXED_EFFECT:
+        raise InputError(f"{found}, and by too much to correct. {remedy}")
+    if not is_corrected and count < thresholds.OUTCOMES_PER_FIXED_EFFECT:
+        message = f"{found}, and their intervals may miss. {remedy}"
+        warn("incidental_parameters", message, factor=label, per_level=count)
+
+
+def is_nested(factor: Variable, variable: Variable, rows: Rows) -> bool:
+    """Whether the variable never varies within a level of the factor."""
+    return bool(_constant_within(factor, [variable], rows))
 
 
 def warn_of_absorbed_covariates(

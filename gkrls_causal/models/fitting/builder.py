@@ -25,8 +25,8 @@ from gkrls_causal.models.fitting.absorbing import (
     absorbed_factors,
     absorbed_terms,
     infinite_effects,
+    is_nested,
     warn_of_absorbed_covariates,
-    warn_of_short_groups,
     with_large_factors_absorbed,
 )
 from gkrls_causal.models.fitting.kernel_terms import (
@@ -120,12 +120,14 @@ class Builder:
         self._intercept, self._layout = layout.intercept, layout
         self._baselines = check_baselines(layout.baselines, data.schema)
         self._smoothed: dict[str, Variable] = {}
+        self._centred_by: list[Variable] = []
         for spec in (spec for spec in layout.terms if spec.kind != "absorb"):
             self._add(spec)
+        # Splines by a factor are centred, so without a mean for each level all would get the same.
+        self._add_unpenalised([x for x in self._centred_by if not self._has_means(x, factors)])
         self.terms += absorbed
         if absorbed and response:
             warn_of_absorbed_covariates(factors, [*self._smoothed.values()], data.rows, self.sample)
-            warn_of_short_groups(absorbed[0], response, self.sample, data.n)
         if response and response.family.n_predictors == 1 and response.family.name != "ordered":
             _eliminate_largest(self.terms)
         if not self.terms and not self.learners:
@@ -207,13 +209,21 @@ class Builder:
         variable = each[0].variable
         if variable.levels is None:
             self.terms.append(Varying(labels[0], Intercept(), each[0]))
-        elif len(each) > 1 and not any(_may_shift(other, variable.name) for other in self._layout.terms):
-            warn(
-                "centred_by",
-                f"The splines by {variable.name!r} are centred, so the model gives all its levels the same "
-                f"mean. Add {variable.name} as a term of its own.",
-                factor=variable.name,
-            )
+        elif len(each) > 1:
+            self._centred_by.append(variable)
+
+    def _has_means(self, factor: Variable, absorbed: Sequence[Variable]) -> bool:
+        """Whether another term gives each level of the factor a mean of its own."""
+        name = factor.name
+        for term in self.terms:
+            if isinstance(term, RandomEffect) and term.sources == {name}:
+                return True
+            if isinstance(term, FormulaColumns) and any(
+                ":" not in x and x.startswith((f"{name}[", f"C({name})", f"C({name},")) for x in term.names
+            ):
+                return True
+        in_kernel = any(spec.kind == "kernel" and name in sources(spec) for spec in self._layout.terms)
+        return in_kernel or any(is_nested(each, factor, self.data.rows) for each in absorbed)
 
     def _add_unpenalised(self, variables: Sequence[Variable]) -> None:
         for variable in variables:
@@ -283,11 +293,6 @@ def _eliminate_largest(terms: Sequence[Term]) -> None:
 def border_size(design: Design) -> int:
     """How many numbers it takes to hold the sums of the dense columns in each level of a large factor."""
     return design.n_eliminated * sum(term.size for term in design.terms if not term.sparse)
-
-
-def _may_shift(term: TermSpec, factor: str) -> bool:
-    """Whether the term may give each level of the factor a mean of its own."""
-    return term.kind in ("re", "absorb") or (term.kind not in ("s", "te") and factor in sources(term))
 
 
 def spline_term(label: str, spec: TermSpec, variables: Sequence[Variable], sample: Block) -> Term:

@@ -37,8 +37,6 @@ _PAPER_MULTIPLIER = 5
 MOST_LANDMARKS = 1600
 
 _MOST_CURVES = 600
-# A bounded fit goes on for this share of a covariate's range beyond either end, and is flat from there.
-_REACH = 0.1
 
 
 @dataclass(frozen=True)
@@ -214,7 +212,7 @@ class LearnedKernel:
             f"Learning the bandwidths of {width:,} columns",
             "Move factors with many levels out of the kernel, as fixed or random effects.",
         )
-        inputs = _bounded(inputs, data) if data.cross_fitted else inputs
+        inputs = _bounded(inputs, data)
         self.variables, self.budget, rest = inputs.variables, budget, []
         if budget and len(inputs.variables) > thresholds.SCREENED_COVARIATES and options.standardize is None:
             kept = screen(inputs(block), inputs.owners, block[budget.target], block[WEIGHT])
@@ -255,6 +253,9 @@ class LearnedKernel:
     def learn(self, outcome: Outcome, free: Matrix) -> Start | None:
         """Returns the linear predictor that learning ended at, if it saw every row."""
         rng = np.random.default_rng([self.seed, 0])
+        if outcome.family.n_predictors > 1:
+            # The strata of clusters are for one response.
+            self.dependence = replace(self.dependence, ways=[])
         self.learned = learn(replace(self.sample, free=free), self.kinds, outcome, self.dependence, rng)
         self.theta, self.size, enough, eta, *_ = self.learned
         rows = self.block[ROW]
@@ -323,11 +324,16 @@ class LearnedKernel:
 
 
 def _bounded(inputs: Inputs, data: Dataset) -> Inputs:
-    """The inputs held near the range of the training rows. Wild values do not count towards that range."""
+    """The inputs held near the range of the training rows. For a learner, wild values do not count."""
     numbers = [each for each in inputs.variables if each.levels is None]
+    if data.cross_fitted:
+        reach, ranges = thresholds.CROSS_FITTED_REACH, [x[1:3] for x in tame_ranges(data.rows, numbers)]
+    else:
+        ends = data.rows.sum(lambda block: [[np.percentile(each(block), [0, 100]) for each in numbers]])
+        reach, ranges = thresholds.REACH, [(np.min(x), np.max(x)) for x in zip(*ends, strict=True)]
     bounds = {
-        each.name: (low - _REACH * (high - low), high + _REACH * (high - low))
-        for each, (_, low, high, _) in zip(numbers, tame_ranges(data.rows, numbers), strict=True)
+        each.name: (low - reach * (high - low), high + reach * (high - low))
+        for each, (low, high) in zip(numbers, ranges, strict=True)
     }
     return replace(inputs, variables=[replace(x, bounds=bounds.get(x.name)) for x in inputs.variables])
 

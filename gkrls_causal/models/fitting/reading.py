@@ -1,6 +1,6 @@
 """Reading the arguments of `fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 
@@ -9,11 +9,11 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from sklearn.base import BaseEstimator
 
-from gkrls_causal.annotations import PerRow
+from gkrls_causal.annotations import Label, PerRow
 from gkrls_causal.compute.rows import MemoryRows, Role
 from gkrls_causal.engine.families.probabilities import TRIALS
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.arguments import by_column
+from gkrls_causal.inputs.arguments import by_column, cluster_columns
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.frames import (
     as_frame,
@@ -25,22 +25,29 @@ from gkrls_causal.inputs.frames import (
     is_dask,
 )
 from gkrls_causal.inputs.later import SessionTable
-from gkrls_causal.inputs.misread import warn_of_alphabetical_order
+from gkrls_causal.inputs.misread import spelling
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.models.fitting.outcomes import NEEDS_TRIALS, WITH_TRIALS
-from gkrls_causal.models.fitting.training import FAILURES, SUCCESSES, Training, Trials, cbind_arguments
+from gkrls_causal.models.fitting.training import (
+    FAILURES,
+    SPELLINGS,
+    SUCCESSES,
+    Training,
+    Trials,
+    cbind_arguments,
+)
 from gkrls_causal.models.formula.aliases import tokens
 from gkrls_causal.models.formula.expressions import evaluate_outcome
 from gkrls_causal.models.formula.layout import has_outcome, lay_out, on_the_right, outcome_of
-from gkrls_causal.models.formula.specs import Code
+from gkrls_causal.models.formula.specs import Code, TermSpec
 
 _PAIR = (SUCCESSES, FAILURES)
 
 
 def read_training(
-    X: object, y: object, sample_weight: object, estimator: BaseEstimator, classes: bool
+    X: object, y: object, sample_weight: object, cluster: object, estimator: BaseEstimator, classes: bool
 ) -> Training:
     formula, terms = estimator.formula, getattr(estimator, "terms", None)
     family = getattr(estimator, "family", None)
@@ -59,6 +66,10 @@ def read_training(
         taken |= {trials} if isinstance(trials, str) and not is_covariate else set()
     _check_trials(outcome, family, classes)
     taken |= {sample_weight} if isinstance(sample_weight, str) else set()
+    ways = {} if cluster is None else cluster_columns(cluster, dict.fromkeys(names, ()))
+    # Under names of their own, so that a later table can be given other clusters.
+    ways = {Role(f"the fit's {role.name}"): x for role, x in ways.items()}
+    taken |= {x for x in ways.values() if isinstance(x, str) and not _is_named(x, formula, terms, names)}
     order = [name for name in names if name not in taken]
     layout = lay_out(formula, terms, order)
     for name in layout.also_absorbed:
@@ -68,12 +79,12 @@ def read_training(
                 f"there as a number, copy the column under another name. To use it as a factor, write "
                 f"C({name})."
             )
-    check_indexes({**{role.name: x for role, x in outcome.items()}, "sample_weight": sample_weight})
+    check_indexes({**{role.name: x for role, x in (outcome | ways).items()}, "sample_weight": sample_weight})
     outcome = {role: _own(x, role.name, indexed) for role, x in outcome.items()}
     data = read(
         table,
         numbers={} if classes else outcome,
-        labels=outcome if classes else {},
+        labels=(outcome if classes else {}) | {role: _own(x, role.name, indexed) for role, x in ways.items()},
         sample_weight=_own(sample_weight, "sample_weight", indexed),
         missing=estimator.missing,
         columns=(lambda _: layout.columns) if order else None,
@@ -84,12 +95,17 @@ def read_training(
         raise InputError(
             f"Unknown label type: y is continuous ({listing(data.levels[Y], 3)}), not classes.{hint}"
         )
-    if family == "ordered" and classes and Y not in data.ordered:
-        warn_of_alphabetical_order("y", data.levels[Y])
+    if family == "ordered" and classes and Y not in data.ordered and isinstance(data.levels[Y][0], str):
+        raise InputError(
+            f"family='ordered' needs the order of {listing(data.levels[Y])}, and y is text with none. "
+            "Declare it with pd.Categorical(y, [...], ordered=True), or pl.Enum."
+        )
+    for role in ways:
+        check_clusters(data.levels[role])
     if data.in_memory:
         # Effects and robust covariances go back to these rows later, when the user may have changed theirs.
         data = replace(data, rows=MemoryRows({key: x.copy() for key, x in data.rows.collect().items()}))
-    data, counts = replace(data, titles={**data.titles, **titles}), None
+    data, counts = replace(data, titles={**data.titles, **titles}, clusters=tuple(ways)), None
     if len(outcome) > 1:
         counts = Trials(data)
         counts.check(needs_whole=family == "binomial")
@@ -156,6 +172,22 @@ def _check_trials(outcome: Mapping[Role, object], family: str | None, classes: b
         )
     if len(outcome) == 1 and family == "binomial" and not classes:
         raise InputError(NEEDS_TRIALS)
+
+
+def _is_named(column: str, formula: str | None, terms: object, names: list[str]) -> bool:
+    """Whether a term asks for the column, which is otherwise no covariate."""
+    if formula is not None:
+        return column in on_the_right(formula, names)
+    specs = terms if isinstance(terms, list | tuple) else ()
+    return any(isinstance(x, TermSpec) and column in (*x.columns, x.by) for x in specs)
+
+
+def check_clusters(labels: Sequence[Label]) -> None:
+    if len(labels) < 2:
+        raise InputError("cluster has only one cluster, and a clustered standard error needs several.")
+    text = [label for label in labels if isinstance(label, str)]
+    if len(set(map(spelling, text))) < len(text):
+        raise InputError(SPELLINGS)
 
 
 def _mentions_outcome(formula: str, names: list[str]) -> bool:

@@ -20,15 +20,21 @@ from gkrls_causal.findings.records import note, warn
 from gkrls_causal.inputs.dataset import Dataset, Schema, Y, described
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.inputs.later import LaterColumns
+from gkrls_causal.inputs.misread import spelling
 from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.inputs.read import Given, read_like
 from gkrls_causal.models.formula.aliases import tokens
 from gkrls_causal.models.formula.expressions import FormulaColumns
 
 SUCCESSES, FAILURES = Role("successes"), Role("failures")
+ALL_TRIALS = Role("weight of all trials")
 
 # Proportions are often stored with two decimals.
 _ROUNDING = 0.005 + 1e-9
+SPELLINGS = (
+    "cluster has labels that differ only in case, spaces or the like, which would split clusters and narrow "
+    "the intervals. Clean them, as with .str.strip().str.lower(). If they do differ, pass their codes."
+)
 _COUNTS_INSTEAD = "If it counts successes, write cbind(successes, failures) on the formula's left."
 
 
@@ -60,6 +66,8 @@ class Trials:
     """The rows as they were read: with `SUCCESSES` and `FAILURES`, or with a proportion and `TRIALS`."""
 
     as_read: Dataset
+    correlation: float = 0.0
+    """Between a row's trials. It makes n of them worth n / (1 + (n - 1) * correlation) (Williams 1982)."""
 
     def check(self, needs_whole: bool) -> None:
         data = self.as_read
@@ -105,7 +113,7 @@ class Trials:
 
     def data(self) -> Dataset:
         """Rows without trials are left out."""
-        total, weight, n_empty = self.as_read.rows.sum(_totals)
+        total, weight, n_empty = self.as_read.rows.sum(partial(_totals, self.correlation))
         if not total:
             raise InputError("Every row has zero trials, so there is nothing to fit.")
         data, n = self.as_read, self.as_read.n - n_empty
@@ -113,11 +121,11 @@ class Trials:
             message = f"{counted(n_empty, 'row with no trials was', 'rows with no trials were')} left out."
             left_out = note("Rows", "no_trials", message, n_rows=n_empty)
             data = replace(data.where(_has_trials), notes=(*data.notes, left_out))
-        return data.derive(partial(_as_proportions, total / n, weight / n))
+        return data.derive(partial(_as_proportions, self.correlation, total / n, weight / n))
 
     def like(self, rows: Rows) -> Rows:
         """The same for other columns of the same input."""
-        return Trials(replace(self.as_read, rows=rows, origin=None)).data().rows
+        return replace(self, as_read=replace(self.as_read, rows=rows, origin=None)).data().rows
 
 
 def _faults(role: Role, block: Block) -> tuple[int, int]:
@@ -133,17 +141,23 @@ def _has_trials(block: Block) -> Vector:
     return np.asarray(_trials(block) > 0)
 
 
-def _totals(block: Block) -> tuple[float, float, int]:
+def _effective(correlation: float, block: Block) -> Vector:
     trials = _trials(block)
+    return np.asarray(trials / (1 + np.maximum(trials - 1, 0) * correlation))
+
+
+def _totals(correlation: float, block: Block) -> tuple[float, float, int]:
+    trials = _effective(correlation, block)
     return float(block[WEIGHT] @ trials), float(block[WEIGHT] @ (trials > 0)), int(np.sum(trials == 0))
 
 
-def _as_proportions(mean_total: float, mean_weight: float, block: Block) -> Block:
-    trials = _trials(block)
+def _as_proportions(correlation: float, mean_total: float, mean_weight: float, block: Block) -> Block:
+    trials, effective = _trials(block), _effective(correlation, block)
     return {
         Y: block[SUCCESSES] / trials if SUCCESSES in block else block[Y],
-        TRIALS: trials,
-        WEIGHT: block[WEIGHT] * trials / mean_total,
+        TRIALS: effective,
+        ALL_TRIALS: block[WEIGHT] * trials,
+        WEIGHT: block[WEIGHT] * effective / mean_total,
         AVERAGING: block[WEIGHT] / mean_weight,
     }
 
@@ -213,6 +227,12 @@ class Training:
 
 def check_unseen(data: Dataset, design: Design) -> None:
     for name, levels in data.unseen.items():
+        known = {spelling(x): x for x in data.schema.levels[name] if isinstance(x, str)}
+        if twin := next((x for x in levels if isinstance(x, str) and spelling(x) in known), None):
+            raise InputError(
+                f"Column {name!r} of X has the level {twin!r}, where the fit has {known[spelling(twin)]!r}. "
+                "Spell it as the training rows do."
+            )
         _check_levels(name, levels, design)
     for term in design.absorbed:
         if count := data.rows.sum(term.n_unknown):

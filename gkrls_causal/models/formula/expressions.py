@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.terms.linear import MOST_DENSE_LEVELS, Centred
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.frames import as_frame
 from gkrls_causal.inputs.options import listing
@@ -108,12 +110,28 @@ def _require_numbers(value: object, text: str, code: Code) -> Matrix:
     return matrix
 
 
+@cache
+def _functions() -> dict[str, Any]:
+    """Ours, with a bs() that goes on some way beyond its training rows. formulaic's has no value there."""
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.stateful_transforms import stateful_transform
+
+    def bs(x: Vector, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+        if "knots" in _state and "extrapolation" not in options:
+            low, high = _state["lower_bound"], _state["upper_bound"]
+            reach = thresholds.REACH * (high - low)
+            x, options = np.clip(x, low - reach, high + reach), options | {"extrapolation": "extend"}
+        return TRANSFORMS["bs"](x, *arguments, _state=_state, **options)
+
+    return FUNCTIONS | {"bs": stateful_transform(bs)}
+
+
 def _evaluate(text: str, values: Mapping[str, object], state: dict[str, object] | None = None) -> Any:
     """One expression. Transforms such as poly() keep what they learn in `state`, and reuse what is there."""
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.stateful_transforms import stateful_eval
 
-    return stateful_eval(text, {**TRANSFORMS, **FUNCTIONS, **values}, None, state, None)
+    return stateful_eval(text, {**TRANSFORMS, **_functions(), **values}, None, state, None)
 
 
 def evaluate_outcome(code: Code, table: object) -> Vector:
@@ -249,7 +267,7 @@ class Evaluator:
 
     def _materialise(self, spec: Any, frame: pd.DataFrame) -> Any:
         with _explained(self.code.text, self.code):
-            matrix = spec.get_model_matrix(frame, context=FUNCTIONS | self._kept)
+            matrix = spec.get_model_matrix(frame, context=_functions() | self._kept)
         values = matrix.__wrapped__
         _require_finite(values.data if sparse.issparse(values) else values, self.code.text, self.code)
         return matrix

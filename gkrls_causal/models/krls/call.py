@@ -21,6 +21,7 @@ def krls(
     *,
     data: TableLike | None = None,
     sample_weight: Column | None = None,
+    cluster: Columns | None = None,
     **options: Any,
 ) -> KRLS:
     """Fit classic KRLS.
@@ -36,6 +37,8 @@ def krls(
         The table in which to find arguments that are given by name.
     sample_weight : array-like or str, optional
         Sampling weights, of any scale.
+    cluster : array-like, str, or two of either, optional
+        Labels of rows that are not independent. Tuning allows for them, and so does every later table.
     **options
         Those of `KRLS`: `bandwidth="geomean"`, `penalty=None`, `method="loo"`, `eigtrunc=None` and more.
 
@@ -56,13 +59,14 @@ def krls(
     if isinstance(X, str) and "~" in X and (data is None or X not in column_names(data)):
         if data is None:
             raise InputError("X is a formula, so pass the frame that it refers to as data=.")
-        return KRLS(X, **options).fit(data, y, sample_weight)
+        return KRLS(X, **options).fit(data, y, sample_weight, cluster=cluster)
     if data is not None:
-        X = data if X is None else _named_columns(as_frame(data, "data"), X, y, sample_weight)
-    return KRLS(**options).fit(X, y, sample_weight)
+        ways = cluster if isinstance(cluster, list | tuple) and len(cluster) <= 2 else [cluster]
+        X = data if X is None else _named_columns(as_frame(data, "data"), X, y, sample_weight, *ways)
+    return KRLS(**options).fit(X, y, sample_weight, cluster=cluster)
 
 
-def _named_columns(frame: pd.DataFrame, X: Columns, *others: Column | None) -> pd.DataFrame:
+def _named_columns(frame: pd.DataFrame, X: Columns, *others: object) -> pd.DataFrame:
     names = one_or_several(X)
     if not all(isinstance(name, str) for name in names):
         raise InputError("With data=, X must be a formula, column names, or None for all the other columns.")

@@ -32,7 +32,7 @@ from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, geomean_bandwidth, maxva
 from gkrls_causal.kernels.scaling import Scaling, moments
 from gkrls_causal.models.effects import diagnostics
 from gkrls_causal.models.effects.answers import row_values
-from gkrls_causal.models.effects.inference import COVARIANCES, Conley, Vcov
+from gkrls_causal.models.effects.inference import COVARIANCES, Clusters, Conley, Vcov
 from gkrls_causal.models.effects.reports import row_note
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.fitted import FittedModel
@@ -99,7 +99,8 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
     n_bags : int
         Average the fits to this many bootstrap samples. Standard errors stay those of the single fit.
     vcov : str
-        The covariance that methods use unless given another. "frequentist" reproduces R's.
+        The covariance that methods use unless given another. "auto" corrects average effects for shrinkage,
+        and is robust. Any other gives the plain estimates, and "frequentist" reproduces R's.
     missing : {"raise", "drop", "impute", "indicator"}
         Whether a missing value is an error, removes its row, or is filled in. Only covariates are filled in.
     random_state : int or None
@@ -153,12 +154,19 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
     sketch_size: int | None = None
     landmarks: ArrayLike | None = None
     n_bags: int = 0
-    vcov: Covariance = "bayes"
+    vcov: Covariance = "auto"
     missing: Missing = "raise"
     random_state: int | None = 0
     n_jobs: int | None = None
 
-    def fit(self, X: Columns | None, y: Column | None = None, sample_weight: Column | None = None) -> Self:
+    def fit(
+        self,
+        X: Columns | None,
+        y: Column | None = None,
+        sample_weight: Column | None = None,
+        *,
+        cluster: Columns | None = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -169,10 +177,12 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
             The outcome, unless the formula names it.
         sample_weight : array-like or str, optional
             Sampling weights, of any scale.
+        cluster : array-like, str, or two of either, optional
+            Labels of rows that are not independent. Tuning allows for them, and so does every later table.
         """
         if is_dask(X):
             raise InputError("X is a Dask frame, and krls needs all rows in memory. Use gkrls.")
-        return self._read_and_fit(X, y, sample_weight)
+        return self._read_and_fit(X, y, sample_weight, cluster)
 
     def _fit_training(self, training: Training) -> None:
         tuning = self._checked_tuning()
@@ -192,7 +202,13 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         landmarks, centre = self._landmarks(inputs, scaling, data, rng), np.average(y, weights=weights)
         anchors = None if landmarks is None else scaling(landmarks)
         problem = RidgeProblem(
-            scaling(inputs(block)), y - centre, weights, inputs.owners, anchors, self.eigtrunc
+            scaling(inputs(block)),
+            y - centre,
+            weights,
+            inputs.owners,
+            anchors,
+            self.eigtrunc,
+            min((block[x] for x in data.clusters), key=np.max, default=None),
         )
 
         with threads(self._jobs):
@@ -238,7 +254,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         if self.eigtrunc is not None and self.eigtrunc != 1:
             check_number("eigtrunc", self.eigtrunc, 0, 1)
         check_choice("sketch", self.sketch, ("none", "subsample", "kmeans", "pivoted"))
-        check_choice("vcov", self.vcov, COVARIANCES)
+        check_choice("vcov", self.vcov, ("auto", *COVARIANCES))
         check_integer("n_bags", self.n_bags, least=0)
         options = {field.name: getattr(self, field.name) for field in fields(Tuning) if field.name != "seed"}
         return Tuning(**options, seed=check_seed(self.random_state))
@@ -272,11 +288,16 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         p = max(int(points.any(axis=0).sum()), 1)
         return float(p) if self.bandwidth == "paper" else geomean_bandwidth(points, p, rng)
 
+    @property
+    def _is_classical(self) -> bool:
+        return bool(self.vcov == "frequentist")
+
+    def _usual_vcov(self, cluster: Clusters | None) -> str | None:
+        return None if cluster is not None and self.vcov in ("bayes", "frequentist") else self.vcov
+
     def _uncertainty(
-        self, vcov: str | Conley | None, cluster: Columns | None, of_rows: bool = False
+        self, vcov: str | Conley | None, cluster: Clusters | None, of_rows: bool = False
     ) -> Uncertainty:
-        if vcov is None and self.vcov != "bayes" and (cluster is None or self.vcov == "robust_bayes"):
-            vcov = self.vcov
         spread = super()._uncertainty(vcov, cluster)
         if vcov != "frequentist":
             return spread

@@ -42,6 +42,8 @@ class RidgeProblem:
     owners: Indices
     landmarks: Matrix | None
     truncation: float | None
+    clusters: Indices | None = None
+    """If given, they are held out whole, since a row would be predicted by its cluster's shared noise."""
 
     def lengths(self, bandwidth: float | Vector) -> Vector:
         return np.asarray(np.sqrt(np.broadcast_to(bandwidth, self.owners.max() + 1))[self.owners])
@@ -128,14 +130,14 @@ class Tuning:
         return candidates[_smoothest_within_one_se(self._errors(problem, candidates))]
 
     def choose_penalty(self, problem: RidgeProblem, bandwidth: float | Vector, spectrum: Spectrum) -> float:
-        if self.penalty is not None or self.method != "cv":
+        if self.penalty is not None or (self.method != "cv" and problem.clusters is None):
             return self._closed_form(spectrum)
         if self.penalty_grid is None:
             grid = np.geomspace(*self.bounds(spectrum), _GRID_SIZE)
         else:
             grid = np.sort(_positive("penalty_grid", self.penalty_grid))
         errors = np.array(
-            [problem.held_out_errors(held, bandwidth, lambda _: grid) for held in self._folds(problem.y)]
+            [problem.held_out_errors(held, bandwidth, lambda _: grid) for held in self._folds(problem)]
         )
         return float(grid[_smoothest_within_one_se(errors) if self.one_se else errors.mean(axis=0).argmin()])
 
@@ -161,13 +163,17 @@ class Tuning:
                     problem.held_out_errors(held, each, lambda s: [self._closed_form(s)])[0]
                     for each in bandwidths
                 ]
-                for held in self._folds(problem.y)
+                for held in self._folds(problem)
             ]
         )
 
-    def _folds(self, y: Vector) -> Iterator[Mask]:
-        """Stratified folds deal out each run of n_folds neighbouring outcomes at random."""
-        if len(y) < 2 * self.n_folds:
+    def _folds(self, problem: RidgeProblem) -> Iterator[Mask]:
+        """Stratified folds deal out each run of n_folds neighbouring outcomes, or clusters, at random."""
+        y, units = problem.y, np.arange(len(problem.y))
+        if problem.clusters is not None:
+            units = np.unique(problem.clusters, return_inverse=True)[1]
+            y = np.bincount(units, y) / np.bincount(units)
+        elif len(y) < 2 * self.n_folds:
             raise InputError(
                 f"n_folds={self.n_folds} needs at least {2 * self.n_folds} rows; there are {len(y)}."
             )
@@ -178,7 +184,7 @@ class Tuning:
             labels[order] = (
                 rng.random((len(y) // self.n_folds + 1, self.n_folds)).argsort(axis=1).ravel()[: len(y)]
             )
-            folds += [labels == fold for fold in range(self.n_folds)]
+            folds += [labels[units] == fold for fold in np.unique(labels)]
         return progress(iter(folds), len(folds), "folds")
 
     def _relevance_shape(self, problem: RidgeProblem, anchor: float) -> Vector:
