@@ -70,7 +70,7 @@ def draw(rng, correlation):
 
 def intervals(model, variance, cluster):
     options = {
-        "clustered": {"cluster": cluster},
+        "clustered": {"cluster": cluster, "vcov": "robust_bayes" if model.bandwidth == "auto" else None},
         "clustered robust_bayes": {"cluster": cluster, "vcov": "robust_bayes"},
     }
     return model.predict_interval(GRID, **options.get(variance, {"vcov": variance}))

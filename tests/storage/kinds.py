@@ -41,7 +41,7 @@ def _table(n, seed):
 
 TABLE, NEW = _table(300, 0), _table(40, 1).head(6)
 WIDE = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 62))).add_prefix("x")
-NEW = NEW.join(WIDE / 2)
+NEW = NEW.join(WIDE / 2).assign(pair=[0, 1, 2, 3, 4, 999])
 STUDY = {"X": COVARIATES, "data": TABLE}
 
 
@@ -143,6 +143,12 @@ KINDS = {
     "curve": lambda: model("y ~ kernel(a, b)")().average_predictions(at={"a": [-1, 0, 1]}),
     "learned": learned("y ~ d + kernel(a, skewed, region, gappy)", missing="impute"),
     "wide": wide,
+    "integrated": lambda: gc.gkrls("success ~ a + re(pair)", family="binomial").fit(
+        TABLE.assign(
+            pair=np.arange(300) // 2, success=(TABLE.a + TABLE.b.repeat(2).values[:300] * 2 + TABLE.c > 0) * 1
+        )
+    ),
+    "outside": lambda: gc.krls("y ~ a + b", data=TABLE[TABLE.a.abs() < 0.5], sketch_size=6),
     "adaptive": learned("stepped ~ kernel(a, b, c)", adaptive=True),
     "varying": learned("y ~ region + kernel(a, by=d) + s(b, k=4, by=region)"),
     "smooths": model("y ~ s(dose, k=5) + te(a, b, k=3) + s(year, era, k=6) + re(village, slope=c)", "w"),

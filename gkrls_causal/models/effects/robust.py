@@ -131,14 +131,13 @@ class Robust:
         else:
             values = values + shift
         if (
-            self.purpose == "coefficients"
+            self.purpose != "predictions"
             and self.fit.family.n_predictors == 1
             and incidental_factors(self.fit)
         ):
-            shift = directions @ incidental_score(self._scores, self.rows)
-            # What is left is of the next order: about the correction times its own share.
-            left = shift * np.minimum(np.abs(shift) / np.maximum(np.abs(values), 1e-300), 1) / 2
-            values, bias, notes = values + shift, bias + np.outer(left, left), [*notes, _INCIDENTAL]
+            values, left = self._without_incidental_bias(values, directions)
+            bias = bias + np.outer(left, left)
+            notes.append(_INCIDENTAL if self.purpose == "coefficients" else None)
         noise = (
             self._by_influence(directions)
             if self._affords(len(values))

@@ -166,8 +166,8 @@ def s(column: Column, *others: Column, k: int | None = None, by: Column | None =
         The size of the basis, which bounds how much the spline can bend: by default 10 for one column, and 30
         for two.
     by : str or int, optional
-        A factor gives each of its levels a centred spline with its own penalty, so enter the factor itself
-        too. A number multiplies the spline, which is then that number's slope and is not centred.
+        A factor gives each of its levels a centred spline with its own penalty, and a mean of its own.
+        A number multiplies the spline, which is then that number's slope and is not centred.
 
     Returns
     -------
@@ -201,8 +201,8 @@ def te(*columns: Column, k: int | Sequence[int] = 5, by: Column | None = None) -
     k : int or sequence of int, default 5
         The number of knots along every column, or along each. The basis is as large as their product.
     by : str or int, optional
-        A factor gives each of its levels a centred surface with its own penalties, so enter the factor itself
-        too. A number multiplies the surface, which is then that number's slope and is not centred.
+        A factor gives each of its levels a centred surface with its own penalties, and a mean of its own.
+        A number multiplies the surface, which is then that number's slope and is not centred.
 
     Returns
     -------
