@@ -116,8 +116,8 @@ def main(runs, seed):
         f"Default 95% intervals over {runs} runs with seed {seed}. The first three models are `gkrls()` in "
         f"that family. Each run has {N_ROWS} rows, two numbers and a binary covariate, whose average slope "
         f"and contrast are estimated. Unequal noise is overdispersion for counts, and for successes out of "
-        f"{TRIALS} trials. There are {N_CLUSTERS} clusters of unequal size, which share noise and covariates. "
-        "The weights are lognormal, and rise with a covariate that modifies the effects.",
+        f"{TRIALS} trials. There are {N_CLUSTERS} clusters of unequal size, which share noise and "
+        "covariates. The weights are lognormal, and rise with a covariate that modifies the effects.",
         averages,
         "Intervals for the mean at each point of a grid, on the two hills of the gKRLS supplement.",
         points,

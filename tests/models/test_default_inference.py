@@ -219,7 +219,8 @@ def test_b_splines_predict_beyond_their_knots_as_scipys_do(frame):
 @pytest.mark.slow
 def test_fits_are_the_same_without_numbas_compiler():
     script = (
-        "import numpy as np; from gkrls_causal import gkrls; X = np.random.default_rng(0).normal(size=(80, 3))\n"
+        "import numpy as np; from gkrls_causal import gkrls\n"
+        "X = np.random.default_rng(0).normal(size=(80, 3))\n"
         "for options in {}, {'adaptive': True}, {'family': 'tweedie', 'bandwidth': 'paper'}:\n"
         "    print(gkrls(**options).fit(X[:, :2], np.exp(X[:, 0] + X[:, 2] / 3)).predict()[0])"
     )
