@@ -50,7 +50,7 @@ def true_effects(X):
 def trial(model, X, y, X_new):
     start = time.process_time()
     fitted = clone(model).fit(X, y)
-    prediction, effects = fitted.predict(X_new), fitted.marginal_effects()
+    prediction, effects = fitted.predict(X_new), fitted.marginal_effects(vcov="bayes")
     return {
         "seconds": time.process_time() - start,
         "error": three_hills.error(prediction, X_new),

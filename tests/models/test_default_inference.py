@@ -217,7 +217,7 @@ def test_b_splines_predict_beyond_their_knots_as_scipys_do(frame):
 
 
 @pytest.mark.slow
-def test_fits_are_the_same_without_numbas_compiler():
+def test_fits_are_the_same_without_numbas_compiler(capsys):
     script = (
         "import numpy as np; from gkrls_causal import gkrls\n"
         "X = np.random.default_rng(0).normal(size=(80, 3))\n"
@@ -225,11 +225,7 @@ def test_fits_are_the_same_without_numbas_compiler():
         "    print(gkrls(**options).fit(X[:, :2], np.exp(X[:, 0] + X[:, 2] / 3)).predict()[0])"
     )
 
-    def run(flag):
-        environment = os.environ | {"NUMBA_DISABLE_JIT": flag}
-        done = subprocess.run(
-            [sys.executable, "-c", script], env=environment, capture_output=True, check=True
-        )
-        return np.array(done.stdout.split(), float)
-
-    assert_allclose(run("1"), run("0"), rtol=1e-3)
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
+    exec(script, {})
+    assert_allclose(*(np.array(x.split(), float) for x in (done.stdout, capsys.readouterr().out)), rtol=1e-3)
