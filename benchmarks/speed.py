@@ -153,7 +153,7 @@ def exact_krls():
     kernel = np.exp(-cdist(sample.X, sample.X, "sqeuclidean") / 13)
     ours, *drivers = in_turns(
         5,
-        lambda: seconds(lambda: krls(sample.X, sample.y, vcov="frequentist").marginal_effects(), 3),
+        lambda: seconds(lambda: krls(sample.X, sample.y).marginal_effects(), 3),
         *(partial(seconds, partial(eigh, kernel, driver=driver), 3) for driver in ("evr", "evd")),
     )
     one = min(drivers, key=np.median)

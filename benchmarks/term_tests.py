@@ -53,7 +53,8 @@ def draw(design, rng):
 def p_values(design, seed):
     frame, family, weights, cluster = draw(design, np.random.default_rng(seed))
     model = gkrls(DESIGNS[design], family=family, n_jobs=1).fit(frame, sample_weight=weights)
-    found = model.term_tests(cluster=cluster).set_index("term").p_value
+    vcov = "bayes" if weights is None and cluster is None else None
+    found = model.term_tests(vcov=vcov, cluster=cluster).set_index("term").p_value
     return found["s(x2)"], next(x for term, x in found.items() if term.startswith("kernel(x3"))
 
 

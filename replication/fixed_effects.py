@@ -64,7 +64,8 @@ def compute(plan):
     for count, (surface, rho, run) in enumerate(cells):
         data, truth = draw(np.random.default_rng([plan.seed, count]), SURFACES[surface], rho)
         errors = {
-            name: each.fit(data).marginal_effects("x1", vcov="bayes").estimate - truth for name, each in MODELS.items()
+            name: each.fit(data).marginal_effects("x1", vcov="bayes").estimate - truth
+            for name, each in MODELS.items()
         }
         r2 = 1 - NOISE_VARIANCE / data.y.var()
         rows.append({"surface": surface, "rho": rho, "run": run, "r2": r2, **errors})

@@ -245,10 +245,10 @@ class GKRLS(FittedModel):
         Returns
         -------
         DataFrame
-            Columns term, edf, test, statistic and p_value. The test is mgcv's "Wald" for a spline, and its
-            likelihood "ratio" for a random effect or a kernel of fixed bandwidth. A learned kernel, a
-            multinomial model or a robust covariance gets a "score" test, which joins several statistics and
-            so reports none. A term that cannot be tested has "none".
+            Columns term, edf, test, statistic and p_value. A spline gets mgcv's "Wald" test, unless there
+            are weights, clusters or a named sandwich. If the model's variance is trusted, a random effect or
+            a kernel of fixed bandwidth gets mgcv's likelihood "ratio". Any other term gets a "score" test,
+            which joins several statistics and so reports none. A term that cannot be tested has "none".
         """
         if not (vcov is None or isinstance(vcov, str | Conley)):
             raise InputError("A term cannot be tested from a matrix. Pass vcov= by name, or cluster=.")
@@ -264,12 +264,18 @@ class GKRLS(FittedModel):
         )
 
     def _term_tests(self, vcov: str | Conley | None, cluster: Clusters | None) -> pd.DataFrame:
-        trusted, (_, cluster) = self._is_trusted(vcov, cluster), self._choice(vcov, cluster)
+        trusted, (method, cluster) = self._is_trusted(vcov, cluster), self._choice(vcov, cluster)
         training, dependent = self._training, cluster is not None or isinstance(vcov, Conley)
         recipe = self._recipe(training.order, training.trials is not None)
         with threads(self._jobs):
             meat = None if trusted else robust_meat(self._fit.design, training, vcov, cluster)
-            return Significance(self._fit, training, self._unimputed.data, recipe, meat, dependent).table()
+            is_simple = (
+                isinstance(method, str) and method == "auto" and not (dependent or training.unequal_weights)
+            )
+            sandwich = self._plain("robust_bayes", None).matrix if is_simple else None
+            return Significance(
+                self._fit, training, self._unimputed.data, recipe, meat, dependent, sandwich
+            ).table()
 
     def _null_deviance(self) -> float:
         fit, target = self._fit, self._training.target

@@ -52,11 +52,16 @@ def test_two_way_fixed_effects_equal_least_squares(panel):
         assert_allclose(ours.estimate, expected.predicted_mean)
         assert_allclose(ours.std_error, expected.se_mean)
     clustered = peer.fit(cov_type="cluster", cov_kwds={"groups": panel.t, "use_correction": False})
-    assert_allclose(model.marginal_effects("x", cluster="t").std_error, clustered.bse["x"] * np.sqrt(40 / 39))
+    assert_allclose(
+        model.marginal_effects("x", cluster="t", vcov="hc1").std_error, clustered.bse["x"] * np.sqrt(40 / 39)
+    )
 
 
 def test_the_contrasts_of_a_fixed_effect_are_its_coefficients(panel):
-    effects, expected = gkrls("y ~ x + C(g)").fit(panel).marginal_effects("g"), smf.ols("y ~ x + C(g)", panel)
+    effects, expected = (
+        gkrls("y ~ x + C(g)").fit(panel).marginal_effects("g", vcov="bayes"),
+        smf.ols("y ~ x + C(g)", panel),
+    )
     assert_allclose(effects.estimate, expected.fit().params.iloc[1:-1], atol=1e-9)
     assert_allclose(effects.std_error, expected.fit().bse.iloc[1:-1])
 

@@ -66,8 +66,10 @@ def test_every_way_of_giving_trials_is_the_logit_of_the_single_trials():
         gkrls("~ b + x1", family="binomial", trials=COUNTS.trials).fit(COUNTS, COUNTS.share),
         GKRLSRegressor("~ b + x1", family="binomial").fit(COUNTS, COUNTS[["won", "lost"]]),
     ]:
-        assert_allclose(model.tidy()[["estimate", "std_error"]].T, [expected.params, expected.bse], rtol=1e-5)
-    effect, margin = model.marginal_effects("x1", weighted=True), expected.get_margeff()
+        assert_allclose(
+            model.tidy(vcov="bayes")[["estimate", "std_error"]].T, [expected.params, expected.bse], rtol=1e-5
+        )
+    effect, margin = model.marginal_effects("x1", weighted=True, vcov="bayes"), expected.get_margeff()
     assert_allclose([effect.estimate, effect.std_error], [margin.margeff[1], margin.margeff_se[1]], rtol=1e-4)
 
 

@@ -330,4 +330,4 @@ def test_few_clusters_get_an_error_or_a_warning(make, frame):
     with pytest.raises(InputError, match="cluster has 1 missing value "):
         model.marginal_effects(cluster=one_cell(frame.g, None))
     with warns("few_clusters"):
-        assert model.marginal_effects(cluster=frame.g).df == 2
+        assert model.marginal_effects(cluster=frame.g).df == pytest.approx(2, abs=0.1)

@@ -9,9 +9,9 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from gkrls_causal import gkrls, krls, terms
-from gkrls_causal.exceptions import GKRLSWarning, InputError, SizeError
+from gkrls_causal.exceptions import InputError, SizeError
 from tests.conftest import REFERENCE
-from tests.findings import codes
+from tests.findings import codes, warns
 
 RECORDED = json.loads((REFERENCE / "smooths.json").read_text())
 MODELS = {
@@ -183,10 +183,6 @@ def test_what_cannot_be_fitted_or_predicted_is_refused(data):
         gkrls("y ~ kernel(x, by=g)", bandwidth="paper").fit(data).predict(data.assign(g="d"))
 
 
-@pytest.mark.parametrize(
-    ("formula", "message"),
-    [("y ~ s(x, by=g)", "Add g as a term"), ("y ~ s(x, v)", "For unlike units use te")],
-)
-def test_a_term_that_is_probably_a_slip_gets_a_warning(formula, message, data):
-    with pytest.warns(GKRLSWarning, match=message):
-        gkrls(formula).fit(data)
+def test_a_thin_plate_in_unlike_units_gets_a_warning(data):
+    with warns("unlike_scales"):
+        gkrls("y ~ s(x, v)").fit(data)

@@ -95,8 +95,19 @@ def test_classes_get_one_test_for_each_term(outcome, family):
 def test_the_curve_of_one_level_is_tested_apart_from_its_mean(term):
     frame = FRAME.assign(side=np.where(FRAME.b, "curved", "flat"))
     frame["y"] = FRAME.b * (3 + np.sin(2 * FRAME.x1)) + FRAME.noise
-    found = gkrls(f"y ~ side + {term}").fit(frame).term_tests().p_value
-    assert found[0] < 1e-6 and found[1] > 0.05
+    model = gkrls(f"y ~ side + {term}").fit(frame)
+    trusted, robust = model.term_tests(vcov="bayes").p_value, model.term_tests().p_value
+    assert trusted[0] < 1e-6 and robust[0] < 1e-4 and trusted[1] > 0.05 and robust[1] > 0.05
+
+
+def test_counts_that_vary_too_much_do_not_make_a_spline_significant():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(20):
+        model = gkrls("y ~ s(x, k=4)", family="poisson")
+        model.fit({"x": rng.uniform(size=300), "y": rng.poisson(5 * rng.exponential(size=300))})
+        found.append([model.term_tests(vcov=vcov).p_value[0] for vcov in (None, "bayes")])
+    default, trusted = np.sum(np.array(found) < 0.05, axis=0)
+    assert default <= 3 and trusted >= 8
 
 
 def test_dask_gives_the_same_tests():

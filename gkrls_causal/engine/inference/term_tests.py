@@ -23,11 +23,11 @@ _DISTANCES = np.exp(np.arange(-18, 18, _STEP))
 _NEGLIGIBLE = 1e-12
 
 
-def wald_test(fit: Fit, at: Indices, rank: float, df: float) -> tuple[float, float]:
+def wald_test(fit: Fit, at: Indices, covariance: Matrix, rank: float, df: float) -> tuple[float, float]:
     """The statistic and p-value for the term's values at the rows, of a fractional rank (Wood 2013a)."""
     sizes, axes = np.linalg.eigh(fit.information[np.ix_(at, at)])
     root = (axes * np.sqrt(np.maximum(sizes, 0))).T
-    variances, axes = np.linalg.eigh(fit.scale * root @ fit.bread[np.ix_(at, at)] @ root.T)
+    variances, axes = np.linalg.eigh(root @ covariance[np.ix_(at, at)] @ root.T)
     kept = np.flatnonzero(variances > 1e-14 * variances[-1])[::-1]
     z = np.append(root @ fit.coefficients.ravel()[at] @ axes[:, kept] / np.sqrt(variances[kept]), 0)
     whole, part = divmod(float(np.clip(rank, 1, len(kept))), 1)

@@ -75,6 +75,8 @@ class Significance:
     recipe: ModelOptions
     meat: Meat | None
     are_rows_dependent: bool
+    sandwich: Matrix | None = None
+    """If given, a spline keeps Wald's test, which is the more powerful, and must pass it under this too."""
 
     def table(self) -> pd.DataFrame:
         labels = dict.fromkeys(x.label for x in self.fit.design.terms if not isinstance(x, SelectedColumns))
@@ -101,14 +103,18 @@ class Significance:
         ):
             return untested
         learned = learned_labels(fit.design)
-        if self.meat or label in learned or fit.family.n_predictors > 1 or self._feeds_selection(terms):
+        own = self._columns(terms) & fit.identified
+        is_spline = not fit.ridge[own].all()
+        is_robust = self.meat is not None and not (is_spline and self.sandwich is not None)
+        if is_robust or label in learned or fit.family.n_predictors > 1 or self._feeds_selection(terms):
             with suppress(ConvergenceError):
                 if not np.isnan(p_value := self._score_test(label, terms)):
                     return "score", np.nan, p_value
             return untested
-        own = self._columns(terms) & fit.identified
-        if not fit.ridge[own].all():
-            return "Wald", *wald_test(fit, np.flatnonzero(own), self._upper_edf[own].sum(), residual_df(fit))
+        if is_spline:
+            at, rank = np.flatnonzero(own), self._upper_edf[own].sum()
+            covariances = [x for x in (fit.scale * fit.bread, self.sandwich) if x is not None]
+            return "Wald", *min(wald_test(fit, at, each, rank, residual_df(fit)) for each in covariances)
         random = self._columns(
             [x for x in fit.design.terms if isinstance(x, RandomEffect) or x.label in learned]
         )
