@@ -148,6 +148,15 @@ def _warn_of_numbers_as_categories(what: str, name: str, levels: Sequence[Label]
         warn("numbers_as_categories", message, column=name, n_levels=len(levels))
 
 
+def sorts_in_order(levels: Sequence[Label]) -> bool:
+    """Sorted text is seldom in its natural order, unless it is made of grades' letters or rising numbers."""
+    if len(levels) < 3 or not all(isinstance(level, str) for level in levels):
+        return True
+    numbers = [int(found[0]) for level in levels if (found := re.search(r"\d+", str(level)))]
+    are_numbered = len(numbers) == len(levels) and numbers == sorted(set(numbers))
+    return are_numbered or {str(level).upper() for level in levels} <= set("ABCDEFG")
+
+
 def spelling(label: str) -> str:
     """What is left of a label without the accidents of typing, pasting and saving it."""
     with suppress(UnicodeError):

@@ -135,4 +135,4 @@ def test_an_irrelevant_covariates_interval_is_about_as_wide_as_least_squares_giv
 def test_intervals_stay_that_wide_when_the_whole_kernel_is_shrunk_away():
     X = np.random.default_rng(0).normal(size=(500, 5))
     model = gkrls(penalty=1e7).fit(X, np.random.default_rng(1).normal(size=500))
-    assert_allclose(model.marginal_effects().std_error, 1 / np.sqrt(500), rtol=0.15)
+    assert_allclose(model.marginal_effects(vcov="bayes").std_error, 1 / np.sqrt(500), rtol=0.15)

@@ -129,13 +129,12 @@ def test_text_for_missing_values_is_refused_in_every_argument_and_works_once_it_
 
 
 @pytest.mark.filterwarnings("error")
-def test_an_ordered_outcome_whose_order_was_lost_in_a_file_gets_a_warning(tmp_path):
+def test_an_ordered_outcome_whose_order_was_lost_in_a_file_is_refused(tmp_path):
     grades, model = ["low", "mid", "high"], gkrls("grade ~ age", family="ordered")
     frame = STUDY.assign(grade=pd.qcut(STUDY.y, 3, labels=grades))
     frame.to_parquet(tmp_path / "study")
-    with warns("alphabetical_order") as found:
+    with pytest.raises(InputError, match="needs the order of 'high', 'low', 'mid'"):
         model.fit(pd.read_csv(io.StringIO(frame.to_csv())))
-    assert found[0].values == {"classes": ["high", "low", "mid"]}
     for table in [
         pd.read_parquet(tmp_path / "study", dtype_backend="pyarrow"),
         pl.read_parquet(tmp_path / "study").cast({"grade": pl.Enum(grades)}),

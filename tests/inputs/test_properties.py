@@ -157,7 +157,7 @@ def test_labels_of_clusters_and_strata_change_no_result():
     expected = answers(codes)
     for seed in SEEDS:
         rng = np.random.default_rng(seed)
-        labels = pd.Series(rng.permutation([f"{word}z" for word in words(rng, 24)])[codes])
+        labels = pd.Series(rng.permutation([f"{word}z{j}" for j, word in enumerate(words(rng, 24))])[codes])
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             assert_allclose(answers(convert(labels, choose(rng, TEXTS))), expected, err_msg=f"seed {seed}")
         with pytest.raises(GKRLSError):

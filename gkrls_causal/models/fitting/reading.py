@@ -25,7 +25,7 @@ from gkrls_causal.inputs.frames import (
     is_dask,
 )
 from gkrls_causal.inputs.later import SessionTable
-from gkrls_causal.inputs.misread import spelling
+from gkrls_causal.inputs.misread import sorts_in_order, spelling
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
@@ -95,7 +95,7 @@ def read_training(
         raise InputError(
             f"Unknown label type: y is continuous ({listing(data.levels[Y], 3)}), not classes.{hint}"
         )
-    if family == "ordered" and classes and Y not in data.ordered and isinstance(data.levels[Y][0], str):
+    if family == "ordered" and classes and Y not in data.ordered and not sorts_in_order(data.levels[Y]):
         raise InputError(
             f"family='ordered' needs the order of {listing(data.levels[Y])}, and y is text with none. "
             "Declare it with pd.Categorical(y, [...], ordered=True), or pl.Enum."
