@@ -42,9 +42,9 @@ def peer(name, sample, seed):
 
 
 METHODS = {
-    "default": ("Default", ours, 20),
-    "bart": ("BART with a propensity", partial(peer, "bart"), 20),
-    "grf": ("Causal forest", partial(peer, "grf"), 8),
+    "default": ("Default", ours, 15),
+    "bart": ("BART with a propensity", partial(peer, "bart"), 15),
+    "grf": ("Causal forest", partial(peer, "grf"), 3),
 }
 
 

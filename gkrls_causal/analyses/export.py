@@ -11,22 +11,22 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block
 from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import unused_names
 from gkrls_causal.crossfit.scores import Repeat, S_co, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.arguments import require_memory_rows
+from gkrls_causal.inputs.arguments import require_memory_rows, unused_names
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.weights.aipw import AIPWScores
 from gkrls_causal.weights.inverse import InversePropensity
 
 
 class Partialled(Scores, Protocol):
-    def partialled(self, block: Block, term: int) -> tuple[Vector, Vector]: ...
+    def as_least_squares(self, block: Block, term: int) -> tuple[Vector, Vector]: ...
 
 
 def partially_linear(study: Study, repeats: Sequence[Repeat[Partialled]]) -> Any:
-    _refuse({"sample_weight": study.data.weighted, 'balancing="kbal"': repeats[0].scores.weights.is_balanced})
+    weights = repeats[0].scores.weights
+    _refuse({"sample_weight": study.data.weighted, 'balancing="kbal"': not weights.has_model})
     doubleml, data = _data(study)
     model = doubleml.DoubleMLPLR(data, DummyRegressor(), DummyRegressor(), **_design(study, repeats))
 
@@ -35,9 +35,12 @@ def partially_linear(study: Study, repeats: Sequence[Repeat[Partialled]]) -> Any
         role = study.treatments[term]
         return {
             "ml_l": _columns(
-                repeats, lambda scores, block: block[study.outcome.role] - scores.partialled(block, term)[0]
+                repeats,
+                lambda scores, block: block[study.outcome.role] - scores.as_least_squares(block, term)[0],
             ),
-            "ml_m": _columns(repeats, lambda scores, block: block[role] - scores.partialled(block, term)[1]),
+            "ml_m": _columns(
+                repeats, lambda scores, block: block[role] - scores.as_least_squares(block, term)[1]
+            ),
         }
 
     return _fit(model, study, repeats, {name: predictions(term) for term, name in enumerate(data.d_cols)})
@@ -69,8 +72,10 @@ def interactive(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Any:
         ),
     }
 
+    each = [_exported_means(x) for x in repeats]
+
     def means(arm: int) -> Matrix:
-        return _columns(repeats, lambda _, block: block[MEANS][:, arm])
+        return np.column_stack([x[:, arm] for x in each])
 
     def propensity(arm: int) -> Matrix:
         return _columns(repeats, lambda _, block: weights.propensities(block)[:, arm])
@@ -92,6 +97,25 @@ def interactive(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Any:
     model = doubleml.DoubleMLAPOS(data, *learners, treatment_levels=list(range(n_arms)), **options)
     given = {a: {"ml_g_d_lvl0": own, "ml_g_d_lvl1": means(a), "ml_m": propensity(a)} for a in range(n_arms)}
     return _fit(model, study, repeats, given)
+
+
+def _exported_means(repeat: Repeat[AIPWScores]) -> Matrix:
+    """The arms' means, with which inverse propensities give the repeat's own estimate.
+
+    What pairing added to an arm's mean goes into that arm's predictions for the rows of other arms.
+    """
+    scores, block = repeat.scores, repeat.split.data.rows.collect()
+    if not scores.weights.is_balanced:
+        return block[MEANS]
+    arm, weight = block[scores.arms.role], block[WEIGHT]
+    inside = arm[:, None] == np.arange(len(scores.arms))
+    (share, inverse), paired = scores.weights.riesz(block), scores.weights.loadings(block)
+    added = weight * scores.representer(block, 0).residual @ (paired - inverse[:, None] * inside)
+    outside = weight * share @ ~inside
+    # In the ATT no other rows are in the target, so the control's mean takes the whole difference.
+    if not outside[-1]:
+        added, outside = added - added[-1], np.where(outside > 0, outside, 1)
+    return np.asarray(block[MEANS] + ~inside * added / outside)
 
 
 def _refuse(features: dict[str, bool]) -> None:

@@ -143,7 +143,7 @@ class DMLResult(CrossFitResult[A]):
             moves when they are left out.
         """
         position = term_position(self, term)
-        if self._repeats[0].scores.weights.is_balanced:
+        if not self._repeats[0].scores.weights.has_model:
             raise InputError(
                 "benchmark() compares two sets of weights, and kernel balancing weights change even when an "
                 'irrelevant covariate is left out. Use balancing="propensity".'

@@ -47,7 +47,8 @@ def _joint_score(scores: HasRepresenter, term: int, block: Block) -> LinearScore
     offset = np.column_stack([effect.offset, residual**2, -effect.slope, square, weight**2])
     slope, loading = np.full(offset.shape, -1.0), np.zeros(offset.shape)
     slope[:, 0], loading[:, 0] = effect.slope, effect.loading
-    return LinearScore(slope, offset, loading=loading)
+    imbalance = None if effect.imbalance is None else effect.imbalance * np.eye(offset.shape[1])[0, :, None]
+    return LinearScore(slope, offset, loading=loading, imbalance=imbalance)
 
 
 def elements(study: Study, repeats: Sequence[Repeat[HasRepresenter]], term: int) -> list[Elements]:

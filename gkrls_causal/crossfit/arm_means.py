@@ -4,18 +4,21 @@ The default learner fits all arms in one model. What they have in common is then
 matters most to a small arm, and what differs is shrunk towards a constant effect.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.rows import FOLD, Block, Role, length
+from gkrls_causal.compute.rows import FOLD, Block, Role
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import CrossFitter, PlainMeans, unused_names
+from gkrls_causal.crossfit.nuisances import CrossFitter, PlainMeans
 from gkrls_causal.crossfit.study import Study
+from gkrls_causal.inputs.arguments import unused_names
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.learners.base import Learner, Predictor, features
+from gkrls_causal.learners.expansion import Expansion, expansion, fixing
 from gkrls_causal.learners.kernel import Constant, with_plain_columns
 
 MEANS = Role("means")
@@ -45,7 +48,7 @@ class ArmMeans:
     def models(self, study: Study, split: Split) -> dict[int, list[Predictor]]:
         """Each fold's model of each arm."""
         assert study.arms is not None
-        fitter = CrossFitter(self.learner, study.share_tuning)
+        fitter = CrossFitter.of(self.learner, study, split)
         role, fixed = study.arms.role, self.fixed
         codes = [arm for arm in range(len(study.arms)) if arm not in fixed]
         data = study.observed(split.data) if self.target == study.outcome.role else split.data
@@ -74,8 +77,9 @@ def _apart(
     size = len(arms)
     data = split.data.assign(lambda block: {_FOLD_AND_ARM: block[FOLD] * size + block[arms.role]})
     cells = [(fold, arm) for fold in split.held_out for arm in codes]
-    training = [[other * size + arm for other in split.training(fold)] for fold, arm in cells]
-    return dict(zip(cells, fitter.fit(data, [target], _FOLD_AND_ARM, training, split.seed), strict=True))
+    sets = [(fold, [other * size + arm for other in split.training(fold)]) for fold, arm in cells]
+    models = fitter.for_folds(replace(split, data=data), [target], _FOLD_AND_ARM, sets)
+    return dict(zip(cells, models, strict=True))
 
 
 def _together(
@@ -106,13 +110,16 @@ class _InArm:
     dummies: Sequence[str]
     arm: int
 
-    def _moved(self, block: Block) -> Block:
-        return block | {
-            x: np.full(length(block), 1.0 * (j == self.arm)) for j, x in enumerate(self.dummies, 1)
-        }
+    @property
+    def _moved(self) -> Callable[[Block], Block]:
+        return partial(fixing, {x: float(j == self.arm) for j, x in enumerate(self.dummies, 1)})
 
     def __call__(self, block: Block) -> Matrix:
         return self.model(self._moved(block))
 
     def features(self, block: Block) -> Matrix:
         return features(self.model, self._moved(block))
+
+    def expansion(self, most: int) -> Expansion | None:
+        found = expansion(self.model, most)
+        return found.after(self._moved) if found else None

@@ -3,19 +3,21 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, length, subset
 from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.index import INDEX, Indices
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.inputs.arguments import only
+from gkrls_causal.inputs.arguments import only, unused_names
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner, Predictor, features
-from gkrls_causal.learners.kernel import with_plain_columns
+from gkrls_causal.learners.expansion import Expansion, expansion, fixing
+from gkrls_causal.learners.kernel import learns_kernel, with_plain_columns
 
 
 class Nuisance(Protocol):
@@ -45,7 +47,7 @@ class Mean:
         return {self.name: self.learner}
 
     def cross_fit(self, study: Study, split: Split) -> Split:
-        fitter, among = CrossFitter(self.learner, study.share_tuning), self.among
+        fitter, among = CrossFitter.of(self.learner, study, split), self.among
         training = split if among is None else replace(split, data=split.data.where(among))
         return fitter.predict(split, fitter.by_fold(training, [self.target]), self.into, 1)
 
@@ -91,6 +93,13 @@ class CrossFitter:
 
     learner: Learner
     share_tuning: bool | None = False
+    indices: Indices | None = None
+    """Those of the treatment, if its models are to have a spline of each."""
+
+    @classmethod
+    def of(cls, learner: Learner, study: Study, split: Split) -> Self:
+        """With the split's indices, if it has any and the learner leaves its terms open."""
+        return cls(learner, study.share_tuning, split.kept.get(INDEX) if learns_kernel(learner) else None)
 
     def fit(
         self, data: Dataset, targets: Sequence[Role], cell: Role, training: Sequence[Sequence[int]], seed: int
@@ -100,9 +109,22 @@ class CrossFitter:
             return [PlainMeans.of(data, targets)] * len(training)
         return self.learner.fit(data, targets, cell, training, seed, self.share_tuning) if training else []
 
+    def for_folds(
+        self, split: Split, targets: Sequence[Role], cell: Role, sets: Sequence[tuple[int, Sequence[int]]]
+    ) -> Sequence[Predictor]:
+        """One predictor for each fold that is to be predicted, and its list of cells to train on."""
+        if self.indices is None:
+            return self.fit(split.data, targets, cell, [cells for _, cells in sets], split.seed)
+
+        def fit(learner: Learner, data: Dataset, training: Sequence[Sequence[int]]) -> Sequence[Predictor]:
+            return learner.fit(data, targets, cell, training, seed, share_tuning)
+
+        [target], seed, share_tuning = targets, split.seed, self.share_tuning
+        return self.indices.fit(fit, self.learner, split.data, target, cell, sets)
+
     def by_fold(self, split: Split, targets: Sequence[Role]) -> dict[int, list[Predictor]]:
-        training = [split.training(fold) for fold in split.held_out]
-        predictors = self.fit(split.data, targets, FOLD, training, split.seed)
+        sets = [(fold, split.training(fold)) for fold in split.held_out]
+        predictors = self.for_folds(split, targets, FOLD, sets)
         return {fold: [predictor] for fold, predictor in zip(split.held_out, predictors, strict=True)}
 
     def predict(
@@ -129,16 +151,6 @@ class CrossFitter:
 
     def out_of_fold(self, split: Split, targets: Sequence[Role], into: Role) -> Split:
         return self.predict(split, self.by_fold(split, targets), into, len(targets))
-
-
-def unused_names(taken: Sequence[str], wanted: Sequence[str]) -> list[str]:
-    """The names `wanted`, each lengthened until it is free."""
-    names: list[str] = []
-    for name in wanted:
-        while name in (*taken, *names):
-            name += "_"
-        names.append(name)
-    return names
 
 
 def with_covariates(data: Dataset, roles: Sequence[Role]) -> tuple[Dataset, list[str]]:
@@ -172,7 +184,7 @@ class PartiallyLinearMean:
             return CrossFitter(self.learner).out_of_fold(split, [self.target], self.into)
         data, names = with_covariates(split.data, list(self.causes))
         learner = with_plain_columns(self.learner, names, split.data.schema.names)
-        fitter = CrossFitter(learner, study.share_tuning)
+        fitter = replace(CrossFitter.of(self.learner, study, split), learner=learner)
         sources = dict(zip(names, self.causes.values(), strict=True))
         models = fitter.by_fold(replace(split, data=data), [self.target])
         return fitter.predict(split, {k: [_AtMeans(x, sources)] for k, [x] in models.items()}, self.into, 1)
@@ -188,7 +200,11 @@ class _AtMeans:
 
     def features(self, block: Block) -> Matrix:
         """Those of g(X) alone."""
-        return features(self.model, block | {name: np.zeros(length(block)) for name in self.sources})
+        return features(self.model, fixing(dict.fromkeys(self.sources, 0.0), block))
+
+    def expansion(self, most: int) -> Expansion | None:
+        found = expansion(self.model, most)
+        return found.after(partial(fixing, dict.fromkeys(self.sources, 0.0))) if found else None
 
 
 @dataclass(frozen=True)

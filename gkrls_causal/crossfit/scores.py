@@ -44,7 +44,7 @@ class Representer(NamedTuple):
 
 
 class Weights(Protocol):
-    """What multiplies each row's residual: inverse propensities, known chances or kernel balancing weights.
+    """What multiplies each row's residual: inverse propensities, or paired or kernel balancing weights.
 
     They are a nuisance, which is fitted after the outcome's model. They hold no rows, so they travel cheaply.
     The defaults are those of weights that come from a model, and so hold in any part of the rows.
@@ -54,6 +54,11 @@ class Weights(Protocol):
     def is_balanced(self) -> bool:
         """Whether they were chosen to balance the rows as a whole."""
         return False
+
+    @property
+    def has_model(self) -> bool:
+        """Whether they come from a model of the treatment, even if balancing then corrected them."""
+        return not self.is_balanced
 
     @property
     def needs(self) -> Sequence[Nuisance]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import isqrt
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.arrays import Mask
+from gkrls_causal.arrays import Mask, Matrix
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role
 from gkrls_causal.crossfit.checks import counts as checks
 from gkrls_causal.crossfit.checks.copies import COPIES, with_copies
@@ -23,10 +24,11 @@ from gkrls_causal.crossfit.folds import STRATA, Split, check_enough_clusters, de
 from gkrls_causal.crossfit.groups import Grouping, Groups
 from gkrls_causal.crossfit.imputation import Imputations, wants_imputations
 from gkrls_causal.crossfit.options import Options
+from gkrls_causal.engine.inference.sandwich import group_totals
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, merged, note
-from gkrls_causal.inference.influence import Clustering, clustering
+from gkrls_causal.inference.influence import Clustering, clustering, column
 from gkrls_causal.inference.solution import Solution, median_rule, rubins_rules
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import (
@@ -37,6 +39,7 @@ from gkrls_causal.inputs.options import (
     listing,
 )
 from gkrls_causal.inputs.treatment import Arms
+from gkrls_causal.learners.base import Learner
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,9 @@ class Study:
         """With the variance that any levels' effects leave."""
         found = checks.profile(self.data, role)
         return found._replace(variance=self.groups.variances[role]) if self.groups else found
+
+    def shares_tuning(self, learner: Learner) -> bool:
+        return learner.policy.share_tuning if self.share_tuning is None else self.share_tuning
 
     def observed(self, data: Dataset) -> Dataset:
         """Those of these rows that have an outcome."""
@@ -230,6 +236,7 @@ def plan_study(
     data, clusters = with_copies(
         data, outcome, [*treatments, *instruments], clusters, not supplied, notable_copies
     )
+    seen = data.where(responded) if has_missing_outcomes else data
     dependence = clustering(data.rows, clusters, options.vcov)
     dependence = replace(dependence, shrinkage=groups.shrinkage) if groups else dependence
     return Study(
@@ -243,7 +250,7 @@ def plan_study(
         n_folds=n_folds,
         n_repeats=n_repeats,
         split_clusters=split_clusters,
-        share_tuning=_sharing(options.share_tuning, seen),
+        share_tuning=_sharing(options.share_tuning, seen, () if split_clusters else clusters),
         seed=check_seed(options.random_state),
         n_jobs=check_jobs(options.n_jobs),
         instruments=tuple(instruments),
@@ -253,10 +260,32 @@ def plan_study(
     )
 
 
-def _sharing(given: bool | None, data: Dataset) -> bool | None:
+def _sharing(given: bool | None, data: Dataset, clusters: Sequence[Role]) -> bool | None:
     if given is not None:
         return check_flag("share_tuning", given)
-    return None if data.n >= thresholds.ROWS_PER_COVARIATE * len(data.shown) else False
+    count = max((_design_effects(data, role) for role in clusters), default=len(data.shown))
+    return None if data.n >= thresholds.ROWS_PER_COVARIATE * count else False
+
+
+def _design_effects(data: Dataset, cluster: Role) -> float:
+    """Their sum over the covariates. One that is constant in clusters of ten rows counts ten times."""
+    if not (names := data.shown):
+        return 0.0
+
+    def values(block: Block) -> Matrix:
+        return np.column_stack([block[name] for name in names]).astype(float)
+
+    totals, counts = data.rows.sum(
+        lambda x: (np.nansum(values(x), axis=0), np.isfinite(values(x)).sum(axis=0))
+    )
+    means = totals / np.maximum(counts, 1)
+
+    def centred(block: Block) -> Matrix:
+        return np.asarray(np.nan_to_num(values(block) - means))
+
+    within = data.rows.sum(lambda block: np.sum(centred(block) ** 2, axis=0))
+    between = np.sum(group_totals(data.rows, centred, partial(column, cluster))[1] ** 2, axis=0)
+    return float(np.divide(between, within, out=np.ones(len(names)), where=within > 0).clip(1).sum())
 
 
 def _count_folds(columns: Sequence[Sequence[str | float]], two_way: bool) -> int:

@@ -14,7 +14,7 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.findings.records import note
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
-from gkrls_causal.weights.balancing import RIESZ
+from gkrls_causal.weights.arms import IMBALANCE, RIESZ
 
 FITTED = Role("fitted")
 """The outcome's prediction, and then each treatment's."""
@@ -53,9 +53,10 @@ class PartiallingOut(HasRepresenter):
 
     def score(self, block: Block) -> LinearScore:
         u, v = self.residuals(block)
-        return LinearScore(
-            slope=-1.0, offset=u, basis=v, instruments=block[RIESZ] if self.weights.is_balanced else None
-        )
+        if not self.weights.is_balanced:
+            return LinearScore(slope=-1.0, offset=u, basis=v)
+        imbalance = block[IMBALANCE][:, None] if IMBALANCE in block else None
+        return LinearScore(slope=-1.0, offset=u, basis=v, instruments=block[RIESZ], imbalance=imbalance)
 
     def partialled(self, block: Block, term: int) -> tuple[Vector, Vector]:
         """Both residuals with the other treatments taken out, as in the Frisch-Waugh-Lovell theorem."""
@@ -72,13 +73,23 @@ class PartiallingOut(HasRepresenter):
         inverse = np.linalg.inv(self.slopes)[term]
         return np.asarray(block[RIESZ] @ inverse / inverse[term])
 
+    def as_least_squares(self, block: Block, term: int) -> tuple[Vector, Vector]:
+        """Two residuals whose regression gives one term's estimate, even under balancing."""
+        assert self.theta is not None
+        (u, v), a = self.partialled(block, term), self.weight(block, term)
+        return u + self.theta[term] * (a - v), a
+
     def term_score(self, block: Block, term: int) -> LinearScore:
         (u, v), a = self.partialled(block, term), self.weight(block, term)
-        return LinearScore(slope=-a * v, offset=u * a, loading=a)
+        imbalance = (block[IMBALANCE] * a[:, None])[:, None] if IMBALANCE in block else None
+        return LinearScore(slope=-a * v, offset=u * a, loading=a, imbalance=imbalance)
 
     def representer(self, block: Block, term: int) -> Representer:
         assert self.theta is not None
         (u, v), a = self.partialled(block, term), self.weight(block, term)
+        if self.weights.has_model and self.slopes is not None and self.products is not None:
+            # The model's own residual, on the scale of the balanced score.
+            a = v * np.linalg.inv(self.products)[term, term] / np.linalg.inv(self.slopes)[term, term]
         return Representer(residual=u - self.theta[term] * v, weight=a, square=a**2)
 
     def nuisance(self, block: Block) -> dict[str, Vector]:

@@ -13,11 +13,12 @@ from gkrls_causal.analyses.subsets import in_subset
 from gkrls_causal.annotations import Column, Columns, Estimator, Factors, Label, Missing, Positions
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
-from gkrls_causal.compute.rows import WEIGHT, Role
+from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.compute.threads import threads
-from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
+from gkrls_causal.crossfit.checks.determined import refuse_if_determined, refuse_threshold, warn_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report, run
 from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.index import TreatmentIndex
 from gkrls_causal.crossfit.nuisances import CrossFitter, Mean, Nuisance, PartiallyLinearMean
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.result import term_position
@@ -34,7 +35,8 @@ from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.weights.balancing import ResidualBalancing
 from gkrls_causal.weights.levels import WithinMeans, learnable
-from gkrls_causal.weights.options import check_balancing
+from gkrls_causal.weights.options import check_balancing, is_paired
+from gkrls_causal.weights.paired import PairedResiduals
 
 
 @documented
@@ -121,12 +123,25 @@ class _SideBySide:
         return split.assign(lambda block: {FITTED: np.hstack([block[x] for x in roles])})
 
 
-def _nuisances(study: Study, for_y: Learner, for_d: Mapping[str, Learner]) -> list[Nuisance]:
-    if all(each is for_y for each in for_d.values()):
+def _fitted(role: Role) -> Role:
+    return Role(f"fitted {role.name}")
+
+
+def _treatments(roles: Sequence[Role], block: Block) -> Matrix:
+    return np.column_stack([block[role] for role in roles])
+
+
+def _nuisances(study: Study, for_y: Learner, for_d: Mapping[str, Learner], pairs: bool) -> list[Nuisance]:
+    if not pairs and all(each is for_y for each in for_d.values()):
         return [_Together({"outcome": for_y, **for_d})]
-    into = {role: Role(f"fitted {role.name}") for role in (Y, *study.treatments)}
+    into = {role: _fitted(role) for role in (Y, *study.treatments)}
     causes = {role: into[role] for role in study.treatments}
-    means = [Mean(name, role, x, into[role]) for (name, x), role in zip(for_d.items(), causes, strict=True)]
+    means: list[Nuisance] = [
+        Mean(name, role, x, into[role]) for (name, x), role in zip(for_d.items(), causes, strict=True)
+    ]
+    if pairs:
+        targets = partial(_treatments, study.treatments)
+        means.append(TreatmentIndex(list(causes.values()), targets, study.shares_tuning(for_y)))
     outcome: Nuisance = Mean("outcome", Y, for_y, into[Y])
     if for_y.policy.add_terms and not study.outcome.is_binary:
         outcome = PartiallyLinearMean("outcome", Y, for_y, into[Y], causes)
@@ -141,7 +156,7 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
 
     @classmethod
     def plan(
-        cls, for_y: Learner, given: Learner | None, balance_on: str | None, study: Study
+        cls, for_y: Learner, given: Learner | None, balance_on: str | None, pairs: bool, study: Study
     ) -> "_PartiallyLinear":
         profiles = [study.profile(role) for role in study.treatments]
         for_y, all_binary = for_y.for_target(study.outcome.is_binary), all(x.is_binary for x in profiles)
@@ -164,12 +179,18 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
                 kernel_of=FITTED if balance_on == "outcome" else None,
             )
             scores = replace(scores, weighting=weights)
+        if pairs := pairs and bool(study.data.schema.names):
+            if study.arms is not None:
+                refuse_threshold(study.data, study.arms, study.clusters.roles)
+            # Within levels, least squares balances the residuals instead.
+            if not study.groups:
+                scores = replace(scores, weighting=PairedResiduals(scores.residuals, _fitted(Y)))
         columns, variances = {FITTED: [Y, *study.treatments]}, np.array([x.variance for x in profiles])
         if study.groups and not study.groups.are_learned:
             by_target = dict(zip(study.treatments, for_d.items(), strict=True)) | {Y: ("outcome", for_y)}
             return cls([WithinMeans.learning(study, columns, by_target)], scores, variances)
         rest = [WithinMeans(columns)] if study.groups else []
-        return cls([*_nuisances(study, for_y, for_d), *rest], scores, variances)
+        return cls([*_nuisances(study, for_y, for_d, pairs), *rest], scores, variances)
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
@@ -210,7 +231,7 @@ def dml_plr(
     fixed_effects: Factors | None = None,
     learner: Estimator | None = None,
     treatment_learner: Estimator | None = None,
-    balancing: Literal["propensity", "kbal"] = "propensity",
+    balancing: Literal["auto", "propensity", "kbal"] = "auto",
     balance_on: Literal["covariates", "outcome"] | None = None,
     n_folds: int = 5,
     n_repeats: int = 1,
@@ -241,9 +262,10 @@ def dml_plr(
     $X $fixed_effects $learner
     treatment_learner : estimator, optional
         Any scikit-learn estimator, to predict the treatments. By default `learner` serves them too.
-    balancing : {"propensity", "kbal"}, default "propensity"
-        Whether to use the treatment's residual as it is, or to move it until it is nearly uncorrelated with
-        every function in a kernel. That removes confounding which the treatment's model missed.
+    balancing : {"auto", "propensity", "kbal"}, default "auto"
+        "auto" pairs the models: the outcome's gets a spline of the treatment's prediction, and the
+        treatment's residual is moved to balance what it found. "propensity" uses that residual as it is, as
+        "auto" does under a learner of your own. "kbal" moves it to balance a kernel, under any learner.
     balance_on : {"covariates", "outcome"}, optional
         With ``balancing="kbal"``, whether to balance a kernel of all the covariates, or the kernel that the
         outcome model learned. By default it is the outcome's, unless `learner` is not a gkrls model.
@@ -280,4 +302,5 @@ def dml_plr(
         fixed_effects=fixed_effects,
     )  # fmt: skip
     call = Call(X, (Y, y), (D, d), "any", [for_y, for_d], treated=treated)
-    return run(call, options, partial(_PartiallyLinear.plan, for_y, for_d, kernel), PLRResult._of)
+    plan = partial(_PartiallyLinear.plan, for_y, for_d, kernel, is_paired(balancing, for_y, for_d))
+    return run(call, options, plan, PLRResult._of)

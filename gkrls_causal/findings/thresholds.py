@@ -19,8 +19,15 @@ LIGHTER_TAILS = 2
 
 # Folds and tuning
 
-# With fewer, shared tuning could pick out covariates that fit the held-out rows by chance.
+# With fewer, shared tuning could pick out covariates that fit the held-out rows by chance. For a covariate
+# that is constant within clusters, the clusters count in place of the rows.
 ROWS_PER_COVARIATE = 15
+# The outcome's model gets a spline of an index of treatment that has this many values. Its kernel can tell
+# fewer apart unaided.
+VALUES_OF_AN_INDEX = 20
+# Held-out predictions of a random treatment rarely explain more than this many rows' worth of its variance,
+# even if the folds shared their tuning.
+CHANCE_SKILL = 10
 
 
 # Overlap and weights
@@ -28,6 +35,13 @@ ROWS_PER_COVARIATE = 15
 # A propensity that is divided by is bounded at the customary value. In a rare arm the bound is lower, so that
 # no row weighs more than this many times what it would under random assignment.
 LEAST_PROPENSITY, HEAVIEST_WEIGHT = 0.01, 10
+# Paired weights start from inverse propensities that are at most this many times those of random assignment.
+# A row gets more only as far as that reduces the bias.
+HEAVIEST_BASE_WEIGHT = 5
+# Held-out residuals are taken to show a squared bias of up to this share of the variance.
+SLIGHT_IMBALANCE = 0.05
+# A covariate decides the treatment if chance would put the arms on either side of a threshold this rarely.
+THRESHOLD_BY_CHANCE = 1e-6
 # Overlap is poor if this share of the target is under that bound.
 UNMATCHED_SHARE = 0.01
 # Clipping is reported if rows that are unlike the target get this share of its weight.

@@ -25,6 +25,8 @@ class LinearScore(NamedTuple):
     `instruments` z have as many columns as b, and are b itself unless they are given.
     The offset moves by `loading` when the row's outcome moves by 1. If the treatment is instrumented,
     `full_slope` is what the slope would be if the treatment were the instrument itself.
+    `imbalance` is how far the offset would move with one standard deviation of a bias that residuals do not
+    show. Its axes are the rows, the offset's columns, and the independent sources of bias.
     """
 
     slope: Array | float
@@ -33,6 +35,7 @@ class LinearScore(NamedTuple):
     loading: Array | float = 1.0
     instruments: Matrix | None = None
     full_slope: Array | float | None = None
+    imbalance: Array | None = None
 
     @property
     def z(self) -> Matrix | None:
@@ -52,11 +55,15 @@ class LinearScore(NamedTuple):
         slope, offset, loading = (
             self.columns(x)[:, position] for x in (self.slope, self.offset, self.loading)
         )
+        imbalance = None if self.imbalance is None else self.imbalance[:, [position]]
         if self.basis is None or self.z is None:
-            return LinearScore(slope, offset, loading=loading, full_slope=self.full_slope)
+            return LinearScore(
+                slope, offset, loading=loading, full_slope=self.full_slope, imbalance=imbalance
+            )
         [b], [z] = self.basis.T, self.z.T
         full_slope = None if self.full_slope is None else self.full_slope * z**2
-        return LinearScore(slope * z * b, offset * z, loading=loading * z, full_slope=full_slope)
+        imbalance = None if imbalance is None else imbalance * z[:, None, None]
+        return LinearScore(slope * z * b, offset * z, None, loading * z, None, full_slope, imbalance)
 
     def sums(self, weight: Vector) -> tuple[Matrix, Vector]:
         """The weighted sums of psi's Jacobian, and of psi at zero."""
@@ -101,6 +108,15 @@ class Root:
         """How far theta moves when each row's outcome moves by 1."""
         score = self.score(block)
         return self._carried(block, score, score.columns(score.loading))
+
+    def biases(self, block: Block) -> Matrix:
+        """How far these rows move theta under each source of the score's `imbalance`, as rows."""
+        score = self.score(block)
+        if score.imbalance is None:
+            return np.zeros((0, len(self.theta)))
+        return np.array(
+            [self._carried(block, score, x).sum(axis=0) for x in np.moveaxis(score.imbalance, 2, 0)]
+        )
 
     def leverage(self, block: Block, of_outcome: bool = False) -> Matrix:
         """Each row's share in the Jacobian, or in the loadings of its arm: in all, or for each term."""

@@ -1,13 +1,14 @@
 """The variance rules that serve every design. Each takes an `Influence`, and gives a `Solution`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Rows
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import note
+from gkrls_causal.findings.records import merged, note
 from gkrls_causal.inference.influence import Clustering, Influence, PseudoEvents, squares
 from gkrls_causal.inference.jackknife import jackknife
 from gkrls_causal.inference.scores import LinearScore, Root
@@ -39,7 +40,8 @@ def variance(influence: Influence) -> Solution:
 def sandwich(influence: Influence) -> Solution:
     """DoubleML's, with the factor G / (G - 1) for G clusters."""
     df = influence.clusters.df
-    return Solution(influence.estimates, influence.sandwich(), np.full(len(influence.reported), df), df)
+    found = Solution(influence.estimates, influence.sandwich(), np.full(len(influence.reported), df), df)
+    return _with_imbalance(influence, found)
 
 
 def small_sample(influence: Influence) -> Solution:
@@ -67,7 +69,21 @@ def small_sample(influence: Influence) -> Solution:
         covariance = covariance + _of_pseudo_events(rows, root, clusters.pseudo_events)
         findings.append(PSEUDO_EVENTS)
     covariance, df = reported @ covariance @ reported.T, np.broadcast_to(df, len(reported))
-    return Solution(influence.estimates, covariance, df, test_df, tuple(findings), method)
+    found = Solution(influence.estimates, covariance, df, test_df, tuple(findings), method)
+    return _with_imbalance(influence, found)
+
+
+def _with_imbalance(influence: Influence, solution: Solution) -> Solution:
+    """Add the variance of the bias that the weights could not remove, if the score has any."""
+    rows, root = influence.rows, influence.root
+    if root.score(rows.take(np.zeros(1, int))).imbalance is None:
+        return solution
+    added = squares(rows.sum(root.biases) @ influence.reported.T)
+    covariance = solution.covariance + added
+    share = np.max(added.diagonal() / np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+    message = f"They allow for the imbalance that is left, which is {share:.0%} of the variance."
+    said = note("Intervals", "imbalance", message, share=share) if share >= 0.005 else None
+    return replace(solution, covariance=covariance, findings=merged(solution.findings, [said]))
 
 
 def effective_count(sizes: Vector, clusters: Indices | None = None) -> float:

@@ -134,3 +134,13 @@ def only(data: Dataset, names: Sequence[str]) -> Dataset:
     """`data` with no covariates but these."""
     incomplete = tuple(name for name in data.incomplete if name in names)
     return replace(data, schema=data.schema.select(names), incomplete=incomplete)
+
+
+def unused_names(taken: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """The names `wanted`, each lengthened until it is free."""
+    names: list[str] = []
+    for name in wanted:
+        while name in (*taken, *names):
+            name += "_"
+        names.append(name)
+    return names

@@ -27,8 +27,11 @@ trim_rule : {"clip", "drop"}, default "clip"
     Whether to move extreme propensities to the bound, or to drop their rows, which changes the target.
 normalize : bool, default False
     Whether to scale each arm's weights so that they add up to the size of the target.
-balancing : {"propensity", "kbal"}, default "propensity"
-    Whether to weight the residuals by inverse propensities, or by kernel balancing, which fits no propensity.
+balancing : {"auto", "propensity", "kbal"}, default "auto"
+    How the residuals are weighted. "auto" pairs the models: the outcome's gets a spline of the propensity,
+    the weights balance what it found, and the interval allows for the imbalance that is left. "propensity"
+    uses inverse propensities alone, as "auto" does under a learner, a propensity or trimming of your own.
+    "kbal" is kernel balancing, which fits no propensity.
 balance_on : {"covariates", "outcome"}, default "covariates"
     With ``balancing="kbal"``, whether to balance in a kernel of all the covariates, or in the kernel that the
     outcome model learned.
@@ -71,7 +74,8 @@ as_is : str or list of str, optional
 share_tuning : bool, optional
     Whether a gkrls learner's bandwidths and penalties are learned once, on all rows. That is several times
     faster, and gives held-out rows a small say in their own predictions. If it is left out, only the default
-    learner shares, and only with 15 or more rows for each covariate. Pass False for strict cross-fitting.
+    learner shares, and only with 15 or more rows for each covariate, or clusters if it is constant in them.
+    Pass False for strict cross-fitting.
 random_state : int or None, default 0
     The seed of every random choice, including those of learners that have no seed of their own.
 n_jobs : int, optional

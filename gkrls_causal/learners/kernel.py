@@ -23,6 +23,11 @@ from gkrls_causal.models.estimators import GKRLSRegressor, gkrls
 from gkrls_causal.models.formula import specs
 from gkrls_causal.models.hierarchical import GKRLS
 
+# The families whose usual link is their canonical one.
+_CANONICAL = (None, "gaussian", "binomial", "poisson", "quasipoisson")
+# An unpenalised spline has this power of the rows as its size: 4 at 200 rows, and 8 at 2,000.
+_SPLINE_GROWTH = 0.27
+
 
 @dataclass(frozen=True)
 class KernelLearner:
@@ -108,6 +113,31 @@ def with_plain_columns(learner: Learner, plain: Sequence[str], others: Sequence[
     assert learner.policy.add_terms and learner.kernel is not None
     terms = [specs.linear(*plain), specs.kernel(*others)]
     return KernelLearner(gkrls(terms=terms, adaptive=True, n_jobs=learner.kernel.n_jobs), learner.policy)
+
+
+def learns_kernel(learner: Learner) -> bool:
+    """Whether it is a gkrls model that leaves its terms, bandwidths and penalties to the data."""
+    if (kernel := learner.kernel) is None:
+        return False
+    is_learned = isinstance(kernel.bandwidth, str) and kernel.bandwidth == "auto"
+    is_open = all(x is None for x in (kernel.formula, kernel.terms, kernel.penalty, kernel.link))
+    return is_learned and is_open and kernel.family in _CANONICAL
+
+
+def with_splines(learner: Learner, columns: Sequence[str], covariates: Sequence[str], n: int) -> Learner:
+    """The gkrls learner of the `covariates`, with a spline of each further column, of `n` distinct values.
+
+    Adaptive terms are selected along with unpenalised columns, but after penalised ones, which would take a
+    blurred share of a step. So beside them the splines are small and unpenalised, unless they could separate
+    classes or counts.
+    """
+    assert isinstance(learner, KernelLearner)
+    splines = list(map(specs.s, columns))
+    if learner.kernel.adaptive and learner.family == "gaussian":
+        size = int(np.clip(round((n / len(columns)) ** _SPLINE_GROWTH), 3, splines[0].options["k"]))
+        splines = [replace(x, options={"k": size, "unpenalised": True}) for x in splines]
+    terms = [*(learner.kernel.terms or [specs.kernel(*covariates)]), *splines]
+    return replace(learner, kernel=clone(learner.kernel).set_params(terms=terms))
 
 
 def kernel_only(like: Learner, same_columns: bool) -> Learner:

@@ -19,6 +19,7 @@ from gkrls_causal.engine.solvers.gaussian import GaussianModel, Sums
 from gkrls_causal.engine.solvers.laplace import Start
 from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.learners.expansion import WIDE_PRIOR, Expansion
 from gkrls_causal.models.estimators import GKRLSClassifier
 from gkrls_causal.models.fitting.adaptive import Adapting, fit_adaptive
 from gkrls_causal.models.fitting.outcomes import FAMILIES, family_for
@@ -30,7 +31,6 @@ from gkrls_causal.models.hierarchical import GKRLS
 # Below this, each fit is exactly the one that the learner would make on its own, as in DoubleML.
 SHARED_BASIS_ROWS = 20_000
 _LARGE_ROWS = 200_000
-_WIDE_PRIOR = 10.0
 
 Fitted = TypeVar("Fitted")
 
@@ -48,6 +48,9 @@ class KernelPredictor:
         coefficients = np.vstack([model.fit.raw_coefficients for model in self.models])
         return first.fit.family.mean(first.fit.design.predict(first.prepare(block), coefficients))
 
+    def expansion(self, most: int) -> Expansion:
+        return Expansion.of(self.models[0], most)
+
     def features(self, block: Block, target: int = 0) -> Matrix:
         """F, with F F' the prior covariance of the terms, in units of the noise variance.
 
@@ -56,7 +59,7 @@ class KernelPredictor:
         model = self.models[target]
         fit, size = model.fit, model.fit.design.size
         ridge, per_row = fit.ridge[:size], fit.information.diagonal()[:size] / fit.n
-        precision = np.where(ridge > 0, ridge, per_row / _WIDE_PRIOR**2)
+        precision = np.where(ridge > 0, ridge, per_row / WIDE_PRIOR**2)
         wanted = fit.identified[:size] & (np.arange(size) >= isinstance(fit.design.terms[0], Intercept))
         return np.asarray(
             fit.design.matrix(model.prepare(block)).toarray()[:, wanted] / np.sqrt(precision[wanted])

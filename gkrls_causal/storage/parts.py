@@ -14,6 +14,7 @@ from scipy import sparse
 from gkrls_causal.analyses.policy.questions import Question
 from gkrls_causal.analyses.policy.search import Branch
 from gkrls_causal.crossfit.arm_means import _InArm
+from gkrls_causal.crossfit.index import Index, Indexed
 from gkrls_causal.designs.rlearner.blend import Blend
 from gkrls_causal.engine import bordered, matrices
 from gkrls_causal.engine.adaptive.mars import Knots, Products
@@ -167,6 +168,8 @@ _PREDICTORS = {
     # The arms' models in an R-learner's blend
     "arms_difference": _method(Blend, "difference", listed(Blend, "arms shares")),
     "in_arm": listed(_InArm, "model dummies arm"),
+    "indexed": listed(Indexed, "model index positions"),
+    "treatment_index": listed(Index, "models is_shared"),
     "fold_models": listed(KernelPredictor, "models"),
     "fold_model": listed(Model, "fit imputer hedge=posterior_mean"),
     "fold_fit": listed(Fit, "design family coefficients"),

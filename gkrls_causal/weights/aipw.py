@@ -5,7 +5,8 @@ The mean outcome under arm a has the score
     share * (mu_a - theta) + 1{d = a} * weight * (y - mu_a),
 
 where the weights give each row's `share` in the target and the `weight` on its residual. If outcomes are
-missing at random, a residual that was seen is also divided by its chance of being seen.
+missing at random, a residual that was seen is also divided by its chance of being seen. Paired weights
+have a weight for each arm's mean on the residuals of every arm.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.treatment import Arms
-from gkrls_causal.weights.arms import ArmWeights, Riesz, own
+from gkrls_causal.weights.arms import IMBALANCE, ArmWeights, Riesz, own
 from gkrls_causal.weights.levels import Projection, unadjusted, within_levels
 from gkrls_causal.weights.trimming import usual_bound
 
@@ -72,6 +73,13 @@ class AIPWScores(HasRepresenter):
         return self.least_response is None or responded(block)
 
     def riesz(self, block: Block) -> Riesz:
+        """With two arms the weight is exactly that of the row's residual in the effect."""
+        d, (share, weight) = block[self.arms.role], self._uncorrected(block)
+        if (loadings := self.weights.loadings(block)) is not None:
+            weight = own(loadings, d) - (loadings.sum(axis=1) - own(loadings, d)) / (len(self.arms) - 1)
+        return share, weight
+
+    def _uncorrected(self, block: Block) -> Riesz:
         d, (share, weight) = block[self.arms.role], self.weights.riesz(block)
         if self.least_response is not None:
             weight = weight * responded(block) / own(self.response(block), d)
@@ -79,19 +87,24 @@ class AIPWScores(HasRepresenter):
 
     def arm_score(self, block: Block) -> LinearScore:
         """The score of the mean outcome under each arm."""
-        d, (share, weight) = block[self.arms.role], self.riesz(block)
-        loading = weight[:, None] * (d[:, None] == np.arange(len(self.arms)))
+        d, (share, weight), size = block[self.arms.role], self._uncorrected(block), len(self.arms)
+        if (loading := self.weights.loadings(block)) is None:
+            loading, imbalance = weight[:, None] * (d[:, None] == np.arange(size)), None
+        else:
+            imbalance = block[IMBALANCE][:, None] * np.eye(size)
         residual = block[self.outcome] - own(block[self.means], d)
         offset = share[:, None] * block[self.means] + loading * residual[:, None]
-        return within_levels(LinearScore(-share, offset, loading=loading), block, self.outcome)
+        score = LinearScore(-share, offset, loading=loading, imbalance=imbalance)
+        return within_levels(score, block, self.outcome)
 
     def score(self, block: Block) -> LinearScore:
         score = self.arm_score(block)
         offset, loading = (x[:, 1:] - x[:, :1] for x in (score.offset, score.columns(score.loading)))
-        return LinearScore(score.slope, offset, loading=loading)
+        imbalance = None if score.imbalance is None else score.imbalance[:, 1:] - score.imbalance[:, :1]
+        return LinearScore(score.slope, offset, loading=loading, imbalance=imbalance)
 
     def representer(self, block: Block, term: int) -> Representer:
-        d, (share, weight) = block[self.arms.role], self.riesz(block)
+        d, (share, weight) = block[self.arms.role], self._uncorrected(block)
         weight = weight * ((d == term + 1) * 1.0 - (d == 0))
         square = weight**2
         if (each := self.weights.in_each_arm(block)) is not None:

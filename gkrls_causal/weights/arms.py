@@ -9,13 +9,17 @@ import numpy as np
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import Block, Rows
+from gkrls_causal.compute.rows import Block, Role, Rows
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.scores import Weights
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding
 from gkrls_causal.inputs.treatment import Arms
+
+RIESZ = Role("balancing weights")
+IMBALANCE = Role("imbalance")
+"""For `LinearScore.imbalance`, with a column for each source of bias."""
 
 ESTIMANDS = {
     "ate": "average treatment effect (ATE)",
@@ -102,6 +106,13 @@ class ArmWeights(Weights, Protocol):
 
     def tilted(self, n_trimmed: int) -> Callable[[Block], Vector] | None:
         """Each row's weight in the target, if that is neither all the rows nor an arm."""
+        return None
+
+    def loadings(self, block: Block) -> Matrix | None:
+        """The weight on each row's residual in each arm's mean, if balancing corrected those of `riesz`.
+
+        They allow for any missing outcomes, and leave the bias `IMBALANCE` in each arm's mean.
+        """
         return None
 
     def in_each_arm(self, block: Block) -> Matrix | None:

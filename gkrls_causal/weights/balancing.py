@@ -27,9 +27,8 @@ from gkrls_causal.kbal.pairing import (
     with_varying,
 )
 from gkrls_causal.learners.base import features
-from gkrls_causal.weights.arms import ArmWeights, Riesz, Target
+from gkrls_causal.weights.arms import RIESZ, ArmWeights, Riesz, Target
 
-RIESZ = Role("balancing weights")
 _KERNELS = Role("models whose kernel is balanced")
 Balanced: TypeAlias = tuple[Array, Sequence[Finding]]
 """The column `RIESZ`, with an account of it."""

@@ -160,22 +160,25 @@ class InversePropensity(ArmWeights):
                 OverlapWarning,
                 share=raised,
             )
-        n_trimmed, bounds = count_trimmed(repeats), in_words(self.bounds.trimmed)
+        return [self._describe_extremes(count_trimmed(repeats), n, len(repeats), n_unmatched / n_target)]
+
+    def _describe_extremes(self, n_trimmed: int, n: int, n_repeats: int, unmatched: float) -> Finding | None:
+        """What was done about extreme propensities. The share `unmatched` of the target has one."""
         if not n_trimmed:
-            return []
-        median = ", the median over repeats" if len(repeats) > 1 else ""
+            return None
+        bounds, median = in_words(self.bounds.trimmed), ", the median over repeats" if n_repeats > 1 else ""
         rows = f"{counted(n_trimmed, 'row')} ({n_trimmed / n:.1%}{median})"
         if self.drop:
             were = "was" if n_trimmed == 1 else "were"
             message = f"{rows} with a propensity {bounds} {were} dropped, so the target is now the rest."
-            return [caveat("Rows", "trimmed_rows", message, n=n_trimmed)]
+            return caveat("Rows", "trimmed_rows", message, n=n_trimmed)
         target = (
             "they count for more in the target"
             if self.aim.estimand == "overlap"
             else "the target is unchanged"
         )
         message = f"{rows} had a propensity {bounds}, which was clipped; {target}."
-        return [note("Method", "clipped_propensities", message, n=n_trimmed, bounds=self.bounds.trimmed)]
+        return note("Method", "clipped_propensities", message, n=n_trimmed, bounds=self.bounds.trimmed)
 
     def _warn_of_overlap(self, n_unmatched: int, n: int) -> None:
         effect = (

@@ -3,18 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gkrls_causal.annotations import Column
-from gkrls_causal.compute.rows import Role
+from gkrls_causal.compute.rows import WEIGHT, Role
 from gkrls_causal.crossfit.arm_means import MEANS
+from gkrls_causal.crossfit.checks.determined import refuse_threshold
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.learners.kernel import learns_kernel
 from gkrls_causal.weights.arms import ArmWeights, Target
 from gkrls_causal.weights.balancing import ArmBalancing
 from gkrls_causal.weights.inverse import InversePropensity
+from gkrls_causal.weights.paired import PairedArms
 from gkrls_causal.weights.propensity import ArmShares, Chances, Known, Propensity
 from gkrls_causal.weights.trimming import Bounds, check_trim
 
@@ -30,6 +35,8 @@ class WeightOptions:
     drop: bool = False
     balance_on: str | None = None
     """Whose kernel is balanced, "covariates" or "outcome". None stands for propensity weights."""
+    pairs: bool = False
+    """Whether the propensity weights are corrected, to balance what the outcome's model found."""
 
     @classmethod
     def read(
@@ -42,11 +49,17 @@ class WeightOptions:
         balance_on: str = "covariates",
         trim_rule: str = "clip",
         argument: str = "treatment_learner",
+        needs_inverses: bool = False,
     ) -> "WeightOptions":
-        """`argument` is the name under which the propensity's `learner` was passed."""
+        """`argument` is the name under which the propensity's `learner` was passed.
+
+        `needs_inverses` says that another of the call's options is defined by inverse propensities.
+        """
         trim, drop = check_trim(trim), check_choice("trim_rule", trim_rule, ("clip", "drop")) == "drop"
         kernel = check_balancing(balancing, balance_on, for_outcome)
-        return cls(learner, Known.read(propensity, learner, argument), trim, drop, kernel)
+        is_open = propensity is None and trim is None and not (drop or needs_inverses)
+        pairs = is_open and is_paired(balancing, for_outcome, learner)
+        return cls(learner, Known.read(propensity, learner, argument), trim, drop, kernel, pairs)
 
     def refuse_unused(
         self, argument: str = "treatment_learner", normalize: bool = False, is_overlap: bool = False
@@ -77,6 +90,8 @@ class WeightOptions:
         if not study.data.schema.names:
             # With nothing to balance, balancing weights are those of the arms' shares.
             return InversePropensity(target, self.known or ArmShares(), bounds, self.drop)
+        if self.pairs:
+            return _paired(study, target, for_outcome, bounds)
         inverse = None
         if self.balance_on is None or needs_propensity:
             learner = for_outcome.for_probability() if self.learner is None else self.learner.for_target(True)
@@ -90,10 +105,24 @@ class WeightOptions:
         return replace(weights, found=weights.find(Split(study.data, 1, study.seed)))
 
 
+def is_paired(balancing: str, for_outcome: Learner, for_treatment: Learner | None) -> bool:
+    """A learner that the user specified is used as it is given."""
+    return balancing == "auto" and for_treatment is None and learns_kernel(for_outcome)
+
+
+def _paired(study: Study, target: Target, for_outcome: Learner, bounds: Bounds) -> PairedArms:
+    arm, size = target.arms.role, len(target.arms)
+    refuse_threshold(study.data, target.arms, study.clusters.roles)
+    totals = study.data.rows.sum(lambda block: np.bincount(block[arm], block[WEIGHT], size))
+    model, shared = Propensity(for_outcome.for_probability()), study.shares_tuning(for_outcome)
+    shares = totals / totals.sum()
+    return PairedArms(target, model, bounds, outcome=study.outcome.role, shares=shares, shares_tuning=shared)
+
+
 def check_balancing(balancing: str, balance_on: str, learner: Learner) -> str | None:
     """Whose kernel is balanced, "covariates" or "outcome". None stands for propensity weights."""
     in_outcome = check_choice("balance_on", balance_on, ("covariates", "outcome")) == "outcome"
-    if check_choice("balancing", balancing, ("propensity", "kbal")) == "propensity":
+    if check_choice("balancing", balancing, ("auto", "propensity", "kbal")) != "kbal":
         if in_outcome:
             raise InputError('balance_on="outcome" needs balancing="kbal".')
         return None

@@ -129,6 +129,9 @@ KINDS = {
     "policy": lambda: ate().policy_tree(depth=2),
     "rlearner": rlearner,
     "rlearner_default": lambda: gc.rlearner("varied", "d", **STUDY, n_folds=2),
+    "rlearner_indexed": lambda: gc.rlearner(
+        "varied", TABLE.a + TABLE.w / 3 > 1, ["a", "b"], data=TABLE, n_folds=2
+    ),
     "rlearner_binary": lambda: gc.rlearner(
         "success", "d", ["a", "gappy"], data=TABLE, n_folds=2, missing="indicator"
     ),

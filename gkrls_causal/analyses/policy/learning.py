@@ -109,7 +109,7 @@ def learn_policy(
         notes.append(
             note("Method", "averaged_scores", f"Scores were averaged over the {len(repeats)} repeats.")
         )
-    if repeats[0].scores.weights.is_balanced:
+    if not repeats[0].scores.weights.has_model:
         notes.append(NOT_REBALANCED)
     return PolicyTree(
         title=f"Policy tree for {study.outcome_name}", findings=merged(notes), _rule=rule, _schema=schema,

@@ -33,7 +33,7 @@ def dml_ate(
     trim: float | None = None,
     trim_rule: Literal["clip", "drop"] = "clip",
     normalize: bool = False,
-    balancing: Literal["propensity", "kbal"] = "propensity",
+    balancing: Literal["auto", "propensity", "kbal"] = "auto",
     balance_on: Literal["covariates", "outcome"] = "covariates",
     n_folds: int = 5,
     n_repeats: int = 1,
@@ -104,8 +104,18 @@ def dml_ate(
     """
     check_choice("estimand", estimand, ESTIMANDS)
     for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
-    weighting = WeightOptions.read(for_y, for_d, propensity, trim, balancing, balance_on, trim_rule)
-    weighting.refuse_unused(normalize=check_flag("normalize", normalize), is_overlap=estimand == "overlap")
+    normalize, is_overlap = check_flag("normalize", normalize), estimand == "overlap"
+    weighting = WeightOptions.read(
+        for_y,
+        for_d,
+        propensity,
+        trim,
+        balancing,
+        balance_on,
+        trim_rule,
+        needs_inverses=normalize,
+    )
+    weighting.refuse_unused(normalize=normalize, is_overlap=is_overlap)
     response = DropOut.read(missing_outcome, optional_learner(response_learner, "response_learner"))
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,

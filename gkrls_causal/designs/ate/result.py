@@ -57,7 +57,7 @@ class ATEResult(DMLResult[R]):
 
     @property
     def n_trimmed(self) -> int:
-        """The rows whose propensity was clipped, or that were dropped for it; the median over the repeats."""
+        """The rows whose propensity is beyond its bounds; the median over the repeats."""
         return count_trimmed([each.scores.weights for each in self._repeats])
 
     def effect(
@@ -70,8 +70,8 @@ class ATEResult(DMLResult[R]):
         """The average effect for another estimand, or in a subset of the rows, without fitting again.
 
         Another estimand gets the trimming and the warnings that a direct call would have given it. A subset
-        keeps the predictions that were learned from all the rows. Kernel balancing weights are found again
-        for the new target.
+        keeps the predictions that were learned from all the rows. Paired and kernel balancing weights are
+        found again for the new target.
 
         Parameters
         ----------

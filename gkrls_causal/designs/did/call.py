@@ -189,7 +189,7 @@ def dml_did(
     learner: Estimator | None = None,
     treatment_learner: Estimator | None = None,
     trim: float | None = None,
-    balancing: Literal["propensity", "kbal"] = "propensity",
+    balancing: Literal["auto", "propensity", "kbal"] = "auto",
     n_folds: int = 5,
     n_repeats: int = 1,
     folds: Columns | None = None,
@@ -235,8 +235,9 @@ def dml_did(
     trim : float, optional
         Propensities are clipped to `trim` and 1 - `trim`. By default only those near 1 are clipped, since
         only they give large weights.
-    balancing : {"propensity", "kbal"}
-        Weight the comparisons' residuals by the odds of the propensity, or always by kernel balancing.
+    balancing : {"auto", "propensity", "kbal"}
+        Weight the comparisons' residuals by paired weights, by the odds of the propensity, or always by
+        kernel balancing. Under `trim`, or a learner of your own, "auto" uses the odds.
     $n_folds $n_repeats $folds
     cluster : array-like, str, or two of either, optional
         Clusters of whole units; by default the units, or the groups unless each is a cohort.

@@ -32,6 +32,7 @@ from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 
 _FALLBACKS = {
+    "paired": "the weights balance what the outcome model found",
     "balanced": "an arm is too small for a propensity, so kernel balancing is used",
     "unmodelled": "the comparisons are too few for an outcome model",
     "between": "too few levels have both arms, so whole levels are compared",

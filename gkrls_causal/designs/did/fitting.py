@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -17,8 +18,10 @@ from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Key, MemoryRows, Role, subset
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.groups import Levels
+from gkrls_causal.crossfit.index import INDEX, TreatmentIndex
 from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.designs.did.comparisons import Comparisons, at_shares_of
+from gkrls_causal.designs.did.pairing import Selection, Trend, paired_weights
 from gkrls_causal.designs.staggered.group_time import (
     Average,
     GroupTime,
@@ -35,11 +38,14 @@ from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT
 from gkrls_causal.kbal.matching import Matcher
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.learners.expansion import expansion
 from gkrls_causal.weights.levels import Projection
 from gkrls_causal.weights.options import WeightOptions
+from gkrls_causal.weights.pairing import MOST_COLUMNS
 from gkrls_causal.weights.trimming import Bounds, usual_bound
 
 _TARGET, _PREDICTED = Role("target"), Role("predicted")
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -60,13 +66,23 @@ class Learners:
 class GroupTimeFit:
     effect: GroupTimeEstimate
     how: set[str]
-    """Marks of what was done in place of what was asked for: "balanced", "unmodelled" and "clipped"."""
+    """Marks of what was done: "paired", "balanced", "unmodelled" and "clipped"."""
     propensity: Vector | None
     """Of the treated rows and then the comparison rows, in the cell's period."""
     change: Vector
     """For the same rows, the predicted change without treatment; in cross-sections, the predicted level."""
     unmatched: float
     """The share of the treated whom almost no comparison is like."""
+
+
+class _Odds(NamedTuple):
+    weights: Vector
+    """Of the comparisons."""
+    propensity: Vector | None = None
+    unmatched: float = 0.0
+    """The share of the treated without a match."""
+    selection: Selection | None = None
+    """If the weights are still to be paired."""
 
 
 class GroupTimeFitter:
@@ -85,7 +101,9 @@ class GroupTimeFitter:
         self.y = self.block[Y] - self.levels
         self.is_panel = comparisons.adoption.panel.unit != GROUP
         self.source, self.factors = self._sources(), factors
-        self.done: dict[tuple[bytes, ...], Vector] = {}
+        # In cross-sections, rescaling the weights to the groups' shares would undo their balance.
+        self.pairs = learners.weighting.pairs and self.is_panel
+        self.done: dict[tuple[bytes, ...], Any] = {}
         self.locks: dict[tuple[bytes, ...], threading.Lock] = {}
 
     def _levels(self) -> Vector:
@@ -133,9 +151,17 @@ class GroupTimeFitter:
         predicted = np.full(len(rows), shares(their_weight) @ their_change)
         if found is not None:
             order = np.argsort(everyone)
-            predicted = found[order[np.searchsorted(everyone, rows, sorter=order)]]
-        residual = np.concatenate([change, their_change]) - predicted
-        odds, propensity, unmatched = self._odds(rows, np.concatenate([weight, their_weight]), len(ours), how)
+            predicted = found.values[order[np.searchsorted(everyone, rows, sorter=order)]]
+        changes, sampling = np.concatenate([change, their_change]), np.concatenate([weight, their_weight])
+        odds, propensity, unmatched, selection = self._odds(rows, sampling, len(ours), how)
+        residual, imbalance = changes - predicted, 0.0
+        if selection and selection.indexed:
+            trend, treated = (
+                Trend(predicted, found.models if found else None),
+                np.arange(len(rows)) < len(ours),
+            )
+            cell_rows = self._split(rows, sampling)
+            odds, imbalance = paired_weights(cell_rows, selection.indexed, trend, changes, treated)
         weights = shares(odds)
         averages = [
             Average(cell.treated, residual[: len(ours)], shares(weight), 1, True),
@@ -147,7 +173,8 @@ class GroupTimeFitter:
                 averages, rows, np.concatenate([weight, their_weight]), fitted, how
             )
             weights = averages[1].weights
-        effect = GroupTimeEstimate(cell, sum(x.total for x in averages), averages, weights, (ours, theirs))
+        estimate = sum(x.total for x in averages)
+        effect = GroupTimeEstimate(cell, estimate, averages, weights, (ours, theirs), imbalance=imbalance)
         return GroupTimeFit(effect, how, propensity, predicted, unmatched)
 
     def _within_levels(
@@ -192,12 +219,14 @@ class GroupTimeFitter:
             # Predicted for all rows, so that the fit serves every cell of its period.
             found = self._mean(own, self.y[own], self.sampling[own], self.source, how if j > 1 else set())
             if found is not None:
-                means[j] = found[rows]
+                means[j] = found.values[rows]
                 continue
             # A cohort too small for a model of its own has the comparisons' shape, at its own level.
             means[j] = means[j + 2] if j < 2 else 0.0
             means[j] += shares(self.sampling[own]) @ (self.y[own] - means[j, at[j]])
-        odds, propensity, unmatched = self._odds(rows, self.sampling[rows], n_treated, how, len(samples[2]))
+        odds, propensity, unmatched, _ = self._odds(
+            rows, self.sampling[rows], n_treated, how, len(samples[2])
+        )
         sampling = self.sampling[rows[:n_treated]]
         weights = np.concatenate([sampling, odds])
         residuals = np.concatenate([self.y[own] - means[j, at[j]] for j, own in enumerate(samples)])
@@ -222,26 +251,25 @@ class GroupTimeFitter:
 
     def _odds(
         self, rows: Indices, weight: Vector, n_treated: int, how: set[str], n_later: int | None = None
-    ) -> tuple[Vector, Vector | None, float]:
-        """The comparisons' weights, everyone's propensity, and the share of the treated without a match.
-
-        The treated come first. In cross-sections the next `n_later` rows are balanced apart from the rest.
-        """
+    ) -> _Odds:
+        """The treated come first. In cross-sections the next `n_later` rows are balanced apart."""
         if not self._vary(rows):
-            return weight[n_treated:], None, 0.0
+            return _Odds(weight[n_treated:])
         is_treated, for_d = np.arange(len(rows)) < n_treated, self.learners.for_d
         trim = self.learners.weighting.trim
         if for_d is None or self._is_small(rows[is_treated]) or self._is_small(rows[~is_treated]):
             how.add("balanced")
             ends = np.array([n_treated, *([] if n_later is None else [n_treated + n_later]), len(rows)])
-            return self._once(partial(self._balanced, rows, weight, ends), rows, weight, ends), None, 0.0
-        fit = partial(self._predicted, for_d, rows, is_treated * 1.0, weight, rows)
-        raw = self._once(fit, rows, weight, is_treated)
+            return _Odds(self._once(partial(self._balanced, rows, weight, ends), rows, weight, ends))
+        fit = partial(self._selection, for_d, rows, is_treated * 1.0, weight)
+        raw = (selection := self._once(fit, rows, weight, is_treated)).values
         limits = usual_bound(np.bincount(is_treated, shares(weight))) if trim is None else np.full(2, trim)
         bounds = Bounds(limits, divisors=(0,), is_given=trim is not None)
         chance = np.clip(raw, bounds.trimmed[1], bounds.upper[1])
         theirs = chance[n_treated:]
-        if (theirs != raw[n_treated:]).any():
+        if selection.indexed:
+            how.add("paired")
+        elif (theirs != raw[n_treated:]).any():
             how.add("clipped")
         if not 0 < theirs.max() < 1:
             raise InputError(
@@ -249,7 +277,17 @@ class GroupTimeFitter:
                 "trim=0.01, or use a smoother treatment_learner."
             )
         alone = raw[:n_treated] > 1 - (bounds.poor[0] or thresholds.LEAST_PROPENSITY)
-        return weight[n_treated:] * theirs / (1 - theirs), chance, float(shares(weight[:n_treated]) @ alone)
+        unmatched = float(shares(weight[:n_treated]) @ alone)
+        return _Odds(weight[n_treated:] * theirs / (1 - theirs), chance, unmatched, selection)
+
+    def _selection(self, learner: Learner, rows: Indices, treated: Vector, weight: Vector) -> Selection:
+        split = self._predicted(learner, rows, treated, weight, rows)
+        values = split.data.rows.collect()[_PREDICTED][:, 0]
+        if not self.pairs:
+            return Selection(values)
+        is_shared = learner.policy.share_tuning if (given := self._sharing(rows)) is None else given
+        split = TreatmentIndex([_PREDICTED], lambda x: treated[x[ROW], None], is_shared).added_to(split)
+        return Selection(values, (split.data.rows.collect()[INDEX], split.kept[INDEX]))
 
     def _is_small(self, arm: Indices) -> bool:
         """Whether these rows are too few for a propensity."""
@@ -264,14 +302,24 @@ class GroupTimeFitter:
 
     def _mean(
         self, rows: Indices, target: Vector, weight: Vector, at: Indices, how: set[str]
-    ) -> Vector | None:
+    ) -> Trend | None:
         if not self._vary(rows) or np.ptp(target) <= self.rounding:
             return None
         if len(rows) - np.bincount(self.block[FOLD][rows]).max() < thresholds.COMPARISONS_TO_TRAIN:
             how.add("unmodelled")
             return None
-        fit = partial(self._predicted, self.learners.for_y, rows, target, weight, at)
-        return self._once(fit, rows, target, weight, at)
+        return self._once(partial(self._trend, rows, target, weight, at), rows, target, weight, at)
+
+    def _trend(self, rows: Indices, target: Vector, weight: Vector, at: Indices) -> Trend:
+        split = self._predicted(self.learners.for_y, rows, target, weight, at)
+        values = split.data.rows.collect()[_PREDICTED][:, 0]
+        if not self.pairs:
+            return Trend(values)
+        return Trend(values, {k: [expansion(x, MOST_COLUMNS)] for k, [x] in split.models[_PREDICTED].items()})
+
+    def _sharing(self, rows: Indices) -> bool | None:
+        is_wide = len(rows) < thresholds.COMPARISONS_PER_COVARIATE * len(self.data.shown)
+        return False if is_wide and self.share is None else self.share
 
     def _vary(self, rows: Indices) -> bool:
         """Whether any covariate does. One that is national, say, is the same for all in a period."""
@@ -279,17 +327,18 @@ class GroupTimeFitter:
 
     def _predicted(
         self, learner: Learner, rows: Indices, target: Vector, weight: Vector, at: Indices
-    ) -> Vector:
-        """Out of fold. A fold that has no training rows may use any model."""
+    ) -> Split:
+        """Out of fold, as `_PREDICTED`. A fold that has no training rows may use any model."""
         order = np.argsort(self.block[UNIT][rows] if self.is_panel else rows)
         training = self._dataset(rows[order], weight[order], target[order])
         present = tuple(np.unique(self.block[FOLD][rows]).tolist())
-        is_wide = len(rows) < thresholds.COMPARISONS_PER_COVARIATE * len(self.data.shown)
-        fitter = CrossFitter(learner, False if is_wide and self.share is None else self.share)
+        fitter = CrossFitter(learner, self._sharing(rows))
         models = fitter.by_fold(replace(self.split, data=training, held_out=present), [_TARGET])
         models = {fold: models.get(fold, models[present[0]]) for fold in self.split.held_out}
-        wanted = replace(self.split, data=self._dataset(at, self.sampling[at]))
-        return np.asarray(fitter.predict(wanted, models, _PREDICTED, 1).data.rows.collect()[_PREDICTED][:, 0])
+        return fitter.predict(self._split(at, self.sampling[at]), models, _PREDICTED, 1)
+
+    def _split(self, rows: Indices, weight: Vector) -> Split:
+        return replace(self.split, data=self._dataset(rows, weight))
 
     def _dataset(self, rows: Indices, weight: Vector, target: Vector | None = None) -> Dataset:
         keys: list[Key] = [*self.data.schema.names, *self.data.clusters, FOLD]
@@ -301,9 +350,9 @@ class GroupTimeFitter:
         titles = {**self.data.titles, _TARGET: "the target"}
         return replace(self.data, rows=MemoryRows(block), n_input=len(rows), clusters=clusters, titles=titles)
 
-    def _once(self, fit: Callable[[], Vector], *inputs: Array) -> Vector:
+    def _once(self, fit: Callable[[], Found], *inputs: Array) -> Found:
         key = tuple(hashlib.blake2b(x.tobytes(), digest_size=16).digest() for x in inputs)
         with self.locks.setdefault(key, threading.Lock()):
             if key not in self.done:
                 self.done[key] = fit()
-        return self.done[key]
+        return cast(Found, self.done[key])

@@ -11,6 +11,7 @@ doses q and f are masses, and the integral is a sum.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from numpy.typing import ArrayLike
 from gkrls_causal.annotations import Column, Columns, Estimator, Missing, Positions
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
+from gkrls_causal.compute.rows import WEIGHT, Block, length
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.crossfit.checks.determined import warn_if_determined
@@ -27,9 +28,10 @@ from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance, with_covariates
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.result import CrossFitResult
-from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
+from gkrls_causal.crossfit.scores import ModelWeights, Prediction, Repeat, Scores, Weights
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.dose.density import CENTRE, RATIO, DoseDensity, effective_rows
+from gkrls_causal.designs.dose.pairing import FITTED, FittedCurve, PairedDoses
 from gkrls_causal.designs.dose.spline import DoseSpline, warn_of_unsupported_doses
 from gkrls_causal.exceptions import OverlapWarning
 from gkrls_causal.findings import thresholds
@@ -38,15 +40,15 @@ from gkrls_causal.inference.effects import RISKS
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.options import check_number, counted
+from gkrls_causal.inputs.options import check_choice, check_number, counted
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.learners.base import Learner, Predictor
+from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.learners.kernel import kernel_only
+from gkrls_causal.weights.arms import RIESZ
 from gkrls_causal.weights.levels import Projection, unadjusted, within_levels
-
-_FITTED = Role("fitted")
-"""The outcome's prediction at the row's own dose, and then the spline coefficients of its whole curve."""
+from gkrls_causal.weights.options import is_paired
+from gkrls_causal.weights.pairing import bias_of
 
 
 @documented
@@ -84,14 +86,25 @@ class _CurveScores(Scores):
     spline: DoseSpline
     cap: float
     n_capped: int
+    weighting: Weights
+    bias: Matrix | None
+    """Under paired weights, a row for each source of the bias that they leave in the coefficients."""
+
+    @property
+    def weights(self) -> Weights:
+        return self.weighting
 
     def score(self, block: Block) -> LinearScore:
-        loading = np.minimum(block[RATIO], self.cap)[:, None] * self.spline.dual(block[D])
-        offset = block[_FITTED][:, 1:] + loading * (block[Y] - block[_FITTED][:, 0])[:, None]
-        return within_levels(LinearScore(-1.0, offset, loading=loading), block, Y)
+        if self.bias is None:
+            loading = np.minimum(block[RATIO], self.cap)[:, None] * self.spline.dual(block[D])
+            imbalance = None
+        else:
+            loading, imbalance = block[RIESZ], np.broadcast_to(self.bias.T, (length(block), *self.bias.shape))
+        offset = block[FITTED][:, 1:] + loading * (block[Y] - block[FITTED][:, 0])[:, None]
+        return within_levels(LinearScore(-1.0, offset, loading=loading, imbalance=imbalance), block, Y)
 
     def predictions(self, block: Block) -> dict[str, Prediction]:
-        outcome, treatment = block[_FITTED][:, 0], block[CENTRE][:, 0]
+        outcome, treatment = block[FITTED][:, 0], block[CENTRE][:, 0]
         return {"outcome": Prediction(outcome, block[Y]), "treatment": Prediction(treatment, block[D])}
 
     def nuisance(self, block: Block) -> dict[str, Vector]:
@@ -100,7 +113,7 @@ class _CurveScores(Scores):
 
 @dataclass(frozen=True)
 class _OutcomeCurves:
-    """`_FITTED`, from a model of the outcome that is given the dose as a last covariate."""
+    """`FITTED`, from a model of the outcome that is given the dose as a last covariate."""
 
     learner: Learner
     spline: DoseSpline
@@ -110,13 +123,10 @@ class _OutcomeCurves:
         return {"outcome": self.learner}
 
     def cross_fit(self, study: Study, split: Split) -> Split:
-        fitter, (dosed, [name]) = (
-            CrossFitter(self.learner, study.share_tuning),
-            with_covariates(split.data, [D]),
-        )
+        fitter, (dosed, [name]) = CrossFitter.of(self.learner, study, split), with_covariates(split.data, [D])
         models = fitter.by_fold(replace(split, data=dosed), [Y])
-        curves = {fold: [partial(_curve, model, name, self.spline)] for fold, [model] in models.items()}
-        return fitter.predict(split, curves, _FITTED, 1 + self.spline.size)
+        curves = {fold: [FittedCurve(model, name, self.spline)] for fold, [model] in models.items()}
+        return fitter.predict(split, curves, FITTED, 1 + self.spline.size)
 
 
 @dataclass(frozen=True)
@@ -125,10 +135,12 @@ class _Curve(CausalDesign[_CurveScores]):
     for_d: Learner
     spline: DoseSpline
     cap: float | None
+    weights: Weights
 
     @property
     def nuisances(self) -> Sequence[Nuisance]:
-        return [DoseDensity(self.for_d, self.spline.ratio), _OutcomeCurves(self.for_y, self.spline)]
+        density, outcome = DoseDensity(self.for_d, self.spline.ratio), _OutcomeCurves(self.for_y, self.spline)
+        return [density, *self.weights.needs, outcome, self.weights]
 
     @property
     def reported(self) -> Matrix:
@@ -142,14 +154,16 @@ class _Curve(CausalDesign[_CurveScores]):
             high - low
         )
         own, score = np.hstack([self.spline.basis(block[D]), beyond]), self.scores(study, split).score(block)
-        predictions = np.column_stack([block[CENTRE], block[_FITTED][:, 1:].mean(axis=1)])
+        predictions = np.column_stack([block[CENTRE], block[FITTED][:, 1:].mean(axis=1)])
         found = Projection.of(study, split, score, own, np.ones(len(own)), predictions)
-        return found.applied(split, {Y: block[Y] - block[_FITTED][:, 0]})
+        return found.applied(split, {Y: block[Y] - block[FITTED][:, 0]})
 
     def scores(self, study: Study, split: Split) -> _CurveScores:
         rows = split.data.rows
         cap = self.cap or min(np.sqrt(effective_rows(rows, study.clusters)), thresholds.HEAVIEST_DOSE_WEIGHT)
-        return _CurveScores(self.spline, cap, rows.sum(lambda block: int((block[RATIO] > cap).sum())))
+        n_capped = rows.sum(lambda block: int((block[RATIO] > cap).sum()))
+        bias = bias_of(split) if self.weights.is_balanced else None
+        return _CurveScores(self.spline, cap, n_capped, self.weights, bias)
 
     def report(self, study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> Report:
         title, at = study.data.titles[D], self.spline.doses
@@ -162,11 +176,6 @@ class _Curve(CausalDesign[_CurveScores]):
             grid={title: at.tolist()},
             limits=RISKS if study.outcome.is_binary else None,
         )
-
-
-def _curve(model: Predictor, name: str, spline: DoseSpline, block: Block) -> Matrix:
-    at_nodes = np.hstack([model(block | {name: np.full(length(block), node)}) for node in spline.nodes])
-    return np.hstack([model(block | {name: block[D]}), at_nodes @ spline.projector])
 
 
 def _count_capped(repeats: Sequence[Repeat[_CurveScores]]) -> int:
@@ -183,21 +192,24 @@ def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> li
         [x.split.data.rows.sum(partial(tally, x.scores.cap)) for x in repeats], axis=0
     )
     warn_if_determined(study.data, D, squares / n / profile(study.data, D).variance)
-    many = max(thresholds.UNMATCHED_SHARE * n, thresholds.FEW)
+    first, many = repeats[0], max(thresholds.UNMATCHED_SHARE * n, thresholds.FEW)
+    pairs = first.scores.weights.is_balanced
     if n_capped >= many or weight / n < thresholds.LEAST_MEAN_WEIGHT:
         warn(
             "poor_overlap",
-            f"The weights average {weight / n:.2f}, not 1, and {n_capped:,} of {n:,} reached the cap: some "
-            "doses are hardly ever given at some values of the covariates. The curve extrapolates there, "
-            "and its intervals are too narrow. Restrict the sample, or use dml_plr for an average slope.",
+            f"The ratios of densities average {weight / n:.2f}, not 1, and {n_capped:,} of {n:,} reached the "
+            "cap: some doses are hardly ever given at some values of the covariates. The curve extrapolates "
+            f"there{'' if pairs else ', and its intervals are too narrow'}. Restrict the sample, or use "
+            "dml_plr for an average slope.",
             OverlapWarning,
             n_unmatched=n_capped,
             n=n,
         )
     else:
-        warn_of_unsupported_doses(study, repeats[0], repeats[0].scores.spline)
+        ratios = replace(first.influence.root, score=replace(first.scores, bias=None).score)
+        warn_of_unsupported_doses(study, first, first.scores.spline, replace(first.influence, root=ratios))
     message = f"{counted(n_capped, 'weight was', 'weights were')} capped at {cap:.3g}."
-    return [note("Method", "capped_weights", message, n=n_capped, cap=cap)] if n_capped else []
+    return [note("Method", "capped_weights", message, n=n_capped, cap=cap)] if n_capped and not pairs else []
 
 
 @documented
@@ -211,6 +223,7 @@ def dose_response(
     learner: Estimator | None = None,
     treatment_learner: Estimator | None = None,
     trim: float | None = None,
+    balancing: Literal["auto", "propensity"] = "auto",
     n_folds: int = 5,
     n_repeats: int = 1,
     folds: Columns | None = None,
@@ -247,6 +260,9 @@ def dose_response(
     trim : float, optional
         Weights, which average about 1, are capped at 1 / `trim`. By default the cap is the square root of the
         effective number of rows, and at most 100.
+    balancing : {"auto", "propensity"}, default "auto"
+        Whether the outcome's model and the weights learn from each other, or the weights are plain ratios of
+        densities. They are plain in any case under `trim`, or a learner of your own.
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $data $missing
     $as_is
     $share_tuning $random_state $n_jobs
@@ -273,11 +289,19 @@ def dose_response(
     cap = None if trim is None else 1 / check_number("trim", trim, 0, 1)
     for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
 
+    check_choice("balancing", balancing, ("auto", "propensity"))
+    pairs = trim is None and is_paired(balancing, for_y, for_d)
+
     def plan(study: Study) -> _Curve:
         spline = DoseSpline.choose(study.data, doses, n_knots)
         ready = for_y.for_target(study.outcome.is_binary)
         plain = ready if ready.kernel is None else kernel_only(ready, same_columns=False)
-        return _Curve(ready, for_d.for_target(False) if for_d else plain.for_mean(False), spline, cap)
+        weights: Weights = ModelWeights()
+        if pairs and study.data.schema.names:
+            weights = PairedDoses(spline, study.shares_tuning(ready))
+        return _Curve(
+            ready, for_d.for_target(False) if for_d else plain.for_mean(False), spline, cap, weights
+        )
 
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,

@@ -16,6 +16,7 @@ from gkrls_causal.designs.dose.density import Density, DoseBins, Masses
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
+from gkrls_causal.inference.influence import Influence
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series
@@ -119,6 +120,11 @@ class DoseSpline:
     def nodes(self) -> Vector:
         return self._quadrature[0]
 
+    @property
+    def masses(self) -> Vector:
+        """Of the nodes, under q."""
+        return self._quadrature[1]
+
     def dual(self, doses: Vector) -> Matrix:
         """The basis times the inverse of its Gram matrix under q."""
         nodes, masses = self._quadrature
@@ -157,14 +163,26 @@ def _check_values(values: Vector, counts: Vector) -> None:
 _REMEDY = "Restrict the sample to rows that could have had every dose, or leave those out of doses=."
 
 
-def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: DoseSpline) -> None:
-    """Points that the weighted rows do not hold up, though the rest of the curve may be sound."""
+def warn_of_unsupported_doses(
+    study: Study, repeat: Repeat[Scores], spline: DoseSpline, ratios: Influence
+) -> None:
+    """Points that the weighted rows do not hold up, though the rest of the curve may be sound.
+
+    `ratios` is the influence under the plain ratios of densities, before any pairing.
+    """
     rows, reported, loadings = repeat.influence.rows, repeat.influence.reported, repeat.influence.loadings
+
+    modelled = ratios.loadings
 
     def sums(block: Block) -> tuple[Vector, Vector, Vector, float]:
         actual, weight = loadings(block), block[WEIGHT] * spline.inside(block[D])
         unconfounded = weight[:, None] * spline.dual(block[D]) @ reported.T
-        return actual.sum(axis=0), np.sum(actual**2, axis=0), np.sum(unconfounded**2, axis=0), weight.sum()
+        return (
+            modelled(block).sum(axis=0),
+            np.sum(actual**2, axis=0),
+            np.sum(unconfounded**2, axis=0),
+            weight.sum(),
+        )
 
     def on_each_side(block: Block) -> Matrix:
         distances = block[D][:, None] - spline.doses
@@ -189,14 +207,15 @@ def warn_of_unsupported_doses(study: Study, repeat: Repeat[Scores], spline: Dose
             OverlapWarning,
             doses=spline.doses[thin],
         )
-    errors = np.sqrt(study.clusters.plain.meat(rows, loadings).diagonal())
+    errors = np.sqrt(study.clusters.plain.meat(rows, modelled).diagonal())
     short = (shares < thresholds.SUPPORTED_SHARE) & (1 - shares > thresholds.CLEARLY_UNSUPPORTED * errors)
     if short.any():
+        unallowed = "" if repeat.scores.weights.is_balanced else ", which its intervals do not allow for"
         warn(
             "unsupported_doses",
             f"At {at(short)} the weighted rows stand for as little as {max(shares[short].min(), 0):.0%} "
             "of the population: such a dose is hardly ever given to the rest. The curve extrapolates for "
-            f"them, which its intervals do not allow for. {_REMEDY}",
+            f"them{unallowed}. {_REMEDY}",
             OverlapWarning,
             doses=spline.doses[short],
         )

@@ -120,7 +120,7 @@ def dml_late(
     trim: float | None = None,
     trim_rule: Literal["clip", "drop"] = "clip",
     normalize: bool = False,
-    balancing: Literal["propensity", "kbal"] = "propensity",
+    balancing: Literal["auto", "propensity", "kbal"] = "auto",
     balance_on: Literal["covariates", "outcome"] = "covariates",
     n_folds: int = 5,
     n_repeats: int = 1,
@@ -201,9 +201,11 @@ def dml_late(
     ['(share)', 'x0', 'x1']
     """
     for_y, for_d, for_z = learners = _learners(learner, treatment_learner, instrument_learner)
-    name = "instrument_learner"
-    weighting = WeightOptions.read(for_y, for_z, propensity, trim, balancing, balance_on, trim_rule, name)
-    weighting.refuse_unused(name, check_flag("normalize", normalize))
+    name, normalize = "instrument_learner", check_flag("normalize", normalize)
+    weighting = WeightOptions.read(
+        for_y, for_z, propensity, trim, balancing, balance_on, trim_rule, name, normalize
+    )
+    weighting.refuse_unused(name, normalize)
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,

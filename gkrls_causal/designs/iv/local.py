@@ -60,7 +60,8 @@ class WaldRatio(Instrumented):
 
     def equation(self, b: Vector, block: Block) -> LinearScore:
         y, d = self.on_y.term_score(block, 0), self.on_d.term_score(block, 0)
-        return y._replace(offset=b[0] * y.offset + b[1] * d.offset)
+        imbalance = None if y.imbalance is None else b[0] * y.imbalance
+        return y._replace(offset=b[0] * y.offset + b[1] * d.offset, imbalance=imbalance)
 
     def _take_up(self, block: Block) -> dict[str, Prediction]:
         return {

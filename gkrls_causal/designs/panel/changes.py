@@ -14,9 +14,10 @@ from scipy.sparse.linalg import spsolve
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, subset
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import CrossFitter, unused_names
+from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
+from gkrls_causal.inputs.arguments import unused_names
 from gkrls_causal.inputs.panels import TIME, UNIT
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.models.formula.layout import lay_out, sources

@@ -43,7 +43,7 @@ def rlearner(
     outcome_model: Literal["by_arm", "pooled"] = "by_arm",
     propensity: Chances | None = None,
     trim: float | None = None,
-    balancing: Literal["propensity", "kbal"] = "propensity",
+    balancing: Literal["auto", "propensity", "kbal"] = "auto",
     balance_on: Literal["covariates", "outcome"] = "covariates",
     n_folds: int = 5,
     n_repeats: int = 1,
@@ -89,9 +89,9 @@ def rlearner(
     trim : float, optional
         Propensities are clipped below `trim` and above 1 - `trim`. By default the bound is 0.01, or a tenth
         of the arm's share if that is less, and known propensities are left alone.
-    balancing : {"propensity", "kbal"}, default "propensity"
-        Whether the average effect and the groups' effects weight the residuals by inverse propensities, or
-        by kernel balancing. The conditional effects divide by no propensity, and use it either way.
+    balancing : {"auto", "propensity", "kbal"}, default "auto"
+        How the average effect and the groups' effects weight the residuals, as in `dml_ate`. The conditional
+        effects divide by no propensity, and use it in every case.
     $balance_on
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated $data $missing
     $as_is
@@ -124,7 +124,9 @@ def rlearner(
     pooled = check_choice("outcome_model", outcome_model, ("by_arm", "pooled")) == "pooled"
     for_y, for_d = as_learner(learner), optional_learner(treatment_learner, "treatment_learner")
     for_effect = _effect_learner(effect_learner)
-    weighting = WeightOptions.read(for_y, for_d, propensity, trim, balancing, balance_on)
+    weighting = WeightOptions.read(
+        for_y, for_d, propensity, trim, balancing, balance_on, needs_inverses=pooled
+    )
     response = DropOut.read(missing_outcome, optional_learner(response_learner, "response_learner"))
     if weighting.balance_on == "outcome" and pooled:
         raise InputError('balance_on="outcome" needs the model of each arm. Use outcome_model="by_arm".')

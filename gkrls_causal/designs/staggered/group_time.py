@@ -64,6 +64,8 @@ class GroupTimeEstimate:
     """What comparison units would show in the treated's place, if that is not just their residuals."""
     is_adjusted: bool = False
     """Whether `bias` was taken off the estimate."""
+    imbalance: float = 0.0
+    """The SD of the bias that paired weights leave. The cells' biases are taken to move together."""
 
 
 def shares(weights: Vector) -> Vector:

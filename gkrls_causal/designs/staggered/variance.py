@@ -142,7 +142,8 @@ class GroupTimeTable:
                 covariance += self._borrowed(placebos, seen, own, (1 - ours.own) * squares)
         harmless = thresholds.HARMLESS_BIAS**2 * covariance.diagonal()
         bias = np.sign(bias) * np.sqrt(np.maximum(bias**2 - harmless, 0))
-        covariance += np.outer(bias, bias)
+        imbalance = means @ [each.imbalance for each in self.cells]
+        covariance += np.outer(bias, bias) + np.outer(imbalance, imbalance)
         findings, method = ((_EFFECTIVE, BORROWED), "borrowed") if borrows else ((_EFFECTIVE,), "welch")
         return Solution(values, covariance, _df(ours, theirs, n_placebos), findings=findings, method=method)
 

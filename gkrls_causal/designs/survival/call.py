@@ -35,7 +35,7 @@ def dml_survival(
     treatment_learner: Estimator | None = None,
     propensity: Chances | None = None,
     trim: float | None = None,
-    balancing: Literal["propensity", "kbal"] = "propensity",
+    balancing: Literal["auto", "propensity", "kbal"] = "auto",
     n_folds: int = 5,
     n_repeats: int = 1,
     folds: Columns | None = None,

@@ -12,11 +12,12 @@ from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length, subset
 from gkrls_causal.crossfit.arm_means import ArmMeans
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.nuisances import CrossFitter, unused_names
+from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.survival.grid import RiskSet
 from gkrls_causal.designs.survival.loops import match_rates
 from gkrls_causal.findings import thresholds
+from gkrls_causal.inputs.arguments import unused_names
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner
 

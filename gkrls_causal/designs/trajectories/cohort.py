@@ -9,11 +9,11 @@ import pandas as pd
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, subset
 from gkrls_causal.compute.threads import parallel_map
-from gkrls_causal.crossfit.nuisances import unused_names
 from gkrls_causal.designs.staggered.group_time import Average, GroupTime, GroupTimeEstimate, shares
 from gkrls_causal.engine.within import Within
 from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.adoption import COHORT, DATED, NEVER, Adoption
+from gkrls_causal.inputs.arguments import unused_names
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import TIME
 from gkrls_causal.kbal.matching import Matcher

@@ -310,9 +310,11 @@ def spline_term(label: str, spec: TermSpec, variables: Sequence[Variable], sampl
     if is_plate:
         _check_plate(label, variables, columns)
         return ThinPlate(label, variables, k, sample)
-    return (
-        Tensor(label, variables, k, sample) if spec.kind == "te" else Spline(label, variables[0], k, sample)
-    )
+    if spec.kind == "te":
+        return Tensor(label, variables, k, sample)
+    spline = Spline(label, variables[0], k, sample)
+    spline.penalised &= not spec.options.get("unpenalised")
+    return spline
 
 
 def _check_plate(label: str, variables: Sequence[Variable], columns: Sequence[Vector]) -> None:

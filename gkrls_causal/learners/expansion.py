@@ -1,0 +1,110 @@
+"""A fitted gkrls model as the functions that it is a sum of, which are what paired weights balance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeAlias, runtime_checkable
+
+import numpy as np
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.rows import Block, length
+from gkrls_causal.engine.adaptive.terms import Selected, SelectedColumns, selected_in
+from gkrls_causal.engine.matrices import DesignMatrix
+from gkrls_causal.engine.terms.linear import Intercept
+from gkrls_causal.models.fitting.steps import Model
+
+WIDE_PRIOR = 10.0
+"""The prior SD that stands in for a flat one, in units of the noise."""
+_MOST_PRODUCTS = 60
+
+Evaluated: TypeAlias = dict[int, tuple[Block, DesignMatrix]]
+"""One arm's design matrices for one block, which folds that share their tuning also share."""
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Its features are at their prior scale, in units of the noise."""
+
+    model: Model
+    columns: Indices
+    """Those of the design that are features."""
+    scales: Vector
+    noise: float
+    """The mean variance of the outcome about the fit."""
+    slope: float
+    """How far the mean moves with the linear predictor, on average."""
+    moves: tuple[Callable[[Block], Block], ...] = ()
+    """What makes the model's inputs from a block, such as putting every row in one arm."""
+
+    @classmethod
+    def of(cls, model: Model, most: int) -> Self:
+        """With the `most` columns of the strongest signal. The link must be the family's canonical one."""
+        fit, terms = model.fit, model.fit.design.terms
+        per_row = np.maximum(fit.information.diagonal() / fit.n, np.finfo(float).tiny)
+        variances = 1 / np.where(fit.ridge > 0, fit.ridge, per_row / WIDE_PRIOR**2)
+        # Columns of selected terms hold what every fold found, and so what held-out outcomes chose.
+        wanted = [not (x.sparse or isinstance(x, Intercept | SelectedColumns)) for x in terms]
+        columns = np.flatnonzero(np.repeat(wanted, [x.size for x in terms]) & fit.identified)
+        columns = np.sort(columns[np.argsort(-(variances * per_row)[columns], kind="stable")[:most]])
+        slope = float(per_row[0])
+        noise = max(fit.scale * slope, np.finfo(float).tiny)
+        return cls(stripped(model), columns, np.sqrt(slope * variances[columns]), noise, slope)
+
+    def expansion(self, most: int) -> Self:
+        """So that it can stand in for the predictor that it was made from."""
+        return self
+
+    def after(self, move: Callable[[Block], Block]) -> Self:
+        return replace(self, moves=(move, *self.moves))
+
+    @property
+    def level(self) -> float:
+        """The mean at the intercept."""
+        return float(self.model.fit.family.mean(self.model.fit.coefficients[:, :1])[0, 0])
+
+    def __call__(self, block: Block, evaluated: Evaluated) -> tuple[Vector, Matrix]:
+        """The fitted mean, and the features."""
+        fit = self.model.fit
+        if (key := id(fit.design.terms)) not in evaluated:
+            for move in self.moves:
+                block = move(block)
+            block = self.model.prepare(block)
+            evaluated[key] = block, fit.design.matrix(block)
+        block, matrix = evaluated[key]
+        predictor, features = matrix.times(fit.coefficients), matrix.dense[:, self.columns] * self.scales
+        if selected := selected_in(fit.design.offsets):
+            x = selected.coordinates(block)
+            predictor = predictor + selected.at(x)[:, None]
+            features = np.hstack([features, _parts(selected, x).T * (self.slope / np.sqrt(self.noise))])
+        return fit.family.mean(predictor)[:, 0], features
+
+
+def _parts(selected: Selected, x: Matrix) -> Matrix:
+    """The selected products and the curves along each direction, as rows, each at its fitted size."""
+    values = selected.products.coefficients
+    largest = sorted(values, key=lambda product: -abs(values[product]))[:_MOST_PRODUCTS]
+    parts = [selected.products.knots.columns(x, largest) * np.abs([values[k] for k in largest])[:, None]]
+    if directions := selected.directions:
+        size = np.sqrt(np.mean(directions.curves[..., 1:] ** 2))
+        parts.append(size * directions.tangents(x)[: directions.curves.size])
+    return np.vstack(parts)
+
+
+def stripped(model: Model) -> Model:
+    """Without the square matrices, which a linear predictor does not need, so that a result stays small."""
+    return Model(replace(model.fit, information=np.empty((0, 0))), {}, model.imputer)
+
+
+def fixing(values: Mapping[str, float], block: Block) -> Block:
+    """The block with each of these columns held at one value."""
+    return block | {name: np.full(length(block), value) for name, value in values.items()}
+
+
+@runtime_checkable
+class _Expands(Protocol):
+    def expansion(self, most: int) -> Expansion | None: ...
+
+
+def expansion(predictor: object, most: int) -> Expansion | None:
+    """None if the predictor is no gkrls model, as in an arm without events."""
+    return predictor.expansion(most) if isinstance(predictor, _Expands) else None

@@ -1,0 +1,156 @@
+"""The functions that paired weights balance, and how large each could be in the outcome model's error.
+
+The error in an arm is a part that all arms have, plus a part of the arm's own. The first may be any function
+that the outcome model found, its fitted mean, or a curve in the index of treatment. The second is an error in
+the effect. It may be a constant, a multiple of the fitted mean, or a smaller curve in the index. So where an
+arm is absent, its outcome may follow the others' or not follow it at all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.rows import Block, Role, length
+from gkrls_causal.crossfit.index import INDEX
+from gkrls_causal.learners.expansion import WIDE_PRIOR, Evaluated, Expansion
+
+# The knots of a curve, and the distance over which it can turn, in SDs of the index.
+_KNOTS, _LENGTH = 16, 1.5
+# The prior SD of a curve that all arms have, and of the line and the curve in an effect, in SDs of the
+# outcome.
+_COMMON_CURVE, _EFFECT_LINE, _EFFECT_CURVE = 2.0, 0.1, 0.1
+# The prior SD of the effect's slope in the fitted mean. An arm whose outcome is flat has a slope of -1, which
+# is common, and so must be well within the prior.
+_EFFECT_SLOPE = 1.5
+FLAT, _LEAST_STRENGTH = 1e4, 0.01
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The line, and the features of a Matern 3/2 kernel, in one column of `INDEX`."""
+
+    centre: float
+    spread: float
+    knots: Vector
+    whitener: Matrix
+    strength: float
+    """From 0 to 1. An index that hardly predicts the treatment can hardly confound it."""
+
+    @classmethod
+    def of(cls, index: Vector, skill: float) -> Self:
+        spread = float(index.std())
+        # For a propensity this is about the SD of its logit.
+        strength = min(2 * np.sqrt(skill / max(1 - skill, 0.01)), 1.0) if spread > 0 else 0.0
+        centre, spread = float(index.mean()), spread or 1.0
+        low, high = np.quantile((index - centre) / spread, [0.005, 0.995])
+        knots = np.linspace(low, high, _KNOTS)
+        root = np.linalg.cholesky(_matern(knots, knots) + 1e-6 * np.eye(_KNOTS))
+        return cls(centre, spread, knots, solve_triangular(root, np.eye(_KNOTS), lower=True).T, strength)
+
+    def __call__(self, index: Vector) -> Matrix:
+        z = (index - self.centre) / self.spread
+        return np.asarray(self.strength * np.column_stack([z, _matern(z, self.knots) @ self.whitener]))
+
+
+def _matern(x: Vector, knots: Vector) -> Matrix:
+    distance = np.sqrt(3) / _LENGTH * np.abs(x[:, None] - knots)
+    return np.asarray((1 + distance) * np.exp(-distance))
+
+
+class Features(NamedTuple):
+    """Every row's features if it were in one arm. In all other `columns` of the basis they are zero."""
+
+    values: Matrix
+    columns: Indices
+
+
+@dataclass(frozen=True)
+class Basis:
+    """One fold's. Its columns are the fitted mean and the curves, then each arm's own, then the models'."""
+
+    models: Sequence[Expansion | None]
+    """Of each arm. A treatment without arms has one."""
+    is_pooled: bool
+    """Whether they are one model, whose features all arms then have in common."""
+    means: Role
+    """The held-out predictions, which stand in for a model that has no expansion."""
+    shares: Vector
+    """Of the arms, in the fitted mean."""
+    curves: Sequence[Curves]
+    level: float = 0.0
+    noise: float = 1.0
+
+    def in_units(self, level: float, noise: float) -> Self:
+        """Those of its own models, or if it has none, this level and variance of the outcome."""
+        if fitted := [(x.level, x.noise) for x in self.models if x]:
+            level, noise = np.mean(fitted, axis=0).tolist()
+        # Noise that is only rounding error would make features of that error.
+        return replace(self, level=level, noise=max(noise, (1e-10 * level) ** 2, 1e-200))
+
+    @property
+    def estimands(self) -> Matrix:
+        """What each arm's mean, as a row, counts for in each estimate."""
+        return np.eye(len(self.models))
+
+    def __call__(self, block: Block, evaluated: Sequence[Evaluated]) -> list[Features]:
+        """In each arm."""
+        found = [
+            model(block, own) if model else (self._held_out(block, arm), np.empty((length(block), 0)))
+            for arm, (model, own) in enumerate(zip(self.models, evaluated, strict=True))
+        ]
+        mean = (self.shares @ [each for each, _ in found] - self.level) / np.sqrt(self.noise)
+        curves = [each(index) for each, index in zip(self.curves, block[INDEX].T, strict=True)]
+        common, start, features = np.column_stack([mean, *curves]), len(self._scales(1.0)), []
+        for arm, (_, values) in enumerate(found):
+            own = self._own(arm, block, mean, curves)
+            columns = [
+                np.arange(common.shape[1]),
+                common.shape[1] + own.columns,
+                start + np.arange(values.shape[1]),
+            ]
+            features.append(Features(np.hstack([common, own.values, values]), np.concatenate(columns)))
+            if not self.is_pooled:
+                start += values.shape[1]
+        return features
+
+    def _held_out(self, block: Block, arm: int) -> Vector:
+        return block[self.means][:, arm]
+
+    def _own(self, arm: int, block: Block, mean: Vector, curves: Sequence[Matrix]) -> Features:
+        # Two arms have one index, and more have one each. Without arms there is no effect to err in.
+        effect = [mean, curves[arm % len(curves)]] if len(self.models) > 1 else []
+        values = np.column_stack([np.ones(len(mean)), *effect])
+        return Features(values, arm * values.shape[1] + np.arange(values.shape[1]))
+
+    def _own_scales(self, effect: Vector) -> Vector:
+        return np.tile([FLAT, *effect], len(self.models)) if len(self.models) > 1 else np.array([FLAT])
+
+    def _scales(self, spread: float) -> Vector:
+        """The prior SDs of all but the models' columns, for an outcome with this SD in units of the noise."""
+        common = [1.0, *[_COMMON_CURVE * spread] * (len(self.curves) * (1 + _KNOTS))]
+        # An effect is the difference of two arms' own parts.
+        effect = np.array(
+            [_EFFECT_SLOPE, _EFFECT_LINE * spread, *[_EFFECT_CURVE * spread] * _KNOTS]
+        ) / np.sqrt(2)
+        return np.append(common, self._own_scales(effect))
+
+    def prior(self, moments: Matrix, inflation: float) -> tuple[Vector, Vector]:
+        """Each coefficient's prior variance in units of the noise, and its penalty.
+
+        `moments` are the features' mean products. Weights and clusters multiply the noise by `inflation`,
+        which the models' own priors allow for already.
+        """
+        # The constants add up to 1 in every row, and the fitted mean is the first column.
+        constants = np.flatnonzero(self._scales(1.0) == FLAT)
+        scales = self._scales(np.sqrt(1 + max(moments[0, 0] - moments[0, constants].sum() ** 2, 0)))
+        # In a trial the model's errors balance by chance, and forcing them to would only add noise.
+        strength = max(_LEAST_STRENGTH, *(each.strength for each in self.curves))
+        variances = np.append(scales, np.full(len(moments) - len(scales), strength)) ** 2
+        # An outcome with next to no noise would otherwise ask for exact balance at any cost.
+        variances = np.minimum(variances, WIDE_PRIOR**2 / np.maximum(moments.diagonal(), 1e-12))
+        variances[constants] = FLAT**2
+        return variances, np.where(np.arange(len(moments)) < len(scales), inflation, 1) / variances

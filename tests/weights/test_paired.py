@@ -1,0 +1,130 @@
+"""Paired weights, against a dense Gaussian process, invariances and known truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from gkrls_causal import InputError, dml_ate, dml_plr, dose_response, gkrls, make_folds
+from gkrls_causal.compute.rows import FOLD, WEIGHT
+from gkrls_causal.weights.arms import IMBALANCE, RIESZ
+from gkrls_causal.weights.pairing import _BASES
+from tests.findings import codes
+
+pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
+
+
+def confounded(n=400, strength=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 3))
+    d = rng.binomial(1, expit(strength * (X[:, 0] + X[:, 1])))
+    return d + np.sin(X[:, 0] + X[:, 1]) + X[:, 2] + rng.normal(size=n), d, X
+
+
+@pytest.fixture(scope="module")
+def weak():
+    return dml_ate(*confounded(strength=3.0))
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_weights_solve_the_problem_that_a_dense_kernel_states(weak, estimand):
+    """They minimise |w - base|^2 plus the squared bias under K = F P F', so (K + I) w = base + K_target."""
+    repeat = weak.effect(estimand=estimand)._repeats[0]
+    block, weights = repeat.split.data.rows.collect(), repeat.scores.weights
+    d, base, members = weights._arm(block), weights._base(block), weights.target.members(block)
+    for fold, (basis, variances, *_) in repeat.split.kept[_BASES].items():
+        in_arm = np.zeros((2, len(d), len(variances)))
+        for own, (values, columns) in zip(in_arm, basis(block, [{}, {}]), strict=True):
+            own[:, columns] = values * np.sqrt(variances[columns])
+        seen = in_arm[d, np.arange(len(d))]
+        expected = np.linalg.solve(seen @ seen.T + np.eye(len(d)), base + seen @ (members @ in_arm).T)
+        held_out = block[FOLD] == fold
+        np.testing.assert_allclose(block[RIESZ][held_out], expected[held_out], atol=1e-3)
+
+
+def test_estimate_and_variance_follow_from_the_columns(weak):
+    y, d, _ = confounded(strength=3.0)
+    table, block = weak.nuisance, weak._repeats[0].split.data.rows.collect()
+    residual = y - np.where(d, table.outcome_treated, table.outcome_control)
+    scores = table.outcome_treated - table.outcome_control + (2 * d - 1) * table.weight * residual
+    assert weak.estimate == pytest.approx(scores.mean())
+    bias = block[WEIGHT] @ block[IMBALANCE] / len(y)
+    plain = dml_ate(*confounded(strength=3.0), vcov="sandwich")
+    assert bias @ bias > 0
+    assert plain.std_error**2 == pytest.approx(scores.var(ddof=0) / len(y) + bias @ bias)
+    assert weak.arm_means().estimate @ [-1, 1] == pytest.approx(weak.estimate)
+
+
+def test_only_weak_overlap_widens_the_interval(weak):
+    assert {"imbalance", "extrapolated"} <= set(codes(weak))
+    trial = dml_ate(*confounded(strength=0.0))
+    assert not {"imbalance", "extrapolated"} & set(codes(trial))
+    assert trial.std_error < 1.05 * dml_ate(*confounded(strength=0.0), balancing="propensity").std_error
+
+
+@pytest.mark.parametrize("call", [dml_ate, dml_plr])
+def test_no_outcome_chooses_its_own_weight_or_prediction(call):
+    y, d, X = confounded(200)
+    options = {"folds": make_folds(200, n_folds=2, strata=d), "share_tuning": False}
+    own = options["folds"] == 0
+    first, second = (call(x, d, X, **options).nuisance[own] for x in (y, y + 5 * own * X[:, 0] ** 2))
+    pd.testing.assert_frame_equal(first, second)
+
+
+@pytest.mark.parametrize("call", [dml_ate, dml_plr])
+def test_units_of_the_outcome_and_a_constant_effect_carry_through(call):
+    y, d, X = confounded(300)
+    first, second = call(y, d, X), call(1e3 * y + 1e6, d, X)
+    assert second.estimate == pytest.approx(1e3 * first.estimate, rel=1e-4)
+    assert second.std_error == pytest.approx(1e3 * first.std_error, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"trim": 0.01}, {"normalize": True}, {"propensity": 0.5}, {"learner": gkrls(bandwidth="paper")}],
+    ids=str,
+)
+def test_options_of_inverse_propensities_keep_them(options):
+    study = confounded(150)
+    assert dml_ate(*study, **options).estimate == dml_ate(*study, **options, balancing="propensity").estimate
+
+
+@pytest.mark.parametrize(("call", "options"), [(dml_ate, {}), (dml_ate, {"estimand": "att"}), (dml_plr, {})])
+def test_doubleml_is_handed_the_same_estimate(call, options):
+    result = call(*confounded(200), **options)
+    assert result.to_doubleml().coef[0] == pytest.approx(result.estimate)
+
+
+def test_each_arm_of_three_stands_for_the_target():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 2))
+    d = np.digitize(X[:, 0] + rng.logistic(size=600), [-1, 1])
+    result = dml_ate(d + 2 * X[:, 0] + rng.normal(size=600), d, X, sample_weight=rng.uniform(1, 3, 600))
+    assert np.abs(result.estimate - [1, 2]).max() < 3 * result.std_error.max()
+    assert result.to_doubleml().coef @ [-1, 1, 0] == pytest.approx(result.estimate[0])
+    block = result._repeats[0].split.data.rows.collect()
+    totals = (block[WEIGHT] * (d == np.arange(3)[:, None])) @ block[RIESZ] / 600
+    np.testing.assert_allclose(totals, np.eye(3), atol=0.02)
+
+
+def test_a_group_gets_the_estimate_of_its_subset(weak):
+    inside = confounded(strength=3.0)[2][:, 2] > 0
+    assert weak.group_effects(inside).estimate[1] == pytest.approx(weak.effect(subset=inside).estimate)
+
+
+def test_a_threshold_is_refused_unless_chance_could_give_it():
+    y, _, X = confounded(200)
+    frame = pd.DataFrame(X, columns=["age", "score", "income"])
+    with pytest.raises(InputError, match="threshold in 'score'"):
+        dml_ate(y, frame.score < 0.3, frame)
+    site = np.arange(200) // 20
+    assert np.isfinite(dml_plr(y, site > 4, frame.assign(score=site**2), cluster=site).estimate)
+
+
+def test_a_dose_that_follows_the_prognosis():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 6))
+    index = X.sum(axis=1) / np.sqrt(6)
+    dose = index + 0.7 * rng.normal(size=1000)
+    curve = dose_response(dose + 2 * np.sin(2 * index) + rng.normal(size=1000), dose, X, doses=[-1, 0, 1])
+    assert (np.abs(curve.estimate - [-1, 0, 1]) < 3 * curve.std_error).all()
