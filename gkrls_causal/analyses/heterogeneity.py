@@ -104,6 +104,8 @@ def group_effects(self: CrossFitResult[S], groups: Column, *, term: str | int | 
         counts = _Counts.of(study, repeats[0].split.data, GROUP, len(labels), position)
         _check_groups(counts, labels)
         splits = weights.by_group([x.split for x in repeats], GROUP, labels)
+        if study.groups and weights.is_balanced:
+            splits = [self._fit.design.within_levels(study, split) for split in splits]
         gaps, basis = differences(len(labels)), partial(indicators, len(labels))
         parts = [
             x.on(split).influence.along(basis, position, study.for_parts, tested=gaps)

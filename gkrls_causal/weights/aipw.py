@@ -25,7 +25,7 @@ from gkrls_causal.exceptions import InputError
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.weights.arms import IMBALANCE, ArmWeights, Riesz, own
-from gkrls_causal.weights.levels import Projection, unadjusted, within_levels
+from gkrls_causal.weights.levels import LOADINGS, Projection, unadjusted, within_levels
 from gkrls_causal.weights.trimming import usual_bound
 
 RESPONSE = Role("chance of response")
@@ -75,7 +75,7 @@ class AIPWScores(HasRepresenter):
     def riesz(self, block: Block) -> Riesz:
         """With two arms the weight is exactly that of the row's residual in the effect."""
         d, (share, weight) = block[self.arms.role], self._uncorrected(block)
-        if (loadings := self.weights.loadings(block)) is not None:
+        if (loadings := block.get(LOADINGS, self.weights.loadings(block))) is not None:
             weight = own(loadings, d) - (loadings.sum(axis=1) - own(loadings, d)) / (len(self.arms) - 1)
         return share, weight
 

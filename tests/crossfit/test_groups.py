@@ -160,6 +160,15 @@ def test_the_levels_effects_cancel_exactly_with_several_arms_weights_and_missing
     assert_allclose(dml_ate("y", "arm", ["x", "school"], data=frame, **BLIND, **options).estimate, [1, 4])
 
 
+@pytest.mark.slow
+def test_groups_and_balance_use_the_weights_that_compare_within_levels():
+    frame = schools().eval("y = y + 20 * own")
+    result = dml_ate("y", "d", ["x", "school"], data=frame)
+    groups = result.group_effects(frame.x > 0)
+    assert (np.abs(groups.estimate - 1) < 3 * groups.std_error).all()
+    assert result.balance().smd_after.abs().max() < 1e-6
+
+
 def test_survival_is_compared_within_levels():
     frame = schools()
     frame["time"] = 20 + frame.d + 3 * frame.own
