@@ -19,6 +19,11 @@ _GRID = 20
 _PRIOR = np.array([1.5, 1.0, 0.6])
 
 
+def jackknife(by_fold: Matrix) -> Vector:
+    """The variance of each column's mean, if each row comes from a fit that left out one fold."""
+    return np.asarray((len(by_fold) - 1) * by_fold.var(axis=0))
+
+
 def posterior_shares(gram: Matrix, pulls: Vector, variance: float) -> Vector:
     """The posterior mean of two rivals' shares, if their loss is s' gram s - 2 pulls' s over `variance`.
 

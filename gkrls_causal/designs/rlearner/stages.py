@@ -18,7 +18,7 @@ from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance
 from gkrls_causal.crossfit.scores import Prediction, Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect
-from gkrls_causal.designs.rlearner.blend import blend
+from gkrls_causal.designs.rlearner.blend import blend, jackknife
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
@@ -45,6 +45,8 @@ _LOG_NOISE = Role("log noise variance")
 _LEAST_RESIDUAL = 1e-6
 _LEAST_CHANCE = 0.05
 _LEAST_TRAINING = 20
+# Of a squared standard normal. The noise's model is fitted to logarithms, and so is short by this factor.
+_GEOMETRIC_MEAN = np.exp(-np.euler_gamma) / 2
 
 
 @dataclass(frozen=True)
@@ -162,12 +164,14 @@ class LastStage:
 
     def cross_fit(self, study: Study, split: Split) -> Split:
         scores, last = self.plain, CrossFitter(self.effect, study.share_tuning)
+        is_default = self.effect.policy.blend and not scores.pooled
+        arms = list(split.models[MEANS].values()) if is_default else []
         if self.learns_bandwidths:
-            split = self._with_noise(split, study.outcome.is_binary)
+            split = self._with_noise(split, study.outcome.is_binary, arms)
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
         split = last.predict(split, models, EFFECT, 1)
-        if self.effect.policy.blend and not scores.pooled:
-            split = self._blended(study, split, list(split.models[MEANS].values()) if self.blends else [])
+        if is_default:
+            split = self._blended(study, split, arms if self.blends else [])
         if study.outcome.is_binary:
             split = split.assign(lambda block: {EFFECT: block[EFFECT].clip(-1, 1)})
         if scores.pooled:
@@ -207,11 +211,14 @@ class LastStage:
             return False
         return isinstance(effect.bandwidth, str) and effect.bandwidth == "auto"
 
-    def _with_noise(self, split: Split, is_binary: bool) -> Split:
+    def _with_noise(self, split: Split, is_binary: bool, arms: Sequence[Sequence[Predictor]]) -> Split:
         """Cross-fit the log of the noise's variance, up to a constant.
 
         REML assumes equal noise, and would shorten bandwidths to chase the rows that have more. Weights that
         depend on the modifiers alone leave the target as it was.
+
+        A residual also holds the error of the outcome's model, which in an extreme row can dwarf the noise
+        and would be read as an effect. The spread of the folds' `arms` measures it.
         """
         scores = self.plain
 
@@ -231,7 +238,17 @@ class LastStage:
 
         noise = CrossFitter(KernelLearner(gkrls(bandwidth="paper")))
         data = only(self.observed(split).assign(log_squares), self.modifiers)
-        return noise.predict(split, noise.by_fold(replace(split, data=data), [_LOG_SQUARE]), _LOG_NOISE, 1)
+        split = noise.predict(split, noise.by_fold(replace(split, data=data), [_LOG_SQUARE]), _LOG_NOISE, 1)
+        if is_binary or not arms:
+            return split
+
+        def with_error(block: Block) -> Block:
+            chances = scores.chances(block)
+            means = [np.sum(np.hstack([arm(block) for arm in fold]) * chances, axis=1) for fold in arms]
+            error = jackknife(np.array(means))[:, None] / (uu or 1.0)
+            return {_LOG_NOISE: np.log(np.exp(block[_LOG_NOISE]) + _GEOMETRIC_MEAN * error)}
+
+        return split.assign(with_error)
 
     def last_stage(self, split: Split) -> Dataset:
         """The rows whose weighted squared error is the R-loss, (u - v tau)^2, over any modelled noise."""
