@@ -104,14 +104,10 @@ def probability_twin(learner: GKRLS, n_classes: int = 2) -> GKRLSClassifier:
     return GKRLSClassifier(**options | {"family": family, "link": None, "penalty": None})
 
 
-def fit_dataset(
-    learner: GKRLS, data: Dataset, target: Role, adjust: Callable[[Fit], Fit] | None = None
-) -> GKRLS:
-    """A fitted copy of the learner, from rows that have already been read. `adjust` has the last word."""
+def fit_dataset(learner: GKRLS, data: Dataset, target: Role) -> GKRLS:
+    """A fitted copy of the learner, from rows that have already been read."""
     fitted: GKRLS = clone(learner)
     fitted._fit_dataset(data, target)
-    if adjust is not None:
-        fitted._fit = adjust(fitted._fit)
     return fitted
 
 

@@ -144,6 +144,8 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
 
     def _spread(self, vcov: Vcov, cluster: Clusters | None, of_rows: bool = False) -> Uncertainty:
         """For tables of single rows. R holds the cut points fixed only in those of means, `of_rows`."""
+        if isinstance(vcov, Uncertainty):
+            return vcov
         chosen = self._choice(vcov, cluster)
         if chosen[0] is None:
             return self._uncertainty(None, chosen[1], of_rows)

@@ -16,6 +16,7 @@ from gkrls_causal.analyses.policy.search import Branch
 from gkrls_causal.crossfit.arm_means import _InArm
 from gkrls_causal.crossfit.index import Index, Indexed
 from gkrls_causal.designs.rlearner.blend import Blend
+from gkrls_causal.designs.rlearner.intervals import BlendVariance, Extent, RowVariance
 from gkrls_causal.engine import bordered, matrices
 from gkrls_causal.engine.adaptive.mars import Knots, Products
 from gkrls_causal.engine.adaptive.projection_pursuit import Directions
@@ -152,7 +153,7 @@ _PREDICTORS = {
     "scaled_t": listed(continuous.ScaledT, f"{_FAMILY} centre spread"),
     "tweedie": listed(continuous.Tweedie, f"{_FAMILY} typical"),
     # Covariances
-    "uncertainty": listed(Uncertainty, "matrix df indefinite allowance shift? outside?", notes=()),
+    "uncertainty": listed(Uncertainty, "matrix df indefinite allowance shift? outside? by_row?", notes=()),
     "outside": listed(Outside, "names low high size fades"),
     "sparse": Codec(
         sparse.csr_array,
@@ -166,7 +167,11 @@ _PREDICTORS = {
     "bordered_inverse": listed(bordered.BorderedInverse, "size corner side pivots", _shared=None),
     "sandwich": listed(bordered.Sandwich, "size bread meat"),
     # The arms' models in an R-learner's blend
-    "arms_difference": _method(Blend, "difference", listed(Blend, "arms shares")),
+    "arms_difference": _method(Blend, "difference", listed(Blend, "arms shares index? slope?")),
+    "blend": listed(Blend, "arms shares covariance varies index slope"),
+    "blend_variance": listed(BlendVariance, "blend last centres overlap"),
+    "row_variance": listed(RowVariance, "extents blended"),
+    "extent": listed(Extent, "low high slope"),
     "in_arm": listed(_InArm, "model dummies arm"),
     "indexed": listed(Indexed, "model index positions"),
     "treatment_index": listed(Index, "models is_shared"),

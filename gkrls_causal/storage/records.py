@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.exceptions import GKRLSWarning, InputError
 from gkrls_causal.findings.records import Finding, recorded_warnings
 from gkrls_causal.models.base import BaseModel, fit_of, training_of
+from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.summary import Summary
 from gkrls_causal.storage import archive
@@ -153,7 +155,7 @@ def _policy(tree: PolicyTree) -> Record:
 
 
 def _model(model: Any) -> Record:
-    predictor = _predictor(model, {"vcov": None, "cluster": None})
+    predictor = _predictor(model, partial(model._spread, None, None, of_rows=True))
     method = "coefficients" if hasattr(model, "coefficients") else "marginal_effects"
     return {
         "kind": "model",
@@ -165,10 +167,10 @@ def _model(model: Any) -> Record:
     }
 
 
-def _predictor(model: BaseModel, variance: dict[str, Any]) -> Record:
+def _predictor(model: BaseModel, uncertainty: Callable[[], Uncertainty]) -> Record:
     fit, training = fit_of(model), training_of(model)
     with recorded_warnings() as raised:
-        spread = model._spread(**variance, of_rows=True)
+        spread = uncertainty()
     schema = training.schema
     return {
         "name": type(model).__name__,
@@ -199,7 +201,10 @@ def _conditional_effects(result: RLearnerResult) -> Record:
             "result.ate().save(path), or fit with a gkrls effect_learner."
         )
     return {
-        "predictors": [_predictor(model, result._variance) for model in result._models],
+        "predictors": [
+            _predictor(model, partial(result._row_uncertainty, repeat))
+            for repeat, model in enumerate(result._models)
+        ],
         "covariates": list(schema.names),
         "named": schema.named,
         "modifiers": list(stages.modifiers),

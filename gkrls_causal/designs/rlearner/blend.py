@@ -3,11 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logsumexp
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block
+from gkrls_causal.crossfit.index import INDEX, Index
 from gkrls_causal.engine.adaptive.terms import StepOffset, selected_in
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.sandwich import group_totals
@@ -17,6 +20,8 @@ from gkrls_causal.learners.base import Predictor
 _GRID = 20
 # The Dirichlet prior on the shares of the arms' difference, the last stage and a constant.
 _PRIOR = np.array([1.5, 1.0, 0.6])
+# Equally likely prior variances of the slope in the propensity, over its sampling variance.
+_SLOPE_PRIORS = np.array([[0.0], [1.0], [4.0], [16.0]])
 
 
 def jackknife(by_fold: Matrix) -> Vector:
@@ -24,33 +29,64 @@ def jackknife(by_fold: Matrix) -> Vector:
     return np.asarray((len(by_fold) - 1) * by_fold.var(axis=0))
 
 
-def posterior_shares(gram: Matrix, pulls: Vector, variance: float) -> Vector:
-    """The posterior mean of two rivals' shares, if their loss is s' gram s - 2 pulls' s over `variance`.
+class Posterior(NamedTuple):
+    """Of the shares of the arms' difference and of the last stage, and of the slope in the propensity."""
 
-    What they leave goes to a constant. Held-out losses differ by little more than their noise, so the mean is
-    far steadier than the best share would be.
+    mean: Vector
+    covariance: Matrix
+    varies: float
+    """The probability that the effect is not constant, from even odds."""
+
+
+def posterior(gram: Matrix, pulls: Vector) -> Posterior:
+    """Under the log likelihood pulls' s - s' gram s / 2, which is zero for a constant effect.
+
+    What the shares leave goes to a constant. Held-out losses differ by little more than their noise, so the
+    mean is far steadier than the best share would be.
     """
     cells = np.array([(i, j, _GRID - i - j) for i in range(_GRID + 1) for j in range(_GRID + 1 - i)])
-    shares = cells[:, :2] / _GRID
-    losses = np.sum(shares @ gram * shares, axis=1) - 2 * shares @ pulls
-    logs = np.log(cells + 0.25) @ (_PRIOR - 1) - (losses - losses.min()) / (2 * variance + 1e-300)
+    shares, prior = cells[:, :2] / _GRID, np.log(cells + 0.25) @ (_PRIOR - 1)
+    logs = prior - logsumexp(prior) + shares @ pulls[:2] - np.sum(shares @ gram[:2, :2] * shares, axis=1) / 2
+    # Given the shares and its prior variance, the slope is normal.
+    ratios = _SLOPE_PRIORS if gram[2, 2] > 0 else np.zeros((1, 1))
+    variances, left = ratios / (1 + ratios) / (gram[2, 2] or 1.0), pulls[2] - shares @ gram[:2, 2]
+    slopes = variances * left
+    logs = logs + (slopes * left - np.log1p(ratios)) / 2 - np.log(len(ratios))
     chances = np.exp(logs - logs.max())
-    return np.asarray(chances @ shares / chances.sum())
+    chances /= chances.sum()
+    points = np.column_stack([np.tile(shares, (len(ratios), 1)), slopes.ravel()])
+    covariance = np.cov(points.T, aweights=chances.ravel(), bias=True)
+    covariance[2, 2] += np.sum(chances * variances)
+    return Posterior(chances.ravel() @ points, covariance, float(expit(logsumexp(logs))))
 
 
 @dataclass(frozen=True)
 class Blend:
-    """The effect is `level` plus these shares of the arms' difference and of the last stage's fit."""
+    """The effect is `level`, these shares of the arms' difference and of the last stage's fit, and a line."""
 
     arms: Sequence[Sequence[Predictor]]
     """Each fold's models of the two arms."""
     shares: tuple[float, float]
     level: float
+    covariance: Matrix
+    """Of the shares and the slope."""
+    varies: float
+    index: Index | None = None
+    """The propensity's logit."""
+    slope: float = 0.0
+    """In the propensity."""
+
+    def parts(self, block: Block) -> tuple[Matrix, Vector]:
+        """The arms' difference under each fold's models, and the propensity's logit."""
+        if self.index is not None:
+            block = block | {INDEX: self.index(block)}
+        gaps = np.array([(treated(block) - control(block))[:, 0] for control, treated in self.arms])
+        return gaps, np.zeros(gaps.shape[1]) if self.index is None else block[INDEX][:, 0]
 
     def difference(self, block: Block) -> Vector:
-        """The arms' share, averaged over the folds' models."""
-        gaps = [(treated(block) - control(block))[:, 0] for control, treated in self.arms]
-        return np.asarray(self.shares[0] * np.mean(gaps, axis=0))
+        """The arms' share, averaged over the folds' models, and the line in the propensity."""
+        gaps, logit = self.parts(block)
+        return np.asarray(self.shares[0] * gaps.mean(axis=0) + self.slope * expit(logit))
 
     def applied(self, fit: Fit, sources: frozenset[str]) -> Fit:
         """The last stage's fit, moved to the blend. It keeps its own uncertainty."""
@@ -59,7 +95,7 @@ class Blend:
         coefficients[0, 0] += self.level
         own = selected_in(design.offsets)
         offsets = [StepOffset("adaptive", sources, compute=replace(own, scale=share))] if own else []
-        if self.shares[0]:
+        if self.arms:
             offsets.append(StepOffset("arms", sources, compute=self.difference))
         return replace(fit, design=replace(design, offsets=offsets), coefficients=coefficients)
 
@@ -68,36 +104,54 @@ def blend(
     data: Dataset,
     rivals: Callable[[Block], Matrix],
     loss: Callable[[Block], tuple[Vector, Vector, Vector]],
+    optimism: float,
     average: tuple[float, float],
     arms: Sequence[Sequence[Predictor]],
+    index: Index | None,
 ) -> Blend:
-    """`rivals` are the two cross-fitted effects, and `loss` gives the residuals u and v and their weights.
+    """`rivals` are the two cross-fitted effects and propensity. `loss` gives the residuals and their weights.
 
-    The blend's mean is moved to within half a standard error of `average`, a doubly robust estimate and its
+    `optimism` is what the last stage gains in log likelihood by having been tuned on the held-out rows. The
+    blend's mean is moved to within half a standard error of `average`, a doubly robust estimate and its
     standard error. Without `arms` the last stage keeps the whole share.
     """
     centre = data.rows.sum(lambda block: block[WEIGHT] @ rivals(block)) / data.n
+    gram, pulls = _likelihood(data, lambda block: rivals(block) - centre, loss)
+    mean, covariance, varies = posterior(gram, pulls - [0, optimism, 0])
+    if not arms:
+        mean, covariance = np.array([0.0, 1.0, 0.0]), np.zeros((3, 3))
+    level = centre[0] + mean[1] * (centre[1] - centre[0])
+    level = np.clip(level, average[0] - average[1] / 2, average[0] + average[1] / 2)
+    shares = float(mean[0]), float(mean[1])
+    return Blend(arms, shares, float(level - mean @ centre), covariance, varies, index, float(mean[2]))
+
+
+def _likelihood(
+    data: Dataset, rivals: Callable[[Block], Matrix], loss: Callable[[Block], tuple[Vector, Vector, Vector]]
+) -> tuple[Matrix, Vector]:
+    """The R-loss beyond a constant effect, as a log likelihood whose scores have their sandwich variance."""
 
     def sums(block: Block) -> Matrix:
         u, v, weight = loss(block)
-        columns = np.column_stack([v[:, None] * (rivals(block) - centre), v, u])
+        columns = np.column_stack([v[:, None] * rivals(block), v, u])
         return np.asarray((columns.T * weight) @ columns)
 
-    shares, level = np.array([0.0, 1.0]), centre[1]
-    if arms:
-        products = data.rows.sum(sums)
-        slopes = products[2] / products[2, 2]
-        products = products - np.outer(products[2], slopes)
-        gram, pulls = products[:2, :2], products[:2, 3]
+    products = data.rows.sum(sums)
+    slopes = products[3] / products[3, 3]
+    products = products - np.outer(products[3], slopes)
+    gram, pulls = products[:3, :3], products[:3, 4]
+    if not (varying := gram.diagonal() > 0).any():
+        return np.zeros((3, 3)), np.zeros(3)
 
-        def scores(block: Block) -> Matrix:
-            u, v, weight = loss(block)
-            columns = v[:, None] * (rivals(block) - centre - slopes[:2])
-            return np.asarray(columns * (weight * (u - v * slopes[3] - columns.mean(axis=1)))[:, None])
+    def scores(block: Block) -> Matrix:
+        u, v, weight = loss(block)
+        columns = v[:, None] * (rivals(block) - slopes[:3])
+        residual = u - v * slopes[4] - columns[:, :2].sum(axis=1) / max(varying[:2].sum(), 1)
+        return np.asarray(columns * (weight * residual)[:, None])
 
-        meats = [data.rows.sum(lambda block: np.sum(scores(block) ** 2))]
-        meats += [np.sum(group_totals(data.rows, scores, itemgetter(role))[1] ** 2) for role in data.clusters]
-        shares = posterior_shares(gram, pulls, max(meats) / (gram.trace() + 1e-300))
-        level = shares @ centre + (1 - shares.sum()) * centre[0]
-    level = np.clip(level, average[0] - average[1] / 2, average[0] + average[1] / 2)
-    return Blend(arms, (float(shares[0]), float(shares[1])), float(level - shares @ centre))
+    meats = [data.rows.sum(lambda block: np.sum(scores(block) ** 2, axis=0))]
+    meats += [np.sum(group_totals(data.rows, scores, itemgetter(x))[1] ** 2, axis=0) for x in data.clusters]
+    variance = max(np.mean(meat[varying] / gram.diagonal()[varying]) for meat in meats)
+    # An exact fit leaves no noise.
+    variance = max(variance, 1e-12 * abs(products[4, 4]) / data.n) or 1.0
+    return gram / variance, pulls / variance

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,10 @@ from gkrls_causal.crossfit.result import term_position
 from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.partialling import residual_balance
+from gkrls_causal.designs.rlearner.intervals import row_uncertainty
 from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
 from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, LastStage, Residualised, RLearner
+from gkrls_causal.engine.fit import Fit
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import note, warn
 from gkrls_causal.inference.effects import Effects
@@ -35,6 +37,8 @@ from gkrls_causal.inputs.options import check_integer, check_level, named
 from gkrls_causal.inputs.read import read_like
 from gkrls_causal.learners.base import Predictor
 from gkrls_causal.learners.splits import fit_dataset
+from gkrls_causal.models.base import fit_of
+from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.models.hierarchical import GKRLS
 from gkrls_causal.results.estimates import Estimates
@@ -108,8 +112,9 @@ class RLearnerResult(ATEResult[Residualised]):
         """Pointwise intervals from the full fit: columns estimate, std_error, conf_low and conf_high.
 
         Without `X` they are for the training rows, and centred on `cate(X)` for those rows, not on the
-        cross-fitted `cate()`. The variance is the sandwich, clustered if the fit was, plus the Bayesian
-        allowance for smoothing bias. Coverage holds on average over rows, not at each one.
+        cross-fitted `cate()`. They allow for noise, clustered if the fit was, for smoothing bias and for the
+        blend's shares, and they widen where the data end. Coverage holds on average over rows, not at each
+        one, and falls short if the effect varies too little for the study to detect it.
 
         Parameters
         ----------
@@ -122,8 +127,8 @@ class RLearnerResult(ATEResult[Residualised]):
         new = self._fitted_modifiers() if widens else None if X is None else self._modifiers(X)
         with threads(self._study.n_jobs):
             tables = [
-                model.predict_interval(new, level=check_level(level), **self._variance)
-                for model in kernel_models(self, "cate_interval()")
+                model.predict_interval(new, level=check_level(level), vcov=self._row_uncertainty(repeat))
+                for repeat, model in enumerate(kernel_models(self, "cate_interval()"))
             ]
         found = pooled_intervals(tables, level, self.df, self._largest_effect, is_imputed(self.findings))
         if widens and not is_dask(found):
@@ -227,9 +232,13 @@ class RLearnerResult(ATEResult[Residualised]):
             for split in (each.split for each in self._repeats)
         ]
 
-    @cached_property
+    @property
     def _models(self) -> list[GKRLS]:
-        """The same for a gkrls learner."""
+        return [model for model, _ in self._last_stages]
+
+    @cached_property
+    def _last_stages(self) -> list[tuple[GKRLS, Fit]]:
+        """The same for a gkrls learner: the model of the reported effects, and its fit before blending."""
         models = []
         for split in (each.split for each in self._repeats):
             data = self._stages.last_stage(split)
@@ -238,11 +247,20 @@ class RLearnerResult(ATEResult[Residualised]):
             )
             if not data.schema.names:
                 seeded = gkrls("1")
-            blend = split.kept.get(EFFECT)
-            adjust = None if blend is None else partial(blend.applied, sources=frozenset(data.schema.names))
-            named = replace(data, schema=replace(data.schema, named=True))
-            models.append(fit_dataset(seeded, named, PSEUDO_OUTCOME, adjust))
+            model = fit_dataset(
+                seeded, replace(data, schema=replace(data.schema, named=True)), PSEUDO_OUTCOME
+            )
+            last = fit_of(model)
+            if (blend := split.kept.get(EFFECT)) is not None:
+                model._fit = blend.applied(last, frozenset(data.schema.names))
+            models.append((model, last))
         return models
+
+    def _row_uncertainty(self, repeat: int) -> Uncertainty:
+        model, last = self._last_stages[repeat]
+        return row_uncertainty(
+            model, last, self._stages, self._repeats[repeat].split, self._variance["cluster"]
+        )
 
     @property
     def _largest_effect(self) -> float:

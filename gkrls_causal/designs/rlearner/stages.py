@@ -8,18 +8,20 @@ import numpy as np
 from gkrls_causal.analyses.targeting import PRIORITY
 from gkrls_causal.annotations import Missing
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, length
 from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.checks.counts import cross_table
 from gkrls_causal.crossfit.checks.missing_outcomes import responded
 from gkrls_causal.crossfit.driver import Report
 from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.index import INDEX, Index
 from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance
 from gkrls_causal.crossfit.scores import Prediction, Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect
 from gkrls_causal.designs.rlearner.blend import blend, jackknife
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
+from gkrls_causal.engine.inference.goodness import upper_edf
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note
@@ -29,6 +31,7 @@ from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner, Predictor
 from gkrls_causal.learners.kernel import KernelLearner
+from gkrls_causal.learners.splits import KernelPredictor
 from gkrls_causal.models.estimators import gkrls
 from gkrls_causal.results.summary import format_number
 from gkrls_causal.weights.aipw import AIPWScores
@@ -171,7 +174,8 @@ class LastStage:
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
         split = last.predict(split, models, EFFECT, 1)
         if is_default:
-            split = self._blended(study, split, arms if self.blends else [])
+            optimism = _tuning_df(next(iter(models.values()))[0]) if study.shares_tuning(self.effect) else 0.0
+            split = self._blended(study, split, arms if self.blends else [], optimism)
         if study.outcome.is_binary:
             split = split.assign(lambda block: {EFFECT: block[EFFECT].clip(-1, 1)})
         if scores.pooled:
@@ -182,25 +186,33 @@ class LastStage:
             split = split.assign(arm_means)
         return split
 
-    def _blended(self, study: Study, split: Split, arms: Sequence[Sequence[Predictor]]) -> Split:
-        scores = self.plain
+    def _blended(
+        self, study: Study, split: Split, arms: Sequence[Sequence[Predictor]], optimism: float
+    ) -> Split:
+        scores, index = self.plain, _mean_index(split) if arms else None
         average = solve(split.data.rows, scores.score, study.clusters, None)
 
         def rivals(block: Block) -> Matrix:
-            return np.column_stack([block[MEANS] @ [-1, 1], block[EFFECT]])
+            absent = np.zeros(length(block))
+            difference = block[MEANS] @ [-1, 1] if arms else absent
+            propensity = absent if index is None else scores.propensities(block)[:, 1]
+            return np.column_stack([difference, block[EFFECT], propensity])
 
         found = blend(
             split.data,
             rivals,
             lambda block: (*scores.residuals(block), self._precision(block)),
+            optimism,
             (average.values[0], np.sqrt(average.covariance[0, 0])),
             arms,
+            index,
         )
-        shares, level = np.array(found.shares)[:, None], found.level
+        shares, level = np.array([*found.shares, found.slope])[:, None], found.level
         split = split.assign(lambda block: {EFFECT: rivals(block) @ shares + level}).keeping(EFFECT, found)
+        rest = "constant" if index is None else "a line in the propensity"
         message = (
             f"The effects take {found.shares[0]:.0%} from the difference of the arms' models and "
-            f"{found.shares[1]:.0%} from the last stage, by held-out loss; the rest is constant."
+            f"{found.shares[1]:.0%} from the last stage, by held-out loss; the rest is {rest}."
         )
         return split.noting(note("Method", "blend", message, shares=found.shares) if arms else None)
 
@@ -301,6 +313,22 @@ class LastStage:
             lambda block: {PRIORITY: np.where(np.isin(block[FOLD], folds), block[PRIORITY][:, 0], np.nan)}
         )
         return repeat.on(replace(split, data=data))
+
+
+def _tuning_df(model: Predictor) -> float:
+    """The degrees of freedom that went into tuning a fold's model, as the AIC counts them."""
+    if not isinstance(model, KernelPredictor):
+        return 0.0
+    fit = model.models[0].fit
+    return float(np.sum(upper_edf(fit) - fit.edf))
+
+
+def _mean_index(split: Split) -> Index | None:
+    """The mean of the folds' logits of the propensity, if the arms' models have them and they predict."""
+    if (indices := split.kept.get(INDEX)) is None or not indices.skill[0] > 0:
+        return None
+    distinct = {id(model): model for index in indices.by_fold.values() for model in index.models[0]}
+    return Index([list(distinct.values())], is_shared=False)
 
 
 def variation(repeat: Repeat[Residualised]) -> tuple[float, float]:

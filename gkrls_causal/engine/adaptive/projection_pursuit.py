@@ -186,6 +186,10 @@ def _step(sample: TrainingSample, fit: DirectionFit, fitted: Vector) -> tuple[Di
     gram, ends = columns @ columns.T, np.cumsum([len(fit.plain), known.curves.size])
     variances = np.append(fit.curve_variances, fit.loading_variances)
     ridge = np.append(np.full(ends[0], 0.0 if sample.is_gaussian else 1e-2), noise / variances)
+    # A curve's tail rests on a few rows. If they fit badly, each arm would otherwise get a tail of its own.
+    departures = ends[0] + np.arange(known.curves.size).reshape(known.curves.shape)[:, 1:].ravel()
+    met = columns[departures] ** 2 @ (residual * root) ** 2 / (gram.diagonal()[departures] + 1e-300)
+    ridge[departures] *= np.maximum(met / noise, 1)
     ridge += 1e-9 * gram.diagonal() + 1e-300
     # An index's spread is its curve's business, so the step must not change it.
     for k, covariances in enumerate(indices @ x.T / len(sample)):

@@ -125,6 +125,8 @@ def row_by_row(fit: Fit, block: Block, query: Query, spread: Uncertainty) -> tup
         variances[:, k] = spread.variances(*row_gradients(fit, parts, k, cuts))
     if spread.outside and goes_outside(spread.outside, [query], block):
         variances += ((_values(spread.outside.nudged(fit), block, query) - values) / NUDGE) ** 2
+    if spread.by_row is not None:
+        variances += spread.by_row(block)[:, None]
     return values, variances
 
 

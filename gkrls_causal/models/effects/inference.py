@@ -79,7 +79,7 @@ class Conley:
         check_flag("planar", self.planar)
 
 
-Vcov: TypeAlias = Covariance | Conley | pd.DataFrame | Matrix | None
+Vcov: TypeAlias = Covariance | Conley | pd.DataFrame | Matrix | Uncertainty | None
 Clusters: TypeAlias = Columns | tuple[Role, ...] | Variable
 """As the user gave them, the roles that the rows already have, or a factor of the model."""
 

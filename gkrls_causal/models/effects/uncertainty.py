@@ -1,7 +1,7 @@
 """A covariance of a fit's parameters, the delta method on it, and those parameters as the user sees them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -94,6 +94,8 @@ class Uncertainty:
     shift: Vector | None = None
     """How far the parameters would move under a wider prior. Its square counts as error too."""
     outside: Outside | None = None
+    by_row: Callable[[Block], Vector] | None = None
+    """A further variance of each row's prediction, as in an R-learner's effects."""
 
     @property
     def size(self) -> int:
