@@ -35,7 +35,7 @@ _SAMPLE_ROWS = 2000
 
 @dataclass(frozen=True)
 class Extent:
-    """Where the data end in one direction. Beyond that the effect's slope is unknown, with this prior SD."""
+    """The range of a modifier. Beyond that the effect's slope is unknown, with this prior SD."""
 
     low: float
     high: float
@@ -43,6 +43,23 @@ class Extent:
 
     def variance(self, x: Vector) -> Vector:
         return np.asarray((self.slope * (x - x.clip(self.low, self.high))) ** 2)
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """The logits of the propensity at which both arms were seen.
+
+    Beyond them, no outcome corrects an error in the effect's slope along the logit, of which this is the SD.
+    """
+
+    low: float
+    high: float
+    centre: float
+    slope: float
+
+    def variance(self, logit: Vector) -> Vector:
+        nearest = logit.clip(self.low, self.high)
+        return np.asarray(self.slope**2 * ((logit - self.centre) ** 2 - (nearest - self.centre) ** 2))
 
 
 @dataclass(frozen=True)
@@ -57,8 +74,7 @@ class BlendVariance:
     last: Fit
     centres: Vector
     """The mean of each of `_estimates` where the R-loss has its information."""
-    overlap: Extent
-    """The logits of the propensity at which both arms were seen."""
+    overlap: Overlap
 
     def __call__(self, block: Block) -> Vector:
         blend, (estimates, logit) = self.blend, _estimates(self.blend, self.last, block)
@@ -98,10 +114,9 @@ def row_uncertainty(model: GKRLS, last: Fit, stages: LastStage, split: Split, cl
     fit, training, blend = fit_of(model), training_of(model), split.kept.get(EFFECT)
     data = training.data
     sample = data.rows.sample(_SAMPLE_ROWS, np.random.default_rng(0))
-    spread, noise = _scales(stages, split)
     # A formula says how the effect goes on.
     names = [] if model.formula or model.terms else data.schema.names
-    extents = _extents(data, sample, names, spread + noise / max(len(names), 1))
+    extents = _extents(data, sample, names, _slope_variance(stages, split))
     if blend is None:
         found = uncertainty(fit, training, "robust_bayes", cluster)
         return replace(found, by_row=RowVariance(extents, None))
@@ -109,9 +124,13 @@ def row_uncertainty(model: GKRLS, last: Fit, stages: LastStage, split: Split, cl
     found = uncertainty(fit, training, "robust_bayes", cluster)
     weights = sample[WEIGHT] / sample[WEIGHT].sum()
     estimates, logit = _estimates(blend, last, sample)
-    overlap = _overlap(data, logit, weights, spread + noise)
-    blended = BlendVariance(blend, last, estimates @ weights, overlap)
-    return replace(found, matrix=_mixed(found.matrix, fit, blend, data), by_row=RowVariance(extents, blended))
+    typical = fit.information[0] / fit.information[0, 0]
+    level_variance = max(float(typical @ found.matrix @ typical), 0.0)
+    matrix = _about(typical, found.matrix, fit, blend)
+    # The blend's level is not the one that the last stage would choose.
+    matrix[0, 0] += level_variance + _missed(data, lambda _: 1.0) ** 2
+    blended = BlendVariance(blend, last, estimates @ weights, _overlap(data, logit, weights, level_variance))
+    return replace(found, matrix=matrix, by_row=RowVariance(extents, blended))
 
 
 def _at_learned_priors(fit: Fit) -> Fit:
@@ -123,23 +142,17 @@ def _at_learned_priors(fit: Fit) -> Fit:
     return replace(fit, design=replace(fit.design, terms=terms))
 
 
-def _mixed(covariance: Matrix, fit: Fit, blend: Blend, data: Dataset) -> Matrix:
-    """The covariance of the coefficients in the blend. The first is the intercept."""
-    typical = fit.information[0] / fit.information[0, 0]
-    about_typical = np.eye(len(typical))
-    about_typical[0] -= typical
+def _about(typical: Vector, covariance: Matrix, fit: Fit, blend: Blend) -> Matrix:
+    """The coefficients' covariance for a row's departure from the `typical` row. The intercept is first."""
+    departure = np.eye(len(typical))
+    departure[0] -= typical
     # The arms' models smooth the effect too, and the jackknife does not see that bias.
-    varying = blend.shares[1] * covariance + blend.shares[0] * Curvature.of(fit).smoothing_bias()
-    matrix = blend.varies * about_typical @ varying @ about_typical.T
-    gap, mass = data.rows.sum(
-        lambda x: np.array([x[WEIGHT] @ (x[PSEUDO_OUTCOME] - x[EFFECT][:, 0]), x[WEIGHT].sum()])
-    )
-    matrix[0, 0] += max(typical @ covariance @ typical, 0) + (gap / mass) ** 2
-    return np.asarray(matrix)
+    mixed = blend.shares[1] * covariance + blend.shares[0] * Curvature.of(fit).smoothing_bias()
+    return np.asarray(blend.varies * departure @ mixed @ departure.T)
 
 
-def _scales(stages: LastStage, split: Split) -> tuple[float, float]:
-    """The variance of the cross-fitted effects, and that of the outcome's noise."""
+def _slope_variance(stages: LastStage, split: Split) -> float:
+    """Per SD of a modifier, as if it made all of the effect's variation, and its share of the noise."""
     scores = stages.plain
 
     def sums(block: Block) -> Vector:
@@ -148,7 +161,8 @@ def _scales(stages: LastStage, split: Split) -> tuple[float, float]:
         return np.asarray(terms @ scores.sampling(block))
 
     mass, total, squares, loss = split.data.rows.sum(sums)
-    return max(squares / mass - (total / mass) ** 2, 0.0), loss / mass
+    spread = max(squares / mass - (total / mass) ** 2, 0.0)
+    return float(spread + loss / mass / max(len(stages.modifiers), 1))
 
 
 def _extents(data: Dataset, sample: Block, names: Sequence[str], variance: float) -> dict[str, Extent]:
@@ -162,14 +176,26 @@ def _extents(data: Dataset, sample: Block, names: Sequence[str], variance: float
     }
 
 
-def _overlap(data: Dataset, logit: Vector, weights: Vector, variance: float) -> Extent:
-    """Likewise along the propensity's logit, whose SD is taken among the rows that inform the effect."""
-    if not np.ptp(logit) > 0:
-        return Extent(0.0, 0.0, 0.0)
+def _overlap(data: Dataset, logit: Vector, weights: Vector, level_variance: float) -> Overlap:
+    """`logit` is for a sample with these `weights`. A slope per SD is about as uncertain as the level."""
+    centre = float(weights @ logit)
+    if not (variance := float(weights @ (logit - centre) ** 2)) > 0:
+        return Overlap(0.0, 0.0, 0.0, 0.0)
 
     def ends(block: Block) -> list[Matrix]:
         arms = [block[INDEX][block[D] == arm] for arm in (0, 1)]
         return [np.array([[x.min(initial=np.inf), -x.max(initial=-np.inf)] for x in arms])]
 
-    low, high = np.min(data.rows.sum(ends), axis=0).max(axis=0) * [1, -1]
-    return Extent(*sorted([low, high]), np.sqrt(variance / (weights @ (logit - weights @ logit) ** 2)))
+    low, high = sorted(np.min(data.rows.sum(ends), axis=0).max(axis=0) * [1, -1])
+    missed = _missed(data, lambda block: block[INDEX][:, 0] - centre) / variance
+    return Overlap(low, high, np.clip(centre, low, high), np.sqrt(missed**2 + level_variance / variance))
+
+
+def _missed(data: Dataset, column: Callable[[Block], Vector | float]) -> float:
+    """The mean product of a column with the last stage's held-out residuals."""
+
+    def sums(block: Block) -> Vector:
+        residual = block[PSEUDO_OUTCOME] - block[EFFECT][:, 0]
+        return np.array([block[WEIGHT] @ (column(block) * residual), block[WEIGHT].sum()])
+
+    return float(np.divide(*data.rows.sum(sums)))

@@ -134,18 +134,31 @@ def bag(
     shares[shares < _LEAST_SHARE] = 0
     shares /= shares.sum()
     selected = []
-    for each, rows in zip((*keys, list(rows_of)), (*trains, sample.rows), strict=True):
+    by_products = (*rivals[0], rivals[0].mean(axis=0))
+    for each, rows, fitted in zip((*keys, list(rows_of)), (*trains, sample.rows), by_products, strict=True):
         own = [products[key].fit for key in each if shares[1]]
         best = polish_best(sample.take(rows), [directions[key].fit for key in each]) if shares[2] else None
         found = _averaged(own, best, coordinates, bins.knots, (shares[1], shares[2]))
         values = found.at(sample.x)
-        low, high = np.min(values[rows], initial=0), np.max(values[rows], initial=0)
-        selected.append(replace(found, bounds=(low - _REACH * (high - low), high + _REACH * (high - low))))
+        misses = shares[1] * sample.expand(fitted)[0]
+        if best is not None:
+            misses += shares[2] * sample.expand(best.fitted(sample))[0]
+        selected.append(replace(found, bounds=_supported(values[rows], misses[rows])))
     beside = np.linalg.lstsq(sample.plain.T, shares[1:3] @ rivals.mean(axis=1) - values)[0]
     residual, weight = sample.expand(shares @ held_out)
     squares = residual**2 * weight / sample.sampling
     squares /= np.average(squares, weights=sample.sampling) + 1e-300
     return Bags(selected, plain, shares[3], shares[0], beside, squares)
+
+
+def _supported(values: Vector, misses: Vector) -> tuple[float, float]:
+    """Bounds near the range of the selected terms, as far as the training rows' outcomes bear them out.
+
+    A member that did not see an extreme row can be wild there, so the range of the values alone is no limit.
+    """
+    low = np.min(values + np.maximum(misses, 0), initial=0)
+    high = np.max(values + np.minimum(misses, 0), initial=0)
+    return low - _REACH * (high - low), high + _REACH * (high - low)
 
 
 def _each(fit: Callable[[Key], Fitted], keys: Sequence[Key]) -> dict[Key, Fitted]:
