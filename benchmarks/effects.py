@@ -43,13 +43,14 @@ def study(design, run):
 
 
 def default(y, d, X, held, seed):
-    return rlearner(y[~held], d[~held], X[~held], random_state=seed, n_jobs=1).cate_interval(X[held])
+    result = rlearner(y[~held], d[~held], X[~held], random_state=seed, n_jobs=1)
+    return result.cate_interval(X[held]), result.cate(X)
 
 
 def peer(estimate):
     def run(y, d, X, held, seed):
         X = pd.get_dummies(X, dtype=float).to_numpy(float)
-        return estimate(y[~held], d[~held], X[~held], X[held], seed)
+        return estimate(y[~held], d[~held], X[~held], X[held], seed), None
 
     return run
 
@@ -64,9 +65,11 @@ METHODS = {
 def one_run(key, design, run):
     y, d, X, tau, held = study(design, run)
     with warnings.catch_warnings(action="ignore"):
-        table = METHODS[key][1](y, d, X, held, SEED + run)
+        table, every_effect = METHODS[key][1](y, d, X, held, SEED + run)
     record, truth = dict(zip(KEYS, (METHODS[key][0], design, run), strict=True)), tau[held]
     record["error"] = np.sqrt(np.mean((table.estimate.to_numpy() - truth) ** 2))
+    if every_effect is not None:
+        record["error_of_all"] = np.sqrt(np.mean((every_effect - tau) ** 2))
     if "conf_low" in table:
         low, high = table.conf_low.to_numpy(), table.conf_high.to_numpy()
         record |= {"covered": np.mean((low <= truth) & (truth <= high)), "width": np.mean(high - low)}
@@ -91,6 +94,7 @@ def write(records):
     # The methods are compared only on the runs that all of them have had.
     records = records[records.groupby(["design", "run"]).method.transform("size") == records.method.nunique()]
     real = errors(records, SETTINGS)
+    real.insert(1, "The same, on all rows", records.groupby("design").error_of_all.mean())
     real.loc["Mean"] = real.mean(numeric_only=True)
     designs = [*SETTINGS, *DESIGNS]
     covered = by_method(records, designs, "covered").map("{:.1%}".format).add_prefix("Coverage, ")
@@ -104,7 +108,8 @@ def write(records):
         "benchmarks/boosting.py.",
         "## ACIC 2016",
         "4,802 rows and 58 covariates. A run fits nine tenths of the rows and scores the rest. A few rows "
-        "with huge effects make the error of settings 7 and 8 depend much on the tenth that is drawn. All "
+        "with huge effects make the error of settings 7 and 8 depend much on the tenth that is drawn, so "
+        "`rlearner` is also scored on all 4,802 rows. All "
         "ten settings were looked at while `rlearner` was developed, on other splits, and so were the "
         "simulated designs. That favours it.",
         real.reset_index(),

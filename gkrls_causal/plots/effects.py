@@ -141,8 +141,8 @@ def cate_curve(
 ) -> Axes:
     """The conditional effect as one modifier moves, averaged over the others as observed.
 
-    The band has the variance of `cate_interval`, and its caveats: the fit is shrunk towards a constant, and
-    the nuisances and bandwidths are taken as known.
+    The band has the last stage's variance, as `marginal_effects` does. The fit is shrunk towards a constant,
+    and the nuisances and bandwidths are taken as known.
 
     Parameters
     ----------

@@ -1,0 +1,85 @@
+"""The R-learner's effects in extreme rows, and its intervals in and beyond the data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from scipy.stats import multivariate_normal, norm
+
+from gkrls_causal import gkrls, rlearner
+from gkrls_causal.designs.rlearner.blend import jackknife, posterior
+
+pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
+
+
+def test_the_jackknife_of_a_mean_is_its_usual_variance():
+    x = np.random.default_rng(0).normal(size=(5, 3))
+    assert_allclose(jackknife((x.sum(axis=0) - x) / 4), x.var(axis=0, ddof=1) / 5)
+
+
+def test_a_sharp_likelihood_gives_the_shares_its_own_mean_and_covariance():
+    covariance = np.array([[4e-3, -2e-3, 0], [-2e-3, 4e-3, 0], [0, 0, 1]])
+    gram, mean = np.linalg.inv(covariance), np.array([0.3, 0.35, 0])
+    found = posterior(gram, gram @ mean)
+    assert_allclose(found.mean, mean, atol=0.01)
+    assert_allclose(found.covariance[:2, :2], covariance[:2, :2], rtol=0.05)
+    assert found.varies > 0.999
+
+
+@pytest.mark.parametrize("z", [0, 1.5, 4])
+def test_the_odds_of_a_slope_alone_are_those_of_a_normal_mixture(z):
+    ratios = np.array([0, 1, 4, 16])
+    odds = np.array([multivariate_normal.pdf(z, cov=1 + ratio) for ratio in ratios]) / norm.pdf(z)
+    found = posterior(np.diag([0, 0, 4.0]), np.array([0, 0, 2 * z]))
+    assert found.varies == pytest.approx(odds.mean() / (1 + odds.mean()))
+    assert found.mean[2] == pytest.approx(z / 2 * np.average(ratios / (1 + ratios), weights=odds))
+
+
+@pytest.mark.slow
+def test_intervals_of_a_constant_effect_are_not_wasteful():
+    ratios = []
+    for seed in range(4):
+        r = np.random.default_rng(seed)
+        X, d = r.normal(size=(1500, 20)), r.integers(2, size=1500)
+        result = rlearner(X[:, 0] + d + r.normal(size=1500), d, X)
+        ratios.append(result.cate_interval(X).std_error.mean() / result.std_error)
+    assert np.mean(ratios) < 2.5, ratios
+
+
+@pytest.mark.slow
+def test_effects_of_the_most_extreme_rows():
+    """With long-tailed covariates, the effects must still beat a constant."""
+    errors = []
+    for seed in range(6):
+        r = np.random.default_rng(seed)
+        X, d = r.standard_t(5, size=(3000, 10)), r.integers(2, size=3000)
+        effect = 1 + 0.1 * X[:, 0] ** 2 * X[:, 1]
+        base = X[:, 2] + 0.1 * X[:, 0] ** 3 + np.exp(0.5 * np.minimum(X[:, 3] + X[:, 0], 9))
+        found = rlearner(base + d * effect + r.normal(size=3000), d, X).cate(X)
+        errors.append(np.sqrt(np.mean((found - effect) ** 2)) / effect.std())
+    assert np.mean(errors) < 1, errors
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learner", [None, gkrls(bandwidth="paper")], ids=["default", "fixed bandwidth"])
+def test_cate_far_outside_training_range(learner):
+    """The effect equals a standard normal covariate, and is asked for at 10."""
+    r = np.random.default_rng(3)
+    X = pd.DataFrame(
+        {"sex": r.integers(0, 2, 800), "age": r.integers(1, 6, 800), "income": r.normal(size=800)}
+    )
+    d = r.integers(0, 2, 800)
+    result = rlearner(d * X.income + X.income + r.normal(size=800), d, X, learner=learner)
+    row = result.cate_interval(pd.DataFrame({"sex": [0], "age": [3], "income": [10.0]})).iloc[0]
+    assert not row.conf_high < 10, row.round(2).to_dict()
+
+
+@pytest.mark.slow
+def test_intervals_widen_where_one_arm_is_absent():
+    """Each covariate is within its range in both new rows, but nobody like the second is a control."""
+    r = np.random.default_rng(0)
+    X = r.normal(size=(1000, 2))
+    d = r.binomial(1, expit(4 * X.sum(axis=1)))
+    errors = rlearner(X[:, 0] + d + r.normal(size=1000), d, X).cate_interval([[1.5, -1.5], [1.5, 1.5]])
+    assert errors.std_error[1] > 2 * errors.std_error[0]
