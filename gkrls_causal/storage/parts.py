@@ -16,7 +16,7 @@ from gkrls_causal.analyses.policy.search import Branch
 from gkrls_causal.crossfit.arm_means import _InArm
 from gkrls_causal.crossfit.index import Index, Indexed
 from gkrls_causal.designs.rlearner.blend import Blend
-from gkrls_causal.designs.rlearner.intervals import BlendVariance, Extent, Overlap, RowVariance
+from gkrls_causal.designs.rlearner.intervals import BlendVariance, Overlap
 from gkrls_causal.engine import bordered, matrices
 from gkrls_causal.engine.adaptive.mars import Knots, Products
 from gkrls_causal.engine.adaptive.projection_pursuit import Directions
@@ -170,9 +170,7 @@ _PREDICTORS = {
     "arms_difference": _method(Blend, "difference", listed(Blend, "arms shares index? slope?")),
     "blend": listed(Blend, "arms shares covariance varies index slope"),
     "blend_variance": listed(BlendVariance, "blend last centres overlap"),
-    "row_variance": listed(RowVariance, "extents blended"),
     "overlap": listed(Overlap, "low high centre slope"),
-    "extent": listed(Extent, "low high slope"),
     "in_arm": listed(_InArm, "model dummies arm"),
     "indexed": listed(Indexed, "model index positions"),
     "treatment_index": listed(Index, "models is_shared"),

@@ -132,6 +132,9 @@ KINDS = {
     "rlearner_indexed": lambda: gc.rlearner(
         "varied", TABLE.a + TABLE.w / 3 > 1, ["a", "b"], data=TABLE, n_folds=2
     ),
+    "rlearner_blended": lambda: gc.rlearner(
+        "varied", TABLE.b + TABLE.w / 3 > 1, ["b"], data=TABLE, n_folds=2
+    ),
     "rlearner_binary": lambda: gc.rlearner(
         "success", "d", ["a", "gappy"], data=TABLE, n_folds=2, missing="indicator"
     ),

@@ -4,45 +4,30 @@ It has three parts: the error of the effect's level, the error of how the effect
 a prior variance that returns where the data end.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import numpy as np
 from scipy.special import expit
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, length
-from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.index import INDEX
 from gkrls_causal.designs.rlearner.blend import Blend, jackknife
-from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, LastStage
+from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import Curvature
 from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.inputs.wild import tame_ranges
 from gkrls_causal.models.base import fit_of, training_of
-from gkrls_causal.models.effects.inference import uncertainty
-from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.effects.inference import Clusters, uncertainty
+from gkrls_causal.models.effects.uncertainty import Outside, Uncertainty
 from gkrls_causal.models.hierarchical import GKRLS
 
 # Only means and SDs are taken from these rows.
 _SAMPLE_ROWS = 2000
-
-
-@dataclass(frozen=True)
-class Extent:
-    """The range of a modifier. Beyond that the effect's slope is unknown, with this prior SD."""
-
-    low: float
-    high: float
-    slope: float
-
-    def variance(self, x: Vector) -> Vector:
-        return np.asarray((self.slope * (x - x.clip(self.low, self.high))) ** 2)
 
 
 @dataclass(frozen=True)
@@ -95,33 +80,15 @@ def _estimates(blend: Blend, last: Fit, block: Block) -> tuple[Matrix, Vector]:
     return np.vstack([gaps, last.mean(block)[:, 0], expit(logit)]), logit
 
 
-@dataclass(frozen=True)
-class RowVariance:
-    """What each row's variance has that no covariance of the coefficients holds."""
-
-    extents: dict[str, Extent]
-    blended: BlendVariance | None
-
-    def __call__(self, block: Block) -> Vector:
-        variance = np.zeros(length(block)) if self.blended is None else self.blended(block)
-        for name, extent in self.extents.items():
-            variance += extent.variance(block[name])
-        return variance
-
-
-def row_uncertainty(model: GKRLS, last: Fit, stages: LastStage, split: Split, cluster: object) -> Uncertainty:
+def row_uncertainty(model: GKRLS, last: Fit, blend: Blend | None, cluster: Clusters | None) -> Uncertainty:
     """For the effects that `model` reports. `last` is its fit before any blending."""
-    fit, training, blend = fit_of(model), training_of(model), split.kept.get(EFFECT)
-    data = training.data
-    sample = data.rows.sample(_SAMPLE_ROWS, np.random.default_rng(0))
-    # A formula says how the effect goes on.
-    names = [] if model.formula or model.terms else data.schema.names
-    extents = _extents(data, sample, names, _slope_variance(stages, split))
+    fit, training = fit_of(model), training_of(model)
+    data, outside = training.data, Outside.of(fit, training.data)
     if blend is None:
-        found = uncertainty(fit, training, "robust_bayes", cluster)
-        return replace(found, by_row=RowVariance(extents, None))
+        return replace(uncertainty(fit, training, "robust_bayes", cluster), outside=outside)
     fit = _at_learned_priors(fit)
     found = uncertainty(fit, training, "robust_bayes", cluster)
+    sample = data.rows.sample(_SAMPLE_ROWS, np.random.default_rng(0))
     weights = sample[WEIGHT] / sample[WEIGHT].sum()
     estimates, logit = _estimates(blend, last, sample)
     typical = fit.information[0] / fit.information[0, 0]
@@ -130,7 +97,7 @@ def row_uncertainty(model: GKRLS, last: Fit, stages: LastStage, split: Split, cl
     # The blend's level is not the one that the last stage would choose.
     matrix[0, 0] += level_variance + _missed(data, lambda _: 1.0) ** 2
     blended = BlendVariance(blend, last, estimates @ weights, _overlap(data, logit, weights, level_variance))
-    return replace(found, matrix=matrix, by_row=RowVariance(extents, blended))
+    return replace(found, matrix=matrix, outside=outside, by_row=blended)
 
 
 def _at_learned_priors(fit: Fit) -> Fit:
@@ -149,31 +116,6 @@ def _about(typical: Vector, covariance: Matrix, fit: Fit, blend: Blend) -> Matri
     # The arms' models smooth the effect too, and the jackknife does not see that bias.
     mixed = blend.shares[1] * covariance + blend.shares[0] * Curvature.of(fit).smoothing_bias()
     return np.asarray(blend.varies * departure @ mixed @ departure.T)
-
-
-def _slope_variance(stages: LastStage, split: Split) -> float:
-    """Per SD of a modifier, as if it made all of the effect's variation, and its share of the noise."""
-    scores = stages.plain
-
-    def sums(block: Block) -> Vector:
-        (u, v), effect = scores.residuals(block), block[EFFECT][:, 0]
-        terms = np.array([np.ones(len(u)), effect, effect**2, (u - v * effect) ** 2])
-        return np.asarray(terms @ scores.sampling(block))
-
-    mass, total, squares, loss = split.data.rows.sum(sums)
-    spread = max(squares / mass - (total / mass) ** 2, 0.0)
-    return float(spread + loss / mass / max(len(stages.modifiers), 1))
-
-
-def _extents(data: Dataset, sample: Block, names: Sequence[str], variance: float) -> dict[str, Extent]:
-    """Past a numeric modifier's range, the effect's change over one SD of it has this `variance`."""
-    numbers = [name for name in names if name not in data.schema.levels]
-    columns: list[Callable[[Block], Vector]] = [itemgetter(name) for name in numbers]
-    return {
-        name: Extent(low, high, np.sqrt(variance) / sd)
-        for name, (_, low, high, _) in zip(numbers, tame_ranges(data.rows, columns), strict=True)
-        if high > low and (sd := sample[name].clip(low, high).std() or high - low)
-    }
 
 
 def _overlap(data: Dataset, logit: Vector, weights: Vector, level_variance: float) -> Overlap:

@@ -258,9 +258,8 @@ class RLearnerResult(ATEResult[Residualised]):
 
     def _row_uncertainty(self, repeat: int) -> Uncertainty:
         model, last = self._last_stages[repeat]
-        return row_uncertainty(
-            model, last, self._stages, self._repeats[repeat].split, self._variance["cluster"]
-        )
+        blend = self._repeats[repeat].split.kept.get(EFFECT)
+        return row_uncertainty(model, last, blend, self._variance["cluster"])
 
     @property
     def _largest_effect(self) -> float:
