@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from gkrls_causal import InputError, dml_ate, dml_plr, dose_response, gkrls, make_folds
+from gkrls_causal import InputError, dml_ate, dml_did, dml_plr, dose_response, gkrls, make_folds
 from gkrls_causal.compute.rows import FOLD, WEIGHT
 from gkrls_causal.weights.arms import IMBALANCE, RIESZ
 from gkrls_causal.weights.pairing import _BASES
@@ -128,3 +128,28 @@ def test_a_dose_that_follows_the_prognosis():
     dose = index + 0.7 * rng.normal(size=1000)
     curve = dose_response(dose + 2 * np.sin(2 * index) + rng.normal(size=1000), dose, X, doses=[-1, 0, 1])
     assert (np.abs(curve.estimate - [-1, 0, 1]) < 3 * curve.std_error).all()
+
+
+@pytest.mark.parametrize("call", [dml_ate, dml_plr])
+def test_a_smooth_kernel_is_paired_too(call):
+    result = call(*confounded(strength=2.0), learner=gkrls(), n_folds=2)
+    assert "paired" in codes(result)
+    assert abs(result.estimate - 1) < 3 * result.std_error
+
+
+def test_comparisons_of_a_panel_are_paired():
+    change, d, X = confounded(strength=2.0)
+    unit, time = np.divmod(np.arange(800), 2)
+    study = (change[unit] * time, d[unit] * time, X[unit])
+    paired, plain = (dml_did(*study, unit=unit, time=time, balancing=x) for x in ("auto", "propensity"))
+    assert "paired_cells" in codes(paired) and "paired_cells" not in codes(plain)
+    assert abs(paired.estimate - 1) < 3 * paired.std_error
+
+
+def test_a_trial_of_few_clusters_keeps_its_precision():
+    """Chance patterns among 30 clusters must not pass for an index of treatment."""
+    rng, site = np.random.default_rng(1), np.arange(600) // 20
+    X, d = np.c_[rng.normal(size=30)[site], rng.normal(size=600)], rng.permutation(np.arange(30) % 2)[site]
+    y = d + X.sum(axis=1) + 0.5 * rng.normal(size=30)[site] + rng.normal(size=600)
+    paired, plain = (dml_ate(y, d, X, cluster=site, balancing=x) for x in ("auto", "propensity"))
+    assert paired.std_error < 1.1 * plain.std_error
