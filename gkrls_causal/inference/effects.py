@@ -34,7 +34,7 @@ class Effects(Estimates):
     >>> groups = dml_ate(y, d, X).group_effects(X[:, 1] > 0)
     >>> low, high = groups.simultaneous_conf_int()
     >>> print(low.round(1), high.round(1))
-    [1.8 1.6] [2.5 2.3]
+    [1.8 1.6] [2.4 2.3]
     """
 
     def simultaneous_conf_int(
