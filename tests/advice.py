@@ -1,5 +1,6 @@
 """A watch on every message that any test provokes: it may name no option which its call lacks."""
 
+import functools
 import inspect
 import re
 import sys
@@ -29,6 +30,7 @@ def options_by_name():
                 key = name if each == "__init__" else each
                 found.setdefault(key, set()).update(inspect.signature(function).parameters)
     found["gkrls"] |= found["GKRLSRegressor"]
+    found["krls"] |= found["KRLS"]
     return found
 
 
@@ -67,6 +69,7 @@ def watch(monkeypatch):
     def watched(cls, position):
         original = cls.__init__
 
+        @functools.wraps(original)
         def __init__(self, *arguments, **options):
             if len(arguments) > position:
                 check(str(arguments[position]))

@@ -70,7 +70,7 @@ missing : {"raise", "drop", "impute", "indicator"}, default "raise"
     "indicator" puts in the median and marks the gap, which is valid if the treatment was randomised.
 as_is : str or list of str, optional
     Columns whose suspicious values are meant as they are, such as a dose of 999. Name each by its own name,
-    or by its argument's, as in ``as_is=["d"]``.
+    or by its argument's, such as ``as_is=["d"]``.
 share_tuning : bool, optional
     Whether a gkrls learner's bandwidths and penalties are learned once, on all rows. That is several times
     faster, and gives held-out rows a small say in their own predictions. If it is left out, only the default
@@ -140,8 +140,8 @@ anticipation : int
 data : table, optional
     Where arguments that are given by name are found. `unit` and `time` may be levels of its index.
 missing : {"raise", "drop", "impute", "indicator"}
-    What to do about missing values, as in `dml_ate`. Only covariates are filled in. A dropped row still dates
-    adoption.
+    Whether a missing value is an error, removes its row, or is filled in by multiple imputation or with the
+    median and a mark. Only covariates are filled in. A dropped row still dates adoption.
 """
 
 _CASTLE = """\

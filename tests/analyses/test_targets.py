@@ -36,7 +36,7 @@ def test_scores_are_the_textbook_ones_in_input_order_with_gaps_for_dropped_rows(
     frame.loc[[3, 77], "a"], frame.loc[5, "w"] = np.nan, 0
     result = ate(frame.set_axis(frame.index[::-1]), missing="drop", sample_weight="w")
     assert np.flatnonzero(np.isnan(result.scores())).tolist() == [3, 5, 77]
-    assert_allclose(result.scores(), aipw(frame, result))
+    assert_allclose(result.scores(), aipw(frame.set_axis(frame.index[::-1]), result))
 
 
 def test_scores_equal_doublemls_for_each_arm(frame):

@@ -90,8 +90,9 @@ def rlearner(
         Propensities are clipped below `trim` and above 1 - `trim`. By default the bound is 0.01, or a tenth
         of the arm's share if that is less, and known propensities are left alone.
     balancing : {"auto", "propensity", "kbal"}, default "auto"
-        How the average effect and the groups' effects weight the residuals, as in `dml_ate`. The conditional
-        effects divide by no propensity, and use it in every case.
+        How the average effect and the groups' effects weight the residuals: paired with the outcome's model,
+        by inverse propensities, or by kernel balancing. The conditional effects divide by no propensity, and
+        use it in every case.
     $balance_on
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated $data $missing
     $as_is
