@@ -68,11 +68,12 @@ class Within:
         left = self(columns)
         return np.asarray(left - span @ (span.T @ (self.weight[:, None] * left)))
 
-    def shrinkage(self, left: Matrix, clusters: Indices) -> float:
+    def shrinkage(self, left: Matrix, clusters: Indices, by_units: bool = False) -> float:
         """The share of their variance that the clusters' sums of `left` times a residual lose to the fit.
 
         A level within one cluster takes nothing, since `left` adds up to zero in it. A row that is its own
-        cluster loses one part in the size of its level, which gives the usual n / (n - k).
+        cluster loses one part in the size of its level, which gives the usual n / (n - k). With
+        `by_units`, only the units' effects count.
         """
         weighted = sparse.csr_array(_dummies(clusters).T * self.weight)
 
@@ -83,7 +84,8 @@ class Within:
 
         # Factors that repeat one another, or the units, take their share only once.
         distinct = self.root.shape[1] / max(self.dummies.shape[1] - len(self.factors), 1)
-        total = taken(self.unit) + distinct * sum(taken(codes) for codes in self.factors if codes.any())
+        others = [] if by_units else [codes for codes in self.factors if codes.any()]
+        total = taken(self.unit) + distinct * sum(map(taken, others))
         return float(np.max(total / np.maximum(self.weight @ left**2, np.finfo(float).tiny)))
 
 

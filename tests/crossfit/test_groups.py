@@ -259,6 +259,13 @@ def test_a_panel_takes_interactions_as_units_and_as_further_effects(unit):
     assert finding(found, "fixed_effects").values["n_levels"] == {"brand by week": 24}
 
 
+def test_clusters_that_cut_across_a_panels_units_do_not_shrink_its_standard_error():
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(1500), 2)
+    y, d = rng.normal(size=(2, 3000))
+    found = dml_panel(y, d, unit=unit, cluster=rng.integers(300, size=3000))
+    assert found.std_error == pytest.approx(1500**-0.5, rel=0.12)
+
+
 def test_a_panel_removes_a_short_factor_in_X_that_changes_within_units():
     frame = schools().assign(unit=np.random.default_rng(0).permutation(360) % 40)
     found = dml_panel("y_dose", "dose", ["x", "school"], unit="unit", data=frame, learner=DummyRegressor())

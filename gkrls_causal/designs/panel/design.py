@@ -165,13 +165,6 @@ class FixedEffects(CausalDesign[WithinScores]):
         if not study.clusters.corrects:
             return found
         span = self.within.span(block[_LEARNED] if self.lines is None else self._controls(block[_LEARNED]))
-        # Periods take little from a cluster, but further effects may have only a few units in each level.
-        codes, has_more = block[study.held_together[0]], len(self.within.factors) > 1
-        lost = (
-            min(self.within.shrinkage(block[LEFT][:, 1:], codes), thresholds.MOST_SHRINKAGE)
-            if has_more
-            else 0
-        )
         if found.method == "jackknife":
             # As further terms, they are fitted again without each cluster.
             times = [self.within.time_span()] if len(self.within.root) <= _MOST_PERIODS else []
@@ -179,15 +172,25 @@ class FixedEffects(CausalDesign[WithinScores]):
             reported = np.eye(len(self.names), rows.block[LEFT].shape[1] - 1)
             found = solve(rows, scores.score, study.clusters, reported)
             df = np.minimum(found.df, self._df_under_shocks(block, study.held_together[0]))
-            covariance = found.covariance if times else found.covariance / (1 - lost)
+            covariance = found.covariance / (1 - self._lost(study, block, are_refitted=bool(times)))
             return replace(found, covariance=covariance, df=df, method="within_jackknife")
-        members, weight = membership(codes)[1], self.within.weight
+        members, weight = membership(block[study.held_together[0]])[1], self.within.weight
         taken = [
             np.sum((members @ (span * (weight * v)[:, None])) ** 2) / (weight @ v**2)
             for v in block[LEFT].T[1:]
         ]
+        lost = self._lost(study, block, are_refitted=False)
         scale = 1 / np.sqrt((1 - lost) * (1 - np.minimum(taken, thresholds.MOST_SHRINKAGE)))
         return replace(found, covariance=found.covariance * np.outer(scale, scale), method="within_sandwich")
+
+    def _lost(self, study: Study, block: Block, are_refitted: bool) -> float:
+        """The share of the variance that the effects take from the clusters' scores.
+
+        Units take some if the clusters cut across them. Periods alone take next to nothing.
+        """
+        by_units = are_refitted or len(self.within.factors) == 1
+        ways = [self.within.shrinkage(block[LEFT][:, 1:], block[x], by_units) for x in study.clusters.roles]
+        return min([*ways, thresholds.MOST_SHRINKAGE])
 
     def _df_under_shocks(self, block: Block, cluster: Role) -> Vector:
         """The solver allows for a shock to a whole cluster. That cancels, but one to a period does not."""
