@@ -14,6 +14,7 @@ import pandas as pd
 from gkrls_causal.analyses.policy.search import paths
 from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.balance.table import BalanceTable
+from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.exceptions import GKRLSWarning, InputError
 from gkrls_causal.findings.records import Finding, recorded_warnings
@@ -44,7 +45,8 @@ _USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
 
 def save(result: object, path: str | PathLike[str]) -> None:
     target, encoder = Path(path).expanduser(), Encoder(parts(trust=True))
-    with warnings.catch_warnings():
+    # On our own threads, as the result's methods are, since BLAS's would round the covariances otherwise.
+    with threads(getattr(result, "_jobs", 1)), warnings.catch_warnings():
         # They are kept in the file, and concern calls that the user has not made.
         warnings.simplefilter("ignore", GKRLSWarning)
         content = encoder(_record(result))
