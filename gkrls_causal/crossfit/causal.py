@@ -45,7 +45,7 @@ class CausalResult(Effects, ABC):
     >>> from gkrls_causal import CausalResult, dml_plr
     >>> result = dml_plr(y, d, X)
     >>> print(isinstance(result, CausalResult), result.n_obs, list(result.nuisance))
-    True 400 ['outcome', 'treatment', 'weight']
+    True 400 ['outcome', 'treatment']
     """
 
     n_obs: int

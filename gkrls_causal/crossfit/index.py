@@ -82,6 +82,8 @@ class Indices:
     """One repeat's indices, which its split keeps under `INDEX`."""
 
     by_fold: Mapping[int, Index]
+    useful: Mapping[int, Mask]
+    """For each fold, the columns that predict the treatment."""
     names: Sequence[str]
     """What each column is called among the covariates."""
     skill: Vector
@@ -99,10 +101,11 @@ class Indices:
         """`fit` with a spline of each index. `folds` has each fold to predict, and its cells to train on."""
         sample = data.rows.sample(SAMPLE_ROWS, np.random.default_rng(0))
 
-        def fit_sets(index: Index, sets: Sequence[Sequence[int]]) -> Sequence[Predictor]:
+        def fit_sets(fold: int, sets: Sequence[Sequence[int]]) -> Sequence[Predictor]:
+            index = self.by_fold[fold]
             values, parts = index(sample), [np.isin(sample[cell], cells) for cells in sets]
             counts = np.min([_count_values(values[rows]) for rows in parts], axis=0)
-            usable = (counts >= thresholds.VALUES_OF_AN_INDEX) & (self.skill > 0)
+            usable = (counts >= thresholds.VALUES_OF_AN_INDEX) & self.useful[fold]
             # A spline's unpenalised line could separate a few events from the rest.
             is_rare = learner.classifies and any(_has_rare_class(sample[target][rows]) for rows in parts)
             if is_rare or not usable.any():
@@ -114,9 +117,9 @@ class Indices:
             return [Indexed(model, index, positions) for model in fit(splined, wider, sets)]
 
         def fit_set(fold: tuple[int, Sequence[int]]) -> Predictor:
-            return fit_sets(self.by_fold[fold[0]], [fold[1]])[0]
+            return fit_sets(fold[0], [fold[1]])[0]
 
-        if (first := self.by_fold[folds[0][0]]).is_shared:
+        if self.by_fold[first := folds[0][0]].is_shared:
             return fit_sets(first, [cells for _, cells in folds])
         if data.in_memory and data.n < _LARGE_ROWS:
             return list(distribute(fit_set, folds, "fits"))
@@ -152,21 +155,23 @@ class TreatmentIndex:
         return self.added_to(split)
 
     def added_to(self, split: Split) -> Split:
-        skill = self._skill(split.data)
+        skill = self._skill(split.data, partial(_side_by_side, self.of))
         models = {fold: self._models(split, fold) for fold in split.held_out}
         if self.shares_tuning:
             columns = [[x for own in column for x in own] for column in zip(*models.values(), strict=True)]
             by_fold = dict.fromkeys(models, Index(columns, is_shared=True))
+            useful = dict.fromkeys(models, skill > 0)
             split = split.assign(lambda block: {INDEX: Index(columns, is_shared=False)(block)})
         else:
             by_fold = {fold: Index(columns, is_shared=False) for fold, columns in models.items()}
+            useful = {fold: self._skill_in_training(split, fold) > 0 for fold in models}
             split = split.assign(partial(_out_of_fold, by_fold, len(skill)))
         # Without skill a fitted logit is mostly its own row's treatment, and would make noisy weights.
         is_logit = [any(x.fit.family.has_classes for x in own) for own in by_fold[split.held_out[0]].models]
         if (is_noise := (skill == 0) & is_logit).any():
             split = split.assign(partial(_held_out_logits, self.of, is_noise))
         names = unused_names(split.data.schema.names, [f"index {j + 1}" for j in range(len(skill))])
-        return split.keeping(INDEX, Indices(by_fold, names, skill))
+        return split.keeping(INDEX, Indices(by_fold, useful, names, skill))
 
     def _models(self, split: Split, fold: int) -> list[list[Model]]:
         """A training set in which a treatment never varies has no model of it."""
@@ -177,23 +182,40 @@ class TreatmentIndex:
             )
         return found
 
-    def _skill(self, data: Dataset) -> Vector:
-        targets, roles = self.targets, self.of
-        mean = data.rows.sum(lambda block: block[WEIGHT] @ targets(block)) / data.n
+    def _skill(self, data: Dataset, predict: Callable[[Block], Matrix], df: Vector | float = 0.0) -> Vector:
+        """Predictions that spent `df` on these very rows are charged twice that, as by Mallows."""
+        targets = self.targets
+        total, weight = data.rows.sum(lambda block: (block[WEIGHT] @ targets(block), block[WEIGHT].sum()))
+        mean = total / weight
 
         def squares(block: Block) -> Matrix:
-            guesses = np.hstack([block[role] for role in roles]), mean
-            return np.array([block[WEIGHT] @ (targets(block) - guess) ** 2 for guess in guesses])
+            return np.array([block[WEIGHT] @ (targets(block) - x) ** 2 for x in (predict(block), mean)])
 
-        left, total = data.rows.sum(squares)
+        left, total = np.maximum(data.rows.sum(squares), np.finfo(float).tiny)
         # For a treatment that is given to whole clusters, they count in place of the rows.
         spread = Clustering(data.clusters).meat(data.rows, lambda x: x[WEIGHT][:, None] * (targets(x) - mean))
-        chance = thresholds.CHANCE_SKILL / data.n * np.maximum(spread.diagonal() / total, 1)
+        chance = (thresholds.CHANCE_SKILL + 2 * df) / data.n * np.maximum(spread.diagonal() / total, 1)
         return np.asarray(np.maximum(1 - left / total - chance, 0))
+
+    def _skill_in_training(self, split: Split, fold: int) -> Vector:
+        """Judged without the fold, whose treatments must then have no say in its own predictions."""
+        predictors, cells = [split.models[role][fold][0] for role in self.of], split.training(fold)
+        if not all(isinstance(x, KernelPredictor) for x in predictors):
+            return np.zeros(self.targets(split.data.rows.take(np.zeros(1, int))).shape[1])
+        fits = [model.fit for x in predictors if isinstance(x, KernelPredictor) for model in x.models]
+        return self._skill(
+            split.data.where(lambda block: np.isin(block[FOLD], cells)),
+            lambda block: np.hstack([predictor(block) for predictor in predictors]),
+            np.array([fit.edf.sum() + fit.further_df for fit in fits]),
+        )
+
+
+def _side_by_side(roles: Sequence[Role], block: Block) -> Matrix:
+    return np.hstack([block[role] for role in roles])
 
 
 def _held_out_logits(roles: Sequence[Role], where: Mask, block: Block) -> Block:
-    chances = np.hstack([block[role] for role in roles]).clip(expit(-_LARGEST_LOGIT), expit(_LARGEST_LOGIT))
+    chances = _side_by_side(roles, block).clip(expit(-_LARGEST_LOGIT), expit(_LARGEST_LOGIT))
     return {INDEX: np.where(where, logit(chances), block[INDEX])}
 
 

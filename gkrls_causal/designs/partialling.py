@@ -95,7 +95,7 @@ class PartiallingOut(HasRepresenter):
     def nuisance(self, block: Block) -> dict[str, Vector]:
         names = ["weight"] if len(self.names) == 1 else [f"weight_{name}" for name in self.names]
         return super().nuisance(block) | (
-            dict(zip(names, block[RIESZ].T, strict=True)) if self.weights.is_balanced else {}
+            dict(zip(names, block[RIESZ].T, strict=True)) if not self.weights.has_model else {}
         )
 
     def predictions(self, block: Block) -> dict[str, Prediction]:

@@ -132,7 +132,7 @@ class AIPWScores(HasRepresenter):
         found = super().nuisance(block)
         if (raw := self.weights.raw_propensities(block)) is not None:
             found |= {f"raw_{name}": raw[:, a] for a, name in self._propensity_names.items()}
-        return found | {"weight": self.riesz(block)[1]} if self.weights.is_balanced else found
+        return found if self.weights.has_model else found | {"weight": self.riesz(block)[1]}
 
     @property
     def _propensity_names(self) -> dict[int, str]:

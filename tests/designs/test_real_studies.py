@@ -237,7 +237,7 @@ def test_a_group_without_events_has_an_interval_as_wide_as_the_rule_of_three():
 
 def test_binary_targets_get_probabilities_by_default():
     X, d, y = survey()
-    predictions = dml_plr(y > 1, d, X).nuisance[["outcome", "treatment"]]
+    predictions = dml_plr(y > 1, d, X).nuisance
     assert ((predictions > 0) & (predictions < 1)).all(axis=None)
     effects = rlearner((y > 0) & (d == 1) | (y > 3), d, X)
     assert np.abs([effects.cate(), effects.cate(X), effects.cate_interval().conf_high]).max() <= 1

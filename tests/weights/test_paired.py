@@ -46,7 +46,7 @@ def test_estimate_and_variance_follow_from_the_columns(weak):
     y, d, _ = confounded(strength=3.0)
     table, block = weak.nuisance, weak._repeats[0].split.data.rows.collect()
     residual = y - np.where(d, table.outcome_treated, table.outcome_control)
-    scores = table.outcome_treated - table.outcome_control + (2 * d - 1) * table.weight * residual
+    scores = table.outcome_treated - table.outcome_control + block[RIESZ] @ [-1, 1] * residual
     assert weak.estimate == pytest.approx(scores.mean())
     bias = block[WEIGHT] @ block[IMBALANCE] / len(y)
     plain = dml_ate(*confounded(strength=3.0), vcov="sandwich")
@@ -67,8 +67,11 @@ def test_no_outcome_chooses_its_own_weight_or_prediction(call):
     y, d, X = confounded(200)
     options = {"folds": make_folds(200, n_folds=2, strata=d), "share_tuning": False}
     own = options["folds"] == 0
-    first, second = (call(x, d, X, **options).nuisance[own] for x in (y, y + 5 * own * X[:, 0] ** 2))
-    pd.testing.assert_frame_equal(first, second)
+    first, second = (call(x, d, X, **options) for x in (y, y + 5 * own * X[:, 0] ** 2))
+    pd.testing.assert_frame_equal(first.nuisance[own], second.nuisance[own])
+    np.testing.assert_array_equal(
+        *(x._repeats[0].split.data.rows.collect()[RIESZ][own] for x in (first, second))
+    )
 
 
 @pytest.mark.parametrize("call", [dml_ate, dml_plr])
