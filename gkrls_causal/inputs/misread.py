@@ -249,8 +249,9 @@ def _check_identifier(data: Dataset, name: str) -> None:
         remedy = "If it is one, leave it out, or save the file without its index."
     else:
         return
-    # A few values may be a scale, as party_id is, and a curve in them can follow each.
-    if data.strict and n_labels > thresholds.ID_LEAST_LEVELS:
+    # A few values may be a scale, as party_id is, and a curve in them can follow each. A column without a
+    # name is surely an index only if no value repeats.
+    if data.strict and n_labels > thresholds.ID_LEAST_LEVELS and (is_named or n_labels == len(values)):
         raise refusal(data, name, f"{found}, which as a number adjusts for nothing. {remedy}")
     if is_named:
         remedy = "If it is one, make it text or a category, or leave it out."

@@ -30,8 +30,12 @@ def describe(weighting: Weighting) -> list[Finding]:
     else:
         objective = recipe.objective.replace("_", " ").capitalize()
         method = f"{objective} weights on {counted(dims, 'dimension')} of the {kernel}"
-    if exact := [*recipe.exact, *(weighting.data.titles[role] for role in recipe.constraints)]:
-        method += f", and on the means of {listing(exact)}"
+    further = [weighting.data.titles[role] for role in recipe.constraints]
+    exact = [*recipe.exact, *further]
+    if recipe.exact:
+        method += f", and on the means of {listing(recipe.exact)}"
+    if further:
+        method += f", and on the means of {listing(further)} as constraints, which are not covariates"
     if recipe.mean_dims is not None:
         method += f", and on {counted(recipe.mean_dims, 'principal direction')} of the covariates' means"
     bound = f"Bias bound {format_number(before)} before, {format_number(after)} after."
