@@ -179,11 +179,11 @@ def _finished(design: CausalDesign[S], study: Study, repeats: Sequence[Repeat[S]
     findings = merged(
         raised,
         [describe(learners) if study.data.schema.names else None],
+        study.findings,
         report.findings,
         first.split.findings,
         first.scores.weights.findings(first.split),
         *(warnings_among(x.scores.weights.findings(x.split)) for x in repeats),
-        study.findings,
         [_SHARED_TUNING if shared and study.data.schema.names else None, stability_note(repeats)],
     )
     return CrossFit(design, study, repeats, report, findings)

@@ -1,6 +1,6 @@
 """From a user's estimator to a `Learner`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from gkrls_causal.annotations import Estimator
 from gkrls_causal.exceptions import InputError, InputTypeError
@@ -54,6 +54,10 @@ def describe(learners: Mapping[str, Learner]) -> Finding | None:
     uses: dict[str, list[str]] = {}
     for what in sorted(learners, key=lambda x: x != "outcome"):
         uses.setdefault(learners[what].name, []).append(what)
-    message = "; ".join(f"{name} for the {' and the '.join(targets)}" for name, targets in uses.items())
+    message = "; ".join(f"{name} for the {_in_series(targets)}" for name, targets in uses.items())
     names = {what: learner.name for what, learner in learners.items()}
     return note("Method", "learners", f"Learners: {message}.", learners=names) if learners else None
+
+
+def _in_series(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]

@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 
 from gkrls_causal import dml_ate, gkrls, kbal_weights
 from gkrls_causal.kbal.regression import ridge_fit
-from gkrls_causal.weights.balancing import RIESZ
+from gkrls_causal.weights.arms import RIESZ
 from tests.kbal.dense import confounded, gap, share
 
 

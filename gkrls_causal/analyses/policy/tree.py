@@ -105,7 +105,7 @@ class PolicyTree(Summarised):
         """
         gains = pd.concat([self.value_over(arm).tidy(level) for arm in self._arms.labels])
         leaves = self.leaves().assign(arm=self._given)
-        notes = merged(self.value.findings, [note("Intervals", "level", f"They are at {100 * level:g}%.")])
+        notes = merged([note("Intervals", "level", f"{100 * level:g}%.")], self.value.findings)
         return Summary(self.title, [leaves, gains.rename(columns={"term": "gain"})], notes, digits)
 
     @documented

@@ -155,9 +155,7 @@ class ATEResult(DMLResult[R]):
         """
         with threads(self._study.n_jobs):
             tree = learn_policy(self._study, self._repeats, depth, cost, variables, min_leaf, maximize)
-        source = note(
-            "Method", "source_of_scores", f"The scores are from this fit. {self._fit.report.estimand}"
-        )
+        source = note("Method", "source_of_scores", f"The scores are from the fit {self.title!r}.")
         return replace(tree, findings=merged(tree.findings, [source]))
 
     @keeps_warnings
