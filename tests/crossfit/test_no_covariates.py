@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from gkrls_causal import InputError, dml_ate, dml_plr, kbal_weights, rlearner
+from gkrls_causal import InputError, dml_ate, dml_plr, kbal_weights, load, rlearner
 from tests.causal_calls import CALLS, STUDY, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
@@ -33,13 +33,15 @@ def test_without_covariates_the_estimate_is_that_of_least_squares(call, weighted
     assert [found.estimate, found.std_error] == pytest.approx([expected.params.d, expected.bse.d], rel=1e-9)
 
 
-def test_without_covariates_balancing_and_conditional_effects_give_the_difference_in_means():
+def test_without_covariates_balancing_and_conditional_effects_give_the_difference_in_means(tmp_path):
     difference = STUDY.groupby("d").y.mean().diff()[1]
     assert kbal_weights([], STUDY.d).effect(STUDY.y).estimate == pytest.approx(difference)
     assert dml_ate(STUDY.y, STUDY.d, [], balancing="kbal").estimate == pytest.approx(difference)
     result = rlearner(STUDY.y, STUDY.d, [])
     assert result.cate() == pytest.approx(difference)
     assert result.cate_interval().estimate.to_numpy() == pytest.approx(difference)
+    result.save(tmp_path / "effects")
+    assert load(tmp_path / "effects").estimate == result.estimate
 
 
 def test_X_left_out():

@@ -149,7 +149,7 @@ def rlearner(
         seen = responded if study.has_missing_outcomes else None
         outcome: Nuisance = Mean("outcome", Y, ready, MARGINAL, seen) if pooled else ArmMeans(Y, ready)
         # The arms' difference varies with every covariate.
-        blends = ready.policy.blend and names == every
+        blends = ready.policy.blend and bool(names) and names == every
         return RLearner([*models, outcome], scores, LastStage(last, names, scores, missing, blends))
 
     options = Options(
