@@ -250,7 +250,7 @@ def _is_seen_as_factor(data: Dataset, factor: Levels) -> bool:
 
 
 def hiding(data: Dataset, factors: Sequence[Levels]) -> Dataset:
-    hidden = [name for x in factors if _is_seen_as_factor(data, x) for name in x.columns]
+    hidden = [name for x in factors for name in x.columns]
     return replace(data, hidden=tuple(hidden))
 
 

@@ -55,7 +55,8 @@ def check_labels(data: Dataset, key: Key, levels: Sequence[Label], is_category: 
     """Refuse text that was hardly meant as labels. The category dtype is how one says that it was."""
     what = described(key, data.titles)
     if is_category:
-        if isinstance(key, str):
+        # A column that also labels the clusters is known to hold codes.
+        if isinstance(key, str) and key not in data.titles.values():
             _warn_of_numbers_as_categories(what, key, levels)
         return
     # A reader that does not know a file's mark for missing values reads the whole column as text.

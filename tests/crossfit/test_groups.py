@@ -311,3 +311,18 @@ def test_several_factors_are_removed_as_by_least_squares_on_their_dummies():
     root = np.sqrt(SALES[["w"]].to_numpy())
     expected = SALES[["y"]] - dummies @ np.linalg.lstsq(dummies * root, SALES[["y"]] * root)[0]
     assert_allclose(within(SALES[["y"]].to_numpy()), expected, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_clusters_id_in_x_gives_one_answer_as_a_number_or_as_a_category():
+    rng, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(360), 3)
+    # Low numbers get the grant in one year and high ones in the next, which a smooth function of the ID
+    # predicts.
+    grant = (year == 1 + (firm >= 60)) & (firm % 3 > 0)
+    y = grant + rng.normal(size=120)[firm] + rng.normal(size=360)
+    table = pd.DataFrame({"fcode": 1000 + firm, "year": year, "grant": grant * 1, "y": y})
+    number, category = (
+        dml_plr("y", "grant", ["fcode", "year"], data=x, cluster="fcode")
+        for x in (table, table.astype({"fcode": "category"}))
+    )
+    assert (number.estimate, number.std_error) == pytest.approx((category.estimate, category.std_error))

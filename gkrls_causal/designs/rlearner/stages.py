@@ -358,7 +358,7 @@ def _describe_variation(spread: float, gain: float, std_error: float) -> Finding
     if spread >= std_error and gain >= thresholds.CLEAR_GAIN:
         return note("Result", "varying_effect", f"{found}; calibration_test() checks them.", sd=spread)
     if spread < std_error:
-        found = "The effect was shrunk to a constant, or nearly: it varies by less than the average's error"
+        found += ", which is less than the standard error of their average"
     else:
         found += ", but predict held-out rows hardly better than an effect shrunk to a constant"
     message = (
