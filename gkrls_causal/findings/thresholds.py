@@ -230,6 +230,9 @@ VARIATION_BETWEEN_ROWS = 6.0
 # A learned kernel's lines and curves go on for this share of a covariate's range beyond either end, and are
 # flat from there. The second is for a learner in a causal call, whose residuals get large weights.
 REACH, CROSS_FITTED_REACH = 0.5, 0.1
+# The same for a model's bs(), whose last cubic rests on few rows and soon runs wild. It goes on just far
+# enough for the outermost rows to have slopes.
+B_SPLINE_REACH = 0.02
 # Past this ratio of its two columns' spreads, a thin plate hardly bends along the narrower.
 UNLIKE_SCALES = 10
 # Below this share of a variance, the allowance for random effects is left out, so that the number is R's.

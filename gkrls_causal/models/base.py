@@ -24,7 +24,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_jobs, check_level, listing
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.models.effects import answers
+from gkrls_causal.models.effects import answers, predictions
 from gkrls_causal.models.effects import queries as ask
 from gkrls_causal.models.effects.inference import (
     COVARIANCES,
@@ -44,7 +44,6 @@ from gkrls_causal.results.saving import Saveable
 from gkrls_causal.results.table import as_table
 
 _MEAN = Role("mean")
-PREDICTION = ask.Query("prediction", (ask.Part(1, ()),))
 
 
 class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
@@ -148,9 +147,9 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
             return vcov
         chosen = self._choice(vcov, cluster)
         if chosen[0] is None:
-            return self._uncertainty(None, chosen[1], of_rows)
+            return self._uncertainty(None, chosen[1], of_rows).for_new_rows(self._fit)
         found = self._inference(vcov, cluster, "predictions")
-        return found.pointwise() if isinstance(found, Robust) else found
+        return (found.pointwise() if isinstance(found, Robust) else found).for_new_rows(self._fit)
 
     def _plain(self, vcov: Vcov, cluster: Clusters | None) -> Uncertainty:
         """One covariance of the fit's own coefficients, for arguments that `_choice` has settled."""
@@ -233,8 +232,8 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
                 f"interval='prediction' needs the outcome's distribution, which for family={family.title!r} "
                 f"{reason}. Leave out interval=, for an interval around the mean."
             )
-        rule = answers.outcome_interval if of_outcome else answers.mean_interval
-        return self._row_table(X, [PREDICTION], rule, vcov, cluster, level)
+        rule = predictions.outcome_interval if of_outcome else predictions.mean_interval
+        return self._row_table(X, [answers.PREDICTION], rule, vcov, cluster, level)
 
     def residuals(
         self, kind: Literal["deviance", "pearson", "response", "working"] = "deviance"
@@ -350,13 +349,13 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
         self,
         X: TableLike | None,
         queries: Sequence[ask.Query],
-        interval: answers.Interval,
+        interval: predictions.Interval,
         vcov: Vcov,
         cluster: Columns | None,
         level: float,
     ) -> PerRow:
         with threads(self._jobs):
-            spread = self._spread(vcov, cluster, of_rows=interval is answers.mean_interval)
+            spread = self._spread(vcov, cluster, of_rows=interval is predictions.mean_interval)
             table = answers.RowTable(self._fit, spread, interval, check_level(level))
             return as_table(table.build(self._read(X), queries, self._mean_names))
 

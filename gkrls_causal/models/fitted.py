@@ -31,14 +31,14 @@ from gkrls_causal.findings.records import Finding, caveat, note, warn
 from gkrls_causal.inputs.arguments import one_or_several
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, check_integer, check_level, check_seed, listing
-from gkrls_causal.models.base import PREDICTION, BaseModel, training_of
-from gkrls_causal.models.effects import answers, reports
+from gkrls_causal.models.base import BaseModel, training_of
+from gkrls_causal.models.effects import predictions, reports
 from gkrls_causal.models.effects import queries as ask
-from gkrls_causal.models.effects.answers import goes_outside, group_averages
+from gkrls_causal.models.effects.answers import PREDICTION, goes_outside, group_averages
 from gkrls_causal.models.effects.inference import Vcov
 from gkrls_causal.models.effects.queries import split_rows
 from gkrls_causal.models.effects.robust import Purpose
-from gkrls_causal.models.effects.uncertainty import NUDGE, Uncertainty
+from gkrls_causal.models.effects.uncertainty import NUDGE, Uncertainty, at_new_levels, new_levels
 from gkrls_causal.models.fitting.absorbing import warn_of_absorbed_effects
 from gkrls_causal.models.fitting.training import ALL_TRIALS
 from gkrls_causal.models.formula.specs import MOST_COEFFICIENTS
@@ -177,7 +177,7 @@ class FittedModel(BaseModel):
         """
         _, queries = self._effects(variables, ask.check_kind(kind), baseline)
         queries = ask.over_grid(queries, at, self._training)
-        return self._row_table(data, queries, answers.effect_interval, vcov, cluster, level)
+        return self._row_table(data, queries, predictions.effect_interval, vcov, cluster, level)
 
     @documented
     def average_predictions(
@@ -354,6 +354,11 @@ class FittedModel(BaseModel):
             if (outside := spread.outside) and rows.rows.sum(partial(goes_outside, outside, queries)):
                 doubt = (average(outside.nudged(self._fit))[0] - values) / NUDGE
                 further = further + np.diag(doubt**2)
+            for name, moved in at_new_levels(self._fit, new_levels(self._fit) if rows.unseen else ()):
+                if count := len(rows.unseen.get(name, ())):
+                    # New levels share a code, so they are taken to be of one size.
+                    doubt = (average(moved)[0] - values) / NUDGE
+                    further = further + np.outer(doubt, doubt) / count
         queries = [replace(query, grid={**query.grid, **x.shown}) for query in queries for x in groups]
         grid = ask.grid_of(queries, classes)
         terms = [query.term for query in queries for _ in classes or [0]]
@@ -377,4 +382,5 @@ class FittedModel(BaseModel):
             warn("not_identified", message, terms=arbitrary)
         with threads(self._jobs):
             found = spread.estimates(terms, values, gradients, level, title=title, grid=grid, findings=notes)
-        return replace(found, covariance=found.covariance + further)
+        limits = predictions.RANGES[self._fit.family.means] if purpose == "predictions" else None
+        return replace(found, covariance=found.covariance + further, _limits=limits)

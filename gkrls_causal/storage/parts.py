@@ -153,7 +153,11 @@ _PREDICTORS = {
     "scaled_t": listed(continuous.ScaledT, f"{_FAMILY} centre spread"),
     "tweedie": listed(continuous.Tweedie, f"{_FAMILY} typical"),
     # Covariances
-    "uncertainty": listed(Uncertainty, "matrix df indefinite allowance shift? outside? by_row?", notes=()),
+    "uncertainty": listed(
+        Uncertainty,
+        "matrix df indefinite allowance shift? outside? by_row? new_levels? dispersion?",
+        notes=(),
+    ),
     "outside": listed(Outside, "names low high size fades"),
     "sparse": Codec(
         sparse.csr_array,

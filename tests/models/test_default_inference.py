@@ -208,11 +208,15 @@ def test_far_outside_the_data_predictions_stay_bounded_and_intervals_widen(frame
     assert model.marginal_effects("a", at={"a": [50]}).conf_int()[1] > 1
 
 
-def test_b_splines_predict_beyond_their_knots_as_scipys_do(frame):
+def test_b_splines_are_scipys_within_the_data_and_flat_but_doubtful_beyond(frame):
     model, ordered = gkrls("y ~ bs(a, df=4)").fit(frame), frame.sort_values("a")
     peer = LSQUnivariateSpline(ordered.a, ordered.y, [frame.a.median()])
-    new = pd.DataFrame({"a": [frame.a.min() - 1, 0, frame.a.max() + 1]})
+    new = pd.DataFrame({"a": [frame.a.min(), 0, frame.a.max()]})
     assert_allclose(model.predict(new), peer(new.a))
+    far = np.array([5, 8, 50])
+    table = model.predict_interval(pd.DataFrame({"a": far}))
+    assert_allclose(table.estimate, peer(frame.a.max() + 0.02 * np.ptp(frame.a)))
+    assert ((table.conf_low < frame.y.mean()) & (far < table.conf_high)).all()
     assert model.marginal_effects().estimate == pytest.approx(peer.derivative()(frame.a).mean())
 
 

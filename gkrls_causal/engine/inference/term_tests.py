@@ -12,10 +12,12 @@ from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.terms.linear import RandomEffect
 
 # The score test looks for a term in about this many of its smoothest directions.
 _RANKS = (1, 4, 16, 64)
 _SPANNED = 1e-9
+_ALONE = 1e-6
 # All are steep enough to fall away from the saddle. The first leans so that exp(-s x) decays too.
 _RAYS = np.exp(1j * np.pi / 8 * np.array([[3], [4], [5]]))
 _STEP = 0.125
@@ -136,6 +138,60 @@ class AddedScores:
         # One p-value near 1 would otherwise cancel another near 0.
         cauchy = np.mean(1 / np.tan(np.pi * np.clip(found, 1e-300, 0.99)))
         return float(np.arctan2(1, cauchy) / np.pi)
+
+
+def between_levels(scores: AddedScores, rows: Rows) -> float:
+    """The p-value of a random effect: the spread of its levels' scores, against the noise within levels.
+
+    A sandwich at the null would count the effect itself as noise. This is a score test in the form of an
+    analysis of variance with unequal variances (Brunner, Dette and Munk 1997). It is NaN if the levels have
+    too few rows to show their noise.
+    """
+    null, (term,) = scores.null, scores.added.terms
+    assert isinstance(term, RandomEffect)
+
+    def parts(block: Block) -> tuple[Indices, Vector, Vector]:
+        y, eta, weight = block[scores.target], null.predictor(block), block[WEIGHT] * scores.normaliser
+        x = term.slope(block) if term.slope else np.ones(len(y))
+        score, information = null.family.likelihood(y, eta).score, null.family.information(y, eta)
+        return term.factor(block), weight * x * score[:, 0], weight * x**2 * information[:, 0, 0]
+
+    def by_level(codes: Indices, *columns: Vector) -> Matrix:
+        return np.array([np.bincount(codes, each, term.size) for each in columns])
+
+    totals, sizes = rows.sum(lambda block: by_level(*parts(block)))
+    sizes = np.maximum(sizes, 1e-300)
+
+    def within(block: Block) -> Matrix:
+        codes, score, information = parts(block)
+        share = information / sizes[codes]
+        squares = (score - share * totals[codes]) ** 2 / np.maximum(1 - share, _ALONE)
+        return by_level(codes, squares, share**2, share > 0)
+
+    noise, concentration, counts = rows.sum(within)
+    is_seen = (counts > 1) & (concentration < 1 - _ALONE)
+    left = scores.information.diagonal()
+    # The other terms have taken some degrees of freedom from within the levels.
+    spare = np.sum(counts[is_seen] - 1)
+    free = spare - max(rows.n - null.residual_df - np.sum((1 - left / sizes)[counts > 0]), 0)
+    if free < 1 or left.max() <= scores.least:
+        return np.nan
+    roots = (sizes + np.median(sizes[counts > 0])) ** -0.5
+    ratios, dfs = (noise / sizes)[is_seen] * spare / free, (1 / concentration[is_seen] - 1) * free / spare
+    dfs = np.maximum(dfs, free / spare)
+    stakes = (np.maximum(left, 0) * roots**2)[is_seen] + 1e-300
+    pooled = np.average(ratios, weights=stakes)
+    if pooled <= 0:
+        return np.nan
+    # The levels' variances keep only as much of their spread as chance does not explain.
+    spread = np.average((ratios - pooled) ** 2, weights=stakes)
+    chance = np.average(2 * ratios**2 / (dfs + 2), weights=stakes)
+    own = np.full(term.size, pooled)
+    own[is_seen] += (ratios - pooled) * np.sqrt(1 - chance / max(spread, chance))
+    df = (stakes @ ratios) ** 2 / np.sum((stakes * ratios) ** 2 / dfs)
+    scaled = roots * np.sqrt(own)
+    weights = np.linalg.eigvalsh(scores.information * scaled * scaled[:, None])
+    return chi_square_tail(float(np.sum((scores.total * roots) ** 2)), weights, df)
 
 
 def after_search(p_value: float, n_parameters: int) -> float:

@@ -15,22 +15,21 @@ from gkrls_causal.arrays import Array, Matrix, Vector
 from gkrls_causal.compute.rows import CHUNK_ROWS, WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.adaptive.terms import StepOffset
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
-from gkrls_causal.engine.families.continuous import ScaledT, Tweedie
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import nudged
 from gkrls_causal.engine.inference.effects import Local, Near, Quantity, row_gradients
 from gkrls_causal.engine.terms.base import Direction, Term
 from gkrls_causal.inputs.dataset import Dataset
-from gkrls_causal.models.effects.queries import Query, Setting
-from gkrls_causal.models.effects.uncertainty import NUDGE, Outside, Uncertainty
-from gkrls_causal.results.estimates import interval_columns
+from gkrls_causal.models.effects.predictions import Answered, Interval, effect_interval
+from gkrls_causal.models.effects.queries import Part, Query, Setting
+from gkrls_causal.models.effects.uncertainty import NUDGE, Outside, Uncertainty, at_new_levels
 from gkrls_causal.results.grids import free_name
 
 _Uses: TypeAlias = list[tuple[int, float]]
 """The position of each query that uses a quantity, and the sign that it has there."""
-Interval: TypeAlias = Callable[[Fit, Vector, Vector, float, float], dict[str, Vector]]
 Answer: TypeAlias = Callable[[Block], Block]
 
+PREDICTION = Query("prediction", (Part(1, ()),))
 _ESTIMATE, _VARIANCE = Role("estimate"), Role("variance")
 
 
@@ -125,6 +124,9 @@ def row_by_row(fit: Fit, block: Block, query: Query, spread: Uncertainty) -> tup
         variances[:, k] = spread.variances(*row_gradients(fit, parts, k, cuts))
     if spread.outside and goes_outside(spread.outside, [query], block):
         variances += ((_values(spread.outside.nudged(fit), block, query) - values) / NUDGE) ** 2
+    if query.parts != PREDICTION.parts:  # A mean's interval allows for new levels in its own way.
+        for _, moved in at_new_levels(fit, spread.new_levels, block):
+            variances += ((_values(moved, block, query) - values) / NUDGE) ** 2
     if spread.by_row is not None:
         variances += spread.by_row(block)[:, None]
     return values, variances
@@ -149,55 +151,6 @@ def jump_covariance(fit: Fit, rows: Rows, queries: Sequence[Query], weighted: bo
     values[slopes] = row_values(fit, block, list(compress(queries, slopes))).T
     parts = (values - np.average(values, axis=1, weights=weight)[:, None]) * weight / weight.sum()
     return np.asarray(parts @ parts.T * len(weight) / rows.n)
-
-
-def effect_interval(
-    fit: Fit, effect: Vector, std_error: Vector, level: float, df: float
-) -> dict[str, Vector]:
-    return interval_columns(effect, std_error, level, df)
-
-
-def mean_interval(fit: Fit, mean: Vector, std_error: Vector, level: float, df: float) -> dict[str, Vector]:
-    """To stay in range, a probability's interval is made on the logit scale, a count's on the log."""
-    columns = interval_columns(mean, std_error, level, df)
-    if fit.family.means == "real":
-        return columns
-    relative = (columns["conf_high"] - mean) / mean
-    with np.errstate(over="ignore"):
-        if fit.family.means == "probability":
-            ends = [1 / (1 + (1 - mean) / mean * np.exp(sign * relative / (1 - mean))) for sign in (1, -1)]
-        else:
-            ends = [mean * np.exp(sign * relative) for sign in (-1, 1)]
-    return columns | {"conf_low": ends[0], "conf_high": ends[1]}
-
-
-def outcome_interval(fit: Fit, mean: Vector, std_error: Vector, level: float, df: float) -> dict[str, Vector]:
-    """Quantiles of a law of the family's kind, whose variance is the outcome's plus its mean's."""
-    from scipy import stats
-
-    family, tails = fit.family, np.array([[1 - level], [1 + level]]) / 2
-    variance = fit.scale * family.variance(mean) + std_error**2
-    columns = interval_columns(mean, np.sqrt(variance), level, df)
-    if family.title == "gaussian":
-        return columns
-    if isinstance(family, ScaledT):
-        ends = stats.t.ppf(tails, family.df, mean, np.sqrt(variance * (1 - 2 / family.df)))
-    elif family.name == "beta":
-        precision = np.maximum(mean * (1 - mean) / variance - 1, 1e-3)
-        ends = stats.beta.ppf(tails, mean * precision, (1 - mean) * precision)
-    elif isinstance(family, Tweedie):
-        # The exact chance of a zero, and a gamma law for the rest.
-        positive = -np.expm1(-(mean**2) / variance / (2 - family.power))
-        scale = (variance + mean**2) / mean - mean / positive
-        ends = stats.gamma.ppf(
-            np.maximum(1 - (1 - tails) / positive, 0), mean / positive / scale, scale=scale
-        )
-    elif family.name == "gamma":
-        ends = stats.gamma.ppf(tails, mean**2 / variance, scale=variance / mean)
-    else:
-        excess = np.maximum(variance - mean, 1e-9 * mean)
-        ends = stats.nbinom.ppf(tails, mean**2 / excess, mean / (mean + excess))
-    return columns | {"conf_low": ends[0], "conf_high": ends[1]}
 
 
 @dataclass(frozen=True)
@@ -242,6 +195,7 @@ class RowTable:
         return answered, answer
 
     def _columns(self, answer: Answer, k: int, block: Block) -> dict[str, Vector]:
-        block = answer(block)
-        std_error = np.sqrt(np.maximum(block[_VARIANCE][:, k], 0))
-        return self.interval(self.fit, block[_ESTIMATE][:, k], std_error, self.level, self.spread.df)
+        found = answer(block)
+        std_error = np.sqrt(np.maximum(found[_VARIANCE][:, k], 0))
+        rows = Answered(self.fit, self.spread, block, k, found[_ESTIMATE][:, k], std_error)
+        return self.interval(rows, self.level)

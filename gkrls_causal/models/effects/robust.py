@@ -39,6 +39,7 @@ from gkrls_causal.models.effects.inference import (
 )
 from gkrls_causal.models.effects.uncertainty import Outside, Uncertainty
 from gkrls_causal.models.fitting.training import Training
+from gkrls_causal.models.formula.expressions import FormulaColumns
 from gkrls_causal.results.estimates import Estimates
 
 Purpose: TypeAlias = Literal["coefficients", "effects", "predictions"]
@@ -88,7 +89,8 @@ class Robust:
 
     @cached_property
     def outside(self) -> Outside | None:
-        return Outside.of(self.fit, self.training.data)
+        formulas = [term for term in self.fit.design.terms if isinstance(term, FormulaColumns)]
+        return Outside.of(self.fit, self.training.data, [x for term in formulas for x in term.splined])
 
     @cached_property
     def _scores(self) -> RowScores:

@@ -16,7 +16,13 @@ from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.goodness import upper_edf
 from gkrls_causal.engine.inference.sandwich import Codes, cluster_meat, crossed
-from gkrls_causal.engine.inference.term_tests import AddedScores, after_search, ratio_test, wald_test
+from gkrls_causal.engine.inference.term_tests import (
+    AddedScores,
+    after_search,
+    between_levels,
+    ratio_test,
+    wald_test,
+)
 from gkrls_causal.engine.terms.base import Term, Varying, bare
 from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.engine.terms.linear import Intercept, RandomEffect
@@ -106,6 +112,9 @@ class Significance:
         own = self._columns(terms) & fit.identified
         is_spline = not fit.ridge[own].all()
         is_robust = self.meat is not None and not (is_spline and self.sandwich is not None)
+        # A class has no variance but the one that its chance gives it.
+        if is_random and fit.family.has_classes and not self.training.unequal_weights:
+            is_robust = False
         if is_robust or label in learned or fit.family.n_predictors > 1 or self._feeds_selection(terms):
             with suppress(ConvergenceError):
                 if not np.isnan(p_value := self._score_test(label, terms)):
@@ -155,7 +164,16 @@ class Significance:
             return np.nan
 
         def test(columns: Sequence[Term]) -> float:
-            return AddedScores.of(null, Design.of(columns), rows, target).p_value(self.meat)
+            scores = AddedScores.of(null, Design.of(columns), rows, target)
+            if self.meat is None or not isinstance(columns[0], RandomEffect):
+                return scores.p_value(self.meat)
+            if null.family.n_predictors > 1:
+                return scores.p_value(self.meat if self.training.unequal_weights else None)
+            if not np.isnan(p_value := between_levels(scores, rows)):
+                return p_value
+            # With one row for each level, the effect is just what exceeds the family's own variance.
+            is_known = not (null.family.has_scale or self.training.unequal_weights)
+            return scores.p_value(None if is_known else self.meat)
 
         if label not in learned_labels(design):
             return test(terms)

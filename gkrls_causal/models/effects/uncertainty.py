@@ -1,8 +1,9 @@
 """A covariance of a fit's parameters, the delta method on it, and those parameters as the user sees them."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -15,9 +16,10 @@ from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.matrices import DesignMatrix, Implicit
+from gkrls_causal.engine.solvers.quadrature import EffectSpread
 from gkrls_causal.engine.terms.base import Variable, bare
 from gkrls_causal.engine.terms.kernel import Kernel
-from gkrls_causal.engine.terms.linear import Centred, Intercept
+from gkrls_causal.engine.terms.linear import Centred, Intercept, RandomEffect
 from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
@@ -49,10 +51,11 @@ class Outside:
     fades: bool
 
     @classmethod
-    def of(cls, fit: Fit, data: Dataset) -> "Outside | None":
+    def of(cls, fit: Fit, data: Dataset, splined: Collection[str] = ()) -> "Outside | None":
+        """`splined` are further columns, of B-splines that are flat beyond their range."""
         kernels = [term for term in map(bare, fit.design.terms) if isinstance(term, Kernel | Trend)]
         names = [x for x in data.schema.names if x not in data.schema.levels]
-        names = [x for x in names if any(x in term.sources for term in kernels)]
+        names = [x for x in names if x in splined or any(x in term.sources for term in kernels)]
         if not names:
             return None
         ends = np.array(data.rows.sum(lambda block: [[(block[x].min(), block[x].max()) for x in names]]))
@@ -62,7 +65,7 @@ class Outside:
         noise = np.sqrt(fit.scale) if fit.family.link == "identity" else fit.family.unit(eta).mean()
         varies = high > low
         size = float(np.hypot(np.ptp(eta), noise))
-        fades = not any(isinstance(term, Trend) for term in kernels)
+        fades = bool(kernels) and not any(isinstance(term, Trend) for term in kernels)
         return cls(tuple(compress(names, varies)), low[varies], high[varies], size, fades)
 
     def __call__(self, block: Block) -> Vector:
@@ -76,6 +79,40 @@ class Outside:
     def nudged(self, fit: Fit) -> Fit:
         offset = Variable("outside", frozenset(self.names), compute=self)
         return replace(fit, design=replace(fit.design, offsets=[*fit.design.offsets, offset]))
+
+
+def new_levels(fit: Fit) -> list[list[EffectSpread]]:
+    """For each random effect and linear predictor, the SD of an unseen level's effect."""
+    ridges = (fit.ridge / fit.design_effects).reshape(fit.coefficients.shape)
+    return [
+        [
+            EffectSpread(term.factor, term.slope, np.append(np.zeros(term.size), np.sqrt(fit.scale / ridge)))
+            for ridge in np.maximum(ridges[:, at.start], 1e-100)
+        ]
+        for term, at in fit.design.placed
+        if isinstance(term, RandomEffect)
+    ]
+
+
+def _nudge(effect: EffectSpread, block: Block) -> Vector:
+    sds = NUDGE * effect.sds[effect.factor(block)]
+    return np.asarray(sds if effect.slope is None else sds * effect.slope(block))
+
+
+def at_new_levels(
+    fit: Fit, effects: Sequence[Sequence[EffectSpread]], block: Block | None = None
+) -> Iterator[tuple[str, Fit]]:
+    """Each factor, and the fit with its new levels nudged in proportion to their SD, if `block` has any.
+
+    An offset moves all the linear predictors together, so with several it takes the largest SD.
+    """
+    for each in effects:
+        effect = max(each, key=lambda x: x.sds[-1])
+        if block is None or (effect.factor(block) < 0).any():
+            sources = effect.factor.sources | (effect.slope.sources if effect.slope else frozenset())
+            offset = Variable("new level", sources, compute=partial(_nudge, effect))
+            design = replace(fit.design, offsets=[*fit.design.offsets, offset])
+            yield effect.factor.name, replace(fit, design=design)
 
 
 @dataclass(frozen=True)
@@ -96,6 +133,14 @@ class Uncertainty:
     outside: Outside | None = None
     by_row: Callable[[Block], Vector] | None = None
     """A further variance of each row's prediction, as in an R-learner's effects."""
+    new_levels: Sequence[Sequence[EffectSpread]] = ()
+    dispersion: float | None = None
+    """The scale of a new outcome. Files saved without it have intervals that match two moments."""
+
+    def for_new_rows(self, fit: Fit) -> "Uncertainty":
+        """With what varies in a new row beside the parameters. Counts may be overdispersed."""
+        dispersion = max(fit.pearson / fit.residual_df, 1.0) if fit.family.name == "poisson" else fit.scale
+        return replace(self, new_levels=new_levels(fit), dispersion=float(dispersion))
 
     @property
     def size(self) -> int:

@@ -119,7 +119,7 @@ def _functions() -> dict[str, Any]:
     def bs(x: Vector, *arguments: Any, _state: Any = None, **options: Any) -> Any:
         if "knots" in _state and "extrapolation" not in options:
             low, high = _state["lower_bound"], _state["upper_bound"]
-            reach = thresholds.REACH * (high - low)
+            reach = _state.get("reach", thresholds.REACH) * (high - low)
             x, options = np.clip(x, low - reach, high + reach), options | {"extrapolation": "extend"}
         return TRANSFORMS["bs"](x, *arguments, _state=_state, **options)
 
@@ -307,6 +307,11 @@ class FormulaColumns(Centred):
         self.names = [reveal(name, code.columns) for name in names[self.first :]]
         self.penalised = np.zeros(len(self.names), bool)
         self.centre = np.zeros(self.size)
+        self.splined: list[str] = []
+        for text, state in self.evaluator.spec.transform_state.items():
+            if text.startswith("bs(") and "extrapolation" not in text and not data.cross_fitted:
+                state["reach"] = thresholds.B_SPLINE_REACH
+                self.splined += [code.columns[alias] for alias in ALIAS.findall(text)]
         if self.first and not self.sparse:
             self.centre = np.median(self.raw(sample), axis=0)
 
