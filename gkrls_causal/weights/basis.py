@@ -26,6 +26,9 @@ _COMMON_CURVE, _EFFECT_LINE, _EFFECT_CURVE = 2.0, 0.1, 0.1
 # The prior SD of the effect's slope in the fitted mean. An arm whose outcome is flat has a slope of -1, which
 # is common, and so must be well within the prior.
 _EFFECT_SLOPE = 1.5
+# Weights that guarded against a steep line in the effect would be noisy, and it is rare. The interval must
+# allow for it all the same, so its prior SD for that line is this many times theirs.
+_CAUTION = 3.0
 FLAT, _LEAST_STRENGTH = 1e4, 0.01
 
 
@@ -129,28 +132,31 @@ class Basis:
     def _own_scales(self, effect: Vector) -> Vector:
         return np.tile([FLAT, *effect], len(self.models)) if len(self.models) > 1 else np.array([FLAT])
 
-    def _scales(self, spread: float) -> Vector:
+    def _scales(self, spread: float, caution: float = 1.0) -> Vector:
         """The prior SDs of all but the models' columns, for an outcome with this SD in units of the noise."""
         common = [1.0, *[_COMMON_CURVE * spread] * (len(self.curves) * (1 + _KNOTS))]
         # An effect is the difference of two arms' own parts.
         effect = np.array(
-            [_EFFECT_SLOPE, _EFFECT_LINE * spread, *[_EFFECT_CURVE * spread] * _KNOTS]
+            [_EFFECT_SLOPE, caution * _EFFECT_LINE * spread, *[_EFFECT_CURVE * spread] * _KNOTS]
         ) / np.sqrt(2)
         return np.append(common, self._own_scales(effect))
 
     def prior(self, moments: Matrix, inflation: float) -> tuple[Vector, Vector]:
-        """Each coefficient's prior variance in units of the noise, and its penalty.
+        """Each coefficient's prior variance for the interval, in units of the noise, and its penalty.
 
         `moments` are the features' mean products. Weights and clusters multiply the noise by `inflation`,
         which the models' own priors allow for already.
         """
         # The constants add up to 1 in every row, and the fitted mean is the first column.
         constants = np.flatnonzero(self._scales(1.0) == FLAT)
-        scales = self._scales(np.sqrt(1 + max(moments[0, 0] - moments[0, constants].sum() ** 2, 0)))
+        spread = np.sqrt(1 + max(moments[0, 0] - moments[0, constants].sum() ** 2, 0))
+        scales = self._scales(spread)
         # In a trial the model's errors balance by chance, and forcing them to would only add noise.
         strength = max(_LEAST_STRENGTH, *(each.strength for each in self.curves))
         variances = np.append(scales, np.full(len(moments) - len(scales), strength)) ** 2
         # An outcome with next to no noise would otherwise ask for exact balance at any cost.
         variances = np.minimum(variances, WIDE_PRIOR**2 / np.maximum(moments.diagonal(), 1e-12))
         variances[constants] = FLAT**2
-        return variances, np.where(np.arange(len(moments)) < len(scales), inflation, 1) / variances
+        penalties = np.where(np.arange(len(moments)) < len(scales), inflation, 1) / variances
+        variances[: len(scales)] *= (self._scales(spread, _CAUTION) / scales) ** 2
+        return variances, penalties

@@ -32,10 +32,10 @@ def test_weights_solve_the_problem_that_a_dense_kernel_states(weak, estimand):
     repeat = weak.effect(estimand=estimand)._repeats[0]
     block, weights = repeat.split.data.rows.collect(), repeat.scores.weights
     d, base, members = weights._arm(block), weights._base(block), weights.target.members(block)
-    for fold, (basis, variances, *_) in repeat.split.kept[_BASES].items():
-        in_arm = np.zeros((2, len(d), len(variances)))
+    for fold, (basis, _, penalties, _) in repeat.split.kept[_BASES].items():
+        in_arm = np.zeros((2, len(d), len(penalties)))
         for own, (values, columns) in zip(in_arm, basis(block, [{}, {}]), strict=True):
-            own[:, columns] = values * np.sqrt(variances[columns])
+            own[:, columns] = values / np.sqrt(penalties[columns])
         seen = in_arm[d, np.arange(len(d))]
         expected = np.linalg.solve(seen @ seen.T + np.eye(len(d)), base + seen @ (members @ in_arm).T)
         held_out = block[FOLD] == fold
