@@ -18,7 +18,7 @@ from tests.studies import COVARIATES, paper, study
 USER_PAGES = [page for page in PAGES if page.name != "architecture.md"]
 # Calls that hand their further options to another.
 PASSED_ON = {"gkrls": gc.GKRLSRegressor, "krls": gc.KRLS}
-IN_FORMULAS = {"C", "I", "Treatment", "cbind", "lag", "scale"}
+IN_FORMULAS = {"C", "I", "Treatment", "bs", "cbind", "lag", "scale"}
 OF_PYTHON = {
     *dir(builtins),
     *dir(np),

@@ -27,6 +27,11 @@ PIECES = [
 ]
 
 
+@pytest.fixture
+def advice_is_true():
+    """Not watched here, since a made-up column name such as "as=a" would pass for an option."""
+
+
 def words(rng, count):
     found = set()
     while len(found) < count:
