@@ -69,6 +69,14 @@ SLOW = (
     "models/test_families.py",
     "models/test_smooths.py",
     "models/test_term_tests.py",
+    # Single tests that take five seconds or more
+    "kbal/test_parity.py::test_lalonde",
+    "kbal/test_weights.py::test_thirty_thousand_rows",
+    "models/test_default_inference.py::test_krls_chooses_its_penalty",
+    "models/test_effects.py::test_derivatives_and_their_errors",
+    "engine/test_bordered.py::test_fits_effects_and_every_covariance",
+    "test_architecture.py::test_importing_the_package",
+    "compute/test_compute.py::test_a_joblib_worker",
 )
 
 
