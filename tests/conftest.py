@@ -55,6 +55,8 @@ SLOW = (
     "designs/test_did.py",
     "weights/test_missing_outcomes.py",
     "weights/test_pairings.py",
+    "designs/test_instruments.py",
+    "weights/test_paired.py",
     "designs/test_panel.py",
     "designs/test_robust_sets.py",
     "designs/test_survival.py",
