@@ -68,8 +68,9 @@ def test_short_factor_in_X():
 
 
 @pytest.mark.slow
-def test_iv_with_firm_dummies():
-    """The instrument is valid within 100 firms, which come as dummies and are the clusters."""
+@pytest.mark.parametrize("clustered", [True, False])
+def test_iv_with_firm_dummies(clustered):
+    """The instrument is valid within 100 firms, which come as dummies. The effect is 1."""
     rng = np.random.default_rng(1)
     firm = np.repeat(np.arange(100), 5)
     own = rng.normal(size=100)[firm]
@@ -77,25 +78,7 @@ def test_iv_with_firm_dummies():
     d = z + own + u + 0.5 * rng.normal(size=500)
     y = d + 3 * own + u + 0.5 * rng.normal(size=500)
     X = pd.DataFrame({"x": rng.normal(size=500), "firm": pd.Categorical(firm)})
-    result = dml_pliv(y, d, z, pd.get_dummies(X, drop_first=True), cluster=firm)
-    assert abs(result.estimate - 1) < 3 * result.std_error, (
-        result.estimate,
-        result.std_error,
-        result.warnings,
-    )
-
-
-@pytest.mark.slow
-def test_iv_with_firm_dummies_unclustered():
-    """The same panel, with no cluster=. The effect is 1."""
-    rng = np.random.default_rng(1)
-    firm = np.repeat(np.arange(100), 5)
-    own = rng.normal(size=100)[firm]
-    z, u = own + rng.normal(size=500), rng.normal(size=500)
-    d = z + own + u + 0.5 * rng.normal(size=500)
-    y = d + 3 * own + u + 0.5 * rng.normal(size=500)
-    X = pd.DataFrame({"x": rng.normal(size=500), "firm": pd.Categorical(firm)})
-    result = dml_pliv(y, d, z, pd.get_dummies(X, drop_first=True))
+    result = dml_pliv(y, d, z, pd.get_dummies(X, drop_first=True), cluster=firm if clustered else None)
     assert abs(result.estimate - 1) < 3 * result.std_error, (
         result.estimate,
         result.std_error,

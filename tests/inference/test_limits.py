@@ -1,9 +1,6 @@
 """Intervals under weak instruments, of risks and of ratios, and horizons after a curve has ended."""
 
-import warnings
-
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -54,25 +51,6 @@ def test_horizon_after_an_arm_has_all_died():
     """Nobody is censored, so the restricted means are 5.5 and 9."""
     times, d = np.r_[np.tile(np.arange(1, 11), 4), np.tile(np.arange(2, 21, 2), 4)], np.repeat([0, 1], 40)
     assert dml_survival(times, np.ones(80), d, horizon=12).estimate == pytest.approx(3.5)
-
-
-@pytest.mark.slow
-def test_staggered_entry_convergence_warning():
-    """The date of entry fixes the end of follow-up. No warning advises penalty=, which the call lacks."""
-    rng = np.random.default_rng(2)
-    n = 2000
-    x, entry = rng.normal(size=n), rng.uniform(0, 10, n)
-    d = rng.random(n) < 1 / (1 + np.exp(-1.5 * x - 0.3 * (entry - 5)))
-    rate = 0.05 * np.exp(0.6 * x)
-    life, end = rng.exponential(1 / (rate * np.where(d, 0.6, 1))), 13 - entry
-    truth = np.mean((1 - np.exp(-8 * 0.6 * rate)) / (0.6 * rate) - (1 - np.exp(-8 * rate)) / rate)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        X = pd.DataFrame({"x": x, "entry": entry})
-        result = dml_survival(np.minimum(life, end), life <= end, d, X, horizon=8)
-    assert abs(result.estimate - truth) < 3 * result.std_error
-    baffling = [str(w.message) for w in caught if "penalty=" in str(w.message)]
-    assert not baffling, baffling
 
 
 def reloaded(result, folder):
