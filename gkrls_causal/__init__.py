@@ -3,6 +3,7 @@
 from gkrls_causal import plots, terms
 from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.analyses.result import DMLResult
+from gkrls_causal.analyses.scales import GroupEffects
 from gkrls_causal.analyses.sensitivity import Sensitivity
 from gkrls_causal.analyses.targeting import Calibration, TargetingCurve
 from gkrls_causal.balance.table import BalanceTable
@@ -37,6 +38,7 @@ from gkrls_causal.exceptions import (
     SizeError,
 )
 from gkrls_causal.findings.records import Finding
+from gkrls_causal.inference.e_values import EValues
 from gkrls_causal.inference.effects import Effects
 from gkrls_causal.inference.imputations import pool
 from gkrls_causal.kbal.weights import BalancingWeights, WeightedEffect
@@ -46,12 +48,14 @@ from gkrls_causal.models.krls.call import krls
 from gkrls_causal.models.krls.model import KRLS
 from gkrls_causal.results.comparison import Comparison, compare
 from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.multiple_tests import AdjustedPValues
 from gkrls_causal.storage.loaded import load
 from gkrls_causal.version import __version__ as __version__
 
 __all__ = [
     "KRLS",
     "ATEResult",
+    "AdjustedPValues",
     "BalanceTable",
     "BalancingWeights",
     "Calibration",
@@ -65,6 +69,7 @@ __all__ = [
     "DMLResult",
     "DataWarning",
     "DoseResponse",
+    "EValues",
     "Effects",
     "Estimates",
     "EventStudy",
@@ -74,6 +79,7 @@ __all__ = [
     "GKRLSError",
     "GKRLSRegressor",
     "GKRLSWarning",
+    "GroupEffects",
     "IVResult",
     "InputError",
     "KernelWeights",

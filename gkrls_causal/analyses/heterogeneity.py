@@ -4,6 +4,7 @@ The public functions are methods of whichever results take them as members.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 from typing import NamedTuple, TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gkrls_causal.annotations import Column, Columns, Label
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Key, Role, length
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.counts import cross_table
@@ -83,6 +84,8 @@ def _require_one_treatment(study: Study) -> None:
 def group_effects(self: CrossFitResult[S], groups: Column, *, term: str | int | None = None) -> Effects:
     """The effect within each group, with a test that all are equal in the summary.
 
+    A group that is too small for a standard error gets a row of NaN.
+
     Parameters
     ----------
     groups : str or array-like
@@ -91,45 +94,81 @@ def group_effects(self: CrossFitResult[S], groups: Column, *, term: str | int | 
     term : str or int, optional
         The contrast, if there are several arms.
     """
-    study, position = self._study, term_position(self, term)
-    _require_one_treatment(study)
-    with threads(study.n_jobs):
-        name, labels, grouped = read_groups(study.as_in(self._repeats[0].split), groups)
-        if len(labels) > _MOST_TERMS:
-            raise SizeError(f"groups has over {_MOST_TERMS} values. Bin it first, for example with pd.qcut.")
-        repeats, weights = [], self._repeats[0].scores.weights
-        for each in self._repeats:
-            own_groups = read_groups(study.as_in(each.split), groups)[2] if study.imputations else grouped
-            repeats.append(each.beside(own_groups))
-        counts = _Counts.of(study, repeats[0].split.data, GROUP, len(labels), position)
-        _check_groups(counts, labels)
-        splits = weights.by_group([x.split for x in repeats], GROUP, labels)
-        if study.groups and weights.is_balanced:
-            splits = [self._fit.design.within_levels(study, split) for split in splits]
-        gaps, basis = differences(len(labels)), partial(indicators, len(labels))
-        parts = [
-            x.on(split).influence.along(basis, position, study.for_parts, tested=gaps)
-            for x, split in zip(repeats, splits, strict=True)
+    position = term_position(self, term)
+    return Grouped.of(self, groups, position).effects(self, position)
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """A fit's repeats, with weights for each group. `GROUP` numbers the groups that can have an estimate."""
+
+    name: str
+    labels: Sequence[Label]
+    has_estimate: Mask
+    counts: "_Counts"
+    repeats: Sequence[Repeat[Scores]]
+
+    @classmethod
+    def of(cls, result: CrossFitResult[S], groups: Column, term: int) -> "Grouped":
+        study = result._study
+        _require_one_treatment(study)
+        with threads(study.n_jobs):
+            name, labels, grouped = read_groups(study.as_in(result._repeats[0].split), groups)
+            if len(labels) > _MOST_TERMS:
+                raise SizeError(
+                    f"groups has over {_MOST_TERMS} values. Bin it first, for example with pd.qcut."
+                )
+            repeats, weights = [], result._repeats[0].scores.weights
+            for each in result._repeats:
+                own = read_groups(study.as_in(each.split), groups)[2] if study.imputations else grouped
+                repeats.append(each.beside(own))
+            counts = _Counts.of(study, repeats[0].split.data, GROUP, len(labels), term)
+            kept, splits = _check_groups(counts, labels), [x.split for x in repeats]
+            if not kept.all():
+                codes = np.where(kept, np.cumsum(kept) - 1, -1)
+                splits = [x.assign(lambda block: {GROUP: codes[block[GROUP]]}) for x in splits]
+            splits = weights.by_group(splits, GROUP, list(compress(labels, kept)))
+            if study.groups and weights.is_balanced:
+                splits = [result._fit.design.within_levels(study, split) for split in splits]
+        return cls(
+            name, labels, kept, counts, [x.on(split) for x, split in zip(repeats, splits, strict=True)]
+        )
+
+    @property
+    def sizes(self) -> Finding:
+        sizes = self.counts.sizes
+        return note(
+            "Rows", "group_sizes", f"The groups have {sizes.min():,} to {sizes.max():,} rows.", sizes=sizes
+        )
+
+    def effects(self, result: CrossFitResult[S], term: int, parts: Sequence[Influence] = ()) -> Effects:
+        """`parts` has each repeat's influence, if that is not the result's own within each group."""
+        study, kept = result._study, self.has_estimate
+        labels, gaps = list(compress(self.labels, kept)), differences(int(kept.sum()))
+        with threads(study.n_jobs):
+            basis = partial(indicators, len(labels))
+            parts = parts or [
+                x.influence.along(basis, term, study.for_parts, tested=gaps) for x in self.repeats
+            ]
+            solution = study.pool([variance(x) for x in parts])
+            weak = warn_of_weak_terms(parts[0], labels, "group") if study.instruments else []
+        df, own = study.clusters.df, self.counts.units.get("clusters")
+        if not study.clusters.corrects and own is not None and (own := own[kept]).min() <= df:
+            # A group's standard error rests on its own clusters, so they set its small-sample factor.
+            widen, df = np.sqrt(own / (own - 1) * df / (df + 1)), own.min() - 1
+            said = (note("Intervals", "own_clusters", "Each group counts its own clusters."),)
+            solution = Solution(solution.values, solution.covariance * np.outer(widen, widen), df, df, said)
+        findings = [
+            result._fit.estimand,
+            test_note(solution, gaps, "the groups' effects are equal"),
+            *study.findings,
+            self.sizes,
+            *self.repeats[0].scores.weights.findings(self.repeats[0].split),
         ]
-        solution = study.pool([variance(x) for x in parts])
-        weak = warn_of_weak_terms(parts[0], labels, "group") if study.instruments else []
-    df, own = study.clusters.df, counts.units.get("clusters")
-    if not study.clusters.corrects and own is not None and own.min() <= df:
-        # A group's standard error rests on its own clusters, so they set its small-sample factor.
-        widen, df = np.sqrt(own / (own - 1) * df / (df + 1)), own.min() - 1
-        said = (note("Intervals", "own_clusters", "Each group counts its own clusters."),)
-        solution = Solution(solution.values, solution.covariance * np.outer(widen, widen), df, df, said)
-    sizes = f"The groups have {counts.sizes.min():,} to {counts.sizes.max():,} rows."
-    findings = [
-        self._fit.estimand,
-        test_note(solution, gaps, "the groups' effects are equal"),
-        *study.findings,
-        note("Rows", "group_sizes", sizes, sizes=counts.sizes),
-        *weights.findings(splits[0]),
-    ]
-    title = _title(self, position, f"by {name}")
-    found = from_solution(Effects, solution, [str(x) for x in labels], title, findings)
-    return self._of_groups(found, dict.fromkeys(weak, parts))
+        title = _title(result, term, f"by {self.name}")
+        found = from_solution(Effects, solution, [str(x) for x in labels], title, findings)
+        found = result._of_groups(found, dict.fromkeys(weak, parts))
+        return found if kept.all() else found._among(kept, [str(x) for x in self.labels])
 
 
 def read_groups(study: Study, groups: Column) -> tuple[str, Sequence[Label], Dataset]:
@@ -200,16 +239,25 @@ def _cells(key: Key, role: Role, arm: Role | None, n_arms: int, block: Block) ->
     )
 
 
-def _check_groups(counts: _Counts, labels: Sequence[Label]) -> None:
+def _check_groups(counts: _Counts, labels: Sequence[Label]) -> Mask:
+    """Gives the groups that are large enough for a standard error. It is an error if none is."""
+    kept, said = np.ones(len(labels), bool), []
     for unit, found in counts.units.items():
-        if unit != _IN_AN_ARM and (empty := list(compress(labels, found < 2))):
-            raise InputError(
-                f"There are fewer than 2 {unit} in the {named('group', empty)}, too few for a standard "
-                "error. Merge groups, or bin a continuous variable with pd.qcut."
-            )
-    _warn_of_thin(
-        [f"The {named('group', names)} {_have(names)} {short}." for short, names in counts.thin(labels)]
-    )
+        if unit != _IN_AN_ARM and (empty := list(compress(labels, kept & (found < 2)))):
+            said.append(f"There are fewer than 2 {unit} in the {named('group', empty)}")
+            kept &= found >= 2
+    if not kept.any():
+        raise InputError(
+            f"{said[0]}, too few for a standard error. Merge groups, or bin a continuous variable with "
+            "pd.qcut."
+        )
+    if said:
+        message = f"{'. '.join(said)}, too few for a standard error, so NaN is shown."
+        warn("groups_without_estimate", message, groups=list(map(str, compress(labels, ~kept))))
+    rest = _Counts(counts.sizes[kept], {unit: found[kept] for unit, found in counts.units.items()})
+    thin = rest.thin(list(compress(labels, kept)))
+    _warn_of_thin([f"The {named('group', names)} {_have(names)} {short}." for short, names in thin])
+    return kept
 
 
 def _have(names: Sequence[Label]) -> str:

@@ -3,18 +3,21 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import ClassVar, NoReturn, Self, TypeVar
 
 import numpy as np
 from scipy.special import ndtr
 
-from gkrls_causal.arrays import Vector
+from gkrls_causal.arrays import Mask, Vector
+from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, merged, note
+from gkrls_causal.inference.e_values import EValues
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_integer, check_level, check_seed
-from gkrls_causal.results.estimates import Estimates, critical_value
+from gkrls_causal.results.estimates import Estimates, critical_value, unwrapped
 from gkrls_causal.results.grids import Weights
+from gkrls_causal.results.multiple_tests import standard_draws
 
 Result = TypeVar("Result", bound=Estimates)
 _ROUNDING = 1e-9
@@ -58,13 +61,9 @@ class Effects(Estimates):
         level = check_level(self.level if level is None else level)
         n_draws = check_integer("n_draws", n_draws, least=100)
         rng = np.random.default_rng(check_seed(random_state))
-        errors = self._errors[self._errors > 0]
-        if len(errors) < 2:
+        if (varies := self._errors > 0).sum() < 2:
             return self.conf_int(level)
-        varying = np.ix_(self._errors > 0, self._errors > 0)
-        values, vectors = np.linalg.eigh(self.covariance[varying] / np.outer(errors, errors))
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        largest = np.abs(rng.standard_normal((n_draws, len(errors))) @ root).max(axis=1)
+        largest = np.abs(standard_draws(self.covariance[np.ix_(varies, varies)], n_draws, rng)).max(axis=1)
         if self._term_df is None:
             if np.isfinite(self.df):
                 largest /= np.sqrt(rng.chisquare(self.df, n_draws) / self.df)
@@ -74,22 +73,50 @@ class Effects(Estimates):
             margin = critical_value(2 * ndtr(np.quantile(largest, level)) - 1, self._term_df) * self._errors
         return self._limited(self.values - margin), self._limited(self.values + margin)
 
+    def _among(self, known: Mask, terms: Sequence[str]) -> Self:
+        """As the `known` ones of these `terms`, whose others are NaN."""
+        found = Solution(self.values, self.covariance, self._dfs).among(known)
+        df = None if self._term_df is None else np.asarray(found.df)
+        return replace(
+            self, terms=tuple(terms), values=found.values, covariance=found.covariance, _term_df=df
+        )
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RatioEstimates(Estimates):
-    """Positive ratios. Tests are against 1, and both tests and intervals are made on the log scale."""
-
-    null = 1.0
+class _OnLogScale(Effects):
+    """Ratios less a constant, which `null` implies. Tests, intervals and bands are those of the logarithm."""
 
     @property
     def _statistics(self) -> Vector:
-        return np.asarray(np.log(self.values) * self.values / self._errors)
+        return logarithms(self)._statistics
 
     def _intervals(self, level: float | None) -> dict[str, Vector]:
-        columns = super()._intervals(level)
-        return columns | {
-            end: self.values * np.exp(columns[end] / self.values - 1) for end in ("conf_low", "conf_high")
-        }
+        logs = logarithms(self)._intervals(level)
+        ends = {end: from_logarithms(logs[end], self.null) for end in ("conf_low", "conf_high")}
+        return super()._intervals(level) | ends
+
+    def simultaneous_conf_int(
+        self, level: float | None = None, *, n_draws: int = 20_000, random_state: int | None = 0
+    ) -> tuple[Vector | float, Vector | float]:
+        return band_of_ratios(self, level, n_draws=n_draws, random_state=random_state)
+
+    simultaneous_conf_int.__doc__ = Effects.simultaneous_conf_int.__doc__
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RelativeEffects(_OnLogScale):
+    """Ratios less 1."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RatioEstimates(_OnLogScale):
+    """Positive ratios. Tests are against 1, and both tests and intervals are made on the log scale."""
+
+    null: ClassVar[float] = 1.0
+
+    def e_value(self, level: float | None = None) -> EValues:
+        """How strong a confounder would have to be to explain each ratio away, and its limit at `level`."""
+        return EValues.of_ratios(self, level)
 
     def contrast(
         self, weights: Weights, other: Weights | None = None, *, along: str | None = None
@@ -100,7 +127,16 @@ class RatioEstimates(Estimates):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Logs(Estimates):
+class OddsRatios(RatioEstimates):
+    def e_value(self, level: float | None = None) -> NoReturn:
+        raise InputError(
+            "An E-value is defined by the risk ratio, which an odds ratio only approximates. Call e_value() "
+            "on the result that gave this odds ratio."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Logs(Effects):
     def _combination(self, row: Vector) -> str:
         parts = [
             f"{'/' if weight < 0 else '*'} ({name}){'' if abs(weight) == 1 else f' ^ {abs(weight):g}'}"
@@ -110,19 +146,44 @@ class _Logs(Estimates):
         return " ".join(["1", *parts]).removeprefix("1 * ")
 
 
+def rescaled(make: Callable[..., Result], found: Estimates, values: Vector, slopes: Vector) -> Result:
+    """The same terms with other `values`, whose derivatives in the old ones are `slopes`."""
+    kept = {name: getattr(found, name) for name in _KEPT}
+    return make(values=values, covariance=found.covariance * np.outer(slopes, slopes), **kept)
+
+
+def logarithms(found: Estimates) -> Effects:
+    """Of ratios, whose `null` is 1, or of the ratios behind relative effects, whose `null` is 0."""
+    ratios = found.values + (1 - found.null)
+    return rescaled(_Logs, found, np.log(ratios), 1 / ratios)
+
+
+def from_logarithms(logs: Vector | float, null: float) -> Vector:
+    # A ratio of very few events can have no upper limit to speak of.
+    with np.errstate(over="ignore"):
+        return np.asarray(np.exp(np.atleast_1d(logs)) - (1 - null))
+
+
+def band_of_ratios(
+    found: Estimates, level: float | None, *, n_draws: int = 20_000, random_state: int | None = 0
+) -> tuple[Vector | float, Vector | float]:
+    ends = logarithms(found).simultaneous_conf_int(level, n_draws=n_draws, random_state=random_state)
+    low, high = (unwrapped(from_logarithms(end, found.null)) for end in ends)
+    return low, high
+
+
 def ratio_contrast(
     ratios: Estimates, weights: Weights, other: Weights | None, along: str | None
 ) -> RatioEstimates:
     """The product of powers of the ratios, which is the contrast of their logarithms."""
-
-    def rescaled(make: Callable[..., Result], found: Estimates, values: Vector, slopes: Vector) -> Result:
-        kept = {name: getattr(found, name) for name in _KEPT}
-        return make(values=values, covariance=found.covariance * np.outer(slopes, slopes), **kept)
-
-    logs = rescaled(_Logs, ratios, np.log(ratios.values), 1 / ratios.values).contrast(
-        weights, other, along=along
-    )
+    logs = logarithms(ratios).contrast(weights, other, along=along)
     return rescaled(RatioEstimates, logs, np.exp(logs.values), np.exp(logs.values))
+
+
+def is_on_log_scale(found: Estimates) -> bool:
+    """It holds for a loaded result too."""
+    is_relative = any(x.code == "relative" for x in found.findings) and isinstance(found, Effects)
+    return found.null == RatioEstimates.null or is_relative
 
 
 def from_solution(

@@ -7,7 +7,16 @@ import numpy as np
 
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.findings.records import note
-from gkrls_causal.inference.effects import Effects, RatioEstimates, from_solution
+from gkrls_causal.inference.effects import (
+    Effects,
+    OddsRatios,
+    RatioEstimates,
+    RelativeEffects,
+    from_logarithms,
+    from_solution,
+    is_on_log_scale,
+    logarithms,
+)
 from gkrls_causal.inference.solution import Solution, rubins_rules
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import listing
@@ -41,13 +50,16 @@ def pool(results: Iterable[Estimates]) -> Estimates:
     2
     """
     found = _alike(results)
-    first, are_ratios = found[0], isinstance(found[0], RatioEstimates)
-    solutions = [Solution(x.values, x.covariance, x._dfs) for x in found]
-    if are_ratios:
-        solutions = [x.transform(np.log(x.values), np.diag(1 / x.values)) for x in solutions]
+    first, are_ratios = found[0], is_on_log_scale(found[0])
+    known, solutions = np.isfinite([x.values for x in found]).all(axis=0), []
+    for x in map(logarithms, found) if are_ratios else found:
+        solutions.append(Solution(x.values[known], x.covariance[np.ix_(known, known)], x._dfs[known]))
     pooled = rubins_rules(solutions)
+    make: type[Effects] = Effects
     if are_ratios:
-        pooled = pooled.transform(np.exp(pooled.values), np.diag(np.exp(pooled.values)))
+        pooled = pooled.transform(from_logarithms(pooled.values, first.null), np.diag(np.exp(pooled.values)))
+        make = RatioEstimates if first.null else RelativeEffects
+        make = OddsRatios if isinstance(first, OddsRatios) else make
     # The notes of one fit quote its own numbers. Of the cautions, the first of each kind stands for the rest.
     kept = {
         x.code: x
@@ -57,9 +69,7 @@ def pool(results: Iterable[Estimates]) -> Estimates:
     }
     message = f"Pooled over {len(found)} imputations by Rubin's rules."
     findings = [*kept.values(), note("Method", "pooled", message, n_imputations=len(found))]
-    result = from_solution(
-        RatioEstimates if are_ratios else Effects, pooled, first.terms, first.title, findings
-    )
+    result = from_solution(make, pooled.among(known), first.terms, first.title, findings)
     return replace(result, grid=first.grid, level=first.level)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from gkrls_causal.arrays import Array, Matrix, Vector
+from gkrls_causal.arrays import Array, Mask, Matrix, Vector
 from gkrls_causal.findings.records import Finding, merged
 
 _TINY = 1e-300
@@ -36,6 +36,14 @@ class Solution:
 
     def select(self, terms: slice) -> "Solution":
         return self.transform(self.values[terms], np.eye(len(self.values))[terms])
+
+    def among(self, known: Mask) -> "Solution":
+        """As the terms `known` of a longer list, whose other terms are NaN."""
+        size = len(known)
+        values, covariance = np.full(size, np.nan), np.full((size, size), np.nan)
+        df = np.full(size, np.max(self.df))
+        values[known], covariance[np.ix_(known, known)], df[known] = self.values, self.covariance, self.df
+        return replace(self, values=values, covariance=covariance, df=df)
 
 
 def median_rule(solutions: Sequence[Solution]) -> Solution:

@@ -131,6 +131,18 @@ def log_scale(ax: "Axes", which: str) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
+def ratio_scale(ax: "Axes", which: str) -> None:
+    """A logarithmic axis however short its range, so that a ratio and its inverse are equally far from 1."""
+    from matplotlib.ticker import AutoLocator, NullLocator
+
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    ax.set(**{f"{which}scale": "log"})
+    axis.set_major_locator(AutoLocator())
+    axis.set_major_formatter("{x:,.10g}")
+    axis.set_minor_locator(NullLocator())
+    log_scale(ax, which)
+
+
 def logit_scale(ax: "Axes", low: float, high: float) -> None:
     """A horizontal axis of probabilities that spreads out both ends, with plain numbers."""
     ax.set_xscale("logit")

@@ -13,9 +13,10 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.options import check_level, listing
+from gkrls_causal.inputs.options import check_integer, check_level, check_seed, listing
 from gkrls_causal.results import grids
 from gkrls_causal.results.grids import Grid, Weights
+from gkrls_causal.results.multiple_tests import AdjustedPValues, adjusted
 from gkrls_causal.results.summary import Summarised, Summary, format_point
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
@@ -94,17 +95,17 @@ class Estimates(Summarised):
     @property
     def estimate(self) -> Vector | float:
         """The estimate, or an array of them."""
-        return _unwrap(self.values)
+        return unwrapped(self.values)
 
     @property
     def std_error(self) -> Vector | float:
         """The standard error of each estimate."""
-        return _unwrap(self._errors)
+        return unwrapped(self._errors)
 
     @property
     def p_value(self) -> Vector | float:
         """The p-value of each estimate, in a test against `null`."""
-        return _unwrap(self._p_values)
+        return unwrapped(self._p_values)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -156,7 +157,7 @@ class Estimates(Summarised):
             The confidence level. By default it is the result's own, which is 0.95 unless you chose another.
         """
         columns = self._intervals(level)
-        return _unwrap(columns["conf_low"]), _unwrap(columns["conf_high"])
+        return unwrapped(columns["conf_low"]), unwrapped(columns["conf_high"])
 
     def tidy(self, level: float | None = None) -> Table:
         """A frame with a row for each term.
@@ -199,6 +200,29 @@ class Estimates(Summarised):
         source = "" if np.isinf(self.df) else f", from {self._distribution}"
         return note("Intervals", "confidence_level", f"{100 * level:g}%{source}.", level=level, df=self.df)
 
+    def adjusted_p_values(
+        self, method: str = "romano_wolf", *, n_draws: int = 20_000, random_state: int | None = 0
+    ) -> AdjustedPValues:
+        """The table of estimates, with p-values that allow for testing all its terms.
+
+        Parameters
+        ----------
+        method : {"romano_wolf", "holm", "benjamini_hochberg"}, default "romano_wolf"
+            The first two bound the chance of any false rejection. Romano and Wolf's gains power from the
+            estimates' correlations. The last, or "bh", bounds the expected share of false rejections.
+        n_draws : int
+            The number of draws of the multiplier bootstrap, for Romano and Wolf's method.
+        random_state : int or None
+            Their seed.
+        """
+        n_draws, seed = check_integer("n_draws", n_draws, least=100), check_seed(random_state)
+        values, said = adjusted(self._p_values, self.covariance, method, n_draws, np.random.default_rng(seed))
+        table = Table({"term": self.labels, **self._intervals(None), "p_value": self._p_values})
+        findings = merged([said, self._interval_note(None)], self.findings)
+        return AdjustedPValues(
+            title=self.title, findings=findings, _table=table.assign(adjusted_p_value=values)
+        )
+
     @keeps_warnings
     def contrast(
         self, weights: Weights, other: Weights | None = None, *, along: str | None = None
@@ -228,10 +252,11 @@ class Estimates(Summarised):
             grid = grids.rows_of({name: x for name, x in self.grid.items() if name != along}, rows)
             named = replace(self, grid={along: self.grid[along]})
         dfs = np.array([self._dfs[row != 0].min() if row.any() else self.df for row in matrix])
+        values, covariance = combined(matrix, self.values, self.covariance)
         return Estimates(
             terms=tuple(map(named._combination, matrix)),
-            values=matrix @ self.values,
-            covariance=matrix @ self.covariance @ matrix.T,
+            values=values,
+            covariance=covariance,
             df=float(dfs.min()),
             _term_df=dfs if np.ptp(np.minimum(dfs, 1e15)) else None,
             level=self.level,
@@ -278,9 +303,17 @@ class Estimates(Summarised):
         return plot_estimates(self, ax=ax)
 
 
+def combined(matrix: Matrix, values: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
+    """Linear combinations, with their covariance. A term that is NaN spoils only those that use it."""
+    known = ~np.isnan(values)
+    spoilt, matrix = np.where(matrix[:, ~known].any(axis=1), np.nan, 1), matrix[:, known]
+    products = matrix @ covariance[np.ix_(known, known)] @ matrix.T
+    return matrix @ values[known] * spoilt, products * np.outer(spoilt, spoilt)
+
+
 def _format_df(df: float) -> str:
     return f"{df:,.0f}" if df >= 10 else f"{df:.2g}"
 
 
-def _unwrap(values: Vector) -> Vector | float:
+def unwrapped(values: Vector) -> Vector | float:
     return float(values[0]) if len(values) == 1 else values.copy()

@@ -18,6 +18,7 @@ from gkrls_causal.results.summary import format_point
 
 _MOST_ROWS = 200
 _FEW_POINTS = 8
+_WIDEST_RATIO = 100
 
 
 class Plotted(Protocol):
@@ -85,6 +86,8 @@ def draw(
             ax = _curves(table.assign(x=np.array(grid[axis], float), series=series), ax)
             canvas.label(ax, axis, f"{title}\n({100 * level:g}% pointwise band)\n{note}")
             _mark_null(ax.axhline, table, null, reach=0.2)
+            if null == 1:
+                canvas.ratio_scale(ax, "y")
             return ax
     ordered = [*factors, *named.values()] if along is None else [named[along], *others]
     varying = [each for each in ordered if len(set(each)) > 1] or ordered[:1]
@@ -92,9 +95,11 @@ def draw(
     is_crossed = len(set(series)) <= canvas.N_COLOURS and len(set(rows)) < len(table)
     if not is_crossed and len(varying) > 1:
         rows, series = _joined(varying, len(table)), [""] * len(table)
-    ax = _points(table.assign(row=rows, series=series), ax)
+    ax = _points(table.assign(row=rows, series=series), ax, are_ratios=null == 1)
     canvas.label(ax, f"{title}, with {100 * level:g}% interval\n{note}")
     _mark_null(ax.axvline, table, null, reach=2)
+    if null == 1:
+        canvas.ratio_scale(ax, "x")
     return ax
 
 
@@ -132,15 +137,20 @@ def _curves(table: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
-def _points(table: pd.DataFrame, ax: Axes | None) -> Axes:
+def _points(table: pd.DataFrame, ax: Axes | None, are_ratios: bool) -> Axes:
     position, names = pd.factorize(table.row)
     if len(names) > _MOST_ROWS:
         raise InputError(f"{len(names):,} rows are too many to read. Plot at most {_MOST_ROWS} at a time.")
     ends = table[["estimate", "conf_low", "conf_high"]].to_numpy(float)
-    if unbounded := bool(np.isinf(ends).any()):
-        # An interval without an end runs off the edge of the axes.
+    # An interval without an end, or with none to speak of, runs off the edge of the axes.
+    if are_ratios:
+        edges = np.nanmin(ends[:, 0]) / _WIDEST_RATIO, np.nanmax(ends[:, 0]) * _WIDEST_RATIO
+        unbounded = bool(((ends < edges[0]) | (ends > edges[1])).any())
+    elif unbounded := bool(np.isinf(ends).any()):
         finite = np.append(ends[np.isfinite(ends)], ends[:, 0] + np.outer([-2, 2], table.std_error))
+        finite = finite[np.isfinite(finite)]
         edges = np.nanmin(finite) - np.ptp(finite) / 2, np.nanmax(finite) + np.ptp(finite) / 2
+    if unbounded:
         table = table.assign(conf_low=table.conf_low.clip(*edges), conf_high=table.conf_high.clip(*edges))
     groups = table.assign(y=position).groupby("series", sort=False)
     ax = canvas.row_axes(ax, list(names), len(groups))
@@ -160,7 +170,8 @@ def _points(table: pd.DataFrame, ax: Axes | None) -> Axes:
 def _mark_null(line: Callable[..., object], table: pd.DataFrame, null: float, reach: float) -> None:
     """Unless it is so far from the intervals, in multiples of their span, that it would squash them."""
     low, high = table.conf_low.min(), table.conf_high.max()
-    if low - reach * (high - low) <= null <= high + reach * (high - low):
+    # On a log axis 1 is never far.
+    if null == 1 or low - reach * (high - low) <= null <= high + reach * (high - low):
         line(null, **canvas.GUIDE)
 
 

@@ -175,7 +175,7 @@ def format_cell(value: object, column: str, digits: int | None = None) -> str:
         return Numeral(value)
     if not isinstance(value, float | np.floating):
         return "" if value is pd.NA else _one_line(str(value))
-    if column == "p_value" and not np.isnan(value):
+    if column in ("p_value", "adjusted_p_value") and not np.isnan(value):
         # With fewer places, a p-value could not be told from 0.05.
         places = 3 if digits is None else max(digits, 2)
         return Numeral(f"<{10**-places:.{places}f}" if value < 10**-places else f"{value:.{places}f}")

@@ -15,7 +15,13 @@ from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, caveat, note, warn, warnings_among
-from gkrls_causal.inference.effects import Effects, RatioEstimates, ratio_contrast
+from gkrls_causal.inference.effects import (
+    Effects,
+    RatioEstimates,
+    band_of_ratios,
+    is_on_log_scale,
+    ratio_contrast,
+)
 from gkrls_causal.inference.solution import is_imputed
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, check_level, listing
@@ -162,6 +168,8 @@ class LoadedEstimates(Effects, Loaded):
             return super().simultaneous_conf_int(level, **draws)
         if len(self.terms) == 1:
             return self.conf_int(level)
+        if is_on_log_scale(self):
+            return band_of_ratios(self, level, **draws)
         table = self.tidy(level)
         if draws or "band_low" not in table:
             _needs_rows("This simultaneous band")

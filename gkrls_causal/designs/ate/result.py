@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from gkrls_causal.analyses import export
+from gkrls_causal.analyses import export, scales
+from gkrls_causal.analyses.heterogeneity import Grouped
 from gkrls_causal.analyses.policy.learning import Costs, learn_policy
 from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.analyses.result import DMLResult
+from gkrls_causal.analyses.scales import GroupEffects, Means, Outcome
 from gkrls_causal.analyses.targeting import PRIORITY, TargetingCurve, targeting_curve
 from gkrls_causal.annotations import Column, Label, Positions
 from gkrls_causal.balance.table import BalanceTable, balance_table
@@ -19,13 +20,10 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.result import term_position
 from gkrls_causal.crossfit.scores import Repeat, solve_repeats
-from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import retargeted
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import Finding, caveat, merged, note, warnings_among
-from gkrls_causal.inference.effects import RISKS, Effects, RatioEstimates, from_solution
-from gkrls_causal.inference.solution import Solution
-from gkrls_causal.inference.variance import solve
+from gkrls_causal.findings.records import Finding, merged, note, warnings_among
+from gkrls_causal.inference.effects import RISKS, Effects, from_solution
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.later import LaterColumns
@@ -106,21 +104,22 @@ class ATEResult(DMLResult[R]):
         """Of an arm's mean."""
         return RISKS if self._study.outcome.is_binary else None
 
+    @property
+    def _means(self) -> Means:
+        return Means.of_arms(Outcome.of(self._study), self._fit, AIPWScores.arm_score)
+
+    risk_ratio = scales.risk_ratio
+    odds_ratio = scales.odds_ratio
+    relative_effect = scales.relative_effect
+    e_value = scales.e_value
+
     @keeps_warnings
-    def risk_ratio(self) -> RatioEstimates:
-        """Each arm's mean over the control's, for an outcome that is binary, or at least never negative."""
-        study = self._study
-        if not study.outcome.is_nonnegative:
-            raise InputError(
-                "y has negative values, so a ratio of its means has no meaning. See arm_means()."
-            )
-        with threads(study.n_jobs):
-            logs = study.pool([_log_ratios(study, each) for each in self._repeats])
-        ratios = replace(logs.transform(np.exp(logs.values), np.diag(np.exp(logs.values))), df=self._dfs)
-        name = "Risk ratio" if study.outcome.is_binary else "Ratio of means"
-        tests = caveat("Intervals", "log_scale", "Tests are against a ratio of 1, and use the log scale.")
-        title = f"{name} of {study.outcome_name}"
-        return from_solution(RatioEstimates, ratios, self.terms, title, [tests, *self._fit.findings])
+    def group_effects(self, groups: Column, *, term: str | int | None = None) -> GroupEffects:
+        position = term_position(self, term)
+        grouped = Grouped.of(self, groups, position)
+        return GroupEffects.of(grouped.effects(self, position), self._means.in_groups(grouped, position))
+
+    group_effects.__doc__ = DMLResult.group_effects.__doc__
 
     @keeps_warnings
     def policy_tree(
@@ -221,14 +220,3 @@ def weighted_balance(split: Split, repeats: Sequence[AIPWScores]) -> BalanceTabl
             note("Method", "weights", f"The weights are {weights.name} weights{more}.", kind=weights.name)
         ],
     )
-
-
-def _log_ratios(study: Study, repeat: Repeat[AIPWScores]) -> Solution:
-    means = solve(repeat.split.data.rows, repeat.scores.arm_score, study.clusters)
-    if means.values.min() <= 0:
-        raise InputError(
-            f"An arm's mean is estimated at {means.values.min():.3g}, so there is no ratio. Events are too "
-            "rare in it: report the difference."
-        )
-    contrasts = np.column_stack([-np.ones(len(means.values) - 1), np.eye(len(means.values) - 1)])
-    return means.transform(contrasts @ np.log(means.values), contrasts / means.values)

@@ -13,7 +13,7 @@ from gkrls_causal.analyses import heterogeneity
 from gkrls_causal.analyses.result import overlap
 from gkrls_causal.analyses.subsets import in_subset
 from gkrls_causal.annotations import Column
-from gkrls_causal.arrays import Vector
+from gkrls_causal.arrays import Mask, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
@@ -71,6 +71,10 @@ class _RobustEffects(Effects):
 
     _weak: Mapping[int, Sequence[AndersonRubin]] = field(default_factory=dict)
     """By position, the tests of those terms."""
+
+    def _among(self, known: Mask, terms: Sequence[str]) -> Self:
+        places = np.flatnonzero(known).tolist()
+        return replace(super()._among(known, terms), _weak={places[x]: y for x, y in self._weak.items()})
 
     def _spanning(self, low: Vector, high: Vector, level: float) -> tuple[Vector, Vector]:
         low, high = low.copy(), high.copy()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Literal, NoReturn, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 
 from gkrls_causal.analyses.heterogeneity import GROUP, read_groups
+from gkrls_causal.analyses.scales import GroupEffects, Means, Outcome
 from gkrls_causal.annotations import Axes, Column, Columns, Label, RowValues
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, Block, Role, join_blocks, length
@@ -247,6 +249,11 @@ class SurvivalResult(ATEResult[AIPWScores]):
     def _range(self) -> tuple[float, float]:
         return (0.0, self.horizon) if lifetimes_of(self._repeats[0].split).is_area else RISKS
 
+    @property
+    def _means(self) -> Means:
+        is_area = lifetimes_of(self._repeats[0].split).is_area
+        return replace(super()._means, outcome=Outcome(self._study.outcome_name, not is_area, True))
+
     def effect(
         self,
         *,
@@ -261,12 +268,13 @@ class SurvivalResult(ATEResult[AIPWScores]):
     effect.__doc__ = (ATEResult.effect.__doc__ or "").replace("ATEResult", "SurvivalResult")
 
     @keeps_warnings
-    def group_effects(self, groups: Column, *, term: str | int | None = None) -> Effects:
+    def group_effects(self, groups: Column, *, term: str | int | None = None) -> GroupEffects:
         self._require_covariates("group")
         found = super().group_effects(groups, term=term)
         _, labels, grouped = read_groups(self._study, groups)
         block = join_blocks(self._study.data.rows.collect(), grouped.rows.collect([ROW, GROUP]))
         parts = {label: rows_of(block, block[GROUP] == code) for code, label in enumerate(labels)}
+        parts = dict(compress(parts.items(), np.isfinite(found.values)))
         lifetimes, arms = lifetimes_of(self._repeats[0].split), self._repeats[0].scores.arms
         warn_of_thin_groups(parts, arms, lifetimes.grid, lifetimes.is_area)
         return found
