@@ -41,6 +41,8 @@ class Adoption:
     clock: Vector
     """The time of each period, counted in `steps`."""
     steps: str
+    among: Mask | None = None
+    """The rows that may be in a cell, if not all of them."""
 
     @property
     def labels(self) -> tuple[Label, ...]:
@@ -55,17 +57,29 @@ class Adoption:
         """For each period and unit, the position of its row, or -1."""
         block = self.panel.block
         table = np.full((len(self.labels), len(self.panel.data.levels[UNIT])), -1)
-        table[block[TIME], block[UNIT]] = np.arange(self.panel.data.n)
+        table[block[TIME][self.rows], block[UNIT][self.rows]] = self.rows
         return table
+
+    @cached_property
+    def rows(self) -> Indices:
+        return np.arange(self.panel.data.n) if self.among is None else np.flatnonzero(self.among)
+
+    @cached_property
+    def _by_period(self) -> list[Indices]:
+        return [self.rows[x] for x in positions_of(self.panel.block[TIME][self.rows], len(self.labels))]
 
     def rows_in(self, first: int, second: int) -> tuple[Indices, Indices]:
         """The rows of two periods. In a panel they are in step, and of the units that are seen in both."""
         if self.panel.unit == GROUP:
-            time = self.panel.block[TIME]
-            return np.flatnonzero(time == first), np.flatnonzero(time == second)
+            return self._by_period[first], self._by_period[second]
         one, other = self.positions[[first, second]]
         both = np.flatnonzero((one >= 0) & (other >= 0))
         return one[both], other[both]
+
+
+def positions_of(codes: Indices, size: int = 0) -> list[Indices]:
+    """For each code from 0 up, the positions that have it, in order."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=size))[:-1])
 
 
 def read_adoption(panel: Panel, treated: Label | None, anticipation: int, event_time: str) -> Adoption:

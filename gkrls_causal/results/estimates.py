@@ -1,7 +1,8 @@
 """The one kind of result: estimates with their joint uncertainty."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral
 from typing import ClassVar
 
@@ -252,11 +253,8 @@ class Estimates(Summarised):
             grid = grids.rows_of({name: x for name, x in self.grid.items() if name != along}, rows)
             named = replace(self, grid={along: self.grid[along]})
         dfs = np.array([self._dfs[row != 0].min() if row.any() else self.df for row in matrix])
-        values, covariance = combined(matrix, self.values, self.covariance)
-        return Estimates(
+        return self._combining(matrix)(
             terms=tuple(map(named._combination, matrix)),
-            values=values,
-            covariance=covariance,
             df=float(dfs.min()),
             _term_df=dfs if np.ptp(np.minimum(dfs, 1e15)) else None,
             level=self.level,
@@ -264,6 +262,11 @@ class Estimates(Summarised):
             findings=merged(notes, self.findings),
             grid=grid,
         )
+
+    def _combining(self, matrix: Matrix) -> "Callable[..., Estimates]":
+        """The maker of these combinations, which knows their values and uncertainty."""
+        values, covariance = combined(matrix, self.values, self.covariance)
+        return partial(Estimates, values=values, covariance=covariance)
 
     def _combination(self, row: Vector) -> str:
         parts = [
@@ -285,7 +288,7 @@ class Estimates(Summarised):
                 )
             weights = self.terms.index(weights)
         if isinstance(weights, int | np.integer) and -size <= weights < size:
-            return np.asarray(np.eye(size)[weights])
+            return np.asarray(np.arange(size) == weights % size, dtype=float)
         if (row := np.asarray(weights)).shape != (size,) or not np.isfinite(row).all():
             raise InputError(f"A contrast needs a term, or {size} finite weights; got {weights!r}.{hint}")
         return np.asarray(weights, dtype=float)

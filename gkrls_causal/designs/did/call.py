@@ -10,7 +10,7 @@ from scipy.linalg import pinvh
 from scipy.special import stdtr
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Factor, Label, Missing, Positions
-from gkrls_causal.arrays import Mask
+from gkrls_causal.arrays import Indices, Mask
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import run_study
@@ -27,12 +27,13 @@ from gkrls_causal.designs.panel_study import (
     warn_of_few_events,
     with_factors,
 )
+from gkrls_causal.designs.staggered.large import MOST_JOINT_TERMS, in_batches
 from gkrls_causal.designs.staggered.result import StaggeredResult, pooled, pooled_balance
 from gkrls_causal.designs.staggered.variance import BORROWED, GroupTimeTable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note, warnings_among
-from gkrls_causal.inference.solution import wald_tail
+from gkrls_causal.inference.solution import Solution, wald_tail
 from gkrls_causal.inputs.adoption import COHORT, DATED, Adoption, groups_are_cohorts, read_adoption
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_integer
@@ -119,10 +120,17 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
     @property
     def _before(self) -> Finding:
         if self._comparisons.universal:
-            words = "Every period is compared with the last before treatment, which is therefore not shown."
+            words = (
+                "Every period is compared with the last before treatment, which therefore has no estimate."
+            )
         else:
             words = "Before treatment, each period is compared with the one before it."
         return note("Method", "base_period", words)
+
+    def _reference(self, window: tuple[float, float] | None) -> list[float]:
+        clock, cohorts = self._adoption.clock, np.unique(self._tables[0].cohorts[self._dated])
+        times = np.unique(np.round(clock[cohorts - 1 - self._adoption.anticipation] - clock[cohorts], 9))
+        return [x for x in times.tolist() if window is None or window[0] <= x <= window[1]]
 
     def pretrend_test(self) -> PretrendTest:
         """Test that the effects are zero in all the periods before treatment could be anticipated.
@@ -134,23 +142,35 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
         early = table.periods < table.cohorts - self._adoption.anticipation
         if not early.any():
             raise InputError("A test of trends needs two periods before treatment, and no cohort has them.")
-        chosen = self._cohort_periods()[1]
-        found = self._solve(chosen[(chosen & early & ~self._determined(early)).any(axis=1)])
-        df, size, errors = float(np.min(found.df)), len(found.values), np.sqrt(found.covariance.diagonal())
-        n_clusters = min(self._study.clusters.counts, default=self.n_obs)
-        warned, enough = warnings_among(self.findings), thresholds.DF_PER_TESTED_TERM * size
-        if BORROWED not in found.findings and min(df, n_clusters) >= enough and errors.all():
+        is_tested, warned = early & ~self._determined(early), warnings_among(self.findings)
+        chosen = [x for x in self._cohort_periods()[1] if is_tested[x].any()]
+        if (found := self._if_testable(chosen)) is not None:
+            df, errors = float(np.min(found.df)), np.sqrt(found.covariance.diagonal())
             t = found.values / errors
             inverse, size = pinvh(found.covariance / np.outer(errors, errors), rtol=1e-10, return_rank=True)
             statistic = float(t @ inverse @ t)
             law = f"Hotelling's distribution with {df:.0f} df" if np.isfinite(df) else "chi-squared"
             method = f"Wald's test of the group-time effects, referred to {law}."
             return PretrendTest(statistic, size, wald_tail(statistic, size, df), method, warned)
-        found = self._solve((np.unique(self._elapsed[early])[:, None] == self._elapsed) & early)
+        found = self._solve(self._by(self._elapsed, early)[1])
         t = np.abs(found.values) / np.maximum(np.sqrt(found.covariance.diagonal()), 1e-300)
         least = 2 * stdtr(np.minimum(found.df, 1e15), -t).min()
         method = "The event study's largest t statistic, with Sidak's correction, as the cohorts are small."
         return PretrendTest(float(t.max()), len(t), float(1 - (1 - least) ** len(t)), method, warned)
+
+    def _if_testable(self, chosen: Sequence[Indices]) -> Solution | None:
+        """The effects, if there are enough clusters to estimate the covariance of so many."""
+        enough = thresholds.DF_PER_TESTED_TERM * len(chosen)
+        if min(self._study.clusters.counts, default=self.n_obs) < enough or len(chosen) > MOST_JOINT_TERMS:
+            return None
+        for found in in_batches(self._solve, chosen):
+            if (
+                BORROWED in found.findings
+                or np.min(found.df) < enough
+                or not found.covariance.diagonal().all()
+            ):
+                return None
+        return found if len(found.values) == len(chosen) else self._solve(chosen)
 
     def _determined(self, early: Mask) -> Mask:
         """Cohorts that have next to nobody else to compare with give one contrast fewer than their number."""

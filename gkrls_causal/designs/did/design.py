@@ -27,7 +27,7 @@ from gkrls_causal.inference.influence import VarianceRule
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import counted
-from gkrls_causal.inputs.panels import TIME, UNIT
+from gkrls_causal.inputs.panels import UNIT
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 
@@ -54,6 +54,7 @@ class DIDScores(Scores):
         sizes, n = table.sizes * table.is_treated, len(block[ROW])
         found: Block = {name: np.zeros(n) for name in ("slope", "loading", "start", "judged")}
         found["outcome"], found["propensity"] = np.full((2, n), np.nan)
+        shown: dict[int, GroupTime] = {}
         # A comparison row is in many cells. It shows the predictions of its period's largest treated cell.
         for position in np.lexsort((table.sizes, sizes)):
             fit, size = fits[position], sizes[position]
@@ -67,8 +68,9 @@ class DIDScores(Scores):
                 found["start"][rows] = block[Y][np.concatenate([cell.treated_base, cell.comparison_base])]
             found["outcome"][rows] = fit.change + found["start"][rows]
             found["propensity"][rows] = np.nan if fit.propensity is None else fit.propensity
-            found["judged"][block[TIME] == cell.period] = 0
-            found["judged"][rows] = np.repeat([1, 2], [len(cell.treated), len(cell.comparison)])
+            shown[cell.period] = cell
+        for cell in shown.values():
+            found["judged"][cell.treated], found["judged"][cell.comparison] = 1, 2
         estimate = table.overall @ table.estimates
         found["offset"] = sizes.sum() * table.parts() / block[WEIGHT] - found["slope"] * estimate
         return cls(table, fits, found | {ROW: block[ROW]})

@@ -3,27 +3,30 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from functools import partial
+from numbers import Real
 from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
 
 from gkrls_causal.annotations import Axes
-from gkrls_causal.arrays import Mask, Vector
+from gkrls_causal.arrays import Array, Indices, Mask, Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, concatenate, subset
 from gkrls_causal.crossfit.causal import CausalResult
 from gkrls_causal.designs.staggered.group_time import shares
+from gkrls_causal.designs.staggered.large import BATCH, ManyEffects, Solver
 from gkrls_causal.designs.staggered.variance import GroupTimeTable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.solution import Solution, is_imputed, median_rule, rubins_rules
-from gkrls_causal.inputs.adoption import Adoption
+from gkrls_causal.inputs.adoption import Adoption, positions_of
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
+from gkrls_causal.inputs.options import check_flag
 from gkrls_causal.inputs.panels import UNIT
 from gkrls_causal.kbal.diagnosis import outside_range
 from gkrls_causal.kbal.solver.groups import Groups
@@ -79,14 +82,25 @@ class StaggeredResult(CausalResult):
     def _before(self) -> Finding:
         """What an estimate for a period before treatment is."""
 
-    def group_time(self) -> Effects:
-        """The effect on each cohort in each period, over the grid variables `cohort` and `time`."""
-        pairs, chosen = self._cohort_periods()
-        labels = self._adoption.labels
-        grid = {"cohort": [labels[x] for x in pairs[:, 0]], "time": [labels[x] for x in pairs[:, 1]]}
-        return self._effects(Effects, chosen, "by cohort and period", grid, [self._before])
+    def group_time(self, *, window: tuple[float, float] | None = None) -> Effects:
+        """The effect on each cohort in each period, over the grid variables `cohort` and `time`.
 
-    def event_study(self, *, window: tuple[float, float] | None = None) -> EventStudy:
+        Parameters
+        ----------
+        window : (float, float), optional
+            The first and last times since adoption to keep.
+        """
+        pairs, chosen = self._cohort_periods(window)
+        labels, how = self._adoption.labels, "by cohort and period"
+        grid = {"cohort": [labels[x] for x in pairs[:, 0]], "time": [labels[x] for x in pairs[:, 1]]}
+        if len(chosen) <= 2 * BATCH:
+            return self._effects(Effects, chosen, how, grid, [self._before])
+        found = ManyEffects.of(
+            self._solve, chosen, self.terms[0], self._title(how), self._notes(self._before)
+        )
+        return replace(found, grid=grid)
+
+    def event_study(self, *, window: tuple[float, float] | None = None, bin_ends: bool = False) -> EventStudy:
         """The mean effect at each time since adoption, where 0 is the first period of treatment.
 
         Each time averages the cohorts that are seen then, by their size.
@@ -95,47 +109,72 @@ class StaggeredResult(CausalResult):
         ----------
         window : (float, float), optional
             The first and last times to keep. A shorter window has a narrower simultaneous band.
+        bin_ends : bool, default False
+            Let the window's first time stand for all earlier times too, and its last for all later ones. A
+            bin never mixes times before adoption with times after it.
         """
-        elapsed = self._elapsed
-        times = np.unique(elapsed[self._dated])
-        if window is not None:
-            ends = np.asarray(window)
-            is_valid = ends.shape == (2,) and ends.dtype.kind in "iuf"
-            if not is_valid or not (kept := (times >= ends[0]) & (times <= ends[1])).any():
-                raise InputError(
-                    f"window must be a first and a last event time, which run from {times[0]:g} to "
-                    f"{times[-1]:g} here; got {window!r}."
-                )
-            times = times[kept]
+        elapsed, kept, notes = self._elapsed, self._within(window), []
+        if check_flag("bin_ends", bin_ends):
+            if window is None:
+                raise InputError("bin_ends=True needs the ends at which to bin, such as window=(-4, 4).")
+            elapsed, kept, notes = self._binned(kept)
+        times, chosen = self._by(elapsed, kept)
         grid = {"event_time": (times if (times % 1).any() else times.astype(int)).tolist()}
-        steps = note("Note", "event_time", f"Event time is counted in {self._adoption.steps}.")
-        chosen, sizes = (
-            (times[:, None] == elapsed) & self._dated,
-            [len(x.cell.treated) for x in self._tables[0].cells],
-        )
-        counts = self._in_order("times rest on", chosen @ np.array(sizes))
-        return self._effects(EventStudy, chosen, "by event time", grid, [steps, counts, self._before])
+        counted_in = f"Event time is counted in {self._adoption.steps}."
+        steps = note("Note", "event_time", counted_in, reference=self._reference(window))
+        notes = [steps, *notes, self._counts("times rest on", chosen), self._before]
+        return self._effects(EventStudy, chosen, "by event time", grid, notes)
+
+    def _within(self, window: tuple[float, float] | None) -> Mask:
+        """The cells whose event time is known, and in the window."""
+        if window is None:
+            return self._dated
+        ends, elapsed = np.asarray(window, object), self._elapsed
+        is_valid = ends.shape == (2,) and all(isinstance(x, Real) for x in ends)
+        if not is_valid or not (kept := self._dated & (elapsed >= ends[0]) & (elapsed <= ends[1])).any():
+            times = elapsed[self._dated]
+            raise InputError(
+                f"window must be a first and a last event time, which run from {times.min():g} to "
+                f"{times.max():g} here; got {window!r}."
+            )
+        return np.asarray(kept)
+
+    def _binned(self, kept: Mask) -> tuple[Vector, Mask, list[Finding]]:
+        """Each cell's time, moved to the nearer end of those `kept`, and the cells that then count."""
+        table, elapsed, notes = self._tables[0], self._elapsed, []
+        first, last = elapsed[kept].min(), elapsed[kept].max()
+        # Before any effect, in anticipation of it, or under treatment.
+        stage = np.digitize(table.periods - table.cohorts, [-self._adoption.anticipation, 0])
+        for end, beyond, side in ((first, elapsed < first, "earlier"), (last, elapsed > last, "later")):
+            joining = beyond & self._dated & np.isin(stage, stage[kept & (elapsed == end)])
+            if joining.any():
+                kept, words = kept | joining, f"Time {end:g} is the mean over it and {side} times."
+                notes.append(note("Note", f"bin_of_{side}_times", words, time=end))
+        return elapsed.clip(first, last), kept, notes
+
+    def _reference(self, window: tuple[float, float] | None) -> list[float]:
+        """The event times, in the window, of the period with which those under treatment are compared."""
+        return []
 
     def by_cohort(self) -> Effects:
         """Each cohort's mean effect over its treated periods. The footer has their mean over units."""
         table = self._tables[0]
-        under = table.is_treated & self._dated
-        cohorts = np.unique(table.cohorts[under])
-        chosen = (cohorts[:, None] == table.cohorts) & under
-        sizes = chosen @ table.sizes / [len(np.unique(table.periods[row])) for row in chosen]
+        cohorts, chosen = self._by(table.cohorts, table.is_treated & self._dated)
+        sizes = np.array([table.sizes[x].sum() / len(np.unique(table.periods[x])) for x in chosen])
         grid = {"cohort": [self._adoption.labels[x] for x in cohorts]}
-        rows = (np.concatenate([x.cell.treated for x in compress(table.cells, row)]) for row in chosen)
-        units = self._adoption.panel.block[UNIT if self._adoption.panel.unit == UNIT else ROW]
-        counts = self._in_order("cohorts have", [len(np.unique(units[x])) for x in rows])
-        found = self._effects(Effects, chosen, "by cohort", grid, [counts])
+        found = self._effects(Effects, chosen, "by cohort", grid, [self._counts("cohorts have", chosen)])
         if len(cohorts) == 1:
             return found
         mean = sizes @ found.values / sizes.sum()
         message = f"The cohorts' mean, in which each unit counts once, is {format_number(mean)}."
         return replace(found, findings=(*found.findings, note("Result", "mean_of_units", message, mean=mean)))
 
-    def _in_order(self, subject: str, counts: Sequence[int]) -> Finding:
-        noun = "units" if self._adoption.panel.unit == UNIT else "rows"
+    def _counts(self, subject: str, chosen: Sequence[Indices]) -> Finding:
+        panel, cells = self._adoption.panel, self._tables[0].cells
+        noun, units = ("units", panel.block[UNIT]) if panel.unit == UNIT else ("rows", panel.block[ROW])
+        counts = [
+            len(np.unique(units[np.concatenate([cells[x].cell.treated for x in own])])) for own in chosen
+        ]
         message = f"In order, the {subject} these numbers of treated {noun}: {', '.join(map(str, counts))}."
         return note("Rows", "treated_counts", message, counts=counts)
 
@@ -154,23 +193,41 @@ class StaggeredResult(CausalResult):
             )
         return found
 
-    def _cohort_periods(self) -> tuple[np.ndarray, Mask]:
+    @staticmethod
+    def _by(keys: Array, kept: Mask) -> tuple[Array, list[Indices]]:
+        """The distinct keys of the cells that are kept, and the cells that have each."""
+        cells = np.flatnonzero(kept)
+        found, codes = np.unique(keys[cells], axis=0, return_inverse=True)
+        return found, [cells[x] for x in positions_of(codes.ravel())]
+
+    def _cohort_periods(self, window: tuple[float, float] | None = None) -> tuple[Array, list[Indices]]:
         """A cohort has several cells in a period if its units were last seen untreated at different times."""
         table = self._tables[0]
-        of_cells = np.column_stack([table.cohorts, table.periods])
-        pairs = np.unique(of_cells[self._dated], axis=0)
-        return pairs, (pairs[:, None] == of_cells).all(axis=2) & self._dated
+        return self._by(np.column_stack([table.cohorts, table.periods]), self._within(window))
 
-    def _solve(self, chosen: Mask) -> Solution:
-        pool = rubins_rules if is_imputed(self.findings) else median_rule
-        return pool([table.solve(chosen) for table in self._tables])
+    @property
+    def _solve(self) -> Solver:
+        return partial(_pooled_means, self._tables, is_imputed(self.findings))
 
-    def _effects(self, make: Callable[..., E], chosen: Mask, how: str, grid: Grid, notes: list[Finding]) -> E:
-        title = f"Effect of {self.terms[0]} on {self._adoption.panel.data.titles[Y]}, {how}"
+    def _title(self, how: str) -> str:
+        return f"Effect of {self.terms[0]} on {self._adoption.panel.data.titles[Y]}, {how}"
+
+    def _notes(self, *further: Finding) -> list[Finding]:
+        """Those of the fit, less what concerns only its overall estimate."""
         of_overall = ("estimand", "effective_df", "borrowed_variance", "remaining_bias", "placebo_rank")
-        notes = [*(x for x in self.findings if x.level == "warning" or x.code not in of_overall), *notes]
-        found = from_solution(make, self._solve(chosen), self.terms * len(chosen), title, notes)
-        return replace(found, grid=grid)
+        return [*(x for x in self.findings if x.level == "warning" or x.code not in of_overall), *further]
+
+    def _effects(
+        self, make: Callable[..., E], chosen: Sequence[Indices], how: str, grid: Grid, notes: list[Finding]
+    ) -> E:
+        terms = self.terms * len(chosen)
+        return replace(
+            from_solution(make, self._solve(chosen), terms, self._title(how), self._notes(*notes)), grid=grid
+        )
+
+
+def _pooled_means(tables: Sequence[GroupTimeTable], are_imputed: bool, chosen: Sequence[Indices]) -> Solution:
+    return (rubins_rules if are_imputed else median_rule)([table.solve(chosen) for table in tables])
 
 
 ARM, _RATIO = Role("is treated"), Role("ratio of weights")

@@ -10,6 +10,7 @@ The degrees of freedom are Satterthwaite's, for those parts.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,7 @@ class GroupTimeTable:
         self.atoms[ROW] = np.arange(len(first))
         # Leverage and borrowing go by the coarser way.
         self.coarse = self.atoms[roles[int(np.argmin(clusters.counts))] if len(roles) == 2 else ROW]
+        self.n_coarse = int(self.coarse.max()) + 1
         self.estimates = np.array([each.estimate for each in cells])
         self.sizes = np.array([self.sampling[each.cell.treated].sum() for each in cells])
         self.cohorts = np.array([each.cell.cohort for each in cells])
@@ -78,6 +80,7 @@ class GroupTimeTable:
         self.overall = shares(self.sizes * self.is_treated)
         self.biases = np.array([each.bias for each in cells])
         self.adjusted = np.array([x.estimate if x.is_adjusted else x.estimate - x.bias for x in cells])
+        self._noisinesses: dict[int, float] = {}
 
     def means(self, chosen: Mask) -> Matrix:
         """For each row of marks, the cells' weights in the mean over the marked cells' treated rows."""
@@ -91,58 +94,71 @@ class GroupTimeTable:
         found, effects = np.zeros(len(self.atom)), self.adjusted
         for each, share, gap in zip(self.cells, self.overall, effects - self.overall @ effects, strict=True):
             if share:
-                found += share * self._plain_parts(each)
+                for rows, values in self._plain_parts(each):
+                    found[rows] += share * values
                 found[each.cell.treated] += share * gap * self._plain(each.cell.treated)
         return found
 
     def variance(self, influence: Influence) -> Solution:
         """The `VarianceRule` of the overall estimate. Borrowing needs the cells, and not only their sum."""
-        return self.solve(np.array([self.is_treated]))
+        return self.solve([np.flatnonzero(self.is_treated)])
 
-    def solve(self, chosen: Mask) -> Solution:
+    def solve(self, chosen: Sequence[Indices]) -> Solution:
+        """For each set of cells, the mean over their treated rows."""
         found = self._solve(chosen)
         # Without noise, one rounding error over another would pass for a t statistic.
         short = np.maximum(self.rounding**2 - found.covariance.diagonal(), 0)
         return replace(found, covariance=found.covariance + np.diag(short))
 
-    def _solve(self, chosen: Mask) -> Solution:
-        means = self.means(chosen)
-        values, bias = means @ self.estimates, means @ self.biases
-        treated = self._table(means, lambda x: self._totals(x.cell.treated, self._plain(x.cell.treated)))
+    def _solve(self, chosen: Sequence[Indices]) -> Solution:
+        used, column = np.unique(np.concatenate(chosen), return_inverse=True)
+        term, cell = np.repeat(np.arange(len(chosen)), [len(x) for x in chosen]), used[column]
+        share = self.sizes[cell] / np.bincount(term, self.sizes[cell])[term]
+
+        def mixing(weights: Vector, kept: Mask | slice = slice(None)) -> sparse.csc_array:
+            """A row for each cell that is used, and a column for each mean."""
+            return sparse.csc_array((weights[kept], (column[kept], term[kept])), (len(used), len(chosen)))
+
+        means, table = mixing(share), partial(self._table, used)
+        values, bias, adjusted = (x[used] @ means for x in (self.estimates, self.biases, self.adjusted))
+        treated = table(lambda x: self._totals(x.cell.treated, self._plain(x.cell.treated)))
         # The cells' weights are estimated too, so a cluster also counts by how unusual its cells are.
-        influence = treated @ (means * (self.adjusted - (means @ self.adjusted)[:, None])).T
+        influence = _mixed(treated, mixing(share * (self.adjusted[cell] - adjusted[term])))
         if not self.clusters.corrects:
-            influence += self._table(means, lambda x: np.bincount(self.atom, self._plain_parts(x))) @ means.T
+            influence += _mixed(table(lambda x: sum(self._totals(*y) for y in self._plain_parts(x))), means)
             # Units are the observations, so they get no factor, as in DoubleML and R's did.
             by_unit = self.clusters.roles == (UNIT,)
             df = np.inf if by_unit else self.clusters.df
             return Solution(values, self._meat(influence, not by_unit), df)
 
-        parts = self._coarsened(treated @ means.T)
-        weights = self._table(means, lambda x: self._totals(x.cell.comparison, x.weights))
-        others = self._coarsened(weights @ means.T)
-        exposure = self._exposure(parts, others, self._coarsened(treated.minimum(weights) @ means.T))
+        parts = self._coarsened(_mixed(treated, means))
+        weights = table(lambda x: self._totals(x.cell.comparison, x.weights))
+        others, both = (self._coarsened(_mixed(x, means)) for x in (weights, treated.minimum(weights)))
+        exposure = self._exposure(parts, others, both)
         ours, theirs = _Side.of(parts * np.sqrt(exposure)), _Side.of(others * np.sqrt(exposure))
-        influence += self._table(means, lambda x: self._deviations(x, True)) @ means.T
+        influence += _mixed(table(lambda x: self._deviations(x, True)), means)
         influence *= np.sqrt(ours.own) * _unbiasing(parts)[self.coarse]
-        of_comparisons = self._table(means, lambda x: self._deviations(x, False)) @ means.T
+        of_comparisons = _mixed(table(lambda x: self._deviations(x, False)), means)
         covariance = self._meat(influence + np.sqrt(theirs.own) * of_comparisons, False)
 
-        seen = self._table(means, self._seen)
-        n_placebos = np.maximum(np.sum(self._coarsened(seen @ means.T) ** 2, axis=0), 2)
+        seen = table(self._seen)
+        n_placebos = np.maximum(np.sum(self._coarsened(_mixed(seen, means)) ** 2, axis=0), 2)
         borrows = min(ours.own.min(), theirs.own.min()) < 1
         if borrows:
-            placebos = self._table(means, self._placebos)
-            covariance += self._borrowed(placebos, seen, means, (1 - theirs.own) * theirs.squares)
-            for cohort in np.unique(self.cohorts[chosen[ours.own < 1].any(axis=0)]):
-                own = means * (self.cohorts == cohort)
+            borrow = partial(self._borrow, covariance, table(self._placebos), seen)
+            borrow(means, np.arange(len(chosen)), (1 - theirs.own) * theirs.squares)
+            is_short = (ours.own < 1)[term]
+            for cohort in np.unique(self.cohorts[cell[is_short]]).tolist():
+                kept = is_short & (self.cohorts[cell] == cohort)
+                terms = np.unique(term[kept])
+                own = mixing(share, kept)[:, terms]
                 # A cluster that holds several cohorts counts once in the whole.
-                squares = np.sum(self._coarsened(treated @ own.T) * parts * exposure, axis=0)
-                squares *= np.where(own @ (self.periods >= cohort), self._noisiness(cohort), 1)
-                covariance += self._borrowed(placebos, seen, own, (1 - ours.own) * squares)
+                squares = self._coarsened(_mixed(treated, own)) * parts[:, terms] * exposure[:, terms]
+                raised = np.where(self.is_treated[used] @ own, self.noisiness(cohort), 1)
+                borrow(own, terms, (1 - ours.own[terms]) * squares.sum(axis=0) * raised)
         harmless = thresholds.HARMLESS_BIAS**2 * covariance.diagonal()
         bias = np.sign(bias) * np.sqrt(np.maximum(bias**2 - harmless, 0))
-        imbalance = means @ [each.imbalance for each in self.cells]
+        imbalance = np.array([self.cells[x].imbalance for x in used]) @ means
         covariance += np.outer(bias, bias) + np.outer(imbalance, imbalance)
         findings, method = ((_EFFECTIVE, BORROWED), "borrowed") if borrows else ((_EFFECTIVE,), "welch")
         return Solution(values, covariance, _df(ours, theirs, n_placebos), findings=findings, method=method)
@@ -157,10 +173,16 @@ class GroupTimeTable:
         net = ((ours - both) ** 2 + (theirs - both) ** 2) / (ours**2 + theirs**2 + _TINY)
         return np.asarray(np.minimum(np.maximum(net, inverse / inverse.mean()), 1))
 
-    def _noisiness(self, cohort: int) -> float:
+    def noisiness(self, cohort: int) -> float:
         """How many times the borrowed variance a small cohort showed before adoption, if that was more."""
+        if cohort not in self._noisinesses:
+            early = np.flatnonzero((self.cohorts == cohort) & ~self.is_treated)
+            self._noisinesses[cohort] = self._noisiness([self.cells[x] for x in early])
+        return self._noisinesses[cohort]
+
+    def _noisiness(self, early: Sequence[GroupTimeEstimate]) -> float:
         found, expected = [], []
-        for each in (x for x in self.cells if x.cell.period < x.cell.cohort == cohort):
+        for each in early:
             treated, comparison = each.cell.treated, each.cell.comparison
             ours = _Side.of(self._in_cluster(treated, self._plain(treated))[:, None])
             if ours.own[0] < 1:
@@ -172,15 +194,15 @@ class GroupTimeTable:
         prior = thresholds.PRIOR_PERIODS
         return max(1.0, (len(found) * ratio + prior) / (len(found) + prior))
 
-    def _table(self, means: Matrix, column: Callable[[GroupTimeEstimate], Vector]) -> sparse.csc_array:
-        """A column for each cell, which is empty if no mean uses it."""
+    def _table(self, used: Indices, column: Callable[[GroupTimeEstimate], Vector]) -> sparse.csc_array:
+        """A column for each of these cells."""
         values, rows = [], []
-        for each, is_used in zip(self.cells, means.sum(axis=0) > 0, strict=True):
-            found = column(each) if is_used else np.empty(0)
+        for position in used:
+            found = column(self.cells[position])
             rows.append(np.flatnonzero(found))
             values.append(found[rows[-1]])
         ends = np.cumsum([0, *map(len, rows)])
-        shape = length(self.atoms), len(self.cells)
+        shape = length(self.atoms), len(used)
         return sparse.csc_array((np.concatenate(values), np.concatenate(rows), ends), shape)
 
     def _totals(self, rows: Indices, values: Vector) -> Vector:
@@ -196,15 +218,12 @@ class GroupTimeTable:
 
     def _in_cluster(self, rows: Indices, values: Vector) -> Vector:
         """For each of the coarser clusters, its total."""
-        return np.bincount(self.coarse[self.atom[rows]], values, self.coarse.max() + 1)
+        return np.bincount(self.coarse[self.atom[rows]], values, self.n_coarse)
 
-    def _plain_parts(self, effect: GroupTimeEstimate) -> Vector:
-        """Each row's part in the error of one cell."""
-        found, target = np.zeros(len(self.atom)), effect.averages[0]
-        for x in effect.averages:
-            found[x.rows] += x.sign * x.weights * x.values
-        found[target.rows] -= found.sum() * target.weights
-        return found
+    def _plain_parts(self, effect: GroupTimeEstimate) -> list[tuple[Indices, Vector]]:
+        """Sets of rows, with their parts in the error of one cell. A row may be in several sets."""
+        found, target = [(x.rows, x.sign * x.weights * x.values) for x in effect.averages], effect.averages[0]
+        return [*found, (target.rows, -sum(x.sum() for _, x in found) * target.weights)]
 
     def _centred(self, average: Average) -> Vector:
         """About the plain mean, since weights that rest on one row would leave that no residual."""
@@ -243,23 +262,30 @@ class GroupTimeTable:
         each = [self._totals(x.rows, self._within_cluster(x.rows) * self._centred(x)) for x in averages]
         return np.asarray(sum(each))
 
-    def _borrowed(
-        self, placebos: sparse.csc_array, seen: sparse.csc_array, means: Matrix, size: Vector
-    ) -> Matrix:
-        """`size` times the covariance of one cluster's mean over cells. One that lacks some counts less."""
-        used = np.flatnonzero(size > 0)
-        means = means[used] / means[used].sum(axis=1, keepdims=True)
-        found = np.zeros((len(size), len(size)))
-        if len(used):
-            count = np.sum(self._coarsened(seen @ means.T) ** 2, axis=0)
-            root = self._coarsened(placebos @ means.T) * np.sqrt(size[used] / np.maximum(count - 1, 1))
-            found[np.ix_(used, used)] = root.T @ root
-        return found
+    def _borrow(
+        self,
+        covariance: Matrix,
+        placebos: sparse.csc_array,
+        seen: sparse.csc_array,
+        means: sparse.csc_array,
+        terms: Indices,
+        size: Vector,
+    ) -> None:
+        """Add `size` times the covariance of a cluster's mean of cells. One that lacks some counts less."""
+        if len(kept := np.flatnonzero(size > 0)):
+            means = means[:, kept]
+            shown, counted = (self._coarsened(_mixed(x, means)) / means.sum(axis=0) for x in (placebos, seen))
+            root = shown * np.sqrt(size[kept] / np.maximum(np.sum(counted**2, axis=0) - 1, 1))
+            covariance[np.ix_(terms[kept], terms[kept])] += root.T @ root
 
     def _meat(self, influence: Matrix, with_factor: bool) -> Matrix:
         rows, df = MemoryRows(self.atoms | {_INFLUENCE: influence}), self.clusters.df
         meat = self.clusters.meat(rows, lambda block: block[_INFLUENCE])
         return meat if with_factor or np.isinf(df) else np.asarray(meat * df / (df + 1))
+
+
+def _mixed(table: sparse.csc_array, means: sparse.csc_array) -> Matrix:
+    return np.asarray((table @ means).toarray())
 
 
 def _unbiasing(parts: Matrix) -> Matrix:

@@ -302,7 +302,7 @@ def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -
     cells = [x.measure(*cell, at) for x, at in zip(matched, offsets, strict=False) for cell in x.cohort.cells]
     report_lost(adoption, [each.cell for each in cells], clusters.roles)
     table = GroupTimeTable(cells, panel.block, clusters)
-    solution, bias = table.solve(np.array([table.is_treated])), table.overall @ table.biases
+    solution, bias = table.solve([np.flatnonzero(table.is_treated)]), table.overall @ table.biases
     done = "was taken off, and which " if options.adjust else ""
     left = (
         f"The imbalance left predicts a bias of {format_number(bias)}, which {done}the interval allows for."
