@@ -220,8 +220,9 @@ def without(study: Study, covariates: Positions) -> Study:
     if len(names) == len(study.data.schema.names):
         raise InputError("covariates names every column of X, and at least one must be left to adjust for.")
     data = study.data.assign(lambda block: {name: np.zeros_like(block[name]) for name in names})
-    incomplete = tuple(name for name in data.incomplete if name not in names)
-    return replace(study, data=replace(data, incomplete=incomplete))
+    data = replace(data, incomplete=tuple(name for name in data.incomplete if name not in names))
+    imputations = study.imputations.burnt_in(data, study.seed) if study.imputations else None
+    return replace(study, data=data, imputations=imputations)
 
 
 def benchmark(

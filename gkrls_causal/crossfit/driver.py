@@ -18,6 +18,7 @@ from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.options import Call, Options
 from gkrls_causal.crossfit.reading import read_study
 from gkrls_causal.crossfit.scores import Repeat, Scores
+from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.findings.records import (
     Finding,
@@ -141,21 +142,41 @@ def run_study(
 def fit_study(plan: Callable[[Planned], CausalDesign[S]], study: Planned) -> CrossFit[S]:
     """Each imputation gets a design of its own, since a plan may look at the covariates."""
     study = study.with_imputations()
-    return cross_fit_study(plan(study.completed(0)), study, plan if study.imputations else None)
+    first = study.completed(0)
+    return _cross_fitted(plan(first), study, first, plan)
 
 
-def cross_fit_study(
-    design: CausalDesign[S], study: Planned, plan: Callable[[Planned], CausalDesign[S]] | None = None
+def cross_fit_study(design: CausalDesign[S], study: Study) -> CrossFit[S]:
+    return _cross_fitted(design, study, study.completed(0), lambda _: design)
+
+
+def _cross_fitted(
+    design: CausalDesign[S], study: Planned, first: Planned, plan: Callable[[Planned], CausalDesign[S]]
 ) -> CrossFit[S]:
-    task, numbers = partial(_repeat, design, study, plan), range(study.n_repeats)
+    """`first` is the study with its first imputation, for which the `design` was made."""
+    shared, numbers = _shared_fits(design, study), range(study.n_repeats)
+
+    def task(number: int) -> Repeat[S]:
+        if not (number and study.imputations):
+            return _repeat(design, first, shared, number)
+        return _repeat(plan(own := study.completed(number)), own, shared, number)
+
     with threads(study.n_jobs), once_for_each_code(study.imputations is not None):
-        if study.data.in_memory and on_backend():
+        if study.data.in_memory and on_backend() and not shared:
             repeats = distribute(task, numbers, "repeats")
         else:
             # One after another, since the folds within each already fill the threads.
             repeats = list(progress(map(task, numbers), study.n_repeats, "repeats"))
     with threads(study.n_jobs):
         return _finished(design, study, repeats)
+
+
+def _shared_fits(design: CausalDesign[S], study: Study) -> list[SharedFits]:
+    """One for each set of folds, if there are imputations and they can share any models."""
+    shares = study.share_tuning or any(x.policy.share_tuning for x in design.learners.values())
+    if not (study.imputations and study.shares_fits and shares):
+        return []
+    return [SharedFits() for _ in range(study.imputations.n_splits)]
 
 
 def solved_again(design: CausalDesign[S], study: Study, splits: Sequence[Split]) -> CrossFit[S]:
@@ -189,13 +210,12 @@ def _finished(design: CausalDesign[S], study: Study, repeats: Sequence[Repeat[S]
     return CrossFit(design, study, repeats, report, findings)
 
 
-def _repeat(
-    design: CausalDesign[S], study: Planned, plan: Callable[[Planned], CausalDesign[S]] | None, number: int
-) -> Repeat[S]:
-    study = study.completed(number)
-    if plan is not None and number:
-        design = plan(study)
-    split = study.split(number)
+def _repeat(design: CausalDesign[S], study: Study, shared: Sequence[SharedFits], number: int) -> Repeat[S]:
+    if shared:
+        turn, position = divmod(number, len(shared))
+        split = replace(study.split(position), shared=shared[position].at(turn))
+    else:
+        split = study.split(number)
     for nuisance in design.nuisances:
         split = nuisance.cross_fit(study, split)
     return _solved(design, study, replace(split, models={}))
@@ -206,4 +226,4 @@ def _solved(design: CausalDesign[S], study: Study, split: Split) -> Repeat[S]:
     scores = design.scores(study, split)
     influence = Influence.of(split.data.rows, scores.score, study.clusters, design.reported)
     rule = study.clusters.rule or design.variance(study, split, scores)
-    return Repeat(split, scores, influence, rule(influence))
+    return Repeat(replace(split, shared=None), scores, influence, rule(influence))

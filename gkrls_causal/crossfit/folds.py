@@ -5,7 +5,7 @@ turn. Classes and clusters are ordered by where they first appear, so their labe
 needs only counts, and gives the same folds however the rows are partitioned.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from gkrls_causal.annotations import Columns
 from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Block, Role, length
+from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, group_totals
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, merged
@@ -47,6 +48,12 @@ class Split:
     let go once all are fitted."""
     kept: Mapping[Role, Any] = field(default_factory=dict)
     """Whatever else a nuisance learned, which the result will need."""
+    shared: SharedFits | None = None
+    """The models that all imputations use, while they are being fitted."""
+
+    def known_as(self, *label: Hashable) -> Self:
+        """For one fit, whose model serves every imputation even if its target moves with them."""
+        return replace(self, shared=replace(self.shared, label=label)) if self.shared else self
 
     def assign(self, compute: Callable[[Block], Block]) -> Self:
         return replace(self, data=self.data.assign(compute))

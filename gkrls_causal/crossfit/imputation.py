@@ -1,24 +1,22 @@
-"""Multiple imputation of covariates, given the treatment, the outcome and each other.
+"""Multiple imputation of covariates by chained equations, given the treatment, the outcome and each other.
 
-The method is chained equations with predictive mean matching: a gap takes the value of a row whose
-prediction is close to its own, so imputed values are always ones that occur. Rows are matched on the
-predicted spread as well as the mean, since an outcome that is not monotone in a covariate says how far out it
-lies but not on which side. Each imputation learns from its own bootstrap sample, which carries the
-uncertainty of these models into Rubin's rules.
+The chains share their burn-in. Each then learns from its own bootstrap sample, which carries the uncertainty
+of the columns' models into Rubin's rules.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import cho_factor, cho_solve
-from scipy.spatial import KDTree
 
-from gkrls_causal.arrays import Array, Indices, Matrix, Vector
+from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Key, MemoryRows, Role, length, subset
+from gkrls_causal.crossfit.donors import Coding, Donors, Predictors
+from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note, once_for_each_code
@@ -32,111 +30,14 @@ from gkrls_causal.results.estimates import Estimates
 Result = TypeVar("Result", bound=Estimates)
 
 _TRAINING_ROWS = 10_000
-# Ridge penalties on the covariates' lines, and on the bends and products. The evidence picks a pair.
-_PENALTIES = ((1, 3), (1, 30), (1, 300), (1, 3000), (1, 1e8), (100, 1e8))
 
 
-class _Coding(NamedTuple):
-    """A column as predictors. A number is clipped and standardised, and a factor gets dummies."""
+class _Start(NamedTuple):
+    """The training rows with their gaps filled, from which every chain sets out."""
 
-    levels: Indices | None
-    low: float = -np.inf
-    high: float = np.inf
-    mean: float = 0.0
-    sd: float = 1.0
-
-    @classmethod
-    def of(cls, known: Array, is_factor: bool) -> Self:
-        if is_factor:
-            levels, counts = np.unique(known, return_counts=True)
-            return cls(levels[np.argsort(-counts, kind="stable")[: thresholds.IMPUTATION_LEVELS]])
-        low, high = np.quantile(known, [0.002, 0.998])
-        x = known.clip(low, high) if low < high else known
-        return cls(None, float(x.min()), float(x.max()), float(x.mean()), float(x.std()) or 1.0)
-
-    def __call__(self, column: Array) -> Matrix:
-        if self.levels is not None:
-            return np.asarray(2.0 * (column[:, None] == self.levels))
-        return np.asarray((column.clip(self.low, self.high)[:, None] - self.mean) / self.sd)
-
-    def targets(self, column: Array) -> Matrix:
-        x = self(column)
-        return x if self.levels is not None else np.hstack([x, np.abs(x)])
-
-
-@dataclass(frozen=True)
-class _Predictors:
-    """Lines in every column, then bends in those that are `curved`, and their products with the `given`."""
-
-    codings: Mapping[Key, _Coding]
-    given: Sequence[Key]
-    curved: Sequence[Key]
-
-    def __call__(self, block: Block) -> tuple[Matrix, Matrix]:
-        coded = {key: coding(block[key]) for key, coding in self.codings.items()}
-        ones = np.ones((length(block), 1))
-        further = [
-            np.abs(coded[x] - knot)
-            for x in self.curved
-            if self.codings[x].levels is None
-            for knot in (-1, 0, 1)
-        ]
-        for position, first in enumerate(self.given):
-            others = [coded[x] for x in self.curved if x not in self.given[: position + 1]]
-            # One dummy of a set is redundant.
-            own = coded[first].T[1:] if coded[first].shape[1] > 1 else coded[first].T
-            further += [column[:, None] * x for column in own for x in others]
-        return np.hstack([ones, *coded.values()]), np.hstack([ones[:, :0], *further])
-
-
-@dataclass(frozen=True)
-class _Donors:
-    """One column's model, and the values that it hands out. Donors whose predictions tie share a cell."""
-
-    predictors: _Predictors
-    coefficients: Matrix
-    tree: KDTree
-    values: Array
-    first: Indices
-    size: Indices
-
-    @classmethod
-    def learn(cls, predictors: _Predictors, rows: Block, name: str, coding: _Coding, draws: Indices) -> Self:
-        """`draws` is how often each row is in the bootstrap sample."""
-        lines, further = predictors(rows)
-        design = np.hstack([lines, further])
-        coefficients = _ridge(design, lines.shape[1], coding.targets(rows[name]), draws)
-        pool = np.repeat(np.arange(len(draws)), draws if draws.any() else 1)
-        predicted = (design[pool] @ coefficients).round(9)
-        _, cell, size = np.unique(predicted, axis=0, return_inverse=True, return_counts=True)
-        values = rows[name][pool[np.argsort(cell, kind="stable")]]
-        return cls(
-            predictors, coefficients, KDTree(predicted), values, (size.cumsum() - size)[cell], size[cell]
-        )
-
-    def draw(self, rows: Block, chance: Indices) -> Array:
-        k = min(thresholds.IMPUTATION_DONORS, len(self.values))
-        near = self.tree.query(np.hstack(self.predictors(rows)) @ self.coefficients, list(range(1, k + 1)))[1]
-        donor = near[np.arange(len(near)), chance % k]
-        return np.asarray(self.values[self.first[donor] + chance // k % self.size[donor]])
-
-
-def _ridge(design: Matrix, n_lines: int, targets: Matrix, draws: Indices) -> Matrix:
-    """Each target's coefficients under its likeliest penalties, moved one Newton step to the bootstrap's."""
-    targets = targets - targets.mean(axis=0)
-    gram, sums, squares = design.T @ design, design.T @ targets, (targets**2).sum(axis=0)
-    best, found = np.full(targets.shape[1], -np.inf), np.zeros_like(sums)
-    for pair in _PENALTIES:
-        penalty = np.repeat([1e-6, *pair], [1, n_lines - 1, len(gram) - n_lines])
-        factor = cho_factor(gram + np.diag(penalty), check_finite=False)
-        fitted = cho_solve(factor, sums, check_finite=False)
-        left = np.maximum(squares - (fitted * sums).sum(axis=0), 1e-12)
-        evidence = np.log(penalty / np.diag(factor[0]) ** 2).sum() - len(design) * np.log(left)
-        if (better := evidence > best).any():
-            residuals = targets[:, better] - design @ fitted[:, better]
-            step = cho_solve(factor, design.T @ ((draws[:, None] - 1) * residuals), check_finite=False)
-            best[better], found[:, better] = evidence[better], fitted[:, better] + step
-    return np.asarray(found)
+    sample: Block
+    absent: Mapping[str, Mask]
+    codings: Mapping[Key, Coding]
 
 
 @dataclass(frozen=True)
@@ -151,10 +52,13 @@ class Imputations:
     """The incomplete covariates that describe a whole group, such as a school's size, with that group."""
     cluster: Role
     count: int
+    n_splits: int
+    """The sets of folds that the call asked for, which imputations that share their models take in turn."""
+    start: _Start | None = None
 
     @classmethod
     def plan(
-        cls, data: Dataset, given: Sequence[Role], groups: Sequence[Role], least: int
+        cls, data: Dataset, given: Sequence[Role], groups: Sequence[Role], seed: int, n_splits: int = 1
     ) -> tuple[Dataset, Self]:
         """Also gives the rows, with what their groups say about them.
 
@@ -164,7 +68,7 @@ class Imputations:
         names, factors = data.incomplete, data.schema.levels
         n_incomplete = data.rows.sum(lambda block: np.any([is_absent(block, x) for x in names], axis=0).sum())
         few, many = thresholds.IMPUTATIONS
-        count = max(least, many if n_incomplete > thresholds.MANY_INCOMPLETE_ROWS * data.n else few)
+        count = max(n_splits, many if n_incomplete > thresholds.MANY_INCOMPLETE_ROWS * data.n else few)
         example = data.rows.take(np.zeros(1, int))
         columns: dict[Key, bool] = {role: example[role].dtype.kind != "f" for role in given}
         columns |= {name: name in factors for name in data.schema.names}
@@ -189,7 +93,8 @@ class Imputations:
             data = data.assign(add)
             for name in whole:
                 data = _shared_out(data, key, name, size)
-        return data, cls(given, columns, shared, groups[0] if groups else ROW, count)
+        plan = cls(given, columns, shared, groups[0] if groups else ROW, count, n_splits)
+        return data, plan.burnt_in(data, seed)
 
     @property
     def note(self) -> Finding:
@@ -198,35 +103,50 @@ class Imputations:
 
     def complete(self, data: Dataset, seed: int) -> Dataset:
         """The rows that `plan` gave, with one imputation in their gaps."""
-        rng, names = np.random.default_rng([seed, 1]), data.incomplete
-        sample = data.rows.sample(_TRAINING_ROWS, rng)
-        absent = {name: is_absent(sample, name) for name in names}
-        if empty := [name for name in names if absent[name].all()]:
-            raise InputError(f"Column {empty[0]!r} of X is missing in every training row. Leave it out.")
-        known = {name: sample[name][~absent[name]] for name in names}
-        seen = sample | dict(known.items())
-        codings = {key: _Coding.of(seen[key], is_factor) for key, is_factor in self.columns.items()}
-        units, unit = np.unique(sample[self.cluster], return_inverse=True)
+        assert self.start is not None
+        rng = np.random.default_rng([seed, 1])
+        units, unit = np.unique(self.start.sample[self.cluster], return_inverse=True)
         draws = np.bincount(rng.integers(len(units), size=len(units)), minlength=len(units))[unit]
-        chain = _Chain(
-            known, {}, {name: self.shared.get(name, ROW) for name in names}, int(rng.integers(2**31))
-        )
-        sample = sample | chain.fill(sample)
-        donors = {}
-        for sweep in range(chain.n_sweeps):
-            for name in names:
-                rows = np.flatnonzero(~absent[name])
-                if name in self.shared:
-                    rows = rows[np.unique(sample[self.shared[name]][rows], return_index=True)[1]]
-                predictors = self._predictors(sample, name, codings)
-                donors[name] = _Donors.learn(
-                    predictors, subset(sample, rows), name, codings[name], draws[rows]
-                )
-                gaps = subset(sample, absent[name])
-                sample[name][absent[name]] = donors[name].draw(gaps, chain.chance(gaps, name, -sweep - 1))
+        chain = self._chain(self.start, rng)
+        donors = self._swept(self.start, chain, draws, min(chain.n_sweeps, thresholds.OWN_SWEEPS))[1]
         return replace(data.assign(replace(chain, donors=donors).fill), incomplete=(), imputed=True)
 
-    def _predictors(self, sample: Block, name: str, codings: Mapping[Key, _Coding]) -> _Predictors:
+    def burnt_in(self, data: Dataset, seed: int) -> Self:
+        """Ready to complete these rows."""
+        if not data.incomplete:
+            return self
+        rng = np.random.default_rng([seed, 2])
+        sample = data.rows.sample(_TRAINING_ROWS, rng)
+        absent = {name: is_absent(sample, name) for name in data.incomplete}
+        if empty := [name for name in absent if absent[name].all()]:
+            raise InputError(f"Column {empty[0]!r} of X is missing in every training row. Leave it out.")
+        seen = sample | {name: sample[name][~gaps] for name, gaps in absent.items()}
+        codings = {key: Coding.of(seen[key], is_factor) for key, is_factor in self.columns.items()}
+        chain = self._chain(_Start(sample, absent, codings), rng)
+        start, once = _Start(sample | chain.fill(sample), absent, codings), np.ones(length(sample), int)
+        return replace(self, start=self._swept(start, chain, once, chain.n_sweeps - thresholds.OWN_SWEEPS)[0])
+
+    def _chain(self, start: _Start, rng: np.random.Generator) -> "_Chain":
+        known = {name: start.sample[name][~gaps] for name, gaps in start.absent.items()}
+        return _Chain(known, {}, {x: self.shared.get(x, ROW) for x in known}, int(rng.integers(2**31)))
+
+    def _swept(
+        self, start: _Start, chain: "_Chain", draws: Indices, n_sweeps: int
+    ) -> tuple[_Start, dict[str, Donors]]:
+        """The training rows after so many sweeps, and each column's last model."""
+        sample, donors = start.sample | {name: start.sample[name].copy() for name in start.absent}, {}
+        for sweep, (name, absent) in product(range(n_sweeps), start.absent.items()):
+            rows = np.flatnonzero(~absent)
+            if name in self.shared:
+                rows = rows[np.unique(sample[self.shared[name]][rows], return_index=True)[1]]
+            predictors, gaps = self._predictors(sample, name, start.codings), subset(sample, absent)
+            donors[name] = Donors.learn(
+                predictors, subset(sample, rows), name, start.codings[name], draws[rows]
+            )
+            sample[name][absent] = donors[name].draw(gaps, chain.chance(gaps, name, -sweep - 1))
+        return start._replace(sample=sample), donors
+
+    def _predictors(self, sample: Block, name: str, codings: Mapping[Key, Coding]) -> Predictors:
         keys = [key for key in codings if key != name]
         given: list[Key]
         if group := self.shared.get(name):
@@ -242,7 +162,7 @@ class Imputations:
             goals = goals - goals.mean(axis=0)
             covariates.sort(key=lambda key: -np.abs(codings[key](sample[key]).T @ goals).max())
         curved: list[Key] = [*given, *covariates[: thresholds.IMPUTATION_CURVES]]
-        return _Predictors({key: codings[key] for key in keys}, given, curved)
+        return Predictors({key: codings[key] for key in keys}, given, curved)
 
 
 def wants_imputations(data: Dataset) -> bool:
@@ -250,15 +170,25 @@ def wants_imputations(data: Dataset) -> bool:
 
 
 def over_imputations(
-    fit: Callable[[Dataset], Result], data: Dataset, given: Sequence[Role], groups: Sequence[Role], seed: int
+    fit: Callable[[Dataset, SharedFits | None], Result],
+    data: Dataset,
+    given: Sequence[Role],
+    groups: Sequence[Role],
+    seed: int,
 ) -> tuple[Result, list[Result]]:
     """For an estimator without repeats: its first fit with the pooled estimates, and all its fits."""
     if not wants_imputations(data):
-        only = fit(data)
+        only = fit(data, None)
         return only, [only]
-    data, plan = Imputations.plan(data, given, groups, 1)
+    data, plan = Imputations.plan(data, given, groups, seed)
+    return pooled_fits(lambda j, shared: fit(plan.complete(data, seed + j), shared), plan)
+
+
+def pooled_fits(fit: Callable[[int, SharedFits], Result], plan: Imputations) -> tuple[Result, list[Result]]:
+    """`fit` takes the number of an imputation."""
+    shared = SharedFits()
     with once_for_each_code():
-        fits = [fit(plan.complete(data, seed + number)) for number in range(plan.count)]
+        fits = [fit(number, shared.at(number)) for number in range(plan.count)]
     pooled = rubins_rules([Solution(x.values, x.covariance, x.df) for x in fits])
     found = replace(fits[0], values=pooled.values, covariance=pooled.covariance, df=float(np.min(pooled.df)))
     return replace(found, findings=(*found.findings, plan.note)), fits
@@ -269,7 +199,7 @@ class _Chain:
     """Fills any block. Its draws follow from each row's position, so partitions change nothing."""
 
     known: Mapping[str, Array]
-    donors: Mapping[str, _Donors]
+    donors: Mapping[str, Donors]
     drawn_by: Mapping[str, Role]
     seed: int
 

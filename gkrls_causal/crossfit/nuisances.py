@@ -83,6 +83,20 @@ class IteratedMean:
         return fitter.predict(split, models, self.into, 1)
 
 
+@dataclass(frozen=True)
+class OfEachImputation:
+    """A nuisance whose models are reported, so that they must vary with the imputations."""
+
+    nuisance: Nuisance
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        return self.nuisance.learners
+
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        return replace(self.nuisance.cross_fit(study, replace(split, shared=None)), shared=split.shared)
+
+
 def _prediction(model: Predictor, into: Role, block: Block) -> Block:
     return {into: model(block)[:, 0]}
 
@@ -113,6 +127,15 @@ class CrossFitter:
         self, split: Split, targets: Sequence[Role], cell: Role, sets: Sequence[tuple[int, Sequence[int]]]
     ) -> Sequence[Predictor]:
         """One predictor for each fold that is to be predicted, and its list of cells to train on."""
+        fit = partial(self._for_folds, split, targets, cell, sets)
+        if split.shared is None or not (self.share_tuning or self.learner.policy.share_tuning):
+            return fit()
+        how = self.learner.name, split.seed, tuple((fold, *cells) for fold, cells in sets)
+        return split.shared.fit(fit, split.data, [*targets, cell], how)
+
+    def _for_folds(
+        self, split: Split, targets: Sequence[Role], cell: Role, sets: Sequence[tuple[int, Sequence[int]]]
+    ) -> Sequence[Predictor]:
         if self.indices is None:
             return self.fit(split.data, targets, cell, [cells for _, cells in sets], split.seed)
 

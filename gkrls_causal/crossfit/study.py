@@ -75,6 +75,8 @@ class Study:
     """The factors whose effects are removed by least squares."""
     whole_levels: tuple[Role, ...] = ()
     """The factor whose levels stay whole in the folds, if no clusters do."""
+    shares_fits: bool = True
+    """Whether imputations may use the same nuisance models."""
 
     @property
     def outcome_name(self) -> str:
@@ -117,7 +119,7 @@ class Study:
         given = [role for role in dict.fromkeys(modelled) if role in present]
         labels = dict.fromkeys([*self.clusters.roles, *data.levels])
         groups = [role for role in labels if role in present and role not in (*given, *self.supplied)]
-        data, imputations = Imputations.plan(data, given, groups, self.n_repeats)
+        data, imputations = Imputations.plan(data, given, groups, self.seed, self.n_repeats)
         return replace(self, data=data, imputations=imputations, n_repeats=imputations.count)
 
     def completed(self, repeat: int) -> Self:
@@ -256,6 +258,7 @@ def plan_study(
         instruments=tuple(instruments),
         has_missing_outcomes=has_missing_outcomes,
         groups=groups,
+        shares_fits=options.share_tuning is None or bool(options.share_tuning),
         whole_levels=whole if groups and groups.factors[0].n_levels >= n_folds else (),
     )
 

@@ -250,9 +250,11 @@ STEADY_SKETCH = 0.3
 # Multiple imputation
 
 IMPUTATIONS, MANY_INCOMPLETE_ROWS = (5, 10), 0.2
-"""Each costs a whole fit. Rubin's interval is valid with few, but widens as more is missing."""
+"""Rubin's interval is valid with few, but widens as more is missing."""
 IMPUTATION_SWEEPS = 5
 """Rounds of the chained equations, as in R's mice."""
+OWN_SWEEPS = 2
+"""The last rounds are each imputation's own. A round remembers only the missing share of the one before."""
 IMPUTATION_DONORS = 5
 """A gap is filled from one of its nearest rows. Fewer repeat the same values, and more match badly."""
 IMPUTATION_LEVELS = 30

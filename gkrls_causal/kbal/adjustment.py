@@ -6,7 +6,7 @@ weights that balance everything get no correction. The variance uses each row's 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, Role
 from gkrls_causal.crossfit.arm_means import ArmMeans
 from gkrls_causal.crossfit.nuisances import CrossFitter
+from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inputs.dataset import Dataset
@@ -37,9 +38,16 @@ class Adjustment:
     findings: tuple[Finding, ...]
 
     @classmethod
-    def fit(cls, study: Study, data: Dataset, weighting: Weighting, signs: Mapping[int, int]) -> Self:
+    def fit(
+        cls,
+        study: Study,
+        data: Dataset,
+        weighting: Weighting,
+        signs: Mapping[int, int],
+        shared: SharedFits | None,
+    ) -> Self:
         """`study` has the rows with an outcome, which are the first of those in `data`."""
-        groups, outcome, split = weighting.groups, study.outcome.role, study.split(0)
+        groups, outcome, split = weighting.groups, study.outcome.role, replace(study.split(0), shared=shared)
         learner = as_learner(None).for_target(study.outcome.is_binary)
         if study.arms is None:
             models = CrossFitter(learner, study.share_tuning).by_fold(split, [outcome])

@@ -14,6 +14,7 @@ from gkrls_causal.crossfit.checks.copies import with_copies
 from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.crossfit.checks.events import count_events
 from gkrls_causal.crossfit.options import Options
+from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
@@ -73,11 +74,12 @@ def infer(
     observed: Dataset,
     roles: Sequence[Role],
     request: Request,
+    shared: SharedFits | None,
 ) -> Inferred:
     """`observed` has the outcome and the clusters `roles`, in all rows but a survey's population."""
     groups, n, signs, vcov = weighting.groups, observed.n, request.signs, request.vcov
     observed, clusters, study = _planned(problem, replace(observed, notes=()), roles, request)
-    adjustment = Adjustment.fit(study, problem.data, weighting, signs) if study else None
+    adjustment = Adjustment.fit(study, problem.data, weighting, signs, shared) if study else None
     data = _joined(weighting.data, observed, request.outcome, clusters.roles)
     block, held_out = data.rows.collect(), adjustment.held_out if adjustment else {}
     y = block[request.outcome][groups.order]

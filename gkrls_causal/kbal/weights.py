@@ -16,6 +16,7 @@ from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.rows import ROW, MemoryRows, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.causal import CausalResult
+from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.exceptions import ConvergenceWarning, InputError
 from gkrls_causal.findings.records import Finding, merged, warn
 from gkrls_causal.inference.effects import from_solution
@@ -261,10 +262,20 @@ class BalancingWeights(Summarised):
             )
         return self, observed
 
+    def _for(self, rows: Dataset) -> Self:
+        """These weights, found again if the rows are an imputation."""
+        return self._solve(replace(self._problem, data=rows)) if rows.imputed else self
+
     def _result(
-        self, observed: Dataset, clusters: Sequence[Role], request: Request, terms: Sequence[str], title: str
+        self,
+        observed: Dataset,
+        clusters: Sequence[Role],
+        request: Request,
+        terms: Sequence[str],
+        title: str,
+        shared: SharedFits | None = None,
     ) -> "WeightedEffect":
-        found = infer(self._problem, self._weighting, observed, clusters, request)
+        found = infer(self._problem, self._weighting, observed, clusters, request, shared)
         make = partial(WeightedEffect, n_obs=self._problem.data.n, _source=self, _found=found)
         notes = [x for x in self.findings if x.level != "warning"]
         return from_solution(make, found.solution, terms, title, notes)

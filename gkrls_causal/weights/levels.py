@@ -96,7 +96,7 @@ class WithinMeans:
             if left.var() <= _ROUNDING**2 * block[role].var():
                 continue
             fitter = CrossFitter(learner, study.share_tuning)
-            fit = fitter.out_of_fold(with_columns(split, {_LEFT: left}), [_LEFT], _LEARNED)
+            fit = fitter.out_of_fold(with_columns(split, {_LEFT: left}).known_as(role), [_LEFT], _LEARNED)
             split = replace(split, models=dict.fromkeys(self.columns, fit.models[_LEARNED]))
             learned = fit.data.rows.collect([_LEARNED])[_LEARNED]
             if is_of_use(learned[:, 0], left, block[WEIGHT]):

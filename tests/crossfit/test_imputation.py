@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from gkrls_causal import InputError, dml_ate, dml_did, dml_plr, gkrls, load, pool
+from gkrls_causal import InputError, dml_ate, dml_did, dml_plr, gkrls, kbal_survey, load, pool
+from gkrls_causal.crossfit.nuisances import PlainMeans
+from gkrls_causal.learners.kernel import KernelLearner
 from gkrls_causal.results.estimates import Estimates
 from tests.causal_calls import CALLS, LINE, STUDY, fit, study
 from tests.findings import codes, finding
@@ -173,3 +175,40 @@ def test_imputed_confounder():
         t.loc[r.random(3000) < 0.25, "bmi"] = np.nan
         found.append(dml_ate("y", "d", ["bmi", "age"], data=t, missing="impute").estimate)
     assert abs(np.mean(found)) < 0.07, found
+
+
+@pytest.mark.parametrize("call", ["dml_ate", "dml_plr", "dml_did", "dml_panel", "kbal_weights"])
+def test_the_default_models_are_fitted_to_one_imputation_only(call, monkeypatch):
+    fitted = []
+
+    def plain_fit(self, data, targets, cell, training, seed, share_tuning):
+        fitted.append(targets)
+        return [PlainMeans.of(data, targets)] * len(training)
+
+    monkeypatch.setattr(KernelLearner, "fit", plain_fit)
+    options = {} if call == "kbal_weights" else {"learner": None}
+    fit(call, **options)
+    once = len(fitted)
+    fit(call, gappy(STUDY), missing="impute", **options)
+    assert len(fitted) == 2 * once > 0
+
+
+def test_shared_models_give_the_answer_of_models_that_are_fitted_to_each_imputation():
+    given = {"data": gappy(STUDY), "missing": "impute", "learner": LINE, "folds": STUDY.unit % 2}
+    shared, apart = (dml_plr("y", "d", ["a", "b"], share_tuning=x, **given) for x in (True, False))
+    assert 0 < abs(shared.estimate - apart.estimate) < 0.1 * apart.std_error
+    assert shared.std_error == pytest.approx(apart.std_error, rel=0.05)
+
+
+def test_a_survey_imputes_a_covariate_that_decides_who_responds():
+    rng = np.random.default_rng(0)
+    population = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["a", "b"])
+    sample = population[rng.random(1500) < expit(population.a - 0.5)]
+    y = 2 * sample.a + rng.normal(size=len(sample)) / 2
+    given = {"kernel": "linear", "missing": "impute"}
+    for tables in [(gappy(sample, 0.3), population), (gappy(sample, 0.3), gappy(population, 0.3))]:
+        found = kbal_survey(*tables, **given).mean(y, adjust=False)
+        assert finding(found, "multiple_imputation").values == {"n_imputations": 10}
+        assert abs(found.estimate - 2 * population.a.mean()) < 2 * found.std_error < 0.25
+    with pytest.raises(InputError, match="every row of population"):
+        kbal_survey(sample, population.assign(a=np.nan), **given).mean(y)

@@ -333,7 +333,8 @@ class GroupTimeFitter:
         training = self._dataset(rows[order], weight[order], target[order])
         present = tuple(np.unique(self.block[FOLD][rows]).tolist())
         fitter = CrossFitter(learner, self._sharing(rows))
-        models = fitter.by_fold(replace(self.split, data=training, held_out=present), [_TARGET])
+        split = replace(self.split, data=training, held_out=present).known_as(*_key(rows, target, weight, at))
+        models = fitter.by_fold(split, [_TARGET])
         models = {fold: models.get(fold, models[present[0]]) for fold in self.split.held_out}
         return fitter.predict(self._split(at, self.sampling[at]), models, _PREDICTED, 1)
 
@@ -351,8 +352,12 @@ class GroupTimeFitter:
         return replace(self.data, rows=MemoryRows(block), n_input=len(rows), clusters=clusters, titles=titles)
 
     def _once(self, fit: Callable[[], Found], *inputs: Array) -> Found:
-        key = tuple(hashlib.blake2b(x.tobytes(), digest_size=16).digest() for x in inputs)
+        key = _key(*inputs)
         with self.locks.setdefault(key, threading.Lock()):
             if key not in self.done:
                 self.done[key] = fit()
         return cast(Found, self.done[key])
+
+
+def _key(*inputs: Array) -> tuple[bytes, ...]:
+    return tuple(hashlib.blake2b(x.tobytes(), digest_size=16).digest() for x in inputs)

@@ -1,7 +1,8 @@
 """Weights for a binary treatment, and the effects that they estimate."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from gkrls_causal.crossfit.driver import fit_study
 from gkrls_causal.crossfit.groups import Assignment, Grouping
 from gkrls_causal.crossfit.imputation import over_imputations
 from gkrls_causal.crossfit.options import Options
+from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.designs.ate.design import AverageEffect, average_effect
 from gkrls_causal.designs.ate.result import ATEResult
@@ -163,15 +165,8 @@ class KernelWeights(BalancingWeights):
                     split_clusters=False, has_folds=bool(supplied),
                 ).plan(joined)  # fmt: skip
             if learner is None and grouping.groups is None:
-                checks.outcome_profile(joined, Y)
-                title = f"Kernel balancing, {ESTIMANDS[self.estimand]}: {observed.titles[Y]}"
-                request, terms = Request(Y, {1: 1, 0: -1}, adjust, vcov, n_draws), self._problem.arms.terms
-
-                def difference(rows: Dataset) -> WeightedEffect:
-                    return weights._for(rows)._result(rows, list(clusters), request, terms, title)
-
-                seed = self._problem.recipe.seed
-                return over_imputations(difference, joined, [Y, D], list(clusters), seed)[0]
+                request = Request(Y, {1: 1, 0: -1}, adjust, vcov, n_draws)
+                return weights._difference(joined, list(clusters), request)
             problem = weights._problem
             options = Options(
                 vcov="sandwich" if vcov == "sandwich" else "auto",
@@ -184,23 +179,30 @@ class KernelWeights(BalancingWeights):
                 grouped, Y, [D], problem.arms, list(clusters), list(supplied), options, grouping=grouping
             )
             study = replace(study, index=problem.source.index)
-            target = Target.of(study, self.estimand)
-            ready = as_learner(learner).for_target(study.outcome.is_binary)
+            return weights._cross_fitted(study, as_learner(learner), in_outcome)
 
-            def plan(own: Study) -> AverageEffect[AIPWScores]:
-                if in_outcome:
-                    return average_effect(
-                        own, ready, ArmBalancing(aim=target, seed=own.seed, kernel_of=MEANS)
-                    )
-                weighting = weights._for(own.data)._weighting
-                given = as_ratios(weighting.groups, weighting.chosen.weights), describe(weighting)
-                return average_effect(own, ready, GivenBalancing(aim=target, seed=own.seed, found=given))
+    def _difference(self, data: Dataset, clusters: Sequence[Role], request: Request) -> WeightedEffect:
+        """The difference of the weighted means, with any correction by the default outcome model."""
+        checks.outcome_profile(data, Y)
+        title = f"Kernel balancing, {ESTIMANDS[self.estimand]}: {data.titles[Y]}"
 
-            return ATEResult[AIPWScores]._of(fit_study(plan, study))
+        def fit(rows: Dataset, shared: SharedFits | None) -> WeightedEffect:
+            return self._for(rows)._result(rows, clusters, request, self._problem.arms.terms, title, shared)
 
-    def _for(self, rows: Dataset) -> Self:
-        """These weights, found again if the rows are an imputation."""
-        return self._solve(replace(self._problem, data=rows)) if rows.imputed else self
+        return over_imputations(fit, data, [Y, D], clusters, self._problem.recipe.seed)[0]
+
+    def _cross_fitted(self, study: Study, learner: Learner, in_outcome: bool) -> ATEResult[AIPWScores]:
+        """The doubly robust effect, with balancing weights on the `learner`'s residuals."""
+        target, ready = Target.of(study, self.estimand), learner.for_target(study.outcome.is_binary)
+
+        def plan(own: Study) -> AverageEffect[AIPWScores]:
+            if in_outcome:
+                return average_effect(own, ready, ArmBalancing(aim=target, seed=own.seed, kernel_of=MEANS))
+            weighting = self._for(own.data)._weighting
+            given = as_ratios(weighting.groups, weighting.chosen.weights), describe(weighting)
+            return average_effect(own, ready, GivenBalancing(aim=target, seed=own.seed, found=given))
+
+        return ATEResult[AIPWScores]._of(fit_study(plan, study))
 
     def _check_learner(self, learner: Learner, vcov: str, in_outcome: bool) -> None:
         if vcov not in ("estimated", "sandwich"):

@@ -1,6 +1,7 @@
 """Kernel balancing of a survey sample to a population."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,16 +9,19 @@ import pandas as pd
 
 from gkrls_causal.annotations import Column, Columns, Missing, Objective, Positions, TableLike
 from gkrls_causal.arrays import Vector
-from gkrls_causal.compute.rows import Role
+from gkrls_causal.compute.rows import MemoryRows, Role, concatenate
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.imputation import Imputations, pooled_fits, wants_imputations
+from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.crossfit.study import among
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_or_several
 from gkrls_causal.inputs.columns import to_floats
-from gkrls_causal.inputs.dataset import Y
+from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import as_frame, as_series, collected, has_names, require_columns
+from gkrls_causal.inputs.impute import is_absent
 from gkrls_causal.inputs.later import LaterColumns, beside
 from gkrls_causal.inputs.options import check_choice, check_flag, check_jobs, counted
 from gkrls_causal.inputs.read import read
@@ -30,6 +34,7 @@ from gkrls_causal.kernels.gaussian import SKETCH_SIZE
 from gkrls_causal.results.warned import keeps_warnings
 
 _SAMPLE, _POPULATION = 0, 1
+_MEAN = "Population mean, by kernel balancing"
 
 
 class SurveyWeights(BalancingWeights):
@@ -95,9 +100,32 @@ class SurveyWeights(BalancingWeights):
         with threads(self._problem.n_jobs):
             weights, observed = self._observe({Y: y}, clusters, data, missing, as_is)
             warn_of_wild_values(observed, [Y])
-            sample = among(weights._problem.data, lambda block: block[D] == _SAMPLE)
-            title, terms = "Population mean, by kernel balancing", [observed.titles[Y]]
-            return weights._result(beside(sample, observed), list(clusters), request, terms, title)
+            sample = beside(weights._table(_SAMPLE), observed)
+            if wants_imputations(sample):
+                return weights._pooled(sample, list(clusters), request)
+            return weights._result(sample, list(clusters), request, [sample.titles[Y]], _MEAN)
+
+    def _table(self, source: int) -> Dataset:
+        return among(self._problem.data, lambda block: block[D] == source)
+
+    def _pooled(self, sample: Dataset, clusters: Sequence[Role], request: Request) -> WeightedEffect:
+        """The mean over imputations. Only the sample has an outcome, so each table is imputed by itself."""
+        data, seed = self._problem.data, self._problem.recipe.seed
+        tables = [
+            Imputations.plan(_with_own_gaps(sample, "sample"), [Y], clusters, seed),
+            Imputations.plan(_with_own_gaps(self._table(_POPULATION), "population"), [], [], seed),
+        ]
+
+        def fit(number: int, shared: SharedFits) -> WeightedEffect:
+            filled = [
+                plan.complete(rows, seed + 2 * number + source) if rows.incomplete else rows
+                for source, (rows, plan) in enumerate(tables)
+            ]
+            columns = concatenate([x.rows.collect(data.incomplete) for x in filled])
+            both = replace(data, rows=MemoryRows(data.rows.collect() | columns), incomplete=(), imputed=True)
+            return self._for(both)._result(filled[0], clusters, request, [sample.titles[Y]], _MEAN, shared)
+
+        return pooled_fits(fit, max((plan for _, plan in tables), key=lambda plan: plan.count))[0]
 
     def _estimate(self, y: Column, cluster: Columns | None, adjust: bool) -> WeightedEffect:
         return self.mean(y, cluster=cluster, adjust=adjust)
@@ -158,8 +186,8 @@ def kbal_survey(
     sketch_size : int
         The largest rank of the basis that stands in for the n x n kernel.
     missing : {"raise", "drop", "impute", "indicator"}
-        What to do with missing values. "impute" and "indicator" both fill in covariates with their medians,
-        and balance where they were missing.
+        What to do with missing values. The last two put in medians, and balance where the gaps were. Under
+        "impute", `mean` then imputes with its outcome, balances each imputation, and pools them.
     random_state : int or None
         The seed of the sketch.
     n_jobs : int, optional
@@ -222,6 +250,13 @@ def kbal_survey(
             is_survey=True,
         )
         return SurveyWeights._solve(problem.posed(exact, mean_first, list(further)))
+
+
+def _with_own_gaps(table: Dataset, argument: str) -> Dataset:
+    block = table.rows.collect()
+    if empty := [name for name in table.incomplete if is_absent(block, name).all()]:
+        raise InputError(f"Column {empty[0]!r} is missing in every row of {argument}. Leave it out.")
+    return replace(table, incomplete=tuple(x for x in table.incomplete if is_absent(block, x).any()))
 
 
 def _source(table: TableLike, argument: str) -> LaterColumns:

@@ -78,8 +78,8 @@ class Changes:
         )
         return cls(replace(split, data=paired), earlier, later, partners)
 
-    def learn(self, learner: Learner, share_tuning: bool | None, values: Vector) -> Vector:
-        """Each row's out-of-fold part of `values`, up to a constant in each unit."""
+    def learn(self, learner: Learner, share_tuning: bool | None, values: Vector, of: Role) -> Vector:
+        """Each row's out-of-fold part of `values`, up to a constant in each unit. They are `of` a column."""
         self._check(learner)
         data, change = self.split.data, values[self.later] - values[self.earlier]
         if np.ptp(change) == 0:
@@ -87,7 +87,7 @@ class Changes:
         split = replace(
             self.split, data=replace(data, rows=MemoryRows(data.rows.collect() | {_CHANGE: change}))
         )
-        split = CrossFitter(learner, share_tuning).out_of_fold(split, [_CHANGE], _PREDICTED)
+        split = CrossFitter(learner, share_tuning).out_of_fold(split.known_as(of), [_CHANGE], _PREDICTED)
         # The levels whose differences are nearest to the predicted ones.
         size, ends = len(change), np.concatenate([self.later, self.earlier])
         steps = sparse.csr_array(

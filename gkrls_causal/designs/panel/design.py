@@ -127,15 +127,16 @@ class FixedEffects(CausalDesign[WithinScores]):
         changes, share = Changes.of(split), study.share_tuning
         left = self._beyond(lines)
 
-        def learn(learner: Learner, target: Vector) -> Vector:
-            found = changes.learn(learner, share, target)
+        def learn(learner: Learner, target: Vector, of: Role) -> Vector:
+            found = changes.learn(learner, share, target, of)
             return found if is_of_use(found, target, self.within.weight) else np.zeros(len(found))
 
-        learned = np.column_stack([learn(self.for_d, d) for d in left[:, 1:].T])
+        treatments = zip(left[:, 1:].T, study.treatments, strict=True)
+        learned = np.column_stack([learn(self.for_d, d, role) for d, role in treatments])
         # Without a first estimate of the effect, the treatment would be noise to the outcome's learner.
         pilot = self._beyond(self._controls(learned)) * np.sqrt(self.within.weight)[:, None]
         theta = np.linalg.lstsq(pilot[:, 1:], pilot[:, 0])[0]
-        return np.column_stack([learned, learn(self.for_y, left[:, 0] - left[:, 1:] @ theta)])
+        return np.column_stack([learned, learn(self.for_y, left[:, 0] - left[:, 1:] @ theta, Y)])
 
     def _controls(self, learned: Matrix) -> Matrix:
         """Predictions get coefficients of their own, so that their shrinkage leaves no confounding."""

@@ -9,7 +9,7 @@ from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing,
 from gkrls_causal.crossfit.arm_means import ArmMeans
 from gkrls_causal.crossfit.checks.missing_outcomes import responded
 from gkrls_causal.crossfit.driver import run
-from gkrls_causal.crossfit.nuisances import Mean, Nuisance
+from gkrls_causal.crossfit.nuisances import Mean, Nuisance, OfEachImputation
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.rlearner.result import RLearnerResult
@@ -150,6 +150,7 @@ def rlearner(
         outcome: Nuisance = Mean("outcome", Y, ready, MARGINAL, seen) if pooled else ArmMeans(Y, ready)
         # The arms' difference varies with every covariate.
         blends = ready.policy.blend and bool(names) and names == every
+        outcome = OfEachImputation(outcome) if blends and not pooled else outcome
         return RLearner([*models, outcome], scores, LastStage(last, names, scores, missing, blends))
 
     options = Options(

@@ -285,7 +285,7 @@ def kbal_panel(
         coarser = clusters.roles[int(np.argmin(clusters.counts))]
         options = TrajectoryOptions(demean, adjust, is_linear, coarser, seed := check_seed(random_state))
 
-        def fit(rows: Dataset) -> TrajectoryResult:
+        def fit(rows: Dataset, _: object) -> TrajectoryResult:
             return _fit(replace(adopted, panel=replace(panel, data=rows)), options, clusters)
 
         groups = [*dict.fromkeys([coarser, UNIT, TIME])]
