@@ -25,7 +25,8 @@ from gkrls_causal.designs.rlearner.call import rlearner
 from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.designs.staggered.result import EventStudy
 from gkrls_causal.designs.survival.call import dml_survival
-from gkrls_causal.designs.survival.result import SurvivalCurves, SurvivalResult
+from gkrls_causal.designs.survival.curves import SurvivalCurves
+from gkrls_causal.designs.survival.result import SurvivalResult
 from gkrls_causal.designs.trajectories.call import TrajectoryResult, kbal_panel
 from gkrls_causal.exceptions import (
     ConvergenceError,

@@ -1,11 +1,12 @@
 """The arguments of a causal call, as they were given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from gkrls_causal.annotations import Column, Columns, Factors, Label, Missing, Positions
 from gkrls_causal.compute.rows import Role
+from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner
 
 Vcov: TypeAlias = Literal["auto", "sandwich"]
@@ -56,3 +57,7 @@ class Call:
     """Whether `X` must be given, if only as an empty list."""
     missing_outcome: bool | None = None
     """Whether rows without an outcome are kept. None if the design could not adjust for them."""
+    labels: Mapping[Role, Column] = field(default_factory=dict)
+    """Further columns, of labels. They are checked for copies among the covariates."""
+    select: Callable[[Dataset], Dataset] | None = None
+    """Given the rows as they were read, those that the design can use."""

@@ -63,7 +63,15 @@ def read_study(call: Call, options: Options) -> Study:
     dataset = read(
         X,
         numbers={outcome: y, **doses, **numeric, **call.numbers, **call.known},
-        labels={**labelled, **named, **clusters, **absorbed, **supplied, STRATA: options.strata},
+        labels={
+            **labelled,
+            **named,
+            **call.labels,
+            **clusters,
+            **absorbed,
+            **supplied,
+            STRATA: options.strata,
+        },
         sample_weight=options.sample_weight,
         data=data,
         missing=options.missing,
@@ -79,13 +87,14 @@ def read_study(call: Call, options: Options) -> Study:
         strict=True,
         as_is=options.as_is,
     )
+    dataset = call.select(dataset) if call.select else dataset
     has_missing_outcomes = bool(
         call.missing_outcome and dataset.rows.sum(lambda block: np.isnan(block[outcome]).sum())
     )
     if has_missing_outcomes:
         leaks.refuse_leaks(dataset.where(lambda block: ~np.isnan(block[outcome])), [outcome], list(clusters))
     complete = [*([] if has_missing_outcomes else [outcome]), *treatments, *instruments, *call.numbers]
-    leaks.refuse_leaks(dataset, complete, list(clusters))
+    leaks.refuse_leaks(dataset, [*complete, *call.labels], list(clusters))
     leaks.warn_of_redundancy(dataset)
     dataset, arms = _code_treatment(dataset, list(treatments), call)
     if instruments:

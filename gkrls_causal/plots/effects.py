@@ -215,7 +215,7 @@ def survival(
     difference: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each arm's adjusted survival curve, with pointwise intervals inside a simultaneous band.
+    """Each arm's survival or cumulative incidence, with intervals, a band and the numbers at risk.
 
     Parameters
     ----------

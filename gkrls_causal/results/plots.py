@@ -1,6 +1,7 @@
 """How results draw themselves: estimates as curves or points, event studies, survival curves and trees."""
 
 import re
+import textwrap
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple, Protocol
@@ -197,9 +198,11 @@ def draw_events(study: Plotted, band: tuple[ArrayLike, ArrayLike], ax: Axes | No
     return ax
 
 
-def draw_lifetimes(curves: Plotted, is_difference: bool, ax: Axes | None) -> Axes:
-    """The table of `curves` has the columns time, band_low and band_high."""
-    table, ax = curves.tidy(), canvas.axes(ax)
+def draw_lifetimes(
+    curves: Plotted, is_difference: bool, start: tuple[float, float], at_risk: pd.DataFrame, ax: Axes | None
+) -> Axes:
+    """The table of `curves` has the columns time, band_low and band_high. They begin at the point `start`."""
+    table, ax = curves.tidy(), canvas.axes(ax, height=3.8 + 0.17 * len(at_risk))
     earlier, handles = sum(line.get_gid() == canvas.CURVE for line in ax.lines), []
     for number, (_, curve) in enumerate(table.groupby("term", sort=False), earlier):
         colour, dashes, marker = canvas.style(number)
@@ -211,8 +214,8 @@ def draw_lifetimes(curves: Plotted, is_difference: bool, ax: Axes | None) -> Axe
             handles += ax.plot(x, y, color=colour, marker=marker, markersize=5, ls="", gid=canvas.CURVE)
         else:
             lines = curve[["time", "estimate", "band_low", "band_high", "conf_low", "conf_high"]].to_numpy()
-            if x[0] <= 1.5 * (x[1] - x[0]):
-                lines = np.vstack([[0, *[0 if is_difference else 1] * 5], lines])
+            if 0 < x[0] - start[0] <= 1.5 * (x[1] - x[0]):
+                lines = np.vstack([[start[0], *[start[1]] * 5], lines])
             x, y, *ends = lines.T
             ax.fill_between(x, ends[0], ends[1], color=colour, alpha=0.1, lw=0)
             ax.fill_between(x, ends[2], ends[3], color=colour, alpha=0.18, lw=0)
@@ -221,9 +224,29 @@ def draw_lifetimes(curves: Plotted, is_difference: bool, ax: Axes | None) -> Axe
         ax.axhline(0, **canvas.GUIDE)
     if len(handles) > 1:
         canvas.legend(ax, handles, list(table.term.unique()), "beside" if len(handles) > 4 else "inside")
-    ax.set_xlim(left=0)
+    ax.set_xticks(at_risk.columns)
+    ax.set_xlim(left=min(start[0], table.time.min()))
     canvas.label(ax, f"Time\n({100 * curves.level:g}%: dark pointwise, pale simultaneous)", curves.title)
+    _write_at_risk(ax, at_risk, None if is_difference else earlier)
     return ax
+
+
+def _write_at_risk(ax: Axes, at_risk: pd.DataFrame, first_style: int | None) -> None:
+    """A line for each arm beneath the axis's label, and beneath the lines of any earlier curves."""
+
+    def write(text: str, x: float, system: str, line: int, shift: float = 0, **options: Any) -> None:
+        place: dict[str, Any] = {"xycoords": (system, ax.xaxis.label), "xytext": (shift, -4 - 12 * line)}
+        place |= {"textcoords": "offset points", "va": "top", "size": "small", "annotation_clip": False}
+        ax.annotate(text, (x, 0), **place, **options)
+
+    if not (n_lines := sum(text.get_gid() == "arm at risk" for text in ax.texts)):
+        write("At risk", 0, "axes fraction", 0, -22, ha="right", weight="bold")
+    for number, (name, counts) in enumerate(at_risk.iterrows()):
+        colour = "0.15" if first_style is None else canvas.style(first_style + number).colour
+        line, label = 1 + n_lines + number, canvas.literal(textwrap.shorten(str(name), 32, placeholder="..."))
+        write(label, 0, "axes fraction", line, -22, ha="right", color=colour, gid="arm at risk")
+        for time, count in zip(at_risk.columns, counts, strict=True):
+            write(f"{count:,}", time, "data", line, ha="center", color=colour)
 
 
 class Leaf(NamedTuple):

@@ -7,9 +7,10 @@ from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing,
 from gkrls_causal.crossfit.driver import run_study
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.designs.survival.design import plan_survival
-from gkrls_causal.designs.survival.followup import read_survival
-from gkrls_causal.designs.survival.grid import EVENT, TIME
+from gkrls_causal.designs.survival.grid import ENTRY, TIME
+from gkrls_causal.designs.survival.reading import Question, read_survival
 from gkrls_causal.designs.survival.result import SurvivalResult
+from gkrls_causal.designs.survival.targets import TARGETS
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_number
@@ -28,7 +29,9 @@ def dml_survival(
     X: Columns | None = None,
     *,
     horizon: float,
-    target: Literal["rmst", "probability"] = "rmst",
+    target: Literal["rmst", "probability", "time_lost", "risk"] | None = None,
+    cause: Label | None = None,
+    entry: Column | None = None,
     estimand: Literal["ate", "att", "atc", "overlap"] = "ate",
     learner: Estimator | None = None,
     censoring_learner: Estimator | None = None,
@@ -55,36 +58,44 @@ def dml_survival(
 ) -> SurvivalResult:
     """The effect of a discrete treatment on a time to an event, which may be censored.
 
-    The treatment must be as good as random given the covariates, and censoring as good as random given the
-    covariates and the arm. Hazards need not be proportional. The estimate is consistent if the hazard of the
-    event is learned well, or if both the propensity and the hazard of censoring are.
+    The treatment must be as good as random given the covariates, and censoring and entry as good as random
+    given the covariates and the arm. Hazards need not be proportional. The estimate is consistent if the
+    hazards of the events are learned well, or if the propensity and the hazards of censoring and entry are.
 
     Parameters
     ----------
     time : array-like or str
         The time from the start of follow-up to the event or to censoring, whichever came first.
     event : array-like or str
-        1 or True where the event was seen at `time`, and 0 or False where the row was censored then.
+        1 or True where the event was seen at `time`, and 0 or False where the row was censored then. With
+        competing events it is 0, or the text "censored", for censoring, and otherwise names the cause.
     d : array-like or str
         The treatment, with up to 20 arms. It must be settled when follow-up starts.
     X : table or list of str, optional
         The covariates, or their names in `data`. Text and categories are treated as factors. None means no
-        covariates, even with `data`, and gives the Kaplan-Meier estimate.
+        covariates, even with `data`, and gives the Kaplan-Meier or Aalen-Johansen estimate.
     horizon : float
         The time up to which the arms are compared. Every arm must have been followed that long, or until its
         curve reached zero.
-    target : {"rmst", "probability"}, default "rmst"
-        Whether to compare restricted mean survival, which is the mean time without the event up to the
-        horizon, or the chance of surviving past the horizon.
+    target : {"rmst", "probability", "time_lost", "risk"}, optional
+        What to compare: restricted mean survival, which is the mean time without the event up to the horizon;
+        the chance of surviving past the horizon; the mean time from the event to the horizon; or the chance
+        of the event by then. The default is "rmst". With competing events it is "time_lost", and only the
+        last two can be used.
+    cause : label, optional
+        The value of `event` to study, if there are several causes. The others compete with it.
+    entry : array-like or str, optional
+        When each row came under observation, on the same clock as `time`, if some did so late. The effect is
+        for all who started, including those who are missing because their event came first.
     estimand : {"ate", "att", "atc", "overlap"}, default "ate"
         Whose average it is: everybody's, the treated's, the controls', or weighted by e (1 - e) for the
         propensity e. With several arms, "att" needs `treated`.
     learner : estimator, optional
-        Any scikit-learn estimator, best a classifier, for the hazard of the event. It predicts whether a row
-        has the event in each of a few periods, from the covariates and a last column named "period". The
+        Any scikit-learn estimator, best a classifier, for the hazards of the events. It predicts whether a
+        row has one in each of a few periods, from the covariates and a last column named "period". The
         default is a logistic ``gkrls(adaptive=True)``.
     censoring_learner : estimator, optional
-        The same for the hazard of censoring. Its default follows the rule for `treatment_learner`.
+        The same for the hazards of censoring and entry. Its default follows the rule for `treatment_learner`.
     $treatment_learner $propensity $trim $balancing
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated
     control : label, optional
@@ -110,8 +121,9 @@ def dml_survival(
     >>> print(f"{result.estimate:.1f}")
     0.4
     """
-    horizon = check_number("horizon", horizon)
-    is_area = check_choice("target", target, ("rmst", "probability")) == "rmst"
+    if target is not None:
+        check_choice("target", target, tuple(TARGETS))
+    question = Question(check_number("horizon", horizon), target, cause)
     check_choice("estimand", estimand, ESTIMANDS)
     if event is None:
         raise InputError("event is None. Pass 1 where the event was seen, and 0 where the row was censored.")
@@ -126,12 +138,12 @@ def dml_survival(
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
     )  # fmt: skip
     call = Call(
-        X, (TIME, time), (D, d), "arms", [for_events, for_losses, for_d], {EVENT: event}, treated, control,
-        weighting.columns, needs_covariates=False,
+        X, (TIME, time), (D, d), "arms", [for_events, for_losses, for_d],
+        {} if entry is None else {ENTRY: entry}, treated, control, weighting.columns, needs_covariates=False,
     )  # fmt: skip
     return run_study(
-        partial(read_survival, call, options, horizon, is_area),
+        partial(read_survival, call, options, event, question),
         n_jobs,
-        partial(plan_survival, weighting, estimand, treated, for_events, for_losses, horizon, is_area),
+        partial(plan_survival, weighting, estimand, treated, for_events, for_losses, question),
         SurvivalResult._of,
     )

@@ -1,8 +1,10 @@
 """Doubly robust scores for a censored time, by augmented inverse probability of censoring weights (IPCW).
 
-Each row gets an outcome that censoring does not bias: a functional of its fitted survival curve, plus the
-same functional of its residual curve. Its mean given the covariates and the arm is right if either the hazard
-of the event or that of censoring is. From there on the scores are those of `dml_ate`.
+Each row gets an outcome that censoring does not bias: a functional of its fitted cumulative incidence, plus
+the same functional of its residual curve. Its mean given the covariates and the arm is right if either the
+hazards of the events or those of censoring and entry are. From there on the scores are those of `dml_ate`.
+
+Late entry hides those who had an event first, so the rows are also weighted to stand for all who started.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,140 +14,198 @@ from functools import partial
 import numpy as np
 
 from gkrls_causal.annotations import Label
-from gkrls_causal.arrays import Array, Matrix
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
+from gkrls_causal.arrays import Vector
+from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, length
 from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.driver import Report
 from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect
-from gkrls_causal.designs.survival import loops
-from gkrls_causal.designs.survival.followup import check_follow_up
-from gkrls_causal.designs.survival.grid import CurveFunctional, TimeGrid
-from gkrls_causal.designs.survival.hazards import Hazard, fit_hazard
+from gkrls_causal.designs.survival.followup import FollowUp, check_follow_up
+from gkrls_causal.designs.survival.grid import COMPETING, ENTRY, RiskSet, TimeGrid
+from gkrls_causal.designs.survival.hazards import fit_hazard
+from gkrls_causal.designs.survival.lifetimes import LASTING, LIFETIMES, Lifetimes, Observation, lifetimes_of
+from gkrls_causal.designs.survival.reading import Question
+from gkrls_causal.designs.survival.targets import Measure
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import Finding, note, warn
+from gkrls_causal.findings.records import Finding, caveat, note, warn
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.weights.aipw import AIPWScores
-from gkrls_causal.weights.arms import Target
+from gkrls_causal.weights.arms import Riesz, Target
+from gkrls_causal.weights.balancing import ArmBalancing
 from gkrls_causal.weights.options import WeightOptions
+from gkrls_causal.weights.paired import PairedArms
 
-_RISK, _LOSS_RISK = Role("risk of the event"), Role("risk of censoring")
-_EVENT_HAZARD, _LOSS_HAZARD = "event hazard", "censoring hazard"
+_EVENT_HAZARD, _RIVAL_HAZARD = Role("event hazard"), Role("competing hazard")
+_LOSS_HAZARD, _ENTRY_HAZARD = Role("censoring hazard"), Role("entry hazard")
+_OBSERVATION, _SAMPLING_WEIGHT = Role("observation"), Role("weight as it was given")
+_PEOPLE = Role("people that the row stands for, over its weight")
+
+
+def _risk_sets(grid: TimeGrid, block: Block) -> dict[Role, RiskSet]:
+    entries = grid.entries(block)
+    if not entries.left.any():
+        entries = RiskSet(*np.zeros((2, length(block)), np.int64), entries.left, 0)
+    return {
+        _EVENT_HAZARD: grid.events(block),
+        _RIVAL_HAZARD: grid.competing(block),
+        _LOSS_HAZARD: grid.losses(block),
+        _ENTRY_HAZARD: entries,
+    }
+
+
+def _with(split: Split, columns: Block) -> Split:
+    return replace(split, data=replace(split.data, rows=MemoryRows(split.data.rows.collect() | columns)))
+
+
+def _weighted(split: Split, weight: Vector) -> Split:
+    split = _with(split, {WEIGHT: weight / weight.mean()})
+    return replace(split, data=replace(split.data, weighted=True))
 
 
 @dataclass(frozen=True)
-class Lifetimes:
-    """One repeat's hazards. `floors` bound the chance of being uncensored, by arm and step."""
+class _Observed:
+    """The hazards of censoring and of entry, with covariates where it has `learners` for them."""
 
     grid: TimeGrid
-    events: Hazard
-    losses: Hazard
-    floors: Matrix
-    is_area: bool
+    learners: Mapping[str, Learner]
 
-    def read(self, functional: CurveFunctional, block: Block) -> tuple[Array, Matrix]:
-        """Of each row's fitted curve in each arm, and of its residual curve."""
-        events, arm, width = self.events, block[D].astype(np.int64), functional.columns.max() + 1
-        fitted, residual = np.zeros((len(arm), len(events.rates), width)), np.zeros((len(arm), width))
-        loops.read_curves(block[events.role], events.periods, events.rates, *functional, fitted)
-        reached, failed, _ = self.grid.events(block)
-        hazards = events.own(block, arm), self.losses.own(block, arm)
-        loops.read_residuals(arm, reached, failed, *hazards, self.floors, *functional, residual)
-        return fitted, residual
-
-    def n_unfollowed(self, block: Block) -> int:
-        """The rows that may well last to the horizon in some arm, and would hardly ever be seen to."""
-        unseen = self.losses.remaining(block) < self.floors[:, -1]
-        return int(np.sum((unseen & (self.events.remaining(block) > thresholds.SPENT_CURVE)).any(axis=1)))
-
-
-def lifetimes_of(split: Split) -> Lifetimes:
-    found: Lifetimes = split.kept[_RISK]
-    return found
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        sets, hazards = _risk_sets(self.grid, split.data.rows.collect()), []
+        for role in (_LOSS_HAZARD, _ENTRY_HAZARD):
+            split, found = fit_hazard(study, split, sets[role], self.learners.get(role.name), role)
+            hazards.append(found)
+        block = split.data.rows.collect()
+        observation = Observation.of(self.grid, hazards[0], hazards[1], block)
+        split = split.keeping(_OBSERVATION, observation)
+        if not observation.is_late:
+            return split
+        # For the propensity. It stands in for the hazards of the events, so it must not depend on them.
+        split = _with(split, {_SAMPLING_WEIGHT: block[WEIGHT]})
+        return _weighted(split, block[WEIGHT] * observation.multiples(block))
 
 
 @dataclass(frozen=True)
 class _IPCWOutcome:
-    """The augmented IPCW outcome, as `Y`, and its means. It fits the hazards that it has `learners` for."""
+    """The augmented IPCW outcome, as `Y`, and its means. It fits the hazards of the events."""
 
-    grid: TimeGrid
-    is_area: bool
+    measure: Measure
     learners: Mapping[str, Learner]
 
     def cross_fit(self, study: Study, split: Split) -> Split:
-        grid, block = self.grid, split.data.rows.collect()
-        lost = grid.losses(block)
-        split, events = fit_hazard(study, split, grid.events(block), self.learners.get(_EVENT_HAZARD), _RISK)
-        split, losses = fit_hazard(study, split, lost, self.learners.get(_LOSS_HAZARD), _LOSS_RISK)
-        by_arm = [lost.hazard(block[WEIGHT] * (block[D] == arm)) for arm in range(len(losses.rates))]
-        followed = np.cumprod(1 - np.array(by_arm), axis=1)
-        floors = np.minimum(thresholds.LEAST_UNCENSORED, thresholds.LEAST_UNCENSORED_OF_ARM * followed)
-        lifetimes = Lifetimes(grid, events, losses, floors, self.is_area)
-        return split.assign(partial(self._columns, lifetimes)).keeping(_RISK, lifetimes)
+        observation: Observation = split.kept[_OBSERVATION]
+        block = split.data.rows.collect()
+        if observation.is_late:
+            split = _with(split, {WEIGHT: block[_SAMPLING_WEIGHT]})
+            split = replace(split, data=replace(split.data, weighted=study.data.weighted))
+        sets, hazards = _risk_sets(observation.grid, block), []
+        for role in (_EVENT_HAZARD, _RIVAL_HAZARD):
+            split, found = fit_hazard(study, split, sets[role], self.learners.get(role.name), role)
+            hazards.append(found)
+        lifetimes = Lifetimes(observation, hazards[0], hazards[1], self.measure)
+        if observation.is_late:
+            # Weights that depend on the covariates and the arm alone can be balanced, and are never negative.
+            people, lasting = lifetimes.entrants(split.data.rows.collect())
+            split = _with(split, {LASTING: lasting, _PEOPLE: people * lasting})
+            split = _weighted(split, block[_SAMPLING_WEIGHT] / lasting)
+        return split.assign(partial(self._columns, lifetimes)).keeping(LIFETIMES, lifetimes)
 
     def _columns(self, lifetimes: Lifetimes, block: Block) -> Block:
-        grid = self.grid
-        functional = grid.area if self.is_area else grid.heights(np.array([grid.horizon]))[0]
+        grid = lifetimes.grid
+        functional = grid.area if self.measure.is_area else grid.heights(np.array([grid.horizon]))[0]
         means, residual = (x[..., 0] for x in lifetimes.read(functional, block))
         return {MEANS: means, Y: means[np.arange(length(block)), block[D]] + residual}
 
 
+@dataclass(frozen=True)
+class _EntrantScores(AIPWScores):
+    """A row's share in the target is corrected for the error of its weight."""
+
+    def _uncorrected(self, block: Block) -> Riesz:
+        share, weight = super()._uncorrected(block)
+        return share * block[_PEOPLE], weight
+
+
 @dataclass(frozen=True, kw_only=True)
 class SurvivalEffect(AverageEffect[AIPWScores]):
-    grid: TimeGrid
-    is_area: bool
+    observed: _Observed
+    measure: Measure
+
+    @property
+    def nuisances(self) -> Sequence[Nuisance]:
+        needs, *rest = self.plain.weights.needs, *self.fitted, self.plain.weights
+        is_late = isinstance(self.plain, _EntrantScores)
+        return [self.observed, *needs, *rest] if is_late else [*needs, self.observed, *rest]
+
+    @property
+    def learners(self) -> Mapping[str, Learner]:
+        found, last = super().learners, self.observed.learners
+        return {name: found[name] for name in sorted(found, key=last.__contains__)}
 
     def report(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Report:
-        follow_up, horizon = check_follow_up(study, self.grid, self.is_area), self.grid.horizon
-        report = super().report(study, repeats)
-        counts = follow_up.failed(horizon).sum(), follow_up.censored(horizon).sum()
-        what = "restricted mean survival time up to" if self.is_area else "chance of surviving past"
-        rows = f"By the horizon, {counted(counts[0], 'event')} and {counts[1]:,} censored."
-        notes = [
-            note(
-                "Estimand", "horizon", f"The arms are compared by their {what} {horizon:g}.", horizon=horizon
-            ),
-            note("Rows", "follow_up", rows, n_events=counts[0], n_censored=counts[1]),
-        ]
+        grid, report = self.observed.grid, super().report(study, repeats)
+        follow_up, horizon = check_follow_up(study, grid, self.measure.is_area), grid.horizon
+        compared = f"The arms are compared by their {self.measure.words} {horizon:g}."
+        notes = [note("Estimand", "horizon", compared, horizon=horizon), *_counts(study, follow_up, horizon)]
         if not study.data.schema.names:
-            notes.append(note("Method", "no_covariates", "No covariates, so the curves are Kaplan-Meier's."))
-        for name, count in zip((_EVENT_HAZARD, _LOSS_HAZARD), counts, strict=True):
-            if count and name not in self.learners and study.data.schema.names:
+            whose = "Aalen-Johansen's" if COMPETING in study.data.titles else "Kaplan-Meier's"
+            notes.append(note("Method", "no_covariates", f"No covariates, so the curves are {whose}."))
+        for role, risk_set in _risk_sets(grid, study.data.rows.collect()).items():
+            if risk_set.left.any() and (name := role.name) not in self.learners and study.data.schema.names:
                 message = f"The {name} uses no covariates, since under {thresholds.FEW} rows inform it."
                 notes.append(note("Method", "plain_hazard", message, hazard=name))
-        if not self.grid.is_exact:
-            n_steps = len(self.grid.times)
+        if not grid.is_exact:
+            n_steps = len(grid.times)
             notes.append(note("Method", "merged_times", f"Times merged into {n_steps:,} steps.", n=n_steps))
         return replace(report, findings=[*notes, self._report_positivity(study, repeats), *report.findings])
 
     def _report_positivity(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Finding | None:
-        n = study.data.n
+        n, observation = study.data.n, lifetimes_of(repeats[0].split).observation
         count = int(np.median([x.split.data.rows.sum(lifetimes_of(x.split).n_unfollowed) for x in repeats]))
-        floor = lifetimes_of(repeats[0].split).floors[:, -1].max()
-        found = (
-            f"{counted(count, 'row')} ({count / n:.1%}) would in some arm have a chance under {floor:.2g} of "
-            "staying uncensored to the horizon, and the weights for censoring are bounded there."
-        )
-        if count >= thresholds.EXTRAPOLATED_SHARE * n:
-            warn(
-                "unfollowed_rows",
-                f"{found} Almost nobody like them is followed that long, so their survival is extrapolated. "
-                "Consider an earlier horizon. If a covariate such as the date of entry fixes the end of "
-                "follow-up and confounds nothing, leave it out.",
-                OverlapWarning,
-                n=count,
+        rows = f"{counted(count, 'row')} ({count / n:.1%}) would in some arm"
+        if observation.is_late:
+            found = f"{rows} hardly ever be observed during part of the time, and the weights are bounded."
+            advice = (
+                "Their survival in that part is extrapolated. Consider an earlier horizon or a later origin. "
+                "If a covariate fixes the entry or the end of follow-up and confounds nothing, leave it out."
             )
+        else:
+            found = (
+                f"{rows} have a chance under {observation.floors[:, -1].max():.2g} of staying uncensored to "
+                "the horizon, and the weights for censoring are bounded there."
+            )
+            advice = (
+                "Almost nobody like them is followed that long, so their survival is extrapolated. Consider "
+                "an earlier horizon. If a covariate such as the date of entry fixes the end of follow-up and "
+                "confounds nothing, leave it out."
+            )
+        if count >= thresholds.EXTRAPOLATED_SHARE * n:
+            warn("unfollowed_rows", f"{found} {advice}", OverlapWarning, n=count)
         return note("Method", "unfollowed_rows", found, n=count) if count else None
 
     def diagnose(self, study: Study, first: Repeat[AIPWScores]) -> None:
         # A restricted time has no long tail, so the advice to take its logarithm is switched off.
         super().diagnose(replace(study, outcome=study.outcome._replace(is_nonnegative=False)), first)
+
+
+def _counts(study: Study, follow_up: FollowUp, horizon: float) -> list[Finding]:
+    n_events, n_censored = follow_up.failed(horizon).sum(), follow_up.censored(horizon).sum()
+    n_competing = follow_up.competed(horizon).sum()
+    others = f", {n_competing:,} competing" if COMPETING in study.data.titles else ""
+    message = f"By the horizon, {counted(n_events, 'event')}{others} and {n_censored:,} censored."
+    notes = [note("Rows", "follow_up", message, n_events=n_events, n_censored=n_censored)]
+    if ENTRY in study.data.titles and (n_late := sum(int(np.sum(x > 0)) for x in follow_up.entries)):
+        since = f"at the first entry, {follow_up.origin:.4g}" if follow_up.origin else "at time 0"
+        message = f"It is for all who were at risk {since}, including those whose event came before entry."
+        notes.append(caveat("Estimand", "late_entry", message, origin=follow_up.origin))
+        notes.append(note("Rows", "entered_late", f"{counted(n_late, 'row')} entered late.", n_rows=n_late))
+    return notes
 
 
 def plan_survival(
@@ -154,27 +214,30 @@ def plan_survival(
     treated: Label | None,
     for_events: Learner,
     for_losses: Learner | None,
-    horizon: float,
-    is_area: bool,
+    question: Question,
     study: Study,
 ) -> SurvivalEffect:
-    arms, block, adjusts = study.arms, study.data.rows.collect(), bool(study.data.schema.names)
-    assert arms is not None
-    grid = TimeGrid.of(block, horizon)
+    block, adjusts = study.data.rows.collect(), bool(study.data.schema.names)
+    grid, measure = TimeGrid.of(block, question.horizon), question.measure(study.data)
     for_events = for_events.for_target(True)
     # A logistic twin, since a Gaussian kernel would predict hazards below zero.
     for_events = for_events.for_probability() if for_events.kernel is not None else for_events
     for_losses = for_events.for_probability() if for_losses is None else for_losses.for_target(True)
-    wanted = {
-        _EVENT_HAZARD: (for_events, grid.events(block)),
-        _LOSS_HAZARD: (for_losses, grid.losses(block)),
-    }
-    learners = {
-        name: x for name, (x, risk_set) in wanted.items() if adjusts and risk_set.left.sum() >= thresholds.FEW
-    }
-    outcome = _IPCWOutcome(grid, is_area, learners)
+    sets = _risk_sets(grid, block)
 
+    def informed(learner: Learner, *roles: Role) -> dict[str, Learner]:
+        return {x.name: learner for x in roles if adjusts and sets[x].left.sum() >= thresholds.FEW}
+
+    observed = _Observed(grid, informed(for_losses, _LOSS_HAZARD, _ENTRY_HAZARD))
+    outcome = _IPCWOutcome(measure, informed(for_events, _EVENT_HAZARD, _RIVAL_HAZARD))
     if weighting.balance_on and not adjusts:
         raise InputError('balancing="kbal" needs covariates to balance, and X is None. Pass them as X.')
-    scores = AIPWScores(Y, weighting.plan(study, Target.of(study, estimand, treated), for_events))
-    return SurvivalEffect([outcome], scores, grid=grid, is_area=is_area)
+    is_late = sets[_ENTRY_HAZARD].left.any()
+    weights = weighting.plan(study, Target.of(study, estimand, treated), for_events)
+    if isinstance(weights, PairedArms):
+        weights = replace(weights, outcome=Y)
+    elif isinstance(weights, ArmBalancing) and is_late:
+        # They must wait for the weights that undo late entry.
+        weights = replace(weights, found=None)
+    scores = (_EntrantScores if is_late else AIPWScores)(Y, weights)
+    return SurvivalEffect([outcome], scores, observed=observed, measure=measure)

@@ -15,7 +15,7 @@ from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.survival.grid import RiskSet
-from gkrls_causal.designs.survival.loops import match_rates
+from gkrls_causal.designs.survival.loops import OwnHazard, match_rates
 from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.arguments import unused_names
 from gkrls_causal.inputs.dataset import Dataset
@@ -34,13 +34,8 @@ class Hazard:
     periods: Indices
     rates: Matrix
 
-    def own(self, block: Block, arm: Indices) -> tuple[Matrix, Indices, Matrix]:
+    def own(self, block: Block, arm: Indices) -> OwnHazard:
         return block[self.role][np.arange(len(arm)), arm], self.periods, self.rates
-
-    def remaining(self, block: Block) -> Matrix:
-        """Each row's chance, in each arm, that it has not left this way by the horizon."""
-        totals = np.array([np.bincount(self.periods, rates) for rates in self.rates])
-        return np.asarray(np.exp(-np.sum(block[self.role] * totals, axis=2)))
 
 
 def fit_hazard(
@@ -59,9 +54,10 @@ def fit_hazard(
         weight = block[WEIGHT] * (block[study.arms.role] == arm)
         rows = np.flatnonzero(weight)
         rows = rows[np.argsort(-risk_set.reached[rows], kind="stable")]
-        n_at_risk = np.searchsorted(-risk_set.reached[rows], -np.arange(risk_set.n_steps))
+        n_staying = np.searchsorted(-risk_set.reached[rows], -np.arange(risk_set.n_steps))
         own = np.ascontiguousarray(risks[rows, arm].T)
-        rates.append(match_rates(own, periods, weight[rows], n_at_risk, risk_set.hazard(weight)))
+        entered, hazard = risk_set.entered[rows], risk_set.hazard(weight)
+        rates.append(match_rates(own, periods, weight[rows], entered, n_staying, hazard))
     data = replace(split.data, rows=MemoryRows(block | {into: risks}))
     return replace(split, data=data), Hazard(into, periods, np.array(rates))
 
@@ -89,8 +85,9 @@ def _risks(
     assert study.arms is not None
     data, size = split.data, len(halfway)
     left = risk_set.left[:, None] & (periods[risk_set.reached - 1][:, None] == np.arange(size))
-    # A row that leaves the other way counts for the whole of a period or for none, whichever is nearer.
-    rows, period = np.nonzero(left | (risk_set.reached[:, None] > halfway))
+    # A row that enters, or leaves another way, counts for all of a period or for none, whichever is nearer.
+    is_exposed = (risk_set.entered[:, None] <= halfway) & (halfway < risk_set.reached[:, None])
+    rows, period = np.nonzero(left | is_exposed)
     names = unused_names(data.schema.names, ["period"] if size > 1 else [])
     data = replace(data, schema=replace(data.schema, names=(*data.schema.names, *names)))
     long = _stacked(data, rows, {_LEFT: left[rows, period] * 1.0} | dict.fromkeys(names, period * 1.0))
