@@ -62,7 +62,7 @@ def narrowed(study: Study, splits: Sequence[Split], subset: Column) -> tuple[Stu
     parts = []
     for split in splits:
         marked = _marked(study.as_in(split), subset) if study.imputations else marked
-        part = among(replace(split.data, rows=marked.rows.join(split.data.rows)), _is_inside)
+        part = among(split.beside(marked).data, _is_inside)
         sizes = cross_table(part, FOLD, None, (split.n_folds, 1))[:, 0]
         parts.append(replace(split, data=part, held_out=tuple(np.flatnonzero(sizes).tolist())))
     return replace(found, clusters=clusters, events=events), parts

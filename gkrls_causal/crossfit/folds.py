@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from gkrls_causal.annotations import Columns
 from gkrls_causal.arrays import Indices, Vector
-from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Block, Role, length
+from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Block, MemoryRows, Role, length
 from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, group_totals
 from gkrls_causal.exceptions import InputError
@@ -57,6 +57,13 @@ class Split:
 
     def assign(self, compute: Callable[[Block], Block]) -> Self:
         return replace(self, data=self.data.assign(compute))
+
+    def beside(self, other: Dataset) -> Self:
+        """With the columns of `other`, which has the same rows. Its own weights are kept."""
+        rows = other.rows.join(self.data.rows)
+        if other.in_memory:
+            rows = MemoryRows(rows.collect() | self.data.rows.collect([WEIGHT]))
+        return replace(self, data=replace(self.data, rows=rows))
 
     def keeping(self, role: Role, value: object) -> Self:
         return replace(self, kept={**self.kept, role: value})

@@ -10,7 +10,7 @@ import numpy as np
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Mask, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, length
+from gkrls_causal.compute.rows import Block, Role, length
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.study import Study
@@ -147,11 +147,7 @@ class Repeat(Generic[S_co]):
 
     def beside(self, other: Dataset) -> Self:
         """With the columns of `other`, which has the same rows. Its own weights are kept."""
-        data = self.split.data
-        rows = other.rows.join(data.rows)
-        if other.in_memory:
-            rows = MemoryRows(rows.collect() | data.rows.collect([WEIGHT]))
-        return self.on(replace(self.split, data=replace(data, rows=rows)))
+        return self.on(self.split.beside(other))
 
 
 def solve_repeats(

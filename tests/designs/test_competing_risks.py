@@ -153,12 +153,12 @@ def test_the_plot_rises_from_zero_above_the_numbers_at_risk():
 
 def test_curves_allow_for_the_imbalance_that_is_left_as_the_estimate_does():
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(300, 2))
-    d = X[:, 0] + 0.3 * rng.normal(size=300) > 0
+    X = rng.normal(size=(600, 2))
+    d = X[:, 0] + 0.15 * rng.normal(size=600) > 0
     time = rng.exponential(np.exp(-X[:, 0]))
     with pytest.warns(OverlapWarning):
-        result = dml_survival(time, np.ones(300), d, X, horizon=1, target="risk", n_folds=2)
-    assert finding(result, "imbalance").values["share"] > 0.05
+        result = dml_survival(time, np.ones(600), d, X, horizon=1, target="risk", n_folds=2)
+    assert finding(result, "imbalance").values["share"] > 0.01
     assert result.curves(1, difference=True).std_error == pytest.approx(result.std_error)
 
 

@@ -58,7 +58,7 @@ def learn_policy(
     require_memory_rows(data, "policy_tree()")
     if data.imputed:
         # A rule has to be applied to what is known of a row, and imputed values have seen its outcome.
-        data = replace(data, rows=study.data.rows.join(data.rows), incomplete=study.data.incomplete)
+        data = replace(split.beside(study.data).data, incomplete=study.data.incomplete)
     if check_integer("depth", depth, least=0) > 2:
         raise InputError(
             f"depth must be 0, 1 or 2, since a deeper tree cannot be found exactly; got {depth}."
