@@ -226,7 +226,8 @@ def draw_lifetimes(
         canvas.legend(ax, handles, list(table.term.unique()), "beside" if len(handles) > 4 else "inside")
     ax.set_xticks(at_risk.columns)
     ax.set_xlim(left=min(start[0], table.time.min()))
-    canvas.label(ax, f"Time\n({100 * curves.level:g}%: dark pointwise, pale simultaneous)", curves.title)
+    intervals = f"{100 * curves.level:g}%: dark pointwise, pale simultaneous"
+    canvas.label(ax, f"Time\n({intervals})", textwrap.fill(curves.title, 36))
     _write_at_risk(ax, at_risk, None if is_difference else earlier)
     return ax
 

@@ -127,7 +127,8 @@ def test_the_analyses_of_a_fit_with_late_entry_agree_with_each_other(late):
     assert late.effect(subset="frail").estimate == pytest.approx(groups.estimate[1])
     gap = late.curves(1, difference=True)
     assert [gap.estimate, gap.std_error] == pytest.approx([late.estimate, late.std_error])
-    assert np.linalg.norm(late.influence()) / late.n_obs == pytest.approx(late.std_error, rel=0.02)
+    influence = late.influence()
+    assert np.linalg.norm(influence) / len(influence) == pytest.approx(late.std_error, rel=0.02)
     assert late.balance().smd_after.abs().max() < 0.2
     with pytest.raises(InputError, match="late entry"):
         late.scores()

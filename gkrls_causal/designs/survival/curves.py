@@ -178,6 +178,8 @@ def survival_curves(fit: CrossFit[AIPWScores], given: ArrayLike | None, differen
             notes.append(note("Method", "monotone_curves", message, moved=moved))
     is_skewed = clusters.corrects and not difference
     ticks = _round_times(start, times[-1] if times[-1] > start else horizon)
+    # Where the curves start, those who have just entered are counted.
+    numbers = follow_up.at_risk(np.where((ticks == start) & (ticks > 0), np.nextafter(ticks, np.inf), ticks))
     make = partial(
         SurvivalCurves,
         grid={"time": np.tile(times, len(terms)).tolist()},
@@ -185,7 +187,7 @@ def survival_curves(fit: CrossFit[AIPWScores], given: ArrayLike | None, differen
         is_difference=difference,
         _sizes=np.median(sizes, axis=0) if is_skewed else np.full(at_risk.size, np.inf),
         _start=(start, float(falls and not difference)),
-        _numbers=pd.DataFrame(follow_up.at_risk(ticks), list(names), ticks),
+        _numbers=pd.DataFrame(numbers, list(names), ticks),
     )
     what = "chance of surviving" if falls else f"cumulative incidence of {fit.study.data.titles[EVENT]}"
     title = f"Difference in the {what}" if difference else f"{what[0].upper()}{what[1:]} under each arm"
