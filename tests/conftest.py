@@ -110,6 +110,13 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+@pytest.fixture(autouse=True)
+def frames_stay_on_the_workers(monkeypatch):
+    """Small Dask frames are treated as the largest are, which are neither gathered nor kept."""
+    monkeypatch.setattr("gkrls_causal.compute.partitions.GATHERED_ROWS", 0)
+    monkeypatch.setattr("gkrls_causal.compute.partitions.KEPT_BYTES", 0)
+
+
 @pytest.fixture
 def frame():
     return study()

@@ -17,6 +17,8 @@ Summary = TypeVar("Summary")
 
 # Not a power of two, at which the columns of a chunk would compete for the same lines of the cache.
 CHUNK_ROWS = 8000
+RESERVE_ROWS = 100_000
+"""Of more rows than this, samples come from a fixed part, which one pass over a Dask frame can set aside."""
 
 
 class Role(NamedTuple):
@@ -53,6 +55,12 @@ def concatenate(blocks: Sequence[Block]) -> Block:
 def join_blocks(block: Block, other: Block) -> Block:
     """`block` with the further columns of `other`, which must have all its rows."""
     return subset(other, np.searchsorted(other[ROW], block[ROW])) | block
+
+
+def is_reserved(positions: Indices, share: float) -> Mask:
+    """That share of the rows, spread evenly by the golden ratio. A larger share takes in every smaller."""
+    turns = positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return np.asarray(turns <= np.uint64(min(int(share * 2**64), 2**64 - 1)))
 
 
 def add(left: Any, right: Any) -> Any:
@@ -96,10 +104,27 @@ class Rows(ABC):
     def collect(self, keys: Iterable[Key] | None = None) -> Block:
         """Bring whole columns into memory."""
 
+    @abstractmethod
+    def reserve_ranks(self, share: float) -> Indices:
+        """The ranks of the rows that `is_reserved` picks."""
+
+    def meanwhile(self, summarise: Callable[[Block], Summary], then: Callable[[Summary], object]) -> None:
+        """Hand a `sum` to `then`. Inside `SharedPasses`, it may wait for the next pass over a Dask frame."""
+        then(self.sum(summarise))
+
+    def facts(self, key: Key) -> dict[str, Any]:
+        """A place to note what a pass found out about a column. Where passes are cheap, nothing is kept."""
+        return {}
+
     def sample(self, size: int, rng: np.random.Generator) -> Block:
-        """A simple random sample, or every row if there are no more than `size`."""
+        """A random sample, or every row if there are no more than `size`."""
         if self.n <= size:
             return self.take(np.arange(self.n))
+        if self.n > RESERVE_ROWS >= 2.5 * size:
+            # Half the reserve, so that it also serves any half of the rows.
+            ranks = self.reserve_ranks(RESERVE_ROWS / 2 / self.n)
+            if len(ranks) >= size:
+                return self.take(np.sort(rng.choice(ranks, size, replace=False)))
         return self.take(np.sort(rng.choice(self.n, size, replace=False)))
 
 
@@ -129,6 +154,9 @@ class MemoryRows(Rows):
 
     def join(self, other: Rows) -> "MemoryRows":
         return MemoryRows(join_blocks(self.block, other.collect()))
+
+    def reserve_ranks(self, share: float) -> Indices:
+        return np.flatnonzero(is_reserved(self.block[ROW], share))
 
     def take(self, ranks: Indices) -> Block:
         return subset(self.block, ranks)

@@ -10,6 +10,7 @@ import numpy as np
 
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.progress import progress
+from gkrls_causal.compute.sharing import SharedPasses
 from gkrls_causal.compute.threads import distribute, on_backend, threads
 from gkrls_causal.crossfit import diagnostics
 from gkrls_causal.crossfit.fit_scores import stability_note
@@ -135,7 +136,9 @@ def run_study(
 ) -> Result:
     """`run`, for a design that has a reader of its own."""
     with threads(check_jobs(n_jobs)), recorded_warnings() as raised:
-        found = result(fit_study(plan, read()))
+        with SharedPasses():
+            study = read()
+        found = result(fit_study(plan, study))
     return replace(found, findings=merged(raised, found.findings))
 
 

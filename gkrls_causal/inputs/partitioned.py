@@ -22,8 +22,9 @@ from dask.delayed import Delayed
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Array, Indices
-from gkrls_causal.compute.partitions import PartitionedRows, compute_all, durable
-from gkrls_causal.compute.rows import Block, MemoryRows, Rows
+from gkrls_causal.compute.graphs import compute_all, durable
+from gkrls_causal.compute.partitions import FrameRows, Layout, frame_rows
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.sources import Census, Reader, Source
@@ -51,6 +52,10 @@ class Fingerprint:
     """Each row's rank among the hashes, from which its place can be found again."""
 
 
+class UnsteadyFrame(InputError):
+    """A frame did not read the same twice."""
+
+
 class StablePartitions(NamedTuple):
     parts: Sequence[Delayed]
     summaries: Sequence[Census]
@@ -58,24 +63,34 @@ class StablePartitions(NamedTuple):
     """Whether the frame has an order of its own, which any other read of it shares."""
     labelled: bool
     """Whether the index tells all rows apart."""
+    unchanged: Sequence[Delayed] = ()
+    """Whether each partition reads the same a second time, if that is still to be seen."""
 
-    def origin(self, source: Source, reader: Reader, encode: Callable[..., Block]) -> "Origin":
-        """`encode` takes a partition, and optionally the position of its first row."""
+    def origin(self, source: Source, reader: Reader, encode: Callable[..., Block], keeps: bool) -> "Origin":
+        """`encode` takes a partition, and optionally the position of its first row.
+
+        If it `keeps`, the workers hold on to every column that is not a covariate.
+        """
         starts = list(accumulate((part.n_input for part in self.summaries), initial=0))
         parts = [*map(dask.delayed(encode), self.parts, starts)]
-        numbering = None if self.positional else parts[0].key
-        rows = PartitionedRows(parts, [part.n_kept for part in self.summaries], starts, numbering)
-        return Origin(source, reader, self, encode, rows)
+        layout = Layout(starts, None if self.positional else parts[0].key)
+        keys, sizes = [*dict.fromkeys([*source.example, ROW, WEIGHT])], [x.n_kept for x in self.summaries]
+        narrow = [key for key in keys if keeps and isinstance(key, Role)]
+        rows, unchanged = frame_rows(parts, sizes, layout, keys, narrow, self.unchanged)
+        if not all(unchanged):
+            raise UnsteadyFrame(f"The Dask frame gave its rows in another order. {_REMEDY}")
+        return Origin(source, reader, self._replace(unchanged=()), encode, rows)
 
 
 def row_hashes(frame: pd.DataFrame) -> Array:
     return np.asarray(pd.util.hash_pandas_object(frame, index=False))
 
 
-def stable_partitions(frame: DataFrame, summarise: Survey) -> StablePartitions:
+def stable_partitions(frame: DataFrame, summarise: Survey, may_be_steady: bool) -> StablePartitions:
     """The partitions of a Dask frame, as delayed pandas frames, and `summarise` of each.
 
     A frame that reads the same twice is read anew in each pass. Any other is computed once, and kept.
+    The second reading is left to `origin`, which raises `UnsteadyFrame` if it differs.
     """
     parts = frame.to_delayed()
     # Only hints: without them, the fingerprints still catch any change. A frame has a shuffle if Dask's
@@ -83,10 +98,12 @@ def stable_partitions(frame: DataFrame, summarise: Survey) -> StablePartitions:
     with dask.config.set({"dataframe.shuffle.method": "tasks"}):
         shuffled = set(frame.to_delayed()[0].dask) != set(parts[0].dask)
     unordered = shuffled and not _is_sorted(frame)
-    if not unordered:
+    if may_be_steady and not unordered:
         marks, summaries = _look(parts, summarise)
-        if not shuffled and marks == compute_all([*map(dask.delayed(_fingerprint), parts)]):
-            return StablePartitions(_restored(parts, marks), summaries, True, _are_labelled(marks))
+        if not shuffled:
+            stored = durable(marks)
+            restored, unchanged = ([*map(dask.delayed(step), parts, stored)] for step in (_restore, _is_as))
+            return StablePartitions(restored, summaries, True, _are_labelled(marks), unchanged)
     kept = dask.persist(*parts)
     held, summaries = _look(kept, summarise)
     has_ties = frame.known_divisions and not _are_labelled(held)
@@ -142,6 +159,10 @@ def _restored(parts: Sequence[Delayed], marks: Sequence[Fingerprint]) -> list[De
     return [*map(dask.delayed(_restore), parts, durable(marks))]
 
 
+def _is_as(frame: pd.DataFrame, first: Fingerprint) -> bool:
+    return _digest(row_hashes(frame)) == first
+
+
 def _restore(frame: pd.DataFrame, first: Fingerprint) -> pd.DataFrame:
     """The partition as it was first read. Rows that change places with their equals change nothing."""
     hashes = row_hashes(frame)
@@ -149,7 +170,7 @@ def _restore(frame: pd.DataFrame, first: Fingerprint) -> pd.DataFrame:
     if now == first:
         return frame
     if (now.n, now.content) != (first.n, first.content):
-        raise InputError(
+        raise UnsteadyFrame(
             "The Dask frame no longer gives the rows that it gave when it was first read. Its files have "
             f"changed, or it has a random step, such as a sample of shuffled rows. {_REMEDY}"
         )
@@ -157,7 +178,7 @@ def _restore(frame: pd.DataFrame, first: Fingerprint) -> pd.DataFrame:
     if first.sequence is None:
         return frame.iloc[order]
     if first.ranks is None:
-        raise InputError(
+        raise UnsteadyFrame(
             "The Dask frame now gives its rows in another order than when it was first read, as happens "
             f"when a worker is lost, and it is too large for the first order to be kept. {_REMEDY}"
         )
@@ -187,25 +208,26 @@ class Origin:
 
     def table(self, rows: Rows, build: Build) -> DataFrame:
         """The results for `rows`, with the frame's own index and partitions."""
-        assert isinstance(rows, PartitionedRows)
+        assert isinstance(rows, FrameRows)
         frame, example = self.source.table, build(rows.take(np.zeros(1, int)))
         meta = example.iloc[:0].set_axis(make_meta(frame).index)
         if rows is self.rows:
             answer = dask.delayed(partial(_recompute, self.encode, build), traverse=False)
             return _beside(frame, answer, meta)
         shared = dask.delayed(build, traverse=False)
-        pieces = list(zip(self.stable.parts, rows.parts, rows.edges, strict=False))
-        if 8 * rows.edges[-1] * (example.shape[1] + 2) <= _LOOKUP_BYTES:
+        edges = rows.layout.edges
+        pieces = list(zip(self.stable.parts, rows.parts, edges, strict=False))
+        if 8 * edges[-1] * (example.shape[1] + 2) <= _LOOKUP_BYTES:
             stored = [dask.delayed(_store)(shared, *piece) for piece in pieces]
             answer = dask.delayed(_Lookup.of)(self.source.labels, stored)
             return _beside(frame, answer, meta)
         if not self.stable.labelled:
             message = (
-                f"With {rows.edges[-1]:,} rows, these results can be matched to the frame only by its index, "
+                f"With {edges[-1]:,} rows, these results can be matched to the frame only by its index, "
                 "whose labels may repeat. Before assigning them to the frame, give it an index of rising, "
                 "distinct labels, and fit again."
             )
-            warn("matched_by_index", message, n_rows=rows.edges[-1])
+            warn("matched_by_index", message, n_rows=edges[-1])
         parts = [dask.delayed(_relabel)(shared, *piece) for piece in pieces]
         return from_delayed(parts, meta=meta, verify_meta=False)
 

@@ -1,6 +1,7 @@
 """Reading the arguments of a call into a `Dataset`: survey the columns, check the counts, encode the rows."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, TypeAlias, get_args
@@ -26,15 +27,32 @@ from gkrls_causal.inputs.sources import Census, Reader, Source, gather, pick
 Levels = Mapping[Key, tuple[Label, ...]]
 
 
-def load(source: Source, reader: Reader, known: Mapping[str, tuple[Label, ...]]) -> tuple[Dataset, Census]:
-    """The rows, with the labels of the `known` columns coded as before, and what was found in them."""
+def load(
+    source: Source, reader: Reader, known: Mapping[str, tuple[Label, ...]], keeps: bool = False
+) -> tuple[Dataset, Census]:
+    """The rows, with the labels of the `known` columns coded as before, and what was found in them.
+
+    If it `keeps`, Dask's workers hold on to every column that is not a covariate.
+    """
+    if source.table is not None:
+        from gkrls_causal.inputs.partitioned import UnsteadyFrame
+
+        with suppress(UnsteadyFrame):
+            return _load(source, reader, known, keeps, may_be_steady=True)
+    return _load(source, reader, known, keeps, may_be_steady=False)
+
+
+def _load(
+    source: Source, reader: Reader, known: Mapping[str, tuple[Label, ...]], keeps: bool, may_be_steady: bool
+) -> tuple[Dataset, Census]:
     if source.table is None:
         surveys = [reader.survey(source.example)]
     else:
         from gkrls_causal.inputs.partitioned import stable_partitions
 
         # Selecting first lets Dask read only these columns from Parquet.
-        held = stable_partitions(source.table[source.labels], partial(_survey, reader, source.columns))
+        table, summarise = source.table[source.labels], partial(_survey, reader, source.columns)
+        held = stable_partitions(table, summarise, may_be_steady)
         surveys = list(held.summaries)
     survey: Census = reduce(add, surveys)
     _check(survey, reader)
@@ -46,7 +64,8 @@ def load(source: Source, reader: Reader, known: Mapping[str, tuple[Label, ...]])
     if source.table is None:
         rows, origin = MemoryRows(reader.encode(source.example, levels, 0, mean_weight)), None
     else:
-        origin = held.origin(source, reader, partial(_encode, reader, source.columns, levels, mean_weight))
+        encode = partial(_encode, reader, source.columns, levels, mean_weight)
+        origin = held.origin(source, reader, encode, keeps)
         rows = origin.rows
 
     names = tuple(key for key in source.example if isinstance(key, str))
@@ -238,7 +257,9 @@ def read(
     what = _descriptions(source)
     text = [x for x in names if x in declared or not is_numeric(source.example[x], what[x])]
     reader = _reader(source, text, labels, missing)
-    dataset, survey = load(source, replace(reader, optional=frozenset(optional), remedies=remedies or {}), {})
+    reader = replace(reader, optional=frozenset(optional), remedies=remedies or {})
+    # A causal call keeps folds and predictions for each row anyway.
+    dataset, survey = load(source, reader, {}, keeps=strict)
     dataset = replace(dataset, strict=strict, as_is=_meant_as_is(as_is, source))
     check_numbers(dataset, survey.ends, survey.total_weight)
     found: list[tuple[Key, tuple[Label, ...]]] = [*dataset.schema.levels.items(), *dataset.levels.items()]

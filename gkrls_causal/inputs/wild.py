@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -31,41 +31,68 @@ _Tally: TypeAlias = tuple[Vector, Vector]
 
 def tame_ranges(rows: Rows, columns: Sequence[Callable[[Block], Vector]]) -> Matrix:
     """For each column, a row: its least value, its least and greatest that are not wild, and its greatest."""
+    found: list[Matrix] = []
+    _find_ranges(rows, columns, found.append, lambda summarise, then: then(rows.sum(summarise)))
+    return found[0]
+
+
+def known_ranges(rows: Rows, key: Key) -> Vector | None:
+    """A column's row of `tame_ranges`, if the check for wild values has spent a pass on it."""
+    return rows.facts(key).get("tame range")
+
+
+def _find_ranges(
+    rows: Rows,
+    columns: Sequence[Callable[[Block], Vector]],
+    then: Callable[[Matrix], object],
+    add_up: Callable[[Callable[[Block], Any], Callable[[Any], object]], object],
+) -> None:
     if not columns:
-        return np.empty((0, 4))
+        then(np.empty((0, 4)))
+        return
     sample = rows.sample(_SAMPLE, np.random.default_rng(0))
     seen = [x[~np.isnan(x)] for x in (column(sample) for column in columns)]
-    outer = [np.unique(x, return_counts=True) for x in seen]
-    if rows.n > _SAMPLE:
-        outer = _outer_values(rows, columns, outer)
-    ranges = np.tile([-np.inf, -np.inf, np.inf, np.inf], (len(columns), 1))
+    tallies = [np.unique(x, return_counts=True) for x in seen]
+    if rows.n <= _SAMPLE:
+        then(_ranges(rows.n, seen, tallies))
+        return
+    outer = int(np.clip(_MOST_READ * _SAMPLE // rows.n, 1, _OUTER_VALUES))
+    ends = [x[[outer, -outer]] if len(x) > 2 * _OUTER_VALUES else np.full(2, np.inf) for x, _ in tallies]
+    add_up(
+        partial(_beyond, columns, ends),
+        lambda found: then(_ranges(rows.n, seen, _outer_values(rows.n, found, tallies, ends))),
+    )
+
+
+def _ranges(n_rows: int, seen: Sequence[Vector], outer: Sequence[_Tally]) -> Matrix:
+    ranges = np.tile([-np.inf, -np.inf, np.inf, np.inf], (len(seen), 1))
     for j, (x, (values, counts)) in enumerate(zip(seen, outer, strict=True)):
         if len(x):
             low, high = np.quantile(x, [thresholds.WILD_SHARE_OF_CODES, 1 - thresholds.WILD_SHARE_OF_CODES])
-            n = len(x) * rows.n // min(rows.n, _SAMPLE)
+            n = len(x) * n_rows // min(n_rows, _SAMPLE)
             below, above = _n_wild(-values, counts, -high, n), _n_wild(values[::-1], counts[::-1], low, n)
             ranges[j] = values[0], values[below], values[-1 - above], values[-1]
     return ranges
 
 
+def _beyond(
+    columns: Sequence[Callable[[Block], Vector]], ends: Sequence[Vector], block: Block
+) -> tuple[list[_Tally], ...]:
+    pairs = zip((column(block) for column in columns), ends, strict=True)
+    return tuple([np.unique(x[(x <= low) | (x >= high)], return_counts=True)] for x, (low, high) in pairs)
+
+
 def _outer_values(
-    rows: Rows, columns: Sequence[Callable[[Block], Vector]], seen: Sequence[_Tally]
+    n_rows: int, beyond: Sequence[list[_Tally]], seen: Sequence[_Tally], ends: Sequence[Vector]
 ) -> list[_Tally]:
     """Away from the ends, the sample stands for all."""
-    outer = int(np.clip(_MOST_READ * _SAMPLE // rows.n, 1, _OUTER_VALUES))
-    ends = [x[[outer, -outer]] if len(x) > 2 * _OUTER_VALUES else [np.inf] * 2 for x, _ in seen]
-
-    def collect(block: Block) -> tuple[list[_Tally], ...]:
-        pairs = zip((column(block) for column in columns), ends, strict=True)
-        return tuple([np.unique(x[(x <= low) | (x >= high)], return_counts=True)] for x, (low, high) in pairs)
-
     found = []
-    for pieces, (x, times), (low, high) in zip(rows.sum(collect), seen, ends, strict=True):
+    for pieces, (x, times), (low, high) in zip(beyond, seen, ends, strict=True):
         values, counts = map(np.concatenate, zip(*pieces, strict=True))
         values, position = np.unique(values, return_inverse=True)
         counts, at = np.bincount(position, counts), values.searchsorted(low, "right")
         between = (x > low) & (x < high)
-        stand_ins = times[between] * rows.n / _SAMPLE
+        stand_ins = times[between] * n_rows / _SAMPLE
         found.append(
             (np.r_[values[:at], x[between], values[at:]], np.r_[counts[:at], stand_ins, counts[at:]])
         )
@@ -106,7 +133,13 @@ def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Seq
     """Name the wild values of the numeric covariates, and of those `roles` that are numbers."""
     keys: list[Key] = [*(role for role in roles if role not in data.levels), *data.schema.names]
     keys = [key for key in keys if key not in data.schema.levels and key not in data.as_is]
-    ranges = tame_ranges(data.rows, [partial(_column, key) for key in keys])
+    columns = [partial(_column, key) for key in keys]
+    _find_ranges(data.rows, columns, partial(_name_wild_values, data, clusters, keys), data.rows.meanwhile)
+
+
+def _name_wild_values(data: Dataset, clusters: Sequence[Role], keys: Sequence[Key], ranges: Matrix) -> None:
+    for key, each in zip(keys, ranges, strict=True):
+        data.rows.facts(key)["tame range"] = each
     wild = [(key, x[1], x[2]) for key, x in zip(keys, ranges, strict=True) if x[0] < x[1] or x[2] < x[3]]
     if not wild:
         return
@@ -182,11 +215,15 @@ Counts = Mapping[float, int]
 def check_codes(data: Dataset, ends: Mapping[Key, tuple[float, float]]) -> None:
     """Name the codes that are too common or too near to be wild values, such as -9 among ages.
 
-    Only a column whose least or greatest value could be a code costs a pass.
+    Only a column whose least or greatest value could be a code is counted.
     """
     if suspects := [key for key, (low, high) in ends.items() if low in _CODES or high in _CODES]:
-        for key, counts in data.rows.sum(partial(_outer_counts, suspects)).items():
-            _check_codes_of(data, key, dict(sorted(counts.items())))
+        data.rows.meanwhile(partial(_outer_counts, suspects), partial(_check_counts, data))
+
+
+def _check_counts(data: Dataset, found: Mapping[Key, Counts]) -> None:
+    for key, counts in found.items():
+        _check_codes_of(data, key, dict(sorted(counts.items())))
 
 
 def _outer_counts(keys: list[Key], block: Block) -> dict[Key, dict[float, int]]:

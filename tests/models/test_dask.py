@@ -107,11 +107,10 @@ def test_only_a_sample_of_rows_reaches_the_client(dask_client, monkeypatch):
         MemoryRows, "__init__", lambda self, block: (hold(self, block), seen.append(self.n))[0]
     )
     monkeypatch.setattr("gkrls_causal.compute.partitions.PartitionedRows.collect", None)
-    effects = (
-        gkrls("y ~ kernel(a, b)", bandwidth="paper")
-        .fit(dd.from_pandas(frame, npartitions=4))
-        .marginal_effects()
-    )
+    for module in ("rows", "partitions"):
+        monkeypatch.setattr(f"gkrls_causal.compute.{module}.RESERVE_ROWS", 25_000)
+    model = gkrls("y ~ kernel(a, b)", bandwidth="paper").fit(dd.from_pandas(frame, npartitions=4))
+    effects = model.marginal_effects()
     assert max(seen) <= 10_000
     assert np.all(np.abs(effects.estimate) < 4 * effects.std_error + 1e-9)
 

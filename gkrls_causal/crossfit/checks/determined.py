@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import binom
 
 from gkrls_causal.arrays import Array, Matrix
-from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.compute.rows import CHUNK_ROWS, WEIGHT, Block, MemoryRows, Role
 from gkrls_causal.crossfit.checks.counts import cross_table, profile
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings import thresholds
@@ -33,11 +33,13 @@ def refuse_threshold(data: Dataset, arms: Arms, clusters: Sequence[Role]) -> Non
     names = [x for x in data.schema.names if x not in data.schema.levels and x not in data.incomplete]
     if not names:
         return
-    lows, highs = np.stack(data.rows.sum(partial(_ranges, names, arms.role, len(arms))), axis=1)
-    lows, highs = lows.min(axis=0), highs.max(axis=0)
-    apart = np.argwhere((lows[1:] > highs[0]) | (highs[1:] < lows[0]))
-    if not len(apart):
-        return
+    # Arms that overlap in a sample overlap in the whole, which saves a pass.
+    for rows in (MemoryRows(data.rows.sample(CHUNK_ROWS, np.random.default_rng(0))), data.rows):
+        lows, highs = np.stack(rows.sum(partial(_ranges, names, arms.role, len(arms))), axis=1)
+        lows, highs = lows.min(axis=0), highs.max(axis=0)
+        apart = np.argwhere((lows[1:] > highs[0]) | (highs[1:] < lows[0]))
+        if not len(apart):
+            return
     # Rows of one cluster can fall on one side together.
     tables = (cross_table(data, x, arms.role, (len(data.levels[x]), len(arms))) for x in clusters)
     sizes = np.min([arms.counts, *(np.count_nonzero(table, axis=0) for table in tables)], axis=0)

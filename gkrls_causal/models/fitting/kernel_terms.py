@@ -9,7 +9,17 @@ from numpy.typing import ArrayLike
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import CHUNK_ROWS, ROW, WEIGHT, Block, Role, Rows, length
+from gkrls_causal.compute.rows import (
+    CHUNK_ROWS,
+    RESERVE_ROWS,
+    ROW,
+    WEIGHT,
+    Block,
+    MemoryRows,
+    Role,
+    Rows,
+    length,
+)
 from gkrls_causal.engine.bandwidths.dependence import Dependence
 from gkrls_causal.engine.bandwidths.evidence import Prior, Sample
 from gkrls_causal.engine.bandwidths.learning import Learned, learn, pivots_for
@@ -25,7 +35,7 @@ from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, named
 from gkrls_causal.inputs.read import read_like
-from gkrls_causal.inputs.wild import tame_ranges
+from gkrls_causal.inputs.wild import known_ranges, tame_ranges
 from gkrls_causal.kernels import sketches
 from gkrls_causal.kernels.bandwidth import geomean_bandwidth, maximise_over_bandwidth
 from gkrls_causal.kernels.scaling import Moments, Scaling, moments, rank, standardize, warp_for
@@ -225,7 +235,9 @@ class LearnedKernel:
         warps = {each.name: warp for each in numbers if (warp := warp_for(each(block)))}
         self.inputs = replace(inputs, warps=warps)
         self.candidates = self.inputs(block)
-        self.spread = moments(data.rows, self.inputs)
+        # A learner's scales are only where the search starts, and are not worth a pass over many rows.
+        is_rough = data.cross_fitted and data.n > RESERVE_ROWS
+        self.spread = moments(MemoryRows(block) if is_rough else data.rows, self.inputs)
         self.scaling = _starting_scaling(self.inputs, self.candidates, self.spread, options.standardize)
 
         moving = self.spread.varies & (np.ptp(self.candidates, axis=0) > 0)
@@ -327,7 +339,9 @@ def _bounded(inputs: Inputs, data: Dataset) -> Inputs:
     """The inputs held near the range of the training rows. For a learner, wild values do not count."""
     numbers = [each for each in inputs.variables if each.levels is None]
     if data.cross_fitted:
-        reach, ranges = thresholds.CROSS_FITTED_REACH, [x[1:3] for x in tame_ranges(data.rows, numbers)]
+        known = [None if x.compute or x.bounds else known_ranges(data.rows, x.name) for x in numbers]
+        rest = iter(tame_ranges(data.rows, [x for x, own in zip(numbers, known, strict=True) if own is None]))
+        reach, ranges = thresholds.CROSS_FITTED_REACH, [(next(rest) if x is None else x)[1:3] for x in known]
     else:
         ends = data.rows.sum(lambda block: [[np.percentile(each(block), [0, 100]) for each in numbers]])
         reach, ranges = thresholds.REACH, [(np.min(x), np.max(x)) for x in zip(*ends, strict=True)]
