@@ -86,7 +86,7 @@ def _parts(selected: Selected, x: Matrix) -> Matrix:
     parts = [selected.products.knots.columns(x, largest) * np.abs([values[k] for k in largest])[:, None]]
     if directions := selected.directions:
         size = np.sqrt(np.mean(directions.curves[..., 1:] ** 2))
-        parts.append(size * directions.tangents(x)[: directions.curves.size])
+        parts.append(size * directions.columns(x))
     return np.vstack(parts)
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role
-from gkrls_causal.engine.adaptive import loops
+from gkrls_causal.engine.adaptive import loops, sweeps
 from gkrls_causal.engine.adaptive.bag import least_squares_shares
 from gkrls_causal.engine.adaptive.mars import Bins
 from gkrls_causal.engine.adaptive.projection_pursuit import Directions
@@ -86,7 +86,7 @@ def test_exchanges_reach_the_best_subset(seed):
     x = rng.normal(size=(7, 80)) + rng.normal(size=80)
     y, costs = x[1] - x[4] + 0.3 * x[5] + rng.normal(size=80), np.append(0, np.full(6, 6.0))
     matrix, chosen = np.vstack([x, y]) @ np.vstack([x, y]).T, np.arange(7) < 3
-    loops.exchange(matrix, chosen, costs, np.full(7, 1e-9), 50)
+    sweeps.exchange(matrix, chosen, costs, np.full(7, 1e-9), 50)
     subsets = [[0, *rest] for size in range(7) for rest in combinations(range(1, 7), size)]
     best = min(subsets, key=lambda kept: squared_error(x[kept], y) + costs[kept].sum())
     assert np.flatnonzero(chosen).tolist() == best

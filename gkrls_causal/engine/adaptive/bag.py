@@ -4,10 +4,11 @@ Training set k leaves out cell k. Its bag has a member for each of four further 
 With five cells those parts are the other cells, so that each member serves two sets.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from operator import call
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from scipy.optimize import nnls
@@ -19,7 +20,7 @@ from gkrls_causal.engine.adaptive.projection_pursuit import (
     DirectionFit,
     has_directions,
     learn_directions,
-    polish_best,
+    polished,
 )
 from gkrls_causal.engine.adaptive.terms import Coordinates, Selected
 from gkrls_causal.engine.adaptive.training_sample import TrainingSample
@@ -36,6 +37,7 @@ _REACH = 0.5
 
 Key: TypeAlias = tuple[int, int]
 Fitted = TypeVar("Fitted")
+Other = TypeVar("Other")
 _STEPS = 3
 
 
@@ -99,22 +101,20 @@ def bag(
         found = learn_directions(sample.take(rows_of[key]), most, np.random.default_rng([seed, *key]))
         return _Member(found, found.fitted(sample))
 
-    def promise(members: Mapping[Key, _Member[Fitted]]) -> bool:
-        return _show_promise(sample, smooth, [(x.predictions, rows_of[key]) for key, x in members.items()])
-
     products: dict[Key, _Member[Products]] = {}
     directions: dict[Key, _Member[DirectionFit]] = {}
-    # Two members with different held-out rows show whether the rest are worth their time.
-    pilots = [keys[0][0], keys[min(2, len(keys) - 1)][2]]
-    rest = [key for key in rows_of if key not in pilots]
     if min(map(len, rows_of.values())) >= _FEWEST_ROWS:
-        tried = _each(with_products, pilots)
-        products = tried | _each(with_products, rest) if promise(tried) else {}
-        if all(has_directions(sample.take(rows)) for rows in rows_of.values()):
-            first = _each(partial(with_directions, 2), pilots)
-            if promise(first):
-                most = max(len(x.fit.directions.loadings) for x in first.values())
-                directions = first | _each(partial(with_directions, most), rest)
+        # Two members with different held-out rows show whether the rest are worth their time.
+        pilots = [keys[0][0], keys[min(2, len(keys) - 1)][2]]
+        rest = [key for key in rows_of if key not in pilots]
+        turns = all(has_directions(sample, rows) for rows in rows_of.values())
+        products, directions = _each(with_products, pilots, partial(with_directions, 2), pilots * turns)
+        tried = [[(x.predictions, rows_of[key]) for key, x in own.items()] for own in (products, directions)]
+        most = max((len(x.fit.directions.loadings) for x in directions.values()), default=0)
+        wanted = _promising(sample, smooth, tried)
+        more = _each(with_products, rest * wanted[0], partial(with_directions, most), rest * wanted[1])
+        products = products | more[0] if wanted[0] else {}
+        directions = directions | more[1] if wanted[1] else {}
     plain = np.array([_plain_fit(sample.take(rows)) for rows in (*trains, sample.rows)])
     rivals = np.array(
         [
@@ -133,19 +133,24 @@ def bag(
     shares[offered] = held_out_shares(sample, held_out[offered], _DOUBTS[offered[1:]])
     shares[shares < _LEAST_SHARE] = 0
     shares /= shares.sum()
-    selected = []
-    by_products = (*rivals[0], rivals[0].mean(axis=0))
-    for each, rows, fitted in zip((*keys, list(rows_of)), (*trains, sample.rows), by_products, strict=True):
-        own = [products[key].fit for key in each if shares[1]]
-        best = polish_best(sample.take(rows), [directions[key].fit for key in each]) if shares[2] else None
+
+    def of_set(k: int) -> tuple[Selected, Vector]:
+        """The last set is of all the rows."""
+        each, rows = (*keys, list(rows_of))[k], (*trains, sample.rows)[k]
+        own, best = [products[key].fit for key in each if shares[1]], None
+        misses = shares[1] * sample.expanded((*rivals[0], rivals[0].mean(axis=0))[k]).residual
+        if shares[2]:
+            part = sample.take(rows)
+            start = min((directions[key] for key in each), key=lambda x: part.expanded(x.predictions[rows]).loss)
+            best = polished(part, start.fit)
+            misses += shares[2] * sample.expanded(best.fitted(sample)).residual
         found = _averaged(own, best, coordinates, bins.knots, (shares[1], shares[2]))
         values = found.at(sample.x)
-        misses = shares[1] * sample.expand(fitted)[0]
-        if best is not None:
-            misses += shares[2] * sample.expand(best.fitted(sample))[0]
-        selected.append(replace(found, bounds=_supported(values[rows], misses[rows])))
+        return replace(found, bounds=_supported(values[rows], misses[rows])), values
+
+    selected, (*_, values) = zip(*parallel_map(of_set, range(len(trains) + 1), "selections"), strict=True)
     beside = np.linalg.lstsq(sample.plain.T, shares[1:3] @ rivals.mean(axis=1) - values)[0]
-    residual, weight = sample.expand(shares @ held_out)
+    residual, weight, _ = sample.expanded(shares @ held_out)
     squares = residual**2 * weight / sample.sampling
     squares /= np.average(squares, weights=sample.sampling) + 1e-300
     return Bags(selected, plain, shares[3], shares[0], beside, squares)
@@ -161,26 +166,46 @@ def _supported(values: Vector, misses: Vector) -> tuple[float, float]:
     return low - _REACH * (high - low), high + _REACH * (high - low)
 
 
-def _each(fit: Callable[[Key], Fitted], keys: Sequence[Key]) -> dict[Key, Fitted]:
-    return dict(zip(keys, parallel_map(fit, keys, "selections"), strict=True))
+def _each(
+    one: Callable[[Key], Fitted], keys: Sequence[Key], other: Callable[[Key], Other], others: Sequence[Key]
+) -> tuple[dict[Key, Fitted], dict[Key, Other]]:
+    """Both kinds of member, side by side."""
+    jobs = [*(partial(one, key) for key in keys), *(partial(other, key) for key in others)]
+    found: list[Any] = list(parallel_map(call, jobs, "selections"))
+    return dict(zip(keys, found, strict=False)), dict(zip(others, found[len(keys) :], strict=True))
 
 
-def _show_promise(sample: TrainingSample, smooth: Smooth, members: Sequence[tuple[Vector, Indices]]) -> bool:
-    """Whether members, given with their training rows, point the way of the smooth fit's held-out errors."""
-    gaps = np.zeros(len(sample))
-    for predictions, rows in members:
-        gaps += np.where(np.isin(sample.rows, rows), 0, predictions - smooth.held_out)
-    residual, weight = sample.expand(smooth.held_out)
-    scores = gaps * residual * weight
-    return bool(scores.sum() > _DOUBTS[0] * score_errors(scores[None], sample.clusters)[0])
+def _promising(
+    sample: TrainingSample, smooth: Smooth, kinds: Sequence[Sequence[tuple[Vector, Indices]]]
+) -> list[bool]:
+    """For each kind, whether its members point the way of the held-out errors that the better kinds leave.
+
+    Members are given by their predictions and their training rows.
+    """
+    gaps = np.zeros((len(kinds), len(sample)))
+    for gap, members in zip(gaps, kinds, strict=True):
+        counts = np.zeros(len(sample))
+        for predictions, rows in members:
+            is_held_out = np.bincount(rows, minlength=len(sample)) == 0
+            gap += np.where(is_held_out, predictions - smooth.held_out, 0)
+            counts += is_held_out
+        gap /= np.maximum(counts, 1)
+    residual, weight, _ = sample.expanded(smooth.held_out)
+    pulls, sizes = gaps @ (residual * weight), gaps**2 @ weight + 1e-300
+    wanted = [False] * len(kinds)
+    for j in np.argsort(-pulls / np.sqrt(sizes), kind="stable"):
+        scores = gaps[j] * residual * weight
+        if scores.sum() > _DOUBTS[j] * score_errors(scores[None], sample.clusters)[0]:
+            wanted[j], residual = True, residual - min(scores.sum() / sizes[j], 1) * gaps[j]
+    return wanted
 
 
 def _plain_fit(sample: TrainingSample) -> Vector:
     coefficients = np.eye(len(sample.plain))[0] * (sample.level()[0] if len(sample) else 0)
     for _ in range(1 if sample.is_gaussian else 3):
-        residual, weight = sample.expand(coefficients @ sample.plain)
-        root = np.sqrt(weight)
-        coefficients = coefficients + np.linalg.lstsq((sample.plain * root).T, residual * root)[0]
+        residual, weight, _ = sample.expanded(coefficients @ sample.plain)
+        weighted = sample.plain * weight
+        coefficients = coefficients + np.linalg.lstsq(weighted @ sample.plain.T, weighted @ residual)[0]
     return np.asarray(coefficients)
 
 
@@ -215,7 +240,7 @@ def held_out_shares(sample: TrainingSample, predictions: Matrix, doubts: Vector)
     shares, gaps = np.eye(len(predictions))[0], predictions[1:] - predictions[0]
     guess = predictions.mean(axis=0)
     for _ in range(_STEPS):
-        residual, weight = sample.expand(guess)
+        residual, weight, _ = sample.expanded(guess)
         scores = gaps * (weight * (residual + guess - predictions[0]))
         errors = score_errors(gaps * (weight * residual), sample.clusters)
         shares = least_squares_shares((gaps * weight) @ gaps.T, scores.sum(axis=1) - errors * doubts)

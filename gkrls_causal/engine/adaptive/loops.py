@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.compute.compiled import compiled
 
 ABOVE, BELOW, RISE, FALL, LINE = range(5)
@@ -14,18 +14,19 @@ _FEWEST_IN_STEP, _FEWEST_IN_HINGE = 5, 12
 @compiled
 def fill_products(x: Matrix, factors: Indices, owners: Indices, knots: Vector, out: Matrix) -> None:
     """Multiply each row of `out` by its factors. A negative code is no factor."""
+    zero = x.dtype.type(0)
     for term in range(len(factors)):
         row = out[term]
         for code in factors[term]:
             if code < 0:
                 break
             values, knot, kind = x[owners[code // 5]], knots[code // 5], code % 5
-            sign = -1.0 if kind == FALL else 1.0
             if kind <= BELOW:
                 for i in range(len(row)):
-                    row[i] *= (values[i] > knot) == (kind == ABOVE)
+                    row[i] = row[i] if (values[i] > knot) == (kind == ABOVE) else zero
             else:
-                floor, shift = (-np.inf, 0.0) if kind == LINE else (0.0, knot)
+                sign = x.dtype.type(-1 if kind == FALL else 1)
+                floor, shift = (x.dtype.type(-np.inf), zero) if kind == LINE else (zero, knot)
                 for i in range(len(row)):
                     row[i] *= max(sign * (values[i] - shift), floor)
 
@@ -107,11 +108,13 @@ def score_variances(columns: Matrix, root: Vector, residual: Vector, sampling: V
 
     The first is what the sampling weights imply. The second is the jackknife's, which unequal noise raises.
     """
-    mass = 0.0
+    real = columns.dtype.type
+    mass, one, two, eight = real(0), real(1), real(2), real(8)
     for i in range(len(root)):
         mass += root[i] * root[i]
     for k in range(len(columns)):
-        column, mean, size, pull, implied, observed = columns[k], 0.0, 1e-300, 0.0, 0.0, 0.0
+        column, size = columns[k], real(1e-30)
+        mean = pull = implied = observed = real(0)
         for i in range(len(root)):
             mean += column[i] * root[i]
         mean /= mass
@@ -119,68 +122,9 @@ def score_variances(columns: Matrix, root: Vector, residual: Vector, sampling: V
             column[i] -= mean * root[i]
             size += column[i] * column[i]
             pull += column[i] * residual[i]
-        slope, per_size = pull / size, 1 / size
+        slope, per_size = pull / size, one / size
         for i in range(len(root)):
-            share = column[i] * column[i] * per_size
+            share, left = column[i] * column[i] * per_size, residual[i] - slope * column[i]
             implied += share * sampling[i]
-            observed += share * (residual[i] - slope * column[i]) ** 2 * (1 + 2 * share + 8 * share * share)
+            observed += share * left * left * (one + share * (two + eight * share))
         out[k, 0], out[k, 1], out[k, 2] = mean, implied, observed
-
-
-@compiled
-def sweep(matrix: Matrix, k: int, sign: float) -> None:
-    """Take column k into a regression, or with sign -1 out of it (Goodnight 1979)."""
-    pivot, own = matrix[k, k], matrix[k]
-    for i in range(len(own)):
-        if i != k:
-            row = matrix[i]
-            ratio = row[k] / pivot
-            for j in range(len(own)):
-                row[j] -= ratio * own[j]
-            row[k] = sign * ratio
-    for j in range(len(own)):
-        own[j] *= sign / pivot
-    own[k] = -1 / pivot
-
-
-@compiled
-def exchange(matrix: Matrix, chosen: Mask, costs: Vector, floors: Vector, most_moves: int) -> int:
-    """Add, drop and swap columns to lower the squared error plus their `costs`. Returns the moves made.
-
-    `matrix` holds the products of the columns and then the response. It is left swept on those `chosen`, so
-    that its last row holds their coefficients. A column of no cost stays. One with less than its floor left
-    unexplained cannot enter.
-    """
-    m = len(chosen)
-    for k in range(m):
-        chosen[k] = chosen[k] and matrix[k, k] > floors[k]
-        if chosen[k]:
-            sweep(matrix, k, 1.0)
-    for move in range(most_moves):
-        gain, entering, leaving = 1e-3 * costs[m - 1], -1, -1
-        for j in range(m):
-            if not chosen[j] and matrix[j, j] > floors[j]:
-                found = matrix[m, j] ** 2 / matrix[j, j] - costs[j]
-                if found > gain:
-                    gain, entering, leaving = found, j, -1
-        for k in range(m):
-            if chosen[k] and costs[k] > 0:
-                saved = costs[k] + matrix[m, k] ** 2 / matrix[k, k]
-                if saved > gain:
-                    gain, entering, leaving = saved, -1, k
-                for j in range(m):
-                    ratio = matrix[k, j] / matrix[k, k]
-                    size = matrix[j, j] - ratio * matrix[k, j]
-                    if not chosen[j] and size > floors[j]:
-                        found = saved + (matrix[m, j] - ratio * matrix[m, k]) ** 2 / size - costs[j]
-                        if found > gain:
-                            gain, entering, leaving = found, j, k
-        if entering < 0 and leaving < 0:
-            return move
-        if leaving >= 0:
-            sweep(matrix, leaving, -1.0)
-            chosen[leaving] = False
-        if entering >= 0:
-            sweep(matrix, entering, 1.0)
-            chosen[entering] = True
-    return most_moves

@@ -18,11 +18,11 @@ from gkrls_causal.engine.adaptive.loops import (
     FALL,
     LINE,
     RISE,
-    exchange,
     fill_products,
     scan_parents,
     score_variances,
 )
+from gkrls_causal.engine.adaptive.sweeps import exchange
 from gkrls_causal.engine.adaptive.training_sample import TrainingSample
 from gkrls_causal.engine.inference.sandwich import membership
 
@@ -43,6 +43,8 @@ _HIDDEN_SHARE = 0.15
 _COST, _COST_PER_FACTOR, _COST_WITHOUT_KNOTS = 0.75, 0.35, 0.6
 # Of a coefficient, in units of the outcome's SD or of the log odds.
 _PRIOR_SD = 2.0
+# The most loss, over the noise, at which gains can still be told from single precision's rounding.
+_SINGLE_SIGNAL = 3e5
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,13 @@ class Knots:
 
     def columns(self, x: Matrix, products: Sequence[Product] | Indices, root: Vector | float = 1.0) -> Matrix:
         """The products at the rows `x`, times `root`. Both store columns as rows."""
-        out = np.empty((len(products), x.shape[1]))
+        out = np.empty((len(products), x.shape[1]), x.dtype)
         out[:] = root
         fill_products(
             x,
             products if isinstance(products, np.ndarray) else padded(products),
             self.owners,
-            self.values,
+            self.values.astype(x.dtype, copy=False),
             out,
         )
         return out
@@ -139,8 +141,7 @@ def select_products(sample: TrainingSample, bins: Bins, rng: np.random.Generator
         idle = idle + 1 if search.fall(before) < search.unit_cost / 2 else 0
         if idle > search.has_waiting or len(search.chosen) > _MOST_PRODUCTS:
             break
-    if not sample.is_gaussian:
-        search.compete([])
+    search.compete([])
     n_plain = len(sample.plain)
     found = dict(zip(search.chosen, search.coefficients[n_plain:].tolist(), strict=True))
     return Products(bins.knots, found), search.coefficients[:n_plain]
@@ -161,15 +162,17 @@ class _Selection:
         self.has_choice = (np.diff(bins.edges) > 2)[bins.knots.owners]
         self.unit_cost = _COST * float(np.log(len(sample) * len(sample.x)))
         self.members = [membership(codes)[1] for codes in sample.clusters]
+        self.single = sample.x.astype(np.float32)
         self._move_to(sample.level())
+        self.first_loss = self.objective[0]
         self.prior_variance = _PRIOR_SD**2 * (self.noise if sample.is_gaussian else 1.0)
 
     def _move_to(self, fitted: Vector) -> None:
-        residual, weight = self.sample.expand(fitted)
+        residual, weight, loss = self.sample.expanded(fitted)
         self.fitted, self.root = fitted, np.sqrt(weight)
         self.residual = residual * self.root
         self.noise = self.sample.noise(residual, weight, len(self.sample.plain) + 2 * len(self.chosen))
-        self.objective = self.sample.loss(fitted), self.spent
+        self.objective = loss, self.spent
 
     def fall(self, before: tuple[float, float]) -> float:
         """How far the loss plus the costs has fallen, in units of the noise."""
@@ -197,7 +200,7 @@ class _Selection:
         gains = np.zeros((len(parents), len(sample.x), 3))
         best = np.zeros((len(parents), len(sample.x), 2), np.intp)
         scan_parents(
-            bins.knots.columns(sample.x, parents, self.root), self.residual, sample.rows, bins.starts,
+            bins.knots.columns(self.single, parents, self.root), self.residual, sample.rows, bins.starts,
             bins.entries, bins.edges, bins.usual, bins.centres, bins.knots.values,
             np.empty((len(bins.centres), 4)), gains, best,
         )  # fmt: skip
@@ -264,12 +267,13 @@ class _Selection:
     def _inflations(self, columns: Matrix) -> tuple[Vector, Vector]:
         """Centre the columns. Returns their means, and their scores' variances over the usual one."""
         sample, found = self.sample, np.empty((len(columns), 3))
-        score_variances(columns, self.root, self.residual, sample.sampling, found)
+        vectors = (self.root, self.residual / np.sqrt(self.noise), sample.sampling)
+        score_variances(columns, *(each.astype(columns.dtype, copy=False) for each in vectors), found)
         means, implied, observed = found.T
-        ratios = np.maximum(implied, observed / self.noise)
+        ratios = np.maximum(implied, observed)
         for members, covariance in zip(self.members, sample.pair_covariances(self.residual), strict=True):
             totals = (members * np.sqrt(sample.sampling)) @ columns.T
-            pairs = np.sum(totals**2, axis=0) / (np.einsum("ij,ij->i", columns, columns) + 1e-300) - implied
+            pairs = np.sum(totals**2, axis=0) / (np.einsum("ij,ij->i", columns, columns) + 1e-30) - implied
             ratios += covariance / self.noise * np.maximum(pairs, 0)
         return means, np.maximum(ratios, 0.1)
 
@@ -277,16 +281,16 @@ class _Selection:
         """Refit, exchanging chosen products for candidates. Outside least squares it is one step of IRLS."""
         sample, products, n_plain = self.sample, [*self.chosen, *candidates], len(self.sample.plain)
         factors = padded([()] * n_plain + products + [()])
-        columns, prices = (
-            self.bins.knots.columns(sample.x, factors, self.root),
-            self._costs(factors[n_plain:-1]),
-        )
+        # Single precision is twice as quick, and its rounding stays far below the cost of a product.
+        is_single = bool(candidates) and self.first_loss < _SINGLE_SIGNAL * self.noise
+        columns = self.bins.knots.columns(self.single if is_single else sample.x, factors, self.root)
+        prices, unit = self._costs(factors[n_plain:-1]), np.sqrt(self.noise)
         columns[:n_plain] *= sample.plain
         means, inflations = self._inflations(columns[n_plain:-1])
         level = self.fitted.mean()
-        columns[-1] = self.residual + self.root * (self.fitted - level)
-        matrix = columns @ columns.T
-        floors = 1e-9 * matrix.diagonal()[:-1] + 1e-200
+        columns[-1] = (self.residual + self.root * (self.fitted - level)) / unit
+        matrix = np.dot(columns, columns.T).astype(float, copy=False)
+        floors = (1e-4 if is_single else 1e-9) * matrix.diagonal()[:-1] + 1e-200
         ridge = (
             self.noise
             / self.prior_variance
@@ -295,9 +299,10 @@ class _Selection:
         matrix[np.diag_indices(len(ridge))] += ridge
         costs = np.append(np.zeros(n_plain), inflations * prices)
         chosen = np.arange(len(costs)) < n_plain + len(self.chosen)
-        exchange(matrix, chosen, costs * self.noise, floors, _MOVES if candidates else 0)
+        exchange(matrix, chosen, costs, floors, _MOVES if candidates else 0)
         coefficients = np.where(chosen, matrix[-1, :-1], 0)
-        fitted = level + np.dot(coefficients[chosen], columns[:-1][chosen]) / self.root
+        moved = np.dot(coefficients[chosen].astype(columns.dtype), columns[:-1][chosen])
+        fitted, coefficients = level + moved / self.root * unit, coefficients * unit
         # The first plain column is the intercept.
         coefficients[0] += level - coefficients[n_plain:] @ means
         self.chosen = [each for each, kept in zip(products, chosen[n_plain:], strict=True) if kept]

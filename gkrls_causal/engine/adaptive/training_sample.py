@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,15 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.engine.families.single import Family
 
 _LEAST_CURVATURE = 1e-4
+
+
+class Expanded(NamedTuple):
+    """The residuals and weights of the least-squares problem that matches the likelihood at some fit."""
+
+    residual: Vector
+    weight: Vector
+    loss: float
+    """Twice the negative log likelihood at unit scale."""
 
 
 @dataclass(frozen=True)
@@ -58,17 +68,15 @@ class TrainingSample:
         mean = np.array([(self.weight @ self.y + 0.5) / (self.weight.sum() + 1)])
         return np.full(len(self), self.family.start(mean, mean)[0, 0] - self.offset.mean())
 
-    def expand(self, fitted: Vector) -> tuple[Vector, Vector]:
-        """The residuals and weights of the least-squares problem that matches the likelihood at `fitted`."""
+    def expanded(self, fitted: Vector) -> Expanded:
         if self.is_gaussian:
-            return self.y - self.offset - fitted, self.weight
+            residual = self.y - self.offset - fitted
+            return Expanded(residual, self.weight, float(np.dot(self.weight, residual**2)))
         eta = (self.offset + fitted)[:, None]
-        curvature = np.maximum(self.family.information(self.y, eta)[:, 0, 0], _LEAST_CURVATURE)
-        return self.family.likelihood(self.y, eta).score[:, 0] / curvature, curvature * self.weight
-
-    def loss(self, fitted: Vector) -> float:
-        """Twice the negative log likelihood at unit scale."""
-        return 2 * float(self.weight @ self.family.likelihood(self.y, (self.offset + fitted)[:, None]).loss)
+        loss, score, observed = self.family.likelihood(self.y, eta)
+        information = observed if self.family.reports_observed else self.family.information(self.y, eta)
+        curvature = np.maximum(information[:, 0, 0], _LEAST_CURVATURE)
+        return Expanded(score[:, 0] / curvature, curvature * self.weight, 2 * float(self.weight @ loss))
 
     def noise(self, residual: Vector, weight: Vector, df: float) -> float:
         """The variance of a residual of unit weight. Only for classes is it known."""
