@@ -6,6 +6,7 @@ Code written against `Rows` runs unchanged on arrays in memory and on the partit
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
+from math import ceil
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -19,6 +20,8 @@ Summary = TypeVar("Summary")
 CHUNK_ROWS = 8000
 RESERVE_ROWS = 100_000
 """Of more rows than this, samples come from a fixed part, which one pass over a Dask frame can set aside."""
+# A pass over fewer rows is too short to share between threads.
+_UNSHARED_ROWS = 4000
 
 
 class Role(NamedTuple):
@@ -42,6 +45,11 @@ def length(block: Block) -> int:
 
 def row_slices(n: int, size: int = CHUNK_ROWS) -> list[slice]:
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def even_slices(n: int, most: int) -> list[slice]:
+    """As few slices of at most `most` rows as will do, all about as long."""
+    return row_slices(n, ceil(n / ceil(n / most))) if n else []
 
 
 def subset(block: Block, which: slice | Mask | Indices) -> Block:
@@ -136,7 +144,9 @@ class MemoryRows(Rows):
         self.n = length(block)
 
     def chunks(self) -> list[Block]:
-        return [subset(self.block, rows) for rows in row_slices(self.n)]
+        """They come in pairs of one length, so that threads finish together."""
+        size = ceil(self.n / ceil(self.n / (2 * CHUNK_ROWS)) / 2) if self.n > _UNSHARED_ROWS else CHUNK_ROWS
+        return [subset(self.block, rows) for rows in row_slices(self.n, size)]
 
     def sum(self, summarise: Callable[[Block], Summary]) -> Summary:
         total: Summary = reduce(add, parallel_map(summarise, self.chunks()), None)

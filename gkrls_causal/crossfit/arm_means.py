@@ -76,10 +76,15 @@ def _apart(
 ) -> dict[tuple[int, int], Predictor]:
     size = len(arms)
     data = split.data.assign(lambda block: {_FOLD_AND_ARM: block[FOLD] * size + block[arms.role]})
-    cells = [(fold, arm) for fold in split.held_out for arm in codes]
-    sets = [(fold, [other * size + arm for other in split.training(fold)]) for fold, arm in cells]
-    models = fitter.for_folds(replace(split, data=data), [target], _FOLD_AND_ARM, sets)
-    return dict(zip(cells, models, strict=True))
+    # Folds may share their tuning, but arms do not.
+    shares = fitter.learner.policy.share_tuning if fitter.share_tuning is None else fitter.share_tuning
+    models = {}
+    for together in [[arm] for arm in codes] if shares else [codes]:
+        cells = [(fold, arm) for fold in split.held_out for arm in together]
+        sets = [(fold, [other * size + arm for other in split.training(fold)]) for fold, arm in cells]
+        found = fitter.for_folds(replace(split, data=data), [target], _FOLD_AND_ARM, sets)
+        models |= dict(zip(cells, found, strict=True))
+    return models
 
 
 def _together(

@@ -33,6 +33,7 @@ from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.learners.kernel import as_paired
 from gkrls_causal.weights.balancing import ResidualBalancing
 from gkrls_causal.weights.levels import WithinMeans, learnable
 from gkrls_causal.weights.options import check_balancing, is_paired
@@ -302,5 +303,6 @@ def dml_plr(
         fixed_effects=fixed_effects,
     )  # fmt: skip
     call = Call(X, (Y, y), (D, d), "any", [for_y, for_d], treated=treated)
-    plan = partial(_PartiallyLinear.plan, for_y, for_d, kernel, is_paired(balancing, for_y, for_d))
+    pairs = is_paired(balancing, for_y, for_d)
+    plan = partial(_PartiallyLinear.plan, as_paired(for_y, pairs), for_d, kernel, pairs)
     return run(call, options, plan, PLRResult._of)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol, Self, TypeAlias, runtime_checkable
+from typing import NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -17,8 +17,16 @@ WIDE_PRIOR = 10.0
 """The prior SD that stands in for a flat one, in units of the noise."""
 _MOST_PRODUCTS = 60
 
-Evaluated: TypeAlias = dict[int, tuple[Block, DesignMatrix]]
-"""One arm's design matrices for one block, which folds that share their tuning also share."""
+
+class _Shared(NamedTuple):
+    """What folds that share their tuning also share, for one block in one arm. Columns are stored as rows."""
+
+    matrix: DesignMatrix
+    features: Matrix
+    coordinates: Matrix | None
+
+
+Evaluated: TypeAlias = dict[tuple[int, bytes], _Shared]
 
 
 @dataclass(frozen=True)
@@ -62,32 +70,50 @@ class Expansion:
         """The mean at the intercept."""
         return float(self.model.fit.family.mean(self.model.fit.coefficients[:, :1])[0, 0])
 
-    def __call__(self, block: Block, evaluated: Evaluated) -> tuple[Vector, Matrix]:
-        """The fitted mean, and the features."""
-        fit = self.model.fit
-        if (key := id(fit.design.terms)) not in evaluated:
+    @property
+    def design_key(self) -> int:
+        """The same for folds that share their tuning."""
+        return id(self.model.fit.design.terms)
+
+    def like(self, other: "Expansion") -> Self:
+        """With the features of another fold's model of the same design, so that they are summed once."""
+        if other.design_key != self.design_key:
+            return self
+        return replace(self, columns=other.columns, scales=other.scales * np.sqrt(self.slope / other.slope))
+
+    def __call__(self, block: Block, evaluated: Evaluated) -> tuple[Vector, Matrix, Matrix]:
+        """The fitted mean, the design's features before their `scales`, and the selected ones, as rows."""
+        fit, selected = self.model.fit, selected_in(self.model.fit.design.offsets)
+        if (key := (self.design_key, self.columns.tobytes())) not in evaluated:
             for move in self.moves:
                 block = move(block)
             block = self.model.prepare(block)
-            evaluated[key] = block, fit.design.matrix(block)
-        block, matrix = evaluated[key]
-        predictor, features = matrix.times(fit.coefficients), matrix.dense[:, self.columns] * self.scales
-        if selected := selected_in(fit.design.offsets):
-            x = selected.coordinates(block)
-            predictor = predictor + selected.at(x)[:, None]
-            features = np.hstack([features, _parts(selected, x).T * (self.slope / np.sqrt(self.noise))])
-        return fit.family.mean(predictor)[:, 0], features
+            matrix, x = fit.design.matrix(block), selected.coordinates(block) if selected else None
+            evaluated[key] = _Shared(matrix, matrix.dense.T[self.columns], x)
+        matrix, features, x = evaluated[key]
+        predictor, parts = matrix.times(fit.coefficients), features[:0]
+        if selected and x is not None:
+            values, parts = _parts(selected, x, self.slope / np.sqrt(self.noise))
+            predictor = predictor + values[:, None]
+        return fit.family.mean(predictor)[:, 0], features, parts
 
 
-def _parts(selected: Selected, x: Matrix) -> Matrix:
-    """The selected products and the curves along each direction, as rows, each at its fitted size."""
-    values = selected.products.coefficients
-    largest = sorted(values, key=lambda product: -abs(values[product]))[:_MOST_PRODUCTS]
-    parts = [selected.products.knots.columns(x, largest) * np.abs([values[k] for k in largest])[:, None]]
-    if directions := selected.directions:
-        size = np.sqrt(np.mean(directions.curves[..., 1:] ** 2))
-        parts.append(size * directions.columns(x))
-    return np.vstack(parts)
+def _parts(selected: Selected, x: Matrix, unit: float) -> tuple[Vector, Matrix]:
+    """The selected terms' sum; and the largest products and the curves, each at its fitted size."""
+    values, directions = selected.products.coefficients, selected.directions
+    ranked = sorted(values, key=lambda product: -abs(values[product]))
+    sizes, parts = (
+        np.array([values[product] for product in ranked]),
+        selected.products.knots.columns(x, ranked),
+    )
+    total, parts = np.dot(sizes, parts), parts[:_MOST_PRODUCTS]
+    parts *= unit * np.abs(sizes[:_MOST_PRODUCTS, None])
+    if directions:
+        curves = directions.columns(x)
+        total += np.dot(directions.curves.ravel(), curves)
+        curves *= unit * np.sqrt(np.mean(directions.curves[..., 1:] ** 2))
+        parts = np.vstack([parts, curves]) if ranked else curves
+    return selected.bounded(total), parts
 
 
 def stripped(model: Model) -> Model:

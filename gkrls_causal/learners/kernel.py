@@ -27,6 +27,8 @@ from gkrls_causal.models.hierarchical import GKRLS
 _CANONICAL = (None, "gaussian", "binomial", "poisson", "quasipoisson")
 # An unpenalised spline has this power of the rows as its size: 4 at 200 rows, and 8 at 2,000.
 _SPLINE_GROWTH = 0.27
+# The quantiles that such a spline is built on. More would change its curves by next to nothing.
+_SPLINE_POINTS = 60
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,13 @@ def learns_kernel(learner: Learner) -> bool:
     return is_learned and is_open and kernel.family in _CANONICAL
 
 
+def as_paired(learner: Learner, pairs: bool) -> Learner:
+    """Once paired, a learner's fits are no longer DoubleML's, so its folds may as well share their tuning."""
+    if not (pairs and isinstance(learner, KernelLearner)):
+        return learner
+    return replace(learner, policy=replace(learner.policy, share_tuning=True))
+
+
 def with_splines(learner: Learner, columns: Sequence[str], covariates: Sequence[str], n: int) -> Learner:
     """The gkrls learner of the `covariates`, with a spline of each further column, of `n` distinct values.
 
@@ -132,10 +141,12 @@ def with_splines(learner: Learner, columns: Sequence[str], covariates: Sequence[
     classes or counts.
     """
     assert isinstance(learner, KernelLearner)
-    splines = list(map(specs.s, columns))
+    splines = [
+        replace(x, options={**x.options, "most_points": _SPLINE_POINTS}) for x in map(specs.s, columns)
+    ]
     if learner.kernel.adaptive and learner.family == "gaussian":
         size = int(np.clip(round((n / len(columns)) ** _SPLINE_GROWTH), 3, splines[0].options["k"]))
-        splines = [replace(x, options={"k": size, "unpenalised": True}) for x in splines]
+        splines = [replace(x, options={**x.options, "k": size, "unpenalised": True}) for x in splines]
     terms = [*(learner.kernel.terms or [specs.kernel(*covariates)]), *splines]
     return replace(learner, kernel=clone(learner.kernel).set_params(terms=terms))
 

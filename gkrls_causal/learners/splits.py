@@ -21,7 +21,7 @@ from gkrls_causal.engine.terms.linear import Intercept
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.expansion import WIDE_PRIOR, Expansion
 from gkrls_causal.models.estimators import GKRLSClassifier
-from gkrls_causal.models.fitting.adaptive import Adapting, fit_adaptive
+from gkrls_causal.models.fitting.adaptive import Adapting, fit_adaptive, suits_cells
 from gkrls_causal.models.fitting.outcomes import FAMILIES, family_for
 from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, fit_design, fit_model, prepare
 from gkrls_causal.models.formula.aliases import rename_calls
@@ -157,8 +157,14 @@ class _Splits:
             recipe.kernel.overridden(term.options) for term in recipe.layout.terms if term.kind == "kernel"
         ]
         learns = any(kernel.learned for kernel in kernels)
+        if share_tuning and (recipe.adaptive or learns) and (shared := self._in_shared_passes()):
+            return shared
         if recipe.adaptive:
-            return self._adaptive(share_tuning)
+            return self._each(
+                self.data,
+                targets,
+                lambda data, x: fit_adaptive(recipe, data, x, self.targets[x], for_intervals=False),
+            )
         if learns and share_tuning:
             by_target = [self._after_tuning(target) for target in targets]
             return [list(split) for split in zip(*by_target, strict=True)]
@@ -174,22 +180,21 @@ class _Splits:
             self.data, targets, lambda data, target: fit_model(recipe, data, target, self.targets[target])
         )
 
-    def _adaptive(self, share_tuning: bool) -> list[list[Model]]:
+    def _in_shared_passes(self) -> list[list[Model]] | None:
+        """None if the model or the sets do not allow that."""
         recipe, cells = self.recipe, sorted(set().union(*self.training))
         # Sharing needs the rows that each set will predict, which it has if the k-th lacks the k-th cell.
         sets = dict(zip(cells, self.training, strict=False))
-        if share_tuning and len(cells) == len(self.training) and not any(x in own for x, own in sets.items()):
-            data = self._within(self.data, cells)
-            by_target = [
-                Adapting(recipe, data, target, n_classes, self.cell, sets).each()
-                for target, n_classes in self.targets.items()
-            ]
-            return [list(split) for split in zip(*by_target, strict=True)]
-        return self._each(
-            self.data,
-            list(self.targets),
-            lambda data, x: fit_adaptive(recipe, data, x, self.targets[x], for_intervals=False),
-        )
+        if len(cells) != len(self.training) or any(x in own for x, own in sets.items()):
+            return None
+        if not (recipe.adaptive or suits_cells(recipe)):
+            return None
+        data = self._within(self.data, cells)
+        by_target = [
+            Adapting(recipe, data, target, n_classes, self.cell, sets).each()
+            for target, n_classes in self.targets.items()
+        ]
+        return [list(split) for split in zip(*by_target, strict=True)]
 
     def _within(self, data: Dataset, cells: Sequence[int]) -> Dataset:
         cell = self.cell

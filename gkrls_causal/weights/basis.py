@@ -8,7 +8,8 @@ arm is absent, its outcome may follow the others' or not follow it at all.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from itertools import accumulate
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -55,8 +56,9 @@ class Curves:
         return cls(centre, spread, knots, solve_triangular(root, np.eye(_KNOTS), lower=True).T, strength)
 
     def __call__(self, index: Vector) -> Matrix:
+        """As rows."""
         z = (index - self.centre) / self.spread
-        return np.asarray(self.strength * np.column_stack([z, _matern(z, self.knots) @ self.whitener]))
+        return np.vstack([self.strength * z, self.strength * self.whitener.T @ _matern(self.knots, z)])
 
 
 def _matern(x: Vector, knots: Vector) -> Matrix:
@@ -64,11 +66,34 @@ def _matern(x: Vector, knots: Vector) -> Matrix:
     return np.asarray((1 + distance) * np.exp(-distance))
 
 
-class Features(NamedTuple):
-    """Every row's features if it were in one arm. In all other `columns` of the basis they are zero."""
+class Piece(NamedTuple):
+    """Neighbouring features, as rows. Folds that have the same `values` hold the same array."""
 
     values: Matrix
-    columns: Indices
+    start: int
+    scales: Vector | None = None
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + len(self.values))
+
+    def times(self, coefficients: Matrix, rows: Indices) -> Matrix:
+        """Its part in the features of some `rows` times the `coefficients` of all columns."""
+        own = coefficients[self.columns] * (1 if self.scales is None else self.scales[:, None])
+        return np.asarray(np.dot(self.values.take(rows, axis=1).T, own))
+
+
+Features: TypeAlias = list[Piece]
+"""Every row's features if it were in one arm. In all other columns of the basis they are zero."""
+
+
+class Workspace:
+    """One block, and whatever the folds' bases have in common on it."""
+
+    def __init__(self, block: Block, basis: "Basis") -> None:
+        self.block, self.ones = block, np.ones((1, length(block)))
+        self.curves = [each(index) for each, index in zip(basis.curves, block[INDEX].T, strict=True)]
+        self.by_arm: list[Evaluated] = [{} for _ in basis.models]
 
 
 @dataclass(frozen=True)
@@ -99,35 +124,35 @@ class Basis:
         """What each arm's mean, as a row, counts for in each estimate."""
         return np.eye(len(self.models))
 
-    def __call__(self, block: Block, evaluated: Sequence[Evaluated]) -> list[Features]:
+    def like(self, other: "Basis") -> Self:
+        pairs = zip(self.models, other.models, strict=True)
+        return replace(self, models=[own.like(first) if own and first else own for own, first in pairs])
+
+    def __call__(self, space: Workspace) -> list[Features]:
         """In each arm."""
+        block, curves, none = space.block, space.curves, space.ones[:0]
         found = [
-            model(block, own) if model else (self._held_out(block, arm), np.empty((length(block), 0)))
-            for arm, (model, own) in enumerate(zip(self.models, evaluated, strict=True))
+            model(block, own) if model else (self._held_out(block, arm), none, none)
+            for arm, (model, own) in enumerate(zip(self.models, space.by_arm, strict=True))
         ]
-        mean = (self.shares @ [each for each, _ in found] - self.level) / np.sqrt(self.noise)
-        curves = [each(index) for each, index in zip(self.curves, block[INDEX].T, strict=True)]
-        common, start, features = np.column_stack([mean, *curves]), len(self._scales(1.0)), []
-        for arm, (_, values) in enumerate(found):
-            own = self._own(arm, block, mean, curves)
-            columns = [
-                np.arange(common.shape[1]),
-                common.shape[1] + own.columns,
-                start + np.arange(values.shape[1]),
-            ]
-            features.append(Features(np.hstack([common, own.values, values]), np.concatenate(columns)))
+        mean = (np.dot(self.shares, [each[0] for each in found])[None] - self.level) / np.sqrt(self.noise)
+        common = _in_turn([mean, *curves], 0)
+        start, features = len(self._scales(1.0)), []
+        for arm, (model, (_, kernel, parts)) in enumerate(zip(self.models, found, strict=True)):
+            own = self._own(arm, space, mean, common[-1].columns.stop)
+            fitted = [Piece(kernel, start, model and model.scales), Piece(parts, start + len(kernel))]
+            features.append([piece for piece in (*common, *own, *fitted) if len(piece.values)])
             if not self.is_pooled:
-                start += values.shape[1]
+                start += len(kernel) + len(parts)
         return features
 
     def _held_out(self, block: Block, arm: int) -> Vector:
         return block[self.means][:, arm]
 
-    def _own(self, arm: int, block: Block, mean: Vector, curves: Sequence[Matrix]) -> Features:
+    def _own(self, arm: int, space: Workspace, mean: Matrix, start: int) -> Features:
         # Two arms have one index, and more have one each. Without arms there is no effect to err in.
-        effect = [mean, curves[arm % len(curves)]] if len(self.models) > 1 else []
-        values = np.column_stack([np.ones(len(mean)), *effect])
-        return Features(values, arm * values.shape[1] + np.arange(values.shape[1]))
+        effect = [mean, space.curves[arm % len(space.curves)]] if len(self.models) > 1 else []
+        return _in_turn([space.ones, *effect], start + arm * (1 + sum(map(len, effect))))
 
     def _own_scales(self, effect: Vector) -> Vector:
         return np.tile([FLAT, *effect], len(self.models)) if len(self.models) > 1 else np.array([FLAT])
@@ -160,3 +185,7 @@ class Basis:
         penalties = np.where(np.arange(len(moments)) < len(scales), inflation, 1) / variances
         variances[: len(scales)] *= (self._scales(spread, _CAUTION) / scales) ** 2
         return variances, penalties
+
+
+def _in_turn(arrays: Sequence[Matrix], start: int) -> Features:
+    return list(map(Piece, arrays, accumulate(map(len, arrays), initial=start)))

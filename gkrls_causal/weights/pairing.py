@@ -22,7 +22,7 @@ import numpy as np
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
-from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, Rows, add, length, row_slices, subset
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, Rows, add, even_slices, length, subset
 from gkrls_causal.crossfit.checks.missing_outcomes import RESPONDED
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.index import INDEX, SAMPLE_ROWS
@@ -32,9 +32,10 @@ from gkrls_causal.engine.linalg import invert
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inference.influence import Clustering
-from gkrls_causal.learners.expansion import Evaluated, expansion
+from gkrls_causal.learners.expansion import expansion
 from gkrls_causal.weights.arms import IMBALANCE, RIESZ
-from gkrls_causal.weights.basis import Basis, Curves
+from gkrls_causal.weights.basis import Basis, Curves, Workspace
+from gkrls_causal.weights.feature_sums import Sums, feature_sums
 
 _BASES = Role("functions that are balanced")
 # The most columns of the outcome's kernels that are balanced, and the most rows times arms held at once.
@@ -44,15 +45,8 @@ PAIRED = note("Method", "paired", "The weights balance what the outcome model fo
 _BY_GROUP = note("Method", "rebalanced", "The weights were found again, to balance each group.")
 
 
-class _Sums(NamedTuple):
-    gram: Matrix
-    base: Matrix
-    """The features' totals under the base weights, with a column for each set of weights."""
-    target: Matrix
-
-
 class _Totals(NamedTuple):
-    by_fold: dict[int, _Sums]
+    by_fold: dict[int, Sums]
     squares: Matrix
     """The products of the base weights."""
     seen: float
@@ -162,9 +156,8 @@ class Pairing(Weights):
         means, weight = sample[self.means], sample[WEIGHT] * self._seen(sample)
         noise = residuals(sample) ** 2 @ weight / (weight.sum() or 1.0)
         models = split.models.get(self.means) or dict.fromkeys(split.held_out, (None,) * means.shape[1])
-        return {
-            k: self._basis(models[k], sample, curves).in_units(means.mean(), noise) for k in split.held_out
-        }
+        bases = {k: self._basis(models[k], sample, curves) for k in split.held_out}
+        return {k: x.like(bases[split.held_out[0]]).in_units(means.mean(), noise) for k, x in bases.items()}
 
     def _inflation(self, clusters: Clustering, rows: Rows, residuals: Callable[[Block], Vector]) -> float:
         """The design effect of the sampling weights and the clusters."""
@@ -183,23 +176,21 @@ class Pairing(Weights):
         return _correction(priors, rows.sum(partial(self._totals, bases)))
 
     def _totals(self, bases: Mapping[int, Basis], chunk: Block) -> _Totals:
-        n_arms = len(next(iter(bases.values())).models)
+        first = next(iter(bases.values()))
         total: _Totals | None = None
-        for block in (subset(chunk, rows) for rows in row_slices(length(chunk), _MOST_ROWS // n_arms)):
-            arm, base, weight = self._arm(block), self._base(block), block[WEIGHT] * self._seen(block)
-            target, evaluated, sums = block[WEIGHT] * self._members(block), _none_yet(n_arms), {}
-            for fold, basis in bases.items():
-                features = basis(block, evaluated)
-                size = max(columns[-1] for _, columns in features) + 1
-                own = _Sums(np.zeros((size, size)), *np.zeros((2, size, base.shape[1])))
-                for code, (values, columns) in enumerate(features):
-                    rows = np.flatnonzero(arm == code)
-                    root = np.sqrt(weight[rows, None])
-                    scaled = values[rows] * root
-                    own.gram[np.ix_(columns, columns)] += scaled.T @ scaled
-                    own.base[columns] += scaled.T @ (base[rows] * root)
-                    own.target[columns] += np.outer(target @ values, basis.estimands[code])
-                sums[fold] = own
+        for rows in even_slices(length(chunk), _MOST_ROWS // len(first.models)):
+            block = subset(chunk, rows)
+            base, weight, space = (
+                self._base(block),
+                block[WEIGHT] * self._seen(block),
+                Workspace(block, first),
+            )
+            features, target = (
+                [basis(space) for basis in bases.values()],
+                block[WEIGHT] * self._members(block),
+            )
+            found = feature_sums(features, self._arm(block), weight, base, target, first.estimands)
+            sums = dict(zip(bases, found, strict=True))
             total = add(total, _Totals(sums, (base.T * weight) @ base, weight.sum(), target.sum()))
         assert total is not None
         return total
@@ -216,11 +207,13 @@ class Pairing(Weights):
         codes = np.zeros(length(block), int) if group is None else block[group]
         for fold in np.unique(block[FOLD]).tolist():
             rows, basis = np.flatnonzero(block[FOLD] == fold), bases[fold]
-            features = basis(subset(block, rows), _none_yet(len(basis.models)))
+            features = basis(Workspace(subset(block, rows), basis))
             for code in np.unique(codes[rows]).tolist():
-                for each, (values, columns) in enumerate(features):
+                for each in np.unique(arm[rows]).tolist():
                     at = np.flatnonzero((codes[rows] == code) & (arm[rows] == each))
-                    weights[rows[at]] += values[at] @ found[code].coefficients[fold][columns]
+                    weights[rows[at]] += sum(
+                        x.times(found[code].coefficients[fold], at) for x in features[each]
+                    )
         weights *= self._seen(block)[:, None]
         imbalance = self._imbalance(found[0], block, weights)
         for code in range(1, len(found)):
@@ -247,10 +240,6 @@ def bias_of(split: Split) -> Matrix:
     """The covariance of the bias that paired weights leave in their estimates, as rows of a square root."""
     values, vectors = np.linalg.eigh(split.kept[IMBALANCE])
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T)
-
-
-def _none_yet(n_arms: int) -> list[Evaluated]:
-    return [{} for _ in range(n_arms)]
 
 
 def _has_code(role: Role, code: int, block: Block) -> Mask:

@@ -13,6 +13,7 @@ from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.learners.kernel import as_paired
 from gkrls_causal.weights.aipw import AIPWScores
 from gkrls_causal.weights.arms import ESTIMANDS, Target
 from gkrls_causal.weights.options import WeightOptions
@@ -115,6 +116,7 @@ def dml_ate(
         trim_rule,
         needs_inverses=normalize,
     )
+    for_y = as_paired(for_y, weighting.pairs)
     weighting.refuse_unused(normalize=normalize, is_overlap=is_overlap)
     response = DropOut.read(missing_outcome, optional_learner(response_learner, "response_learner"))
     options = Options(

@@ -40,6 +40,7 @@ from gkrls_causal.inputs.options import check_choice, check_integer
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, read_panel
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.learners.kernel import as_paired
 from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table
 from gkrls_causal.weights.options import WeightOptions
@@ -286,6 +287,7 @@ def dml_did(
     for_y = as_learner(learner, target="y" if unit is None else "the change in y")
     for_d = optional_learner(treatment_learner, "treatment_learner")
     weighting = WeightOptions.read(for_y, for_d, None, trim, balancing)
+    for_y = as_paired(for_y, weighting.pairs)
     weighting.refuse_unused()
     if balancing == "kbal" and trim is not None:
         raise InputError('trim concerns propensities, and balancing="kbal" uses none. Leave one out.')

@@ -44,7 +44,7 @@ from gkrls_causal.inputs.options import check_choice, check_number, counted
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
-from gkrls_causal.learners.kernel import kernel_only
+from gkrls_causal.learners.kernel import as_paired, kernel_only
 from gkrls_causal.weights.arms import RIESZ
 from gkrls_causal.weights.levels import Projection, unadjusted, within_levels
 from gkrls_causal.weights.options import is_paired
@@ -291,6 +291,7 @@ def dose_response(
 
     check_choice("balancing", balancing, ("auto", "propensity"))
     pairs = trim is None and is_paired(balancing, for_y, for_d)
+    for_y = as_paired(for_y, pairs)
 
     def plan(study: Study) -> _Curve:
         spline = DoseSpline.choose(study.data, doses, n_knots)

@@ -21,7 +21,7 @@ from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Predictor
 from gkrls_causal.learners.expansion import Expansion, expansion, fixing
-from gkrls_causal.weights.basis import FLAT, Basis, Curves, Features
+from gkrls_causal.weights.basis import FLAT, Basis, Curves, Features, Piece, Workspace
 from gkrls_causal.weights.pairing import MOST_COLUMNS, Pairing
 
 FITTED = Role("fitted")
@@ -62,11 +62,12 @@ class _DoseBasis(Basis):
     def _held_out(self, block: Block, arm: int) -> Vector:
         return block[FITTED][:, 0]
 
-    def _own(self, arm: int, block: Block, mean: Vector, curves: Sequence[Matrix]) -> Features:
-        along = self.spline.basis(self.spline.nodes[[arm]] if arm < len(self.spline.nodes) else block[D])
-        across = np.column_stack([np.ones(len(mean)), mean, curves[0][:, 0]])
-        values = (along[:, :, None] * across[:, None]).reshape(len(mean), -1)
-        return Features(values, np.arange(values.shape[1]))
+    def _own(self, arm: int, space: Workspace, mean: Matrix, start: int) -> Features:
+        along = self.spline.basis(
+            self.spline.nodes[[arm]] if arm < len(self.spline.nodes) else space.block[D]
+        )
+        across = np.vstack([space.ones, mean, space.curves[0][:1]])
+        return [Piece((along.T[:, None] * across).reshape(-1, mean.shape[1]), start)]
 
     def _own_scales(self, effect: Vector) -> Vector:
         return np.tile([FLAT, *effect[:2]], self.spline.size)

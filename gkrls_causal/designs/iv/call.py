@@ -15,6 +15,7 @@ from gkrls_causal.inputs.options import check_flag
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.learners.kernel import as_paired
 from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.propensity import Chances
 
@@ -205,6 +206,7 @@ def dml_late(
     weighting = WeightOptions.read(
         for_y, for_z, propensity, trim, balancing, balance_on, trim_rule, name, normalize
     )
+    for_y = as_paired(for_y, weighting.pairs)
     weighting.refuse_unused(name, normalize)
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,

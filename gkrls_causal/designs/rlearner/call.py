@@ -22,7 +22,7 @@ from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
-from gkrls_causal.learners.kernel import kernel_only
+from gkrls_causal.learners.kernel import as_paired, kernel_only
 from gkrls_causal.learners.weight_routing import route_weights
 from gkrls_causal.weights.arms import Target
 from gkrls_causal.weights.options import WeightOptions
@@ -128,6 +128,7 @@ def rlearner(
     weighting = WeightOptions.read(
         for_y, for_d, propensity, trim, balancing, balance_on, needs_inverses=pooled
     )
+    for_y = as_paired(for_y, weighting.pairs)
     response = DropOut.read(missing_outcome, optional_learner(response_learner, "response_learner"))
     if weighting.balance_on == "outcome" and pooled:
         raise InputError('balance_on="outcome" needs the model of each arm. Use outcome_model="by_arm".')

@@ -16,6 +16,7 @@ from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_number
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.learners.kernel import as_paired
 from gkrls_causal.weights.arms import ESTIMANDS
 from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.propensity import Chances
@@ -131,6 +132,7 @@ def dml_survival(
     for_losses = optional_learner(censoring_learner, "censoring_learner", "censoring")
     for_d = optional_learner(treatment_learner, "treatment_learner")
     weighting = WeightOptions.read(for_events, for_d, propensity, trim, balancing)
+    for_events = as_paired(for_events, weighting.pairs)
     weighting.refuse_unused(is_overlap=estimand == "overlap")
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,

@@ -141,7 +141,9 @@ def bag(
         misses = shares[1] * sample.expanded((*rivals[0], rivals[0].mean(axis=0))[k]).residual
         if shares[2]:
             part = sample.take(rows)
-            start = min((directions[key] for key in each), key=lambda x: part.expanded(x.predictions[rows]).loss)
+            start = min(
+                (directions[key] for key in each), key=lambda x: part.expanded(x.predictions[rows]).loss
+            )
             best = polished(part, start.fit)
             misses += shares[2] * sample.expanded(best.fitted(sample)).residual
         found = _averaged(own, best, coordinates, bins.knots, (shares[1], shares[2]))

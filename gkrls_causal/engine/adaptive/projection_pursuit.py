@@ -156,7 +156,7 @@ class _Pursuit:
         return _Point(fit, indices, self.sample.expanded(fitted))
 
     def extended(self, fit: DirectionFit, at: Expanded) -> DirectionFit:
-        """With the best of some guesses at a further direction: the residual's slopes, and its greatest bend."""
+        """With a further direction: the best of the residual's slopes and its greatest bend."""
         known, x, plain, weight = fit.directions, self.x, self.sample.plain, at.weight
         residual = at.residual - np.linalg.lstsq(plain @ plain.T, np.dot(plain, at.residual))[0] @ plain
         unit = np.abs(residual).max() + 1e-300
@@ -239,7 +239,7 @@ class _Pursuit:
         ridge[:first] = 0.0 if sample.is_gaussian else 1e-2
         ridge[first:last] = noise / fit.curve_variances.ravel()
         ridge[last:] = noise_in_units / fit.loading_variances.ravel()
-        # A curve's tail rests on a few rows. If they fit badly, each arm would otherwise get a tail of its own.
+        # A curve's tail rests on a few rows. If they fit badly, each arm would get a tail of its own.
         departures = np.arange(first, last).reshape(known.curves.shape)[:, 1:].ravel()
         ridge[departures] *= np.maximum(met / (diagonal[departures] + 1e-300) / noise_in_units, 1)
         now = np.concatenate([fit.plain / unit, known.curves.ravel() / unit, known.loadings.ravel()])

@@ -110,7 +110,9 @@ class Selected:
         return self.at(self.coordinates(block))
 
     def at(self, x: Matrix) -> Vector:
-        total = self.products(x) + (self.directions(x) if self.directions else 0)
+        return self.bounded(self.products(x) + (self.directions(x) if self.directions else 0))
+
+    def bounded(self, total: Vector) -> Vector:
         return np.asarray(self.scale * total.clip(*self.bounds))
 
     def sizes(self, x: Matrix) -> dict[Product, float]:

@@ -71,9 +71,9 @@ def leading_vectors(matrix: Matrix, k: int) -> Matrix:
     return np.asarray(vectors[:, np.argsort(-np.abs(values))[:k]])
 
 
-def thin_plate(x: Vector, k: int) -> Curves:
+def thin_plate(x: Vector, k: int, most_points: int = MOST_POINTS) -> Curves:
     """The best k - 2 curves: those spanned by the leading eigenvectors of the full spline's radial matrix."""
-    points = _spread(np.unique(x), MOST_POINTS)
+    points = _spread(np.unique(x), most_points)
     span = leading_vectors(_radial(points, points), k)
     exact = Curves.build(points, points, _natural(points, span))
     count = max(_MOST_KNOTS, 4 * k) // 2
@@ -93,11 +93,13 @@ def _spread(points: Vector, count: int) -> Vector:
 class Spline(Term):
     """An unpenalised straight line and k - 2 penalised curves, all centred."""
 
-    def __init__(self, label: str, variable: Variable, k: int, sample: Block) -> None:
+    def __init__(
+        self, label: str, variable: Variable, k: int, sample: Block, most_points: int = MOST_POINTS
+    ) -> None:
         x = variable(sample)
         self.label, self.variable, self.sources = label, variable, variable.sources
         self.mean, self.sd = x.mean(), x.std()
-        self.curves = thin_plate((x - self.mean) / self.sd, k)
+        self.curves = thin_plate((x - self.mean) / self.sd, k, most_points)
         self.penalised = np.arange(1 + self.curves.weights.shape[1]) > 0
 
     def _standardised(self, block: Block) -> Vector:

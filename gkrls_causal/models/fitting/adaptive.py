@@ -28,6 +28,7 @@ from gkrls_causal.models.fitting.steps import Fitting, Model, ModelOptions, is_p
 _CELL = Role("inner fold")
 _OFFSETS = Role("selected")
 _SHUT = 1e12
+_USUAL, _SIMPLE = ("gaussian", "binomial"), {"kernel", "linear", "s"}
 _LOGIT_LANDMARKS = 512
 _SEARCH_ROWS = 3000
 _RARE = 0.25
@@ -46,8 +47,18 @@ def fit_adaptive(
     return Adapting(recipe, folded, target, n_classes, _CELL, training, for_intervals).whole()
 
 
+def suits_cells(recipe: ModelOptions) -> bool:
+    """Whether `Adapting` can fit this model, which selects no terms, as it was specified."""
+    is_tuned = recipe.penalty is None and recipe.method == "reml" and recipe.layout.intercept
+    kinds = {term.kind for term in recipe.layout.terms}
+    return is_tuned and recipe.link in ("identity", "logit") and recipe.family in _USUAL and kinds <= _SIMPLE
+
+
 class Adapting:
-    """`training` maps each cell to the cells that may inform its predictions. Only tuning sees them all."""
+    """`training` maps each cell to the cells that may inform its predictions. Only tuning sees them all.
+
+    A recipe that is not adaptive gets the same shared passes, and empty bags.
+    """
 
     def __init__(
         self,
@@ -70,10 +81,13 @@ class Adapting:
         self.sees_all = length(self.sample) == self.data.n
         self.offsets: Offsets | None = None
         self.squares: Vector | None = None
-        self._fit(self.builder.design(1), MemoryRows(self.sample))
-        self.sets: SetFits | None = self.fits.each(self.joint)
-        self.bags = self._bag(self.sets.coefficients)
-        self.squares = self.bags.squares if recipe.family == "gaussian" else None
+        self.bags: Bags | None = None
+        self.sets: SetFits | None = None
+        self._fit(self.builder.design(1), MemoryRows(self.sample) if recipe.adaptive else self.data.rows)
+        if recipe.adaptive:
+            self.sets = self.fits.each(self.joint)
+            self.bags = self._bag(self.sets.coefficients)
+            self.squares = self.bags.squares if recipe.family == "gaussian" else None
 
     def whole(self) -> Model:
         self._fit_the_rest()
@@ -115,10 +129,12 @@ class Adapting:
             np.vstack([coefficients * ~others, self.joint.coefficients * others])
         )
         sampling = sample.get(AVERAGING, sample[WEIGHT])
+        plain = np.vstack([term.raw(sample).T for term in design.terms if _is_unpenalised(term)])
+        units = np.abs(plain).max(axis=1) + 1e-300
         training = TrainingSample(
             x=coordinates(sample),
             n_arms=len(arms),
-            plain=np.vstack([term.raw(sample).T for term in design.terms if _is_unpenalised(term)]),
+            plain=plain / units[:, None],
             offset=design.offset(sample)[:, 0] + beside,
             y=sample[self.target] * 1.0,
             family=self.fitting.family,
@@ -130,23 +146,22 @@ class Adapting:
         sets = np.searchsorted(list(self.training), sample[self.cell])
         smooth = Smooth(np.array(found)[sets, training.rows], stands_alone=not others.any())
         trains = [np.flatnonzero(np.isin(sample[self.cell], cells)) for cells in self.training.values()]
-        return bag(
-            training,
-            coordinates,
-            smooth,
-            sets,
-            trains,
-            dealt(sample, self.data, N_PARTS, self.seed),
-            self.seed,
-        )
+        parts = dealt(sample, self.data, N_PARTS, self.seed)
+        bags = bag(training, coordinates, smooth, sets, trains, parts, self.seed)
+        return replace(bags, plain=bags.plain / units, beside=bags.beside / units)
 
     def _fit_the_rest(self) -> None:
-        """Fit the kernel to what the bags leave, on all the rows, and grow its sketch while that helps."""
-        *each, overall = self.bags.selected
+        """Fit the kernel to what the bags leave, and grow its sketch while that helps."""
+        extra = self._fit_beside(self.bags) if self.bags else []
+        self._grow(extra)
+
+    def _fit_beside(self, bags: Bags) -> list[SelectedColumns]:
+        """Fit all the rows. Returns the terms by which that fit may move what was selected."""
+        *each, overall = bags.selected
         rows, design, extra = self.fits.rows if self.sees_all else self.data.rows, self.fits.design, []
         start = self.joint.coefficients
         if any(overall.shares):
-            scale = 1 / (1 - self.bags.plain_share)
+            scale = 1 / (1 - bags.plain_share)
             rows = rows.assign(lambda block: {_OFFSETS: scale * _side_by_side(each, block)})
             self.offsets = (
                 partial(_looked_up, rows.collect([ROW, _OFFSETS])) if self.sees_all else itemgetter(_OFFSETS)
@@ -155,22 +170,25 @@ class Adapting:
             may_move = self.data.n >= thresholds.REFIT_SELECTED * length(self.sample)
             columns = SelectedColumns(overall, None if may_move else _SHUT, self.data.n)
             extra = [columns] if may_move or self.for_intervals else []
-            start = self.bags.kernel_share * start * scale
-            start[design.where(_is_unpenalised)] += self.bags.beside * scale
+            start = bags.kernel_share * start * scale
+            start[design.where(_is_unpenalised)] += bags.beside * scale
         wider = Design.of([*design.terms, *extra], design.offsets)
         if extra or not self.sees_all:
             known = ~wider.where(lambda term: isinstance(term, SelectedColumns))
             self._fit(wider, rows, np.bincount(np.flatnonzero(known), start, wider.size))
         elif self.offsets or self.squares is not None:
             self._refit(start)
+        return extra
+
+    def _grow(self, extra: Sequence[Term]) -> None:
         learners = [learner for learner in self.builder.learners if learner.options.grows]
         most = MOST_LANDMARKS
         if self.data.cross_fitted and self.fits.family.name != "gaussian":
             # A logit takes many passes, each of which costs the square of the sketch's size.
             most = int(np.clip(3 * np.sqrt(self.data.n), _LOGIT_LANDMARKS, most))
         while self._wants_more() and any([learner.grow(most) for learner in learners]):  # noqa: C419
-            wider = Design.of([*self.builder.design(1).terms, *extra], design.offsets)
-            self._fit(wider, rows, self._carried_to(wider))
+            wider = Design.of([*self.builder.design(1).terms, *extra], self.fits.design.offsets)
+            self._fit(wider, self.fits.rows, self._carried_to(wider))
 
     def _carried_to(self, design: Design) -> Vector | None:
         """Coefficients of another design that give nearly the present fit. Least squares needs no start."""
@@ -197,8 +215,8 @@ class Adapting:
 
     def _ridges(self) -> Matrix:
         """A set may move only the products that its own bag found."""
-        design, each = self.fits.design, self.bags.selected[:-1]
-        ridges = np.tile(self.joint.ridge, (len(each), 1))
+        design, each = self.fits.design, self.bags.selected[:-1] if self.bags else []
+        ridges = np.tile(self.joint.ridge, (len(self.training), 1))
         for term, at in design.placed:
             if isinstance(term, SelectedColumns):
                 for ridge, selected in zip(ridges, each, strict=True):
@@ -208,13 +226,19 @@ class Adapting:
     def _model(
         self, k: int, cells: Sequence[int] | None, coefficients: Vector, deviance: float, converged: bool
     ) -> Model:
-        fits, joint, selected, share = self.fits, self.joint, self.bags.selected[k], self.bags.plain_share
-        design, owners = fits.design, fits.design.owners()
-        coefficients = coefficients * (1 - share) * fits.identified
-        coefficients[design.where(_is_unpenalised)] += share * self.bags.plain[k]
-        if any(selected.shares):
-            offset = StepOffset("adaptive", selected.coordinates.inputs.sources, compute=selected)
-            design = replace(design, offsets=[*design.offsets, offset])
+        fits, joint, further_df = self.fits, self.joint, 0.0
+        design, owners, coefficients = fits.design, fits.design.owners(), coefficients * fits.identified
+        if self.bags:
+            selected, share, further_df = (
+                self.bags.selected[k],
+                self.bags.plain_share,
+                self.bags.selected[k].df,
+            )
+            coefficients *= 1 - share
+            coefficients[design.where(_is_unpenalised)] += share * self.bags.plain[k]
+            if any(selected.shares):
+                offset = StepOffset("adaptive", selected.coordinates.inputs.sources, compute=selected)
+                design = replace(design, offsets=[*design.offsets, offset])
         penalties = np.array([np.median(joint.ridge[owners == j]) for j in range(owners.max() + 1)])
         fit = Fit(
             design=design,
@@ -229,7 +253,7 @@ class Adapting:
             converged=converged and joint.converged,
             total=float(np.var(self.sample[self.target]) * self.data.n),
             multipliers=joint.ridge / np.append(penalties, 1)[owners],
-            further_df=selected.df,
+            further_df=further_df,
         )
         return self.fitting.model(fit)
 

@@ -14,7 +14,7 @@ from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.terms.base import Multiplier, Term, Variable, Varying
 from gkrls_causal.engine.terms.kernel import Inputs
 from gkrls_causal.engine.terms.linear import Absorbed, FixedEffect, Intercept, Linear, RandomEffect
-from gkrls_causal.engine.terms.spline import Spline, Tensor, ThinPlate
+from gkrls_causal.engine.terms.spline import MOST_POINTS, Spline, Tensor, ThinPlate
 from gkrls_causal.exceptions import InputError, SizeError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
@@ -312,7 +312,7 @@ def spline_term(label: str, spec: TermSpec, variables: Sequence[Variable], sampl
         return ThinPlate(label, variables, k, sample)
     if spec.kind == "te":
         return Tensor(label, variables, k, sample)
-    spline = Spline(label, variables[0], k, sample)
+    spline = Spline(label, variables[0], k, sample, spec.options.get("most_points", MOST_POINTS))
     spline.penalised &= not spec.options.get("unpenalised")
     return spline
 
