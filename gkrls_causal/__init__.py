@@ -12,6 +12,7 @@ from gkrls_causal.crossfit.folds import make_folds
 from gkrls_causal.crossfit.result import CrossFitResult
 from gkrls_causal.designs.ate.call import dml_ate
 from gkrls_causal.designs.ate.result import ATEResult
+from gkrls_causal.designs.ate.totals import RatioResult
 from gkrls_causal.designs.cross_fit import cross_fit
 from gkrls_causal.designs.did.call import DIDResult, PretrendTest, dml_did
 from gkrls_causal.designs.dose.call import DoseResponse, dose_response
@@ -19,6 +20,7 @@ from gkrls_causal.designs.iv.call import dml_late, dml_pliv
 from gkrls_causal.designs.iv.result import FirstStage, IVResult, LATEResult, PLIVResult
 from gkrls_causal.designs.kbal.call import KernelWeights, kbal_weights
 from gkrls_causal.designs.kbal.survey import SurveyWeights, kbal_survey
+from gkrls_causal.designs.outcomes import OutcomesResult
 from gkrls_causal.designs.panel.call import PanelResult, dml_panel
 from gkrls_causal.designs.plr import PLRResult, dml_plr
 from gkrls_causal.designs.rlearner.call import rlearner
@@ -85,6 +87,7 @@ __all__ = [
     "InputError",
     "KernelWeights",
     "LATEResult",
+    "OutcomesResult",
     "OverlapWarning",
     "PLIVResult",
     "PLRResult",
@@ -92,6 +95,7 @@ __all__ = [
     "PolicyTree",
     "PretrendTest",
     "RLearnerResult",
+    "RatioResult",
     "Sensitivity",
     "SizeError",
     "SurveyWeights",

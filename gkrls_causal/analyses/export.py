@@ -130,7 +130,13 @@ def _no_counterpart(feature: str) -> InputError:
 
 def _data(study: Study) -> tuple[Any, Any]:
     require_memory_rows(study.data, "to_doubleml()")
-    _refuse({"split_clusters": study.split_clusters})
+    _refuse(
+        {
+            "split_clusters": study.split_clusters,
+            "blocks": study.is_blocked,
+            "survey_strata": study.clusters.strata is not None,
+        }
+    )
     try:
         import doubleml
     except ImportError as error:

@@ -152,7 +152,7 @@ class Grouped:
             ]
             solution = study.pool([variance(x) for x in parts])
             weak = warn_of_weak_terms(parts[0], labels, "group") if study.instruments else []
-        df, own = study.clusters.df, self.counts.units.get("clusters")
+        df, own = study.clusters.df, None if study.clusters.strata else self.counts.units.get("clusters")
         if not study.clusters.corrects and own is not None and (own := own[kept]).min() <= df:
             # A group's standard error rests on its own clusters, so they set its small-sample factor.
             widen, df = np.sqrt(own / (own - 1) * df / (df + 1)), own.min() - 1

@@ -58,7 +58,8 @@ def narrowed(study: Study, splits: Sequence[Split], subset: Column) -> tuple[Stu
         )
     events = count_events(seen, outcome.role, arms)
     # As for a group, the variance allows for leverage and for few events at any size.
-    clusters = replace(study.clusters, counts=n_clusters).for_parts(events.in_parts)
+    strata = study.clusters.strata and study.clusters.strata.within(data.rows, study.clusters.roles)
+    clusters = replace(study.clusters, counts=n_clusters, strata=strata).for_parts(events.in_parts)
     parts = []
     for split in splits:
         marked = _marked(study.as_in(split), subset) if study.imputations else marked

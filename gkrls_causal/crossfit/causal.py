@@ -12,21 +12,23 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from gkrls_causal.annotations import PerRow
-from gkrls_causal.arrays import Indices, Matrix
+from gkrls_causal.arrays import Matrix
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import ROW, Block, Key, MemoryRows, Role, Rows
+from gkrls_causal.crossfit.strata.blocks import BLOCKS
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.findings.records import note
 from gkrls_causal.inference.effects import Effects, from_solution
-from gkrls_causal.inference.influence import Influence, clustering
+from gkrls_causal.inference.influence import Clustering, Influence
 from gkrls_causal.inference.solution import Solution, is_imputed
+from gkrls_causal.inference.strata import Strata
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.results.table import as_table
 
-_PARTS = Role("parts in the error")
+_PARTS, _STRATUM = Role("parts in the error"), Role("stratum")
 
 
 @documented
@@ -143,11 +145,9 @@ def stack(results: Mapping[str, CausalResult]) -> Effects:
     """
     found = _stackable(results)
     tables = {name: _with_parts(*result._influences) for name, result in found.items()}
-    n = next(iter(tables.values())).n_input
     parts = np.hstack([x.expand(x.rows.collect([_PARTS])[_PARTS], 0.0) for x in tables.values()])
-    codes = _shared_clusters(found)
-    rows = MemoryRows(dict([(ROW, np.arange(n)), (_PARTS, parts), *codes]))
-    plain = clustering(rows, [role for role, _ in codes]).meat(rows, itemgetter(_PARTS))
+    rows, clusters = _shared_design(found, parts)
+    plain = clusters.meat(rows, itemgetter(_PARTS))
     ends = np.cumsum([0, *(len(x.terms) for x in found.values())])
     own = [x.covariance for x in found.values()]
     scale = block_diag(
@@ -216,23 +216,34 @@ def _are_reordered(one: Dataset, other: Dataset) -> bool:
     return bool(alike) and not any(same(a, b) for a, b in alike)
 
 
-def _shared_clusters(results: Mapping[str, CausalResult]) -> list[tuple[Role, Indices]]:
-    """Each input row's code in each way of clustering. A row that no result used adds nothing to any."""
-    tables = []
-    for result in results.values():
-        data, [influence, *_] = result._influences
-        block, roles = influence.rows.collect(), influence.clusters.roles
-        columns = [np.array(data.levels[role], object)[block[role]] for role in roles]
-        tables.append(pd.DataFrame(dict(enumerate(columns)), index=block[ROW]))
+def _shared_design(results: Mapping[str, CausalResult], parts: Matrix) -> tuple[Rows, Clustering]:
+    """The input rows that any result used, with their `parts`, their clusters and their strata."""
+    tables = sorted((_design_labels(*x._influences) for x in results.values()), key=len, reverse=True)
     labels = pd.concat(tables)
-    if len({x.shape[1] for x in tables}) > 1 or (labels.groupby(level=0).nunique() > 1).any(axis=None):
+    # Which blocks are too small to be strata depends on the rows that each result kept.
+    compared = labels[[BLOCKS.name]] if BLOCKS.name in labels else labels
+    if len({tuple(x) for x in tables}) > 1 or (compared.groupby(level=0).nunique() > 1).any(axis=None):
         raise InputError(
             f"The results {listing(results)} are not clustered alike, so they have no joint covariance. Give "
-            "every call the same clusters."
+            "every call the same clusters, blocks and survey strata."
         )
-    labels = labels[~labels.index.duplicated()].reindex(range(data.n_input))
-    codes = (pd.factorize(labels[way])[0] for way in labels)
-    return [(Role(f"cluster {way}"), np.maximum(x, 0)) for way, x in enumerate(codes)]
+    labels = labels[~labels.index.duplicated()].sort_index()
+    codes = {Role(way): pd.factorize(labels[way])[0] for way in labels if way != BLOCKS.name}
+    rows = MemoryRows(dict([(ROW, labels.index.to_numpy()), (_PARTS, parts[labels.index]), *codes.items()]))
+    roles = tuple(role for role in codes if role != _STRATUM)
+    strata = Strata.of(rows, _STRATUM, roles) if _STRATUM in codes else None
+    return rows, Clustering(roles, tuple(int(codes[x].max()) + 1 for x in roles), strata=strata)
+
+
+def _design_labels(data: Dataset, influences: Sequence[Influence]) -> pd.DataFrame:
+    block, clusters = influences[0].rows.collect(), influences[0].clusters
+    roles = {f"cluster {way}": role for way, role in enumerate(clusters.roles)}
+    if clusters.strata:
+        roles |= {_STRATUM.name: clusters.strata.role} | ({BLOCKS.name: BLOCKS} if BLOCKS in block else {})
+    columns = {name: np.array(data.levels[role], object)[block[role]] for name, role in roles.items()}
+    if clusters.strata and not clusters.roles:
+        columns = {"cluster 0": [f"unit {row}" for row in block[ROW]], **columns}
+    return pd.DataFrame(columns, index=block[ROW])
 
 
 def _rescaling(plain: Matrix, own: Matrix) -> Matrix:

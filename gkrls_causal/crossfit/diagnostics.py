@@ -24,6 +24,9 @@ _LONG_TAIL = " If the outcome has a long tail, consider its logarithm."
 def warn_of_poor_nuisances(study: Study, repeat: Repeat[Scores]) -> None:
     """Compare each nuisance's held-out error with that of the training rows' mean."""
     split, scores = repeat.split, repeat.scores
+    if study.is_blocked:
+        # No model can bias a randomised comparison.
+        return
     means = _training_means(split, scores)
     if any(finding.code == "known_propensity" for finding in split.findings):
         means = {name: x for name, x in means.items() if not name.startswith("propensity")}

@@ -111,6 +111,8 @@ class Assignment:
     is_linear: bool
     split_clusters: bool
     has_folds: bool
+    is_randomised: bool = False
+    """Whether the chances are those of a design, so that no factor can confound."""
 
     def columns(self, block: Block) -> Matrix:
         if self.arms is None:
@@ -121,7 +123,7 @@ class Assignment:
         """The rows come back with the factors' codes."""
         data, found = find_factors(data, self.clusters, self._needs_help)
         fixing = [x for x in found if self._fixes_treatment(data, x)]
-        factors = [x for x in found if x not in fixing]
+        factors = [x for x in found if x not in fixing and not self.is_randomised]
         factors += [
             measure_levels(data, data.titles[role], role, (), self.clusters) for role in fixed_effects
         ]

@@ -1,6 +1,8 @@
 """Out-of-fold predictions: each row's comes from a model that never saw its fold."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, Self
@@ -8,7 +10,8 @@ from typing import Protocol, Self
 import numpy as np
 
 from gkrls_causal.arrays import Mask, Matrix, Vector
-from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, length, subset
+from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Block, Key, Role, length, subset
+from gkrls_causal.crossfit.checks.copies import fingerprint
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.index import INDEX, Indices
 from gkrls_causal.crossfit.study import Study
@@ -18,6 +21,18 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner, Predictor, features
 from gkrls_causal.learners.expansion import Expansion, expansion, fixing
 from gkrls_causal.learners.kernel import learns_kernel, with_plain_columns
+
+_fits: ContextVar[dict[Hashable, Sequence[Predictor]] | None] = ContextVar("fits to share", default=None)
+
+
+@contextmanager
+def sharing_fits() -> Iterator[None]:
+    """For several designs with the same learners. A fit to the same values in the same folds is made once."""
+    token = _fits.set({})
+    try:
+        yield
+    finally:
+        _fits.reset(token)
 
 
 class Nuisance(Protocol):
@@ -137,13 +152,26 @@ class CrossFitter:
         self, split: Split, targets: Sequence[Role], cell: Role, sets: Sequence[tuple[int, Sequence[int]]]
     ) -> Sequence[Predictor]:
         if self.indices is None:
-            return self.fit(split.data, targets, cell, [cells for _, cells in sets], split.seed)
+            return self._shared(split, targets, cell, [cells for _, cells in sets])
 
         def fit(learner: Learner, data: Dataset, training: Sequence[Sequence[int]]) -> Sequence[Predictor]:
             return learner.fit(data, targets, cell, training, seed, share_tuning)
 
         [target], seed, share_tuning = targets, split.seed, self.share_tuning
         return self.indices.fit(fit, self.learner, split.data, target, cell, sets)
+
+    def _shared(
+        self, split: Split, targets: Sequence[Role], cell: Role, training: Sequence[Sequence[int]]
+    ) -> Sequence[Predictor]:
+        data, made = split.data, _fits.get()
+        if made is None:
+            return self.fit(data, targets, cell, training, split.seed)
+        columns: list[Key] = [ROW, WEIGHT, cell, *targets, *data.schema.names, *data.clusters]
+        values = data.rows.sum(lambda block: int(fingerprint(columns, block).sum()))
+        key = (self.learner.name, self.share_tuning, split.seed, values, str(training), *columns)
+        if key not in made:
+            made[key] = self.fit(data, targets, cell, training, split.seed)
+        return made[key]
 
     def by_fold(self, split: Split, targets: Sequence[Role]) -> dict[int, list[Predictor]]:
         sets = [(fold, split.training(fold)) for fold in split.held_out]

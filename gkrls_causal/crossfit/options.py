@@ -24,6 +24,8 @@ class Options:
     fixed_effects: Factors | None = None
     vcov: Vcov = "auto"
     strata: Column | None = None
+    survey_strata: Column | None = None
+    blocks: Column | None = None
     sample_weight: Column | None = None
     data: Columns | None = None
     missing: Missing = "raise"
@@ -61,3 +63,5 @@ class Call:
     """Further columns, of labels. They are checked for copies among the covariates."""
     select: Callable[[Dataset], Dataset] | None = None
     """Given the rows as they were read, those that the design can use."""
+    outcome_names: Sequence[str] = ()
+    """If the call has several outcomes, the columns that are therefore not among the covariates."""

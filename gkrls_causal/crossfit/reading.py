@@ -13,13 +13,15 @@ from gkrls_causal.crossfit.checks.strata import refuse_confounding_strata
 from gkrls_causal.crossfit.folds import STRATA
 from gkrls_causal.crossfit.groups import Assignment
 from gkrls_causal.crossfit.options import Call, Options
+from gkrls_causal.crossfit.strata.blocks import BLOCKS, read_blocks
+from gkrls_causal.crossfit.strata.survey import SURVEY_STRATA, read_survey
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import note
-from gkrls_causal.inputs.arguments import by_column, cluster_columns, fixed_effect_columns
+from gkrls_causal.inputs.arguments import by_column, cluster_columns, fixed_effect_columns, one_outcome
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import first_index
-from gkrls_causal.inputs.options import check_flag, listing
+from gkrls_causal.inputs.options import check_flag, check_integer, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.inputs.treatment import Arms, code_arms, count_values, treatment_inputs
@@ -37,6 +39,13 @@ def read_study(call: Call, options: Options) -> Study:
     if options.folds is not None and options.strata is not None:
         raise InputError("folds and strata were both given, but strata only shape the folds that are drawn.")
     table = X if data is None else data
+    if options.blocks is not None and options.survey_strata is not None:
+        raise InputError(
+            "blocks and survey_strata were both given, and each sets the variance. If the arms were drawn "
+            "within blocks, pass blocks= alone. The sampling weights can stay."
+        )
+    y = one_outcome(outcome, y, table)
+    design = {STRATA: options.strata, SURVEY_STRATA: options.survey_strata, BLOCKS: options.blocks}
     treatments = by_column(treatment, d, table) or {treatment: None}
     if len(treatments) > 1 and call.kind != "any":
         raise InputError(
@@ -60,22 +69,15 @@ def read_study(call: Call, options: Options) -> Study:
         extra = [name for name in clusters.values() if isinstance(name, str) and name in factors]
     # The dose becomes a covariate of the outcome model, so a formula may mention it.
     dose = [d if isinstance(d, str) else getattr(d, "name", None) or "d"] if call.kind == "dose" else []
+    not_offered = call.outcome_names if data is None or X is None else ()
     dataset = read(
         X,
         numbers={outcome: y, **doses, **numeric, **call.numbers, **call.known},
-        labels={
-            **labelled,
-            **named,
-            **call.labels,
-            **clusters,
-            **absorbed,
-            **supplied,
-            STRATA: options.strata,
-        },
+        labels={**labelled, **named, **call.labels, **clusters, **absorbed, **supplied, **design},
         sample_weight=options.sample_weight,
         data=data,
         missing=options.missing,
-        columns=lambda offered: [*dict.fromkeys([*offered, *extra])],
+        columns=lambda offered: [x for x in dict.fromkeys([*offered, *extra]) if x not in not_offered],
         factors=lambda offered: {
             name
             for x in learners
@@ -88,6 +90,9 @@ def read_study(call: Call, options: Options) -> Study:
         as_is=options.as_is,
     )
     dataset = call.select(dataset) if call.select else dataset
+    strata = None
+    if SURVEY_STRATA in dataset.levels:
+        dataset, strata = read_survey(dataset, list(clusters))
     has_missing_outcomes = bool(
         call.missing_outcome and dataset.rows.sum(lambda block: np.isnan(block[outcome]).sum())
     )
@@ -106,19 +111,28 @@ def read_study(call: Call, options: Options) -> Study:
         dataset = dataset.assign(dict)
     warn_of_wild_values(dataset, [outcome, *treatments, *instruments], list(clusters))
     dataset = mark_missing_outcomes(dataset, outcome) if has_missing_outcomes else dataset
+    units = list(clusters)
+    if BLOCKS in dataset.levels:
+        assert arms is not None
+        dataset, arms, units, strata = read_blocks(dataset, arms, units)
+        if units and not (dataset.schema.names or supplied):
+            # Nothing is fitted, so few blocks are no obstacle.
+            most = max(len(dataset.levels[units[0]]), 2)
+            options = replace(options, n_folds=min(check_integer("n_folds", options.n_folds, least=2), most))
     assigned, others = list(instruments or treatments), [outcome, *(treatments if instruments else ())]
     dataset, grouping = Assignment(
         assigned, arms, others, list(clusters), learners[0], is_linear=call.kind == "any",
         split_clusters=check_flag("split_clusters", options.split_clusters), has_folds=bool(supplied),
+        is_randomised=BLOCKS in dataset.levels,
     ).plan(dataset, list(absorbed))  # fmt: skip
     study = plan_study(
-        dataset, outcome, list(treatments), arms, list(clusters), list(supplied), options, list(instruments),
-        has_missing_outcomes, grouping=grouping,
+        dataset, outcome, list(treatments), arms, units, list(supplied), options, list(instruments),
+        has_missing_outcomes, grouping=grouping, strata=strata,
     )  # fmt: skip
     if call.missing_outcome and not has_missing_outcomes:
         complete_outcome = note("Rows", "no_missing_outcome", "No outcome was missing.")
         study = replace(study, data=replace(study.data, notes=(*study.data.notes, complete_outcome)))
-    if not (call.known or (study.groups and study.groups.absorb(study.data, STRATA))):
+    if not (call.known or study.is_blocked or (study.groups and study.groups.absorb(study.data, STRATA))):
         refuse_confounding_strata(study.data, outcome, assigned, study.clusters.roles)
     return replace(study, index=first_index(data, X, y, d))
 

@@ -24,12 +24,14 @@ from gkrls_causal.crossfit.folds import STRATA, Split, check_enough_clusters, de
 from gkrls_causal.crossfit.groups import Grouping, Groups
 from gkrls_causal.crossfit.imputation import Imputations, wants_imputations
 from gkrls_causal.crossfit.options import Options
+from gkrls_causal.crossfit.strata.blocks import BLOCKS, UNITS
 from gkrls_causal.engine.inference.sandwich import group_totals
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inference.influence import Clustering, clustering, column
 from gkrls_causal.inference.solution import Solution, median_rule, rubins_rules
+from gkrls_causal.inference.strata import Strata
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import (
     check_flag,
@@ -85,6 +87,10 @@ class Study:
     @property
     def held_together(self) -> tuple[Role, ...]:
         return (() if self.split_clusters else self.clusters.roles) or self.whole_levels
+
+    @property
+    def is_blocked(self) -> bool:
+        return BLOCKS in self.data.levels
 
     @property
     def copies(self) -> bool:
@@ -180,7 +186,8 @@ class Study:
         folds += f" by {self.n_folds}" if self.clusters.side > 1 else ""
         folds += " supplied folds" if self.supplied else " folds"
         if self.held_together:
-            folds += " of whole levels" if self.held_together == self.whole_levels else " of whole clusters"
+            whole = "levels" if self.held_together == self.whole_levels else "clusters"
+            folds += " that keep small blocks whole" if UNITS in self.held_together else f" of whole {whole}"
         elif self.split_clusters:
             folds += " that split clusters"
         if self.n_repeats > 1 and not self.imputations:
@@ -193,7 +200,8 @@ class Study:
                 note("Rows", "rows", rows, n=n, weighted=self.data.weighted),
                 self.arms.contrast if self.arms else None,
             ],
-            [cross_fitted if self.data.schema.names else None, self.clusters.note],
+            [cross_fitted if self.data.schema.names else None],
+            self.clusters.strata.findings if self.clusters.strata else [self.clusters.note],
             [self.imputations.note if self.imputations else None],
             self.data.notes,
         )
@@ -211,6 +219,7 @@ def plan_study(
     has_missing_outcomes: bool = False,
     notable_copies: float = thresholds.NOTABLE_COPIES,
     grouping: Grouping | None = None,
+    strata: Strata | None = None,
 ) -> Study:
     """The study of rows that are already read. Of the `options`, those that are columns are not used."""
     n_folds = check_integer("n_folds", options.n_folds, least=2)
@@ -236,10 +245,10 @@ def plan_study(
             check_respondents(seen, outcome, arms, least)
     values, events = checks.outcome_profile(seen, outcome), count_events(seen, outcome, arms)
     data, clusters = with_copies(
-        data, outcome, [*treatments, *instruments], clusters, not supplied, notable_copies
+        data, outcome, [*treatments, *instruments], clusters, not (supplied or strata), notable_copies
     )
     seen = data.where(responded) if has_missing_outcomes else data
-    dependence = clustering(data.rows, clusters, options.vcov)
+    dependence = clustering(data.rows, clusters, options.vcov, strata)
     dependence = replace(dependence, shrinkage=groups.shrinkage) if groups else dependence
     return Study(
         data,

@@ -16,7 +16,7 @@ from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined, refuse_threshold, warn_if_determined
-from gkrls_causal.crossfit.driver import CausalDesign, Report, run
+from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.index import TreatmentIndex
 from gkrls_causal.crossfit.nuisances import CrossFitter, Mean, Nuisance, PartiallyLinearMean
@@ -24,6 +24,7 @@ from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.result import term_position
 from gkrls_causal.crossfit.scores import ModelWeights, Repeat
 from gkrls_causal.crossfit.study import Study
+from gkrls_causal.designs.outcomes import OutcomesResult, run_each
 from gkrls_causal.designs.partialling import FITTED, PartiallingOut, residual_balance
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inference.scores import Root
@@ -225,7 +226,7 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
 
 @documented
 def dml_plr(
-    y: Column,
+    y: Columns,
     d: Columns,
     X: Columns | None = None,
     *,
@@ -241,6 +242,7 @@ def dml_plr(
     split_clusters: bool = False,
     vcov: Vcov = "auto",
     strata: Column | None = None,
+    survey_strata: Column | None = None,
     sample_weight: Column | None = None,
     treated: Label | None = None,
     data: Columns | None = None,
@@ -249,7 +251,7 @@ def dml_plr(
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
-) -> PLRResult:
+) -> PLRResult | OutcomesResult:
     """The effect of one or several treatments in a partially linear model, by double machine learning.
 
     The outcome and the treatments are each predicted from `X` out of fold, and one residual is regressed on
@@ -257,7 +259,8 @@ def dml_plr(
 
     Parameters
     ----------
-    $y
+    y : array-like, str or list of str
+        The outcome, or its name in `data`. Yes and No are read as 1 and 0. Several give an `OutcomesResult`.
     d : array-like, table, str or list of str
         The treatment, binary or continuous, or several numeric treatments.
     $X $fixed_effects $learner
@@ -271,6 +274,7 @@ def dml_plr(
         With ``balancing="kbal"``, whether to balance a kernel of all the covariates, or the kernel that the
         outcome model learned. By default it is the outcome's, unless `learner` is not a gkrls model.
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated $data $missing
+    $survey_strata
     $as_is
     $share_tuning $random_state $n_jobs
 
@@ -300,9 +304,9 @@ def dml_plr(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
-        fixed_effects=fixed_effects,
+        survey_strata=survey_strata, fixed_effects=fixed_effects,
     )  # fmt: skip
     call = Call(X, (Y, y), (D, d), "any", [for_y, for_d], treated=treated)
     pairs = is_paired(balancing, for_y, for_d)
     plan = partial(_PartiallyLinear.plan, as_paired(for_y, pairs), for_d, kernel, pairs)
-    return run(call, options, plan, PLRResult._of)
+    return run_each(call, options, plan, PLRResult._of)

@@ -15,6 +15,9 @@ MATERIAL_LEVERAGE = 1.1
 # When one cluster's shared noise dominates, it raises the jackknife variance along with the error, so the
 # ratio has lighter tails than t. By simulation, this many more degrees of freedom make up for that.
 LIGHTER_TAILS = 2
+# A stratified design keeps its customary variance and degrees of freedom while its units are worth this share
+# of their number. Even then, at the 16 of a typical health survey, the right interval is under 10% wider.
+EFFECTIVE_SHARE = 0.5
 
 
 # Folds and tuning

@@ -14,6 +14,7 @@ from gkrls_causal.engine.inference.sandwich import check_cluster_count, cluster_
 from gkrls_causal.findings.records import Finding, caveat, note
 from gkrls_causal.inference.scores import LinearScore, Root
 from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inference.strata import Strata
 from gkrls_causal.inputs.options import check_choice
 
 VarianceRule: TypeAlias = Callable[["Influence"], Solution]
@@ -42,6 +43,8 @@ class Clustering:
     """The share of a variance that fits in sample, such as fixed effects, have taken out of the scores."""
     rule: VarianceRule | None = None
     """If given, it takes the place of the usual rules."""
+    strata: Strata | None = None
+    """Those in which the clusters, or without any the rows, were drawn."""
 
     @property
     def corrects(self) -> bool:
@@ -50,7 +53,7 @@ class Clustering:
     @property
     def plain(self) -> "Clustering":
         """For a quick sandwich, as a check needs."""
-        return Clustering(self.roles, self.counts, small_sample="never")
+        return Clustering(self.roles, self.counts, small_sample="never", strata=self.strata)
 
     def for_parts(self, pseudo_events: PseudoEvents | None) -> "Clustering":
         """For estimates any of which may be short of rows or of events."""
@@ -58,6 +61,8 @@ class Clustering:
 
     @property
     def df(self) -> float:
+        if self.strata:
+            return self.strata.df
         return min(self.counts) - 1 if self.counts else np.inf
 
     @property
@@ -84,6 +89,8 @@ class Clustering:
         Uncorrected, two-way clusters are totalled within each cell of folds (Chiang et al. 2022). A cell
         holds one in `side` of a cluster's pairs of rows, hence that factor.
         """
+        if self.strata:
+            return self.strata.meat(rows, scores, self.roles)
         if not self.roles:
             return rows.sum(lambda block: squares(scores(block)))
         totals = partial(_totals, scores)
@@ -114,14 +121,18 @@ class Clustering:
         return block[role] if self.side == 1 else block[role].astype(np.int64) * self.side**2 + block[FOLD]
 
 
-def clustering(rows: Rows, roles: Sequence[Role], vcov: str | VarianceRule = "auto") -> Clustering:
+def clustering(
+    rows: Rows, roles: Sequence[Role], vcov: str | VarianceRule = "auto", strata: Strata | None = None
+) -> Clustering:
     counts = [len(cluster_sizes(rows, partial(column, role))[0]) for role in roles]
-    for role, count in zip(roles, counts, strict=True):
-        check_cluster_count(count, role.name)
+    if not (strata and strata.pairs_blocks):
+        for role, count in zip(roles, counts, strict=True):
+            check_cluster_count(count, role.name)
+    found = Clustering(tuple(roles), tuple(counts), strata=strata)
     if callable(vcov):
-        return Clustering(tuple(roles), tuple(counts), rule=vcov)
+        return replace(found, rule=vcov)
     is_plain = check_choice("vcov", vcov, ("auto", "sandwich")) == "sandwich"
-    return Clustering(tuple(roles), tuple(counts), small_sample="never" if is_plain else "auto")
+    return replace(found, small_sample="never" if is_plain else "auto")
 
 
 @dataclass(frozen=True)

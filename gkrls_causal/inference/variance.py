@@ -47,6 +47,8 @@ def sandwich(influence: Influence) -> Solution:
 def small_sample(influence: Influence) -> Solution:
     """The sandwich, or where few rows or clusters count, the jackknife with effective degrees of freedom."""
     rows, root, clusters, reported = influence.rows, influence.root, influence.clusters, influence.reported
+    if clusters.strata:
+        return stratified(influence)
     covariance, df, test_df = clusters.meat(rows, root.influence), np.array(clusters.df), clusters.df
     models = [WorkingModel.fit(rows, root, role) for role in clusters.roles or [None]]
     effective = np.min([model.df(rows, reported) for model in models], axis=0)
@@ -69,6 +71,36 @@ def small_sample(influence: Influence) -> Solution:
         covariance = covariance + _of_pseudo_events(rows, root, clusters.pseudo_events)
         findings.append(PSEUDO_EVENTS)
     covariance, df = reported @ covariance @ reported.T, np.broadcast_to(df, len(reported))
+    found = Solution(influence.estimates, covariance, df, test_df, tuple(findings), method)
+    return _with_imbalance(influence, found)
+
+
+def stratified(influence: Influence) -> Solution:
+    """The design's variance and degrees of freedom, unless a small part of its units carries the estimate.
+
+    The variance is then raised by as much as the jackknife would raise it without strata, and the degrees
+    of freedom are cut to the effective units' share of them.
+    """
+    rows, root, clusters, reported = influence.rows, influence.root, influence.clusters, influence.reported
+    covariance, df, test_df = influence.sandwich(), np.full(len(reported), clusters.df), clusters.df
+    model = WorkingModel.fit(rows, root, clusters.roles[0] if clusters.roles else None)
+    effective, method, findings = model.df(rows, reported), "sandwich", []
+    few = effective.min() < min(thresholds.MANY_DF, thresholds.EFFECTIVE_SHARE * model.n_units)
+    if few or clusters.small_sample == "always":
+        plain = replace(clusters, strata=None).meat(rows, influence.parts).diagonal()
+        careful = np.diag(reported @ jackknife(rows, model) @ reported.T)
+        raised = np.sqrt(np.divide(careful, plain, out=np.ones(len(plain)), where=plain > 0).clip(1))
+        covariance, share = covariance * np.outer(raised, raised), clusters.df / (model.n_units - 1)
+        df, method = np.clip(effective * share, 1, clusters.df), "jackknife"
+        if influence.tested is not None and len(influence.tested):
+            test_df = float(np.clip(model.test_df(rows, influence.tested) * share, 1, clusters.df))
+        findings.append(
+            note("Intervals", "effective_df", "They allow for leverage, and for few effective units.")
+        )
+    covariance = covariance / (1 - clusters.shrinkage)
+    if clusters.pseudo_events:
+        covariance += reported @ _of_pseudo_events(rows, root, clusters.pseudo_events) @ reported.T
+        findings.append(PSEUDO_EVENTS)
     found = Solution(influence.estimates, covariance, df, test_df, tuple(findings), method)
     return _with_imbalance(influence, found)
 

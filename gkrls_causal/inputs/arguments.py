@@ -59,6 +59,35 @@ def _unindexed(column: pd.Series) -> object:
     return column.array if column.name is None else pd.Index(column)
 
 
+def outcome_columns(role: Role, given: object, table: object) -> dict[str, object]:
+    """Each outcome by its name. Anything that is not clearly several columns is left for `read` to judge."""
+    is_listed = (
+        isinstance(given, list | tuple)
+        and bool(given)
+        and (isinstance(given[0], str) or np.ndim(given[0]) > 0)
+    )
+    shape = () if is_dask(given) else getattr(given, "shape", ())
+    if not (is_listed or (len(shape) == 2 and shape[1] > 1)):
+        return {role.name: given}
+    columns = by_column(role, given, table)
+    names = [
+        x if isinstance(x, str) else str(getattr(x, "name", None) or key.name) for key, x in columns.items()
+    ]
+    if len(set(names)) < len(names):
+        raise InputError(f"{role.name} names an outcome twice: {max(names, key=names.count)!r}.")
+    return dict(zip(names, columns.values(), strict=True))
+
+
+def one_outcome(role: Role, given: object, table: object) -> object:
+    first, *others = outcome_columns(role, given, table).values()
+    if others:
+        raise InputError(
+            f"{role.name} has {len(others) + 1} columns, and this call takes one. Call it for each, and join "
+            "the results with stack(). Only dml_ate, dml_plr, dml_pliv and dml_late take several outcomes."
+        )
+    return first
+
+
 def cluster_columns(cluster: object, table: object = None) -> dict[Role, object]:
     columns = by_column(Role("cluster"), cluster, table)
     if len(columns) > 2:

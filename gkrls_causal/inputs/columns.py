@@ -21,6 +21,8 @@ ABSENT = -2
 
 _NUMBER_KINDS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _DATE_KINDS = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
+_NO_AND_YES: tuple[tuple[object, ...], ...] = (("no", "yes"), ("n", "y"), ("false", "true"))
+_SPELLINGS = 20
 _NUMBERS = int | float | Decimal | np.number | np.bool_
 
 
@@ -90,6 +92,16 @@ def _as_shown(column: pd.Series) -> pd.Series:
     return pd.Series(shown, column.index)
 
 
+def yes_or_no(column: pd.Series) -> Vector | None:
+    """1 for Yes and 0 for No, in any case, if the column has no other labels."""
+    codes, labels = pd.factorize(column)
+    words = [x.strip().lower() if isinstance(x, str) else None for x in labels[:_SPELLINGS].tolist()]
+    for pair in _NO_AND_YES:
+        if 0 < len(labels) < _SPELLINGS and set(words) <= set(pair):
+            return np.asarray(np.array([*map(pair.index, words), np.nan])[codes])
+    return None
+
+
 def to_floats(column: pd.Series, what: str) -> Vector:
     if isinstance(column.dtype, pd.CategoricalDtype):
         # The categories may have a label that no row uses.
@@ -100,6 +112,8 @@ def to_floats(column: pd.Series, what: str) -> Vector:
     if column.dtype == np.float64:
         return np.asarray(column)
     if not is_numeric(column, what) and column.notna().any():
+        if (answers := yes_or_no(column)) is not None:
+            return answers
         values = hardest_first(column.dropna().unique())
         raise InputError(f"{what} must hold numbers; found {listing(values, 3)}. {how_to_convert(values)}")
     return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))

@@ -8,7 +8,7 @@ _Documented = TypeVar("_Documented")
 
 _PARAMETERS = """
 y : array-like or str
-    The outcome, or the name of its column in `data`.
+    The outcome, or the name of its column in `data`. Yes and No are read as 1 and 0.
 X : table or list of str
     The covariates, or their names in `data`. Text and categories are treated as factors. Pass ``[]`` for
     none.
@@ -57,6 +57,13 @@ vcov : {"auto", "sandwich"}, default "auto"
 strata : array-like or str, optional
     Labels to spread evenly over the folds. By default those of a discrete treatment are. They adjust for
     nothing, so strata that confound must be in `X` as well.
+survey_strata : array-like or str, optional
+    The strata of a survey. Any `cluster` is nested in them, so its labels may start anew in each. Standard
+    errors and degrees of freedom are then those of the design.
+blocks : array-like or str, optional
+    The blocks, or matched pairs, within which the arms were randomised. The arms' shares of a block are its
+    chances, and standard errors allow for the blocking. If whole clusters were randomised, pass `cluster`
+    too.
 sample_weight : array-like or str, optional
     Sampling weights, of any scale. They are used in the folds, the learners, the estimate and its standard
     error. A row of zero weight is left out.

@@ -12,7 +12,13 @@ from gkrls_causal.arrays import Indices, Mask
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, subset
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding
-from gkrls_causal.inputs.arguments import by_column, cluster_columns, fixed_effect_columns, interacted
+from gkrls_causal.inputs.arguments import (
+    by_column,
+    cluster_columns,
+    fixed_effect_columns,
+    interacted,
+    one_outcome,
+)
 from gkrls_causal.inputs.dataset import Dataset, Y, described
 from gkrls_causal.inputs.frames import as_series, first_index, is_dask
 from gkrls_causal.inputs.options import counted, listing
@@ -98,6 +104,7 @@ def read_panel(
             raise InputError(f"{role.name} is None. Pass one value for each row, or a column's name.")
     if is_dask(data) or is_dask(X):
         raise InputError("A panel must be in memory, and this is a Dask frame. Call .compute() on it.")
+    y = one_outcome(Y, y, X if data is None else data)
     index, bare, unit = first_index(data, X, y, d), X is None, next(iter(ids))
     if bare and data is None:
         X = np.empty((len(as_series(y, "y")), 0))

@@ -17,6 +17,7 @@ from gkrls_causal.inputs.columns import (
     common_order,
     is_numeric,
     sort_levels,
+    yes_or_no,
 )
 from gkrls_causal.inputs.dataset import Dataset, Schema, described
 from gkrls_causal.inputs.frames import has_names, is_dask, outline
@@ -261,6 +262,11 @@ def read(
     # A causal call keeps folds and predictions for each row anyway.
     dataset, survey = load(source, reader, {}, keeps=strict)
     dataset = replace(dataset, strict=strict, as_is=_meant_as_is(as_is, source))
+    for role in numbers or ():
+        column = source.example.get(role)
+        if column is not None and not is_numeric(column, what[role]) and yes_or_no(column) is not None:
+            said = note("Rows", "yes_or_no", f"{source.titles[role]} is 1 for yes, and 0 for no.")
+            dataset = replace(dataset, notes=(*dataset.notes, said))
     check_numbers(dataset, survey.ends, survey.total_weight)
     found: list[tuple[Key, tuple[Label, ...]]] = [*dataset.schema.levels.items(), *dataset.levels.items()]
     for key, levels in found:

@@ -13,7 +13,7 @@ from gkrls_causal.annotations import Columns, Label, PerRow, TableLike
 from gkrls_causal.arrays import Array, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
-from gkrls_causal.exceptions import InputError
+from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.findings.records import Finding, caveat, note, warn, warnings_among
 from gkrls_causal.inference.effects import (
     Effects,
@@ -121,6 +121,20 @@ class LoadedEstimates(Effects, Loaded):
             _limits=tuple(limits) if (limits := record.get("limits")) else None,
             _record=record,
         )
+
+    @property
+    def outcomes(self) -> dict[str, "LoadedEstimates"]:
+        """If there are several outcomes, each one's result."""
+        if "outcomes" not in self._record:
+            raise NotSavedError("This result has one outcome.")
+        return {name: _opened(record) for name, record in self._record["outcomes"]}
+
+    def __getitem__(self, name: str) -> "LoadedEstimates":
+        if "outcomes" not in self._record:
+            raise InputTypeError("This result has one outcome, so there is none to choose.")
+        if name not in (found := self.outcomes):
+            raise InputError(f"{name!r} is not among the outcomes, {listing(found, 30)}.")
+        return found[name]
 
     @property
     def null(self) -> float:  # type: ignore[override]

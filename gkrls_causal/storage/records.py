@@ -15,6 +15,7 @@ from gkrls_causal.analyses.policy.search import paths
 from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.designs.outcomes import OutcomesResult
 from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.exceptions import GKRLSWarning, InputError
 from gkrls_causal.findings.records import Finding, recorded_warnings
@@ -67,6 +68,8 @@ def _record(result: Any) -> Record:
         return _model(result)
     if isinstance(result, RLearnerResult):
         return _estimates(result) | {"kind": "conditional_effects", "effects": _conditional_effects(result)}
+    if isinstance(result, OutcomesResult):
+        return _estimates(result) | {"outcomes": [[name, _record(x)] for name, x in result.outcomes.items()]}
     if isinstance(result, Estimates):
         return _estimates(result)
     return _policy(result) if isinstance(result, PolicyTree) else _report(result)

@@ -21,6 +21,7 @@ from gkrls_causal.weights.balancing import ArmBalancing
 from gkrls_causal.weights.inverse import InversePropensity
 from gkrls_causal.weights.paired import PairedArms
 from gkrls_causal.weights.propensity import ArmShares, Chances, Known, Propensity
+from gkrls_causal.weights.shares import BlockShares
 from gkrls_causal.weights.trimming import Bounds, check_trim
 
 
@@ -86,6 +87,8 @@ class WeightOptions:
         self, study: Study, target: Target, for_outcome: Learner, needs_propensity: bool = False
     ) -> ArmWeights:
         """`needs_propensity` is for a design that uses one even beside balancing weights."""
+        if study.is_blocked:
+            return self._of_blocks(study, target)
         bounds = Bounds.choose(study, self.trim, target.divisors, bool(self.known) and not self.drop)
         if not study.data.schema.names:
             # With nothing to balance, balancing weights are those of the arms' shares.
@@ -103,6 +106,18 @@ class WeightOptions:
         if self.balance_on == "outcome":
             return replace(weights, kernel_of=MEANS)
         return replace(weights, found=weights.find(Split(study.data, 1, study.seed)))
+
+    def _of_blocks(self, study: Study, target: Target) -> ArmWeights:
+        given = {
+            "propensity": self.known,
+            f"{'instrument' if study.instruments else 'treatment'}_learner": self.learner,
+            "trim": self.trim,
+            "trim_rule": self.drop,
+            'balancing="kbal"': self.balance_on,
+        }
+        for option in (name for name, value in given.items() if value):
+            raise InputError(f"blocks gives every row its chances, so {option} has no use. Leave one out.")
+        return InversePropensity(target, BlockShares(), Bounds.choose(study, None, target.divisors, True))
 
 
 def is_paired(balancing: str, for_outcome: Learner, for_treatment: Learner | None) -> bool:

@@ -40,7 +40,7 @@ def with_copies(
     step = np.uint64(-(-data.n // _MOST_ROWS))
 
     def some(block: Block) -> tuple[list[Vector], list[Vector]]:
-        marks = _fingerprint(keys, block)
+        marks = fingerprint(keys, block)
         return [marks[marks % step == 0]], [block[outcome][marks % step == 0]]
 
     ordinary = _ordinary_outcomes(*map(np.concatenate, data.rows.sum(some)))
@@ -48,8 +48,8 @@ def with_copies(
         return data, clusters
 
     def whole(block: Block) -> Vector:
-        marks = _fingerprint([*keys, outcome], block)
-        return np.where(np.isin(block[outcome], ordinary), _fingerprint([ROW], block), marks)
+        marks = fingerprint([*keys, outcome], block)
+        return np.where(np.isin(block[outcome], ordinary), fingerprint([ROW], block), marks)
 
     rows, marks = map(np.concatenate, data.rows.sum(lambda block: ([block[ROW]], [whole(block)])))
     codes = pd.factorize(marks)[0].astype(np.int32)
@@ -60,7 +60,7 @@ def with_copies(
         f"{rows[np.argmax(codes == codes[copy])]}."
     )
     if clusters:
-        apart = len(np.unique(data.rows.sum(lambda b: [*_fingerprint([*clusters], b) ^ whole(b)]))) > n_sets
+        apart = len(np.unique(data.rows.sum(lambda b: [*fingerprint([*clusters], b) ^ whole(b)]))) > n_sets
         done = "Some copies are in different clusters." if apart else "Copies share their cluster."
     elif apart := not may_group or n_sets < thresholds.SETS_OF_COPIES:
         done = "They were left as they are."
@@ -86,7 +86,7 @@ def _look_up(rows: Indices, codes: Indices, block: Block) -> Block:
     return {COPIES: codes[np.searchsorted(rows, block[ROW])]}
 
 
-def _fingerprint(keys: Sequence[Key], block: Block) -> Vector:
+def fingerprint(keys: Sequence[Key], block: Block) -> Vector:
     marks = np.zeros(length(block), np.uint64)
     for key in keys:
         marks = pd.util.hash_array(marks ^ pd.util.hash_array(block[key] + 0.0))

@@ -3,11 +3,14 @@
 from typing import Literal
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
-from gkrls_causal.crossfit.driver import run
+from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect, average_effect
 from gkrls_causal.designs.ate.result import ATEResult
+from gkrls_causal.designs.ate.totals import DENOMINATOR, RatioOfTotals, RatioResult
+from gkrls_causal.designs.outcomes import OutcomesResult, run_each
+from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_flag
@@ -15,19 +18,21 @@ from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.learners.kernel import as_paired
 from gkrls_causal.weights.aipw import AIPWScores
-from gkrls_causal.weights.arms import ESTIMANDS, Target
+from gkrls_causal.weights.arms import ESTIMANDS, ArmWeights, Target
 from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.propensity import Chances
 from gkrls_causal.weights.response import DropOut
+from gkrls_causal.weights.shares import calibrated
 
 
 @documented
 def dml_ate(
-    y: Column,
+    y: Columns,
     d: Column,
     X: Columns | None = None,
     *,
     estimand: Literal["ate", "att", "atc", "overlap"] = "ate",
+    denominator: Column | None = None,
     learner: Estimator | None = None,
     treatment_learner: Estimator | None = None,
     propensity: Chances | None = None,
@@ -43,6 +48,8 @@ def dml_ate(
     split_clusters: bool = False,
     vcov: Vcov = "auto",
     strata: Column | None = None,
+    survey_strata: Column | None = None,
+    blocks: Column | None = None,
     sample_weight: Column | None = None,
     treated: Label | None = None,
     control: Label | None = None,
@@ -54,7 +61,7 @@ def dml_ate(
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
-) -> ATEResult[AIPWScores]:
+) -> ATEResult[AIPWScores] | RatioResult | OutcomesResult:
     """An average effect of a discrete treatment, by double machine learning.
 
     The outcome is modelled in each arm, out of fold, and the models' residuals are weighted to correct them.
@@ -62,15 +69,20 @@ def dml_ate(
 
     Parameters
     ----------
-    $y
+    y : array-like, str or list of str
+        The outcome, or its name in `data`. Yes and No are read as 1 and 0. Several give an `OutcomesResult`.
     d : array-like or str
         The treatment, with 2 to 20 arms.
     $X
     estimand : {"ate", "att", "atc", "overlap"}, default "ate"
         Whose average it is: everybody's, the treated's, the controls', or weighted by e (1 - e) for the
         propensity e. With several arms, "att" needs `treated`.
+    denominator : array-like or str, optional
+        For a ratio metric, such as clicks per view: each row's views, where `y` has its clicks. The effect
+        is then on the total of `y` over the total of this column, which the treatment may also change.
     $learner $treatment_learner $propensity $trim $trim_rule $normalize $balancing $balance_on
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated
+    $survey_strata $blocks
     control : label, optional
         The arm that the others are compared with. Among three or more, it is by default the first category
         of an ordered category, or else the first in sorted order.
@@ -88,7 +100,8 @@ def dml_ate(
     Returns
     -------
     ATEResult
-        Each arm's contrast with the control.
+        Each arm's contrast with the control. A `denominator` gives a `RatioResult`, and several outcomes an
+        `OutcomesResult`.
 
     See Also
     --------
@@ -119,10 +132,16 @@ def dml_ate(
     for_y = as_paired(for_y, weighting.pairs)
     weighting.refuse_unused(normalize=normalize, is_overlap=is_overlap)
     response = DropOut.read(missing_outcome, optional_learner(response_learner, "response_learner"))
+    if denominator is not None and response.adjusts:
+        raise InputError(
+            'denominator cannot be used with missing_outcome="adjust". Pass missing="drop", or adjust each '
+            "total on its own."
+        )
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
+        survey_strata=survey_strata, blocks=blocks,
     )  # fmt: skip
     learners = [for_y, for_d, response.learner]
     call = Call(
@@ -131,16 +150,25 @@ def dml_ate(
         (D, d),
         "arms",
         learners,
-        {},
+        {} if denominator is None else {DENOMINATOR: denominator},
         treated,
         control,
         weighting.columns,
         missing_outcome=response.adjusts,
     )
 
+    def weights(study: Study) -> ArmWeights:
+        return weighting.plan(
+            study, Target.of(study, estimand, treated), for_y.for_target(study.outcome.is_binary)
+        )
+
     def plan(study: Study) -> AverageEffect[AIPWScores]:
         ready = for_y.for_target(study.outcome.is_binary)
-        weights = weighting.plan(study, Target.of(study, estimand, treated), ready)
-        return average_effect(study, ready, weights, normalize, response)
+        return average_effect(study, ready, calibrated(weights(study), {Y: MEANS}), normalize, response)
 
-    return run(call, options, plan, ATEResult[AIPWScores]._of)
+    def plan_ratio(study: Study) -> RatioOfTotals:
+        return RatioOfTotals.plan(study, for_y, weights(study), normalize)
+
+    if denominator is not None:
+        return run_each(call, options, plan_ratio, RatioResult._of)
+    return run_each(call, options, plan, ATEResult[AIPWScores]._of)

@@ -231,6 +231,7 @@ def dose_response(
     split_clusters: bool = False,
     vcov: Vcov = "auto",
     strata: Column | None = None,
+    survey_strata: Column | None = None,
     sample_weight: Column | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
@@ -264,6 +265,7 @@ def dose_response(
         Whether the outcome's model and the weights learn from each other, or the weights are plain ratios of
         densities. They are plain in any case under `trim`, or a learner of your own.
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $data $missing
+    $survey_strata
     $as_is
     $share_tuning $random_state $n_jobs
 
@@ -308,5 +310,6 @@ def dose_response(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
+        survey_strata=survey_strata,
     )  # fmt: skip
     return run(Call(X, (Y, y), (D, d), "dose", [for_y, for_d]), options, plan, DoseResponse._of)

@@ -4,11 +4,11 @@ from functools import partial
 from typing import Literal
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Factors, Label, Missing, Positions
-from gkrls_causal.crossfit.driver import run
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.designs.iv.linear import LinearIV
 from gkrls_causal.designs.iv.local import LocalEffect, Z
 from gkrls_causal.designs.iv.result import LATEResult, PLIVResult
+from gkrls_causal.designs.outcomes import OutcomesResult, run_each
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag
@@ -22,7 +22,7 @@ from gkrls_causal.weights.propensity import Chances
 
 @documented
 def dml_pliv(
-    y: Column,
+    y: Columns,
     d: Columns,
     z: Columns,
     X: Columns | None = None,
@@ -38,6 +38,7 @@ def dml_pliv(
     split_clusters: bool = False,
     vcov: Vcov = "auto",
     strata: Column | None = None,
+    survey_strata: Column | None = None,
     sample_weight: Column | None = None,
     treated: Label | None = None,
     data: Columns | None = None,
@@ -46,7 +47,7 @@ def dml_pliv(
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
-) -> PLIVResult:
+) -> PLIVResult | OutcomesResult:
     """The effect of one or several confounded treatments, through instruments, in a partially linear model.
 
     The outcome, the treatments and the instruments are each predicted from `X` out of fold, and two-stage
@@ -55,7 +56,8 @@ def dml_pliv(
 
     Parameters
     ----------
-    $y
+    y : array-like, str or list of str
+        The outcome, or its name in `data`. Yes and No are read as 1 and 0. Several give an `OutcomesResult`.
     d : array-like, table, str or list of str
         The treatment, binary or continuous, or several numeric treatments.
     z : array-like, table, str or list of str
@@ -75,7 +77,7 @@ def dml_pliv(
     $split_clusters $vcov
     strata : array-like or str, optional
         Labels to spread evenly over the folds. By default those of a binary instrument are.
-    $sample_weight $treated $data $missing
+    $survey_strata $sample_weight $treated $data $missing
     $as_is $share_tuning $random_state $n_jobs
 
     Returns
@@ -99,17 +101,17 @@ def dml_pliv(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
-        fixed_effects=fixed_effects,
+        survey_strata=survey_strata, fixed_effects=fixed_effects,
     )  # fmt: skip
     call = Call(
         X, (Y, y), (D, d), "any", learners, treated=treated, instrument=(Z, z), needs_covariates=False
     )
-    return run(call, options, partial(LinearIV.plan, *learners), PLIVResult._of)
+    return run_each(call, options, partial(LinearIV.plan, *learners), PLIVResult._of)
 
 
 @documented
 def dml_late(
-    y: Column,
+    y: Columns,
     d: Column,
     z: Column,
     X: Columns | None = None,
@@ -130,6 +132,8 @@ def dml_late(
     split_clusters: bool = False,
     vcov: Vcov = "auto",
     strata: Column | None = None,
+    survey_strata: Column | None = None,
+    blocks: Column | None = None,
     sample_weight: Column | None = None,
     treated: Label | None = None,
     data: Columns | None = None,
@@ -138,7 +142,7 @@ def dml_late(
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
-) -> LATEResult:
+) -> LATEResult | OutcomesResult:
     """The average effect of a binary treatment among compliers, those whom a binary instrument moves.
 
     It is the instrument's doubly robust effect on the outcome, divided by its effect on the treatment.
@@ -148,7 +152,8 @@ def dml_late(
 
     Parameters
     ----------
-    $y
+    y : array-like, str or list of str
+        The outcome, or its name in `data`. Yes and No are read as 1 and 0. Several give an `OutcomesResult`.
     d : array-like or str
         The treatment that was taken, with two values.
     z : array-like or str
@@ -181,7 +186,7 @@ def dml_late(
     $split_clusters $vcov
     strata : array-like or str, optional
         Labels to spread evenly over the folds. By default those of a binary instrument are.
-    $sample_weight $treated $data $missing
+    $survey_strata $blocks $sample_weight $treated $data $missing
     $as_is $share_tuning $random_state $n_jobs
 
     Returns
@@ -212,12 +217,15 @@ def dml_late(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
+        survey_strata=survey_strata, blocks=blocks,
     )  # fmt: skip
     call = Call(
         X, (Y, y), (D, d), "binary", learners, treated=treated, known=weighting.columns, instrument=(Z, z),
         needs_covariates=False,
     )  # fmt: skip
-    return run(call, options, partial(LocalEffect.plan, for_y, for_d, weighting, normalize), LATEResult._of)
+    return run_each(
+        call, options, partial(LocalEffect.plan, for_y, for_d, weighting, normalize), LATEResult._of
+    )
 
 
 def _learners(

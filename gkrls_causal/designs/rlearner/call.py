@@ -52,6 +52,8 @@ def rlearner(
     split_clusters: bool = False,
     vcov: Vcov = "auto",
     strata: Column | None = None,
+    survey_strata: Column | None = None,
+    blocks: Column | None = None,
     sample_weight: Column | None = None,
     treated: Label | None = None,
     data: Columns | None = None,
@@ -95,6 +97,7 @@ def rlearner(
         use it in every case.
     $balance_on
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated $data $missing
+    $survey_strata $blocks
     $as_is
     missing_outcome : {"adjust"}, optional
         Pass "adjust" to keep the rows whose outcome is missing, as after drop-out. Outcomes must be missing
@@ -158,6 +161,7 @@ def rlearner(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
+        survey_strata=survey_strata, blocks=blocks,
     )  # fmt: skip
     call = Call(
         X,

@@ -47,6 +47,8 @@ def dml_survival(
     split_clusters: bool = False,
     vcov: Vcov = "auto",
     strata: Column | None = None,
+    survey_strata: Column | None = None,
+    blocks: Column | None = None,
     sample_weight: Column | None = None,
     treated: Label | None = None,
     control: Label | None = None,
@@ -99,6 +101,7 @@ def dml_survival(
         The same for the hazards of censoring and entry. Its default follows the rule for `treatment_learner`.
     $treatment_learner $propensity $trim $balancing
     $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated
+    $survey_strata $blocks
     control : label, optional
         The arm that the others are compared with. Among three or more, by default it is the first level of an
         ordered category, or else the first in sorted order.
@@ -138,6 +141,7 @@ def dml_survival(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
         vcov=vcov, strata=strata, sample_weight=sample_weight, data=data, missing=missing,
         share_tuning=share_tuning, random_state=random_state, n_jobs=n_jobs, as_is=as_is,
+        survey_strata=survey_strata, blocks=blocks,
     )  # fmt: skip
     call = Call(
         X, (TIME, time), (D, d), "arms", [for_events, for_losses, for_d],

@@ -1,0 +1,1 @@
+"""The strata of a survey, and the blocks of an experiment."""
