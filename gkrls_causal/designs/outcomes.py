@@ -134,9 +134,7 @@ def _attributed(results: Mapping[str, CausalResult], left_out: Sequence[str]) ->
         names = [name for name, x in results.items() if finding in x.findings]
         if len(names) == len(results):
             found.append((False, finding))
-        elif finding.code not in left_out and (
-            finding.level != "note" or finding.label in ("Estimand", "Rows")
-        ):
+        elif finding.code not in left_out:
             found.append((True, replace(finding, message=f"For {', '.join(names)}: {finding.message}")))
     return [finding for _, finding in sorted(found, key=lambda pair: pair[0])]
 

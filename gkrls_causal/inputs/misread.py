@@ -29,8 +29,8 @@ from gkrls_causal.inputs.wild import check_codes
 _OPT_IN = "If its values really are categories, give it the category dtype."
 _TEXTS_SEEN = 1000
 _DIGITS = r"\d[\d,.'\u2019\s]*"
-# One number among signs and symbols. A bound, such as <5 or 65+, is a label.
-_NUMBER = re.compile(rf"[^\w<>≤≥#]*{_DIGITS}([eE][-+]?\d+)?[^\w+]*")
+# One number among signs and symbols. A bound, such as <5, 65+ or (0,19], is a label.
+_NUMBER = re.compile(rf"(?!.*,.*\]$|\[.*,)[^\w<>≤≥#]*{_DIGITS}([eE][-+]?\d+)?[^\w+]*")
 _AMOUNT = re.compile(rf"\W*(?P<before>\D*?)(?P<digits>{_DIGITS})(?P<after>(\D+[23]?)?)")
 _RANK = re.compile(r"(?i)(st|nd|rd|th|[º°ª]\s)\b.*|[-+]|(or|and) .*")
 # pandas also takes "May", "10-14", "9:30" and "2010Q1" for dates, which are sound labels.

@@ -61,6 +61,14 @@ def test_the_default_has_the_estimate_error_and_degrees_of_freedom_of_r_survey(n
     assert ("lonely_clusters" in codes(found)) == (name == "lonely")
 
 
+def test_intervals_that_were_saved_as_text_are_labels():
+    bands = pd.cut(T.views, [-1, 3, 6, 99]).astype(str).str.replace(" ", "")
+    as_text, as_category = (
+        ate(X=["b"], data=T.assign(b=x), **LINE) for x in (bands, bands.astype("category"))
+    )
+    assert as_text.estimate == as_category.estimate
+
+
 def test_a_partially_linear_fit_of_a_survey_is_svyglm():
     assert agrees(gc.dml_plr("y", "d", [], data=T, **SURVEY), "survey")
 
