@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 COVARIATES = ["a", "b", "c", "e", "f"]
-N_ROWS = 1000
+N_ROWS, GROUPED_ROWS = 1000, 500
 
 
 @dataclass(frozen=True)
@@ -150,10 +150,10 @@ def repeated_rows(rng):
     return Sample(pd.concat([draw(rng, N_ROWS // 2).frame] * 2, ignore_index=True))
 
 
-def missing_confounder(rng):
+def missing_confounder(rng, n=GROUPED_ROWS):
     """The confounder `a` is missing in a sixth of the rows, at random given `b`. `seen` hides it there."""
-    sample = draw(rng)
-    gap = rng.random(N_ROWS) < expit(-1.9 + 0.8 * sample.frame.b)
+    sample = draw(rng, n)
+    gap = rng.random(n) < expit(-1.9 + 0.8 * sample.frame.b)
     return replace(sample.changed(gap=gap), options={"missing": "impute"})
 
 
@@ -164,18 +164,18 @@ def seen(frame):
 
 def unbalanced(rng):
     """For panels. `absent` is a unit's chance of missing a period, and the `late` adopt a period later."""
-    sample = draw(rng, N_ROWS // 2)
+    sample = draw(rng, GROUPED_ROWS)
     absent = expit(-1.7 + 0.5 * sample.frame.a + 0.4 * sample.frame.d)
     return sample.changed(absent=absent, late=rng.random(len(absent)) < 0.5)
 
 
-def confounding_factor(rng, n_levels, as_dummies=False, is_cluster=False):
+def confounding_factor(rng, n_levels, as_dummies=False, is_cluster=False, n=GROUPED_ROWS):
     """Each site has an effect `own`, on both treatments, both outcomes and the covariate `a`."""
-    site, own = np.arange(N_ROWS) % n_levels, rng.normal(size=n_levels)
+    site, own = np.arange(n) % n_levels, rng.normal(size=n_levels)
     own = (own - own.mean())[site]
-    frame = draw(rng, covariates={"a": 0.5 * own + rng.normal(size=N_ROWS)}).frame
+    frame = draw(rng, n, covariates={"a": 0.5 * own + rng.normal(size=n)}).frame
     lean, rest = index(frame) + 0.7 * own, frame.y - frame.d + own
-    d, dose = (rng.random(N_ROWS) < expit(lean)).astype(int), lean + rng.normal(size=N_ROWS)
+    d, dose = (rng.random(n) < expit(lean)).astype(int), lean + rng.normal(size=n)
     sites = pd.DataFrame({"site": [f"site {code}" for code in site]})
     sites = pd.get_dummies(sites, drop_first=True) if as_dummies else sites
     frame = frame.assign(d=d, dose=dose, y=d + rest, y_dose=dose + rest, own=own).join(sites)
@@ -245,7 +245,13 @@ HAZARDS = {
     "A confounder missing at random": Hazard(missing_confounder),
     "An unbalanced panel": Hazard(unbalanced, has_dose=False),
     "A factor of 10 long levels": Hazard(partial(confounding_factor, n_levels=10)),
-    "A factor of 250 short levels": Hazard(partial(confounding_factor, n_levels=250)),
-    "A factor as 99 dummies": Hazard(partial(confounding_factor, n_levels=100, as_dummies=True)),
+    "A factor of 125 short levels": Hazard(partial(confounding_factor, n_levels=125)),
+    "A factor as 49 dummies": Hazard(partial(confounding_factor, n_levels=50, as_dummies=True)),
     "A factor that is the cluster": Hazard(partial(confounding_factor, n_levels=40, is_cluster=True)),
+}
+# These are run by benchmarks/grouped.py.
+KINDS = {
+    "A confounding factor": [name for name in HAZARDS if name.startswith("A factor")],
+    "Missing at random": ["A confounder missing at random"],
+    "Unbalanced": ["An unbalanced panel"],
 }

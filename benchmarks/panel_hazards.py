@@ -53,10 +53,25 @@ def _fit(estimator, n_before, linear, sample: Sample, is_linear):
     return result.tidy(), sample.effect, result.warnings
 
 
+def cross_sections(sample: Sample, is_linear):
+    """Each row is seen in one of two periods, and in one of its arm's ten groups, which differ in level."""
+    frame = as_panel(sample, 1, False)
+    rng, n = np.random.default_rng(frame.c.to_numpy()[:2].view(np.uint64)), len(sample.frame)
+    group = (10 * sample.frame.d.to_numpy() + rng.integers(10, size=n))[frame.unit]
+    frame = frame.assign(group=group, y=frame.y + rng.normal(size=20)[group])
+    frame = frame[frame.time == -rng.integers(2, size=n)[frame.unit]]
+    options = sample.options | (_LINES | _LOGIT if is_linear else {})
+    result = dml_did(
+        "y", "d", sample.covariates, group="group", time="time", data=seen(frame), n_jobs=1, **options
+    )
+    return result.tidy(), sample.effect, result.warnings
+
+
+_LOGIT = {"treatment_learner": LogisticRegression(C=100)}
 _LINES = {"learner": LinearRegression()}
 ESTIMATORS = {
     "dml_panel": partial(_fit, dml_panel, 1, _LINES),
-    "dml_did": partial(_fit, dml_did, 1, _LINES | {"treatment_learner": LogisticRegression(C=100)}),
+    "dml_did": partial(_fit, dml_did, 1, _LINES | _LOGIT),
     "kbal_panel": partial(_fit, kbal_panel, 2, {"kernel": "linear"}),
 }
 

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import sys
 from pathlib import Path
 
@@ -37,11 +38,16 @@ def machine() -> str:
     return f"{cpu}, {os.cpu_count()} cores; {versions} ({kernel})"
 
 
-def write(name: str, title: str, *parts: str | pd.DataFrame, show_arguments: bool = True) -> None:
-    """Print the report, and keep it as results/NAME.md."""
+def write(
+    name: str, title: str, *parts: str | pd.DataFrame, show_arguments: bool = True, into: str | None = None
+) -> None:
+    """Print the report, and keep it as results/NAME.md, or as its part of a file that it shares `into`."""
     command = " ".join([f"python -m benchmarks.{name}", *sys.argv[1:] * show_arguments])
     body = [part if isinstance(part, str) else markdown(part) for part in parts]
     text = "\n\n".join([f"# {title}", f"Made by `{command}` on {machine()}.", *body]) + "\n"
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text)
+    path = RESULTS / f"{into or name}.md"
+    found = re.split(r"(?m)^(?=# )", path.read_text())[1:] if into and path.exists() else []
+    by_title = {part.partition("\n")[0]: part.rstrip() + "\n" for part in (*found, text)}
+    path.write_text("\n".join(by_title.values()))
     print(text)

@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks import adjusted_hazards, panel_hazards, report, survival_hazards
-from benchmarks.hazards import HAZARDS, Sample, seen, taken_up
+from benchmarks.hazards import HAZARDS, KINDS, Sample, baseline, seen, taken_up
 from gkrls_causal import (
     GKRLSError,
     dml_ate,
@@ -25,6 +25,7 @@ from gkrls_causal import (
     dml_pliv,
     dml_plr,
     dose_response,
+    kbal_survey,
     kbal_weights,
     rlearner,
 )
@@ -75,6 +76,18 @@ def balancing(sample, is_linear):
     return result.tidy(), sample.effect, result.warnings
 
 
+def survey(sample, is_linear):
+    """The untreated are the sample, and the treated a census, whose mean without treatment is wanted."""
+    frame, options = (
+        sample.frame,
+        {"kernel": "linear" if is_linear else "gaussian", "n_jobs": 1} | sample.options,
+    )
+    cluster, (asked, census) = options.pop("cluster", None), (seen(x) for _, x in frame.groupby("d"))
+    weights = kbal_survey(asked, census, columns=sample.covariates, **options)
+    result = weights.mean("y", cluster=cluster, population_known=True)
+    return result.tidy(), (baseline(frame) + frame.get("own", 0))[frame.d == 1].mean(), result.warnings
+
+
 def pliv(sample, is_linear, has_dose):
     """With a continuous treatment and instrument, unless the hazard needs binary ones."""
     columns = ("y_dose", "dose", "z_dose") if has_dose else ("y", "d", "z")
@@ -100,6 +113,9 @@ ESTIMATORS = {
     **INSTRUMENTED,
 }
 ESTIMATORS |= panel_hazards.ESTIMATORS | adjusted_hazards.ESTIMATORS | survival_hazards.ESTIMATORS
+_GROUPED = [hazard for hazards in KINDS.values() for hazard in hazards]
+_ONLY_GROUPED = {"Cross-sections": panel_hazards.cross_sections, "kbal_survey": survey}
+ESTIMATORS |= _ONLY_GROUPED
 
 
 def one_run(hazard, estimator, learners, run, seed):
@@ -163,6 +179,10 @@ def tables(records):
     yield "## Each hazard, over all estimators"
     yield "The estimators share their samples, so these runs are not independent."
     yield pd.DataFrame(pooled(records, "hazard", HAZARDS))
+    yield from hazard_tables(records)
+
+
+def hazard_tables(records):
     cells = {key: summarise(key[0], runs) for key, runs in records.groupby(KEYS[:3])}
     for hazard in HAZARDS:
         keys = [key for key in product([hazard], ESTIMATORS, LEARNERS) if key in cells]
@@ -186,15 +206,23 @@ def complete(records, cells, runs, seed, saved, n_jobs):
         pd.DataFrame([record]).to_json(saved, orient="records", lines=True, mode="a")
 
 
-def main(runs, runs_if_short, hazards, estimators, learners, seed, saved, n_jobs):
-    records = pd.read_json(saved, lines=True).to_dict("records") if saved.exists() else []
-    cells = [
+def saved_runs(saved):
+    saved.parent.mkdir(exist_ok=True)
+    return pd.read_json(saved, lines=True).to_dict("records") if saved.exists() else []
+
+
+def cells_of(hazards, estimators, learners):
+    return [
         (hazard, estimator, each)
         for hazard, estimator, each in product(hazards, estimators, learners)
         if (HAZARDS[hazard].has_dose or estimator != "dose_response")
         and panel_hazards.applies(hazard, estimator)
+        and (hazard in _GROUPED or estimator not in _ONLY_GROUPED)
     ]
-    saved.parent.mkdir(exist_ok=True)
+
+
+def main(runs, runs_if_short, hazards, estimators, learners, seed, saved, n_jobs):
+    records, cells = saved_runs(saved), cells_of(hazards, estimators, learners)
     complete(records, cells, runs, seed, saved, n_jobs)
     first = pd.DataFrame(records).query("run < @runs and learners == 'default'").groupby(KEYS[:3])
     short = [cell for cell, found in first if cell in cells and falls_short(cell[0], found)]
@@ -215,14 +243,17 @@ def main(runs, runs_if_short, hazards, estimators, learners, seed, saved, n_jobs
         "incomplete outcomes and survival times."
     )
     parts = [introduction, *tables(pd.DataFrame(records))]
-    report.write("stress", "Estimators under the hazards of real studies", *parts, show_arguments=False)
+    report.write(
+        "stress", "Estimators under the hazards of real studies", *parts, show_arguments=False, into="stress"
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=25)
     parser.add_argument("--runs-if-short", type=int, default=70, help="for cells that then cover under 90%%")
-    parser.add_argument("--hazards", nargs="*", choices=HAZARDS, default=list(HAZARDS))
+    ungrouped = [hazard for hazard in HAZARDS if hazard not in _GROUPED]
+    parser.add_argument("--hazards", nargs="*", choices=ungrouped, default=ungrouped)
     parser.add_argument("--estimators", nargs="*", choices=ESTIMATORS, default=list(ESTIMATORS))
     parser.add_argument("--learners", nargs="*", choices=LEARNERS, default=LEARNERS)
     parser.add_argument("--seed", type=int, default=SEED)

@@ -19,7 +19,7 @@ from gkrls_causal.engine.within import Within
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, caveat, note
-from gkrls_causal.inputs.arguments import require_memory_rows
+from gkrls_causal.inputs.arguments import only, require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.treatment import Arms
@@ -183,13 +183,7 @@ class Assignment:
         block, size = data.rows.collect(), len(self.arms)
         cells = block[factor.role].astype(np.int64) * size + block[self.arms.role]
         counts = np.bincount(cells, minlength=len(data.levels[factor.role]) * size).reshape(-1, size)
-        if (share := counts[~counts.all(axis=1)].sum() / data.n) < thresholds.EXTRAPOLATED_SHARE:
-            return []
-        message = (
-            f"{share:.0%} of the rows are in levels of {factor.name!r} that lack an arm. Their effect is "
-            "taken to be like that in the other levels."
-        )
-        return [caveat("Estimand", "levels_lack_an_arm", message, share=share)]
+        return lacking_an_arm(repr(factor.name), counts[~counts.all(axis=1)].sum() / data.n, "rows")
 
     def _groups(self, data: Dataset, factors: Sequence[Levels], are_learned: bool) -> Groups:
         block = data.rows.collect()
@@ -242,6 +236,16 @@ def describe_factors(factors: Sequence[Levels]) -> Finding:
     return note("Method", "fixed_effects", f"Compared within {each}.", n_levels=sizes)
 
 
+def lacking_an_arm(factor: str, share: float, rows: str) -> list[Finding]:
+    if share < thresholds.EXTRAPOLATED_SHARE:
+        return []
+    message = (
+        f"{share:.0%} of the {rows} are in levels of {factor} that lack an arm. Their effect is "
+        "taken to be like that in the other levels."
+    )
+    return [caveat("Estimand", "levels_lack_an_arm", message, share=share)]
+
+
 def _not_adjusted(factor: Levels) -> Finding:
     message = f"Assignment never varies within a level of {factor.name!r}, so whole levels are compared."
     return caveat("Estimand", "between_levels", message, factor=factor.name)
@@ -254,6 +258,11 @@ def _is_seen_as_factor(data: Dataset, factor: Levels) -> bool:
 def hiding(data: Dataset, factors: Sequence[Levels]) -> Dataset:
     hidden = [name for x in factors for name in x.columns]
     return replace(data, hidden=tuple(hidden))
+
+
+def without_factors(data: Dataset, factors: Sequence[Levels]) -> Dataset:
+    removed = {name for x in factors for name in x.columns}
+    return only(data, [name for name in data.schema.names if name not in removed])
 
 
 def find_factors(

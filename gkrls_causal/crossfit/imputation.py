@@ -24,12 +24,13 @@ from gkrls_causal.inference.solution import Solution, rubins_rules
 from gkrls_causal.inputs.columns import ABSENT
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.impute import is_absent
-from gkrls_causal.inputs.panels import TIME, UNIT
+from gkrls_causal.inputs.panels import GROUP, TIME, UNIT
 from gkrls_causal.results.estimates import Estimates
 
 Result = TypeVar("Result", bound=Estimates)
 
 _TRAINING_ROWS = 10_000
+_STRETCH = Role("stretch of time")
 
 
 class _Start(NamedTuple):
@@ -65,6 +66,10 @@ class Imputations:
         `groups` are labels such as clusters or units, the first of which the bootstrap keeps whole.
         """
         data, paths = _with_paths(data, given[0]) if UNIT in groups and TIME in groups else (data, [])
+        if GROUP in groups and TIME in groups:
+            # A confounder of trends is related to the outcome in another way in each period.
+            stretch = partial(_stretch, len(data.levels[TIME]))
+            data, given = data.assign(lambda block: {_STRETCH: stretch(block[TIME])}), [*given, _STRETCH]
         names, factors = data.incomplete, data.schema.levels
         n_incomplete = data.rows.sum(lambda block: np.any([is_absent(block, x) for x in names], axis=0).sum())
         few, many = thresholds.IMPUTATIONS
@@ -232,9 +237,13 @@ def _with_paths(data: Dataset, outcome: Role) -> tuple[Dataset, list[Role]]:
     y, unit, time = pd.Series(block[outcome]), block[UNIT], block[TIME]
     y -= y.groupby(time).transform("mean")
     y -= y.groupby(unit).transform("mean")
-    stretch = time * thresholds.IMPUTATION_STRETCHES // max(time.max() + 1, thresholds.IMPUTATION_STRETCHES)
+    stretch = _stretch(time.max() + 1, time)
     paths = {Role(f"outcome in stretch {j}"): np.where(stretch == j, y, 0.0) for j in np.unique(stretch)}
     return replace(data, rows=MemoryRows({**block, **paths})), list(paths)  # type: ignore[dict-item]
+
+
+def _stretch(n_periods: int, time: Indices) -> Indices:
+    return time * thresholds.IMPUTATION_STRETCHES // max(n_periods, thresholds.IMPUTATION_STRETCHES)
 
 
 def _mean_in(group: Key, key: Key) -> Role:

@@ -99,8 +99,9 @@ def warn_of_few_events(panel: Panel) -> None:
 
 def with_factors(study: PanelStudy, matters: Callable[[Block, Role], bool]) -> PanelStudy:
     """With the fixed effects, and each factor in X that a learner could miss and that `matters` here."""
+    ways = [*dict.fromkeys([*study.held_together, *{GROUP} & {study.panel.unit}])]
     data, factors = find_factors(
-        study.data, study.held_together, lambda rows, x: x.is_hard and matters(rows.rows.collect(), x.role)
+        study.data, ways, lambda rows, x: x.is_hard and matters(rows.rows.collect(), x.role)
     )
     factors += [measure_levels(data, data.titles[x], x, (), ()) for x in study.panel.fixed_effects]
     if not factors:

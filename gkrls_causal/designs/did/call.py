@@ -308,8 +308,8 @@ def dml_did(
         )
         adopted = read_adoption(panel, treated, anticipation, event_time)
         study = plan_panel(_stratified(adopted.panel), options)
-        if panel.unit == UNIT:
-            study = with_factors(study, lambda block, x: varies_within(block, D, [x, TIME]))
+        # A panel's changes have no level's effect in them, but a cross-section's mix of levels can change.
+        study = with_factors(study, lambda block, x: unit is None or varies_within(block, D, [x, TIME]))
         warn_of_few_events(study.panel)
         return study
 

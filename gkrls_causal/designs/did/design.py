@@ -11,13 +11,16 @@ from gkrls_causal.compute.threads import parallel_map
 from gkrls_causal.crossfit import diagnostics
 from gkrls_causal.crossfit.driver import CausalDesign, Report
 from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.groups import without_factors
 from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.did.comparisons import Comparisons
+from gkrls_causal.designs.did.cross_sections import CrossSectionFitter
 from gkrls_causal.designs.did.fitting import GroupTimeFit, GroupTimeFitter, Learners
 from gkrls_causal.designs.panel_study import PanelStudy
 from gkrls_causal.designs.staggered.group_time import GroupTime, count_used, describe_adoption
+from gkrls_causal.designs.staggered.levels import describe_levels
 from gkrls_causal.designs.staggered.result import ESTIMAND, beyond_comparisons, pooled
 from gkrls_causal.designs.staggered.variance import GroupTimeTable
 from gkrls_causal.exceptions import OverlapWarning
@@ -35,7 +38,6 @@ _FALLBACKS = {
     "paired": "the weights balance what the outcome model found",
     "balanced": "an arm is too small for a propensity, so kernel balancing is used",
     "unmodelled": "the comparisons are too few for an outcome model",
-    "between": "too few levels have both arms, so whole levels are compared",
     "clipped": "some propensities were clipped",
 }
 
@@ -118,7 +120,8 @@ class DifferenceInDifferences(CausalDesign[DIDScores]):
 
     def scores(self, study: Study, split: Split) -> DIDScores:
         assert isinstance(study, PanelStudy)
-        fitter = GroupTimeFitter(self.comparisons, self.models, split, study.share_tuning, study.factors)
+        kind = GroupTimeFitter if study.panel.unit == UNIT else CrossSectionFitter
+        fitter = kind(self.comparisons, self.models, split, study.share_tuning, study.factors)
         return DIDScores.of(list(parallel_map(fitter, self.cells, "cells")), study, fitter.block)
 
     def variance(self, study: Study, split: Split, scores: DIDScores) -> VarianceRule:
@@ -138,7 +141,8 @@ class DifferenceInDifferences(CausalDesign[DIDScores]):
             held = "The groups are held at their shares in the period of the effect."
             findings.append(note("Method", "shares_held_fixed", held))
         if study.data.schema.names:
-            findings += self._describe_fits(scores.fits)
+            assert isinstance(study, PanelStudy)
+            findings += [*self._describe_fits(scores.fits), *describe_levels(scores.table, study.factors)]
             _warn_of_overlap(study, scores)
         title = f"DML difference-in-differences: {study.outcome_name}"
         n_dropped = study.data.n - count_used(self.cells, study.data.n)
@@ -153,10 +157,11 @@ class DifferenceInDifferences(CausalDesign[DIDScores]):
                 yield note("Method", f"{mark}_cells", message, n=count, n_cells=len(fits))
 
 
-def _warn_of_overlap(study: Study, scores: DIDScores) -> None:
+def _warn_of_overlap(study: PanelStudy, scores: DIDScores) -> None:
     table = scores.table
     unmatched = table.overall @ [x.unmatched for x in scores.fits]
-    causes = beyond_comparisons(pooled(study.data, table), next(iter(study.held_together), None))
+    data = without_factors(pooled(study.data, table), study.factors)
+    causes = beyond_comparisons(data, next(iter(study.held_together), None))
     if unmatched >= thresholds.EXTRAPOLATED_SHARE:
         causes.insert(0, f"{unmatched:.0%} of the treated rows have almost nobody like them to compare with")
     if causes:

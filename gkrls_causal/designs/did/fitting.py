@@ -13,14 +13,14 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gkrls_causal.arrays import Array, Indices, Vector
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.compute.rows import FOLD, ROW, WEIGHT, Key, MemoryRows, Role, subset
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.groups import Levels
+from gkrls_causal.crossfit.groups import Levels, without_factors
 from gkrls_causal.crossfit.index import INDEX, TreatmentIndex
 from gkrls_causal.crossfit.nuisances import CrossFitter
-from gkrls_causal.designs.did.comparisons import Comparisons, at_shares_of
+from gkrls_causal.designs.did.comparisons import Comparisons
 from gkrls_causal.designs.did.pairing import Selection, Trend, paired_weights
 from gkrls_causal.designs.staggered.group_time import (
     Average,
@@ -29,17 +29,16 @@ from gkrls_causal.designs.staggered.group_time import (
     rounding_error,
     shares,
 )
+from gkrls_causal.designs.staggered.levels import CellRows, WithinLevels
 from gkrls_causal.engine.within import Within
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.adoption import COHORT
-from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT
 from gkrls_causal.kbal.matching import Matcher
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.expansion import expansion
-from gkrls_causal.weights.levels import Projection
 from gkrls_causal.weights.options import WeightOptions
 from gkrls_causal.weights.pairing import MOST_COLUMNS
 from gkrls_causal.weights.trimming import Bounds, usual_bound
@@ -101,8 +100,7 @@ class GroupTimeFitter:
         self.y = self.block[Y] - self.levels
         self.is_panel = comparisons.adoption.panel.unit != GROUP
         self.source, self.factors = self._sources(), factors
-        # In cross-sections, rescaling the weights to the groups' shares would undo their balance.
-        self.pairs = learners.weighting.pairs and self.is_panel
+        self.pairs = learners.weighting.pairs
         self.done: dict[tuple[bytes, ...], Any] = {}
         self.locks: dict[tuple[bytes, ...], threading.Lock] = {}
 
@@ -132,9 +130,9 @@ class GroupTimeFitter:
         return np.arange(self.data.n)
 
     def __call__(self, cell: GroupTime) -> GroupTimeFit:
-        return self._of_panel(cell, set()) if self.is_panel else self._of_cross_sections(cell, set())
+        """The cell of a panel."""
+        how = set[str]()
 
-    def _of_panel(self, cell: GroupTime, how: set[str]) -> GroupTimeFit:
         def described(before: Indices, after: Indices) -> tuple[Indices, Vector, Vector]:
             """The rows that have the covariates, the changes, and the weights."""
             earlier = before if cell.base < cell.period else after
@@ -162,92 +160,41 @@ class GroupTimeFitter:
             )
             cell_rows = self._split(rows, sampling)
             odds, imbalance = paired_weights(cell_rows, selection.indexed, trend, changes, treated)
-        weights = shares(odds)
         averages = [
             Average(cell.treated, residual[: len(ours)], shares(weight), 1, True),
-            Average(cell.comparison, residual[len(ours) :], weights, -1, False),
+            Average(cell.comparison, residual[len(ours) :], shares(odds), -1, False),
         ]
+        lacking = 0.0
         if self.factors:
-            fitted = [predicted] if propensity is None else [predicted, propensity]
-            averages = self._within_levels(
-                averages, rows, np.concatenate([weight, their_weight]), fitted, how
+            fitted = np.column_stack([predicted] if propensity is None else [predicted, propensity])
+            codes, clusters = (
+                [self.block[x.role][rows] for x in self.factors],
+                self.block[self.data.clusters[0]],
             )
-            weights = averages[1].weights
+            own = CellRows(averages, sampling, codes, clusters[rows])
+            moved = self._within_levels(own, self._controls(rows, fitted))
+            averages, lacking = (moved.means, moved.lacking) if moved else (averages, np.nan)
         estimate = sum(x.total for x in averages)
-        effect = GroupTimeEstimate(cell, estimate, averages, weights, (ours, theirs), imbalance=imbalance)
+        effect = GroupTimeEstimate(
+            cell,
+            estimate,
+            averages,
+            averages[1].weights,
+            (ours, theirs),
+            imbalance=imbalance,
+            lacking=lacking,
+        )
         return GroupTimeFit(effect, how, propensity, predicted, unmatched)
 
-    def _within_levels(
-        self, averages: list[Average], rows: Indices, sampling: Vector, fitted: list[Vector], how: set[str]
-    ) -> list[Average]:
-        """The two means, with weights under which no level's own trend moves their difference."""
-        (ours, theirs), (main, *others) = averages, (self.block[x.role][rows] for x in self.factors)
-        within, is_treated = Within(main, None, sampling, others), np.arange(len(rows)) < len(ours.rows)
-        removed = {name for factor in self.factors for name in factor.columns}
-        data = completed(
-            only(self._dataset(rows, sampling), [x for x in self.data.schema.names if x not in removed])
-        )
-        lines = data.schema.matrix(data.rows.collect(), drop_first=True)
-        known = np.column_stack([lines, *fitted])
-        known = known if thresholds.DF_PER_CONTROL * known.shape[1] <= within.df else known[:, :0]
-        arms, total = 1.0 * np.column_stack([~is_treated, is_treated]), sampling @ is_treated
-        before = arms * (np.concatenate([ours.weights, theirs.weights]) * total / sampling)[:, None]
-        found = Projection.fit(within, known, before, arms[:, 1], arms, has_arms=True)
-        if found is None or within.df < thresholds.FEW:
-            how.add("between")
-            return averages
-        contrast = found.after @ [-1, 1]
-        slopes, left = found.regress(np.concatenate([ours.values, theirs.values]))
-        # The weights are blind to the scale of what is left, which makes up for its being fitted in sample.
-        clusters = self.block[self.data.clusters[0]][rows]
-        lost = within.shrinkage(contrast[:, None], clusters) + known.shape[1] / within.df
-        values = arms @ slopes + left / np.sqrt(1 - min(lost, thresholds.MOST_SHRINKAGE))
-        weights = contrast * sampling / total
-        return [
-            ours._replace(values=values[is_treated] - slopes[0], weights=weights[is_treated]),
-            theirs._replace(values=values[~is_treated] - slopes[0], weights=-weights[~is_treated]),
-        ]
+    def _controls(self, rows: Indices, fitted: Matrix) -> Matrix:
+        """The covariates other than the factors, as lines, beside the learners' predictions."""
+        data = completed(without_factors(self._dataset(rows, self.sampling[rows]), self.factors))
+        return np.hstack([data.schema.matrix(data.rows.collect(), drop_first=True), fitted])
 
-    def _of_cross_sections(self, cell: GroupTime, how: set[str]) -> GroupTimeFit:
-        """The locally efficient score, with a model for each arm in each period."""
-        samples = [cell.treated, cell.treated_base, cell.comparison, cell.comparison_base]
-        rows, ends = np.concatenate(samples), np.cumsum([0, *map(len, samples)])
-        at, n_treated, signs = list(map(slice, ends, ends[1:])), ends[2], (1, -1, -1, 1)
-        means = np.zeros((4, len(rows)))
-        for j in (2, 3, 0, 1):
-            own = samples[j]
-            # Predicted for all rows, so that the fit serves every cell of its period.
-            found = self._mean(own, self.y[own], self.sampling[own], self.source, how if j > 1 else set())
-            if found is not None:
-                means[j] = found.values[rows]
-                continue
-            # A cohort too small for a model of its own has the comparisons' shape, at its own level.
-            means[j] = means[j + 2] if j < 2 else 0.0
-            means[j] += shares(self.sampling[own]) @ (self.y[own] - means[j, at[j]])
-        odds, propensity, unmatched, _ = self._odds(
-            rows, self.sampling[rows], n_treated, how, len(samples[2])
-        )
-        sampling = self.sampling[rows[:n_treated]]
-        weights = np.concatenate([sampling, odds])
-        residuals = np.concatenate([self.y[own] - means[j, at[j]] for j, own in enumerate(samples)])
-        if self.comparisons.holds_shares:
-            groups = self.block[GROUP][rows]
-            for later, base in (at[:2], at[2:]):
-                weights[base] = at_shares_of(groups[base], weights[base], groups[later], weights[later])
-                # What a group's residuals share in both periods cancels, so it is no part of the noise.
-                totals, sizes = (np.bincount(groups[base], weights[base] * x) for x in (residuals[base], 1))
-                for part in (later, base):
-                    residuals[part] -= totals[groups[part]] / np.maximum(sizes[groups[part]], 1e-300)
-        averages = [Average(rows[:n_treated], (signs @ means)[:n_treated], shares(sampling), 1, True)]
-        for j, (own, sign) in enumerate(zip(samples, signs, strict=True)):
-            averages.append(Average(own, residuals[at[j]], shares(weights[at[j]]), sign, j < 2))
-        estimate, now = sum(x.total for x in averages), np.r_[at[0], at[2]]
-        effect = GroupTimeEstimate(
-            cell, estimate, averages, averages[3].weights, (cell.treated, cell.comparison)
-        )
-        untreated = means[2] + np.where(np.arange(len(rows)) < n_treated, means[1] - means[3], 0)
-        chance = None if propensity is None else propensity[now]
-        return GroupTimeFit(effect, how, chance, (untreated + self.levels[rows])[now], unmatched)
+    def _within_levels(self, rows: CellRows, controls: Matrix) -> WithinLevels | None:
+        within = rows.within()
+        is_narrow = thresholds.DF_PER_CONTROL * controls.shape[1] <= within.df
+        return WithinLevels.of(rows, within, controls if is_narrow else controls[:, :0])
 
     def _odds(
         self, rows: Indices, weight: Vector, n_treated: int, how: set[str], n_later: int | None = None

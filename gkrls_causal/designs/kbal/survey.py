@@ -9,14 +9,15 @@ import pandas as pd
 
 from gkrls_causal.annotations import Column, Columns, Missing, Objective, Positions, TableLike
 from gkrls_causal.arrays import Vector
-from gkrls_causal.compute.rows import MemoryRows, Role, concatenate
+from gkrls_causal.compute.rows import WEIGHT, Block, MemoryRows, Role, concatenate, subset
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.crossfit.groups import find_factors, hiding
 from gkrls_causal.crossfit.imputation import Imputations, pooled_fits, wants_imputations
 from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.crossfit.study import among
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
-from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_or_several
+from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_or_several, unused_names
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
@@ -103,7 +104,17 @@ class SurveyWeights(BalancingWeights):
             sample = beside(weights._table(_SAMPLE), observed)
             if wants_imputations(sample):
                 return weights._pooled(sample, list(clusters), request)
-            return weights._result(sample, list(clusters), request, [sample.titles[Y]], _MEAN)
+            return weights._mean(sample, list(clusters), request)
+
+    def _mean(
+        self, sample: Dataset, clusters: Sequence[Role], request: Request, shared: SharedFits | None = None
+    ) -> WeightedEffect:
+        data = _with_response_rates(self._problem.data) if request.adjust else self._problem.data
+        columns = subset(data.rows.collect(data.schema.names), slice(sample.n))
+        rows = MemoryRows(sample.rows.collect() | columns)
+        sample = replace(sample, rows=rows, schema=data.schema, hidden=data.hidden)
+        modelled = replace(self, _problem=replace(self._problem, data=data))
+        return modelled._result(sample, clusters, request, [sample.titles[Y]], _MEAN, shared)
 
     def _table(self, source: int) -> Dataset:
         return among(self._problem.data, lambda block: block[D] == source)
@@ -123,7 +134,7 @@ class SurveyWeights(BalancingWeights):
             ]
             columns = concatenate([x.rows.collect(data.incomplete) for x in filled])
             both = replace(data, rows=MemoryRows(data.rows.collect() | columns), incomplete=(), imputed=True)
-            return self._for(both)._result(filled[0], clusters, request, [sample.titles[Y]], _MEAN, shared)
+            return self._for(both)._mean(filled[0], clusters, request, shared)
 
         return pooled_fits(fit, max((plan for _, plan in tables), key=lambda plan: plan.count))[0]
 
@@ -250,6 +261,29 @@ def kbal_survey(
             is_survey=True,
         )
         return SurveyWeights._solve(problem.posed(exact, mean_first, list(further)))
+
+
+def _with_response_rates(data: Dataset) -> Dataset:
+    """For each factor of many levels, one more covariate: the sample's share of the weight in a row's level.
+
+    Neither a kernel nor a learner can tell so many levels apart. Given that share, a level's effect is no
+    longer related to being in the sample (Arkhangelsky and Imbens 2024).
+    """
+    coded, factors = find_factors(data, (), lambda _, factor: factor.is_hard)
+    block, names = (
+        coded.rows.collect(),
+        unused_names(data.schema.names, [f"share of {x.name}" for x in factors]),
+    )
+    weight = block[WEIGHT] / np.bincount(block[D], block[WEIGHT])[block[D]]
+    shares: Block = {}
+    for name, factor in zip(names, factors, strict=True):
+        level = block[factor.role]
+        shares[name] = (
+            np.bincount(level, weight * (block[D] == _SAMPLE))[level] / np.bincount(level, weight)[level]
+        )
+    schema = replace(data.schema, names=(*data.schema.names, *names))
+    wider = replace(data, rows=MemoryRows(data.rows.collect() | shares), schema=schema)
+    return hiding(wider, [x for x in factors if x.is_short])
 
 
 def _with_own_gaps(table: Dataset, argument: str) -> Dataset:

@@ -66,6 +66,8 @@ class GroupTimeEstimate:
     """Whether `bias` was taken off the estimate."""
     imbalance: float = 0.0
     """The SD of the bias that paired weights leave. The cells' biases are taken to move together."""
+    lacking: float = 0.0
+    """The share of the treated whose level of a factor has no comparison. NaN if it could not be removed."""
 
 
 def shares(weights: Vector) -> Vector:

@@ -14,9 +14,17 @@ from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, concatenate
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.counts import outcome_profile
+from gkrls_causal.crossfit.groups import (
+    Levels,
+    describe_factors,
+    find_factors,
+    varies_within,
+    without_factors,
+)
 from gkrls_causal.crossfit.imputation import over_imputations
 from gkrls_causal.designs.panel_study import check_panel, cluster_roles, describe_panel, warn_of_few_events
 from gkrls_causal.designs.staggered.group_time import count_used, describe_adoption, report_lost, shares
+from gkrls_causal.designs.staggered.levels import describe_levels
 from gkrls_causal.designs.staggered.result import (
     ESTIMAND,
     StaggeredResult,
@@ -286,11 +294,25 @@ def kbal_panel(
         options = TrajectoryOptions(demean, adjust, is_linear, coarser, seed := check_seed(random_state))
 
         def fit(rows: Dataset, _: object) -> TrajectoryResult:
-            return _fit(replace(adopted, panel=replace(panel, data=rows)), options, clusters)
+            rows, factors = _with_factors(rows, clusters.roles)
+            own = replace(adopted, panel=replace(panel, data=rows))
+            return _fit(own, replace(options, factors=factors), clusters)
 
         groups = [*dict.fromkeys([coarser, UNIT, TIME])]
         result, fits = over_imputations(fit, panel.data, [Y, D], groups, seed)
         return replace(result, _others=[each._table for each in fits[1:]])
+
+
+def _with_factors(data: Dataset, clusters: Sequence[Role]) -> tuple[Dataset, list[Levels]]:
+    """The factors of many levels, or within the clusters, in which some levels have both arms."""
+
+    def matters(rows: Dataset, factor: Levels) -> bool:
+        is_hard = factor.is_hard or factor.n_levels >= thresholds.FEW
+        return is_hard and varies_within(rows.rows.collect(), D, [factor.role, TIME])
+
+    data, factors = find_factors(data, clusters, matters)
+    factors.sort(key=lambda x: -x.n_levels)
+    return replace(data, notes=(*data.notes, describe_factors(factors))) if factors else data, factors
 
 
 def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -> TrajectoryResult:
@@ -313,7 +335,7 @@ def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -
             "balance() and plot the paths. A logarithm or a rate may make the units more alike."
         )
         warn("remaining_bias", message, OverlapWarning, bias=bias)
-    elif names := panel.data.schema.names:
+    elif names := without_factors(panel.data, options.factors).schema.names:
         used = [each.cohort for each in matched]
         if causes := beyond_comparisons(only(pooled_features(used, used, table), names), None):
             message = f"Overlap is poor: {causes[0]}, so no weights can balance that covariate."
@@ -321,6 +343,7 @@ def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -
     n_obs = count_used([each.cell for each in cells], panel.data.n)
     findings = [
         *_describe(matched, n_obs),
+        *describe_levels(table, options.factors),
         note("Intervals", "remaining_bias", left, bias=bias),
         clusters.note,
     ]

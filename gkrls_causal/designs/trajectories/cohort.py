@@ -1,5 +1,6 @@
 """One cohort against the never treated, balanced on outcomes before treatment (Hazlett and Xu 2018)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,9 @@ import pandas as pd
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, subset
 from gkrls_causal.compute.threads import parallel_map
+from gkrls_causal.crossfit.groups import Levels, without_factors
 from gkrls_causal.designs.staggered.group_time import Average, GroupTime, GroupTimeEstimate, shares
+from gkrls_causal.designs.staggered.levels import CellRows, WithinLevels
 from gkrls_causal.engine.within import Within
 from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.adoption import COHORT, DATED, NEVER, Adoption
@@ -32,6 +35,8 @@ class TrajectoryOptions:
     is_linear: bool
     clusters: Role
     seed: int
+    factors: Sequence[Levels] = ()
+    """Those whose levels are balanced exactly, which a kernel's smooth functions cannot do."""
 
 
 class Cohort:
@@ -104,7 +109,9 @@ class CohortWeights:
         self.cohort, options = cohort, cohort.options
         self.cluster = cohort.block[options.clusters][cohort.last]
         self.sampling = cohort.block[WEIGHT][cohort.last]
-        self.matcher = Matcher.of(cohort.features, options.seed, options.is_linear)
+        self.matcher = Matcher.of(
+            without_factors(cohort.features, options.factors), options.seed, options.is_linear
+        )
         self.penalty = self._penalty()
         self.solved: dict[bytes, Vector] = {}
         # Earlier outcomes are features, and would predict themselves.
@@ -134,6 +141,17 @@ class CohortWeights:
             self.solved[key] = self.matcher.weights(treated, comparison, self.penalty)
         return self.solved[key]
 
+    def _within_levels(self, units: Indices, means: Sequence[Average]) -> WithinLevels | None:
+        """The `means` of the treated and of their comparisons, who are these `units` in turn."""
+        cohort, basis = self.cohort, self.matcher.basis
+        if not (codes := [cohort.block[x.role][cohort.last[units]] for x in cohort.options.factors]):
+            return None
+        rows = CellRows(means, self.sampling[units], codes, self.cluster[units])
+        within = rows.within()
+        # Moving the weights would undo their balance on the kernel's smoothest functions.
+        count = min(within.df // thresholds.DF_PER_LINE, thresholds.MOST_CURVES)
+        return WithinLevels.of(rows, within, np.asarray(basis.matrix[units, 1 : 1 + count], float))
+
     def _placebos(self, is_small: bool) -> tuple[Indices, Matrix, Vector]:
         """Comparisons in the treated's place: each one's gaps, and their SD under noise of SD 1."""
         cohort, others = self.cohort, np.flatnonzero(~self.cohort.is_treated)
@@ -150,6 +168,10 @@ class CohortWeights:
         def placebo(unit: int) -> Vector:
             donors = others[self.cluster[others] != self.cluster[unit]]
             weights = self.matcher.weights(np.array([unit]), donors, self.penalty)
+            alone = Average(np.array([unit]), np.zeros(1), np.ones(1), 1, True)
+            means = [alone, Average(donors, np.zeros(len(donors)), weights, -1, False)]
+            if moved := self._within_levels(np.append(unit, donors), means):
+                weights = moved.means[1].weights
             total = weights @ cohort.seen[donors]
             path = weights @ np.nan_to_num(fitted[donors]) / np.where(total > 0, total, np.nan)
             return np.append(held_out[unit] - path, np.sqrt(1 + weights @ weights))
@@ -163,17 +185,20 @@ class CohortWeights:
         cohort, weights = self.cohort, self.weights(treated, comparison)
         ours, theirs = (cohort.rows[x, period] for x in (treated, comparison))
         own, values = shares(cohort.block[WEIGHT][ours]), cohort.values[:, period]
-        estimate = own @ values[treated] - weights @ values[comparison]
-        residuals, bias = [values[treated], values[comparison]], 0.0
+        residuals, predicted = [values[treated], values[comparison]], np.zeros(len(values))
         if fit := self.models.get(period):
             predicted = self.matcher.basis.matrix @ fit.coefficients
             # The model's own error is in the treated's residuals, so the comparisons' are scaled to noise.
             residuals = [values[treated] - predicted[treated], fit.residuals * np.sqrt(1 - fit.leverage)]
-            bias = own @ predicted[treated] - weights @ predicted[comparison]
         averages = [
             Average(ours, residuals[0], own, 1, True),
             Average(theirs, residuals[1], weights, -1, False),
         ]
+        lacking = np.nan if cohort.options.factors else 0.0
+        if moved := self._within_levels(np.append(treated, comparison), averages):
+            averages, lacking = moved.means, moved.lacking
+        own, weights = (x.weights for x in averages)
+        estimate, bias = (own @ x[treated] - weights @ x[comparison] for x in (values, predicted))
         base = int(cohort.block[TIME][cohort.last].max())
         cell = GroupTime(
             cohort.start, base, period, ours, theirs, cohort.last[treated], cohort.last[comparison]
@@ -181,7 +206,9 @@ class CohortWeights:
         covariates = offset + treated, offset + comparison
         adjust, noise = cohort.options.adjust, self._as_noise(period)
         estimate = float(estimate - bias if adjust else estimate)
-        return GroupTimeEstimate(cell, estimate, averages, weights, covariates, float(bias), noise, adjust)
+        return GroupTimeEstimate(
+            cell, estimate, averages, weights, covariates, float(bias), noise, adjust, lacking=lacking
+        )
 
     def _as_noise(self, period: int) -> Average | None:
         known = np.flatnonzero(~np.isnan(self.gaps[:, period]))
