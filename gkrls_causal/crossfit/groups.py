@@ -278,7 +278,7 @@ def find_factors(
     for names in _dummy_sets(data, max(least - 1, 2)):
         sources.append((f"{names[0]} to {names[-1]}", names, len(names) + 1, partial(_marked, names)))
     for role in clusters:
-        if (name := data.titles[role]) in schema.names and name not in schema.levels:
+        if (name := data.titles.get(role, "")) in schema.names and name not in schema.levels:
             sources.append((name, (name,), len(data.levels[role]), itemgetter(role)))
     if not sources:
         return data, []

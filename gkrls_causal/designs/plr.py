@@ -190,7 +190,8 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
         columns, variances = {FITTED: [Y, *study.treatments]}, np.array([x.variance for x in profiles])
         if study.groups and not study.groups.are_learned:
             by_target = dict(zip(study.treatments, for_d.items(), strict=True)) | {Y: ("outcome", for_y)}
-            return cls([WithinMeans.learning(study, columns, by_target)], scores, variances)
+            paired = study.treatments if pairs else ()
+            return cls([WithinMeans.learning(study, columns, by_target, paired)], scores, variances)
         rest = [WithinMeans(columns)] if study.groups else []
         return cls([*_nuisances(study, for_y, for_d, pairs), *rest], scores, variances)
 

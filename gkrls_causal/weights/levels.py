@@ -28,6 +28,7 @@ LOADINGS = Role("loadings within levels")
 
 _LEFT, _LEARNED = Role("left within levels"), Role("learned within levels")
 _ROUNDING = 1e-9
+_MOST_HINGES = 8
 
 
 def learnable(study: Study) -> list[str]:
@@ -36,12 +37,17 @@ def learnable(study: Study) -> list[str]:
     return [name for name in study.data.shown if name not in taken]
 
 
+def _count_curves(study: Study, split: Split) -> int:
+    """A subset has fewer degrees of freedom to spend."""
+    assert study.groups is not None
+    return study.groups.n_curves * split.data.n // (study.n_fitted or split.data.n)
+
+
 def controls(study: Study, split: Split) -> Matrix:
     assert study.groups is not None
     lines = completed(only(split.data, study.groups.lines))
     columns = [lines.schema.matrix(lines.rows.collect(), drop_first=True)]
-    # A subset has fewer degrees of freedom to spend.
-    if count := study.groups.n_curves * split.data.n // (study.n_fitted or split.data.n):
+    if count := _count_curves(study, split):
         columns.append(smoothest_functions(completed(only(split.data, learnable(study))), count, study.seed))
     return np.hstack(columns)
 
@@ -68,6 +74,8 @@ class WithinMeans:
     columns: Mapping[Role, Sequence[Role]]
     by_target: Mapping[Role, tuple[str, Learner]] = field(default_factory=dict)
     """Each learner with what it is said to fit. Causes come before their effects."""
+    paired: Sequence[Role] = ()
+    """The treatments along whose index the outcome may bend. A spline of each index joins the controls."""
 
     @classmethod
     def learning(
@@ -75,9 +83,10 @@ class WithinMeans:
         study: Study,
         columns: Mapping[Role, Sequence[Role]],
         by_target: Mapping[Role, tuple[str, Learner]],
+        paired: Sequence[Role] = (),
     ) -> "WithinMeans":
         ready = {role: (name, learner.for_mean(False)) for role, (name, learner) in by_target.items()}
-        return cls(columns, ready if learnable(study) else {})
+        return cls(columns, ready if learnable(study) else {}, paired)
 
     @property
     def learners(self) -> Mapping[str, Learner]:
@@ -88,10 +97,13 @@ class WithinMeans:
         block = split.data.rows.collect()
         within, known = study.groups.within(block), controls(study, split)
         span, causes = within.span(known), known[:, :0]
+        lines = known[:, : known.shape[1] - _count_curves(study, split)]
         for role, (_, learner) in self.by_target.items():
             # Without a first estimate of their effects, its causes would be noise to the learner.
-            pilot = np.hstack([span, within.span(within.beyond(span, causes))])
-            left = within.beyond(pilot, block[role][:, None] * 1.0)[:, 0]
+            both, root = within.beyond(span, np.column_stack([causes, block[role]])), np.sqrt(within.weight)
+            effects = np.linalg.lstsq(both[:, :-1] * root[:, None], both[:, -1] * root)[0]
+            # The curves stay in, since a step or a product with its smooth part gone is hard to learn.
+            left = within.beyond(within.span(lines), (block[role] - causes @ effects)[:, None])[:, 0]
             causes = np.column_stack([causes, block[role]])
             if left.var() <= _ROUNDING**2 * block[role].var():
                 continue
@@ -102,11 +114,24 @@ class WithinMeans:
             if is_of_use(learned[:, 0], left, block[WEIGHT]):
                 known = np.hstack([known, learned])
                 span = within.span(known)
+            if role in self.paired:
+                known = np.hstack([known, _index_spline(within, known, block[role] * 1.0)])
+                span = within.span(known)
         fitted: Block = {}
         for into, roles in self.columns.items():
             raw = np.column_stack([block[role] * 1.0 for role in roles])
             fitted[into] = raw - within.beyond(span, raw - block.get(into, raw.mean(axis=0)))
         return with_columns(split, fitted)
+
+
+def _index_spline(within: Within, controls: Matrix, treatment: Vector) -> Matrix:
+    """Hinges in the part of the treatment that the controls predict within levels, as the df allow."""
+    count = min(within.df // thresholds.DF_PER_CURVE // 4, _MOST_HINGES)
+    root, controls = np.sqrt(within.weight)[:, None], controls[:, np.ptp(controls, axis=0) > 0]
+    controls = (controls - controls.mean(axis=0)) / controls.std(axis=0)
+    left = root * within(np.column_stack([controls, treatment]))
+    index = controls @ np.linalg.lstsq(left[:, :-1], left[:, -1], rcond=1e-6)[0]
+    return np.asarray(np.abs(index[:, None] - np.quantile(index, np.arange(1, count + 1) / (count + 1))))
 
 
 def _shift(outcome: Role) -> Role:

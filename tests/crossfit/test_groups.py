@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from gkrls_causal import (
     InputError,
+    OverlapWarning,
     dml_ate,
     dml_did,
     dml_late,
@@ -22,6 +23,8 @@ from gkrls_causal import (
     dml_survival,
     dose_response,
     gkrls,
+    kbal_panel,
+    kbal_survey,
     kbal_weights,
     rlearner,
 )
@@ -309,3 +312,68 @@ def test_the_clusters_id_in_x_gives_one_answer_as_a_number_or_as_a_category():
         for x in (table, table.astype({"fcode": "category"}))
     )
     assert (number.estimate, number.std_error) == pytest.approx((category.estimate, category.std_error))
+
+
+def sites(n_sites=150, size=4, seed=0):
+    """Each site's trend goes with its chance of treatment. Without other noise, the effect of 1 is exact."""
+    rng = np.random.default_rng(seed)
+    site = np.repeat(np.arange(n_sites), size)
+    own = rng.normal(size=n_sites)[site]
+    treated = rng.random(len(site)) < expit(own)
+    units = pd.DataFrame(
+        {"site": pd.Categorical(site), "own": own, "treated": treated, "unit": range(len(site))}
+    )
+    frame = units.merge(pd.DataFrame({"time": [0, 1, 2]}), how="cross").eval("d = treated and time == 2")
+    return frame.assign(y=1.0 * frame.d + frame.treated + frame.own * (1 + 2 * (frame.time == 2)))
+
+
+@pytest.mark.parametrize("adjust", [True, False])
+@pytest.mark.parametrize("as_dummies", [False, True])
+def test_trajectory_balancing_removes_the_trends_of_short_levels(as_dummies, adjust):
+    frame = sites(40)
+    X = pd.get_dummies(frame.site) if as_dummies else frame[["site"]]
+    result = kbal_panel(frame.y, frame.d, X, unit=frame.unit, time=frame.time, adjust=adjust)
+    assert result.estimate == pytest.approx(1, abs=1e-6)
+    assert result.weights.sum() == pytest.approx(1)
+    assert "levels_lack_an_arm" in codes(result)
+
+
+def test_a_lone_treated_unit_and_its_placebos_are_compared_within_their_levels():
+    frame = sites(12).eval("d = unit == 0 and time == 2").eval("y = d + own * (time == 2)")
+    result = kbal_panel("y", "d", ["site"], unit="unit", time="time", data=frame)
+    assert result.estimate == pytest.approx(1, abs=1e-6)
+    # The levels' trends have an SD of 1, and only the outcome model's own error is left.
+    assert result.placebos().estimate.abs().max() < 0.1
+
+
+def test_cross_sections_lose_the_trends_of_short_levels():
+    frame = sites(size=6).query("time > 0").sample(frac=0.5, random_state=0)
+    result = dml_did("y", "d", ["site"], group="treated", time="time", data=frame)
+    assert result.estimate == pytest.approx(1)
+
+
+def test_cross_sections_lose_a_change_in_the_mix_of_levels_within_an_arm():
+    frame = sites(60, 12).query("time > 0").eval("treated = unit < 360").eval("d = treated and time == 2")
+    noise, luck = np.random.default_rng(1).normal(size=(2, len(frame)))
+    frame = frame.assign(y=frame.d + frame.own + noise / 10)[~frame.d | (frame.own + luck > 0)]
+    result = dml_did("y", "d", ["site"], group="treated", time="time", data=frame)
+    assert result.estimate == pytest.approx(1, abs=0.05)
+
+
+def test_a_survey_allows_for_short_levels_that_decide_who_responds():
+    frame = sites().query("time == 0")
+    sample, population = frame[frame.treated], frame[~frame.treated]
+    with pytest.warns(OverlapWarning):
+        weights = kbal_survey(sample, population, columns=["site"])
+    result = weights.mean(sample.own, population_known=True)
+    assert abs(result.estimate - population.own.mean()) < min(2 * result.std_error, 0.3)
+
+
+def test_fixed_effects_are_paired_with_a_spline_in_the_index_of_treatment():
+    rng = np.random.default_rng(0)
+    X, site = rng.normal(size=(600, 4)), np.arange(600) // 6
+    bend = np.abs(X.sum(axis=1))
+    d = X.sum(axis=1) + bend / 2 + rng.normal(size=600) / 2
+    y = d + 2 * bend + rng.normal(size=100)[site] + rng.normal(size=600) / 2
+    result = dml_plr(y, d, X, fixed_effects=site, n_folds=2)
+    assert abs(result.estimate - 1) < 3 * result.std_error < 0.25

@@ -128,5 +128,5 @@ class CrossSectionFitter(GroupTimeFitter):
         ]
         clusters = self.block[[*cluster_roles(self.comparisons.adoption.panel), ROW][0]][rows]
         controls = self._controls(rows, fitted)
-        controls = np.hstack([controls, controls * is_base[:, None]])
+        controls = np.hstack([controls, controls * is_base[:, None], controls * arm[:, None]])
         return self._within_levels(CellRows(averages, self.sampling[rows], factors, clusters), controls)

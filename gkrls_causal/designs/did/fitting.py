@@ -270,7 +270,8 @@ class GroupTimeFitter:
 
     def _vary(self, rows: Indices) -> bool:
         """Whether any covariate does. One that is national, say, is the same for all in a period."""
-        return any(len(np.unique(self.block[name][rows])) > 1 for name in self.data.schema.names)
+        names = self.data.shown if self.learners.for_y.policy.add_terms else self.data.schema.names
+        return any(len(np.unique(self.block[name][rows])) > 1 for name in names)
 
     def _predicted(
         self, learner: Learner, rows: Indices, target: Vector, weight: Vector, at: Indices
