@@ -11,7 +11,7 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
 from gkrls_causal.crossfit.checks.missing_outcomes import RESPONDED
 from gkrls_causal.crossfit.folds import Split
-from gkrls_causal.crossfit.strata.blocks import BLOCKS, CHANCES
+from gkrls_causal.crossfit.strata.blocks import BLOCKS, CHANCES, IS_LONG
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.findings import thresholds
 from gkrls_causal.learners.base import Learner
@@ -66,7 +66,7 @@ class Calibrated(InversePropensity):
             split = split.assign(partial(self._shrunk, self._slopes(split.data.rows.collect())))
         if study.has_missing_outcomes:
             split = self._within_blocks(split)
-        return self._fitted(split, None, 1)
+        return self._fitted(self._with_block_means(split), None, 1)
 
     def found_again(self, splits: Sequence[Split], part: str) -> list[Split]:
         return [self._fitted(split, None, 1) for split in splits]
@@ -103,6 +103,24 @@ class Calibrated(InversePropensity):
             means: block[means] - (1 - slope) * (block[means].mean(axis=1, keepdims=True) - centre)
             for means, (slope, centre) in slopes.items()
         }
+
+    def _with_block_means(self, split: Split) -> Split:
+        """Levels of blocks would be noise under weights, in unequal clusters, or in a group across blocks."""
+        block, size = split.data.rows.collect(), len(self.aim.arms)
+        arm, weight, n_cells = (
+            block[self.aim.arms.role],
+            self._seen(block),
+            size * len(split.data.levels[BLOCKS]),
+        )
+        cells, shifts = block[BLOCKS].astype(np.int64) * size + arm, {}
+        totals = np.bincount(cells, weight, n_cells).reshape(-1, size)
+        totals = np.where(totals.all(axis=1, keepdims=True), totals, np.inf)
+        for outcome, means in self.outcomes.items():
+            residuals = np.bincount(cells, weight * (block[outcome] - own(block[means], arm)), n_cells)
+            shifts[means] = np.mean(residuals.reshape(-1, size) / totals, axis=1)
+        return split.assign(
+            lambda x: {key: x[key] + (each[x[BLOCKS]] * x[IS_LONG])[:, None] for key, each in shifts.items()}
+        )
 
     def _seen(self, block: Block) -> Vector:
         """The weight on each row's residual, with its sampling weight, and allowing for missing outcomes."""

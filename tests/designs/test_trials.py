@@ -119,6 +119,11 @@ def test_covariates_help_a_blocked_trial_only_as_far_as_they_predict_within_bloc
     assert (folds[::2] == folds[1::2]).all()
 
 
+def test_a_long_blocks_level_adds_no_noise_to_groups_that_cut_across_it():
+    plain, raised = (ate(y, blocks="stratum").group_effects(T.region) for y in (T.y, T.y + 5 * T.stratum))
+    assert interval(raised) == pytest.approx(interval(plain))
+
+
 def test_a_dropped_row_takes_its_partner_with_it():
     found = ate(d="paired", data=T.assign(y=T.y.mask(T.index == 4)), blocks="pair", missing="drop")
     assert interval(found) == pytest.approx(interval(ate(d="paired", data=T[T.pair != 3], blocks="pair")))

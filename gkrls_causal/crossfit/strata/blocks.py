@@ -24,6 +24,9 @@ from gkrls_causal.inputs.treatment import Arms
 
 BLOCKS = Role("blocks")
 CHANCES = Role("chance of each arm in the block")
+IS_LONG = Role("whether the block is long")
+"""Whether the block's own mean may be fitted in sample. That pulls a group's effect towards the rest by one
+part in the block's units, which is slight beside a standard error if those are the square root of all."""
 UNITS = Role("The blocked design")
 """A small block, and otherwise a cluster or a row."""
 
@@ -49,9 +52,9 @@ def read_blocks(data: Dataset, arms: Arms, clusters: Sequence[Role]) -> Blocked:
     counts = _counts(block, np.unique(unit, return_index=True)[1], len(data.levels[BLOCKS]), arms)
     chances = counts / counts.sum(axis=1, keepdims=True)
     said = _describe(data, chances, "cluster" if by_cluster else "row")
-    data = replace(
-        data, rows=MemoryRows(block | {CHANCES: chances[block[BLOCKS]]}), notes=(*data.notes, said)
-    )
+    is_long = (counts.min(axis=1) > 1) & (counts.sum(axis=1) ** 2 >= counts.sum())
+    columns: Block = {CHANCES: chances[block[BLOCKS]], IS_LONG: is_long[block[BLOCKS]]}
+    data = replace(data, rows=MemoryRows(block | columns), notes=(*data.notes, said))
     if clusters and not by_cluster:
         if not varies_within(block, clusters[0], [BLOCKS]):
             # Each cluster holds whole blocks, so its total already allows for them.
