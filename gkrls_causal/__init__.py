@@ -15,6 +15,7 @@ from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.ate.totals import RatioResult
 from gkrls_causal.designs.cross_fit import cross_fit
 from gkrls_causal.designs.did.call import DIDResult, PretrendTest, dml_did
+from gkrls_causal.designs.did.trends import TrendSensitivity
 from gkrls_causal.designs.dose.call import DoseResponse, dose_response
 from gkrls_causal.designs.iv.call import dml_late, dml_pliv
 from gkrls_causal.designs.iv.result import FirstStage, IVResult, LATEResult, PLIVResult
@@ -103,6 +104,7 @@ __all__ = [
     "SurvivalResult",
     "TargetingCurve",
     "TrajectoryResult",
+    "TrendSensitivity",
     "WeightedEffect",
     "compare",
     "cross_fit",

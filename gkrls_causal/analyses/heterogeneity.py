@@ -172,11 +172,14 @@ class Grouped:
 
 
 def read_groups(study: Study, groups: Column) -> tuple[str, Sequence[Label], Dataset]:
+    return groups_in(study.data, study.index, groups)
+
+
+def groups_in(data: Dataset, index: pd.Index | None, groups: Column) -> tuple[str, Sequence[Label], Dataset]:
     """The grouping's name, its labels, and rows with its codes."""
-    data = study.data
     if not isinstance(groups, str):
         require_memory_rows(data, "An array of groups", _BY_NAME)
-        given = LaterColumns(data.n_input, index=study.index).add_to(data, labels={GROUP: groups})
+        given = LaterColumns(data.n_input, index=index).add_to(data, labels={GROUP: groups})
         return given.titles[GROUP], given.levels[GROUP], given
     [name] = covariate_names(data.schema.names, groups, "groups", " Pass the column itself, not its name.")
     if name in data.incomplete:

@@ -235,8 +235,8 @@ def _with_paths(data: Dataset, outcome: Role) -> tuple[Dataset, list[Role]]:
     """Columns whose means in a unit are its outcome's path, which a confounder of trends shapes."""
     block = data.rows.collect()
     y, unit, time = pd.Series(block[outcome]), block[UNIT], block[TIME]
-    y -= y.groupby(time).transform("mean")
-    y -= y.groupby(unit).transform("mean")
+    y = y - y.groupby(time).transform("mean")
+    y = y - y.groupby(unit).transform("mean")
     stretch = _stretch(time.max() + 1, time)
     paths = {Role(f"outcome in stretch {j}"): np.where(stretch == j, y, 0.0) for j in np.unique(stretch)}
     return replace(data, rows=MemoryRows({**block, **paths})), list(paths)  # type: ignore[dict-item]

@@ -21,6 +21,7 @@ HEADINGS: tuple[Heading, ...] = get_args(Heading)
 _PACKAGE = str(Path(__file__).parents[1])
 _records: ContextVar[tuple[list["Finding"], ...]] = ContextVar("records of warnings", default=())
 _once: ContextVar[bool] = ContextVar("whether a code warns only once", default=False)
+_subject: ContextVar[str] = ContextVar("what begins each warning", default="")
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def warn(
     **values: object,
 ) -> Finding:
     """Warn, pointing at the first caller outside the package. It is recorded even if it is filtered out."""
+    message = _subject.get() + message
     finding = Finding(code, "warning", message, _plain(values), "Caution", tuple(filter(None, private)))
     if _once.get() and any(each.code == code for record in _records.get() for each in record):
         return finding
@@ -111,6 +113,16 @@ def once_for_each_code(applies: bool = True) -> Iterator[None]:
         yield
     finally:
         _once.reset(token)
+
+
+@contextmanager
+def concerning(part: str) -> Iterator[None]:
+    """For work on a part of the rows, such as "group 'a'", which its warnings then name."""
+    token = _subject.set(f"In the {part}: ")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 def merged(*groups: Iterable[Finding | None]) -> tuple[Finding, ...]:

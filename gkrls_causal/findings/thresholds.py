@@ -132,6 +132,9 @@ SURE_OF_THE_ARM, FEW_IN_DOUBT = 0.1, 0.01
 CLUSTERS_FOR_A_VARIANCE = 5
 # So many periods' worth of belief that a small cohort is as noisy as its comparisons.
 PRIOR_PERIODS = 2
+# A lone treated unit is ranked among its placebos as they are, unless under this share of them fit as badly
+# before adoption. Then it is unlike them, and an unscaled count would mistake its noise for an effect.
+WORST_FITTED_PLACEBOS = 0.1
 # A predicted bias, in standard errors. The residuals hold the error of the model that predicts it, which
 # covers the first. At the second it is as large as the sampling error.
 HARMLESS_BIAS, LARGE_BIAS = 0.5, 0.75

@@ -35,12 +35,39 @@ def ridge_fit(
     The penalty is the one whose left-out residuals have the least weighted sum of squares.
     """
     rotation, spectrum = _diagonalise(gram(columns, weights), prior)
+    return _fit(columns, rotation, spectrum, y, weights, clusters, least_penalty)
+
+
+def ridge_fits(
+    columns: Matrix, prior: Vector, outcomes: Matrix, weights: Vector, clusters: Indices
+) -> list[RidgeFit]:
+    """`ridge_fit` for each column of `outcomes`. They share the work that does not depend on them."""
+    rotation, spectrum = _diagonalise(gram(columns, weights), prior)
+    rotated = columns @ rotation
+    fits = (_fit(rotated, None, spectrum, y, weights, clusters, 0.0) for y in outcomes.T)
+    return [each._replace(coefficients=rotation @ each.coefficients) for each in fits]
+
+
+def _fit(
+    columns: Matrix,
+    rotation: Matrix | None,
+    spectrum: Vector,
+    y: Vector,
+    weights: Vector,
+    clusters: Indices | None,
+    least_penalty: float,
+) -> RidgeFit:
+    """The moments of `columns` are diagonal after the `rotation`, or without one as they are."""
+
+    def rotated(values: Matrix) -> Matrix:
+        return values if rotation is None else values @ rotation
+
     penalties = least_penalty + _PENALTIES * max(spectrum[1:].max(initial=0), 1e-6)
     inverse = 1 / (spectrum[:, None] + np.outer(np.arange(len(spectrum)) > 0, penalties))
-    coefficients = inverse * (rotation.T @ totals(columns, weights * y))[:, None]
+    coefficients = inverse * rotated(totals(columns, weights * y))[:, None]
 
     def leave_out(rows: Indices) -> tuple[Matrix, Matrix]:
-        u = columns[rows] @ rotation
+        u = rotated(columns[rows])
         in_sample = y[rows, None] - u @ coefficients
         leverage = _ALMOST_ONE * weights[rows, None] * (u**2 @ inverse)
         if by_row:
@@ -55,7 +82,8 @@ def ridge_fit(
     for rows, found in zip(pieces, parallel_map(leave_out, pieces), strict=True):
         residuals[rows], leverage[rows] = found
     best = int(np.argmin(weights @ residuals**2))
-    chosen = rotation @ coefficients[:, best], residuals[:, best].copy(), leverage[:, best].copy()
+    slopes = coefficients[:, best] if rotation is None else rotation @ coefficients[:, best]
+    chosen = slopes, residuals[:, best].copy(), leverage[:, best].copy()
     return RidgeFit(*chosen, float(penalties[best]))
 
 

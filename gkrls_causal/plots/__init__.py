@@ -4,7 +4,7 @@ matplotlib, from the `plot` extra, is imported when the first plot is drawn.
 """
 
 from gkrls_causal.plots.balance import bias_path, love, overlap, weights
-from gkrls_causal.plots.designs import event_study, paths, robust_set, sensitivity
+from gkrls_causal.plots.designs import event_study, paths, placebos, robust_set, sensitivity
 from gkrls_causal.plots.effects import cate_by_group, cate_curve, estimates, policy_tree, survival, targeting
 from gkrls_causal.plots.models import effect_curve, prediction_curve, relevance, residuals, surface
 
@@ -18,6 +18,7 @@ __all__ = [
     "love",
     "overlap",
     "paths",
+    "placebos",
     "policy_tree",
     "prediction_curve",
     "relevance",

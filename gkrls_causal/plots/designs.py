@@ -30,7 +30,11 @@ _FURTHEST = 5
 
 @documented
 def event_study(
-    result: StaggeredResult, *, window: tuple[float, float] | None = None, ax: Axes | None = None
+    result: StaggeredResult,
+    *,
+    window: tuple[float, float] | None = None,
+    bin_ends: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """Effects by time since adoption, with their own intervals and a simultaneous band.
 
@@ -40,6 +44,8 @@ def event_study(
         The result of `dml_did` or `kbal_panel`.
     window : (float, float), optional
         The first and last times to show.
+    bin_ends : bool, default False
+        Let those two stand for all earlier and all later times too.
     $ax $returns_axes
 
     Examples
@@ -52,7 +58,7 @@ def event_study(
     >>> ax = plots.event_study(dml_did(y, d, unit=unit, time=time))
     """
     require("result", result, StaggeredResult, "the result of dml_did or kbal_panel")
-    return result.event_study(window=window).plot(ax)
+    return result.event_study(window=window, bin_ends=bin_ends).plot(ax)
 
 
 @documented
@@ -86,7 +92,7 @@ def paths(result: TrajectoryResult, *, cohort: Label | None = None, ax: Axes | N
     groups = table.groupby("time", sort=False)
     means = table[list(_PATHS)].mul(table.n_treated, axis=0).groupby(table.time, sort=False).sum()
     means = means.div(groups.n_treated.sum(), axis=0)
-    x = means.index.to_timestamp() if isinstance(means.index, pd.PeriodIndex) else means.index
+    x = _times(means.index)
     ax, handles = canvas.axes(ax), []
     for number, name in enumerate(_PATHS):
         colour, dashes, _ = canvas.style(number)
@@ -100,6 +106,51 @@ def paths(result: TrajectoryResult, *, cohort: Label | None = None, ax: Axes | N
     canvas.legend(ax, handles, list(_PATHS.values()))
     canvas.label(ax, "Time", result.title.partition(": ")[2])
     return ax
+
+
+@documented
+def placebos(result: TrajectoryResult, *, cohort: Label | None = None, ax: Axes | None = None) -> Axes:
+    """The gap between the treated and their weighted comparisons over time, beside each placebo's gap.
+
+    Parameters
+    ----------
+    result : TrajectoryResult
+        The result of `kbal_panel`.
+    cohort : label, optional
+        The cohort's period of adoption, if several have placebos.
+    $ax $returns_axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gkrls_causal import kbal_panel, plots
+    >>> unit, time = np.divmod(np.arange(320), 8)
+    >>> d = (unit == 0) & (time >= 5)
+    >>> y = 4 * d + time / 4 + np.random.default_rng(0).normal(size=320)
+    >>> ax = plots.placebos(kbal_panel(y, d, unit=unit, time=time))
+    """
+    require("result", result, TrajectoryResult, "the result of kbal_panel")
+    theirs, ours = result.placebo_paths(), result.paths()
+    cohorts = theirs.cohort.drop_duplicates().tolist()
+    cohort = cohorts[0] if cohort is None and len(cohorts) == 1 else cohort
+    if cohort not in cohorts:
+        raise InputError(f"cohort must be one of those with placebos, {listing(cohorts)}; got {cohort!r}.")
+    theirs, ours = (table[table.cohort == cohort] for table in (theirs, ours))
+    gaps = theirs.set_index(["time", "unit"]).gap.unstack(sort=False).reindex(ours.time)
+    ax, x = canvas.axes(ax), _times(gaps.index)
+    handles = ax.plot(x, gaps.to_numpy(), color="0.6", linewidth=0.7, alpha=0.7)[:1]
+    handles += ax.plot(x, (ours.treated - ours.weighted).to_numpy(), color=canvas.style(0).colour, lw=2.2)
+    ax.axhline(0, **canvas.GUIDE)
+    if pd.api.types.is_numeric_dtype(x):
+        canvas.whole_ticks(ax, list(x))
+    canvas.mark(ax, {"Adoption": x[np.argmax(ours.event_time.to_numpy() >= 0)]}, vertical=True)
+    canvas.legend(ax, handles[::-1], ["Treated", f"{gaps.shape[1]} placebos"])
+    canvas.label(ax, "Time", f"Gap in {result.title.partition(': ')[2]}")
+    return ax
+
+
+def _times(index: pd.Index) -> pd.Index:
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
 @documented

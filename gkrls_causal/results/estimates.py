@@ -1,6 +1,6 @@
 """The one kind of result: estimates with their joint uncertainty."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral
@@ -216,8 +216,9 @@ class Estimates(Summarised):
         random_state : int or None
             Their seed.
         """
-        n_draws, seed = check_integer("n_draws", n_draws, least=100), check_seed(random_state)
-        values, said = adjusted(self._p_values, self.covariance, method, n_draws, np.random.default_rng(seed))
+        n_draws = check_integer("n_draws", n_draws, least=100)
+        rng = np.random.default_rng(check_seed(random_state))
+        values, said = adjusted(self._p_values, lambda: self.covariance, method, n_draws, rng)
         table = Table({"term": self.labels, **self._intervals(None), "p_value": self._p_values})
         findings = merged([said, self._interval_note(None)], self.findings)
         return AdjustedPValues(
@@ -263,7 +264,7 @@ class Estimates(Summarised):
             grid=grid,
         )
 
-    def _combining(self, matrix: Matrix) -> "Callable[..., Estimates]":
+    def _combining(self, matrix: Matrix) -> "partial[Estimates]":
         """The maker of these combinations, which knows their values and uncertainty."""
         values, covariance = combined(matrix, self.values, self.covariance)
         return partial(Estimates, values=values, covariance=covariance)

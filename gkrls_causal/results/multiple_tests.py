@@ -1,5 +1,6 @@
 """P-values that allow for having made several tests."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,7 +68,7 @@ class AdjustedPValues(Summarised):
 
 
 def adjusted(
-    p_values: Vector, covariance: Matrix, method: str, n_draws: int, rng: np.random.Generator
+    p_values: Vector, covariance: Callable[[], Matrix], method: str, n_draws: int, rng: np.random.Generator
 ) -> tuple[Vector, Finding]:
     """The adjusted p-values, and a note of the method. A term that has no p-value is not counted."""
     spelt = method.lower().replace("-", "_") if isinstance(method, str) else method
@@ -81,7 +82,7 @@ def adjusted(
         found[order] = np.maximum.accumulate(bonferroni)
     else:
         # Each statistic is taken to the normal scale, so that terms may differ in their degrees of freedom.
-        draws = np.abs(standard_draws(covariance[np.ix_(order, order)], n_draws, rng))
+        draws = np.abs(standard_draws(covariance()[np.ix_(order, order)], n_draws, rng))
         largest_left = np.maximum.accumulate(draws[:, ::-1], axis=1)[:, ::-1]
         chances = (1 + np.sum(largest_left >= -ndtri(ranked / 2), axis=0)) / (1 + n_draws)
         # The exact chance lies between these, so only the noise of the draws could leave them.

@@ -1,10 +1,9 @@
-"""How results draw themselves: estimates as curves or points, event studies, survival curves and trees."""
+"""How results draw themselves: estimates as curves or points, event studies and survival curves."""
 
 import re
 import textwrap
 from collections.abc import Callable, Sequence
-from itertools import groupby
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -191,10 +190,46 @@ def draw_events(study: Plotted, band: tuple[ArrayLike, ArrayLike], ax: Axes | No
             handles += ax.plot(x, rows.estimate.to_numpy(), color=colour, marker=marker, markersize=5, ls="")
             names.append(f"{name} adoption")
     ax.axhline(0, **canvas.GUIDE)
+    said = {finding.code: finding.values for finding in study.findings}
+    reference = said.get("event_time", {}).get("reference", [])
+    if zeros := [x for x in reference if x not in set(table.event_time)]:
+        hollow: dict[str, Any] = {"color": canvas.style(0).colour, "markerfacecolor": "white", "zorder": 3}
+        handles += ax.plot(zeros, np.zeros(len(zeros)), marker="o", markersize=6, ls="", **hollow)
+        names.append("Reference period")
+    elif reference:
+        # It has an estimate of its own, which is the change from the period before.
+        lines = [ax.axvline(x, linestyle=(0, (4, 3)), **canvas.GUIDE) for x in reference]
+        handles.append(lines[0])
+        names.append("Reference for later periods")
     canvas.whole_ticks(ax, table.event_time)
+    signs = {"bin_of_earlier_times": "≤", "bin_of_later_times": "≥"}
+    if bins := {said[code]["time"]: sign for code, sign in signs.items() if code in said}:
+        first, last = table.event_time.min(), table.event_time.max()
+        room = (last - first) / 15
+        ticks = sorted({first, last, *(x for x in ax.get_xticks() if first + room < x < last - room)})
+        ax.set_xticks(
+            ticks, [canvas.literal(f"{bins.get(x, '')}{x:g}".replace("-", "\N{MINUS SIGN}")) for x in ticks]
+        )
     canvas.legend(ax, handles, names, "above")
     intervals = f"{100 * study.level:g}%: thick pointwise, thin simultaneous"
     canvas.label(ax, f"Time since adoption\n({intervals})", study.title.removesuffix(", by event time"))
+    return ax
+
+
+def draw_departures(table: pd.DataFrame, breakdown: float, level: float, title: str, ax: Axes | None) -> Axes:
+    """For each multiple, the estimated bounds inside their interval."""
+    ax, colour, x = canvas.axes(ax), canvas.style(0).colour, table.multiple.to_numpy()
+    outer = ax.vlines(x, table.conf_low, table.conf_high, color=colour, linewidth=1.2)
+    inner = ax.vlines(x, table.lower, table.upper, color=colour, linewidth=5, alpha=0.55)
+    ax.plot(x, ((table.lower + table.upper) / 2).to_numpy(), color=colour, marker="o", markersize=5, ls="")
+    ax.axhline(0, **canvas.GUIDE)
+    handles, names = [outer, inner], [f"{100 * level:g}% interval", "Estimated bounds"]
+    # One that is far beyond the multiples would squash them.
+    if 0 < breakdown <= 3 * max(x.max(), 1):
+        ours: list[Any] = [ax.axvline(breakdown, color=canvas.style(1).colour, linestyle="--", linewidth=1.2)]
+        handles, names = handles + ours, [*names, f"Breakdown value: {breakdown:.3g}"]
+    canvas.legend(ax, handles, names, "above")
+    canvas.label(ax, "Departure from parallel trends, as a multiple of the largest before adoption", title)
     return ax
 
 
@@ -248,37 +283,3 @@ def _write_at_risk(ax: Axes, at_risk: pd.DataFrame, first_style: int | None) -> 
         write(label, 0, "axes fraction", line, -22, ha="right", color=colour, gid="arm at risk")
         for time, count in zip(at_risk.columns, counts, strict=True):
             write(f"{count:,}", time, "data", line, ha="center", color=colour)
-
-
-class Leaf(NamedTuple):
-    """The conditions that lead to it, what it says, and the number of its style."""
-
-    path: tuple[str, ...]
-    text: str
-    style: int
-
-
-def draw_tree(leaves: Sequence[Leaf], ax: Axes | None) -> Axes:
-    """The leaves come in order from left to right."""
-    depth = max(len(leaf.path) for leaf in leaves)
-    ax = canvas.axes(ax, height=1.2 + 1.2 * depth)
-    _draw(ax, list(enumerate(leaves)), 0, 72 // len(leaves))
-    ax.set(xlim=(-0.5, len(leaves) - 0.5), ylim=(depth + 0.3, -0.3))
-    ax.set_axis_off()
-    return ax
-
-
-def _draw(ax: Axes, leaves: Sequence[tuple[int, Leaf]], level: int, width: int) -> float:
-    """Draw the node above these numbered leaves, and give its place."""
-    if len(leaves) == 1:
-        place, leaf = leaves[0]
-        box = {"boxstyle": "round,pad=0.5", "fc": "white", "ec": canvas.style(leaf.style).colour, "lw": 2}
-        ax.text(place, level, canvas.literal(leaf.text, width), ha="center", va="center", bbox=box)
-        return place
-    sides = [(text, list(side)) for text, side in groupby(leaves, lambda x: x[1].path[level])]
-    places = [_draw(ax, side, level + 1, width) for _, side in sides]
-    middle, box = sum(places) / len(places), {"fc": "white", "ec": "none", "pad": 2}
-    for (text, _), x in zip(sides, places, strict=True):
-        ax.plot([middle, middle, x, x], [level, level + 0.15, level + 0.15, level + 1], **canvas.GUIDE)
-        ax.text(x, level + 0.5, canvas.literal(text, width), ha="center", va="center", size="small", bbox=box)
-    return middle

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gkrls_causal.analyses.policy.assigning import assign_arms
-from gkrls_causal.annotations import Columns, Label, PerRow, TableLike
+from gkrls_causal.annotations import Axes, Columns, Label, PerRow, TableLike
 from gkrls_causal.arrays import Array, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
@@ -176,6 +176,17 @@ class LoadedEstimates(Effects, Loaded):
         if self.null == RatioEstimates.null:
             return ratio_contrast(self, weights, other, along)
         return super().contrast(weights, other, along=along)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        from gkrls_causal.results.plots import draw_events
+
+        if (
+            self._record["is_symmetric"]
+            and any(x.code == "event_time" for x in self.findings)
+            and "event_time" in self.grid
+        ):
+            return draw_events(self, self.simultaneous_conf_int(), ax)
+        return super().plot(ax)
 
     def simultaneous_conf_int(self, level: float | None = None, **draws: Any) -> tuple[Any, Any]:
         if self._record["is_symmetric"]:

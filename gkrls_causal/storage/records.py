@@ -35,7 +35,16 @@ _FIGURES = (
 )
 _REPORT_FIGURES = (
     *("title", "level", "term", "estimate", "bounds", "conf_bounds", "robustness_value"),
-    *("conf_robustness_value", "statistic", "n_terms", "p_value", "method", "table", "conf_limit"),
+    *(
+        "conf_robustness_value",
+        "statistic",
+        "n_terms",
+        "p_value",
+        "method",
+        "table",
+        "breakdown",
+        "conf_limit",
+    ),
 )
 _MODEL_FIGURES = (
     *("edf_", "scale_", "family_parameters_", "penalties_", "penalty_", "bandwidth_", "converged_", "r2_"),

@@ -214,6 +214,7 @@ def test_sensitivity_contours_lie_where_the_bound_has_their_level(effects, null,
 def test_every_plot_draws_on_the_axes_given_with_names_as_they_are(model, effects, balanced):
     groups, strength = X.g.replace({"u": A}), {"cf_y": 0.1, "cf_d": 0.1}
     panel = kbal_panel(A, "d", data=staggered().rename(columns={"y": A}), **IDS)
+    lone = staggered({3: 1, 99: 20}).rename(columns={"y": A})
     calls = {
         "estimates": ([{A: effects, B: effects}], {}, [A, B]),
         "prediction_curve": ([model, A], {"at": {B: [0, 1]}}, [A, B]),
@@ -229,6 +230,7 @@ def test_every_plot_draws_on_the_axes_given_with_names_as_they_are(model, effect
         "targeting": ([effects], {}, []),
         "event_study": ([panel], {}, [A]),
         "paths": ([panel], {}, [A]),
+        "placebos": ([kbal_panel(A, "d", data=lone, **IDS)], {}, [A]),
         "residuals": ([model], {"along": A}, [A]),
         "survival": ([dml_survival(W, CLUSTER > 10, D.rename(A), horizon=1.5)], {}, [A]),
         "policy_tree": ([effects.policy_tree(depth=1, cost=1)], {}, [A]),

@@ -116,7 +116,7 @@ class PolicyTree(Summarised):
         ----------
         $ax
         """
-        from gkrls_causal.results.plots import Leaf, draw_tree
+        from gkrls_causal.results.trees import Leaf, draw_tree
 
         leaves = zip(paths(self._rule), self._given, self._shares, strict=True)
         boxes = [Leaf(self._words(path), f"{text}\n{share:.1%}", arm) for (path, arm), text, share in leaves]

@@ -19,14 +19,16 @@ from gkrls_causal.crossfit.groups import varies_within
 from gkrls_causal.crossfit.options import Options, Vcov
 from gkrls_causal.crossfit.result import CrossFitResult
 from gkrls_causal.designs.did.comparisons import Comparisons, shares_change
-from gkrls_causal.designs.did.design import DIDScores, DifferenceInDifferences
+from gkrls_causal.designs.did.design import DIDScores, DifferenceInDifferences, warn_of_overlap
 from gkrls_causal.designs.did.fitting import Learners
+from gkrls_causal.designs.did.trends import TrendSensitivity, relative_magnitudes
 from gkrls_causal.designs.panel_study import (
     PanelStudy,
     plan_panel,
     warn_of_few_events,
     with_factors,
 )
+from gkrls_causal.designs.staggered.group_time import GroupTimeEstimate
 from gkrls_causal.designs.staggered.large import MOST_JOINT_TERMS, in_batches
 from gkrls_causal.designs.staggered.result import StaggeredResult, pooled, pooled_balance
 from gkrls_causal.designs.staggered.variance import BORROWED, GroupTimeTable
@@ -35,8 +37,9 @@ from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note, warnings_among
 from gkrls_causal.inference.solution import Solution, wald_tail
 from gkrls_causal.inputs.adoption import COHORT, DATED, Adoption, groups_are_cohorts, read_adoption
+from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.options import check_choice, check_integer
+from gkrls_causal.inputs.options import check_choice, check_integer, check_number
 from gkrls_causal.inputs.panels import GROUP, TIME, UNIT, Panel, read_panel
 from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.choice import as_learner, optional_learner
@@ -128,6 +131,19 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
             words = "Before treatment, each period is compared with the one before it."
         return note("Method", "base_period", words)
 
+    @property
+    def _as_called(self) -> tuple[Dataset, int | None]:
+        return self._study.data, self._study.n_jobs
+
+    def _fitted_among(self, rows: Mask) -> Sequence[Sequence[GroupTimeEstimate]]:
+        assert isinstance(self._fit.design, DifferenceInDifferences)
+        design = self._fit.design.among(rows, self._study)
+        found = [design.scores(self._study.as_in(x.split), x.split) for x in self._repeats]
+        if self._study.data.schema.names:
+            assert isinstance(self._study, PanelStudy)
+            warn_of_overlap(self._study, found[0])
+        return [each.table.cells for each in found]
+
     def _reference(self, window: tuple[float, float] | None) -> list[float]:
         clock, cohorts = self._adoption.clock, np.unique(self._tables[0].cohorts[self._dated])
         times = np.unique(np.round(clock[cohorts - 1 - self._adoption.anticipation] - clock[cohorts], 9))
@@ -158,6 +174,72 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
         least = 2 * stdtr(np.minimum(found.df, 1e15), -t).min()
         method = "The event study's largest t statistic, with Sidak's correction, as the cohorts are small."
         return PretrendTest(float(t.max()), len(t), float(1 - (1 - least) ** len(t)), method, warned)
+
+    @documented
+    def trend_sensitivity(
+        self,
+        multiples: float | Sequence[float] = (0, 0.5, 1, 1.5, 2),
+        *,
+        window: tuple[float, float] | None = None,
+        event_time: float | None = None,
+        level: float = 0.95,
+    ) -> TrendSensitivity:
+        """How large a departure from parallel trends, relative to earlier ones, would undo the result.
+
+        These are the relative magnitudes of Rambachan and Roth (2023). From one period to the next, the
+        treated may drift from their comparisons by a multiple of their largest such drift before adoption.
+
+        Parameters
+        ----------
+        multiples : float or sequence of float
+            Those to show. 0 is parallel trends, and 1 allows as much as was seen before adoption.
+        window : (float, float), optional
+            The first and last event times to use. The effect is the mean over its rows under treatment.
+        event_time : float, optional
+            One time from adoption on, whose effect takes the place of that mean.
+        $level
+
+        Returns
+        -------
+        TrendSensitivity
+        """
+        level = check_number("level", level, 0.5, 1)
+        given = np.atleast_1d(np.asarray(multiples, object))
+        if not (sizes := sorted({check_number("multiples", x, 0, 1e6, allow_low=True) for x in given})):
+            raise InputError("multiples is empty. Pass at least one, such as 1.")
+        table, kept = self._tables[0], self._within(window)
+        since = table.periods - table.cohorts
+        early, target = since < -self._adoption.anticipation, kept & table.is_treated
+        if not (early & self._dated).any():
+            raise InputError(
+                "Departures are measured between two periods before treatment, and no cohort has two."
+            )
+        if not (early & kept).any() or not target.any():
+            raise InputError(
+                "window must hold times both before and under treatment, beside the base period; got "
+                f"{window!r}. For the effect at one time, pass event_time=."
+            )
+        how = (
+            "over the rows under treatment"
+            if window is None
+            else f"up to time {self._elapsed[target].max():g}"
+        )
+        if event_time is not None:
+            times, time = np.unique(self._elapsed[target]), check_number("event_time", event_time, -np.inf)
+            target, how = target & (self._elapsed == time), f"at time {time:g}"
+            if not target.any():
+                raise InputError(
+                    f"event_time must be a time under treatment, from {times[0]:g} to {times[-1]:g} here; "
+                    f"got {event_time!r}."
+                )
+        elif window is None:
+            target = table.is_treated
+        earlier, later = (self._by(since, kept & x)[1] for x in (early, ~early))
+        with threads(self._study.n_jobs):
+            problem = relative_magnitudes(
+                table, self._solve, target, earlier, later, self._comparisons.universal, level
+            )
+            return TrendSensitivity.of(problem, sizes, level, self._title(how), warnings_among(self.findings))
 
     def _if_testable(self, chosen: Sequence[Indices]) -> Solution | None:
         """The effects, if there are enough clusters to estimate the covariance of so many."""

@@ -1,11 +1,11 @@
 """Callaway and Sant'Anna's (2021) group-time effects, as a design for the driver."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gkrls_causal.arrays import Vector
+from gkrls_causal.arrays import Mask, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, subset
 from gkrls_causal.compute.threads import parallel_map
 from gkrls_causal.crossfit import diagnostics
@@ -15,7 +15,7 @@ from gkrls_causal.crossfit.groups import without_factors
 from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.designs.did.comparisons import Comparisons
+from gkrls_causal.designs.did.comparisons import Comparisons, shares_change
 from gkrls_causal.designs.did.cross_sections import CrossSectionFitter
 from gkrls_causal.designs.did.fitting import GroupTimeFit, GroupTimeFitter, Learners
 from gkrls_causal.designs.panel_study import PanelStudy
@@ -124,6 +124,15 @@ class DifferenceInDifferences(CausalDesign[DIDScores]):
         fitter = kind(self.comparisons, self.models, split, study.share_tuning, study.factors)
         return DIDScores.of(list(parallel_map(fitter, self.cells, "cells")), study, fitter.block)
 
+    def among(self, rows: Mask, study: Study) -> "DifferenceInDifferences":
+        """The design of these rows alone."""
+        adoption = replace(self.comparisons.adoption, among=rows)
+        holds_shares = adoption.panel.unit != UNIT and (
+            self.comparisons.holds_shares or shares_change(subset(adoption.panel.block, rows))
+        )
+        comparisons = replace(self.comparisons, adoption=adoption, holds_shares=holds_shares)
+        return replace(self, comparisons=comparisons, cells=comparisons.cells(study.clusters.roles))
+
     def variance(self, study: Study, split: Split, scores: DIDScores) -> VarianceRule:
         return scores.table.variance
 
@@ -143,7 +152,7 @@ class DifferenceInDifferences(CausalDesign[DIDScores]):
         if study.data.schema.names:
             assert isinstance(study, PanelStudy)
             findings += [*self._describe_fits(scores.fits), *describe_levels(scores.table, study.factors)]
-            _warn_of_overlap(study, scores)
+            warn_of_overlap(study, scores)
         title = f"DML difference-in-differences: {study.outcome_name}"
         n_dropped = study.data.n - count_used(self.cells, study.data.n)
         return Report(title, [study.data.titles[D]], ESTIMAND, findings, n_dropped=n_dropped)
@@ -157,7 +166,7 @@ class DifferenceInDifferences(CausalDesign[DIDScores]):
                 yield note("Method", f"{mark}_cells", message, n=count, n_cells=len(fits))
 
 
-def _warn_of_overlap(study: PanelStudy, scores: DIDScores) -> None:
+def warn_of_overlap(study: PanelStudy, scores: DIDScores) -> None:
     table = scores.table
     unmatched = table.overall @ [x.unmatched for x in scores.fits]
     data = without_factors(pooled(study.data, table), study.factors)

@@ -1,18 +1,23 @@
 """The arguments and the result of `dml_panel`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Factor, Factors, Label, Missing, Positions
+from gkrls_causal.arrays import Mask
 from gkrls_causal.balance.table import BalanceTable, correlation_table
+from gkrls_causal.compute.rows import ROW, MemoryRows, Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import run_study
 from gkrls_causal.crossfit.groups import varies_within
 from gkrls_causal.crossfit.options import Options, Vcov
 from gkrls_causal.crossfit.result import CrossFitResult, term_position
 from gkrls_causal.designs.panel.design import LEFT, WITHIN, FixedEffects, WithinScores
+from gkrls_causal.designs.panel_groups import PanelGroups
 from gkrls_causal.designs.panel_study import (
     PanelStudy,
     plan_panel,
@@ -21,12 +26,16 @@ from gkrls_causal.designs.panel_study import (
 )
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import caveat, note
+from gkrls_causal.inference.effects import Effects
+from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.adoption import is_staggered
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag, counted
 from gkrls_causal.inputs.panels import TIME, UNIT, Panel, read_panel
 from gkrls_causal.inputs.treatment import D, code_arms, count_values
+from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner, optional_learner
+from gkrls_causal.results.warned import keeps_warnings
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,6 +51,41 @@ class PanelResult(CrossFitResult[WithinScores]):
     >>> print(f"{result.estimate:.2f} from {result.n_obs} rows")
     -0.64 from 336 rows
     """
+
+    _refit: Callable[[Mask], "PanelResult"] | None = None
+    """The same call, for some of the rows that were fitted."""
+
+    @keeps_warnings
+    def group_effects(self, groups: Column, *, term: str | int | None = None) -> Effects:
+        """The effect in each group, from a new fit to its rows alone, with fixed effects of its own.
+
+        A group whose treatment does not vary beside those gets a row of NaN.
+
+        Parameters
+        ----------
+        groups : str or array-like
+            A covariate's name, or one label for each row of the input. Treatment must not change the groups,
+            which need not be covariates.
+        term : str or int, optional
+            The treatment, if there are several.
+        """
+        study, position = self._study, term_position(self, term)
+        grouped = PanelGroups.read(study.data, study.index, groups)
+        assert self._refit is not None
+        kept, fits = grouped.each(self._refit)
+        # Each group keeps its own standard error. Groups are correlated through the clusters they share.
+        block, parts = study.data.rows.collect(), Role("parts in the error")
+        block = block | {
+            parts: np.column_stack([x.influence().to_numpy()[block[ROW], position] for x in fits])
+        }
+        with threads(study.n_jobs):
+            plain = study.clusters.meat(MemoryRows(block), itemgetter(parts))
+        values, errors, df = np.array([[x.values, x._errors, x._dfs] for x in fits])[:, :, position].T
+        scale = np.divide(errors, np.sqrt(plain.diagonal()), out=np.zeros(len(fits)), where=errors > 0)
+        estimand = "The partially linear coefficient in each group, under fixed effects of its own."
+        title = f"Effect of {self.terms[position]} on {study.outcome_name}, by {grouped.name}"
+        findings = [note("Estimand", "estimand", estimand), *study.findings]
+        return grouped.effects(Solution(values, plain * np.outer(scale, scale), df), kept, title, findings)
 
     def balance(self, *, term: str | int | None = None) -> BalanceTable:
         """Each covariate's correlation with the treatment less its fixed effects, and with its residual.
@@ -145,7 +189,11 @@ def dml_panel(
         random_state=random_state, n_jobs=n_jobs,
     )  # fmt: skip
 
+    fitter = _Fitter(for_y, for_d, options, check_flag("constant_effect", constant_effect))
+    panel: Panel
+
     def read() -> PanelStudy:
+        nonlocal panel
         ids = {UNIT: unit} if time is None else {UNIT: unit, TIME: time}
         panel = read_panel(
             y,
@@ -161,13 +209,35 @@ def dml_panel(
             fixed_effects=fixed_effects,
         )
         panel, is_binary = _coded(_without_singletons(panel), treated)
-        panel = _if_staggered(panel, check_flag("constant_effect", constant_effect))
-        study = with_factors(plan_panel(panel, options), lambda block, x: varies_within(block, x, [UNIT]))
+        study = fitter.study(panel)
         if is_binary:
             warn_of_few_events(panel)
         return study
 
-    return run_study(read, n_jobs, partial(FixedEffects.plan, for_y, for_d), PanelResult._of)
+    return replace(fitter.run(read), _refit=partial(fitter.among, panel))
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    for_y: Learner
+    for_d: Learner
+    options: Options
+    constant_effect: bool
+
+    def study(self, panel: Panel) -> PanelStudy:
+        study = plan_panel(_if_staggered(panel, self.constant_effect), self.options)
+        return with_factors(study, lambda block, x: varies_within(block, x, [UNIT]))
+
+    def run(self, read: Callable[[], PanelStudy]) -> PanelResult:
+        plan = partial(FixedEffects.plan, self.for_y, self.for_d)
+        return run_study(read, self.options.n_jobs, plan, PanelResult._of)
+
+    def among(self, panel: Panel, rows: Mask) -> PanelResult:
+        unit = panel.block[UNIT]
+        rows = rows & (np.bincount(unit, rows)[unit] > 1)
+        if len(np.unique(unit[rows])) < 2:
+            raise InputError("Fewer than two units are seen twice.")
+        return self.run(lambda: self.study(panel.keeping(rows, note("Rows", "group", "Of one group."))))
 
 
 def _without_singletons(panel: Panel) -> Panel:

@@ -112,8 +112,9 @@ def report_lost(adoption: Adoption, cells: Sequence[GroupTime], clusters: Sequen
     """Warn of treated rows that are in no cell."""
     panel, block = adoption.panel, adoption.panel.block
     noun = "cluster" if panel.clusters else adoption.noun if clusters else "row"
-    lost = block[D] == 1
-    total = lost.sum()
+    lost = (block[D] == 1) & (True if adoption.among is None else adoption.among)
+    if not (total := lost.sum()):
+        raise InputError("No row is under treatment.")
     for cell in cells:
         lost[cell.treated] = False
     if not lost.any():

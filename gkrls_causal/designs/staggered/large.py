@@ -77,7 +77,7 @@ class ManyEffects(Effects):
         scale = self._errors[terms] / np.sqrt(found.diagonal())
         return np.asarray(found * np.outer(scale, scale))
 
-    def _combining(self, matrix: Matrix) -> Callable[..., Estimates]:
+    def _combining(self, matrix: Matrix) -> partial[Estimates]:
         used = np.union1d(np.flatnonzero(matrix.any(axis=0)), [0])
         values, covariance = combined(matrix[:, used], self.values[used], self._joint(used))
         return partial(Estimates, values=values, covariance=covariance)

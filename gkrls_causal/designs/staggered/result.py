@@ -4,21 +4,26 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from numbers import Real
 from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
 
-from gkrls_causal.annotations import Axes
-from gkrls_causal.arrays import Array, Indices, Mask, Vector
+from gkrls_causal.analyses.heterogeneity import GROUP
+from gkrls_causal.annotations import Axes, Column
+from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
 from gkrls_causal.balance.points import completed
 from gkrls_causal.balance.table import BalanceTable, balance_table
 from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role, concatenate, subset
+from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.causal import CausalResult
-from gkrls_causal.designs.staggered.group_time import shares
+from gkrls_causal.designs.panel_groups import PanelGroups
+from gkrls_causal.designs.staggered.group_time import GroupTimeEstimate, shares
 from gkrls_causal.designs.staggered.large import BATCH, ManyEffects, Solver
-from gkrls_causal.designs.staggered.variance import GroupTimeTable
+from gkrls_causal.designs.staggered.placebos import RankedEffects
+from gkrls_causal.designs.staggered.variance import BORROWED, GroupTimeTable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inference.effects import Effects, from_solution
@@ -27,20 +32,21 @@ from gkrls_causal.inputs.adoption import Adoption, positions_of
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag
-from gkrls_causal.inputs.panels import UNIT
+from gkrls_causal.inputs.panels import UNIT, Panel
 from gkrls_causal.kbal.diagnosis import outside_range
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.results.grids import Grid
 from gkrls_causal.results.summary import format_number
+from gkrls_causal.results.warned import keeps_warnings
 
-E = TypeVar("E", bound=Effects)
+E = TypeVar("E", bound=RankedEffects)
 
 ESTIMAND = "The mean effect over the rows under treatment."
 
 
 @documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class EventStudy(Effects):
+class EventStudy(RankedEffects):
     """Effects by time since adoption, which is the grid variable `event_time`.
 
     Examples
@@ -61,11 +67,13 @@ class EventStudy(Effects):
         """
         from gkrls_causal.results.plots import draw_events
 
-        return draw_events(self, self.simultaneous_conf_int(), ax)
+        is_bounded = np.isfinite(self.conf_int()).all() or not self._highest_level
+        shown = self if is_bounded else replace(self, level=self._highest_level)
+        return draw_events(shown, shown.simultaneous_conf_int(), ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StaggeredResult(CausalResult):
+class StaggeredResult(RankedEffects, CausalResult):
     """The mean effect over the rows under treatment. A cohort is the units that adopt in one period."""
 
     @property
@@ -82,6 +90,19 @@ class StaggeredResult(CausalResult):
     def _before(self) -> Finding:
         """What an estimate for a period before treatment is."""
 
+    @property
+    @abstractmethod
+    def _as_called(self) -> tuple[Dataset, int | None]:
+        """The rows before any imputation, and the `n_jobs` of the fit."""
+
+    @abstractmethod
+    def _fitted_among(self, rows: Mask) -> Sequence[Sequence[GroupTimeEstimate]]:
+        """Each repeat's cells, if these rows are fitted apart."""
+
+    def _placebo_means(self, chosen: Sequence[Indices]) -> Matrix | None:
+        """What placebos show in each set of cells, if tests are to count them."""
+        return None
+
     def group_time(self, *, window: tuple[float, float] | None = None) -> Effects:
         """The effect on each cohort in each period, over the grid variables `cohort` and `time`.
 
@@ -93,8 +114,8 @@ class StaggeredResult(CausalResult):
         pairs, chosen = self._cohort_periods(window)
         labels, how = self._adoption.labels, "by cohort and period"
         grid = {"cohort": [labels[x] for x in pairs[:, 0]], "time": [labels[x] for x in pairs[:, 1]]}
-        if len(chosen) <= 2 * BATCH:
-            return self._effects(Effects, chosen, how, grid, [self._before])
+        if len(chosen) <= 2 * BATCH or self._placebos is not None:
+            return self._effects(RankedEffects, chosen, how, grid, [self._before])
         found = ManyEffects.of(
             self._solve, chosen, self.terms[0], self._title(how), self._notes(self._before)
         )
@@ -162,15 +183,55 @@ class StaggeredResult(CausalResult):
         cohorts, chosen = self._by(table.cohorts, table.is_treated & self._dated)
         sizes = np.array([table.sizes[x].sum() / len(np.unique(table.periods[x])) for x in chosen])
         grid = {"cohort": [self._adoption.labels[x] for x in cohorts]}
-        found = self._effects(Effects, chosen, "by cohort", grid, [self._counts("cohorts have", chosen)])
+        found = self._effects(
+            RankedEffects, chosen, "by cohort", grid, [self._counts("cohorts have", chosen)]
+        )
         if len(cohorts) == 1:
             return found
         mean = sizes @ found.values / sizes.sum()
         message = f"The cohorts' mean, in which each unit counts once, is {format_number(mean)}."
         return replace(found, findings=(*found.findings, note("Result", "mean_of_units", message, mean=mean)))
 
-    def _counts(self, subject: str, chosen: Sequence[Indices]) -> Finding:
-        panel, cells = self._adoption.panel, self._tables[0].cells
+    @keeps_warnings
+    def group_effects(self, groups: Column) -> Effects:
+        """The mean effect in each group, from a new fit that compares its treated with its own untreated.
+
+        So each group may have its own trend, and the `contrast` of two groups is a triple difference. A group
+        that lacks treated rows or comparisons gets a row of NaN.
+
+        Parameters
+        ----------
+        groups : str or array-like
+            A covariate's name, or one label for each row of the input. Groups must be fixed before treatment,
+            and need not be covariates. In a panel, a unit must stay in one group.
+        """
+        panel, (given, n_jobs) = self._adoption.panel, self._as_called
+        grouped = PanelGroups.read(given, panel.index, groups)
+        if panel.unit == UNIT:
+            _require_whole_units(panel, grouped.codes)
+        if self._placebos is not None:
+            raise InputError("Only one unit is treated, so there are no groups' effects to compare.")
+        with threads(n_jobs):
+            kept, fits = grouped.each(self._fitted_among)
+        codes = np.repeat(np.arange(len(fits)), [len(x[0]) for x in fits])
+        tables = [
+            GroupTimeTable(list(chain(*cells)), panel.block, self._tables[0].clusters, codes)
+            for cells in zip(*fits, strict=True)
+        ]
+        chosen = self._by(codes, tables[0].is_treated)[1]
+        estimand = "The mean effect over each group's rows under treatment, against its own comparisons."
+        notes = self._notes(
+            note("Estimand", "estimand", estimand), self._counts("groups have", chosen, tables[0])
+        )
+        # Those counts of cells are the first fit's.
+        notes = [x for x in notes if not x.code.endswith("_cells")]
+        solution = _pooled_means(tables, is_imputed(self.findings), chosen)
+        return grouped.effects(solution, kept, self._title(f"by {grouped.name}"), notes)
+
+    def _counts(
+        self, subject: str, chosen: Sequence[Indices], table: GroupTimeTable | None = None
+    ) -> Finding:
+        panel, cells = self._adoption.panel, (table or self._tables[0]).cells
         noun, units = ("units", panel.block[UNIT]) if panel.unit == UNIT else ("rows", panel.block[ROW])
         counts = [
             len(np.unique(units[np.concatenate([cells[x].cell.treated for x in own])])) for own in chosen
@@ -220,9 +281,18 @@ class StaggeredResult(CausalResult):
     def _effects(
         self, make: Callable[..., E], chosen: Sequence[Indices], how: str, grid: Grid, notes: list[Finding]
     ) -> E:
-        terms = self.terms * len(chosen)
-        return replace(
-            from_solution(make, self._solve(chosen), terms, self._title(how), self._notes(*notes)), grid=grid
+        solution, placebos = self._solve(chosen), self._placebo_means(chosen)
+        solution = solution if placebos is None else replace(solution, findings=(BORROWED,))
+        found = from_solution(make, solution, self.terms * len(chosen), self._title(how), self._notes(*notes))
+        return replace(found, grid=grid, _placebos=placebos)
+
+
+def _require_whole_units(panel: Panel, codes: Indices) -> None:
+    rows = MemoryRows(panel.block | {GROUP: codes})
+    if (stray := replace(panel, data=replace(panel.data, rows=rows)).straddling(GROUP)) is not None:
+        raise InputError(
+            f"groups varies among the rows with {panel.name(UNIT, stray)}. Each unit is compared with its "
+            "own past, so give all its rows one label, such as its value in the first period."
         )
 
 

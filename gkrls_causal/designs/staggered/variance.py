@@ -60,7 +60,15 @@ class _Side(NamedTuple):
 class GroupTimeTable:
     """One repeat's cells, summed within clusters. Two ways of clusters are summed within their crossings."""
 
-    def __init__(self, cells: Sequence[GroupTimeEstimate], block: Block, clusters: Clustering) -> None:
+    def __init__(
+        self,
+        cells: Sequence[GroupTimeEstimate],
+        block: Block,
+        clusters: Clustering,
+        groups: Indices | None = None,
+    ) -> None:
+        """`groups` numbers the cells' fits, if groups of rows were fitted apart. No mean may mix them."""
+        self.groups = np.zeros(len(cells), int) if groups is None else groups
         self.cells, self.clusters, self.sampling = cells, clusters, block[WEIGHT]
         roles = clusters.roles
         codes = crossed(roles, block) if len(roles) == 2 else block[roles[0] if roles else ROW]
@@ -80,7 +88,7 @@ class GroupTimeTable:
         self.overall = shares(self.sizes * self.is_treated)
         self.biases = np.array([each.bias for each in cells])
         self.adjusted = np.array([x.estimate if x.is_adjusted else x.estimate - x.bias for x in cells])
-        self._noisinesses: dict[int, float] = {}
+        self._noisinesses: dict[tuple[int, int], float] = {}
 
     def means(self, chosen: Mask) -> Matrix:
         """For each row of marks, the cells' weights in the mean over the marked cells' treated rows."""
@@ -120,6 +128,7 @@ class GroupTimeTable:
             return sparse.csc_array((weights[kept], (column[kept], term[kept])), (len(used), len(chosen)))
 
         means, table = mixing(share), partial(self._table, used)
+        groups = self.groups[[x[0] for x in chosen]]
         values, bias, adjusted = (x[used] @ means for x in (self.estimates, self.biases, self.adjusted))
         treated = table(lambda x: self._totals(x.cell.treated, self._plain(x.cell.treated)))
         # The cells' weights are estimated too, so a cluster also counts by how unusual its cells are.
@@ -153,13 +162,16 @@ class GroupTimeTable:
                 terms = np.unique(term[kept])
                 own = mixing(share, kept)[:, terms]
                 # A cluster that holds several cohorts counts once in the whole.
-                squares = self._coarsened(_mixed(treated, own)) * parts[:, terms] * exposure[:, terms]
-                raised = np.where(self.is_treated[used] @ own, self.noisiness(cohort), 1)
-                borrow(own, terms, (1 - ours.own[terms]) * squares.sum(axis=0) * raised)
+                members = self._coarsened(_mixed(treated, own))
+                squares = np.sum(members * parts[:, terms] * exposure[:, terms], axis=0)
+                raised = [self.noisiness(cohort, x) for x in groups[terms].tolist()]
+                squares *= np.where(self.is_treated[used] @ own, raised, 1)
+                # Two groups share their placebos' shocks only as far as they share treated clusters.
+                borrow(own, terms, (1 - ours.own[terms]) * squares, members if groups.any() else None)
         harmless = thresholds.HARMLESS_BIAS**2 * covariance.diagonal()
         bias = np.sign(bias) * np.sqrt(np.maximum(bias**2 - harmless, 0))
         imbalance = np.array([self.cells[x].imbalance for x in used]) @ means
-        covariance += np.outer(bias, bias) + np.outer(imbalance, imbalance)
+        covariance += (np.outer(bias, bias) + np.outer(imbalance, imbalance)) * (groups[:, None] == groups)
         findings, method = ((_EFFECTIVE, BORROWED), "borrowed") if borrows else ((_EFFECTIVE,), "welch")
         return Solution(values, covariance, _df(ours, theirs, n_placebos), findings=findings, method=method)
 
@@ -173,12 +185,12 @@ class GroupTimeTable:
         net = ((ours - both) ** 2 + (theirs - both) ** 2) / (ours**2 + theirs**2 + _TINY)
         return np.asarray(np.minimum(np.maximum(net, inverse / inverse.mean()), 1))
 
-    def noisiness(self, cohort: int) -> float:
+    def noisiness(self, cohort: int, group: int = 0) -> float:
         """How many times the borrowed variance a small cohort showed before adoption, if that was more."""
-        if cohort not in self._noisinesses:
-            early = np.flatnonzero((self.cohorts == cohort) & ~self.is_treated)
-            self._noisinesses[cohort] = self._noisiness([self.cells[x] for x in early])
-        return self._noisinesses[cohort]
+        if (key := (cohort, group)) not in self._noisinesses:
+            early = np.flatnonzero((self.cohorts == cohort) & (self.groups == group) & ~self.is_treated)
+            self._noisinesses[key] = self._noisiness([self.cells[x] for x in early])
+        return self._noisinesses[key]
 
     def _noisiness(self, early: Sequence[GroupTimeEstimate]) -> float:
         found, expected = [], []
@@ -270,13 +282,18 @@ class GroupTimeTable:
         means: sparse.csc_array,
         terms: Indices,
         size: Vector,
+        members: Matrix | None = None,
     ) -> None:
         """Add `size` times the covariance of a cluster's mean of cells. One that lacks some counts less."""
         if len(kept := np.flatnonzero(size > 0)):
             means = means[:, kept]
             shown, counted = (self._coarsened(_mixed(x, means)) / means.sum(axis=0) for x in (placebos, seen))
             root = shown * np.sqrt(size[kept] / np.maximum(np.sum(counted**2, axis=0) - 1, 1))
-            covariance[np.ix_(terms[kept], terms[kept])] += root.T @ root
+            added = root.T @ root
+            if members is not None:
+                unit = members[:, kept] / np.linalg.norm(members[:, kept], axis=0)
+                added *= unit.T @ unit
+            covariance[np.ix_(terms[kept], terms[kept])] += added
 
     def _meat(self, influence: Matrix, with_factor: bool) -> Matrix:
         rows, df = MemoryRows(self.atoms | {_INFLUENCE: influence}), self.clusters.df

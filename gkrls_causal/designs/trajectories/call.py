@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gkrls_causal.annotations import Column, Columns, Factor, Label, Missing, Positions
-from gkrls_causal.arrays import Indices, Vector
+from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import ROW, WEIGHT, Key, MemoryRows, Role, concatenate
 from gkrls_causal.compute.threads import threads
@@ -23,7 +23,13 @@ from gkrls_causal.crossfit.groups import (
 )
 from gkrls_causal.crossfit.imputation import over_imputations
 from gkrls_causal.designs.panel_study import check_panel, cluster_roles, describe_panel, warn_of_few_events
-from gkrls_causal.designs.staggered.group_time import count_used, describe_adoption, report_lost, shares
+from gkrls_causal.designs.staggered.group_time import (
+    GroupTimeEstimate,
+    count_used,
+    describe_adoption,
+    report_lost,
+    shares,
+)
 from gkrls_causal.designs.staggered.levels import describe_levels
 from gkrls_causal.designs.staggered.result import (
     ESTIMAND,
@@ -34,9 +40,10 @@ from gkrls_causal.designs.staggered.result import (
 )
 from gkrls_causal.designs.staggered.variance import GroupTimeTable
 from gkrls_causal.designs.trajectories.cohort import Cohort, CohortWeights, TrajectoryOptions
+from gkrls_causal.designs.trajectories.placebos import placebo_means, placebo_scale
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import Finding, caveat, note, warn
+from gkrls_causal.findings.records import Finding, caveat, note, once_for_each_code, warn
 from gkrls_causal.inference.effects import from_solution
 from gkrls_causal.inference.influence import Clustering, Influence, clustering
 from gkrls_causal.inputs.adoption import COHORT, NEVER, Adoption, read_adoption, require_never_treated
@@ -76,8 +83,10 @@ class TrajectoryResult(StaggeredResult):
 
     _matched: Sequence[CohortWeights]
     _table: GroupTimeTable
-    _others: Sequence[GroupTimeTable] = ()
-    """Those of any further imputations."""
+    _others: Sequence["TrajectoryResult"] = ()
+    """The fits of any further imputations."""
+    _given: Dataset
+    _n_jobs: int | None = None
 
     @property
     def _adoption(self) -> Adoption:
@@ -85,7 +94,7 @@ class TrajectoryResult(StaggeredResult):
 
     @property
     def _tables(self) -> Sequence[GroupTimeTable]:
-        return [self._table, *self._others]
+        return [each._table for each in (self, *self._others)]
 
     @property
     def _influences(self) -> tuple[Dataset, Sequence[Influence]]:
@@ -101,6 +110,35 @@ class TrajectoryResult(StaggeredResult):
     def _before(self) -> Finding:
         words = "The gaps before treatment were balanced, so they show the fit and are no test."
         return caveat("Note", "balanced_gaps", words)
+
+    @property
+    def _as_called(self) -> tuple[Dataset, int | None]:
+        return self._given, self._n_jobs
+
+    def _fitted_among(self, rows: Mask) -> Sequence[Sequence[GroupTimeEstimate]]:
+        options, clusters = self._matched[0].cohort.options, self._table.clusters
+        with once_for_each_code(bool(self._others)):
+            fits = [_fit(replace(x._adoption, among=rows), options, clusters) for x in (self, *self._others)]
+        return [each._table.cells for each in fits]
+
+    def _placebo_means(self, chosen: Sequence[Indices]) -> Matrix | None:
+        if len(self._matched) > 1 or self._matched[0].cohort.is_treated.sum() > 1:
+            return None
+        each = [placebo_means(x._matched[0], x._table, chosen) for x in (self, *self._others)]
+        return np.asarray(np.mean(each, axis=0))
+
+    def _ranked(self) -> "TrajectoryResult":
+        """If one unit is treated, with the test and the interval that count its placebos."""
+        if (placebos := self._placebo_means([np.flatnonzero(self._table.is_treated)])) is None:
+            return self
+        n, n_larger = np.isfinite(placebos).sum(), np.sum(np.abs(placebos) >= np.abs(self.values))
+        words = f"Of {n:,} placebos, {counted(n_larger, 'shows', 'show')} as large an effect."
+        said = [note("Result", "placebo_rank", words, n_placebos=n, n_larger=n_larger)]
+        if (scale := placebo_scale(self._matched[0], self._table)) > 1:
+            words = f"Each counts {scale:.3g} times its size, as the treated unit's past fits worse."
+            said.append(note("Result", "placebo_scale", words, scale=scale))
+        kept = [x for x in self.findings if x.code != "effective_df"]
+        return replace(self, findings=(*kept, *said), _placebos=placebos)
 
     def _unit_labels(self, codes: Indices) -> pd.Index:
         data = self._adoption.panel.data
@@ -152,8 +190,8 @@ class TrajectoryResult(StaggeredResult):
         The columns are cohort, unit, estimate (its mean gap from the cohort's adoption on) and rmse_before.
         At most 100 units are tried, drawn at random.
         """
-        frames, starts = [], self._table.cohorts[self._dated]
-        for each in (x for x in self._matched if len(x.placebos) and x.cohort.start in starts):
+        frames = []
+        for each in self._with_placebos():
             cohort, gaps = each.cohort, pd.DataFrame(each.gaps)
             columns = {
                 "cohort": self._adoption.labels[cohort.start],
@@ -162,9 +200,28 @@ class TrajectoryResult(StaggeredResult):
                 "rmse_before": np.sqrt((gaps.iloc[:, : cohort.n_before] ** 2).mean(axis=1)),
             }
             frames.append(pd.DataFrame(columns))
-        if not frames:
-            raise InputError("Every cohort has five clusters or more, so no placebos were needed or run.")
         return Table(pd.concat(frames, ignore_index=True))
+
+    def placebo_paths(self) -> pd.DataFrame:
+        """The gaps behind `placebos()`, by period: the columns cohort, unit, time, event_time and gap."""
+        frames, labels, clock = [], self._adoption.labels, self._adoption.clock
+        for each in self._with_placebos():
+            cohort, (period, unit) = each.cohort, np.nonzero(np.isfinite(each.gaps.T))
+            columns = {
+                "cohort": labels[cohort.start],
+                "unit": self._unit_labels(cohort.units[each.placebos])[unit],
+                "time": [labels[x] for x in period],
+                "event_time": np.round(clock[period] - clock[cohort.start], 9),
+                "gap": each.gaps[unit, period],
+            }
+            frames.append(pd.DataFrame(columns))
+        return Table(pd.concat(frames, ignore_index=True))
+
+    def _with_placebos(self) -> list[CohortWeights]:
+        starts = self._table.cohorts[self._dated]
+        if not (found := [x for x in self._matched if len(x.placebos) and x.cohort.start in starts]):
+            raise InputError("Every cohort has five clusters or more, so no placebos were needed or run.")
+        return found
 
     @property
     def nuisance(self) -> pd.DataFrame:
@@ -234,7 +291,7 @@ def kbal_panel(
     """Trajectory balancing: weight the never-treated units until their past looks like each cohort's.
 
     The weights balance a kernel of the outcomes before treatment and the covariates. The estimate is the mean
-    effect over the rows under treatment. One treated unit is enough: its variance then comes from placebos.
+    effect over the rows under treatment. One treated unit is enough: its test then counts placebos.
 
     Parameters
     ----------
@@ -300,7 +357,7 @@ def kbal_panel(
 
         groups = [*dict.fromkeys([coarser, UNIT, TIME])]
         result, fits = over_imputations(fit, panel.data, [Y, D], groups, seed)
-        return replace(result, _others=[each._table for each in fits[1:]])
+        return replace(result, _others=fits[1:], _given=panel.data, _n_jobs=n_jobs)._ranked()
 
 
 def _with_factors(data: Dataset, clusters: Sequence[Role]) -> tuple[Dataset, list[Levels]]:
@@ -317,7 +374,7 @@ def _with_factors(data: Dataset, clusters: Sequence[Role]) -> tuple[Dataset, lis
 
 def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -> TrajectoryResult:
     panel = adoption.panel
-    starts = np.unique(panel.block[COHORT])
+    starts = np.unique(panel.block[COHORT][adoption.rows])
     cohorts = [Cohort(adoption, start, options) for start in starts[starts < NEVER].tolist()]
     matched = [CohortWeights(x) for x in cohorts if x.later]
     offsets = np.cumsum([0, *(len(each.cohort.units) for each in matched)])
@@ -327,7 +384,8 @@ def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -
     solution, bias = table.solve([np.flatnonzero(table.is_treated)]), table.overall @ table.biases
     done = "was taken off, and which " if options.adjust else ""
     left = (
-        f"The imbalance left predicts a bias of {format_number(bias)}, which {done}the interval allows for."
+        f"The imbalance left predicts a bias of {format_number(bias)}, which {done}the standard error allows "
+        "for."
     )
     if abs(bias) > thresholds.LARGE_BIAS * np.sqrt(solution.covariance[0, 0]):
         message = (
@@ -347,16 +405,9 @@ def _fit(adoption: Adoption, options: TrajectoryOptions, clusters: Clustering) -
         note("Intervals", "remaining_bias", left, bias=bias),
         clusters.note,
     ]
-    make = partial(TrajectoryResult, n_obs=n_obs, _matched=matched, _table=table)
+    make = partial(TrajectoryResult, n_obs=n_obs, _matched=matched, _table=table, _given=panel.data)
     title = f"Trajectory balancing: {panel.data.titles[Y]}"
-    result = from_solution(make, solution, [panel.data.titles[D]], title, findings)
-    if len(matched) > 1 or matched[0].cohort.is_treated.sum() > 1 or not table.is_dated.any():
-        return result
-    placebos = result.placebos().estimate.dropna()
-    n_larger = np.sum(placebos.abs() >= abs(result.values[0]))
-    words = f"Of {len(placebos):,} placebos, {counted(n_larger, 'shows', 'show')} as large an effect."
-    rank = note("Result", "placebo_rank", words, n_placebos=len(placebos), n_larger=n_larger)
-    return replace(result, findings=(*result.findings, rank))
+    return from_solution(make, solution, [panel.data.titles[D]], title, findings)
 
 
 def _describe(matched: list[CohortWeights], n_obs: int) -> Iterator[Finding]:

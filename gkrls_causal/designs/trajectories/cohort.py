@@ -20,7 +20,7 @@ from gkrls_causal.inputs.arguments import unused_names
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.panels import TIME
 from gkrls_causal.kbal.matching import Matcher
-from gkrls_causal.kbal.regression import RidgeFit, ridge_fit
+from gkrls_causal.kbal.regression import RidgeFit, ridge_fits
 
 _MOST_PLACEBOS = 100
 _LEAST_PENALTY = 1e-3
@@ -114,25 +114,32 @@ class CohortWeights:
         )
         self.penalty = self._penalty()
         self.solved: dict[bytes, Vector] = {}
-        # Earlier outcomes are features, and would predict themselves.
-        self.models = {
-            period: self._ridge(comparison, cohort.values[comparison, period])
-            for period, comparison in {t: x for t, _, x in cohort.cells if t >= cohort.n_before}.items()
-        }
+        self.models = self._models()
         is_small = len(np.unique(self.cluster[cohort.is_treated])) < thresholds.CLUSTERS_FOR_A_VARIANCE
         self.placebos, self.gaps, self.spreads = self._placebos(is_small)
 
-    def _ridge(self, units: Indices, values: Vector) -> RidgeFit:
+    def _ridges(self, units: Indices, values: Matrix) -> list[RidgeFit]:
         basis = self.matcher.basis
         weights = shares(self.sampling[units])
-        return ridge_fit(basis.matrix[units], basis.eigenvalues, values, weights, self.cluster[units])
+        return ridge_fits(basis.matrix[units], basis.eigenvalues, values, weights, self.cluster[units])
+
+    def _models(self) -> dict[int, RidgeFit]:
+        """Of the comparisons' outcome in each later period. Earlier ones are features, and need none."""
+        cohort, alike, found = self.cohort, dict[bytes, list[int]](), dict[int, RidgeFit]()
+        comparisons = {t: x for t, _, x in cohort.cells if t >= cohort.n_before}
+        for period, units in comparisons.items():
+            alike.setdefault(units.tobytes(), []).append(period)
+        for periods in alike.values():
+            units = comparisons[periods[0]]
+            found |= zip(periods, self._ridges(units, cohort.values[np.ix_(units, periods)]), strict=True)
+        return found
 
     def _penalty(self) -> float:
         """The better the past predicts the comparisons' later outcomes, the more closely it is balanced."""
         cohort, most = self.cohort, self.matcher.penalty
         later = pd.DataFrame(cohort.values[:, cohort.start :])[~cohort.is_treated]
         means = (later - later.mean()).mean(axis=1).dropna()
-        noise = self._ridge(means.index.to_numpy(), means.to_numpy()).penalty * len(means)
+        noise = self._ridges(means.index.to_numpy(), means.to_numpy()[:, None])[0].penalty * len(means)
         return float(np.clip(noise, _LEAST_PENALTY * most, most) * _UNDERSMOOTHING)
 
     def weights(self, treated: Indices, comparison: Indices) -> Vector:
