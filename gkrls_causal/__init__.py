@@ -24,7 +24,9 @@ from gkrls_causal.designs.kbal.survey import SurveyWeights, kbal_survey
 from gkrls_causal.designs.outcomes import OutcomesResult
 from gkrls_causal.designs.panel.call import PanelResult, dml_panel
 from gkrls_causal.designs.plr import PLRResult, dml_plr
+from gkrls_causal.designs.rlearner.arms import RLearnerArmsResult
 from gkrls_causal.designs.rlearner.call import rlearner
+from gkrls_causal.designs.rlearner.dose import RLearnerDoseResult
 from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.designs.staggered.result import EventStudy
 from gkrls_causal.designs.survival.call import dml_survival
@@ -95,6 +97,8 @@ __all__ = [
     "PanelResult",
     "PolicyTree",
     "PretrendTest",
+    "RLearnerArmsResult",
+    "RLearnerDoseResult",
     "RLearnerResult",
     "RatioResult",
     "Sensitivity",

@@ -43,8 +43,9 @@ class Call:
     outcome: tuple[Role, Column]
     treatment: tuple[Role, Columns]
     """What is as good as random given `X`. If it has arms, the folds are stratified on it."""
-    kind: Literal["binary", "arms", "dose", "any"]
-    """Two arms, two or more, one number, or whichever of two arms and one or several numbers it is."""
+    kind: Literal["binary", "arms", "dose", "any", "arms or dose"]
+    """Two arms, two or more, one number, or whichever of two arms and one or several numbers it is. The last
+    is a dose if it is a number with many values."""
     learners: Sequence[Learner | None]
     """The outcome's first. Their formulas say which columns are factors."""
     numbers: Mapping[Role, Column] = field(default_factory=dict)

@@ -17,6 +17,7 @@ from gkrls_causal.crossfit.strata.blocks import BLOCKS, read_blocks
 from gkrls_causal.crossfit.strata.survey import SURVEY_STRATA, read_survey
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import note
 from gkrls_causal.inputs.arguments import by_column, cluster_columns, fixed_effect_columns, one_outcome
 from gkrls_causal.inputs.dataset import Dataset
@@ -90,6 +91,9 @@ def read_study(call: Call, options: Options) -> Study:
         as_is=options.as_is,
     )
     dataset = call.select(dataset) if call.select else dataset
+    if call.kind == "arms or dose":
+        is_dose = not labelled and len(count_values(dataset, treatment)) > thresholds.FEW
+        call = replace(call, kind="any" if is_dose else "arms")
     strata = None
     if SURVEY_STRATA in dataset.levels:
         dataset, strata = read_survey(dataset, list(clusters))

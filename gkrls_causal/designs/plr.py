@@ -151,7 +151,7 @@ def _nuisances(study: Study, for_y: Learner, for_d: Mapping[str, Learner], pairs
 
 
 @dataclass(frozen=True)
-class _PartiallyLinear(CausalDesign[PartiallingOut]):
+class PartiallyLinear(CausalDesign[PartiallingOut]):
     fitted: Sequence[Nuisance]
     plain: PartiallingOut
     variances: Vector
@@ -159,7 +159,7 @@ class _PartiallyLinear(CausalDesign[PartiallingOut]):
     @classmethod
     def plan(
         cls, for_y: Learner, given: Learner | None, balance_on: str | None, pairs: bool, study: Study
-    ) -> "_PartiallyLinear":
+    ) -> "PartiallyLinear":
         profiles = [study.profile(role) for role in study.treatments]
         for_y, all_binary = for_y.for_target(study.outcome.is_binary), all(x.is_binary for x in profiles)
         names = tuple(study.data.titles[role] for role in study.treatments)
@@ -309,5 +309,5 @@ def dml_plr(
     )  # fmt: skip
     call = Call(X, (Y, y), (D, d), "any", [for_y, for_d], treated=treated)
     pairs = is_paired(balancing, for_y, for_d)
-    plan = partial(_PartiallyLinear.plan, as_paired(for_y, pairs), for_d, kernel, pairs)
+    plan = partial(PartiallyLinear.plan, as_paired(for_y, pairs), for_d, kernel, pairs)
     return run_each(call, options, plan, PLRResult._of)

@@ -165,6 +165,9 @@ LEAST_UNCENSORED, LEAST_UNCENSORED_OF_ARM = 0.05, 0.2
 # A hazard is learned in at most so many periods. In one with more cumulative hazard than the second number,
 # nearly all rows of high risk would leave, and could not be told apart.
 MOST_HAZARD_PERIODS, MOST_HAZARD_IN_A_PERIOD = 8, 0.75
+# A dose's spread given the covariates is bounded at this share of its mean. A regression can predict one near
+# zero, and weights divide by it.
+LEAST_SPREAD = 0.25
 # Doses count as tied if two rows have the same one with at least this chance.
 TIED_DOSES = 0.005
 # The least or greatest dose gets a model of its own from the first share of the rows. From the second, any

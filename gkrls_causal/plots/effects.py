@@ -13,7 +13,9 @@ from gkrls_causal.analyses.targeting import TargetingCurve
 from gkrls_causal.annotations import At, Axes, Column, Label
 from gkrls_causal.crossfit.result import study_of, term_position
 from gkrls_causal.designs.iv.result import IVResult
+from gkrls_causal.designs.rlearner.arms import RLearnerArmsResult
 from gkrls_causal.designs.rlearner.result import (
+    ConditionalEffects,
     RLearnerResult,
     kernel_models,
     modifiers_of,
@@ -119,9 +121,9 @@ def cate_by_group(
     if groups is not None:
         found = result.group_effects(groups, term=term)
         title = found.title
-    elif isinstance(result, RLearnerResult):
-        found = result.sorted_effects()
-        title = f"{_effect(result)}, by quartile of the predicted effect"
+    elif isinstance(one := _one_contrast(result, term), ConditionalEffects):
+        found = one.sorted_effects()
+        title = f"{_effect(one)}, by quartile of the predicted effect"
     else:
         raise InputError("groups is needed, since only rlearner predicts effects to group by. Pass a column.")
     ax = draw(found.tidy(), {}, title, found.level, 0.0, ax)
@@ -129,11 +131,16 @@ def cate_by_group(
     return ax
 
 
+def _one_contrast(result: Any, term: str | int | None) -> Any:
+    return result._contrast(term) if isinstance(result, RLearnerArmsResult) else result
+
+
 @documented
 def cate_curve(
-    result: RLearnerResult,
+    result: ConditionalEffects[Any] | RLearnerArmsResult,
     along: str,
     *,
+    term: str | int | None = None,
     at: At | None = None,
     n_points: int = 25,
     level: float = 0.95,
@@ -150,6 +157,7 @@ def cate_curve(
         The result of `rlearner`.
     along : str
         An effect modifier.
+    $term
     at : mapping, optional
         Values at which to hold other modifiers, with a curve for each, or the values of `along` itself.
     n_points : int, default 25
@@ -162,7 +170,10 @@ def cate_curve(
     >>> from gkrls_causal import plots, rlearner
     >>> ax = plots.cate_curve(rlearner(y, d, X), "x0")
     """
-    require("result", result, RLearnerResult, "the result of rlearner (for others, see cate_by_group)")
+    what = "the result of rlearner (for others, see cate_by_group)"
+    require("result", result, ConditionalEffects | RLearnerArmsResult, what)
+    overall, result = result.values[term_position(result, term)], _one_contrast(result, term)
+    assert isinstance(result, ConditionalEffects)
     if along not in (modifiers := modifiers_of(result)):
         raise InputError(f"along must be one of the effect modifiers {listing(modifiers)}; got {along!r}.")
     grid = Grid(kernel_models(result, "cate_curve()")[0], {"along": along}, at, n_points)
@@ -172,7 +183,7 @@ def cate_curve(
         lambda x, variance: x.average_predictions(at=grid.at, weighted=True, level=level, **variance),
     )
     ax, is_curve = grid.draw(found, _effect(result), ax)
-    canvas.mark(ax, {"ATE": result.values[0]}, vertical=not is_curve)
+    canvas.mark(ax, {"ATE" if result._study.arms else "Average": overall}, vertical=not is_curve)
     return ax
 
 

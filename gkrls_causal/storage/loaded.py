@@ -12,7 +12,13 @@ from gkrls_causal.analyses.policy.assigning import assign_arms
 from gkrls_causal.annotations import Axes, Columns, Label, PerRow, TableLike
 from gkrls_causal.arrays import Array, Vector
 from gkrls_causal.balance.table import BalanceTable
-from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
+from gkrls_causal.crossfit.result import term_position
+from gkrls_causal.designs.rlearner.pooling import (
+    modifier_columns,
+    pooled_effects,
+    pooled_intervals,
+    side_by_side,
+)
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.findings.records import Finding, caveat, note, warn, warnings_among
 from gkrls_causal.inference.effects import (
@@ -292,6 +298,25 @@ class LoadedEffects(LoadedEstimates):
         )
 
 
+class LoadedArms(LoadedEstimates):
+    """An R-learner of several arms: its average effects, and each contrast's effects for new rows."""
+
+    def _contrast(self, term: str | int | None) -> Any:
+        return _opened(self._record["contrasts"][term_position(self, term)])
+
+    def cate(self, X: Columns | None = None, *, term: str | int | None = None) -> Any:
+        """The conditional effects in each row of `X`: a column for each contrast, or the one `term`."""
+        if term is None:
+            return side_by_side([self.cate(X, term=j) for j in range(len(self.terms))], self.terms)
+        return self._contrast(term).cate(X)
+
+    def cate_interval(
+        self, X: Columns | None = None, *, level: float = 0.95, term: str | int | None = None
+    ) -> PerRow:
+        """One contrast's conditional effects with pointwise intervals."""
+        return self._contrast(term).cate_interval(X, level=level)
+
+
 class LoadedPolicy(LoadedReport):
     """A policy tree."""
 
@@ -330,6 +355,7 @@ def _opened(record: Record) -> Any:
     kinds: Record = {
         "estimates": LoadedEstimates.of,
         "conditional_effects": LoadedEffects.of,
+        "arms_effects": LoadedArms.of,
         "model": LoadedModel,
         "policy": LoadedPolicy,
         "report": LoadedReport,

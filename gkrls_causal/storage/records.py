@@ -16,7 +16,8 @@ from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.outcomes import OutcomesResult
-from gkrls_causal.designs.rlearner.result import RLearnerResult
+from gkrls_causal.designs.rlearner.arms import RLearnerArmsResult
+from gkrls_causal.designs.rlearner.result import ConditionalEffects
 from gkrls_causal.exceptions import GKRLSWarning, InputError
 from gkrls_causal.findings.records import Finding, recorded_warnings
 from gkrls_causal.models.base import BaseModel, fit_of, training_of
@@ -75,7 +76,9 @@ def _record(result: Any) -> Record:
         }
     if isinstance(result, BaseModel):
         return _model(result)
-    if isinstance(result, RLearnerResult):
+    if isinstance(result, RLearnerArmsResult):
+        return _estimates(result) | {"kind": "arms_effects", "contrasts": [*map(_record, result._contrasts)]}
+    if isinstance(result, ConditionalEffects):
         return _estimates(result) | {"kind": "conditional_effects", "effects": _conditional_effects(result)}
     if isinstance(result, OutcomesResult):
         return _estimates(result) | {"outcomes": [[name, _record(x)] for name, x in result.outcomes.items()]}
@@ -206,7 +209,7 @@ def _predictor(model: BaseModel, uncertainty: Callable[[], Uncertainty]) -> Reco
     }
 
 
-def _conditional_effects(result: RLearnerResult) -> Record:
+def _conditional_effects(result: ConditionalEffects[Any]) -> Record:
     stages, schema = result._stages, result._study.data.schema
     if stages.effect.kernel is None:
         raise InputError(

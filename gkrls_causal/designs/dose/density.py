@@ -81,8 +81,9 @@ def _fit_density(fitter: CrossFitter, split: Split, clusters: Clustering) -> tup
     split = split.assign(lambda block: {_DEVIATION: np.abs(block[D] - block[CENTRE][:, 0])})
     split = fitter.out_of_fold(split, [_DEVIATION], _SPREAD)
     rows = split.data.rows
-    # A regression can predict a spread near zero or below it.
-    least_spread = 0.25 * rows.sum(lambda block: block[WEIGHT] @ block[_DEVIATION]) / rows.n
+    least_spread = (
+        thresholds.LEAST_SPREAD * rows.sum(lambda block: block[WEIGHT] @ block[_DEVIATION]) / rows.n
+    )
     density = Density(least_spread, {}, effective_rows(rows, clusters))
 
     def histograms(block: Block) -> Matrix:

@@ -1,20 +1,25 @@
 """The R-learner of Nie and Wager (2021)."""
 
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Literal
 
 from sklearn.base import clone
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
 from gkrls_causal.crossfit.arm_means import ArmMeans
 from gkrls_causal.crossfit.checks.missing_outcomes import responded
-from gkrls_causal.crossfit.driver import run
+from gkrls_causal.crossfit.driver import CausalDesign, CrossFit, run
 from gkrls_causal.crossfit.nuisances import Mean, Nuisance, OfEachImputation
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.study import Study
+from gkrls_causal.designs.ate.design import average_effect
+from gkrls_causal.designs.rlearner.arms import RLearnerArmsResult, fit_contrasts
+from gkrls_causal.designs.rlearner.dose import DoseLearner, RLearnerDoseResult
 from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.designs.rlearner.stages import MARGINAL, LastStage, Residualised, RLearner
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.arguments import covariate_names
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
@@ -25,7 +30,7 @@ from gkrls_causal.learners.choice import as_learner, optional_learner
 from gkrls_causal.learners.kernel import as_paired, kernel_only
 from gkrls_causal.learners.weight_routing import route_weights
 from gkrls_causal.weights.arms import Target
-from gkrls_causal.weights.options import WeightOptions
+from gkrls_causal.weights.options import WeightOptions, is_paired
 from gkrls_causal.weights.propensity import Chances
 from gkrls_causal.weights.response import DropOut
 
@@ -56,6 +61,7 @@ def rlearner(
     blocks: Column | None = None,
     sample_weight: Column | None = None,
     treated: Label | None = None,
+    control: Label | None = None,
     data: Columns | None = None,
     missing: Missing = "raise",
     as_is: Positions | None = None,
@@ -64,8 +70,8 @@ def rlearner(
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
-) -> RLearnerResult:
-    """Conditional average effects of a binary treatment.
+) -> RLearnerResult | RLearnerArmsResult | RLearnerDoseResult:
+    """Conditional average effects of a treatment with two or more arms, or of a continuous one.
 
     With the outcome's mean m and the propensity e predicted out of fold, the effect tau minimises the sum of
     ((y - m) - (d - e) * tau(x))^2, plus the penalty of `effect_learner`. With the default learners, that
@@ -75,7 +81,8 @@ def rlearner(
     ----------
     $y
     d : array-like or str
-        The treatment, which has two values.
+        The treatment. Text, categories and numbers with at most 10 values are arms, each of which is compared
+        with the control. Other numbers are a dose, such as a price, and each row's effect is then a slope.
     $X $learner $treatment_learner
     effect_learner : estimator, optional
         Any regressor that takes weights, for the last stage. By default it is an adaptive kernel in the
@@ -96,7 +103,11 @@ def rlearner(
         by inverse propensities, or by kernel balancing. The conditional effects divide by no propensity, and
         use it in every case.
     $balance_on
-    $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated $data $missing
+    $n_folds $n_repeats $folds $cluster $split_clusters $vcov $strata $sample_weight $treated
+    control : label, optional
+        The arm that the others are compared with. Among three or more, by default it is the first level of an
+        ordered category, or else the first in sorted order.
+    $data $missing
     $survey_strata $blocks
     $as_is
     missing_outcome : {"adjust"}, optional
@@ -110,8 +121,8 @@ def rlearner(
 
     Returns
     -------
-    RLearnerResult
-        The conditional effects. Its own estimate is their average, the ATE.
+    RLearnerResult, RLearnerArmsResult or RLearnerDoseResult
+        The conditional effects, for two arms, for more, or for a dose. Its own estimates are their averages.
 
     See Also
     --------
@@ -136,26 +147,48 @@ def rlearner(
     if weighting.balance_on == "outcome" and pooled:
         raise InputError('balance_on="outcome" needs the model of each arm. Use outcome_model="by_arm".')
 
-    def plan(study: Study) -> RLearner:
+    def last_stage(study: Study) -> partial[LastStage]:
         names = every = study.data.schema.names
         if effect_modifiers is not None:
             names = tuple(covariate_names(every, effect_modifiers, "effect_modifiers", " Add them to X."))
             _check_columns(for_effect, names)
         elif for_effect is None:
             names = tuple(name for name in every if name not in for_y.factors(every)) or every
-        ready, last = (
-            for_y.for_target(study.outcome.is_binary),
-            for_effect or kernel_only(for_y, names == every),
-        )
+        # The arms' difference varies with every covariate.
+        blends = for_y.policy.blend and study.arms is not None and bool(names) and names == every
+        effect = for_effect or kernel_only(for_y, names == every)
+        return partial(LastStage, effect, names, missing=missing, blends=blends)
+
+    def of_two(weighting: WeightOptions, study: Study) -> RLearner:
+        ready = for_y.for_target(study.outcome.is_binary)
         weights = weighting.plan(study, Target.of(study, "ate"), ready, needs_propensity=True)
         models, rates = response.plan(study, ready)
         scores = Residualised(Y, weights, response_rates=rates, pooled=pooled)
         seen = responded if study.has_missing_outcomes else None
         outcome: Nuisance = Mean("outcome", Y, ready, MARGINAL, seen) if pooled else ArmMeans(Y, ready)
-        # The arms' difference varies with every covariate.
-        blends = ready.policy.blend and bool(names) and names == every
-        outcome = OfEachImputation(outcome) if blends and not pooled else outcome
-        return RLearner([*models, outcome], scores, LastStage(last, names, scores, missing, blends))
+        last = last_stage(study)(plain=scores)
+        outcome = OfEachImputation(outcome) if last.blends and not pooled else outcome
+        return RLearner([*models, outcome], scores, last)
+
+    def plan(study: Study) -> CausalDesign[Any]:
+        if study.arms is None:
+            given = {"propensity": propensity, "trim": trim, "missing_outcome": missing_outcome}
+            _refuse_for_a_dose(given | {"control": control, 'balancing="kbal"': weighting.balance_on})
+            return DoseLearner.plan(
+                study, for_y, for_d, is_paired(balancing, for_y, for_d), last_stage(study)
+            )
+        if len(study.arms) == 2:
+            return of_two(weighting, study)
+        ready = for_y.for_target(study.outcome.is_binary)
+        weights = weighting.plan(study, Target.of(study, "ate"), ready)
+        return average_effect(study, ready, weights, response=response)
+
+    def result(fit: CrossFit[Any]) -> RLearnerResult | RLearnerArmsResult | RLearnerDoseResult:
+        if (arms := fit.study.arms) is None:
+            return RLearnerDoseResult._of(fit)
+        if len(arms) == 2:
+            return RLearnerResult._of(fit)
+        return RLearnerArmsResult._with(fit, fit_contrasts(of_two, weighting, fit.study))
 
     options = Options(
         n_folds=n_folds, n_repeats=n_repeats, folds=folds, cluster=cluster, split_clusters=split_clusters,
@@ -167,13 +200,22 @@ def rlearner(
         X,
         (Y, y),
         (D, d),
-        "binary",
+        "arms or dose",
         [for_y, for_d, for_effect, response.learner],
         treated=treated,
+        control=control,
         known=weighting.columns,
         missing_outcome=response.adjusts,
     )
-    return run(call, options, plan, RLearnerResult._of)
+    return run(call, options, plan, result)
+
+
+def _refuse_for_a_dose(options: Mapping[str, object]) -> None:
+    for name in (name for name, value in options.items() if value is not None):
+        raise InputError(
+            f"{name} is for a treatment with arms, and d is a number with over {thresholds.FEW} values. "
+            "Leave it out, or pass d as a category."
+        )
 
 
 def _effect_learner(estimator: Estimator | None) -> Learner | None:

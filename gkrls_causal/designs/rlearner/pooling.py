@@ -47,6 +47,13 @@ def pooled_intervals(tables: list[PerRow], level: float, df: float, largest: flo
     return _across(pooled, tables) if is_dask(tables[0]) else Table(pooled(*tables))
 
 
+def side_by_side(effects: list[Any], terms: Sequence[str]) -> Any:
+    """A column for each contrast."""
+    if not is_dask(effects[0]):
+        return np.column_stack(effects)
+    return _across(lambda *columns: pd.concat(columns, axis=1, keys=terms), effects)
+
+
 def _average(average: Any, *columns: pd.Series) -> pd.Series:
     return pd.Series(average(columns, axis=0), index=columns[0].index, name="cate")
 

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from gkrls_causal.analyses import targeting
+from gkrls_causal.analyses.result import DMLResult
 from gkrls_causal.analyses.targeting import Calibration, TargetingCurve
 from gkrls_causal.annotations import Columns, PerRow, Positions
 from gkrls_causal.arrays import Vector
@@ -19,12 +20,12 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.driver import CrossFit
 from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.crossfit.result import term_position
-from gkrls_causal.crossfit.scores import Repeat
+from gkrls_causal.crossfit.scores import HasRepresenter, Repeat
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.partialling import residual_balance
 from gkrls_causal.designs.rlearner.intervals import row_uncertainty
 from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
-from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, LastStage, Residualised, RLearner
+from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, LastStage, Residualised
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import note, warn
@@ -46,6 +47,7 @@ from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
 from gkrls_causal.weights.arms import ESTIMANDS
 
+L = TypeVar("L", bound=HasRepresenter)
 _IN_SEQUENCE = note(
     "Method",
     "ranked_in_sequence",
@@ -53,29 +55,9 @@ _IN_SEQUENCE = note(
 )
 
 
-@documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RLearnerResult(ATEResult[Residualised]):
-    """The result of `rlearner`. Its own estimate is the ATE, and it has every method of `ATEResult`.
-
-    Examples
-    --------
-    $study
-    >>> from gkrls_causal import gkrls, rlearner
-    >>> y += 2 * d * X[:, 1]  # Now the effect is 2 + 2 * X[:, 1].
-    >>> result = rlearner(y, d, X, learner=gkrls(bandwidth="paper"))
-    >>> print(result.cate_interval([[0, -0.5], [0, 0.5]]).estimate.round(1).tolist())
-    [1.3, 2.6]
-    """
-
-    def ate(self) -> ATEResult[Residualised]:
-        """The average effect, from doubly robust scores and not from the fitted effects."""
-        title = f"R-learner {ESTIMANDS['ate']}: {self._study.outcome_name}"
-        return replace(ATEResult[Residualised]._of(self._fit), title=title, findings=self.findings)
-
-    def _refitted(self, solve: Callable[[], CrossFit[Residualised]]) -> Any:
-        """Another estimand is an average alone, with no conditional effects of its own."""
-        return self.ate()._refitted(solve)
+class ConditionalEffects(DMLResult[L]):
+    """What the R-learners of a binary and of a continuous treatment share."""
 
     def cate(self, X: Columns | None = None) -> Any:
         """Conditional effects: cross-fitted for the training rows, or from the full fit for the rows `X`.
@@ -180,47 +162,14 @@ class RLearnerResult(ATEResult[Residualised]):
         with threads(self._study.n_jobs):
             return targeting.sorted_effects(self._study, self._ranked, n_groups, notes)
 
-    @keeps_warnings
-    def targeting_curve(
-        self, priority: ArrayLike | None = None, *, n_points: int = 20, term: str | int | None = None
-    ) -> TargetingCurve:
-        """The targeting operator characteristic (TOC), with its area as `.area`.
-
-        Parameters
-        ----------
-        priority : array-like, optional
-            A score for each input row, highest first, that was made without these outcomes. By default rows
-            are ranked by their held-out predicted effect.
-        n_points : int
-            The number of evenly spaced shares at which the curve is given.
-        term : str or int, optional
-            The treatment, of which there is only one.
-        """
-        if priority is not None:
-            return super().targeting_curve(priority, n_points=n_points, term=term)
-        require_memory_rows(self._study.data, "targeting_curve()")
-        with threads(self._study.n_jobs):
-            return self._targeting(self._ranked, n_points, term_position(self, term), _IN_SEQUENCE)
-
-    def balance(self) -> BalanceTable:
-        """Balance under the weights of the R-loss. `ate().balance()` shows those of the average effect."""
-        split, scores = self._repeats[0].split, self._repeats[0].scores
-        with threads(self._study.n_jobs):
-            seen = replace(split, data=self._stages.observed(split))
-            table = residual_balance(self._study, seen, lambda block: scores.chances(block)[:, 1])
-        table.findings = (
-            *table.findings,
-            note("Note", "see_ate", "For the weights behind the average effect, see ate().balance()."),
-        )
-        return table
-
     @property
     def _stages(self) -> LastStage:
-        assert isinstance(self._fit.design, RLearner)
-        return self._fit.design.last
+        last = self._fit.design.nuisances[-1]
+        assert isinstance(last, LastStage)
+        return last
 
     @cached_property
-    def _ranked(self) -> list[Repeat[Residualised]]:
+    def _ranked(self) -> list[Repeat[Any]]:
         return [self._stages.ranked(each) for each in self._repeats]
 
     @cached_property
@@ -263,7 +212,7 @@ class RLearnerResult(ATEResult[Residualised]):
 
     @property
     def _largest_effect(self) -> float:
-        return 1.0 if self._study.outcome.is_binary else np.inf
+        return 1.0 if self._study.outcome.is_binary and self._study.arms else np.inf
 
     @property
     def _variance(self) -> dict[str, Any]:
@@ -284,7 +233,66 @@ class RLearnerResult(ATEResult[Residualised]):
         return modifier_columns(X, schema.names, schema.named, self._stages.modifiers)
 
 
-def kernel_models(result: RLearnerResult, work: str) -> list[GKRLS]:
+@documented
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RLearnerResult(ConditionalEffects[Residualised], ATEResult[Residualised]):
+    """The result of `rlearner`. Its own estimate is the ATE, and it has every method of `ATEResult`.
+
+    Examples
+    --------
+    $study
+    >>> from gkrls_causal import gkrls, rlearner
+    >>> y += 2 * d * X[:, 1]  # Now the effect is 2 + 2 * X[:, 1].
+    >>> result = rlearner(y, d, X, learner=gkrls(bandwidth="paper"))
+    >>> print(result.cate_interval([[0, -0.5], [0, 0.5]]).estimate.round(1).tolist())
+    [1.3, 2.6]
+    """
+
+    def ate(self) -> ATEResult[Residualised]:
+        """The average effect, from doubly robust scores and not from the fitted effects."""
+        title = f"R-learner {ESTIMANDS['ate']}: {self._study.outcome_name}"
+        return replace(ATEResult[Residualised]._of(self._fit), title=title, findings=self.findings)
+
+    def _refitted(self, solve: Callable[[], CrossFit[Residualised]]) -> Any:
+        """Another estimand is an average alone, with no conditional effects of its own."""
+        return self.ate()._refitted(solve)
+
+    @keeps_warnings
+    def targeting_curve(
+        self, priority: ArrayLike | None = None, *, n_points: int = 20, term: str | int | None = None
+    ) -> TargetingCurve:
+        """The targeting operator characteristic (TOC), with its area as `.area`.
+
+        Parameters
+        ----------
+        priority : array-like, optional
+            A score for each input row, highest first, that was made without these outcomes. By default rows
+            are ranked by their held-out predicted effect.
+        n_points : int
+            The number of evenly spaced shares at which the curve is given.
+        term : str or int, optional
+            The treatment, of which there is only one.
+        """
+        if priority is not None:
+            return super().targeting_curve(priority, n_points=n_points, term=term)
+        require_memory_rows(self._study.data, "targeting_curve()")
+        with threads(self._study.n_jobs):
+            return self._targeting(self._ranked, n_points, term_position(self, term), _IN_SEQUENCE)
+
+    def balance(self) -> BalanceTable:
+        """Balance under the weights of the R-loss. `ate().balance()` shows those of the average effect."""
+        split, scores = self._repeats[0].split, self._repeats[0].scores
+        with threads(self._study.n_jobs):
+            seen = replace(split, data=self._stages.observed(split))
+            table = residual_balance(self._study, seen, lambda block: scores.chances(block)[:, 1])
+        table.findings = (
+            *table.findings,
+            note("Note", "see_ate", "For the weights behind the average effect, see ate().balance()."),
+        )
+        return table
+
+
+def kernel_models(result: ConditionalEffects[Any], work: str) -> list[GKRLS]:
     if result._stages.effect.kernel is None:
         raise InputError(
             f"{work} needs a gkrls effect_learner; got {result._stages.effect.name}. "
@@ -294,7 +302,7 @@ def kernel_models(result: RLearnerResult, work: str) -> list[GKRLS]:
 
 
 def pooled_over_repeats(
-    result: RLearnerResult, work: str, ask: Callable[[GKRLS, dict[str, Any]], Estimates]
+    result: ConditionalEffects[Any], work: str, ask: Callable[[GKRLS, dict[str, Any]], Estimates]
 ) -> Estimates:
     """`ask` of each repeat's last stage and the options of its variance, pooled."""
     with threads(result._study.n_jobs):
@@ -305,7 +313,7 @@ def pooled_over_repeats(
     )
 
 
-def modifiers_of(result: RLearnerResult) -> tuple[str, ...]:
+def modifiers_of(result: ConditionalEffects[Any]) -> tuple[str, ...]:
     return result._stages.modifiers
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol, Self
 
 import numpy as np
 
-from gkrls_causal.analyses.targeting import PRIORITY
+from gkrls_causal.analyses.targeting import PRIORITY, HasResiduals
 from gkrls_causal.annotations import Missing
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, length
 from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.checks.counts import cross_table
@@ -50,6 +51,15 @@ _LEAST_CHANCE = 0.05
 _LEAST_TRAINING = 20
 # Of a squared standard normal. The noise's model is fitted to logarithms, and so is short by this factor.
 _GEOMETRIC_MEAN = np.exp(-np.euler_gamma) / 2
+
+
+class RLoss(HasResiduals, Protocol):
+    """What the last stage needs of a design's scores, whether the treatment has two arms or is a dose."""
+
+    def marginal(self, block: Block) -> Vector: ...
+    def sampling(self, block: Block) -> Vector: ...
+    def seen(self, block: Block) -> Mask | bool: ...
+    def scaled(self, split: Split) -> Self: ...
 
 
 @dataclass(frozen=True)
@@ -99,6 +109,9 @@ class Residualised(AIPWScores):
         seen = self.seen(block)
         return (block[Y] - self.marginal(block)) * seen, (block[D] - self.chances(block)[:, 1]) * seen
 
+    def scaled(self, split: Split) -> Self:
+        return self
+
     def predictions(self, block: Block) -> dict[str, Prediction]:
         outcome = Prediction(self.marginal(block), block[Y], self.seen(block))
         return {"outcome": outcome} | super().predictions(block)
@@ -136,15 +149,11 @@ class RLearner(AverageEffect[Residualised]):
         return [*super().nuisances, _WithinResiduals(self.plain), self.last]
 
     def report(self, study: Study, repeats: Sequence[Repeat[Residualised]]) -> Report:
-        spread, gain = np.median([variation(each) for each in repeats], axis=0)
-        std_error = np.sqrt(study.pool([each.solution for each in repeats]).covariance[0, 0])
         report, title = (
             super().report(study, repeats),
             f"R-learner: effects on {study.outcome_name}, and their average",
         )
-        return replace(
-            report, title=title, findings=[_describe_variation(spread, gain, std_error), *report.findings]
-        )
+        return replace(report, title=title, findings=[describe_variation(study, repeats), *report.findings])
 
     def aimed_at(self, target: Target) -> AverageEffect[Residualised]:
         return AverageEffect([*self.fitted, self.last], self.plain).aimed_at(target)
@@ -156,7 +165,7 @@ class LastStage:
 
     effect: Learner
     modifiers: tuple[str, ...]
-    plain: Residualised
+    plain: RLoss
     missing: Missing
     blends: bool
     """Whether the difference of the arms' models may take a share."""
@@ -165,10 +174,15 @@ class LastStage:
     def learners(self) -> Mapping[str, Learner]:
         return {"effect": self.effect}
 
+    @property
+    def of_arms(self) -> Residualised | None:
+        """The scores, unless the treatment is a dose."""
+        return self.plain if isinstance(self.plain, Residualised) else None
+
     def cross_fit(self, study: Study, split: Split) -> Split:
-        scores, last = self.plain, CrossFitter(self.effect, study.share_tuning)
-        is_default = self.effect.policy.blend and not scores.pooled
-        arms = list(split.models[MEANS].values()) if is_default else []
+        scores, last = self.of_arms, CrossFitter(self.effect, study.share_tuning)
+        is_default = self.effect.policy.blend and not (scores and scores.pooled)
+        arms = list(split.models[MEANS].values()) if is_default and scores else []
         if self.learns_bandwidths:
             split = self._with_noise(split, study.outcome.is_binary, arms)
         models = last.by_fold(replace(split, data=self.last_stage(split)), [PSEUDO_OUTCOME])
@@ -176,9 +190,9 @@ class LastStage:
         if is_default:
             optimism = _tuning_df(next(iter(models.values()))[0]) if study.shares_tuning(self.effect) else 0.0
             split = self._blended(study, split, arms if self.blends else [], optimism)
-        if study.outcome.is_binary:
+        if scores and study.outcome.is_binary:
             split = split.assign(lambda block: {EFFECT: block[EFFECT].clip(-1, 1)})
-        if scores.pooled:
+        if scores and scores.pooled:
 
             def arm_means(block: Block) -> Block:
                 return {MEANS: block[MARGINAL] + block[EFFECT] * ([0, 1] - scores.chances(block)[:, 1:])}
@@ -189,13 +203,13 @@ class LastStage:
     def _blended(
         self, study: Study, split: Split, arms: Sequence[Sequence[Predictor]], optimism: float
     ) -> Split:
-        scores, index = self.plain, _mean_index(split) if arms else None
+        scores, of_arms, index = self.plain.scaled(split), self.of_arms, _mean_index(split) if arms else None
         average = solve(split.data.rows, scores.score, study.clusters, None)
 
         def rivals(block: Block) -> Matrix:
             absent = np.zeros(length(block))
             difference = block[MEANS] @ [-1, 1] if arms else absent
-            propensity = absent if index is None else scores.propensities(block)[:, 1]
+            propensity = of_arms.propensities(block)[:, 1] if index and of_arms else absent
             return np.column_stack([difference, block[EFFECT], propensity])
 
         found = blend(
@@ -251,11 +265,11 @@ class LastStage:
         noise = CrossFitter(KernelLearner(gkrls(bandwidth="paper")))
         data = only(self.observed(split).assign(log_squares), self.modifiers)
         split = noise.predict(split, noise.by_fold(replace(split, data=data), [_LOG_SQUARE]), _LOG_NOISE, 1)
-        if is_binary or not arms:
+        if is_binary or not arms or (of_arms := self.of_arms) is None:
             return split
 
         def with_error(block: Block) -> Block:
-            chances = scores.chances(block)
+            chances = of_arms.chances(block)
             means = [np.sum(np.hstack([arm(block) for arm in fold]) * chances, axis=1) for fold in arms]
             error = jackknife(np.array(means))[:, None] / (uu or 1.0)
             return {_LOG_NOISE: np.log(np.exp(block[_LOG_NOISE]) + _GEOMETRIC_MEAN * error)}
@@ -265,19 +279,19 @@ class LastStage:
     def last_stage(self, split: Split) -> Dataset:
         """The rows whose weighted squared error is the R-loss, (u - v tau)^2, over any modelled noise."""
         scores, data = self.plain, self.observed(split)
-        is_marginal = scores.least_response is not None and self.modifiers != data.schema.names
+        partly = self._with_drop_out if self.modifiers != data.schema.names else None
 
         def weight(block: Block) -> Vector:
             # Over the other covariates, the effect is then averaged as it would be without drop-out.
-            return (
-                self._precision(block) * scores.overlap_lost(block) if is_marginal else self._precision(block)
-            )
+            return self._precision(block) * partly.overlap_lost(block) if partly else self._precision(block)
 
         mean_weight = data.rows.sum(lambda block: weight(block) @ scores.residuals(block)[1] ** 2) / data.n
+        # A dose may be in any units.
+        least = _LEAST_RESIDUAL * (1 if self.of_arms else np.sqrt(mean_square(scores, data)))
 
         def columns(block: Block) -> Block:
             u, v = scores.residuals(block)
-            v = (2 * block[D] - 1) * np.maximum(np.abs(v), _LEAST_RESIDUAL)
+            v = np.copysign(np.maximum(np.abs(v), least), 2.0 * block[D] - 1 if self.of_arms else v)
             return {
                 PSEUDO_OUTCOME: u / v,
                 WEIGHT: weight(block) * v**2 / mean_weight,
@@ -288,13 +302,17 @@ class LastStage:
         return replace(data, weighted=True, titles={**data.titles, PSEUDO_OUTCOME: "effect"})
 
     def observed(self, split: Split) -> Dataset:
-        return split.data if self.plain.least_response is None else split.data.where(responded)
+        return split.data.where(responded) if self._with_drop_out else split.data
+
+    @property
+    def _with_drop_out(self) -> Residualised | None:
+        return self.of_arms if self.of_arms and self.of_arms.least_response is not None else None
 
     def _precision(self, block: Block) -> Vector:
         weight = self.plain.sampling(block)
         return np.asarray(weight * np.exp(-block[_LOG_NOISE][:, 0])) if _LOG_NOISE in block else weight
 
-    def ranked(self, repeat: Repeat[Residualised]) -> Repeat[Residualised]:
+    def ranked(self, repeat: Repeat[RLoss]) -> Repeat[RLoss]:
         """Add `PRIORITY`: each fold's effects as predicted from the folds before it, and NaN for the first.
 
         Under plain cross-fitting any two folds predict each other, so that chance patterns count twice and
@@ -315,6 +333,11 @@ class LastStage:
         return repeat.on(replace(split, data=data))
 
 
+def mean_square(scores: RLoss, data: Dataset) -> float:
+    """Of the treatment's residual."""
+    return float(data.rows.sum(lambda block: block[WEIGHT] @ scores.residuals(block)[1] ** 2) / data.n)
+
+
 def _tuning_df(model: Predictor) -> float:
     """The degrees of freedom that went into tuning a fold's model, as the AIC counts them."""
     if not isinstance(model, KernelPredictor):
@@ -331,7 +354,7 @@ def _mean_index(split: Split) -> Index | None:
     return Index([list(distinct.values())], is_shared=False)
 
 
-def variation(repeat: Repeat[Residualised]) -> tuple[float, float]:
+def variation(repeat: Repeat[RLoss]) -> tuple[float, float]:
     """The SD of the cross-fitted effects, and how far they lower the R-loss, in units of one row's loss.
 
     Both are against each fold's own mean, since even constant fits differ between folds.
@@ -353,7 +376,9 @@ def variation(repeat: Repeat[Residualised]) -> tuple[float, float]:
     return float(spread), float(gain.sum() * n_seen.sum() / max(loss.sum(), np.finfo(float).tiny))
 
 
-def _describe_variation(spread: float, gain: float, std_error: float) -> Finding:
+def describe_variation(study: Study, repeats: Sequence[Repeat[RLoss]]) -> Finding:
+    spread, gain = np.median([variation(each) for each in repeats], axis=0)
+    std_error = np.sqrt(study.pool([each.solution for each in repeats]).covariance[0, 0])
     found = f"The fitted effects have an SD of {format_number(spread)}"
     if spread >= std_error and gain >= thresholds.CLEAR_GAIN:
         return note("Result", "varying_effect", f"{found}; calibration_test() checks them.", sd=spread)
