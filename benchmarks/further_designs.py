@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import expit
 
 from benchmarks import report
-from gkrls_causal import dml_survival
+from gkrls_causal import dml_pliv, dml_survival, rlearner
 
 SEED, N_RUNS, HORIZON = 290_000, 200, 2.0
 COVARIATES = ["a", "b", "c"]
@@ -72,10 +72,72 @@ def competing(rng, target, confounding=0.7, is_late=False):
     }
 
 
+def varying(result, frame, effect, mean, term):
+    """`effect` is each row's. It is 1 + c / 2, plus a function of a with the mean `mean`."""
+    options = {} if term is None else {"term": term}
+    return {
+        "Average": judge(result.tidy().iloc[[term or 0]], 1 + mean),
+        "Groups": judge(result.group_effects(frame.c > 0, **options), 1 + mean + np.array([-0.5, 0.5])),
+        "Projection": judge(result.best_linear_projection("c", **options), np.array([1 + mean, 0.5])),
+        "Each row": judge(result.cate_interval(frame, **options), effect.to_numpy()),
+    }
+
+
+def several_arms(rng):
+    frame, index = covariates(rng, 900)
+    arm = np.argmax(rng.gumbel(size=(900, 3)) + np.outer(index, [0, 0.7, -0.5]), axis=1)
+    effects = [1 + frame.c / 2 + np.sin(frame.a), 1 + frame.c / 2 + (frame.a > 0)]
+    y = 2 * index + np.choose(arm, [0, *effects]) + rng.normal(size=900)
+    result = rlearner(y, arm, frame, n_jobs=1)
+    each = [varying(result, frame, effects[j], j / 2, j) for j in (0, 1)]
+    return result, {name: dict(pd.DataFrame([x[name] for x in each]).mean()) for name in each[0]}
+
+
+def price(rng):
+    """It varies most where its slope is steepest, so a partially linear model would miss the average."""
+    frame, index = covariates(rng, 800)
+    effect, dose = 1 + frame.c / 2 + np.sin(frame.a), index + np.exp(frame.c / 4) * rng.normal(size=800)
+    result = rlearner(2 * index + effect * dose + rng.normal(size=800), dose, frame, n_jobs=1)
+    return result, varying(result, frame, effect, 0.0, None)
+
+
+def judges(rng, is_clustered):
+    """160 judges have about 6 cases each, in 40 courts. Lenient judges get the harder cases.
+
+    With clusters, a defendant has two cases, which mostly go to one judge.
+    """
+    n, size = 960, 2 if is_clustered else 1
+    frame, index = covariates(rng, n // size)
+    person, court = np.arange(n) // size, np.arange(n // size) % 40
+    frame, index, court = frame.iloc[person].reset_index(drop=True), index[person], court[person]
+    leniency, of_court = np.sort(0.3 * rng.uniform(-1.7, 1.7, (40, 4))), rng.normal(size=(2, 40))
+    luck = np.where(rng.random((n, 1)) < 0.8, rng.gumbel(size=(n, 4))[person], rng.gumbel(size=(n, 4)))
+    seat = np.argmax(luck + np.outer(index, np.arange(4) / 4), axis=1)
+    hidden = (rng.normal(size=n)[person] + 0.5 * rng.normal(size=n)) / np.sqrt(1.25)
+    d = 1 * (leniency[court, seat] + 0.05 * of_court[0, court] + 0.1 * index + 0.2 * hidden > 0)
+    y = d + 2 * index + of_court.sum(axis=0)[court] + hidden + 0.5 * rng.normal(size=n)
+    options = {"fixed_effects": court, "cluster": person if is_clustered else None, "n_jobs": 1}
+    result = dml_pliv(y, d, pd.Categorical(4 * court + seat), frame, **options)
+    dummies = pd.get_dummies(4 * court + seat).to_numpy(float)
+    known = np.column_stack([pd.get_dummies(court).to_numpy(float), index])
+    both = np.column_stack([dummies, known])
+    moved = both @ np.linalg.lstsq(both, d)[0] - known @ np.linalg.lstsq(known, d)[0]
+    error = moved @ y / (moved @ d) - 1
+    return result, {
+        "Effect": judge(result, 1.0),
+        "Robust set": judge(result, 1.0) | {"covered": float(result.robust_p_value(1.0) > 0.05)},
+        "None: 2SLS on dummies and the true index": {"error": error, "square": error**2, "covered": np.nan},
+    }
+
+
 DESIGNS = {
     "Competing events, time lost": partial(competing, target="time_lost"),
     "Competing events, weak overlap, risk": partial(competing, target="risk", confounding=3.0),
     "Competing events, late entry, risk": partial(competing, target="risk", is_late=True),
+    "Three arms": several_arms,
+    "Price": price,
+    "Judges in courts": partial(judges, is_clustered=False),
+    "Judges in courts, clustered defendants": partial(judges, is_clustered=True),
 }
 
 
@@ -102,7 +164,7 @@ def main(runs, designs, saved):
             "Runs": len(x),
             "Bias": f"{x.error.mean():.3f}",
             "RMSE": f"{np.sqrt(x.square.mean()):.3f}",
-            "Coverage": f"{x.covered.mean():.1%}",
+            "Coverage": f"{x.covered.mean():.1%}" if x.covered.notna().any() else "",
             "Warned": f"{x.warnings.map(bool).mean():.0%}",
             "CPU seconds": f"{x.seconds.median():.1f}",
         }

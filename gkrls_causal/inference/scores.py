@@ -26,7 +26,8 @@ class LinearScore(NamedTuple):
     The offset moves by `loading` when the row's outcome moves by 1. If the treatment is instrumented,
     `full_slope` is what the slope would be if the treatment were the instrument itself.
     `imbalance` is how far the offset would move with one standard deviation of a bias that residuals do not
-    show. Its axes are the rows, the offset's columns, and the independent sources of bias.
+    show. Its axes are the rows, the offset's columns, and the independent sources of bias. `unseen` is what
+    the summary calls it.
     """
 
     slope: Array | float
@@ -36,6 +37,7 @@ class LinearScore(NamedTuple):
     instruments: Matrix | None = None
     full_slope: Array | float | None = None
     imbalance: Array | None = None
+    unseen: str = "the imbalance that is left"
 
     @property
     def z(self) -> Matrix | None:
@@ -57,13 +59,13 @@ class LinearScore(NamedTuple):
         )
         imbalance = None if self.imbalance is None else self.imbalance[:, [position]]
         if self.basis is None or self.z is None:
-            return LinearScore(
-                slope, offset, loading=loading, full_slope=self.full_slope, imbalance=imbalance
-            )
+            return LinearScore(slope, offset, None, loading, None, self.full_slope, imbalance, self.unseen)
         [b], [z] = self.basis.T, self.z.T
         full_slope = None if self.full_slope is None else self.full_slope * z**2
         imbalance = None if imbalance is None else imbalance * z[:, None, None]
-        return LinearScore(slope * z * b, offset * z, None, loading * z, None, full_slope, imbalance)
+        return LinearScore(
+            slope * z * b, offset * z, None, loading * z, None, full_slope, imbalance, self.unseen
+        )
 
     def sums(self, weight: Vector) -> tuple[Matrix, Vector]:
         """The weighted sums of psi's Jacobian, and of psi at zero."""

@@ -108,12 +108,12 @@ def stratified(influence: Influence) -> Solution:
 def _with_imbalance(influence: Influence, solution: Solution) -> Solution:
     """Add the variance of the bias that the weights could not remove, if the score has any."""
     rows, root = influence.rows, influence.root
-    if root.score(rows.take(np.zeros(1, int))).imbalance is None:
+    if (score := root.score(rows.take(np.zeros(1, int)))).imbalance is None:
         return solution
     added = squares(rows.sum(root.biases) @ influence.reported.T)
     covariance = solution.covariance + added
     share = np.max(added.diagonal() / np.maximum(covariance.diagonal(), np.finfo(float).tiny))
-    message = f"They allow for the imbalance that is left, which is {share:.0%} of the variance."
+    message = f"They allow for {score.unseen}, which is {share:.0%} of the variance."
     said = note("Intervals", "imbalance", message, share=share) if share >= 0.005 else None
     return replace(solution, covariance=covariance, findings=merged(solution.findings, [said]))
 

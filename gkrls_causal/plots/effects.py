@@ -13,7 +13,7 @@ from gkrls_causal.analyses.targeting import TargetingCurve
 from gkrls_causal.annotations import At, Axes, Column, Label
 from gkrls_causal.crossfit.result import study_of, term_position
 from gkrls_causal.designs.iv.result import IVResult
-from gkrls_causal.designs.rlearner.arms import RLearnerArmsResult
+from gkrls_causal.designs.rlearner.arms import RLearnerArmsResult, one_contrast
 from gkrls_causal.designs.rlearner.result import (
     ConditionalEffects,
     RLearnerResult,
@@ -121,7 +121,7 @@ def cate_by_group(
     if groups is not None:
         found = result.group_effects(groups, term=term)
         title = found.title
-    elif isinstance(one := _one_contrast(result, term), ConditionalEffects):
+    elif isinstance(one := one_contrast(result, term), ConditionalEffects):
         found = one.sorted_effects()
         title = f"{_effect(one)}, by quartile of the predicted effect"
     else:
@@ -129,10 +129,6 @@ def cate_by_group(
     ax = draw(found.tidy(), {}, title, found.level, 0.0, ax)
     canvas.mark(ax, {"Overall": overall}, vertical=True)
     return ax
-
-
-def _one_contrast(result: Any, term: str | int | None) -> Any:
-    return result._contrast(term) if isinstance(result, RLearnerArmsResult) else result
 
 
 @documented
@@ -172,7 +168,7 @@ def cate_curve(
     """
     what = "the result of rlearner (for others, see cate_by_group)"
     require("result", result, ConditionalEffects | RLearnerArmsResult, what)
-    overall, result = result.values[term_position(result, term)], _one_contrast(result, term)
+    overall, result = result.values[term_position(result, term)], one_contrast(result, term)
     assert isinstance(result, ConditionalEffects)
     if along not in (modifiers := modifiers_of(result)):
         raise InputError(f"along must be one of the effect modifiers {listing(modifiers)}; got {along!r}.")
@@ -183,7 +179,7 @@ def cate_curve(
         lambda x, variance: x.average_predictions(at=grid.at, weighted=True, level=level, **variance),
     )
     ax, is_curve = grid.draw(found, _effect(result), ax)
-    canvas.mark(ax, {"ATE" if result._study.arms else "Average": overall}, vertical=not is_curve)
+    canvas.mark(ax, {"ATE" if study_of(result).arms else "Average": overall}, vertical=not is_curve)
     return ax
 
 

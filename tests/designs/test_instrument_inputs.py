@@ -38,7 +38,7 @@ ROW = np.arange(len(FRAME))
             "must map each arm, 1, 2",
         ),
         (pliv, {}, {"z": None}, "z is None. Pass the instrument"),
-        (pliv, {}, {"z": "arm"}, "'arm'.*must hold numbers.*get_dummies"),
+        (pliv, {}, {"z": ["arm", "second"]}, "'arm'.*must hold numbers.*get_dummies"),
         (pliv, {}, {"d": "arm"}, "d must hold numbers.*a dummy for each level"),
         (pliv, {}, {"d": ["amount", "second"]}, "2 treatments but only 1 instrument"),
         (pliv, {}, {"z": ["dose", "dose"]}, r"z\[1\] \('dose'\) is a linear function of 'dose'"),

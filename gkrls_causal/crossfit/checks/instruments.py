@@ -8,6 +8,7 @@ import numpy as np
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.engine.linalg import dependent_columns
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.inputs.treatment import Arms, code_arms, count_values, value_labels
@@ -42,11 +43,14 @@ def code_instruments(
             control = 0 if 0 in labels else labels[0]
             data, arms = code_arms(data, role=role, control=control, counts=counts)
             return data, replace(arms, of_instrument=True)
-        if role in data.levels:
+        if role in data.levels and len(roles) > 1:
             raise InputError(
-                f"{described(role, data.titles)} must hold numbers here; found {listing(labels, 3)}. Pass a "
-                "dummy for each level but one, as from pd.get_dummies(z, drop_first=True)."
+                f"{described(role, data.titles)} must hold numbers here; found {listing(labels, 3)}. A "
+                "categorical instrument must be the only one. Beside others, pass a dummy for each level but "
+                "one, as from pd.get_dummies(z, drop_first=True)."
             )
+        if role in data.levels:
+            require_memory_rows(data, "A categorical instrument", "Call .compute() on the frame.")
     return data, None
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Factors, Label, Missing, Positions
 from gkrls_causal.crossfit.options import Call, Options, Vcov
-from gkrls_causal.designs.iv.linear import LinearIV
+from gkrls_causal.designs.iv.judges import plan_pliv
 from gkrls_causal.designs.iv.local import LocalEffect, Z
 from gkrls_causal.designs.iv.result import LATEResult, PLIVResult
 from gkrls_causal.designs.outcomes import OutcomesResult, run_each
@@ -61,8 +61,9 @@ def dml_pliv(
     d : array-like, table, str or list of str
         The treatment, binary or continuous, or several numeric treatments.
     z : array-like, table, str or list of str
-        The instruments, at least as many as the treatments. They are numbers, but a lone one may have any two
-        labels.
+        The instruments, at least as many as the treatments. They are numbers, but a lone one may have labels.
+        Text or a category with more than two, such as the judge, instruments one treatment by its leniency,
+        from which each row and its cluster are left out.
     X : table or list of str, optional
         The covariates. None is no covariates, even with `data`, and gives plain two-stage least squares.
     $fixed_effects
@@ -106,7 +107,7 @@ def dml_pliv(
     call = Call(
         X, (Y, y), (D, d), "any", learners, treated=treated, instrument=(Z, z), needs_covariates=False
     )
-    return run_each(call, options, partial(LinearIV.plan, *learners), PLIVResult._of)
+    return run_each(call, options, partial(plan_pliv, *learners), PLIVResult._of)
 
 
 @documented

@@ -23,12 +23,12 @@ from gkrls_causal.learners.base import Learner
 from gkrls_causal.weights.levels import WithinMeans
 
 
-def _fitted(role: Role) -> Role:
+def fitted_role(role: Role) -> Role:
     return Role(f"fitted {role.name}")
 
 
 def residuals(roles: Sequence[Role], block: Block) -> Matrix:
-    return np.column_stack([block[role] - block[_fitted(role)][:, 0] for role in roles])
+    return np.column_stack([block[role] - block[fitted_role(role)][:, 0] for role in roles])
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,12 @@ class TwoStage(Instrumented):
 
     def predictions(self, block: Block) -> dict[str, Prediction]:
         return {
-            name.replace(" ", "_", 1): Prediction(block[_fitted(role)][:, 0], block[role] * 1.0)
+            name.replace(" ", "_", 1): Prediction(block[fitted_role(role)][:, 0], block[role] * 1.0)
             for role, name in self.names.items()
         }
 
     def raw_propensity(self, block: Block, term: int) -> Vector:
-        return block[_fitted(self.instruments[0])][:, 0]
+        return block[fitted_role(self.instruments[0])][:, 0]
 
 
 @dataclass(frozen=True)
@@ -96,13 +96,13 @@ class LinearIV(CausalDesign[TwoStage]):
             learner = given.for_target(is_binary) if given else for_y.for_mean(is_binary)
             # As in dml_plr, a binary outcome keeps its logistic model.
             if causes and learner.policy.add_terms and not (is_binary and role == Y):
-                sources = {x: _fitted(x) for x in causes}
+                sources = {x: fitted_role(x) for x in causes}
                 return PartiallyLinearMean(
-                    names[role], role, learner.for_target(False), _fitted(role), sources
+                    names[role], role, learner.for_target(False), fitted_role(role), sources
                 )
-            return Mean(names[role], role, learner, _fitted(role))
+            return Mean(names[role], role, learner, fitted_role(role))
 
-        columns = {_fitted(role): [role] for role in names}
+        columns = {fitted_role(role): [role] for role in names}
         if study.groups and not study.groups.are_learned:
             given = dict.fromkeys(instruments, for_z) | dict.fromkeys(treatments, for_d) | {Y: None}
             by_target = {role: (names[role], learner or for_y) for role, learner in given.items()}

@@ -176,6 +176,8 @@ class IVResult(CrossFitResult[V], _RobustEffects):
         """Each instrument's effect on each treatment, with the F statistic that measures their strength."""
         study, strengths, several = self._study, strengths_of(self._repeats), len(self.terms) > 1
         names = [study.data.titles[role] for role in study.instruments]
+        if study.arms is None and study.instruments[0] in study.data.levels:
+            names = [f"leniency of {names[0]}"]
         return from_solution(
             partial(FirstStage, f_statistic=strengths if several else float(strengths[0])),
             self._fit.capped(self._study.pool([each.scores.form.first_stage() for each in self._repeats])),
@@ -259,7 +261,11 @@ class PLIVResult(IVResult[TwoStage]):
     """
 
     def _balance(self, term: int) -> BalanceTable:
-        split, scores, roles = self._repeats[0].split, self._repeats[0].scores, self._study.instruments
+        split, scores, roles = (
+            self._repeats[0].split,
+            self._repeats[0].scores,
+            self._repeats[0].scores.instruments,
+        )
         if self._study.arms is not None:
             return residual_balance(self._study, split, partial(scores.raw_propensity, term=0))
         mix = scores.form.first_stage().values.reshape(-1, len(roles))[term] if len(roles) > 1 else np.ones(1)

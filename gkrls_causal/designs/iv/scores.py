@@ -93,7 +93,7 @@ def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_
             "weak_instrument",
             f"{'The instruments are' if len(study.instruments) > 1 else 'The instrument is'} weak for "
             f"{listing(weak)}. {notes[0].message} Under {thresholds.STRONG_F}, the estimate can be biased. "
-            "The interval allows for that.",
+            f"The interval allows for that.{_if_codes(study)}",
             terms=weak,
             f=strengths,
         )
@@ -101,6 +101,16 @@ def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_
     if not (study.data.schema.names or study.groups):
         notes.append(note("Method", "no_covariates", "No covariates."))
     return notes + _report_disagreement([each.scores.form for each in repeats])
+
+
+def _if_codes(study: Study) -> str:
+    """Judges' numbers, taken for amounts, make a weak instrument."""
+    role, *others = study.instruments
+    if others or study.arms or role in study.data.levels:
+        return ""
+    if study.data.rows.sum(lambda block: np.count_nonzero(block[role] % 1)):
+        return ""
+    return f" If {study.data.titles[role]} only labels groups such as judges, give it the category dtype."
 
 
 def _report_disagreement(forms: Sequence[ReducedForm]) -> list[Finding]:

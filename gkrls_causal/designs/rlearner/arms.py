@@ -231,3 +231,8 @@ class RLearnerArmsResult(ATEResult[AIPWScores]):
         if priority is None:
             return self._contrast(term).targeting_curve(n_points=n_points)
         return super().targeting_curve(priority, n_points=n_points, term=term)
+
+
+def one_contrast(result: Any, term: str | int | None) -> Any:
+    """The R-learner of that contrast, if `result` has several."""
+    return result._contrast(term) if isinstance(result, RLearnerArmsResult) else result

@@ -68,6 +68,7 @@ class SurvivalCurves(Effects):
     is_difference: bool
     _sizes: Vector
     """Each term's effective rows. It is infinite where intervals are to be symmetric."""
+    _is_late: bool
     _start: tuple[float, float]
     """The time at which the curves start, and their height there."""
     _numbers: pd.DataFrame
@@ -80,6 +81,9 @@ class SurvivalCurves(Effects):
         shift = pull * (0.5 - self.values)
         spread = np.sqrt(shift**2 + (1 + pull) * margin**2)
         ends = self.values + (shift + np.outer([-1, 1], spread)) / (1 + pull)
+        if self._is_late:
+            # One early event can count for many, and then the limit away from one half is too near.
+            ends = np.array([np.minimum(ends[0], self.values - margin), np.maximum(ends[1], high)])
         low, high = np.clip(ends, -1 if self.is_difference else 0, 1)
         return low, high
 
@@ -186,6 +190,7 @@ def survival_curves(fit: CrossFit[AIPWScores], given: ArrayLike | None, differen
         at_risk=at_risk.ravel(),
         is_difference=difference,
         _sizes=np.median(sizes, axis=0) if is_skewed else np.full(at_risk.size, np.inf),
+        _is_late=lifetimes.observation.is_late,
         _start=(start, float(falls and not difference)),
         _numbers=pd.DataFrame(numbers, list(names), ticks),
     )
