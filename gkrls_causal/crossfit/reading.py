@@ -117,7 +117,8 @@ def read_study(call: Call, options: Options) -> Study:
     dataset = mark_missing_outcomes(dataset, outcome) if has_missing_outcomes else dataset
     units = list(clusters)
     if BLOCKS in dataset.levels:
-        assert arms is not None
+        if arms is None:
+            raise InputError("blocks is for a treatment with arms. With a dose, put the blocks in X.")
         dataset, arms, units, strata = read_blocks(dataset, arms, units)
         if units and not (dataset.schema.names or supplied):
             # Nothing is fitted, so few blocks are no obstacle.

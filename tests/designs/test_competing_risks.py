@@ -184,6 +184,7 @@ def test_events_among_the_first_few_entrants_are_warned_of():
         ({"event": lambda x: x.event - 1}, {}, "must be 0 where the row was censored"),
         ({"event": lambda x: x.event / 4}, {}, "must be 0 where the row was censored"),
         ({"event": lambda x: x.event.map({0: "alive", 1: "ill", 2: "dead"})}, {}, "marks censoring"),
+        ({"half": lambda x: x.site % 2}, {"entry": "entry", "blocks": "half"}, "with late entry"),
         ({"entry": lambda x: x.entry - 1}, {"entry": "entry"}, "entry is negative"),
         ({"time": lambda x: x.time - x.entry}, {"entry": "entry"}, "not later than entry"),
         ({"entry": lambda x: x.entry.mask(x.index == 3)}, {"entry": "entry"}, "entry has 1 missing"),

@@ -131,3 +131,13 @@ def test_a_price_that_the_covariates_fix_and_an_unnamed_contrast_are_refused(arm
         of_price(FRAME.assign(price=FRAME.a + 2 * FRAME.b))
     with pytest.raises(InputError, match="Pass term="):
         armed.cate_interval()
+
+
+def test_blocks_give_each_contrast_its_chances_and_are_refused_with_a_dose():
+    frame = FRAME.assign(site=FRAME.index // 300)
+    options = {"treatment_learner": None, "blocks": "site"}
+    two = frame.query("arm != 'low'")
+    two = rlearner("y", "arm", ["a", "b"], data=two, treated="high", **ARMS | options)
+    np.testing.assert_allclose(of_arms(frame, **options).cate(FRAME, term=0), two.cate(FRAME))
+    with pytest.raises(InputError, match="blocks is for a treatment with arms"):
+        of_price(frame, blocks="site")

@@ -16,12 +16,13 @@ from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.crossfit.checks.events import Events
 from gkrls_causal.crossfit.driver import CrossFit, fit_study
 from gkrls_causal.crossfit.result import term_position
+from gkrls_causal.crossfit.strata.blocks import CHANCES
 from gkrls_causal.crossfit.study import Study, among
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.rlearner.pooling import side_by_side
 from gkrls_causal.designs.rlearner.result import RLearnerResult
 from gkrls_causal.designs.rlearner.stages import RLearner
-from gkrls_causal.findings.records import merged, note, once_for_each_code
+from gkrls_causal.findings.records import concerning, merged, note, once_for_each_code
 from gkrls_causal.inference.effects import Effects
 from gkrls_causal.inference.influence import clustering
 from gkrls_causal.inputs.arguments import require_memory_rows
@@ -49,7 +50,7 @@ def fit_contrasts(
             sources = [weighting.known.sources[label] for label in pair.arms.labels]
             pair = replace(pair, data=pair.data.assign(partial(_chance, sources)))
             own = replace(weighting, known=Known({None: _CHANCE}, {}))
-        with once_for_each_code():
+        with once_for_each_code(), concerning(f"contrast {term}"):
             found.append(replace(RLearnerResult._of(fit_study(partial(plan, own), pair)), terms=(term,)))
     return tuple(found)
 
@@ -63,16 +64,25 @@ def _chance(sources: Sequence[float | Role], block: Block) -> Block:
     return {_CHANCE: treated / (control + treated)}
 
 
+def _block_chances(arm: int, block: Block) -> Block:
+    chances = block[CHANCES][:, [0, arm]]
+    return {CHANCES: chances / chances.sum(axis=1, keepdims=True)}
+
+
 def _two_arms(study: Study, arm: int) -> Study:
     arms, roles = study.arms, study.clusters.roles
     assert arms is not None
     data = among(study.data, partial(_is_in, arm)).assign(lambda block: {D: (block[D] > 0).astype(np.int8)})
     pair = Arms(arms.title, (arms.labels[0], arms.labels[arm]), (arms.counts[0], arms.counts[arm]))
     data = replace(data, levels={**data.levels, D: pair.labels}) if D in data.levels else data
+    if study.is_blocked:
+        data = data.assign(partial(_block_chances, arm))
     events = Events(*(x and x._replace(squares=x.squares[[0, arm]]) for x in study.events))
     clusters = replace(
         study.clusters, counts=clustering(data.rows, roles).counts, pseudo_events=events.overall
     )
+    if clusters.strata is not None:
+        clusters = replace(clusters, strata=clusters.strata.within(data.rows, roles))
     outcome = study.outcome._replace(variance=profile(study.observed(data), study.outcome.role).variance)
     return replace(study, data=data, arms=pair, events=events, clusters=clusters, outcome=outcome)
 

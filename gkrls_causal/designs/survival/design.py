@@ -233,6 +233,11 @@ def plan_survival(
     if weighting.balance_on and not adjusts:
         raise InputError('balancing="kbal" needs covariates to balance, and X is None. Pass them as X.')
     is_late = sets[_ENTRY_HAZARD].left.any()
+    if is_late and study.is_blocked:
+        raise InputError(
+            "blocks takes each arm's chance from its share of the rows, and with late entry some rows are "
+            "missing. Put the blocks in X, and pass the known chances as propensity=."
+        )
     weights = weighting.plan(study, Target.of(study, estimand, treated), for_events)
     if isinstance(weights, PairedArms):
         weights = replace(weights, outcome=Y)
