@@ -33,6 +33,7 @@ navigation = {
             "treatment-rules",
             "missing-outcomes",
             "survival",
+            "competing-risks",
             "balancing",
             "instruments",
             "fixed-effects",

@@ -125,7 +125,8 @@ def _with_causes(data: Dataset, cause: Label | None) -> Dataset:
         message = f"The event is {title} = {cause!r}. It cannot follow {listing(others)}, which competes."
         notes = (*notes, note("Estimand", "competing_events", message, cause=str(cause)))
     levels = {role: x for role, x in data.levels.items() if role != EVENT}
-    titles[EVENT] = f"{title} = {cause}" if others or cause != 1 else title
+    if others or cause != 1:
+        titles[EVENT] = cause if isinstance(cause, str) and not cause.isdigit() else f"{title} = {cause}"
     return replace(data, rows=MemoryRows(block | columns), titles=titles, levels=levels, notes=notes)
 
 
