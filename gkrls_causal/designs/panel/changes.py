@@ -25,6 +25,11 @@ from gkrls_causal.models.formula.layout import lay_out, sources
 _CHANGE, _PREDICTED = Role("change"), Role("predicted change")
 # Rows are paired at lags of 1, 3, 9 and so on, so that errors cannot pile up along a long panel.
 _LAG_FACTOR = 3
+# The learner needs only the drift of the covariates. Given every period of a long panel, it would spend
+# its sketch on what the units have in common in each one.
+_MOST_STAGES = 12
+# Past this many, it trains on a pair for each row. More would be sums and differences of those.
+_MANY_PAIRS = 50_000
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,9 @@ class Changes:
         if TIME in block and len(data.levels[TIME]) > 2:
             # If the covariates drift, the time effects that were taken out have a part of g in them.
             clocks = unused_names(names, ["period", "period_before"])
-            values = [block[TIME][rows] * 1.0 for rows in (later, earlier)]
+            n_periods = len(data.levels[TIME])
+            stages = block[TIME].astype(int) * min(n_periods, _MOST_STAGES) // n_periods
+            values = [stages[rows] * 1.0 for rows in (later, earlier)]
             if np.ptp(values[0] - values[1]) == 0:
                 clocks, values = clocks[:1], values[:1]
             pairs |= zip(clocks, values, strict=True)
@@ -87,7 +94,11 @@ class Changes:
         split = replace(
             self.split, data=replace(data, rows=MemoryRows(data.rows.collect() | {_CHANGE: change}))
         )
-        split = CrossFitter(learner, share_tuning).out_of_fold(split.known_as(of), [_CHANGE], _PREDICTED)
+        training, fitter = split.known_as(of), CrossFitter(learner, share_tuning)
+        if len(change) > (most := max(len(values), _MANY_PAIRS)):
+            chosen = np.random.default_rng(split.seed).permutation(len(change)) < most
+            training = replace(training, data=training.data.where(lambda block: chosen[block[ROW]]))
+        split = fitter.predict(split, fitter.by_fold(training, [_CHANGE]), _PREDICTED, 1)
         # The levels whose differences are nearest to the predicted ones.
         size, ends = len(change), np.concatenate([self.later, self.earlier])
         steps = sparse.csr_array(
