@@ -116,8 +116,12 @@ class _InArm:
     arm: int
 
     @property
+    def values(self) -> dict[str, float]:
+        return {x: float(j == self.arm) for j, x in enumerate(self.dummies, 1)}
+
+    @property
     def _moved(self) -> Callable[[Block], Block]:
-        return partial(fixing, {x: float(j == self.arm) for j, x in enumerate(self.dummies, 1)})
+        return partial(fixing, self.values)
 
     def __call__(self, block: Block) -> Matrix:
         return self.model(self._moved(block))

@@ -8,7 +8,7 @@ that differed from fold to fold within one training set would carry noise that b
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import expit, logit
@@ -23,6 +23,7 @@ from gkrls_causal.inference.influence import Clustering
 from gkrls_causal.inputs.arguments import unused_names
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.learners.base import Learner, Predictor
+from gkrls_causal.learners.ensemble import Ensemble, Member
 from gkrls_causal.learners.expansion import Expansion, expansion, stripped
 from gkrls_causal.learners.kernel import with_splines
 from gkrls_causal.learners.splits import KernelPredictor
@@ -49,11 +50,15 @@ class Index:
         if self.is_shared and INDEX in block:
             return block[INDEX]
         columns = np.zeros((length(block), len(self.models)))
-        for column, models in zip(columns.T, self.models, strict=True):
-            for model in models:
+        for column, models, together in zip(columns.T, self.models, self._ensembles, strict=True):
+            for model, values in zip(models, together(block), strict=True):
                 reach = _LARGEST_LOGIT if model.fit.family.has_classes else np.inf
-                column += model.fit.predictor(model.prepare(block))[:, 0].clip(-reach, reach) / len(models)
+                column += values.clip(-reach, reach) / len(models)
         return columns
+
+    @cached_property
+    def _ensembles(self) -> list[Ensemble]:
+        return [Ensemble([*map(Member, models)]) for models in self.models]
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,10 @@ class Indexed:
     positions: Mapping[str, int]
 
     def __call__(self, block: Block) -> Matrix:
-        return self.model(_with_index(self.index, self.positions, block))
+        return self.model(self.widened(block))
+
+    def widened(self, block: Block) -> Block:
+        return _with_index(self.index, self.positions, block)
 
     def expansion(self, most: int) -> Expansion | None:
         found = expansion(self.model, most)

@@ -18,6 +18,7 @@ from gkrls_causal.engine.terms.linear import Absorbed, Limits
 
 # Whitening a Gram matrix after the sum magnifies its rounding by the square of the whitener's entries.
 _SAFE_WHITENER = 100.0
+_MANY_ROWS = 50_000
 
 
 def _slices(sizes: Sequence[int]) -> list[slice]:
@@ -128,6 +129,10 @@ class Design:
             for w in whiteners
         )
         return self.unwhitened if safe and not self.n_eliminated else self
+
+    def may_skip_whitening(self, n_rows: int) -> bool:
+        """Whether whitening each row takes long enough to be left out wherever rounding proves harmless."""
+        return n_rows >= _MANY_ROWS and not any(term.sparse for term in self.terms)
 
     def matrix(self, block: Block) -> DesignMatrix:
         placed = [(term, at) for term, at in zip(self.terms, self.columns, strict=True) if not term.sparse]

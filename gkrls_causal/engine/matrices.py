@@ -258,9 +258,11 @@ class DesignMatrix(NamedTuple):
             return self._bordered_gram(weights)
         if weights.min(initial=0) < 0:
             corner = self.dense.T @ (self.dense * weights[:, None])
-        else:
+        elif len(weights) and (weights == weights[0]).all():
             # One array on both sides is NumPy's cue for the symmetric product, at half the work.
-            root = self.dense if (weights == 1).all() else self.dense * np.sqrt(weights)[:, None]
+            corner = self.dense.T @ self.dense * weights[0]
+        else:
+            root = self.dense * np.sqrt(weights)[:, None]
             corner = root.T @ root
         if self.sparse is None:
             return Gram(corner)

@@ -168,6 +168,16 @@ def _from_differences(points: Matrix, centres: Matrix, out: Matrix) -> None:
                     target[j] = _decay(p * p + q * q + r * r + s * s)
 
 
+def kernel_sums(points: Matrix, centres: Matrix, weights: Matrix) -> Matrix:
+    """weights @ k(centres, points), by strips of points that stay in the cache."""
+    width = max(4 * _TILE_BYTES // 8 // max(len(centres), 1) // _STRIP, 1) * _STRIP
+    out, space = np.empty((len(weights), len(points))), np.empty(len(centres) * min(width, len(points)))
+    for rows in row_slices(len(points), width):
+        strip = space[: len(centres) * (rows.stop - rows.start)].reshape(len(centres), rows.stop - rows.start)
+        out[:, rows] = np.dot(weights, gaussian_kernel(centres, points[rows], out=strip))
+    return out
+
+
 def kernel_product(points: Matrix, centres: Matrix, weights: Matrix) -> Matrix:
     """k(points, centres) @ weights, one tile of the kernel at a time."""
 

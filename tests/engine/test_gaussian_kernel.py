@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from gkrls_causal.kernels.gaussian import gaussian_kernel
+from gkrls_causal.kernels.gaussian import gaussian_kernel, kernel_sums
 
 TOLERANCE = {np.float64: 1e-13, np.float32: 2e-5}
 EACH_PRECISION = pytest.mark.parametrize("dtype", TOLERANCE)
@@ -71,3 +71,15 @@ def test_any_layout_of_the_arguments_and_of_the_output_gives_the_same_kernel(d):
 def test_whole_numbers_and_mixed_precisions_give_float64():
     points, centres = np.arange(6).reshape(3, 2), np.ones((4, 2), np.float32)
     assert_allclose(gaussian_kernel(points, centres), plain(points, centres), rtol=1e-13)
+
+
+@pytest.mark.parametrize("d", [2, 7])
+def test_sums_by_strips_are_those_of_the_whole_kernel(d):
+    rng = np.random.default_rng(0)
+    points, centres, weights = (
+        rng.normal(size=(1300, d)),
+        rng.normal(size=(200, d)),
+        rng.normal(size=(3, 200)),
+    )
+    dense = np.exp(-np.sum((centres[:, None] - points) ** 2, axis=2))
+    np.testing.assert_allclose(kernel_sums(points, centres, weights), weights @ dense, atol=1e-11)

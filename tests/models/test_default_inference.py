@@ -17,6 +17,7 @@ from sklearn.kernel_ridge import KernelRidge
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 from gkrls_causal import Conley, InputError, gkrls, krls
+from gkrls_causal.engine.inference.leverage import leverage_form
 from gkrls_causal.models.effects import robust
 from tests.conftest import REFERENCE
 from tests.findings import codes, finding, warns
@@ -233,3 +234,13 @@ def test_fits_are_the_same_without_numbas_compiler(capsys):
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
     exec(script, {})
     assert_allclose(*(np.array(x.split(), float) for x in (done.stdout, capsys.readouterr().out)), rtol=1e-3)
+
+
+def test_leverages_without_whitening_give_the_same_standard_errors(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 6, (2000, 2))
+    model = gkrls().fit(X, np.sin(X[:, 0]) * np.cos(X[:, 1]) + rng.normal(size=2000))
+    expected = model.marginal_effects().std_error
+    monkeypatch.setattr("gkrls_causal.engine.design._MANY_ROWS", 0)
+    assert not leverage_form(model._fit)[0].whitens
+    np.testing.assert_allclose(model.marginal_effects().std_error, expected, rtol=1e-7)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ import numpy as np
 from scipy.special import expit, logsumexp
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block
+from gkrls_causal.compute.rows import WEIGHT, Block, length
 from gkrls_causal.crossfit.index import INDEX, Index
+from gkrls_causal.crossfit.merging import merged_means
 from gkrls_causal.engine.adaptive.terms import StepOffset, selected_in
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.sandwich import group_totals
@@ -78,15 +80,31 @@ class Blend:
 
     def parts(self, block: Block) -> tuple[Matrix, Vector]:
         """The arms' difference under each fold's models, and the propensity's logit."""
-        if self.index is not None:
-            block = block | {INDEX: self.index(block)}
-        gaps = np.array([(treated(block) - control(block))[:, 0] for control, treated in self.arms])
-        return gaps, np.zeros(gaps.shape[1]) if self.index is None else block[INDEX][:, 0]
+        return self._beside_logit(self._each_gap, block)
+
+    def _beside_logit(self, gaps: Callable[[Block], Matrix], block: Block) -> tuple[Matrix, Vector]:
+        # Each column is read many times, and a row-major table's are strided.
+        block = {key: np.ascontiguousarray(column) for key, column in block.items()}
+        if self.index is None:
+            return gaps(block), np.zeros(length(block))
+        block = block | {INDEX: self.index(block)}
+        return gaps(block), block[INDEX][:, 0]
+
+    @cached_property
+    def _each_gap(self) -> Callable[[Block], Matrix]:
+        return self._gaps(np.eye(len(self.arms)))
+
+    @cached_property
+    def _mean_gap(self) -> Callable[[Block], Matrix]:
+        return self._gaps(np.full((1, len(self.arms)), 1 / len(self.arms)))
+
+    def _gaps(self, of_folds: Matrix) -> Callable[[Block], Matrix]:
+        return merged_means([arm for fold in self.arms for arm in fold], np.kron(of_folds, [-1, 1]))
 
     def difference(self, block: Block) -> Vector:
         """The arms' share, averaged over the folds' models, and the line in the propensity."""
-        gaps, logit = self.parts(block)
-        return np.asarray(self.shares[0] * gaps.mean(axis=0) + self.slope * expit(logit))
+        [gap], logit = self._beside_logit(self._mean_gap, block)
+        return np.asarray(self.shares[0] * gap + self.slope * expit(logit))
 
     def applied(self, fit: Fit, sources: frozenset[str]) -> Fit:
         """The last stage's fit, moved to the blend. It keeps its own uncertainty."""

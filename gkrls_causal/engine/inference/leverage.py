@@ -16,6 +16,7 @@ from scipy import sparse
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
+from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import RowScores
 from gkrls_causal.engine.inference.sandwich import group_totals, over_clusters
@@ -45,9 +46,18 @@ class Noise(NamedTuple):
         score = family.likelihood(y, eta).score[:, 0]
         return cls(block[WEIGHT] * scores.normaliser, score, information, variance)
 
-    def leverage(self, fit: Fit, matrix: DesignMatrix) -> Vector:
-        """`matrix` has the whitened columns of the rows."""
-        return np.asarray(np.clip(self.weight * self.information * matrix.quadratic(fit.inverse), 0, 1))
+    def leverage(self, form: Matrix, matrix: DesignMatrix) -> Vector:
+        """`form` is the inverse of the penalised information, in the columns that `matrix` has."""
+        return np.asarray(np.clip(self.weight * self.information * matrix.quadratic(form), 0, 1))
+
+
+def leverage_form(fit: Fit) -> tuple[Design, Matrix]:
+    """The cheapest columns that give accurate leverages, and the inverse information in them."""
+    if fit.design.may_skip_whitening(fit.n):
+        form = fit.design.unwhitened.inward_form(fit.inverse)
+        if np.finfo(float).eps * np.trace(form) * fit.information[0, 0] / fit.n < ALONE / 10:
+            return fit.design.unwhitened, form
+    return fit.design, fit.inverse
 
 
 def row_noise(scores: RowScores, block: Block) -> tuple[Noise, DesignMatrix]:

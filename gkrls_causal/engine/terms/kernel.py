@@ -10,7 +10,7 @@ from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.engine.linalg import row_products
 from gkrls_causal.engine.terms.base import Columns, Direction, Term, Variable
-from gkrls_causal.kernels.gaussian import gaussian_kernel
+from gkrls_causal.kernels.gaussian import gaussian_kernel, kernel_sums
 from gkrls_causal.kernels.scaling import Scaling, Warp
 from gkrls_causal.kernels.sketches import Sketch
 
@@ -96,6 +96,9 @@ class Kernel(Term):
 
     def fill(self, block: Block, out: Matrix) -> None:
         gaussian_kernel(self.centres, self.points(block), out=out.T)
+
+    def predict(self, block: Block, raw_coefficients: Matrix) -> Matrix:
+        return kernel_sums(self.points(block), self.centres, raw_coefficients).T
 
     def near(self, block: Block) -> tuple[Matrix, Callable[[Direction], list[Columns]]]:
         points = self.points(block)

@@ -19,7 +19,14 @@ from gkrls_causal.engine.inference.debiasing import (
     incidental_score,
     outcomes_per_effect,
 )
-from gkrls_causal.engine.inference.leverage import ALONE, ClusterLeverage, Noise, inflation, row_noise
+from gkrls_causal.engine.inference.leverage import (
+    ALONE,
+    ClusterLeverage,
+    Noise,
+    inflation,
+    leverage_form,
+    row_noise,
+)
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, group_totals
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.findings.records import Finding, merged, note
@@ -249,7 +256,7 @@ def _with_lost_share(scores: RowScores, block: Block) -> Block:
     A prediction may rest on a few rows, whose own residuals would be too unsteady to be scaled up.
     """
     noise, matrix = row_noise(scores, block)
-    size = np.sqrt(noise.score**2 + noise.leverage(scores.fit, matrix) * noise.variance)
+    size = np.sqrt(noise.score**2 + noise.leverage(scores.fit.inverse, matrix) * noise.variance)
     return {ADJUSTED: np.copysign(size, noise.score)[:, None]}
 
 
@@ -261,7 +268,9 @@ def _with_larger_means(table: ClusterLeverage, way: Role, block: Block) -> Block
 def _parts(scores: RowScores, directions: Matrix, by_rows: bool, block: Block) -> Block:
     """Each row's part in the estimates' errors, and their loadings on its score, both without its weight."""
     fit, size = scores.fit, scores.fit.coefficients.size
-    design = fit.design if by_rows and fit.family.n_predictors == 1 else fit.design.unwhitened
+    design, form = fit.design.unwhitened, np.empty((0, 0))
+    if by_rows and fit.family.n_predictors == 1:
+        design, form = leverage_form(fit)
     matrix, score, by_cut = scores.factors(design, block)
     each = directions[:, :size].reshape(len(directions), *fit.coefficients.shape).swapaxes(0, 1)
     loadings = np.array([matrix.times(design.inward(x)) for x in each])
@@ -274,7 +283,7 @@ def _parts(scores: RowScores, directions: Matrix, by_rows: bool, block: Block) -
         return found | {_LOADINGS: np.sqrt(np.maximum(squares, 0))}
     noise = Noise.of(scores, block, eta)
     found |= {_LOADINGS: loadings[0], _NOISE: np.column_stack(noise)}
-    return found | {_LEVERAGE: noise.leverage(fit, matrix)[:, None]} if by_rows else found
+    return found | {_LEVERAGE: noise.leverage(form, matrix)[:, None]} if by_rows else found
 
 
 def _finished(errors: Matrix, noise: Noise, block: Block) -> Block:

@@ -40,7 +40,7 @@ def _correlation(fit: Fit, training: Training) -> tuple[float, float]:
     rows, present = fit.design.fitted(training.data.rows), training.trials.correlation
     block = rows.sample(_SAMPLED_ROWS, np.random.default_rng(0))
     noise, matrix = row_noise(RowScores.of(fit, rows, training.target, fit.coefficients.size), block)
-    left = 1 - noise.leverage(fit, matrix)
+    left = 1 - noise.leverage(fit.inverse, matrix)
     kept = left > 1e-3
     squares = (noise.score**2 / noise.information)[kept] / left[kept]
     per_trial = ((1 / block[TRIALS] - present) / (1 - present))[kept]
