@@ -1,59 +1,109 @@
-"""Time against rows at a fixed sketch size, for every estimator."""
+"""Processor time and peak memory at ten times the size, for every public call and its tables. Needs Linux.
 
+Cases that results/scaling.csv already has are skipped, unless they are named after --only.
+"""
+
+import argparse
+import ctypes
+import gc
+import time
 import warnings
 from functools import partial
+from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 from benchmarks import report
 from benchmarks.designs import simulate
-from benchmarks.timing import Ratio, in_turns, seconds
-from gkrls_causal import dml_ate, dml_plr, dose_response, gkrls, kbal_survey, kbal_weights, krls, rlearner
+from benchmarks.scaling_cases import CASES
+from benchmarks.three_hills import peak_megabytes
+from gkrls_causal import SizeError, rlearner
+from gkrls_causal.compute.threads import threads
 
-SIZES = (10_000, 30_000, 100_000, 300_000, 1_000_000)
-FIXED = {"bandwidth": "paper", "sketch_size": 100}
-ESTIMATORS = {
-    "gkrls": lambda s: gkrls(**FIXED).fit(s.X, s.y).marginal_effects(),
-    "gkrls, logistic": lambda s: gkrls(family="binomial", **FIXED).fit(s.X, s.d),
-    "gkrls, learned": lambda s: gkrls(sketch_size=100).fit(s.X, s.y),
-    "krls, Nystrom": lambda s: krls(s.X, s.y, sketch_size=100),
-    "dml_plr": lambda s: dml_plr(s.y, s.d, s.X, learner=gkrls(**FIXED)),
-    "dml_ate": lambda s: dml_ate(s.y, s.d, s.X, learner=gkrls(**FIXED)),
-    "rlearner": lambda s: rlearner(s.y, s.d, s.X, learner=gkrls(**FIXED)).cate(),
-    "dose_response": lambda s: dose_response(s.y, s.X[:, 0], s.X[:, 1:], n_knots=8, learner=gkrls(**FIXED)),
-    "kbal_weights, effect": lambda s: kbal_weights(s.X, s.d, dims=30, sketch_size=100).effect(s.y),
-    "kbal_survey": lambda s: kbal_survey(s.X[s.d == 1], s.X, dims=30, sketch_size=100),
-}
+STORE = report.RESULTS / "scaling.csv"
+COLUMNS = ["case", "work", "size", "seconds", "megabytes"]
+# Less than these cannot be measured, and counts as these.
+LEAST = {"seconds": 0.02, "megabytes": 4.0}
+SCORING = "Scoring with `cate`"
 
 
-def main():
+def measured(work):
+    """The result, the processor time, and the peak of memory beyond what was in use. None if refused."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before, start = peak_megabytes(), time.process_time()
+    try:
+        result = work()
+    except SizeError:
+        return None, time.process_time() - start, np.nan
+    return result, time.process_time() - start, peak_megabytes() - before
+
+
+def at_size(name, size):
+    """A case gives its call, and what to ask of the result."""
+    call, follow_ups = CASES[name].make(size)
+    result, *cost = measured(call)
+    yield name, "The call", size, *cost
+    for label, ask in follow_ups.items() if result is not None else ():
+        yield name, label, size, *measured(partial(ask, result))[1:]
+
+
+def growth(name):
+    small = CASES[name].size
+    # A first run loads the compiled loops, which would flatter the ratios.
+    list(at_size(name, small))
+    return [*at_size(name, small), *at_size(name, 10 * small)]
+
+
+def scoring():
+    for design, p in (("A", 6), ("sparse", 20)):
+        sample, new = simulate(design, n=20_000, p=p), simulate(design, n=1_000_000, p=p, seed=1).X
+        rlearner(sample.y[:1000], sample.d[:1000], sample.X[:1000]).cate(new[:1000])
+        result, *cost = measured(partial(rlearner, sample.y, sample.d, sample.X))
+        yield SCORING, f"{design}, {p} covariates", 20_000, *cost
+        yield SCORING, f"{design}, {p} covariates", 1_000_000, *measured(partial(result.cate, new))[1:]
+
+
+def ratios(runs):
+    for (name, work), rows in runs.groupby(["case", "work"], sort=False):
+        small, large = rows.iloc[0], rows.iloc[-1]
+        found = [max(large[x], least) / max(small[x], least) for x, least in LEAST.items()]
+        along = CASES[name].along if name in CASES else "rows"
+        shown = ["refused", ""] if np.isnan(large.megabytes) else [f"{x:.1f}" for x in found]
+        yield name, work, f"{large['size']:,} {along}", large.seconds, max(large.megabytes, 0.0), *shown
+
+
+def main(only):
     warnings.simplefilter("ignore")
-    samples, times, growth = [simulate("sparse", n=n, p=5) for n in SIZES], {}, {}
-    for name, estimator in ESTIMATORS.items():
-        sides = (partial(seconds, partial(estimator, sample)) for sample in samples)
-        rounds = dict(zip(SIZES, in_turns(3, *sides), strict=True))
-        times[name] = {n: np.median(each) for n, each in rounds.items()}
-        growth[name] = {
-            f"{10 * n:,} / {n:,}": f"{Ratio(rounds[10 * n] / rounds[n]):.1f}"
-            for n in SIZES
-            if 10 * n in SIZES
-        }
-    times = pd.DataFrame(times).T
-
-    ax = times.T.plot(loglog=True, marker="o", xlabel="Rows", ylabel="Seconds", figsize=(7, 4.2))
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    plt.savefig(report.RESULTS / "scaling.png", dpi=110, bbox_inches="tight")
-    table = times.rename(columns="{:,} rows, s".format).join(pd.DataFrame(growth).T)
-    note = (
-        "Five covariates, 100 landmarks, 30 balanced dimensions and 8 knots for the dose. The sizes take "
-        "turns for three rounds, and a ratio is the median of the rounds', with their range."
-    )
+    runs = pd.read_csv(STORE) if STORE.exists() else pd.DataFrame(columns=COLUMNS)
+    work = {name: partial(growth, name) for name in CASES} | {SCORING: scoring}
+    for name in work:
+        if any(word in name for word in only) if only else name not in set(runs.case):
+            with threads(1):
+                rows = list(work[name]())
+            runs = pd.DataFrame([*runs[runs.case != name].to_numpy().tolist(), *rows], columns=COLUMNS)
+            runs.round(3).to_csv(STORE, index=False)
+    runs = pd.concat([runs[runs.case == name] for name in work])
+    columns = ["Case", "Work", "Larger size", "Seconds", "MB", "Times the time", "Times the memory"]
+    table = pd.DataFrame(ratios(runs), columns=columns)
+    scored = table[table.Case == SCORING].iloc[:, [1, 3, 5]]
     report.write(
-        "scaling", "Time against rows", note, table.reset_index(names="Estimator"), "![](scaling.png)"
+        "scaling",
+        "Ten times the size",
+        "Each call is at its defaults, on one thread, and is run once at the size shown and once at a tenth "
+        "of it. Time is processor time, and memory is the peak beyond what was in use. In a ratio, anything "
+        f"under {LEAST['seconds']} s or {LEAST['megabytes']:.0f} MB counts as that much.",
+        table[table.Case != SCORING],
+        "## `cate` on a million new rows, against the fit on 20,000",
+        "The time includes fitting the last stage to all the rows, which the first such call does.",
+        scored.rename(columns={"Work": "Design"}),
+        show_arguments=False,
     )
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", default=[], help="run the cases whose names have these words")
+    main(parser.parse_args().only)

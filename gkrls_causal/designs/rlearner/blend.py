@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, length
 from gkrls_causal.crossfit.index import INDEX, Index
-from gkrls_causal.crossfit.merging import merged_means
+from gkrls_causal.designs.rlearner.merging import merged_means
 from gkrls_causal.engine.adaptive.terms import StepOffset, selected_in
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.sandwich import group_totals

@@ -1,0 +1,164 @@
+"""The calls that benchmarks/scaling.py measures. Given a size, each makes a call and its follow-ups."""
+
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from operator import methodcaller
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import gkrls_causal as gc
+from benchmarks import panel_designs
+
+X = ["a", "b", "c", "e"]
+ROWS = 3000
+
+
+class Case(NamedTuple):
+    along: str
+    size: int
+    """The smaller of the two."""
+    make: Callable
+
+
+def study(n, levels=4):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(n, 4)), columns=X)
+    level, z = rng.permutation(n) % levels, rng.integers(2, size=n)
+    risk = 0.5 * frame.a + 0.5 * np.sin(2 * frame.b) + rng.logistic(size=n)
+    d, took, dose = 1 * (risk > 0), 1 * (risk + 2 * z > 1), risk / 2
+    base = np.sin(frame.a + rng.normal(0, 0.3, levels)[level]) + frame.b * frame.c / 2 + rng.normal(size=n)
+    lasts, leaves = rng.exponential(np.exp(0.3 * d - 0.3 * frame.a)), rng.exponential(3, n)
+    return frame.assign(
+        y=base + d * (1 + (frame.c > 0)), good=1 * (base + d > 0), d=d, z=z, took=took, later=base + took,
+        dose=dose, response=base + np.sin(dose), time=np.minimum(lasts, leaves), event=1 * (lasts < leaves),
+        level=pd.Categorical(level),
+    )  # fmt: skip
+
+
+def saved(result):
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(Path(folder) / "result")
+        gc.load(Path(folder) / "result")
+
+
+def asks(names, **others):
+    """Methods that take no argument, then any others, and saving."""
+    plain = {f"`{name}`": methodcaller(name) for name in names.split()}
+    return plain | {f"`{name}`": ask for name, ask in others.items()} | {"`save` and `load`": saved}
+
+
+def causal(estimator, columns, names, n, **options):
+    frame = study(n)
+    by_level = {"group_effects": methodcaller("group_effects", frame.level)} if "overlap" in names else {}
+    call = partial(estimator, *columns.split(), X, data=frame, **options)
+    return call, asks(f"balance influence {names}", **by_level)
+
+
+def average_effect(n):
+    frame, (call, _) = study(n), causal(gc.dml_ate, "y d", "", n)
+    return call, asks(
+        "balance influence overlap fit_scores predictions sensitivity best_linear_projection policy_tree",
+        group_effects=methodcaller("group_effects", frame.level),
+        effect=methodcaller("effect", estimand="att"),
+        targeting_curve=methodcaller("targeting_curve", frame.c),
+        benchmark=methodcaller("benchmark", "b"),
+        stack=lambda result: gc.stack({"one": result, "other": result}),
+    )
+
+
+def model(outcome, n, **options):
+    frame = study(n)
+    return partial(gc.gkrls(**options).fit, frame[X], frame[outcome]), asks(
+        "predict predict_interval marginal_effects individual_effects term_tests relevance summary",
+        interactions=methodcaller("interactions", "b", "c"),
+    )
+
+
+def by_levels(formula, rows_per_level, levels, **options):
+    frame = study(rows_per_level * levels, levels)
+    call = partial(gc.gkrls(formula, **options).fit, frame)
+    return call, asks("predict_interval summary", marginal_effects=methodcaller("marginal_effects", "a"))
+
+
+def with_levels(estimator, levels, covariates=X, **options):
+    call = partial(estimator, "y", "d", covariates, data=study(10 * levels, levels), **options)
+    return call, asks("balance sensitivity best_linear_projection")
+
+
+def groups(levels):
+    frame = study(6000, levels)
+    result = gc.dml_ate("y", "d", X, data=frame)
+    return partial(result.group_effects, frame.level), asks("simultaneous_conf_int adjusted_p_values")
+
+
+def weights(n):
+    frame = study(n)
+    return partial(gc.kbal_weights, frame[X], frame.d), asks(
+        "balance", effect=methodcaller("effect", frame.y)
+    )
+
+
+def survey(n):
+    frame = study(n)
+    sample = frame[frame.d == 1]
+    return partial(gc.kbal_survey, sample[X], frame[X]), asks("balance", mean=methodcaller("mean", sample.y))
+
+
+def sketched_krls(n):
+    frame = study(n)
+    return partial(gc.krls, frame[X], frame.y, sketch_size=100), asks("marginal_effects predict_interval")
+
+
+def panel(estimator, frame, names):
+    call = partial(estimator, "y", "d", panel_designs.COVARIATES, unit="unit", time="time", data=frame)
+    return call, asks(f"balance influence {names}")
+
+
+def doses(n_units, n_periods):
+    return panel(gc.dml_panel, panel_designs.doses(np.random.default_rng(0), n_units, n_periods), "")
+
+
+def staggered(estimator, design, names, n_units):
+    sizes = {4: n_units // 5, 5: n_units // 5}
+    frame = design(np.random.default_rng(0), n_units, 6, sizes)
+    return panel(estimator, frame, f"event_study group_time {names}")
+
+
+def _rows(make, *arguments, size=ROWS, **options):
+    return Case("rows", size, partial(make, *arguments, **options))
+
+
+_HETEROGENEITY = "cate cate_interval marginal_effects calibration_test sorted_effects targeting_curve"
+_INSTRUMENTS = "overlap first_stage robust_conf_set"
+CASES = {
+    "`gkrls`": _rows(model, "y"),
+    "`gkrls`, logistic": _rows(model, "good", family="binomial"),
+    "`krls`, 100 landmarks": _rows(sketched_krls),
+    "`dml_plr`": _rows(causal, gc.dml_plr, "y d", "overlap sensitivity"),
+    "`dml_ate`": _rows(average_effect),
+    "`rlearner`": _rows(causal, gc.rlearner, "y d", _HETEROGENEITY, size=2000),
+    "`dml_pliv`": _rows(causal, gc.dml_pliv, "later took z", _INSTRUMENTS),
+    "`dml_late`": _rows(causal, gc.dml_late, "later took z", f"{_INSTRUMENTS} compliers"),
+    "`dose_response`": _rows(causal, gc.dose_response, "response dose", "simultaneous_conf_int"),
+    "`dml_survival`": _rows(causal, gc.dml_survival, "time event d", "overlap curves", size=1500, horizon=1),
+    "`kbal_weights`": _rows(weights),
+    "`kbal_survey`": _rows(survey),
+    "`dml_panel`": Case("units", 600, partial(doses, n_periods=5)),
+    "`dml_panel`, by periods": Case("periods", 12, partial(doses, 200)),
+    "`dml_did`": Case("units", 600, partial(staggered, gc.dml_did, panel_designs.adoption, "pretrend_test")),
+    "`kbal_panel`": Case(
+        "units", 300, partial(staggered, gc.kbal_panel, panel_designs.trajectories, "placebos")
+    ),
+    "`kernel(by=)`": Case("levels", 5, partial(by_levels, "y ~ level + kernel(a, b, by=level)", 200)),
+    "`s(by=)`": Case("levels", 5, partial(by_levels, "y ~ level + s(a, by=level)", 200)),
+    "`re()`": Case("levels", 300, partial(by_levels, "y ~ re(level) + kernel(a, b)", 10)),
+    "Absorbed factor": Case("levels", 300, partial(by_levels, "y ~ kernel(a, b) | level", 10)),
+    "`cluster=`": Case("levels", 200, partial(with_levels, gc.dml_ate, cluster="level")),
+    "`fixed_effects=`": Case("levels", 200, partial(with_levels, gc.dml_plr, fixed_effects="level")),
+    "A factor in `X`": Case("levels", 40, partial(with_levels, gc.dml_ate, covariates=[*X, "level"])),
+    "`group_effects`": Case("groups", 10, groups),
+}
