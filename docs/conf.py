@@ -28,6 +28,8 @@ navigation = {
         f"docs/guides/{name}"
         for name in (
             "average-effect",
+            "experiment",
+            "survey",
             "dose",
             "heterogeneity",
             "treatment-rules",

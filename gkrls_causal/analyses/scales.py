@@ -148,7 +148,7 @@ def _ratios(result: HasMeans, scale: str, of_odds: bool = False) -> RatioEstimat
     pooled = means.study.pool(logs)
     ratios = pooled.transform(np.exp(pooled.values), np.diag(np.exp(pooled.values)))
     return from_solution(
-        OddsRatios if of_odds else RatioEstimates,
+        partial(OddsRatios if of_odds else RatioEstimates, n_obs=getattr(result, "n_obs", None)),
         replace(ratios, df=effects._dfs[kept]).among(kept),
         effects.terms,
         means.title(scale),
@@ -217,7 +217,7 @@ def relative_effect(self: HasMeans) -> RelativeEffects:
     message = "The effect is a share of the control's mean, so 0.1 is a rise of 10%."
     said = [caveat("Estimand", "relative", message), *(x for x in ratios.findings if x != _LOG_SCALE)]
     found = rescaled(RelativeEffects, ratios, ratios.values - 1, np.ones(len(ratios.terms)))
-    return replace(found, findings=merged(said))
+    return replace(found, findings=merged(said), n_obs=ratios.n_obs)
 
 
 @documented

@@ -242,7 +242,7 @@ def _design_labels(data: Dataset, influences: Sequence[Influence]) -> pd.DataFra
         roles |= {_STRATUM.name: clusters.strata.role} | ({BLOCKS.name: BLOCKS} if BLOCKS in block else {})
     columns = {name: np.array(data.levels[role], object)[block[role]] for name, role in roles.items()}
     if clusters.strata and not clusters.roles:
-        columns = {"cluster 0": [f"unit {row}" for row in block[ROW]], **columns}
+        columns = {"cluster 0": np.char.add("unit ", block[ROW].astype(str)), **columns}
     return pd.DataFrame(columns, index=block[ROW])
 
 

@@ -40,7 +40,7 @@ class Call:
     """The columns that a design needs. Each is read into the rows under its role."""
 
     X: Columns | None
-    outcome: tuple[Role, Column]
+    outcome: tuple[Role, Columns]
     treatment: tuple[Role, Columns]
     """What is as good as random given `X`. If it has arms, the folds are stratified on it."""
     kind: Literal["binary", "arms", "dose", "any", "arms or dose"]

@@ -149,7 +149,7 @@ def run_each(
     role, table = call.outcome[0], call.X if options.data is None else options.data
     columns = outcome_columns(role, call.outcome[1], table)
     if len(columns) == 1:
-        return run(replace(call, outcome=(role, *columns.values())), options, plan, result)
+        return run(replace(call, outcome=(role, next(iter(columns.values())))), options, plan, result)
     if is_dask(table):
         raise InputError(
             "The joint covariance of several outcomes needs all rows in memory, and these are in a Dask "
@@ -177,7 +177,8 @@ def _vouching(options: Options, name: str, names: Sequence[str]) -> Options:
     if options.as_is is None:
         return options
     others = [x for x in names if x != name]
-    return replace(options, as_is=[x for x in one_or_several(options.as_is) if x not in others])
+    kept: list[Any] = [x for x in one_or_several(options.as_is) if x not in others]
+    return replace(options, as_is=kept)
 
 
 @contextmanager

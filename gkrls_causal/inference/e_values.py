@@ -90,7 +90,7 @@ class EValues(Summarised):
 
     def tidy(self) -> Table:
         """A frame with term, risk_ratio, conf_low, conf_high, e_value and e_value_limit."""
-        return self._table.copy()
+        return Table(self._table.copy())
 
     @documented
     def summary(self, *, digits: int | None = None) -> Summary:

@@ -86,6 +86,8 @@ class Effects(Estimates):
 class _OnLogScale(Effects):
     """Ratios less a constant, which `null` implies. Tests, intervals and bands are those of the logarithm."""
 
+    n_obs: int | None = None
+
     @property
     def _statistics(self) -> Vector:
         return logarithms(self)._statistics

@@ -51,7 +51,7 @@ def pool(results: Iterable[Estimates]) -> Estimates:
     """
     found = _alike(results)
     first, are_ratios = found[0], is_on_log_scale(found[0])
-    known, solutions = np.isfinite([x.values for x in found]).all(axis=0), []
+    known, solutions = np.asarray(np.isfinite([x.values for x in found]).all(axis=0)), []
     for x in map(logarithms, found) if are_ratios else found:
         solutions.append(Solution(x.values[known], x.covariance[np.ix_(known, known)], x._dfs[known]))
     pooled = rubins_rules(solutions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,15 +60,15 @@ def _unindexed(column: pd.Series) -> object:
     return column.array if column.name is None else pd.Index(column)
 
 
-def outcome_columns(role: Role, given: object, table: object) -> dict[str, object]:
+def outcome_columns(role: Role, given: object, table: object) -> dict[str, Any]:
     """Each outcome by its name. Anything that is not clearly several columns is left for `read` to judge."""
     is_listed = (
         isinstance(given, list | tuple)
         and bool(given)
         and (isinstance(given[0], str) or np.ndim(given[0]) > 0)
     )
-    shape = () if is_dask(given) else getattr(given, "shape", ())
-    if not (is_listed or (len(shape) == 2 and shape[1] > 1)):
+    shape: tuple[int, ...] = () if is_dask(given) else getattr(given, "shape", ())
+    if not (is_listed or (len(shape) == 2 and shape[-1] > 1)):
         return {role.name: given}
     columns = by_column(role, given, table)
     names = [
@@ -78,7 +79,7 @@ def outcome_columns(role: Role, given: object, table: object) -> dict[str, objec
     return dict(zip(names, columns.values(), strict=True))
 
 
-def one_outcome(role: Role, given: object, table: object) -> object:
+def one_outcome(role: Role, given: object, table: object) -> Any:
     first, *others = outcome_columns(role, given, table).values()
     if others:
         raise InputError(

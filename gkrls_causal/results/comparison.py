@@ -55,7 +55,7 @@ class Comparison(Summarised):
             table = result.tidy(self.level)
             table.columns = [free_name(x, ("result", "n_obs"), table.columns) for x in table.columns]
             table.insert(0, "result", name)
-            tables.append(table.assign(n_obs=result.n_obs) if hasattr(result, "n_obs") else table)
+            tables.append(table.assign(n_obs=_size(result)) if _size(result) else table)
         stacked = pd.concat(tables, ignore_index=True)
         return Table(stacked.astype({"n_obs": "Int64"}) if "n_obs" in stacked else stacked)
 
@@ -215,5 +215,5 @@ def _numbers(result: Estimates, level: float) -> Iterator[tuple[str, list[Number
 
 
 def _size(result: Estimates) -> int | str:
-    size: int | str = getattr(result, "n_obs", "")
+    size: int | str = getattr(result, "n_obs", None) or ""
     return size

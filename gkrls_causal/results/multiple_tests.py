@@ -54,7 +54,7 @@ class AdjustedPValues(Summarised):
 
     def tidy(self) -> Table:
         """A frame with term, estimate, std_error, conf_low, conf_high, p_value and adjusted_p_value."""
-        return self._table.copy()
+        return Table(self._table.copy())
 
     @documented
     def summary(self, *, digits: int | None = None) -> Summary:

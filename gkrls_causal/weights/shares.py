@@ -160,7 +160,7 @@ class Calibrated(InversePropensity):
         weights = np.where(weights > 0, weights, np.inf)
 
         def columns(block: Block) -> Block:
-            found = {
+            found: Block = {
                 x: block[x] + (r / weights)[codes(block)]
                 for x, r in zip(outcomes.values(), residuals, strict=True)
             }

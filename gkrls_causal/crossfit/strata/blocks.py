@@ -80,7 +80,7 @@ def _with_every_arm(data: Dataset, arms: Arms, clusters: Sequence[Role]) -> tupl
     """If rows were dropped for their gaps, so are the blocks that are left without an arm."""
     block, labels = data.rows.collect(), data.levels[BLOCKS]
     counts = _counts(block, np.arange(data.n), len(labels), arms)
-    if (is_whole := counts.all(axis=1)).all():
+    if (is_whole := np.asarray(counts.all(axis=1))).all():
         return data, arms
     n_short, what = int(np.sum(~is_whole)), described(BLOCKS, data.titles)
     if not is_whole.any():
@@ -99,7 +99,7 @@ def _with_every_arm(data: Dataset, arms: Arms, clusters: Sequence[Role]) -> tupl
     kept = data.where(lambda x: is_whole[x[BLOCKS]])
     mean = kept.rows.collect([WEIGHT])[WEIGHT].mean()
     message = (
-        f"{counted(n_short, 'block')} then lacked an arm, so {counted(data.n - kept.n, 'more row')} had to "
+        f"{counted(n_short, 'block')} lacked an arm, so {counted(data.n - kept.n, 'more row')} had to "
         "be dropped."
     )
     said = caveat("Rows", "blocks_dropped", message, n_blocks=n_short, n_rows=data.n - kept.n)

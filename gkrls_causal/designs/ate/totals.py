@@ -25,6 +25,7 @@ from gkrls_causal.crossfit.arm_means import MEANS, ArmMeans
 from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.crossfit.driver import Report
 from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.result import CrossFitResult, term_position
 from gkrls_causal.crossfit.scores import Prediction, Repeat, solve_repeats
 from gkrls_causal.crossfit.study import Study
@@ -118,7 +119,7 @@ class RatioOfTotals(AverageEffect[RatioScores]):
         is_free = learner.policy.family_by_target
         pilot = totals[0] / totals[1] if is_free else np.zeros(size)
         fixed = dict.fromkeys(range(size), float(totals[1].sum() / data.n)) if below.variance <= 0 else {}
-        fitted = [
+        fitted: list[Nuisance] = [
             _LessPilot(arm, pilot),
             ArmMeans(_REST, learner.for_target(study.outcome.is_binary and not is_free)),
             ArmMeans(DENOMINATOR, learner.for_mean(below.is_binary), _BELOW, "denominator", fixed),

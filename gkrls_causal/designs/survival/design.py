@@ -153,7 +153,7 @@ class SurvivalEffect(AverageEffect[AIPWScores]):
         follow_up, horizon = check_follow_up(study, grid, self.measure.is_area), grid.horizon
         compared = f"The arms are compared by their {self.measure.words} {horizon:g}."
         notes = [note("Estimand", "horizon", compared, horizon=horizon), *_counts(study, follow_up, horizon)]
-        if not study.data.schema.names:
+        if not (study.data.schema.names or study.is_blocked):
             whose = "Aalen-Johansen's" if COMPETING in study.data.titles else "Kaplan-Meier's"
             notes.append(note("Method", "no_covariates", f"No covariates, so the curves are {whose}."))
         for role, risk_set in _risk_sets(grid, study.data.rows.collect()).items():
