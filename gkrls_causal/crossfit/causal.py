@@ -178,8 +178,8 @@ def _stackable(results: Mapping[str, CausalResult]) -> dict[str, CausalResult]:
         if not isinstance(result, CausalResult):
             raise InputTypeError(
                 f"results[{name!r}] is a {type(result).__name__}, which has no influence function. Pass the "
-                "results of causal calls, or of their effect(). A loaded result holds no rows, so fit it "
-                "again."
+                "results of causal calls, or of their effect(). Of several outcomes, pass each one's own. A "
+                "loaded result holds no rows, so fit it again."
             )
         data = result._influences[0]
         require_memory_rows(data, "stack()")

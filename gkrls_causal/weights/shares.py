@@ -8,7 +8,7 @@ import numpy as np
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, Role, length
 from gkrls_causal.crossfit.checks.missing_outcomes import RESPONDED
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.strata.blocks import BLOCKS, CHANCES, IS_LONG
@@ -63,6 +63,7 @@ class Calibrated(InversePropensity):
         if not study.is_blocked:
             return split
         if split.data.schema.names:
+            split = self._centred_in_folds(split)
             split = split.assign(partial(self._shrunk, self._slopes(split.data.rows.collect())))
         if study.has_missing_outcomes:
             split = self._within_blocks(split)
@@ -73,6 +74,19 @@ class Calibrated(InversePropensity):
 
     def by_group(self, splits: Sequence[Split], group: Role, labels: Sequence[Label]) -> list[Split]:
         return [self._fitted(split, group, len(labels)) for split in splits]
+
+    def _centred_in_folds(self, split: Split) -> Split:
+        """With the same mean prediction in every fold.
+
+        A block treats a fixed number, so a fold's arms decide those of its training rows. The intercepts that
+        were learned from those would go with the fold's own arms, and bias a trial of few clusters.
+        """
+        block, shifts = split.data.rows.collect(), {}
+        totals = np.bincount(block[FOLD], block[WEIGHT]).clip(_ROUNDING)
+        for means in self.outcomes.values():
+            sums = np.column_stack([np.bincount(block[FOLD], block[WEIGHT] * x) for x in block[means].T])
+            shifts[means] = sums.sum(axis=0) / totals.sum() - sums / totals[:, None]
+        return split.assign(lambda x: {means: x[means] + each[x[FOLD]] for means, each in shifts.items()})
 
     def _slopes(self, block: Block) -> dict[Role, tuple[float, float]]:
         """Of each outcome on its predictions, within blocks and given the arm, with the predictions' mean.

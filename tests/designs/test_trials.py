@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal, norm
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import gkrls_causal as gc
@@ -135,6 +136,14 @@ def test_an_instrument_may_be_blocked():
     effects = [ate(y, data=T.assign(took=took), blocks="stratum").estimate for y in ("y", "took")]
     late = gc.dml_late("y", took, "d", [], data=T, blocks="stratum")
     assert late.estimate == pytest.approx(effects[0] / effects[1])
+    north = T.assign(took=took)[T.region == "north"].groupby("d")[["y", "took"]].mean().diff().loc[1]
+    groups = gc.dml_late("y", took, "d", [], data=T).group_effects(T.region)
+    assert groups.values[0] == pytest.approx(north.y / north.took)
+
+
+def test_a_learner_that_finds_only_the_arms_means_leaves_a_blocked_estimate_as_it_is():
+    trial = {"d": "by_school", "blocks": "stratum", "cluster": "school"}
+    assert agrees(ate(X=["x"], learner=DummyRegressor(), **trial), "schools")
 
 
 @pytest.mark.parametrize("scale", ["risk_ratio", "odds_ratio"])
@@ -296,6 +305,7 @@ def test_one_stratum_is_the_same_as_none_in_every_design(call):
         (lambda: gc.rlearner(["y", "event"], "d", ["x"], data=T), "this call takes one"),
         (lambda: gc.dml_panel(["y", "event"], "d", data=T, unit="school", time="psu"), "this call takes one"),
         (lambda: ate(T.event.map({0: "No", 1: "Yes"}).mask(T.index == 0, "Maybe")), "must hold numbers"),
+        (lambda: ate(2 * T.views, denominator="views"), "2 times denominator"),
         (lambda: ate(denominator="x"), "negative values"),
         (lambda: ate(denominator=T.views * T.d), "is 0 in every row with d = 0"),
         (lambda: ate(denominator="views", missing_outcome="adjust"), "cannot be used with"),

@@ -115,6 +115,11 @@ class RatioOfTotals(AverageEffect[RatioScores]):
                 f"{described(DENOMINATOR, data.titles)} is 0 in every row with {study.arms.title} = "
                 f"{study.arms.labels[int(totals[1].argmin())]!r}, so that arm has no ratio."
             )
+        ratio = totals[0].sum() / totals[1].sum()
+        if data.rows.sum(lambda x: np.sum(~np.isclose(x[Y], ratio * x[DENOMINATOR], 1e-12, 0))) == 0:
+            raise InputError(
+                f"y is {ratio:.4g} times denominator in every row, so there is no effect to estimate."
+            )
         # A learner that the user chose may suit only y itself, as a Poisson model does.
         is_free = learner.policy.family_by_target
         pilot = totals[0] / totals[1] if is_free else np.zeros(size)
