@@ -10,8 +10,7 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.results.estimates import Estimates, unwrapped
-from gkrls_causal.results.summary import Summarised, Summary
-from gkrls_causal.results.table import Table
+from gkrls_causal.results.table import Table, TableReport
 
 # The log risk ratio of being above the median, for each standard deviation (VanderWeele 2017).
 _PER_DEVIATION = 0.91
@@ -19,18 +18,11 @@ _PER_DEVIATION = 0.91
 
 @documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class EValues(Summarised):
+class EValues(TableReport):
     """The result of `e_value`.
 
     A confounder that was left out could explain the effect away only if its risk ratio with the treatment,
     or that with the outcome, were at least the E-value, given the covariates.
-
-    Attributes
-    ----------
-    title : str
-        The heading of the summary.
-    findings : tuple of Finding
-        The lines under the table.
 
     Examples
     --------
@@ -40,10 +32,6 @@ class EValues(Summarised):
     >>> print(found.estimate > found.conf_limit > 1)
     True
     """
-
-    title: str
-    findings: tuple[Finding, ...]
-    _table: Table
 
     @classmethod
     def of_ratios(cls, ratios: Estimates, level: float | None) -> Self:
@@ -87,20 +75,6 @@ class EValues(Summarised):
     def conf_limit(self) -> Vector | float:
         """That of the confidence limit nearer to no effect. It is 1 if the interval covers no effect."""
         return unwrapped(self._table["e_value_limit"].to_numpy())
-
-    def tidy(self) -> Table:
-        """A frame with term, risk_ratio, conf_low, conf_high, e_value and e_value_limit."""
-        return Table(self._table.copy())
-
-    @documented
-    def summary(self, *, digits: int | None = None) -> Summary:
-        """The table with its title and its labelled lines.
-
-        Parameters
-        ----------
-        $digits
-        """
-        return Summary(self.title, [self.tidy()], self.findings, digits)
 
 
 def _e_value(ratio: Vector) -> Vector:

@@ -11,8 +11,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, counted
-from gkrls_causal.results.summary import Summarised, Summary
-from gkrls_causal.results.table import Table
+from gkrls_causal.results.table import TableReport
 
 _METHODS = {
     "romano_wolf": "Romano and Wolf's step-down method, which bounds the chance of any false rejection",
@@ -24,15 +23,8 @@ _METHODS = {
 
 @documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class AdjustedPValues(Summarised):
+class AdjustedPValues(TableReport):
     """The result of `adjusted_p_values`: the estimates, with their p-values before and after adjustment.
-
-    Attributes
-    ----------
-    title : str
-        The heading of the summary.
-    findings : tuple of Finding
-        The lines under the table.
 
     Examples
     --------
@@ -43,28 +35,10 @@ class AdjustedPValues(Summarised):
     [ True  True]
     """
 
-    title: str
-    findings: tuple[Finding, ...]
-    _table: Table
-
     @property
     def p_value(self) -> Vector:
         """The adjusted p-value of each term."""
         return np.array(self._table["adjusted_p_value"])
-
-    def tidy(self) -> Table:
-        """A frame with term, estimate, std_error, conf_low, conf_high, p_value and adjusted_p_value."""
-        return Table(self._table.copy())
-
-    @documented
-    def summary(self, *, digits: int | None = None) -> Summary:
-        """The table with its title and its labelled lines.
-
-        Parameters
-        ----------
-        $digits
-        """
-        return Summary(self.title, [self.tidy()], self.findings, digits)
 
 
 def adjusted(

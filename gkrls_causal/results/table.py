@@ -1,5 +1,6 @@
 """The frames that the package returns, which can go into a paper as they are."""
 
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -9,7 +10,7 @@ import pandas as pd
 from gkrls_causal.annotations import PerRow
 from gkrls_causal.findings.records import Finding
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.results.summary import Summary, check_digits, escape_markdown
+from gkrls_causal.results.summary import Summarised, Summary, check_digits, escape_markdown
 
 Destination: TypeAlias = str | PathLike[str] | IO[str] | None
 
@@ -76,6 +77,37 @@ class Table(pd.DataFrame):  # type: ignore[misc]
             names = ["" if name is None else name for name in frame.index.names]
             frame = frame.reset_index(names=names, allow_duplicates=True)
         return Summary("", [frame], self.findings)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TableReport(Summarised):
+    """A result that is one table.
+
+    Attributes
+    ----------
+    title : str
+        The heading of the summary.
+    findings : tuple of Finding
+        The lines under the table.
+    """
+
+    title: str
+    findings: tuple[Finding, ...]
+    _table: Table
+
+    def tidy(self) -> Table:
+        """The table as a frame, with a row for each term."""
+        return Table(self._table.copy())
+
+    @documented
+    def summary(self, *, digits: int | None = None) -> Summary:
+        """The table with its title and its labelled lines.
+
+        Parameters
+        ----------
+        $digits
+        """
+        return Summary(self.title, [self.tidy()], self.findings, digits)
 
 
 class Column(pd.Series):  # type: ignore[misc]

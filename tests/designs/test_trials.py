@@ -306,6 +306,7 @@ def test_one_stratum_is_the_same_as_none_in_every_design(call):
         (lambda: gc.dml_panel(["y", "event"], "d", data=T, unit="school", time="psu"), "this call takes one"),
         (lambda: ate(T.event.map({0: "No", 1: "Yes"}).mask(T.index == 0, "Maybe")), "must hold numbers"),
         (lambda: ate(2 * T.views, denominator="views"), "2 times denominator"),
+        (lambda: gc.kbal_weights(["x"], "d", data=T).effect(["y", "event"]), "this call takes one"),
         (lambda: ate(denominator="x"), "negative values"),
         (lambda: ate(denominator=T.views * T.d), "is 0 in every row with d = 0"),
         (lambda: ate(denominator="views", missing_outcome="adjust"), "cannot be used with"),

@@ -32,7 +32,7 @@ from gkrls_causal.designs.ate.design import AverageEffect, average_effect
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
-from gkrls_causal.inputs.arguments import by_column, cluster_columns
+from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_outcome
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.frames import collected
@@ -153,7 +153,9 @@ class KernelWeights(BalancingWeights):
         table = self._problem.source.with_table(data).table
         clusters, supplied = cluster_columns(cluster, table), by_column(Role("folds"), folds, table)
         with threads(self._problem.n_jobs):
-            weights, observed = self._observe({Y: y}, clusters | supplied, data, missing, as_is)
+            weights, observed = self._observe(
+                {Y: one_outcome(Y, y, table)}, clusters | supplied, data, missing, as_is
+            )
             joined = beside(weights._problem.data, observed)
             leaks.refuse_leaks(joined, [Y])
             warn_of_wild_values(observed, [Y])

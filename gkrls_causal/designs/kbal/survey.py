@@ -17,7 +17,13 @@ from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.crossfit.study import among
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
-from gkrls_causal.inputs.arguments import by_column, cluster_columns, one_or_several, unused_names
+from gkrls_causal.inputs.arguments import (
+    by_column,
+    cluster_columns,
+    one_or_several,
+    one_outcome,
+    unused_names,
+)
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.docstrings import documented
@@ -97,7 +103,8 @@ class SurveyWeights(BalancingWeights):
         check_choice("vcov", vcov, ("estimated", "fixed", "sandwich"))
         is_known = check_flag("population_known", population_known)
         request = Request(Y, {_SAMPLE: 1}, check_flag("adjust", adjust), vcov, population_known=is_known)
-        clusters = cluster_columns(cluster, self._problem.source.with_table(data).table)
+        table = self._problem.source.with_table(data).table
+        y, clusters = one_outcome(Y, y, table), cluster_columns(cluster, table)
         with threads(self._problem.n_jobs):
             weights, observed = self._observe({Y: y}, clusters, data, missing, as_is)
             warn_of_wild_values(observed, [Y])
