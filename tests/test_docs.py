@@ -1,7 +1,8 @@
 """The examples in the README and the manual run, and what they say of their output is true."""
 
 import re
-from typing import get_origin, get_type_hints
+from types import UnionType
+from typing import Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pytest
@@ -127,10 +128,12 @@ def test_the_new_estimator_on_the_architecture_page_is_doublemls_late():
 
 
 def test_the_table_of_analyses_says_yes_just_where_a_result_has_the_method():
-    page = text_of(ROOT / "docs/analyses.md")
+    page = text_of(ROOT / "docs/analyses.md").split("\n## ")[1]
     header, *rows = (x.strip("| ").replace("`", "").split(" | ") for x in re.findall(r"(?m)^\| [C`].*", page))
     for call, *cells in rows:
         result = get_type_hints(getattr(gkrls_causal, call))["return"]
+        # A call whose result depends on its arguments lists the usual one first.
+        result = get_args(result)[0] if get_origin(result) in (Union, UnionType) else result
         result = gkrls_causal.WeightedEffect if call == "kbal_weights" else get_origin(result) or result
         assert [cell == "yes" for cell in cells] == [hasattr(result, x) for x in header[1:]], call
     assert len(rows) >= 11
