@@ -80,7 +80,7 @@ class PairedArms(Pairing, InversePropensity):
         arm, chances, population = self._arm(block), expit(block[INDEX]), self.aim.population
         chances = np.hstack([1 - chances, chances]) if len(self.shares) == 2 else chances
         chances = chances / chances.sum(axis=1, keepdims=True)
-        weight = 1 / np.maximum(own(chances, arm), self.shares[arm] / thresholds.HEAVIEST_BASE_WEIGHT)
+        weight = 1 / np.maximum(own(chances, arm), self.shares[arm] / thresholds.HEAVIEST_ARM_WEIGHT)
         if population is not None:
             weight = np.where(arm == population, 1, weight * chances[:, population])
         if RESPONSE in block:
