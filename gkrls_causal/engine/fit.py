@@ -179,8 +179,11 @@ class PosteriorMeanLogit:
     @classmethod
     def of(cls, fit: Fit, sample: Block) -> "PosteriorMeanLogit":
         # Where the fit has its information, its predictor is uncorrelated with its slopes.
-        weight = sample[WEIGHT] * fit.family.variance(fit.mean(sample))[:, 0]
-        typical = fit.design.matrix(sample).totals(weight[:, None] / weight.sum())[0]
+        if isinstance(fit.design.terms[0], Intercept) and not fit.design.n_eliminated:
+            typical = fit.information[0] / fit.information[0, 0]
+        else:
+            weight = sample[WEIGHT] * fit.family.variance(fit.mean(sample))[:, 0]
+            typical = fit.design.matrix(sample).totals(weight[:, None] / weight.sum())[0]
         scale = np.sqrt(fit.design_effects)
         return cls(fit, typical, fit.inverse * scale * scale[:, None])
 

@@ -42,7 +42,7 @@ LEAST_PROPENSITY, HEAVIEST_WEIGHT = 0.01, 10
 # A row gets more only as far as that reduces the bias.
 HEAVIEST_BASE_WEIGHT = 5
 # An arm's propensity is a function of its index, so balancing can restore what this tighter bound takes off.
-HEAVIEST_ARM_WEIGHT = 2
+HEAVIEST_ARM_WEIGHT = 3
 # Held-out residuals are taken to show a squared bias of up to this share of the variance.
 SLIGHT_IMBALANCE = 0.05
 # A covariate decides the treatment if chance would put the arms on either side of a threshold this rarely.

@@ -2,8 +2,9 @@
 
 The error in an arm is a part that all arms have, plus a part of the arm's own. The first may be any function
 that the outcome model found, its fitted mean, or a curve in the index of treatment. The second is an error in
-the effect. It may be a constant, a multiple of the fitted mean, or a smaller curve in the index. So where an
-arm is absent, its outcome may follow the others' or not follow it at all.
+the effect. It may be a constant, a multiple of the fitted mean, or a smaller curve in the index. Past the
+last of an arm's rows it may also undo the fitted trend along the index. So where an arm is absent, its
+outcome may follow the others' or not follow it at all.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import Block, Role, length
 from gkrls_causal.crossfit.index import INDEX
 from gkrls_causal.learners.expansion import WIDE_PRIOR, Evaluated, Expansion
@@ -66,6 +67,26 @@ def _matern(x: Vector, knots: Vector) -> Matrix:
     return np.asarray((1 + distance) * np.exp(-distance))
 
 
+class Beyond(NamedTuple):
+    """How far the fitted mean's trend runs on, past the lowest index of an arm's propensity in that arm."""
+
+    column: int
+    sign: float
+    edge: float
+    slope: float
+
+    @classmethod
+    def of(cls, arm: int, indices: Matrix, is_own: Mask, mean: Vector) -> "Beyond":
+        # Two arms have one index, and more have one each.
+        column, sign = (arm, 1.0) if indices.shape[1] > 1 else (0, 2.0 * arm - 1)
+        index = sign * indices[:, column]
+        slope = np.cov(index, mean, bias=True)[0, 1] / index.var() if np.ptp(index) > 1e-6 else 0.0
+        return cls(column, sign, index[is_own].min(initial=index.max()), slope)
+
+    def __call__(self, indices: Matrix) -> Vector:
+        return np.asarray(self.slope * np.maximum(self.edge - self.sign * indices[:, self.column], 0))
+
+
 class Piece(NamedTuple):
     """Neighbouring features, as rows. Folds that have the same `values` hold the same array."""
 
@@ -109,6 +130,8 @@ class Basis:
     shares: Vector
     """Of the arms, in the fitted mean."""
     curves: Sequence[Curves]
+    beyond: Sequence[Beyond] = ()
+    """Of each arm."""
     level: float = 0.0
     noise: float = 1.0
 
@@ -150,9 +173,13 @@ class Basis:
         return block[self.means][:, arm]
 
     def _own(self, arm: int, space: Workspace, mean: Matrix, start: int) -> Features:
-        # Two arms have one index, and more have one each. Without arms there is no effect to err in.
-        effect = [mean, space.curves[arm % len(space.curves)]] if len(self.models) > 1 else []
-        return _in_turn([space.ones, *effect], start + arm * (1 + sum(map(len, effect))))
+        # Without arms there is no effect to err in.
+        if len(self.models) == 1:
+            return [Piece(space.ones, start)]
+        beyond = self.beyond[arm]
+        trend = self.curves[beyond.column].strength / np.sqrt(self.noise) * beyond(space.block[INDEX])
+        own = [space.ones, mean, space.curves[beyond.column], trend[None]]
+        return _in_turn(own, start + arm * sum(map(len, own)))
 
     def _own_scales(self, effect: Vector) -> Vector:
         return np.tile([FLAT, *effect], len(self.models)) if len(self.models) > 1 else np.array([FLAT])
@@ -164,7 +191,7 @@ class Basis:
         effect = np.array(
             [_EFFECT_SLOPE, caution * _EFFECT_LINE * spread, *[_EFFECT_CURVE * spread] * _KNOTS]
         ) / np.sqrt(2)
-        return np.append(common, self._own_scales(effect))
+        return np.append(common, self._own_scales(np.append(effect, caution / _CAUTION)))
 
     def prior(self, moments: Matrix, inflation: float) -> tuple[Vector, Vector]:
         """Each coefficient's prior variance for the interval, in units of the noise, and its penalty.

@@ -34,7 +34,7 @@ from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inference.influence import Clustering
 from gkrls_causal.learners.expansion import expansion
 from gkrls_causal.weights.arms import IMBALANCE, RIESZ
-from gkrls_causal.weights.basis import Basis, Curves, Workspace
+from gkrls_causal.weights.basis import Basis, Beyond, Curves, Workspace
 from gkrls_causal.weights.feature_sums import Sums, feature_sums
 
 _BASES = Role("functions that are balanced")
@@ -109,7 +109,11 @@ class Pairing(Weights):
         is_pooled = len({id(getattr(model, "model", model)) for model in models}) == 1
         found = [expansion(x, MOST_COLUMNS // (1 if is_pooled else len(models))) for x in models]
         shares = np.bincount(self._arm(sample), sample[WEIGHT], len(models)) / sample[WEIGHT].sum()
-        return Basis(found, is_pooled, self.means, shares, curves)
+        beyond = [
+            Beyond.of(arm, sample[INDEX], self._arm(sample) == arm, sample[self.means] @ shares)
+            for arm in range(len(models) if len(models) > 1 else 0)
+        ]
+        return Basis(found, is_pooled, self.means, shares, curves, beyond)
 
     def _contrasts(self, block: Block) -> Matrix:
         """The base weights of the effects."""

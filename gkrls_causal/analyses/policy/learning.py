@@ -11,7 +11,7 @@ from gkrls_causal.analyses.policy.questions import MOST_GROUPED, Ordering, order
 from gkrls_causal.analyses.policy.search import TreeSearch, assigned, paths
 from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.annotations import Column, Label, Positions
-from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, MemoryRows, Role
 from gkrls_causal.crossfit.folds import Split, deal
 from gkrls_causal.crossfit.scores import Repeat, Scores
@@ -31,6 +31,7 @@ from gkrls_causal.weights.balancing import NOT_REBALANCED
 Costs: TypeAlias = float | Column | Mapping[Label, float | Column]
 
 _GAIN, _LOADING, _TARGET = Role("gain of the rule"), Role("loading of the rule"), Role("share in the target")
+_BIAS = Role("bias of the rule")
 # Rows times pairs of orderings times pairs of arms. A search of this size takes some minutes for each fold.
 _MOST_WORK = 2e9
 
@@ -41,6 +42,8 @@ class Gains(NamedTuple):
     scores: Matrix
     loadings: Matrix
     target: Vector
+    imbalance: Array
+    """For each row and arm, the score's bias from each source."""
 
 
 def learn_policy(
@@ -165,7 +168,8 @@ def _gains(repeats: Sequence[Repeat[Scores]], costs: Matrix, sign: int) -> Gains
         for part in ("offset", "slope", "loading")
     )
     scores, loadings = (np.pad(x, ((0, 0), (1, 0))) for x in (sign * offset + slope * costs, loading))
-    return Gains(scores, loadings, -slope[:, 0])
+    biases = [np.zeros((*offset.shape, 1)) if x.imbalance is None else x.imbalance for x in found]
+    return Gains(scores, loadings, -slope[:, 0], np.pad(np.mean(biases, axis=0), ((0, 0), (1, 0), (0, 0))))
 
 
 def _by_whole_clusters(study: Study, split: Split) -> Split:
@@ -188,11 +192,11 @@ def rule_value(
     of the difference between the two assignments. It vanishes where the rule is clear.
     """
     rows = np.arange(len(chosen))
-    gain, loading = (
-        x[rows, held_out][:, None] - np.column_stack([x[:, baseline], x[rows, chosen]])
-        for x in (gains.scores, gains.loadings)
+    gain, loading, bias = (
+        x[rows, held_out][:, None] - np.stack([x[:, baseline], x[rows, chosen]], axis=1)
+        for x in (gains.scores, gains.loadings, gains.imbalance)
     )
-    columns = MemoryRows(block | {_GAIN: gain, _LOADING: loading, _TARGET: gains.target})
+    columns = MemoryRows(block | {_GAIN: gain, _LOADING: loading, _TARGET: gains.target, _BIAS: bias})
     both = solve(columns, _mean_gain, study.clusters)
     # If no held-out row leaves the baseline, all the variance is the second term's.
     main = 0 if both.covariance[0, 0] else 1
@@ -204,4 +208,4 @@ def rule_value(
 
 
 def _mean_gain(block: Block) -> LinearScore:
-    return LinearScore(-block[_TARGET], block[_GAIN], loading=block[_LOADING])
+    return LinearScore(-block[_TARGET], block[_GAIN], loading=block[_LOADING], imbalance=block[_BIAS])

@@ -21,7 +21,9 @@ from gkrls_causal.learners.base import Predictor
 
 _GRID = 20
 # The Dirichlet prior on the shares of the arms' difference, the last stage and a constant.
-_PRIOR = np.array([1.5, 1.0, 0.6])
+_PRIOR = np.array([1.5, 0.7, 0.6])
+# Both estimates are shrunk, so a blend of the two alone may also be stretched by these factors.
+_STRETCHES = (1.15, 1.3)
 # Equally likely prior variances of the slope in the propensity, over its sampling variance.
 _SLOPE_PRIORS = np.array([[0.0], [1.0], [4.0], [16.0]])
 
@@ -47,7 +49,9 @@ def posterior(gram: Matrix, pulls: Vector) -> Posterior:
     mean is far steadier than the best share would be.
     """
     cells = np.array([(i, j, _GRID - i - j) for i in range(_GRID + 1) for j in range(_GRID + 1 - i)])
-    shares, prior = cells[:, :2] / _GRID, np.log(cells + 0.25) @ (_PRIOR - 1)
+    whole = cells[cells[:, 2] == 0]
+    shares = np.vstack([cells, *(whole * stretch for stretch in _STRETCHES)])[:, :2] / _GRID
+    prior = np.log(np.vstack([cells, *[whole] * len(_STRETCHES)]) + 0.25) @ (_PRIOR - 1)
     logs = prior - logsumexp(prior) + shares @ pulls[:2] - np.sum(shares @ gram[:2, :2] * shares, axis=1) / 2
     # Given the shares and its prior variance, the slope is normal.
     ratios = _SLOPE_PRIORS if gram[2, 2] > 0 else np.zeros((1, 1))

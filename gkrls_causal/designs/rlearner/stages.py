@@ -223,10 +223,10 @@ class LastStage:
         )
         shares, level = np.array([*found.shares, found.slope])[:, None], found.level
         split = split.assign(lambda block: {EFFECT: rivals(block) @ shares + level}).keeping(EFFECT, found)
-        rest = "constant" if index is None else "a line in the propensity"
+        line = "" if index is None else " and a line in the propensity"
         message = (
-            f"The effects take {found.shares[0]:.0%} from the difference of the arms' models and "
-            f"{found.shares[1]:.0%} from the last stage, by held-out loss; the rest is {rest}."
+            f"By held-out loss, the effects are {found.shares[0]:.2f} times the difference of the arms' "
+            f"models plus {found.shares[1]:.2f} times the last stage, with a constant{line}."
         )
         return split.noting(note("Method", "blend", message, shares=found.shares) if arms else None)
 
