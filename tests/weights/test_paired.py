@@ -8,6 +8,7 @@ from scipy.special import expit
 from gkrls_causal import InputError, dml_ate, dml_did, dml_plr, dose_response, gkrls, make_folds
 from gkrls_causal.compute.rows import FOLD, WEIGHT
 from gkrls_causal.weights.arms import IMBALANCE, RIESZ
+from gkrls_causal.weights.basis import Workspace
 from gkrls_causal.weights.pairing import _BASES
 from tests.findings import codes
 
@@ -34,8 +35,10 @@ def test_weights_solve_the_problem_that_a_dense_kernel_states(weak, estimand):
     d, base, members = weights._arm(block), weights._base(block), weights.target.members(block)
     for fold, (basis, _, penalties, _) in repeat.split.kept[_BASES].items():
         in_arm = np.zeros((2, len(d), len(penalties)))
-        for own, (values, columns) in zip(in_arm, basis(block, [{}, {}]), strict=True):
-            own[:, columns] = values / np.sqrt(penalties[columns])
+        for own, features in zip(in_arm, basis(Workspace(block, basis)), strict=True):
+            for piece in features:
+                scales = 1 if piece.scales is None else piece.scales
+                own[:, piece.columns] = piece.values.T * scales / np.sqrt(penalties[piece.columns])
         seen = in_arm[d, np.arange(len(d))]
         expected = np.linalg.solve(seen @ seen.T + np.eye(len(d)), base + seen @ (members @ in_arm).T)
         held_out = block[FOLD] == fold
@@ -60,6 +63,21 @@ def test_only_weak_overlap_widens_the_interval(weak):
     trial = dml_ate(*confounded(strength=0.0))
     assert not {"imbalance", "extrapolated"} & set(codes(trial))
     assert trial.std_error < 1.05 * dml_ate(*confounded(strength=0.0), balancing="propensity").std_error
+
+
+def test_an_arm_that_is_flat_where_it_is_absent_is_covered():
+    """The arms agree wherever both are seen, so nothing but the interval's prior can allow for that."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1500, 3))
+    d = rng.binomial(1, expit(-4 * X[:, 0] - 3))
+    effect = -2 * np.maximum(X[:, 0] - X[d == 1, 0].max(), 0)
+    low, high = dml_ate(2 * X[:, 0] + X[:, 1] + 0.3 * rng.normal(size=1500), d, X).conf_int()
+    assert low < effect.mean() < 0 < high
+
+
+def test_a_policys_value_allows_for_the_imbalance(weak):
+    """A rule that treats everybody gains the average effect."""
+    assert weak.policy_tree(depth=0, cost=-10).value.std_error == pytest.approx(weak.std_error, rel=0.02)
 
 
 @pytest.mark.parametrize("call", [dml_ate, dml_plr])
