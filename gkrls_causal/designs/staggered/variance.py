@@ -9,6 +9,7 @@ The degrees of freedom are Satterthwaite's, for those parts.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -18,7 +19,14 @@ from scipy import sparse
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length
-from gkrls_causal.designs.staggered.group_time import Average, GroupTimeEstimate, rounding_error, shares
+from gkrls_causal.designs.staggered.group_time import (
+    Average,
+    GroupTime,
+    GroupTimeEstimate,
+    rounding_error,
+    shares,
+)
+from gkrls_causal.designs.staggered.packing import Packing
 from gkrls_causal.engine.inference.sandwich import crossed
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import note
@@ -128,42 +136,47 @@ class GroupTimeTable:
             return sparse.csc_array((weights[kept], (column[kept], term[kept])), (len(used), len(chosen)))
 
         means, table = mixing(share), partial(self._table, used)
+        packing = None
+        if not self.clusters.roles and len(chosen) > 1:
+            packing = Packing(table(lambda t, x: np.ones(length(t.atoms))) @ means)
+        mixed = packing.product if packing else _mixed
         groups = self.groups[[x[0] for x in chosen]]
         values, bias, adjusted = (x[used] @ means for x in (self.estimates, self.biases, self.adjusted))
-        treated = table(lambda x: self._totals(x.cell.treated, self._plain(x.cell.treated)))
+        treated = table(lambda t, x: t._totals(x.cell.treated, t._plain(x.cell.treated)))
         # The cells' weights are estimated too, so a cluster also counts by how unusual its cells are.
-        influence = _mixed(treated, mixing(share * (self.adjusted[cell] - adjusted[term])))
+        influence = mixed(treated, mixing(share * (self.adjusted[cell] - adjusted[term])))
         if not self.clusters.corrects:
-            influence += _mixed(table(lambda x: sum(self._totals(*y) for y in self._plain_parts(x))), means)
+            influence += mixed(table(lambda t, x: sum(t._totals(*y) for y in t._plain_parts(x))), means)
             # Units are the observations, so they get no factor, as in DoubleML and R's did.
             by_unit = self.clusters.roles == (UNIT,)
             df = np.inf if by_unit else self.clusters.df
-            return Solution(values, self._meat(influence, not by_unit), df)
+            return Solution(values, self._meat(influence, not by_unit, packing), df)
 
-        parts = self._coarsened(_mixed(treated, means))
-        weights = table(lambda x: self._totals(x.cell.comparison, x.weights))
-        others, both = (self._coarsened(_mixed(x, means)) for x in (weights, treated.minimum(weights)))
-        exposure = self._exposure(parts, others, both)
+        parts = self._coarsened(mixed(treated, means))
+        weights = table(lambda t, x: t._totals(x.cell.comparison, x.weights))
+        others, both = (self._coarsened(mixed(x, means)) for x in (weights, treated.minimum(weights)))
+        exposure = np.ones(parts.shape) if packing else self._exposure(parts, others, both)
         ours, theirs = _Side.of(parts * np.sqrt(exposure)), _Side.of(others * np.sqrt(exposure))
-        influence += _mixed(table(lambda x: self._deviations(x, True)), means)
-        influence *= np.sqrt(ours.own) * _unbiasing(parts)[self.coarse]
-        of_comparisons = _mixed(table(lambda x: self._deviations(x, False)), means)
-        covariance = self._meat(influence + np.sqrt(theirs.own) * of_comparisons, False)
+        influence += mixed(table(lambda t, x: t._deviations(x, True)), means)
+        influence *= np.sqrt(ours.own) * _unbiasing(parts)[slice(None) if packing else self.coarse]
+        of_comparisons = mixed(table(lambda t, x: t._deviations(x, False)), means)
+        covariance = self._meat(influence + np.sqrt(theirs.own) * of_comparisons, False, packing)
 
-        seen = table(self._seen)
-        n_placebos = np.maximum(np.sum(self._coarsened(_mixed(seen, means)) ** 2, axis=0), 2)
+        seen = table(GroupTimeTable._seen)
+        n_placebos = np.maximum(np.sum(self._coarsened(mixed(seen, means)) ** 2, axis=0), 2)
         borrows = min(ours.own.min(), theirs.own.min()) < 1
         if borrows:
-            borrow = partial(self._borrow, covariance, table(self._placebos), seen)
+            borrow = partial(self._borrow, covariance, table(GroupTimeTable._placebos), seen)
             borrow(means, np.arange(len(chosen)), (1 - theirs.own) * theirs.squares)
-            is_short = (ours.own < 1)[term]
+            is_short, counted = (ours.own < 1)[term], parts * exposure
             for cohort in np.unique(self.cohorts[cell[is_short]]).tolist():
                 kept = is_short & (self.cohorts[cell] == cohort)
                 terms = np.unique(term[kept])
                 own = mixing(share, kept)[:, terms]
                 # A cluster that holds several cohorts counts once in the whole.
                 members = self._coarsened(_mixed(treated, own))
-                squares = np.sum(members * parts[:, terms] * exposure[:, terms], axis=0)
+                whole = packing.unpacked(counted)[:, terms].toarray() if packing else counted[:, terms]
+                squares = np.sum(members * whole, axis=0)
                 raised = [self.noisiness(cohort, x) for x in groups[terms].tolist()]
                 squares *= np.where(self.is_treated[used] @ own, raised, 1)
                 # Two groups share their placebos' shocks only as far as they share treated clusters.
@@ -206,16 +219,27 @@ class GroupTimeTable:
         prior = thresholds.PRIOR_PERIODS
         return max(1.0, (len(found) * ratio + prior) / (len(found) + prior))
 
-    def _table(self, used: Indices, column: Callable[[GroupTimeEstimate], Vector]) -> sparse.csc_array:
+    def _table(
+        self, used: Indices, column: Callable[["GroupTimeTable", GroupTimeEstimate], Vector]
+    ) -> sparse.csc_array:
         """A column for each of these cells."""
-        values, rows = [], []
-        for position in used:
-            found = column(self.cells[position])
-            rows.append(np.flatnonzero(found))
-            values.append(found[rows[-1]])
+        values, rows, view = [], [], copy(self)
+        view.atom = self.atom.copy()
+        for each in (self.cells[x] for x in used):
+            atoms = self.atoms[ROW] if self.clusters.roles else self.atom[view._narrow(each.cell)]
+            found = column(view, each)
+            rows.append(atoms[kept := np.flatnonzero(found)])
+            values.append(found[kept])
         ends = np.cumsum([0, *map(len, rows)])
         shape = length(self.atoms), len(used)
         return sparse.csc_array((np.concatenate(values), np.concatenate(rows), ends), shape)
+
+    def _narrow(self, cell: GroupTime) -> Indices:
+        """Without clusters, number only this cell's rows, so that the work does not grow with the others."""
+        rows = np.concatenate([cell.treated, cell.comparison, cell.treated_base, cell.comparison_base])
+        self.atom[rows] = self.coarse = np.arange(len(rows))
+        self.atoms, self.n_coarse = {ROW: self.coarse}, len(rows)
+        return rows
 
     def _totals(self, rows: Indices, values: Vector) -> Vector:
         return np.bincount(self.atom[rows], values, length(self.atoms))
@@ -295,7 +319,10 @@ class GroupTimeTable:
                 added *= unit.T @ unit
             covariance[np.ix_(terms[kept], terms[kept])] += added
 
-    def _meat(self, influence: Matrix, with_factor: bool) -> Matrix:
+    def _meat(self, influence: Matrix, with_factor: bool, packing: Packing | None) -> Matrix:
+        if packing:
+            parts = packing.unpacked(influence)
+            return np.asarray((parts.T @ parts).toarray())
         rows, df = MemoryRows(self.atoms | {_INFLUENCE: influence}), self.clusters.df
         meat = self.clusters.meat(rows, lambda block: block[_INFLUENCE])
         return meat if with_factor or np.isinf(df) else np.asarray(meat * df / (df + 1))
