@@ -14,7 +14,8 @@ from gkrls_causal.designs.ate.call import dml_ate
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.ate.totals import RatioResult
 from gkrls_causal.designs.cross_fit import cross_fit
-from gkrls_causal.designs.did.call import DIDResult, PretrendTest, dml_did
+from gkrls_causal.designs.did.call import dml_did
+from gkrls_causal.designs.did.result import DIDResult, PretrendTest
 from gkrls_causal.designs.did.trends import TrendSensitivity
 from gkrls_causal.designs.dose.call import DoseResponse, dose_response
 from gkrls_causal.designs.iv.call import dml_late, dml_pliv
@@ -32,7 +33,8 @@ from gkrls_causal.designs.staggered.result import EventStudy
 from gkrls_causal.designs.survival.call import dml_survival
 from gkrls_causal.designs.survival.curves import SurvivalCurves
 from gkrls_causal.designs.survival.result import SurvivalResult
-from gkrls_causal.designs.trajectories.call import TrajectoryResult, kbal_panel
+from gkrls_causal.designs.trajectories.call import kbal_panel
+from gkrls_causal.designs.trajectories.result import TrajectoryResult
 from gkrls_causal.exceptions import (
     ConvergenceError,
     ConvergenceWarning,

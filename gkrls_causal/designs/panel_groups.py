@@ -62,7 +62,7 @@ class PanelGroups:
     def effects(self, solution: Solution, kept: Mask, title: str, findings: Iterable[Finding]) -> Effects:
         """`solution` is that of the groups that were `kept`."""
         solution, sizes = replace(solution, test_df=float(np.min(solution.df))), np.bincount(self.codes)
-        findings = [
+        said = [
             test_note(solution, differences(int(kept.sum())), "the groups' effects are equal"),
             *findings,
             note(
@@ -70,5 +70,5 @@ class PanelGroups:
             ),
         ]
         terms = [str(x) for x in self.labels]
-        found = from_solution(Effects, solution, list(compress(terms, kept)), title, findings)
+        found = from_solution(Effects, solution, list(compress(terms, kept)), title, said)
         return found._among(kept, terms)

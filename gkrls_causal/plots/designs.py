@@ -14,7 +14,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.crossfit.result import study_of, term_position
 from gkrls_causal.designs.iv.result import IVResult, V
 from gkrls_causal.designs.staggered.result import StaggeredResult
-from gkrls_causal.designs.trajectories.call import TrajectoryResult
+from gkrls_causal.designs.trajectories.result import TrajectoryResult
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_level, check_number, listing

@@ -223,6 +223,13 @@ def test_each_result_is_the_same_after_loading(tmp_path):
     assert loaded.breakdown == trends.breakdown
 
 
+@pytest.mark.parametrize("sizes", [{2: 30, 3: 20, NEVER: 40}, {2: 2, 3: 3, NEVER: 4}])
+def test_unclustered_effects_are_the_same_alone_as_together(sizes):
+    result = did(staggered(sizes), unit=None, group="first")
+    alone = [both(result.event_study(window=(x, x)))[0] for x in range(3)]
+    assert both(result.event_study(window=(0, 2))) == pytest.approx(np.array(alone))
+
+
 def test_a_large_table_is_its_windows_side_by_side(monkeypatch, tmp_path):
     result = did(staggered(dict.fromkeys(range(8, 30), 2) | {NEVER: 20}, n_periods=30))
     whole, part = result.group_time(), result.group_time(window=(0, 1))

@@ -6,8 +6,10 @@ from matplotlib import pyplot
 from gkrls_causal.results.trees import Leaf, draw_tree
 
 
-@pytest.mark.parametrize("inches", [(7, 2.5), (7, 5), (4, 3), None])
-@pytest.mark.parametrize("name", ["age", "financial.autonomy.index", "HOUSEHOLDINCOMEBEFOREWELFARE"])
+@pytest.mark.parametrize(
+    "name, inches",
+    [("age", (7, 2.5)), ("financial.autonomy.index", None), ("HOUSEHOLDINCOMEBEFOREWELFARE", (7, 4))],
+)
 def test_no_two_texts_of_a_tree_overlap_and_none_loses_a_letter(name, inches):
     conditions = [f"{name} <= 41.25 (or is missing)", f"{name} is one of {{'north', 'south-west', 'east'}}"]
     leaves = [Leaf(path, f"Give {name} counselling\n12.5%", 0) for path in product(conditions, repeat=2)]

@@ -136,6 +136,6 @@ def relative_magnitudes(
     share = table.sizes * target / table.sizes[cells].sum()
     loadings = np.cumsum([share[x].sum() for x in later][::-1])[::-1]
     # A unit that missed the period before adoption has drifted for longer than its event time shows.
-    n_steps = share[cells] @ [table.cells[x].cell.period - table.cells[x].cell.base for x in cells]
+    n_steps = share[cells] @ [table.cells[x].cell.period - table.cells[x].cell.base for x in cells.tolist()]
     covariance = found.covariance * np.outer(widening, widening)
     return RelativeMagnitudes(found.values, covariance, loadings * n_steps / loadings.sum())

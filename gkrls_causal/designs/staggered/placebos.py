@@ -74,7 +74,7 @@ class RankedEffects(Effects):
             return usual
         lacks = np.isnan(self._placebos) @ (matrix != 0).T
         placebos = np.where(lacks, np.nan, np.nan_to_num(self._placebos) @ matrix.T)
-        return partial(RankedEffects, **usual.keywords, _placebos=placebos)
+        return partial[Estimates](RankedEffects, **usual.keywords, _placebos=placebos)
 
 
 def _largest_kept(sizes: Matrix, level: float) -> Vector:

@@ -67,7 +67,7 @@ class EventStudy(RankedEffects):
         """
         from gkrls_causal.results.plots import draw_events
 
-        is_bounded = np.isfinite(self.conf_int()).all() or not self._highest_level
+        is_bounded = np.isfinite(self.conf_int()[1]).all() or not self._highest_level
         shown = self if is_bounded else replace(self, level=self._highest_level)
         return draw_events(shown, shown.simultaneous_conf_int(), ax)
 
@@ -134,7 +134,7 @@ class StaggeredResult(RankedEffects, CausalResult):
             Let the window's first time stand for all earlier times too, and its last for all later ones. A
             bin never mixes times before adoption with times after it.
         """
-        elapsed, kept, notes = self._elapsed, self._within(window), []
+        elapsed, kept, notes = self._elapsed, self._within(window), list[Finding]()
         if check_flag("bin_ends", bin_ends):
             if window is None:
                 raise InputError("bin_ends=True needs the ends at which to bin, such as window=(-4, 4).")

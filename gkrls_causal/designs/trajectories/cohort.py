@@ -131,7 +131,7 @@ class CohortWeights:
             alike.setdefault(units.tobytes(), []).append(period)
         for periods in alike.values():
             units = comparisons[periods[0]]
-            found |= zip(periods, self._ridges(units, cohort.values[np.ix_(units, periods)]), strict=True)
+            found |= zip(periods, self._ridges(units, cohort.values[units[:, None], periods]), strict=True)
         return found
 
     def _penalty(self) -> float:

@@ -24,6 +24,8 @@ def placebo_scale(matched: CohortWeights, table: GroupTimeTable) -> float:
 def placebo_means(matched: CohortWeights, table: GroupTimeTable, chosen: Sequence[Indices]) -> Matrix:
     """For each placebo, its mean gap over each set of cells."""
     gaps = matched.gaps[:, table.periods] * np.where(table.is_treated, placebo_scale(matched, table), 1)
+    # Without noise, one rounding error over another would pass for a rank.
+    gaps = np.where(np.abs(gaps) < table.rounding, table.rounding, gaps)
     weights, gaps = np.isfinite(gaps) * table.sizes, np.nan_to_num(gaps)
     with np.errstate(invalid="ignore"):
         return np.column_stack([(gaps[:, x] * weights[:, x]).sum(1) / weights[:, x].sum(1) for x in chosen])
