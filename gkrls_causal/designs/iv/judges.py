@@ -70,9 +70,7 @@ class _Leniencies:
         # Two ways are combined as their variances are: each on its own, less their intersection.
         codes = [*(block[x] for x in ways), *([crossed(ways, block)] if ways[1:] else [])]
         found = [leave_out(d, short, full, x) for x in codes or [np.arange(len(d))]]
-        values, shared = (
-            sum(x[j] * sign for x, sign in zip(found, (1, 1, -1), strict=False)) for j in (0, 1)
-        )
+        values, shared = np.tensordot([1, 1, -1][: len(found)], [(x.values, x.shared) for x in found], 1)
         if block[WEIGHT] @ short.residual(values) ** 2 <= _ROUNDING * block[WEIGHT] @ d**2:
             raise InputError(
                 f"{title} gives no leniency to compare rows by. Its levels need two or more "

@@ -6,6 +6,7 @@ noise, which biases two-stage least squares. Kolesar's (2013) unbiased jackknife
     leniency = H d - H_gg M_gg^-1 (M d)_g,
 
 for each row or cluster g. No row then has any weight in its own leniency, however many controls there are.
+This is his instrument times 1 less the row's leverage in the controls, so that its mean is exactly H E[d].
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,6 +1,6 @@
 """The R-learner's result: conditional effects, and tests of whether they are real."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -170,7 +170,8 @@ class ConditionalEffects(DMLResult[L]):
 
     @cached_property
     def _ranked(self) -> list[Repeat[Any]]:
-        return [self._stages.ranked(each) for each in self._repeats]
+        repeats: Sequence[Repeat[Any]] = self._repeats
+        return [self._stages.ranked(each) for each in repeats]
 
     @cached_property
     def _predictors(self) -> list[Predictor]:

@@ -51,7 +51,8 @@ _PEOPLE = Role("people that the row stands for, over its weight")
 def _risk_sets(grid: TimeGrid, block: Block) -> dict[Role, RiskSet]:
     entries = grid.entries(block)
     if not entries.left.any():
-        entries = RiskSet(*np.zeros((2, length(block)), np.int64), entries.left, 0)
+        nowhere = np.zeros(length(block), np.int64)
+        entries = RiskSet(nowhere, nowhere, entries.left, 0)
     return {
         _EVENT_HAZARD: grid.events(block),
         _RIVAL_HAZARD: grid.competing(block),

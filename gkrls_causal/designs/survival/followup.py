@@ -43,13 +43,13 @@ class FollowUp:
         return max(0.0, min(float(x[0]) for x in self.entries))
 
     def at_risk(self, times: Vector | float) -> Indices:
-        return _before(self.entries, times) - _before(self.times, times)
+        return np.asarray(_before(self.entries, times) - _before(self.times, times))
 
     def failed(self, times: Vector | float) -> Indices:
         return np.array([np.searchsorted(x, times, side="right") for x in self.events])
 
     def competed(self, horizon: float) -> Indices:
-        return np.array([np.sum(x <= horizon) for x in self.exits]) - self.failed(horizon)
+        return np.asarray([np.sum(x <= horizon) for x in self.exits] - self.failed(horizon))
 
     @property
     def is_extinct(self) -> Mask:
@@ -59,7 +59,7 @@ class FollowUp:
 
     def censored(self, horizon: float) -> Indices:
         """Before the horizon."""
-        return _before(self.times, horizon) - _before(self.exits, horizon)
+        return np.asarray(_before(self.times, horizon) - _before(self.exits, horizon))
 
 
 def _before(by_arm: list[Vector], times: Vector | float) -> Indices:

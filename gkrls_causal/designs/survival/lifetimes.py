@@ -10,14 +10,13 @@ from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.designs.survival import loops
 from gkrls_causal.designs.survival.grid import EVENT, CurveFunctional, TimeGrid
 from gkrls_causal.designs.survival.hazards import Hazard
+from gkrls_causal.designs.survival.loops import Hazards, Paths
 from gkrls_causal.designs.survival.targets import Measure
 from gkrls_causal.findings import thresholds
 from gkrls_causal.inputs.treatment import D
 
 LIFETIMES = Role("lifetimes")
 LASTING = Role("chance of lasting until entry")
-Paths = tuple[Indices, Indices, Indices, Indices]
-Hazards = tuple[loops.OwnHazard, loops.OwnHazard, loops.OwnHazard, loops.OwnHazard]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,10 @@ from gkrls_causal.compute.compiled import compiled
 
 OwnHazard: TypeAlias = tuple[Matrix, Indices, Matrix]
 """The risks by row and period, each step's period, and the rates by arm and step."""
+Hazards: TypeAlias = tuple[OwnHazard, OwnHazard, OwnHazard, OwnHazard]
+"""Of the event, of a competing one, of censoring and of entry."""
+Paths: TypeAlias = tuple[Indices, Indices, Indices, Indices]
+"""Each row's arm, first step, last step plus 1, and end: 1 for the event, 2 for a competing one, or 0."""
 
 _CERTAIN, _TINY = 1e30, 1e-12
 _SMALL = 0.005
@@ -89,6 +93,16 @@ def follow(lost: Vector, joined: Vector, seen: Vector, waiting: Vector) -> None:
 
 
 @compiled
+def _chances(hazards: Hazards, row: int, arm: int, scratch: Matrix) -> tuple[Vector, Vector, Vector, Vector]:
+    """By step, one row's hazards of both events, and then the two chances that `follow` gives."""
+    for j in range(4):
+        _fill(hazards[j], row, arm, scratch[j])
+    seen, waiting = scratch[4, :-1], scratch[5, :-1]
+    follow(scratch[2], scratch[3, : len(hazards[3][1])], seen, waiting)
+    return scratch[0], scratch[1], seen, waiting
+
+
+@compiled
 def read_curves(
     arm: int, events: OwnHazard, competing: OwnHazard, columns: Indices, sizes: Vector, out: Matrix
 ) -> None:
@@ -106,8 +120,8 @@ def read_curves(
 
 @compiled
 def read_residuals(
-    paths: tuple[Indices, Indices, Indices, Indices],
-    hazards: tuple[OwnHazard, OwnHazard, OwnHazard, OwnHazard],
+    paths: Paths,
+    hazards: Hazards,
     floors: Matrix,
     columns: Indices,
     sizes: Vector,
@@ -117,19 +131,13 @@ def read_residuals(
 
     It is Aalen and Johansen's recursion, differentiated along the row's martingales over its chance of being
     observed. With complete follow-up it is 1{the event came by t} - F(t). It never divides by survival, which
-    may be zero. `paths` has each row's arm, first step, last step plus 1, and end: 1 for the event, 2 for a
-    competing one, and otherwise 0. `hazards` are of those two, of censoring and of entry.
+    may be zero.
     """
     (arms, entered, reached, ends), n_steps = paths, floors.shape[1]
-    first, second, seen, waiting = np.zeros((4, n_steps))
-    lost, joined = np.zeros(n_steps + 1), np.zeros(len(hazards[3][1]))
+    scratch = np.zeros((6, n_steps + 1))
     for i in range(len(arms)):
         arm, alive, incidence = arms[i], 0.0, 0.0
-        _fill(hazards[0], i, arm, first)
-        _fill(hazards[1], i, arm, second)
-        _fill(hazards[2], i, arm, lost)
-        _fill(hazards[3], i, arm, joined)
-        follow(lost, joined, seen, waiting)
+        first, second, seen, _ = _chances(hazards, i, arm, scratch)
         for step in range(entered[i], n_steps):
             either = first[step] + second[step] * (1 - first[step])
             incidence += alive * first[step]
@@ -143,8 +151,8 @@ def read_residuals(
 
 @compiled
 def read_entries(
-    paths: tuple[Indices, Indices, Indices, Indices],
-    hazards: tuple[OwnHazard, OwnHazard, OwnHazard, OwnHazard],
+    paths: Paths,
+    hazards: Hazards,
     floors: Matrix,
     least_survival: float,
 ) -> tuple[Vector, Vector]:
@@ -154,16 +162,11 @@ def read_entries(
     chance if either S or the hazards of entry and censoring are right, so S may be bounded.
     """
     (arms, entered, reached, ends), n_steps = paths, floors.shape[1]
-    first, second, seen, waiting = np.zeros((4, n_steps))
-    lost, joined = np.zeros(n_steps + 1), np.zeros(n_steps)
+    scratch = np.zeros((6, n_steps + 1))
     people, lasting = np.zeros(len(arms)), np.ones(len(arms))
     for i in range(len(arms)):
         arm, alive, at_entry = arms[i], 1.0, 1.0
-        _fill(hazards[0], i, arm, first)
-        _fill(hazards[1], i, arm, second)
-        _fill(hazards[2], i, arm, lost)
-        _fill(hazards[3], i, arm, joined)
-        follow(lost, joined, seen, waiting)
+        first, second, seen, waiting = _chances(hazards, i, arm, scratch)
         for step in range(n_steps):
             before, alive = alive, max(alive * (1 - first[step]) * (1 - second[step]), least_survival)
             lasting[i] -= (before - alive) * waiting[step]
@@ -177,19 +180,12 @@ def read_entries(
 
 
 @compiled
-def read_unseen(
-    arm: int, hazards: tuple[OwnHazard, OwnHazard, OwnHazard, OwnHazard], floors: Matrix
-) -> Vector:
+def read_unseen(arm: int, hazards: Hazards, floors: Matrix) -> Vector:
     """Each row's chance, in one arm, of an event or of the horizon while it would hardly ever be observed."""
     n_steps, unseen = floors.shape[1], np.zeros(len(hazards[0][0]))
-    first, second, seen, waiting = np.zeros((4, n_steps))
-    lost, joined = np.zeros(n_steps + 1), np.zeros(len(hazards[3][1]))
+    scratch = np.zeros((6, n_steps + 1))
     for i in range(len(unseen)):
-        _fill(hazards[0], i, arm, first)
-        _fill(hazards[1], i, arm, second)
-        _fill(hazards[2], i, arm, lost)
-        _fill(hazards[3], i, arm, joined)
-        follow(lost, joined, seen, waiting)
+        first, second, seen, _ = _chances(hazards, i, arm, scratch)
         alive = 1.0
         for step in range(n_steps):
             before, alive = alive, alive * (1 - first[step]) * (1 - second[step])
@@ -199,9 +195,7 @@ def read_unseen(
 
 
 @compiled
-def read_multiples(
-    paths: tuple[Indices, Indices, Indices, Indices], losses: OwnHazard, entries: OwnHazard, floors: Matrix
-) -> Vector:
+def read_multiples(paths: Paths, losses: OwnHazard, entries: OwnHazard, floors: Matrix) -> Vector:
     """Weights that undo late entry with no model of the events.
 
     A row with an event also stands for those like it who had theirs at that time, and were yet to enter.
@@ -209,7 +203,9 @@ def read_multiples(
     (arms, _, reached, ends), n_steps = paths, floors.shape[1]
     seen, waiting, joined = np.zeros((3, n_steps))
     lost, multiples = np.zeros(n_steps + 1), np.ones(len(arms))
-    for i in np.flatnonzero(ends):
+    for i in range(len(arms)):
+        if not ends[i]:
+            continue
         arm, step = arms[i], reached[i] - 1
         _fill(losses, i, arm, lost)
         _fill(entries, i, arm, joined)

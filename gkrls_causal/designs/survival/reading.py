@@ -40,7 +40,8 @@ class Question:
 def read_survival(call: Call, options: Options, event: Column, question: Question) -> Study:
     """The study's outcome is what a row was seen to lose by the horizon, so that few events are noticed."""
     horizon, table = question.horizon, call.X if options.data is None else options.data
-    numbers, labels = treatment_inputs({EVENT: event}, table)
+    is_text = bool(treatment_inputs({EVENT: event}, table)[1])
+    numbers, labels = ({}, {EVENT: event}) if is_text else ({EVENT: event}, {})
     call = replace(call, numbers={**numbers, **call.numbers}, labels=labels, select=partial(_usable, horizon))
     study = read_study(call, options)
     assert study.arms is not None
