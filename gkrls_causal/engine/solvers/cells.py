@@ -6,6 +6,7 @@ tuned once, on all the cells, by MacKay's updates. Each set's coefficients then 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ from gkrls_causal.engine.terms.trend import Trend
 # So many degrees of freedom's worth of belief that a group's variance changes as all of its kind do.
 _KINSHIP = 1.0
 _CACHE_FLOATS = 2**24
-_MOST_STEPS = 40
+_MOST_STEPS, _STALE_STEPS = 40, 10
 _TUNING_STEPS = 8
 _LEAST_CURVATURE = 1e-10
 _STALE = 0.05
@@ -302,7 +303,7 @@ class CellFits:
         ]
         beta = np.tile(self._expansion[0] if is_gaussian else joint.coefficients, (count, 1))
         last, objectives, steps = beta, np.full(count, np.inf), np.zeros_like(beta)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_STALE_STEPS):
             at = np.vstack([beta, joint.coefficients])
             sums = self._expansion[1] if is_gaussian else self._sum(at, offsets, grams=False)
             reached = sums.losses[:-1] + np.sum(ridges * beta**2, axis=1) / 2
@@ -320,6 +321,30 @@ class CellFits:
                 1, self.rows.n / 1e4
             ):
                 break
+        if not converged:
+            # Near separation, a set's curvature is far from that of all the cells.
+            alone = [self._alone(k, last[k], ridges[k], offsets) for k in range(count)]
+            coefficients, deviances, are_converged = zip(*alone, strict=True)
+            return SetFits(np.array(coefficients), np.array(deviances), all(are_converged))
         bends = np.array([step @ each @ step for step, each in zip(steps, informations, strict=True)])
         deviances = sums.deviances[:-1] - 2 * np.sum(steps * sums.gradients[:-1], axis=1) + bends
-        return SetFits(beta, np.maximum(deviances, 1e-14 * sums.deviances[:-1]), bool(converged))
+        return SetFits(beta, np.maximum(deviances, 1e-14 * sums.deviances[:-1]), True)
+
+    def _alone(self, k: int, beta: Vector, ridge: Vector, offsets: Offsets | None) -> tuple[Vector, float, bool]:
+        """One set's coefficients and deviance by Newton's method, and whether that converged."""
+        summarise, design, uses = self._pass, self._pass.design, self.uses[:, [k]]
+        shift = None if offsets is None else lambda block: offsets(block)[:, [k]]
+        step, objective, deviance = np.zeros_like(beta), np.inf, np.inf
+        for _ in range(2 * _MOST_STEPS):
+            at = beta + step
+            sums = self.rows.sum(partial(summarise, at=design.inward(at[None]), uses=uses, offsets=shift, grams=True))
+            if not (reached := sums.losses[0] + at @ (ridge * at) / 2) <= objective:
+                step = step / 2
+                continue
+            assert sums.grams is not None
+            beta, objective, deviance = at, reached, float(sums.deviances[0])
+            pull = design.outward(sums.gradients)[0] - ridge * beta
+            step = invert(np.asarray(sum(map(design.outward_gram, sums.grams.values()))), self._jittered(ridge))[0] @ pull
+            if step @ pull < _CONVERGED * max(1, self.rows.n / 1e4):
+                return beta, deviance, True
+        return beta, deviance, False
