@@ -14,6 +14,8 @@ from benchmarks import report, stress
 from benchmarks.hazards import GROUPED_ROWS, KINDS
 
 RUNS = 100
+# These only change an option of a call, so they come last.
+OPTIONS = ["ATT", "Drop-out", "PLR pairing", "Pairing"]
 TITLE = "Grouped, incomplete and unbalanced data"
 
 
@@ -30,16 +32,18 @@ def tables(records):
 
 def main(saved, n_jobs):
     records = stress.saved_runs(saved)
-    for step, hazards in product(range(0, RUNS, 4), KINDS.values()):
-        cells = stress.cells_of(hazards, stress.ESTIMATORS, ["default"])
-        stress.complete(records, cells, (step + 4) // len(hazards), stress.SEED, saved, n_jobs)
     introduction = (
-        f"Each estimator has {RUNS} runs of {GROUPED_ROWS} rows under each kind of hazard, at its defaults. "
-        "The four factors share theirs equally. A coverage near 95% has a simulation error of 2.2 points."
+        f"Each estimator has {RUNS} runs under each kind of hazard, at its defaults, which the four factors "
+        f"share equally. A sample has {GROUPED_ROWS} rows or units, or 500 with long levels. A coverage near 95% "
+        "has a simulation error of 2.2 points. Cross-sections is `dml_did` with `group=`."
     )
-    report.write(
-        "grouped", TITLE, introduction, *tables(pd.DataFrame(records)), show_arguments=False, into="stress"
-    )
+    calls = [name for name in stress.ESTIMATORS if name not in OPTIONS]
+    for estimators, hazards in product([calls, OPTIONS], KINDS.values()):
+        for estimator in estimators:
+            cells = stress.cells_of(hazards, [estimator], ["default"])
+            stress.complete(records, cells, RUNS // len(hazards), stress.SEED, saved, n_jobs)
+            parts = tables(pd.DataFrame(records)) if records else []
+            report.write("grouped", TITLE, introduction, *parts, show_arguments=False, into="stress")
 
 
 if __name__ == "__main__":

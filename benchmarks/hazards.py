@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 COVARIATES = ["a", "b", "c", "e", "f"]
-N_ROWS, GROUPED_ROWS = 1000, 500
+N_ROWS, GROUPED_ROWS = 1000, 300
 
 
 @dataclass(frozen=True)
@@ -244,14 +244,14 @@ HAZARDS = {
     ),
     "A confounder missing at random": Hazard(missing_confounder),
     "An unbalanced panel": Hazard(unbalanced, has_dose=False),
-    "A factor of 10 long levels": Hazard(partial(confounding_factor, n_levels=10)),
-    "A factor of 125 short levels": Hazard(partial(confounding_factor, n_levels=125)),
-    "A factor as 49 dummies": Hazard(partial(confounding_factor, n_levels=50, as_dummies=True)),
-    "A factor that is the cluster": Hazard(partial(confounding_factor, n_levels=40, is_cluster=True)),
+    "A factor of 10 long levels": Hazard(partial(confounding_factor, n_levels=10, n=500)),
+    "A factor of 75 short levels": Hazard(partial(confounding_factor, n_levels=75)),
+    "A factor as 29 dummies": Hazard(partial(confounding_factor, n_levels=30, as_dummies=True)),
+    "A factor that is the cluster": Hazard(partial(confounding_factor, n_levels=30, is_cluster=True)),
 }
 # These are run by benchmarks/grouped.py.
 KINDS = {
     "A confounding factor": [name for name in HAZARDS if name.startswith("A factor")],
-    "Missing at random": ["A confounder missing at random"],
     "Unbalanced": ["An unbalanced panel"],
+    "Missing at random": ["A confounder missing at random"],
 }

@@ -167,7 +167,7 @@ class Grouped:
         ]
         title = _title(result, term, f"by {self.name}")
         found = from_solution(Effects, solution, [str(x) for x in labels], title, findings)
-        found = result._of_groups(found, dict.fromkeys(weak, parts))
+        found = result._with_weak_terms(found, dict.fromkeys(weak, parts))
         return found if kept.all() else found._among(kept, [str(x) for x in self.labels])
 
 
@@ -324,11 +324,14 @@ def best_linear_projection(
     _require_one_treatment(self._study)
     with threads(self._study.n_jobs):
         source = _modifiers(self._study.as_in(self._repeats[0].split), modifiers)
-        solution, terms, findings = _projection(self._study, self._repeats, source, position, baseline)
+        solution, terms, findings, parts = _projection(self._study, self._repeats, source, position, baseline)
+        weak = warn_of_weak_terms(parts[0], terms, "term") if self._study.instruments else []
     title = _title(self, position, "best linear projection")
-    return from_solution(
+    found = from_solution(
         Effects, solution, terms, title, [self._fit.estimand, *findings, *self._study.findings]
     )
+    with threads(self._study.n_jobs):
+        return self._with_weak_terms(found, dict.fromkeys(weak, parts))
 
 
 def _projection(
@@ -337,7 +340,7 @@ def _projection(
     source: Dataset,
     term: int,
     baseline: Mapping[str, Label] | None,
-) -> tuple[Solution, list[str], Sequence[Finding]]:
+) -> tuple[Solution, list[str], Sequence[Finding], list[Influence]]:
     imputer = Imputer.learn(source) if source.incomplete else None
     schema = source.schema if imputer is None else imputer.schema
     chosen = levels.check_baselines(baseline, schema)
@@ -372,10 +375,13 @@ def _projection(
     uncentre[0, 1:] = -centre
     parts = [x.influence.along(basis, term, study.for_parts, uncentre, uncentre[1:]) for x in repeats]
     solution, terms = study.pool([variance(x) for x in parts]), ["Intercept", *(names[j] for j in kept)]
-    if study.instruments:
-        warn_of_weak_terms(parts[0], terms, "term")
     baselines = levels.baseline_note({name: schema.levels[name][order[0]] for name, order in codes.items()})
-    return solution, terms, merged(baselines, [test_note(solution, uncentre[1:], "all slopes are zero")])
+    return (
+        solution,
+        terms,
+        merged(baselines, [test_note(solution, uncentre[1:], "all slopes are zero")]),
+        parts,
+    )
 
 
 def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
@@ -415,8 +421,8 @@ def warn_of_weak_terms(influence: Influence, terms: Sequence[Label], noun: str) 
         warn(
             "weak_terms",
             f"The instrument is weak for the {named(noun, names)}: the first-stage F is under "
-            f"{thresholds.STRONG_F}, and as low as {least:.1f}. Such an estimate can be far off"
-            + ("." if noun == "group" else ", and its interval too narrow. Use group_effects() instead."),
+            f"{thresholds.STRONG_F}, and as low as {least:.1f}. Such an estimate can be far off, which its "
+            "interval allows for.",
             terms=names,
             f_statistic=least,
         )

@@ -170,7 +170,11 @@ def deal(
 
 
 def _octave(weight: Vector) -> Indices:
-    return np.asarray(np.clip(np.rint(np.log2(weight)) + _OCTAVES // 2, 0, _OCTAVES - 1).astype(np.int64))
+    return np.asarray(
+        np.clip(np.rint(np.log2(np.maximum(weight, 1e-300))) + _OCTAVES // 2, 0, _OCTAVES - 1).astype(
+            np.int64
+        )
+    )
 
 
 def _least(codes: Indices, values: Indices, size: int) -> Indices:

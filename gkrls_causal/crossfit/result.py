@@ -57,8 +57,8 @@ class CrossFitResult(CausalResult, Generic[S]):
             make, solution, report.terms, report.title, [fit.estimand, *fit.findings], report.limits
         )
 
-    def _of_groups(self, found: Effects, weak: Mapping[int, Sequence[Influence]]) -> Effects:
-        """The groups' effects, given each repeat's influence for the groups whose instrument is weak."""
+    def _with_weak_terms(self, found: Effects, weak: Mapping[int, Sequence[Influence]]) -> Effects:
+        """Groups or a projection, given each repeat's influence for the terms whose instrument is weak."""
         return found
 
     def _refitted(self, solve: Callable[[], CrossFit[S]]) -> Self:

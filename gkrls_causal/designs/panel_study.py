@@ -15,7 +15,7 @@ from gkrls_causal.crossfit.groups import Levels, describe_factors, find_factors,
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.crossfit.study import Study, plan_study
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import Finding, caveat, merged, note, warn
+from gkrls_causal.findings.records import Finding, merged, note, warn
 from gkrls_causal.inference.influence import Clustering, clustering
 from gkrls_causal.inputs.adoption import groups_are_cohorts
 from gkrls_causal.inputs.dataset import Dataset, Y
@@ -67,9 +67,6 @@ def describe_panel(panel: Panel) -> Iterator[Finding]:
     yield note("Rows", "panel", f"{words}.", n_units=size, n_periods=periods)
     if not data.schema.names:
         yield note("Method", "no_covariates", "No covariates.")
-    if not cluster_roles(panel):
-        words = "Each cohort is one group, so a shock that a group's rows share cannot be allowed for."
-        yield caveat("Intervals", "groups_not_clustered", words)
 
 
 def cluster_roles(panel: Panel) -> tuple[Role, ...]:

@@ -308,3 +308,5 @@ MINUS_ONE_SHARE, MINUS_ONE_BESIDE = 0.02, 0.2
 """Among zeros and ones, -1 is a code if it is this rare in all, and beside the rarer of the two."""
 HEAP_LEAST_GAP, HEAP_GAP_TIMES_ROWS = 3, 30
 """A heap lies beyond a gap of so many of its neighbours' spacings. The fewer its rows, the wider."""
+HEAP_ROWS_IN_THE_GAP = 11
+"""That its neighbours' density would put there. Eight spacings overstate it so much once in 1,000 tails."""

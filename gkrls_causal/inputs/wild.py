@@ -313,5 +313,9 @@ def _heap(counts: Counts) -> list[float]:
     # Spacings widen along a tail, so the last may say more than their mean.
     spacing = max((tail[0] - tail[-1]) / (len(tail) - 1), tail[0] - tail[1])
     count, gap = sum(counts[x] for x in heap), (heap[-1] - tail[0]) / spacing
+    # A tail that runs up to a top code stops short of it by chance, but not for long.
+    step, density = -max(np.diff(tail)), sum(counts[x] for x in tail[:-1]) / (tail[0] - tail[-1])
+    if density * (heap[-1] - tail[0] - step) < thresholds.HEAP_ROWS_IN_THE_GAP:
+        return []
     is_clear = gap >= thresholds.HEAP_LEAST_GAP and gap * count >= thresholds.HEAP_GAP_TIMES_ROWS
     return heap if is_clear and (values[0] > 10 or count >= thresholds.SMALL_CODE_LEAST_ROWS) else []

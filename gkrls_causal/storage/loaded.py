@@ -181,6 +181,11 @@ class LoadedEstimates(Effects, Loaded):
     ) -> Estimates:
         if self.null == RatioEstimates.null:
             return ratio_contrast(self, weights, other, along)
+        if any(x.code == "robust_interval" for x in self.findings):
+            raise InputError(
+                "The instrument is weak, so a contrast needs the Anderson-Rubin tests, which are not saved. "
+                "Take the contrast before saving, and save that."
+            )
         return super().contrast(weights, other, along=along)
 
     def plot(self, ax: Axes | None = None) -> Axes:

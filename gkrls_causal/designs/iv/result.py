@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self, TypeVar
 
@@ -13,7 +13,7 @@ from gkrls_causal.analyses import heterogeneity
 from gkrls_causal.analyses.result import overlap
 from gkrls_causal.analyses.subsets import in_subset
 from gkrls_causal.annotations import Column
-from gkrls_causal.arrays import Mask, Vector
+from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.compute.threads import threads
@@ -23,6 +23,7 @@ from gkrls_causal.designs.ate.result import weighted_balance
 from gkrls_causal.designs.iv.linear import TwoStage, residuals
 from gkrls_causal.designs.iv.local import WaldRatio, describe_types
 from gkrls_causal.designs.iv.reduced import AndersonRubin, ReducedForm, robust_p_value, robust_set
+from gkrls_causal.designs.iv.robust import RobustEffects, along_term
 from gkrls_causal.designs.iv.scores import ROBUST, Instrumented, strength_note, strengths_of, tests_of
 from gkrls_causal.designs.partialling import residual_balance
 from gkrls_causal.exceptions import InputError
@@ -30,7 +31,6 @@ from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import merged, note
 from gkrls_causal.inference.effects import Effects, from_solution
 from gkrls_causal.inference.influence import Influence
-from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.options import check_level, check_number
 from gkrls_causal.results.warned import keeps_warnings
 from gkrls_causal.weights.inverse import count_trimmed
@@ -62,61 +62,7 @@ class FirstStage(Effects):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _RobustEffects(Effects):
-    """Effects of which those with weak instruments get the intervals and p-values of Anderson and Rubin.
-
-    With spare instruments that set shrinks, even to nothing, as they disagree. So the usual interval is
-    covered too.
-    """
-
-    _weak: Mapping[int, Sequence[AndersonRubin]] = field(default_factory=dict)
-    """By position, the tests of those terms."""
-
-    def _among(self, known: Mask, terms: Sequence[str]) -> Self:
-        places = np.flatnonzero(known).tolist()
-        return replace(super()._among(known, terms), _weak={places[x]: y for x, y in self._weak.items()})
-
-    def _spanning(self, low: Vector, high: Vector, level: float) -> tuple[Vector, Vector]:
-        low, high = low.copy(), high.copy()
-        for term, tests in self._weak.items():
-            usual = [low[term], high[term]] if tests[0].form.n_spare else [self.values[term]]
-            ends = np.append(robust_set(tests, level), usual)
-            low[term], high[term] = ends.min(), ends.max()
-        return low, high
-
-    def _intervals(self, level: float | None) -> dict[str, Vector]:
-        columns = super()._intervals(level)
-        low, high = self._spanning(columns["conf_low"], columns["conf_high"], level or self.level)
-        return columns | {"conf_low": low, "conf_high": high}
-
-    @property
-    def _p_values(self) -> Vector:
-        found = super()._p_values
-        for term, tests in self._weak.items():
-            found[term] = max(robust_p_value(tests, 0.0), found[term] if tests[0].form.n_spare else 0.0)
-        return found
-
-    def simultaneous_conf_int(
-        self, level: float | None = None, *, n_draws: int = 20_000, random_state: int | None = 0
-    ) -> tuple[Vector | float, Vector | float]:
-        if not self._weak:
-            return super().simultaneous_conf_int(level, n_draws=n_draws, random_state=random_state)
-        # Bonferroni's, since the estimates are far from normal.
-        return self.conf_int(1 - (1 - check_level(self.level if level is None else level)) / len(self.terms))
-
-    simultaneous_conf_int.__doc__ = Effects.simultaneous_conf_int.__doc__
-
-
-def _in_group(influence: Influence, group: int, b: Vector, block: Block) -> LinearScore:
-    """The score of the instrument's effect on the combination `b` of y and d, in one group."""
-    score = influence.root.score(block)
-    assert score.basis is not None and score.full_slope is not None
-    inside, combined = score.basis[:, group], b[0] * score.offset - b[1] * score.slope
-    return LinearScore(score.full_slope * inside, combined * inside, loading=score.loading * inside)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class IVResult(CrossFitResult[V], _RobustEffects):
+class IVResult(CrossFitResult[V], RobustEffects):
     """An effect that was found through instruments.
 
     If the instruments are weak, `conf_int` spans `robust_conf_set`, and `p_value` is `robust_p_value`.
@@ -142,19 +88,15 @@ class IVResult(CrossFitResult[V], _RobustEffects):
             super()._of(fit), _weak={x: tests_of(fit.repeats, x, fit.report.most_df) for x in weak}
         )
 
-    def _of_groups(self, found: Effects, weak: Mapping[int, Sequence[Influence]]) -> Effects:
+    def _with_weak_terms(self, found: Effects, weak: Mapping[int, Sequence[Influence]]) -> Effects:
         if not weak:
             return found
         tests = {}
-        for group, repeats in weak.items():
-            forms = [ReducedForm.fit(x.rows, partial(_in_group, x, group), 1, x.clusters) for x in repeats]
+        for term, repeats in weak.items():
+            forms = [ReducedForm.fit(x.rows, partial(along_term, x, term), 1, x.clusters) for x in repeats]
             forms = [ReducedForm.over_imputations(forms)] if self._study.imputations else forms
-            tests[group] = [
-                AndersonRubin(x, 0, found.values[group], found._errors[group], x.df) for x in forms
-            ]
-        given = {each.name: getattr(found, each.name) for each in fields(found)}
-        given["findings"] = merged(found.findings, [ROBUST])
-        return _RobustEffects(**given, _weak=tests)
+            tests[term] = [AndersonRubin(x, 0, found.values[term], found._errors[term], x.df) for x in forms]
+        return RobustEffects.like(replace(found, findings=merged(found.findings, [ROBUST])), tests)
 
     def effect(self, *, subset: Column) -> Self:
         """The effect in a subset of the rows, with its own first stage, from the predictions of all the rows.

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, length
+from gkrls_causal.crossfit.checks.copies import COPIES
 from gkrls_causal.designs.staggered.group_time import (
     Average,
     GroupTime,
@@ -27,13 +28,14 @@ from gkrls_causal.designs.staggered.group_time import (
     shares,
 )
 from gkrls_causal.designs.staggered.packing import Packing
+from gkrls_causal.designs.staggered.shocks import GroupShocks
 from gkrls_causal.engine.inference.sandwich import crossed
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import note
 from gkrls_causal.inference.influence import Clustering, Influence
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.adoption import DATED
-from gkrls_causal.inputs.panels import UNIT
+from gkrls_causal.inputs.panels import GROUP, UNIT
 
 BORROWED = note(
     "Intervals",
@@ -97,6 +99,10 @@ class GroupTimeTable:
         self.biases = np.array([each.bias for each in cells])
         self.adjusted = np.array([x.estimate if x.is_adjusted else x.estimate - x.bias for x in cells])
         self._noisinesses: dict[tuple[int, int], float] = {}
+        self.shocks = None
+        if GROUP in block and clusters.corrects and set(roles) <= {COPIES}:
+            parts = (sum(self._totals(*x) for x in self._plain_parts(each)) for each in cells)
+            self.shocks = GroupShocks.of(cells, np.array([np.sum(np.square(x)) for x in parts]), block)
 
     def means(self, chosen: Mask) -> Matrix:
         """For each row of marks, the cells' weights in the mean over the marked cells' treated rows."""
@@ -122,6 +128,7 @@ class GroupTimeTable:
     def solve(self, chosen: Sequence[Indices]) -> Solution:
         """For each set of cells, the mean over their treated rows."""
         found = self._solve(chosen)
+        found = self.shocks.added_to(found, chosen, self.sizes) if self.shocks else found
         # Without noise, one rounding error over another would pass for a t statistic.
         short = np.maximum(self.rounding**2 - found.covariance.diagonal(), 0)
         return replace(found, covariance=found.covariance + np.diag(short))

@@ -330,21 +330,30 @@ class CellFits:
         deviances = sums.deviances[:-1] - 2 * np.sum(steps * sums.gradients[:-1], axis=1) + bends
         return SetFits(beta, np.maximum(deviances, 1e-14 * sums.deviances[:-1]), True)
 
-    def _alone(self, k: int, beta: Vector, ridge: Vector, offsets: Offsets | None) -> tuple[Vector, float, bool]:
+    def _alone(
+        self, k: int, beta: Vector, ridge: Vector, offsets: Offsets | None
+    ) -> tuple[Vector, float, bool]:
         """One set's coefficients and deviance by Newton's method, and whether that converged."""
         summarise, design, uses = self._pass, self._pass.design, self.uses[:, [k]]
         shift = None if offsets is None else lambda block: offsets(block)[:, [k]]
         step, objective, deviance = np.zeros_like(beta), np.inf, np.inf
         for _ in range(2 * _MOST_STEPS):
             at = beta + step
-            sums = self.rows.sum(partial(summarise, at=design.inward(at[None]), uses=uses, offsets=shift, grams=True))
+            sums = self.rows.sum(
+                partial(summarise, at=design.inward(at[None]), uses=uses, offsets=shift, grams=True)
+            )
             if not (reached := sums.losses[0] + at @ (ridge * at) / 2) <= objective:
                 step = step / 2
                 continue
             assert sums.grams is not None
             beta, objective, deviance = at, reached, float(sums.deviances[0])
             pull = design.outward(sums.gradients)[0] - ridge * beta
-            step = invert(np.asarray(sum(map(design.outward_gram, sums.grams.values()))), self._jittered(ridge))[0] @ pull
+            step = (
+                invert(np.asarray(sum(map(design.outward_gram, sums.grams.values()))), self._jittered(ridge))[
+                    0
+                ]
+                @ pull
+            )
             if step @ pull < _CONVERGED * max(1, self.rows.n / 1e4):
                 return beta, deviance, True
         return beta, deviance, False
