@@ -34,8 +34,8 @@ def main(saved, n_jobs):
     records = stress.saved_runs(saved)
     introduction = (
         f"Each estimator has {RUNS} runs under each kind of hazard, at its defaults, which the four factors "
-        f"share equally. A sample has {GROUPED_ROWS} rows or units, or 500 with long levels. A coverage near 95% "
-        "has a simulation error of 2.2 points. Cross-sections is `dml_did` with `group=`."
+        f"share equally. A sample has {GROUPED_ROWS} rows or units, or 500 with long levels. A coverage "
+        "near 95% has a simulation error of 2.2 points. Cross-sections is `dml_did` with `group=`."
     )
     calls = [name for name in stress.ESTIMATORS if name not in OPTIONS]
     for estimators, hazards in product([calls, OPTIONS], KINDS.values()):

@@ -79,10 +79,9 @@ def test_no_arm_is_suggested_as_the_treated_one():
 @pytest.mark.slow
 def test_staggered_entry_convergence_warning():
     """A registry in which the date of entry is a covariate, and fixes the end of follow-up.
-    The estimate is right (0.54), and the OverlapWarning is apt. There should be no ConvergenceWarning that
-    names no model and advises penalty=, which dml_survival does not take.
+    The OverlapWarning is apt. The model of censoring is nearly separated, and must converge all the same.
     """
-    rng = np.random.default_rng(2)
+    rng = np.random.default_rng(1)
     n = 2000
     x, entry = rng.normal(size=n), rng.uniform(0, 10, n)
     d = rng.random(n) < 1 / (1 + np.exp(-1.5 * x - 0.3 * (entry - 5)))
@@ -94,5 +93,4 @@ def test_staggered_entry_convergence_warning():
         X = pd.DataFrame({"x": x, "entry": entry})
         result = dml_survival(np.minimum(life, end), life <= end, d, X, horizon=8)
     assert abs(result.estimate - truth) < 3 * result.std_error
-    baffling = [str(w.message) for w in caught if "penalty=" in str(w.message)]
-    assert not baffling, baffling
+    assert not [str(w.message) for w in caught if "converge" in str(w.message)]

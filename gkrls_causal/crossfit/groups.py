@@ -70,15 +70,6 @@ class Groups:
     shrinkage: float
     """The share of an estimate's variance that these in-sample fits take out of its scores."""
 
-    def recoded(self, data: Dataset) -> Dataset:
-        """With the levels that were imputed."""
-        filled = [x for x in self.factors if _is_seen_as_factor(data, x)]
-        coders = {
-            x.role: partial(_marked, x.columns) if x.columns[1:] else partial(_level, x.columns[0])
-            for x in filled
-        }
-        return data.assign(partial(_coded, coders)) if coders else data
-
     def absorb(self, data: Dataset, role: Role) -> bool:
         """Whether these labels, if there are any, never vary within the levels of some factor."""
         block = data.rows.collect()
@@ -258,6 +249,16 @@ def _is_seen_as_factor(data: Dataset, factor: Levels) -> bool:
 def hiding(data: Dataset, factors: Sequence[Levels]) -> Dataset:
     hidden = [name for x in factors for name in x.columns]
     return replace(data, hidden=tuple(hidden))
+
+
+def recoded(data: Dataset, factors: Sequence[Levels]) -> Dataset:
+    """With the levels that were imputed."""
+    coders = {
+        x.role: partial(_marked, x.columns) if x.columns[1:] else partial(_level, x.columns[0])
+        for x in factors
+        if _is_seen_as_factor(data, x)
+    }
+    return data.assign(partial(_coded, coders)) if coders else data
 
 
 def without_factors(data: Dataset, factors: Sequence[Levels]) -> Dataset:

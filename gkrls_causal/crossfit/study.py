@@ -21,7 +21,7 @@ from gkrls_causal.crossfit.checks.missing_outcomes import (
     responded,
 )
 from gkrls_causal.crossfit.folds import STRATA, Split, check_enough_clusters, deal
-from gkrls_causal.crossfit.groups import Grouping, Groups
+from gkrls_causal.crossfit.groups import Grouping, Groups, Levels, recoded
 from gkrls_causal.crossfit.imputation import Imputations, wants_imputations
 from gkrls_causal.crossfit.options import Options
 from gkrls_causal.crossfit.strata.blocks import BLOCKS, UNITS
@@ -133,7 +133,11 @@ class Study:
         if self.imputations is None or not self.data.incomplete:
             return self
         data = self.imputations.complete(self.data, self._seed(repeat))
-        return self._holding(self.groups.recoded(data) if self.groups else data)
+        return self._holding(recoded(data, self._removed))
+
+    @property
+    def _removed(self) -> Sequence[Levels]:
+        return self.groups.factors if self.groups else ()
 
     def _holding(self, data: Dataset) -> Self:
         return replace(self, data=data)

@@ -50,6 +50,10 @@ class PanelStudy(Study):
     def held_together(self) -> tuple[Role, ...]:
         return self.whole
 
+    @property
+    def _removed(self) -> Sequence[Levels]:
+        return self.factors
+
     def _holding(self, data: Dataset) -> Self:
         return replace(self, data=data, panel=replace(self.panel, data=data))
 

@@ -58,6 +58,8 @@ def describe(weighting: Weighting) -> list[Finding]:
 def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> None:
     """Warn if the weights cannot be relied on. `names` are the arms'."""
     groups, recipe, chosen = weighting.groups, weighting.recipe, weighting.chosen
+    if chosen.converged and not weighting.data.schema.names:
+        return
     before, after = weighting.before[0], weighting.after[0]
     left = f"The bias bound is {format_number(after)} after weighting, from {format_number(before)}. "
     if not chosen.converged:

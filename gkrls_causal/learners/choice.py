@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from sklearn.linear_model import LinearRegression
+
 from gkrls_causal.annotations import Estimator
 from gkrls_causal.exceptions import InputError, InputTypeError
 from gkrls_causal.findings.records import Finding, note
@@ -61,3 +63,7 @@ def describe(learners: Mapping[str, Learner]) -> Finding | None:
 
 def _in_series(names: Sequence[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def is_least_squares(learner: Learner) -> bool:
+    return isinstance(learner, ForeignLearner) and type(learner.estimator) is LinearRegression

@@ -226,3 +226,11 @@ def test_single_precision_times():
         for x in (years, years.astype("float32"))
     )
     assert single.estimate == pytest.approx(double.estimate, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
+def test_a_tail_that_runs_up_to_a_top_code_gets_no_warning():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        y = np.minimum(rng.lognormal(3, 1, 300), 99)
+        assert not dml_ate(y, np.arange(300) % 2, []).warnings

@@ -377,3 +377,31 @@ def test_fixed_effects_are_paired_with_a_spline_in_the_index_of_treatment():
     y = d + 2 * bend + rng.normal(size=100)[site] + rng.normal(size=600) / 2
     result = dml_plr(y, d, X, fixed_effects=site, n_folds=2)
     assert abs(result.estimate - 1) < 3 * result.std_error < 0.25
+
+
+def test_the_effects_of_a_panel_with_staggered_entry_are_removed_exactly():
+    """Each unit stays three periods, which is the chain on which alternating projections are slowest."""
+    unit = np.repeat(np.arange(120), 3)
+    time, y = unit // 2 + np.tile(np.arange(3), 120), np.random.default_rng(0).normal(size=(360, 1))
+    dummies = np.hstack([np.eye(x.max() + 1)[x] for x in (unit, time)])
+    expected = y - dummies @ np.linalg.lstsq(dummies, y)[0]
+    assert_allclose(Within(unit, time, np.ones(360))(y), expected, atol=1e-9)
+
+
+def test_a_linear_panel_is_least_squares_even_if_a_covariate_has_a_lagged_effect():
+    rng = np.random.default_rng(0)
+    unit, time = np.divmod(np.arange(600), 6)
+    x = rng.normal(size=600)
+    d, y = np.roll(x, 1) * (time > 0) + rng.normal(size=(2, 600))
+    dense = np.column_stack([d, x, np.eye(100)[unit], np.eye(6)[time]])
+    found = dml_panel(y, d, x[:, None], unit=unit, time=time, **LINES)
+    assert found.estimate == pytest.approx(np.linalg.lstsq(dense, y)[0][0])
+
+
+def test_a_panel_compares_within_the_levels_that_it_imputed():
+    frame = sites(10, 12).query("time > 0")
+    frame["site"] = frame.site.mask(frame.unit % 6 == 0)
+    given = {"unit": "unit", "time": "time", "missing": "impute"}
+    result = dml_did("y", "d", ["site"], data=frame, **given)
+    [factor], block = result._study.factors, result._repeats[0].split.data.rows.collect()
+    assert np.array_equal(block[factor.role], block["site"] + 1)

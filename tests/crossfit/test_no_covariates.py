@@ -63,3 +63,7 @@ def test_no_covariates():
     d = r.integers(2, size=2000)
     y = d + r.normal(size=2000)
     assert dml_ate(y, d, []).estimate == pytest.approx(y[d == 1].mean() - y[d == 0].mean(), abs=1e-9)
+
+
+def test_balancing_no_covariates_gives_no_warning():
+    assert fit("kbal_weights", X=[]).warnings == ()

@@ -192,3 +192,16 @@ def test_cross_sections_of_a_binary_outcome_are_the_weighted_panel_of_their_mean
     found = dml_did("y", "d", group="g", time="p", data=rows)
     expected = dml_did("y", "d", unit="g", time="p", data=means, sample_weight="n")
     assert (found.estimate, found.std_error) == pytest.approx((expected.estimate, expected.std_error))
+
+
+def test_two_groups_get_the_variance_of_a_random_walk_in_their_gap():
+    rng = np.random.default_rng(0)
+    group, time = np.divmod(np.repeat(np.arange(16), 50), 8)
+    d = group * (time >= 6)
+    y = d + rng.normal(size=(2, 8)).cumsum(axis=1)[group, time] + rng.normal(size=800) / 1000
+    steps = np.diff(np.diff(y.reshape(2, 8, 50).mean(axis=2), axis=0))[0, :5]
+    result = dml_did(y, d, group=group, time=time)
+    # The mean of two periods has the first step in full, and half of the second. Their shares add a little.
+    assert (result.std_error**2, result.df) == pytest.approx((1.25 * np.mean(steps**2), 5), rel=0.01)
+    late = time >= 5
+    assert "groups_not_clustered" in codes(dml_did(y[late], d[late], group=group[late], time=time[late]))

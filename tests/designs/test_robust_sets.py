@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gkrls_causal import InputError, load
 from tests.designs.test_instruments import BOTH, FRAME, PLAIN, late, pliv
+from tests.findings import codes
 from tests.studies import instrumented
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.DataWarning", "error::RuntimeWarning")
@@ -127,3 +129,33 @@ def test_treatments_whose_sum_is_an_instrument_have_a_set_all_the_same():
 def test_without_noise_the_set_is_the_effect_alone():
     [ends] = pliv(FRAME.assign(y_amount=2 * FRAME.amount + FRAME.a)).robust_conf_set()
     assert ends == pytest.approx((2, 2))
+
+
+def test_a_weak_term_of_a_projection_has_the_set_of_a_dense_test():
+    result = pliv(frame := weakened(0.3, 0), **PLAIN)
+    found, left = result.best_linear_projection(frame[["dose"]].abs() > 1), result.residuals()
+    basis = np.column_stack([np.ones(len(frame)), frame.dose.abs() > 1])
+    z, d, y = (left[name].to_numpy() for name in ("instrument", "treatment", "outcome"))
+    slope = -basis @ np.linalg.inv(basis.T @ (basis * (z * d)[:, None]))[1]
+    assert "robust_interval" in codes(found)
+    for end in (x[1] for x in found.conf_int(0.3)):
+        # The intercept is solved for again, given this slope.
+        level = z @ (y - end * d * basis[:, 1]) / (z @ d)
+        errors, instrument = y - d * (basis @ [level, end]), z * slope
+        moment = instrument @ errors
+        parts = instrument * (errors - instrument * moment / (instrument @ instrument))
+        assert abs(moment) / np.linalg.norm(parts) == pytest.approx(stats.norm.ppf(0.65), rel=0.01)
+
+
+def test_a_contrast_of_weak_groups_adds_up_their_robust_intervals(tmp_path):
+    frame = weakened(0.3, 0)
+    groups = pliv(frame).group_effects(frame.index % 2)
+    (low, high), gap = groups.conf_int(0.75), groups.contrast(1, 0)
+    assert gap.conf_int(0.5) == pytest.approx((low[1] - high[0], high[1] - low[0]))
+    assert np.isfinite(gap.conf_int(0.5)).all() and np.abs(gap.conf_int(1 - gap.p_value)).min() < 0.01
+    assert gap.contrast([-1]).conf_int(0.5) == pytest.approx(groups.contrast(0, 1).conf_int(0.5))
+    gap.save(tmp_path / "gap")
+    groups.save(tmp_path / "groups")
+    assert load(tmp_path / "gap").conf_int() == gap.conf_int()
+    with pytest.raises(InputError, match="before saving"):
+        load(tmp_path / "groups").contrast(1, 0)

@@ -31,6 +31,7 @@ from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.panels import TIME, UNIT
 from gkrls_causal.kbal.matching import smoothest_functions
 from gkrls_causal.learners.base import Learner
+from gkrls_causal.learners.choice import is_least_squares
 from gkrls_causal.weights.levels import is_of_use
 
 WITHIN = Role("less the fixed effects")
@@ -128,6 +129,9 @@ class FixedEffects(CausalDesign[WithinScores]):
         left = self._beyond(lines)
 
         def learn(learner: Learner, target: Vector, of: Role) -> Vector:
+            # The lines are its fit already. From pairs it would only add lags of the covariates.
+            if lines.size and is_least_squares(learner):
+                return np.zeros(len(target))
             found = changes.learn(learner, share, target, of)
             return found if is_of_use(found, target, self.within.weight) else np.zeros(len(found))
 
