@@ -37,7 +37,7 @@ def main(saved, n_jobs):
         f"share equally. A sample has {GROUPED_ROWS} rows or units, or 500 with long levels. A coverage "
         "near 95% has a simulation error of 2.2 points. Cross-sections is `dml_did` with `group=`."
     )
-    calls = [name for name in stress.ESTIMATORS if name not in OPTIONS]
+    calls = [name for name in reversed(stress.ESTIMATORS) if name not in OPTIONS]
     for estimators, hazards in product([calls, OPTIONS], KINDS.values()):
         for estimator in estimators:
             cells = stress.cells_of(hazards, [estimator], ["default"])
