@@ -18,14 +18,14 @@ from benchmarks import report
 from benchmarks.designs import simulate
 from benchmarks.scaling_cases import CASES
 from benchmarks.three_hills import peak_megabytes
-from gkrls_causal import SizeError, rlearner
+from gkrls_causal import SizeError, dml_panel, rlearner
 from gkrls_causal.compute.threads import threads
 
 STORE = report.RESULTS / "scaling.csv"
 COLUMNS = ["case", "work", "size", "seconds", "megabytes"]
 # Less than these cannot be measured, and counts as these.
 LEAST = {"seconds": 0.02, "megabytes": 4.0}
-SCORING = "Scoring with `cate`"
+SCORING, JUICE = "Scoring with `cate`", "Orange juice"
 
 
 def measured(work):
@@ -66,6 +66,15 @@ def scoring():
         yield SCORING, f"{design}, {p} covariates", 1_000_000, *measured(partial(result.cate, new))[1:]
 
 
+def orange_juice(path):
+    """Montgomery's (1997) scanner data, which R's bayesm has, in the order of the stores."""
+    frame = pd.read_csv(path)
+    call = partial(dml_panel, "logmove", "log_price", ["deal", "feat"], unit=("store", "brand"), time="week")
+    call(data=frame[:3000])
+    for size in (len(frame) // 10, 30_000, len(frame)):
+        yield JUICE, "`dml_panel`", size, *measured(partial(call, data=frame[:size]))[1:]
+
+
 def ratios(runs):
     for (name, work), rows in runs.groupby(["case", "work"], sort=False):
         small, large = rows.iloc[0], rows.iloc[-1]
@@ -75,17 +84,18 @@ def ratios(runs):
         yield name, work, f"{large['size']:,} {along}", large.seconds, max(large.megabytes, 0.0), *shown
 
 
-def main(only):
+def main(only, juice):
     warnings.simplefilter("ignore")
     runs = pd.read_csv(STORE) if STORE.exists() else pd.DataFrame(columns=COLUMNS)
     work = {name: partial(growth, name) for name in CASES} | {SCORING: scoring}
+    work |= {JUICE: partial(orange_juice, juice)} if juice else {}
     for name in work:
         if any(word in name for word in only) if only else name not in set(runs.case):
             with threads(1):
                 rows = list(work[name]())
             runs = pd.DataFrame([*runs[runs.case != name].to_numpy().tolist(), *rows], columns=COLUMNS)
             runs.round(3).to_csv(STORE, index=False)
-    runs = pd.concat([runs[runs.case == name] for name in work])
+    runs = pd.concat([runs[runs.case == name] for name in dict.fromkeys([*work, JUICE])])
     columns = ["Case", "Work", "Larger size", "Seconds", "MB", "Times the time", "Times the memory"]
     table = pd.DataFrame(ratios(runs), columns=columns)
     scored = table[table.Case == SCORING].iloc[:, [1, 3, 5]]
@@ -96,6 +106,9 @@ def main(only):
         "of it. Time is processor time, and memory is the peak beyond what was in use. In a ratio, anything "
         f"under {LEAST['seconds']} s or {LEAST['megabytes']:.0f} MB counts as that much.",
         table[table.Case != SCORING],
+        "## `dml_panel` on the first rows of the orange juice data",
+        "These are measured if `--orange-juice` names the file.",
+        runs[runs.case == JUICE].set_axis(["", "", "Rows", "Seconds", "MB"], axis=1).iloc[:, 2:],
         "## `cate` on a million new rows, against the fit on 20,000",
         "The time includes fitting the last stage to all the rows, which the first such call does.",
         scored.rename(columns={"Work": "Design"}),
@@ -106,4 +119,6 @@ def main(only):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[], help="run the cases whose names have these words")
-    main(parser.parse_args().only)
+    parser.add_argument("--orange-juice", help="a CSV file of those data")
+    arguments = parser.parse_args()
+    main(arguments.only, arguments.orange_juice)

@@ -35,7 +35,7 @@ def study(n, levels=4):
     return frame.assign(
         y=base + d * (1 + (frame.c > 0)), good=1 * (base + d > 0), d=d, z=z, took=took, later=base + took,
         dose=dose, response=base + np.sin(dose), time=np.minimum(lasts, leaves), event=1 * (lasts < leaves),
-        level=pd.Categorical(level),
+        level=pd.Categorical(level.astype(str)),
     )  # fmt: skip
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -13,7 +13,7 @@ from gkrls_causal.compute.rows import Block, Rows, length
 from gkrls_causal.engine.bordered import Bordered
 from gkrls_causal.engine.linalg import lower_product
 from gkrls_causal.engine.matrices import DesignMatrix, Gram
-from gkrls_causal.engine.terms.base import Term, Variable
+from gkrls_causal.engine.terms.base import Term, Variable, Varying
 from gkrls_causal.engine.terms.linear import Absorbed, Limits
 
 # Whitening a Gram matrix after the sum magnifies its rounding by the square of the whitener's entries.
@@ -136,23 +136,38 @@ class Design:
 
     def matrix(self, block: Block) -> DesignMatrix:
         placed = [(term, at) for term, at in zip(self.terms, self.columns, strict=True) if not term.sparse]
-        dense = np.empty((length(block), placed[-1][1].stop if placed else 0), order="F")
+        allocate = np.zeros if any(isinstance(term, Varying) for term in self.terms) else np.empty
+        dense = allocate((length(block), placed[-1][1].stop if placed else 0), order="F")
         for term, at in placed:
-            if self.whitens and term.whitener is not None:
+            if isinstance(term, Varying):
+                term.scattered(block, partial(self._columns_of, term.inner), dense[:, at])
+            elif self.whitens and term.whitener is not None:
                 lower_product(term.whitener.T, term.raw(block).T, out=dense[:, at].T)
             else:
                 term.fill(block, dense[:, at])
         parts = [term.raw(block) for term in self.terms if term.sparse]
         return DesignMatrix(dense, sparse.hstack(parts, format="csr") if parts else None, self.n_eliminated)
 
+    def _columns_of(self, term: Term, block: Block) -> Matrix:
+        raw = term.raw(block)
+        return np.asarray(raw @ term.whitener if self.whitens and term.whitener is not None else raw)
+
+    @cached_property
+    def _factors(self) -> dict[str, Variable]:
+        """Those that smooths vary with."""
+        each = [term.by for term in self.terms if isinstance(term, Varying)]
+        return {by.variable.name: by.variable for by in each if by.code is not None}
+
     def offset(self, block: Block) -> Matrix:
         return np.asarray(sum((offset(block) for offset in self.offsets), np.zeros(length(block))))[:, None]
 
     def predict(self, block: Block, coefficients: Matrix) -> Matrix:
         """The linear predictors, from coefficients of the raw columns."""
-        eta = self.offset(block)
+        eta, present = self.offset(block), {name: set(x(block).tolist()) for name, x in self._factors.items()}
         for term, at in zip(self.terms, self.unwhitened.columns, strict=True):
-            eta = eta + term.predict(block, coefficients[:, at])
+            by = term.by if isinstance(term, Varying) else None
+            if by is None or by.code is None or by.code in present[by.variable.name]:
+                eta = eta + term.predict(block, coefficients[:, at])
         return eta
 
     def inward(self, coefficients: Array) -> Array:

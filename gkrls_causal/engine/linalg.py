@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.engine.blocks import diagonal_blocks, invert_by_blocks
 
 # One more panel costs about as much as this many rows of the product, since BLAS copies its operand anew.
 _PANEL_COST = 16
@@ -33,6 +34,8 @@ def invert(matrix: Matrix, ridge: Vector | float = 0.0) -> tuple[Matrix, float]:
         inverse = root @ root.T
         inverse.flat[:: len(matrix) + 1] += diagonal
         return inverse, log_determinant
+    if blocks := diagonal_blocks(matrix):
+        return invert_by_blocks(matrix, np.broadcast_to(ridge, len(matrix)), blocks)
     shifted = matrix.copy()
     shifted.flat[:: len(matrix) + 1] += ridge
     factor = np.linalg.cholesky(shifted)

@@ -12,6 +12,7 @@ from scipy import sparse
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import row_slices
+from gkrls_causal.engine.blocks import patches
 
 Picks: TypeAlias = slice | Indices
 
@@ -256,7 +257,12 @@ class DesignMatrix(NamedTuple):
         """Z' diag(weights) Z"""
         if self.n_eliminated:
             return self._bordered_gram(weights)
-        if weights.min(initial=0) < 0:
+        if parts := patches(self.dense):
+            corner = np.zeros((self.dense.shape[1],) * 2)
+            for rows, columns in parts:
+                own = self.dense[np.ix_(rows, columns)]
+                corner[np.ix_(columns, columns)] += own.T @ (own * weights[rows, None])
+        elif weights.min(initial=0) < 0:
             corner = self.dense.T @ (self.dense * weights[:, None])
         elif len(weights) and (weights == weights[0]).all():
             # One array on both sides is NumPy's cue for the symmetric product, at half the work.
@@ -267,7 +273,10 @@ class DesignMatrix(NamedTuple):
         if self.sparse is None:
             return Gram(corner)
         weighted = (self.sparse * weights[:, None]).T.tocsr()
-        return Gram(corner, weighted @ self.dense, weighted @ self.sparse)
+        side = np.zeros((weighted.shape[0], len(corner))) if parts else weighted @ self.dense
+        for rows, columns in parts:
+            side[:, columns] += weighted[:, rows] @ self.dense[np.ix_(rows, columns)]
+        return Gram(corner, side, weighted @ self.sparse)
 
     def _bordered_gram(self, weights: Vector) -> Gram:
         others = self.sparse.shape[1] - self.n_eliminated
@@ -306,7 +315,13 @@ class DesignMatrix(NamedTuple):
 
 def _dense_quadratic(matrix: Matrix, middle: Matrix) -> Vector:
     """By panels of the folded triangle of `middle`, which is about half the work of the full product."""
-    triangle, total = np.tril(middle) + np.tril(middle.T, -1), np.zeros(len(matrix))
+    total = np.zeros(len(matrix))
+    if parts := patches(matrix):
+        for rows, columns in parts:
+            own = matrix[np.ix_(rows, columns)]
+            total[rows] = np.einsum("ij,ij->i", own @ middle[np.ix_(columns, columns)], own)
+        return total
+    triangle = np.tril(middle) + np.tril(middle.T, -1)
     for stop in range(len(middle), 0, -_PANEL):
         panel = slice(max(stop - _PANEL, 0), stop)
         total += np.einsum("ji,ij->i", triangle[panel, :stop] @ matrix[:, :stop].T, matrix[:, panel])

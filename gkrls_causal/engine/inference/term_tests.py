@@ -9,9 +9,10 @@ from scipy import sparse, special
 from scipy.optimize import brentq
 
 from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length, subset
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
+from gkrls_causal.engine.terms.base import Multiplier
 from gkrls_causal.engine.terms.linear import RandomEffect
 
 # The score test looks for a term in about this many of its smoothest directions.
@@ -72,12 +73,17 @@ class AddedScores:
     projection: Matrix
     least: float
     """Information below this is rounding error."""
+    level: Multiplier | None = None
+    """If given, the columns of both designs are zero outside it."""
 
     @classmethod
-    def of(cls, null: Fit, added: Design, rows: Rows, target: Role) -> "AddedScores":
+    def of(
+        cls, null: Fit, added: Design, rows: Rows, target: Role, level: Multiplier | None = None
+    ) -> "AddedScores":
         family, count = null.family, null.family.n_predictors
 
-        def summarise(block: Block) -> tuple[Vector, Matrix, Matrix, float]:
+        def summarise(whole: Block) -> tuple[Vector, Matrix, Matrix, float]:
+            block = whole if level is None else subset(whole, np.flatnonzero(level(whole)))
             y, eta, weight = block[target], null.predictor(block), block[WEIGHT]
             own, new = null.design.matrix(block), added.matrix(block).toarray()
             information = family.information(y, eta) * weight[:, None, None]
@@ -88,16 +94,23 @@ class AddedScores:
                 grams[a].append(weighted.T @ new)
                 crosses[a].append(own.totals(weighted))
             total = (family.likelihood(y, eta).score * weight[:, None]).T @ new
-            return total.ravel(), np.block(grams), np.block(crosses), weight.sum()
+            return total.ravel(), np.block(grams), np.block(crosses), whole[WEIGHT].sum()
 
         total, gram, cross, weight = rows.sum(summarise)
         normaliser = rows.n / weight
         projection = (null.inverse @ (normaliser * cross.T)).T
         information = normaliser * (gram - projection @ cross.T)
         least = _SPANNED * normaliser * np.tile(added.owners() >= 0, count) @ gram.diagonal()
-        return cls(null, added, target, normaliser, normaliser * total, information, projection, least)
+        return cls(null, added, target, normaliser, normaliser * total, information, projection, least, level)
 
     def __call__(self, block: Block) -> Matrix:
+        if self.level is None:
+            return self._of_rows(block)
+        scores, rows = np.zeros((length(block), len(self.total))), np.flatnonzero(self.level(block))
+        scores[rows] = self._of_rows(subset(block, rows))
+        return scores
+
+    def _of_rows(self, block: Block) -> Matrix:
         null, own = self.null, self.null.design.matrix(block)
         score = null.family.likelihood(block[self.target], null.predictor(block)).score
         score = score * (block[WEIGHT] * self.normaliser)[:, None]

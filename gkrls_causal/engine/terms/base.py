@@ -173,10 +173,18 @@ class Varying(Term):
         self.penalty = inner.penalty
 
     def raw(self, block: Block) -> Matrix:
-        by, columns = self.by(block), np.zeros((length(block), self.raw_size))
+        return self.scattered(block, self.inner.raw, np.zeros((length(block), self.raw_size), order="F"))
+
+    def predict(self, block: Block, raw_coefficients: Matrix) -> Matrix:
+        out = np.zeros((length(block), len(raw_coefficients)))
+        return self.scattered(block, lambda own: self.inner.predict(own, raw_coefficients), out)
+
+    def scattered(self, block: Block, columns: Callable[[Block], Matrix], zeros: Matrix) -> Matrix:
+        """`columns` times the multiplier, worked out only where that is not zero."""
+        by = self.by(block)
         if len(rows := np.flatnonzero(by)):
-            columns[rows] = self.inner.raw(subset(block, rows)) * by[rows, None]
-        return columns
+            zeros[rows] = columns(subset(block, rows)) * by[rows, None]
+        return zeros
 
     def near(self, block: Block) -> tuple[Matrix, Callable[[Direction], list[Columns]]]:
         raw, derive = self.inner.near(block)

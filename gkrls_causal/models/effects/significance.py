@@ -9,8 +9,8 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from gkrls_causal.arrays import Mask, Matrix, Vector
-from gkrls_causal.compute.rows import Block, Rows
+from gkrls_causal.arrays import Indices, Mask, Matrix, Vector
+from gkrls_causal.compute.rows import ROW, WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.adaptive.terms import SelectedColumns, StepOffset
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
@@ -23,9 +23,9 @@ from gkrls_causal.engine.inference.term_tests import (
     ratio_test,
     wald_test,
 )
-from gkrls_causal.engine.terms.base import Term, Varying, bare
+from gkrls_causal.engine.terms.base import Multiplier, Term, Variable, Varying, bare
 from gkrls_causal.engine.terms.kernel import Kernel
-from gkrls_causal.engine.terms.linear import Intercept, RandomEffect
+from gkrls_causal.engine.terms.linear import FixedEffect, Intercept, RandomEffect
 from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.exceptions import ConvergenceError
 from gkrls_causal.inputs.dataset import Dataset
@@ -40,6 +40,9 @@ _MOST_COLUMNS = 3000
 # The share of the test's size that is kept for the kernel as learned, which may see what the first cannot.
 _LEARNED_SHARE = 0.1
 _DECISIVE = 1e-6
+# A share of the weight.
+_SMALL_LEVEL = 0.1
+_PREDICTOR = Role("linear predictor")
 
 
 def learned_labels(design: Design) -> list[str]:
@@ -86,10 +89,11 @@ class Significance:
 
     def table(self) -> pd.DataFrame:
         labels = dict.fromkeys(x.label for x in self.fit.design.terms if not isinstance(x, SelectedColumns))
+        penalised = set(self.fit.design.penalty_terms)
         rows = [
             (label, self.fit.edf[self._columns(_tested(self.fit.design, label))].sum(), *self._test(label))
             for label in labels
-            if label in self.fit.design.penalty_terms
+            if label in penalised
         ]
         return pd.DataFrame(rows, columns=["term", "edf", "test", "statistic", "p_value"])
 
@@ -159,12 +163,16 @@ class Significance:
                 return np.nan  # The selected terms mix the covariates of all the kernels.
             others = [x for x in others if not isinstance(x, SelectedColumns)]
             offsets = [x for x in offsets if not isinstance(x, StepOffset)]
-        null = self._fit_of(Design.of(others or [Intercept()], offsets))
+        level, smaller = self._within_level(terms) or (None, Design.of(others or [Intercept()], offsets))
+        null = self._fit_of(smaller)
+        if level is not None:
+            held = self.fit.edf[~self.fit.where(partial(_is_of, level))].sum()
+            null = replace(null, further_df=float(held))
         if null.separated or not null.converged:
             return np.nan
 
         def test(columns: Sequence[Term]) -> float:
-            scores = AddedScores.of(null, Design.of(columns), rows, target)
+            scores = AddedScores.of(null, Design.of(columns), rows, target, level)
             if self.meat is None or not isinstance(columns[0], RandomEffect):
                 return scores.p_value(self.meat)
             if null.family.n_predictors > 1:
@@ -185,6 +193,41 @@ class Significance:
         count = 2 * sum(isinstance(bare(x), Trend) for x in first)
         return float(np.fmin(p_value, after_search(test(terms), count) / _LEARNED_SHARE))
 
+    def _within_level(self, tested: Sequence[Term]) -> tuple[Multiplier, Design] | None:
+        """For a small level's smooth, a null model in which only that level's terms are fitted again.
+
+        The level has little say in the others, and to refit them all for each level takes cubic time.
+        """
+        fit, design = self.fit, self.fit.design
+        if not isinstance(tested[0], Varying) or (level := tested[0].by).code is None:
+            return None
+        factors = [x for x in design.terms if isinstance(x, FixedEffect) or x.sparse]
+        is_main = [type(x) is FixedEffect and x.factor.name == level.variable.name for x in factors]
+        # Another factor's levels may lie within this one, and would then be fitted to its rows alone.
+        is_nested = any(x.sparse and not main for x, main in zip(factors, is_main, strict=True))
+        if is_nested or fit.family.n_predictors > 1 or fit.blur or not self.training.data.in_memory:
+            return None
+        if self._rows.sum(lambda block: block[WEIGHT] @ level(block)) > _SMALL_LEVEL * fit.n:
+            return None
+        own = [x for x in design.terms if _is_of(level, x) and x not in tested]
+        if any(is_main):
+            own = [Varying("level", Intercept(), level), *(x for x in own if type(bare(x)) is not Intercept)]
+        if not own:
+            return None
+        positions, predictor = self._predictor
+        block, rest = self._rows.collect(), predictor.copy()
+        for term, at in zip(design.terms, design.unwhitened.columns, strict=True):
+            if _is_of(level, term):
+                rest -= term.predict(block, fit.raw_coefficients[:, at])[:, 0]
+        held = Variable("held", frozenset(), compute=lambda x: rest[np.searchsorted(positions, x[ROW])])
+        return level, Design.of(own, [held])
+
+    @cached_property
+    def _predictor(self) -> tuple[Indices, Vector]:
+        """The rows' positions, and their linear predictor."""
+        found = self._rows.assign(lambda block: {_PREDICTOR: self.fit.predictor(block)[:, 0]}).collect()
+        return found[ROW], found[_PREDICTOR]
+
     def _fit_of(self, design: Design) -> Fit:
         """A smaller model. Penalties that the user fixed stay so."""
         fit, count = self.fit, self.fit.family.n_predictors
@@ -194,6 +237,10 @@ class Significance:
         }
         recipe = replace(self.recipe, penalty=fixed)
         return fit_design(recipe, design, fit.family, self._rows, self.training.target)
+
+
+def _is_of(level: Multiplier, term: Term) -> bool:
+    return isinstance(term, Varying) and term.by.name == level.name
 
 
 def _tested(design: Design, label: str) -> list[Term]:
