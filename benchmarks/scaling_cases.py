@@ -122,10 +122,31 @@ def doses(n_units, n_periods):
     return panel(gc.dml_panel, panel_designs.doses(np.random.default_rng(0), n_units, n_periods), "")
 
 
-def staggered(estimator, design, names, n_units):
-    sizes = {4: n_units // 5, 5: n_units // 5}
-    frame = design(np.random.default_rng(0), n_units, 6, sizes)
-    return panel(estimator, frame, f"event_study group_time {names}")
+def staggered(estimator, n_units, n_periods, n_cohorts, has_covariates=True):
+    """Two fifths of the units adopt, in cohorts that are spread over the last two thirds of the periods."""
+    starts = np.linspace(n_periods // 3, n_periods - 1, n_cohorts).astype(int).tolist()
+    design = panel_designs.adoption if estimator is gc.dml_did else panel_designs.trajectories
+    sizes = dict.fromkeys(starts, 2 * n_units // (5 * n_cohorts))
+    frame = design(np.random.default_rng(0), n_units, n_periods, sizes)
+    names = "event_study by_cohort group_time influence "
+    names += "pretrend_test trend_sensitivity" if estimator is gc.dml_did else "paths cohort_weights"
+    groups = methodcaller("group_effects", frame.unit % 2)
+    covariates = panel_designs.COVARIATES if has_covariates else None
+    call = partial(estimator, "y", "d", covariates, unit="unit", time="time", data=frame)
+    return call, asks(f"balance {names}" if has_covariates else names, group_effects=groups)
+
+
+def lone_unit(n_periods):
+    frame = panel_designs.trajectories(np.random.default_rng(0), 60, n_periods, {n_periods // 2: 1})
+    return panel(gc.kbal_panel, frame, "event_study placebos placebo_paths")
+
+
+def two_groups(n_periods):
+    rng, time = np.random.default_rng(0), np.arange(2000 * n_periods) % n_periods
+    group = rng.integers(2, size=len(time))
+    d = group * (time >= n_periods // 2)
+    call = partial(gc.dml_did, d + rng.normal(size=len(time)), d, group=group, time=time)
+    return call, asks("event_study group_time pretrend_test trend_sensitivity")
 
 
 def _rows(make, *arguments, size=ROWS, **options):
@@ -149,10 +170,19 @@ CASES = {
     "`kbal_survey`": _rows(survey),
     "`dml_panel`": Case("units", 600, partial(doses, n_periods=5)),
     "`dml_panel`, by periods": Case("periods", 12, partial(doses, 200)),
-    "`dml_did`": Case("units", 600, partial(staggered, gc.dml_did, panel_designs.adoption, "pretrend_test")),
-    "`kbal_panel`": Case(
-        "units", 300, partial(staggered, gc.kbal_panel, panel_designs.trajectories, "placebos")
+    "`dml_did`": Case("units", 600, partial(staggered, gc.dml_did, n_periods=6, n_cohorts=2)),
+    "`dml_did`, by periods": Case("periods", 9, partial(staggered, gc.dml_did, 200, n_cohorts=1)),
+    "`dml_did`, by periods, no `X`": Case(
+        "periods", 12, partial(staggered, gc.dml_did, 350, n_cohorts=7, has_covariates=False)
     ),
+    "`dml_did`, by cohorts, no `X`": Case(
+        "cohorts", 7, partial(staggered, gc.dml_did, 350, 120, has_covariates=False)
+    ),
+    "`dml_did`, by periods, cross-sections": Case("periods", 12, two_groups),
+    "`kbal_panel`": Case("units", 300, partial(staggered, gc.kbal_panel, n_periods=6, n_cohorts=2)),
+    "`kbal_panel`, by periods": Case("periods", 12, partial(staggered, gc.kbal_panel, 500, n_cohorts=2)),
+    "`kbal_panel`, by cohorts": Case("cohorts", 2, partial(staggered, gc.kbal_panel, 500, 36)),
+    "`kbal_panel`, by periods, one treated": Case("periods", 20, lone_unit),
     "`kernel(by=)`": Case("levels", 5, partial(by_levels, "y ~ level + kernel(a, b, by=level)", 200)),
     "`s(by=)`": Case("levels", 5, partial(by_levels, "y ~ level + s(a, by=level)", 200)),
     "`re()`": Case("levels", 300, partial(by_levels, "y ~ re(level) + kernel(a, b)", 10)),

@@ -121,21 +121,32 @@ def relative_magnitudes(
     level: float,
 ) -> RelativeMagnitudes:
     """For the mean over the `target` cells. The others are by event time, on each side of the base period."""
-    found = solve([cells := np.flatnonzero(target), *earlier, *later])
-    steps, n_earlier = np.eye(len(found.values)), len(earlier)
-    before, after = 1 + np.arange(n_earlier), 1 + n_earlier + np.arange(len(later))
+    cells = np.flatnonzero(target)
+    share = table.sizes * target / table.sizes[cells].sum()
+    events, own, of_times = (
+        solve([*earlier, *later]),
+        solve([cells]),
+        np.array([share[x].sum() for x in later]),
+    )
+    before, after = np.split(np.arange(len(events.values)), [len(earlier)])
+    steps, mean = np.eye(len(events.values)), np.append(np.zeros(len(before)), of_times / of_times.sum())
     steps[after[1:], after[:-1]] = -1
     if universal:
         steps[before] *= -1
         steps[before[:-1], before[1:]] = 1
-    found = found.transform(steps @ found.values, steps)
+    steps = np.vstack([mean, steps])
+    found = events.transform(np.append(own.values, steps[1:] @ events.values), steps)
     # The test is for normal estimates, so each error is widened as far as its t interval is.
     df = np.array(found.df)
-    df[after] = df[0]
+    df[[0, *1 + after]] = np.min(own.df)
     widening = critical_value(level, df) / critical_value(level, np.inf)
-    share = table.sizes * target / table.sizes[cells].sum()
-    loadings = np.cumsum([share[x].sum() for x in later][::-1])[::-1]
+    covariance, variance = (
+        found.covariance * np.outer(widening, widening),
+        own.covariance[0, 0] * widening[0] ** 2,
+    )
+    # The estimate keeps its own variance, which also allows for the weights of the times being estimated.
+    covariance[0] = covariance[:, 0] = covariance[0] * min(np.sqrt(variance / covariance[0, 0]), 1)
+    covariance[0, 0], loadings = variance, np.cumsum(of_times[::-1])[::-1]
     # A unit that missed the period before adoption has drifted for longer than its event time shows.
     n_steps = share[cells] @ [table.cells[x].cell.period - table.cells[x].cell.base for x in cells.tolist()]
-    covariance = found.covariance * np.outer(widening, widening)
     return RelativeMagnitudes(found.values, covariance, loadings * n_steps / loadings.sum())

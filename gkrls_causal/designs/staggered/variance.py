@@ -184,8 +184,8 @@ class GroupTimeTable:
                 members = self._coarsened(_mixed(treated, own))
                 whole = packing.unpacked(counted)[:, terms].toarray() if packing else counted[:, terms]
                 squares = np.sum(members * whole, axis=0)
-                raised = [self.noisiness(cohort, x) for x in groups[terms].tolist()]
-                squares *= np.where(self.is_treated[used] @ own, raised, 1)
+                for j in np.flatnonzero(self.is_treated[used] @ own):
+                    squares[j] *= self.noisiness(cohort, int(groups[terms[j]]))
                 # Two groups share their placebos' shocks only as far as they share treated clusters.
                 borrow(own, terms, (1 - ours.own[terms]) * squares, members if groups.any() else None)
         harmless = thresholds.HARMLESS_BIAS**2 * covariance.diagonal()
@@ -286,7 +286,7 @@ class GroupTimeTable:
         """The means whose clusters are the placebos. Beside a lone comparison group, the treated serve."""
         if effect.placebos is not None:
             return [effect.placebos]
-        if self.count_clusters(effect.cell.comparison) == 1:
+        if np.ptp(self.coarse[self.atom[effect.cell.comparison]]) == 0:
             return effect.averages[1:3]
         return [x for x in effect.averages if not x.of_treated]
 
@@ -336,6 +336,9 @@ class GroupTimeTable:
 
 
 def _mixed(table: sparse.csc_array, means: sparse.csc_array) -> Matrix:
+    # A product reads the whole of its table, so a cohort's few cells are taken out first.
+    if len(used := np.unique(means.indices)) < table.shape[1]:
+        table, means = table[:, used], means[used]
     return np.asarray((table @ means).toarray())
 
 
