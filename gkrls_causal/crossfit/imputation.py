@@ -243,7 +243,8 @@ def _with_paths(data: Dataset, outcome: Role) -> tuple[Dataset, list[Role]]:
 
 
 def _stretch(n_periods: int, time: Indices) -> Indices:
-    return time * thresholds.IMPUTATION_STRETCHES // max(n_periods, thresholds.IMPUTATION_STRETCHES)
+    most = thresholds.IMPUTATION_STRETCHES
+    return np.asarray(time * most // max(n_periods, most))
 
 
 def _mean_in(group: Key, key: Key) -> Role:

@@ -108,7 +108,7 @@ class CrossSectionFitter(GroupTimeFitter):
             found[1] += at_shares_of(
                 base, weights[at[3]], np.append(later, base), np.append(found[0], -found[1])
             )
-        return np.concatenate(found), float(np.hypot(*biases))
+        return np.concatenate(found), float(np.linalg.norm(biases))
 
     def _within_periods(self, averages: list[Average], rows: Indices, fitted: Matrix) -> WithinLevels | None:
         """Levels that have both arms get an effect in each period, and the rest one in all."""

@@ -1,6 +1,6 @@
 """Effects whose instruments are weak, and their contrasts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Self
@@ -69,7 +69,7 @@ class RobustEffects(Effects):
         """Without whatever a subclass holds."""
         return RobustEffects(**{x.name: getattr(found, x.name) for x in fields(Effects)}, _weak=weak)
 
-    def _combining(self, matrix: Matrix) -> Callable[..., Estimates]:
+    def _combining(self, matrix: Matrix) -> "partial[Estimates]":
         if not matrix[:, list(self._weak)].any():
             return super()._combining(matrix)
         values, covariance = combined(matrix, self.values, self.covariance)
@@ -88,7 +88,7 @@ class _RobustContrast(Estimates):
         source, rest = self._source, row.copy()
         weak = {x: tests for x, tests in source._weak.items() if row[x]}
         rest[list(weak)] = 0
-        level = 1 - (1 - level) / max(len(weak) + rest.any(), 1)
+        level = 1 - (1 - level) / max(len(weak) + bool(rest.any()), 1)
         value, variance = (x.item() for x in combined(rest[None], source.values, source.covariance))
         margin = critical_value(level, source._dfs[rest != 0].min(initial=np.inf)) * np.sqrt(max(variance, 0))
         ends = np.array(replace(source, _weak=weak).conf_int(level)).reshape(2, -1)[:, list(weak)]
@@ -113,7 +113,7 @@ class _RobustContrast(Estimates):
             low, high = (p, high) if ends[0] <= 0 <= ends[1] else (low, p)
         return float(high)
 
-    def _combining(self, matrix: Matrix) -> Callable[..., Estimates]:
+    def _combining(self, matrix: Matrix) -> "partial[Estimates]":
         return self._source._combining(matrix @ self._matrix)
 
 
