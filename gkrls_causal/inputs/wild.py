@@ -66,9 +66,10 @@ def _find_ranges(
 
 def _ranges(n_rows: int, seen: Sequence[Vector], outer: Sequence[_Tally]) -> Matrix:
     ranges = np.tile([-np.inf, -np.inf, np.inf, np.inf], (len(seen), 1))
+    ends = np.array([thresholds.WILD_SHARE_OF_CODES, 1 - thresholds.WILD_SHARE_OF_CODES])
     for j, (x, (values, counts)) in enumerate(zip(seen, outer, strict=True)):
         if len(x):
-            low, high = np.quantile(x, [thresholds.WILD_SHARE_OF_CODES, 1 - thresholds.WILD_SHARE_OF_CODES])
+            low, high = np.interp(ends * (len(x) - 1), np.arange(len(x)), np.sort(x))
             n = len(x) * n_rows // min(n_rows, _SAMPLE)
             below, above = _n_wild(-values, counts, -high, n), _n_wild(values[::-1], counts[::-1], low, n)
             ranges[j] = values[0], values[below], values[-1 - above], values[-1]

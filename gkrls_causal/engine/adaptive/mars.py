@@ -29,7 +29,7 @@ from gkrls_causal.engine.inference.sandwich import membership
 Product: TypeAlias = tuple[int, ...]
 """The sorted codes of its factors."""
 
-_N_BINS = 64
+_MOST_BINS, _FEWEST_BINS, _ROWS_PER_BIN = 64, 12, 6
 _MOST_FACTORS = 4
 _ORDER = 3
 _MOST_ROUNDS = 30
@@ -89,8 +89,8 @@ class Bins:
     @classmethod
     def of(cls, x: Matrix) -> "Bins":
         codes, knots, centres, usual, edges = np.empty(x.shape, np.uint32), [], [], [], [0]
-        for values, own in zip(x, codes, strict=True):
-            cuts = _cuts(np.sort(values))
+        for values, ordered, own in zip(x, np.sort(x), codes, strict=True):
+            cuts = _cuts(ordered)
             bins = np.searchsorted(cuts, values)
             counts = np.bincount(bins)
             own[:] = bins + edges[-1]
@@ -111,10 +111,10 @@ class Bins:
 
 def _cuts(ordered: Vector) -> Vector:
     """Halfway between neighbouring values: all of them if they are few, and otherwise near quantiles."""
-    gaps = np.flatnonzero(np.diff(ordered) > 1e-9)
-    if len(gaps) >= _N_BINS:
-        ranks = np.arange(1, _N_BINS) * len(ordered) // _N_BINS
-        gaps = np.unique(gaps[np.searchsorted(gaps, ranks).clip(max=len(gaps) - 1)])
+    gaps = (ordered[1:] - ordered[:-1] > 1e-9).nonzero()[0]
+    if len(gaps) >= (count := min(max(len(ordered) // _ROWS_PER_BIN, _FEWEST_BINS), _MOST_BINS)):
+        ranks = np.arange(1, count) * len(ordered) // count
+        gaps = gaps[np.bincount(np.searchsorted(gaps[:-1], ranks)).nonzero()[0]]
     return np.asarray((ordered[gaps] + ordered[gaps + 1]) / 2)
 
 

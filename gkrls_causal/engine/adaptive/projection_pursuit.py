@@ -21,7 +21,7 @@ from gkrls_causal.engine.adaptive.ridge_functions import (
 from gkrls_causal.engine.adaptive.sweeps import solve_by_sweeps
 from gkrls_causal.engine.adaptive.training_sample import Expanded, TrainingSample
 
-_MOST_COVARIATES = 60
+_MOST_COVARIATES, _FEWEST_COVARIATES, _ROWS_PER_LOADING = 60, 12, 5
 _SEARCH_ROWS = 2000
 _FIRST_STEPS, _LATER_STEPS = 8, 3
 # In squared standard errors.
@@ -121,10 +121,11 @@ def _search(sample: TrainingSample, most: int) -> DirectionFit:
 def _screened(sample: TrainingSample, pulls: Vector) -> Indices:
     x = sample.x[: len(sample.x) - sample.n_arms]
     varying = np.flatnonzero(np.ptp(x, axis=1) > 0)
-    if len(varying) <= _MOST_COVARIATES:
+    most = min(max(len(sample) // _ROWS_PER_LOADING, _FEWEST_COVARIATES), _MOST_COVARIATES)
+    if len(varying) <= most:
         return varying
     sizes = np.abs(x[varying] @ (pulls - pulls.mean())) / x[varying].std(axis=1)
-    return np.sort(varying[np.argsort(-sizes, kind="stable")[:_MOST_COVARIATES]])
+    return np.sort(varying[np.argsort(-sizes, kind="stable")[:most]])
 
 
 class _Point(NamedTuple):

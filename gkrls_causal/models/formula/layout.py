@@ -84,7 +84,8 @@ def lay_out(formula: str | None, terms: Sequence[TermSpec] | None, offered: Sequ
     if formula is not None and terms is not None:
         raise InputError("formula and terms both say what the model contains. Give only one.")
     layout = _from_terms(terms, offered) if formula is None else _from_formula(formula, offered)
-    rest = tuple(name for name in offered if name not in layout.columns)
+    used = set(layout.columns)
+    rest = tuple(name for name in offered if name not in used)
     filled = [
         replace(term, columns=term.columns or rest) if term.kind == "kernel" else term
         for term in layout.terms
