@@ -29,9 +29,11 @@ def refuse_leaks(data: Dataset, roles: Sequence[Role], clusters: Sequence[Role] 
     """A covariate that is the outcome or the treatment, however coded, leaves nothing to estimate."""
     sample = _sample(data)
     for role in roles:
+        n_values = len(np.unique(sample[role]))
         for name in data.schema.names:
             pair = subset({name: sample[name], role: sample[role]}, _known(data, sample, name))
-            if _are_matched(pair[name], pair[role]) or _are_in_step(data, pair, name, role):
+            may_match = name in data.incomplete or len(np.unique(pair[name])) == n_values
+            if (may_match and _are_matched(pair[name], pair[role])) or _are_in_step(data, pair, name, role):
                 _examine(data, pair, name, role, clusters)
             has_gaps = name in data.incomplete and name not in data.as_is
             if has_gaps and _marks_a_value(~_known(data, sample, name), sample[role]):

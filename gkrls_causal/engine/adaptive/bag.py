@@ -1,50 +1,30 @@
-"""Bags of products and of directions for several training sets, and their shares beside a smooth fit.
+"""Bags of products and of directions for several training sets, and their shares beside a smooth fit."""
 
-Training set k leaves out cell k. Its bag has a member for each of four further parts that is left out too.
-With five cells those parts are the other cells, so that each member serves two sets.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from operator import call
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.threads import parallel_map
-from gkrls_causal.engine.adaptive.mars import Bins, Knots, Product, Products, select_products
+from gkrls_causal.engine.adaptive.mars import Knots, Product, Products
+from gkrls_causal.engine.adaptive.members import Members
 from gkrls_causal.engine.adaptive.projection_pursuit import (
     DirectionFit,
-    has_directions,
-    learn_directions,
     polished,
 )
 from gkrls_causal.engine.adaptive.terms import Coordinates, Selected
 from gkrls_causal.engine.adaptive.training_sample import TrainingSample
 
-N_PARTS = 4
-
-_FEWEST_ROWS = 30
 # Standard errors of held-out gain that products, directions and the plain columns alone must pass.
 _DOUBTS = np.array([1.0, 1.0, 1.5])
 _LEAST_SHARE = 0.02
 # Of the selected terms' range over the training rows, beyond either end.
 _REACH = 0.5
 
-
-Key: TypeAlias = tuple[int, int]
-Fitted = TypeVar("Fitted")
-Other = TypeVar("Other")
 _STEPS = 3
-
-
-class _Member(NamedTuple, Generic[Fitted]):
-    fit: Fitted
-    predictions: Vector
-    """For the whole sample, with the plain columns."""
 
 
 class Smooth(NamedTuple):
@@ -69,52 +49,16 @@ class Bags:
     """The held-out squared residuals, over their mean."""
 
 
-def bag(
-    sample: TrainingSample,
-    coordinates: Coordinates,
-    smooth: Smooth,
-    sets: Indices,
-    trains: Sequence[Indices],
-    parts: Indices,
-    seed: int,
-) -> Bags:
-    """Row i is held out of set `sets[i]`, and set k trains on the rows `trains[k]`."""
-    bins, paired = Bins.of(sample.x), len(trains) == N_PARTS + 1
-    paired = paired and all(len(rows) == np.sum(sets != k) for k, rows in enumerate(trains))
-    keys = [
-        [(min(k, j), max(k, j)) for j in range(len(trains)) if j != k]
-        if paired
-        else [(k, j) for j in range(N_PARTS)]
-        for k in range(len(trains))
+def bag(members: Members, coordinates: Coordinates, smooth: Smooth) -> Bags:
+    """`members` has its pilots. The rest are fitted here, if those show promise."""
+    sample, sets, trains, keys = members.sample, members.sets, members.trains, members.keys
+    # Threads fill these in any order, and sums must not depend on it.
+    tried = [
+        [(found[key].predictions, members.rows[key]) for key in sorted(found)]
+        for found in (members.products, members.directions)
     ]
-    rows_of = {
-        key: trains[key[0]][(sets if paired else parts)[trains[key[0]]] != key[1]]
-        for each in keys
-        for key in each
-    }
-
-    def with_products(key: Key) -> _Member[Products]:
-        found, plain = select_products(sample.take(rows_of[key]), bins, np.random.default_rng([seed, *key]))
-        return _Member(found, found(sample.x) + plain @ sample.plain)
-
-    def with_directions(most: int, key: Key) -> _Member[DirectionFit]:
-        found = learn_directions(sample.take(rows_of[key]), most, np.random.default_rng([seed, *key]))
-        return _Member(found, found.fitted(sample))
-
-    products: dict[Key, _Member[Products]] = {}
-    directions: dict[Key, _Member[DirectionFit]] = {}
-    if min(map(len, rows_of.values())) >= _FEWEST_ROWS:
-        # Two members with different held-out rows show whether the rest are worth their time.
-        pilots = [keys[0][0], keys[min(2, len(keys) - 1)][2]]
-        rest = [key for key in rows_of if key not in pilots]
-        turns = all(has_directions(sample, rows) for rows in rows_of.values())
-        products, directions = _each(with_products, pilots, partial(with_directions, 2), pilots * turns)
-        tried = [[(x.predictions, rows_of[key]) for key, x in own.items()] for own in (products, directions)]
-        most = max((len(x.fit.directions.loadings) for x in directions.values()), default=0)
-        wanted = _promising(sample, smooth, tried)
-        more = _each(with_products, rest * wanted[0], partial(with_directions, most), rest * wanted[1])
-        products = products | more[0] if wanted[0] else {}
-        directions = directions | more[1] if wanted[1] else {}
+    members.fit_the_rest(*_promising(sample, smooth, tried))
+    products, directions = members.products, members.directions
     plain = np.array([_plain_fit(sample.take(rows)) for rows in (*trains, sample.rows)])
     rivals = np.array(
         [
@@ -136,7 +80,7 @@ def bag(
 
     def of_set(k: int) -> tuple[Selected, Vector]:
         """The last set is of all the rows."""
-        each, rows = (*keys, list(rows_of))[k], (*trains, sample.rows)[k]
+        each, rows = (*keys, list(members.rows))[k], (*trains, sample.rows)[k]
         own, best = [products[key].fit for key in each if shares[1]], None
         misses = shares[1] * sample.expanded((*rivals[0], rivals[0].mean(axis=0))[k]).residual
         if shares[2]:
@@ -146,7 +90,7 @@ def bag(
             )
             best = polished(part, start.fit)
             misses += shares[2] * sample.expanded(best.fitted(sample)).residual
-        found = _averaged(own, best, coordinates, bins.knots, (shares[1], shares[2]))
+        found = _averaged(own, best, coordinates, members.bins.knots, (shares[1], shares[2]))
         values = found.at(sample.x)
         return replace(found, bounds=_supported(values[rows], misses[rows])), values
 
@@ -166,15 +110,6 @@ def _supported(values: Vector, misses: Vector) -> tuple[float, float]:
     low = np.min(values + np.maximum(misses, 0), initial=0)
     high = np.max(values + np.minimum(misses, 0), initial=0)
     return low - _REACH * (high - low), high + _REACH * (high - low)
-
-
-def _each(
-    one: Callable[[Key], Fitted], keys: Sequence[Key], other: Callable[[Key], Other], others: Sequence[Key]
-) -> tuple[dict[Key, Fitted], dict[Key, Other]]:
-    """Both kinds of member, side by side."""
-    jobs = [*(partial(one, key) for key in keys), *(partial(other, key) for key in others)]
-    found: list[Any] = list(parallel_map(call, jobs, "selections"))
-    return dict(zip(keys, found, strict=False)), dict(zip(others, found[len(keys) :], strict=True))
 
 
 def _promising(

@@ -48,7 +48,10 @@ class Variable:
 
     def __call__(self, block: Block) -> Vector:
         values = block[self.name] if self.compute is None else self.compute(block)
-        return values if self.bounds is None else np.clip(values, *self.bounds)
+        # On a few hundred rows np.clip spends most of its time on its arguments.
+        return (
+            values if self.bounds is None else np.minimum(np.maximum(values, self.bounds[0]), self.bounds[1])
+        )
 
     def derivatives(self, block: Block, along: Direction) -> list[Vector]:
         if self.compute is not None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows, concatenate, length, subset
-from gkrls_causal.engine.adaptive.bag import N_PARTS, Bags, Smooth, bag
+from gkrls_causal.engine.adaptive.bag import Bags, Smooth, bag
+from gkrls_causal.engine.adaptive.members import N_PARTS, Members
 from gkrls_causal.engine.adaptive.terms import Coordinates, Selected, SelectedColumns, StepOffset
 from gkrls_causal.engine.adaptive.training_sample import TrainingSample
 from gkrls_causal.engine.bandwidths.dependence import AVERAGING
@@ -83,11 +84,12 @@ class Adapting:
         self.squares: Vector | None = None
         self.bags: Bags | None = None
         self.sets: SetFits | None = None
-        self._fit(self.builder.design(1), MemoryRows(self.sample) if recipe.adaptive else self.data.rows)
         if recipe.adaptive:
-            self.sets = self.fits.each(self.joint)
-            self.bags = self._bag(self.sets.coefficients)
+            self.bags = self._bag()
             self.squares = self.bags.squares if recipe.family == "gaussian" else None
+        else:
+            self.fitting.learn()
+            self._fit(self.builder.design(1), self.data.rows)
 
     def whole(self) -> Model:
         self._fit_the_rest()
@@ -118,24 +120,52 @@ class Adapting:
             return np.ones(self.fits.design.size)
         return np.maximum(self.fits.averages(self.sample, self.squares), 1)
 
-    def _bag(self, coefficients: Matrix) -> Bags:
-        sample, design, arms, kernels = self.sample, self.fits.design, self.data.arms, self.builder.kernels
-        variables = {x.name: x for info in kernels.values() for x in info.inputs.variables}
-        variables |= {x.name: x for learner in self.builder.learners for x in learner.variables}
+    def _bag(self) -> Bags:
+        sample, arms, builder = self.sample, self.data.arms, self.builder
+        variables = {x.name: x for info in builder.kernels.values() for x in info.inputs.variables}
+        variables |= {x.name: x for learner in builder.learners for x in learner.variables}
         ordered = sorted(variables.values(), key=lambda x: x.name in arms)
-        coordinates = Coordinates.of(Inputs(ordered, self.builder.variables.shares), sample, len(arms))
-        others = design.where(lambda term: term.label not in kernels and not _is_unpenalised(term))
-        *found, beside = self.fits.predictors(
-            np.vstack([coefficients * ~others, self.joint.coefficients * others])
-        )
-        sampling = sample.get(AVERAGING, sample[WEIGHT])
-        plain = np.vstack([term.raw(sample).T for term in design.terms if _is_unpenalised(term)])
+        coordinates = Coordinates.of(Inputs(ordered, builder.variables.shares), sample, len(arms))
+        plain = np.vstack([term.raw(sample).T for term in builder.terms if _is_unpenalised(term)])
         units = np.abs(plain).max(axis=1) + 1e-300
+        make = partial(self._members, coordinates(sample), plain / units[:, None])
+        if self.fitting.needs_pilot:
+            self.fitting.learn()
+            smooth, offset = self._smooth()
+            (members := make(offset)).fit_pilots()
+        else:
+            # With no other terms to offset them, the members need not wait for the bandwidths.
+            (members := make(np.zeros(length(sample)))).fit_pilots(self.fitting.learn)
+            smooth = self._smooth()[0]
+        bags = bag(members, coordinates, smooth)
+        return replace(bags, plain=bags.plain / units, beside=bags.beside / units)
+
+    @property
+    def _held_out_of(self) -> Indices:
+        """The set that each of the sample's rows is held out of."""
+        return np.searchsorted(list(self.training), self.sample[self.cell])
+
+    def _smooth(self) -> tuple[Smooth, Vector]:
+        """Fit the sample. Returns the kernels' part, and what the other penalised terms and offsets add."""
+        self._fit(design := self.builder.design(1), MemoryRows(self.sample))
+        self.sets = self.fits.each(self.joint)
+        others = design.where(
+            lambda term: term.label not in self.builder.kernels and not _is_unpenalised(term)
+        )
+        *found, beside = self.fits.predictors(
+            np.vstack([self.sets.coefficients * ~others, self.joint.coefficients * others])
+        )
+        held_out = np.array(found)[self._held_out_of, np.arange(length(self.sample))]
+        return Smooth(held_out, stands_alone=not others.any()), design.offset(self.sample)[:, 0] + beside
+
+    def _members(self, x: Matrix, plain: Matrix, offset: Vector) -> Members:
+        sample = self.sample
+        sampling = sample.get(AVERAGING, sample[WEIGHT])
         training = TrainingSample(
-            x=coordinates(sample),
-            n_arms=len(arms),
-            plain=plain / units[:, None],
-            offset=design.offset(sample)[:, 0] + beside,
+            x=x,
+            n_arms=len(self.data.arms),
+            plain=plain,
+            offset=offset,
             y=sample[self.target] * 1.0,
             family=self.fitting.family,
             weight=sample[WEIGHT] / sample[WEIGHT].mean(),
@@ -143,12 +173,10 @@ class Adapting:
             clusters=[sample[role] for role in self.data.clusters],
             rows=np.arange(length(sample)),
         )
-        sets = np.searchsorted(list(self.training), sample[self.cell])
-        smooth = Smooth(np.array(found)[sets, training.rows], stands_alone=not others.any())
         trains = [np.flatnonzero(np.isin(sample[self.cell], cells)) for cells in self.training.values()]
-        parts = dealt(sample, self.data, N_PARTS, self.seed)
-        bags = bag(training, coordinates, smooth, sets, trains, parts, self.seed)
-        return replace(bags, plain=bags.plain / units, beside=bags.beside / units)
+        return Members(
+            training, self._held_out_of, trains, dealt(sample, self.data, N_PARTS, self.seed), self.seed
+        )
 
     def _fit_the_rest(self) -> None:
         """Fit the kernel to what the bags leave, and grow its sketch while that helps."""

@@ -162,7 +162,7 @@ def fit_model(recipe: ModelOptions, data: Dataset, target: Role, n_classes: int 
 class Fitting:
     """A design being tuned to one target. The rows are fitted only when a step needs that.
 
-    Given a `budget`, the caller grows the sketch.
+    Given a `budget`, the caller calls `learn`, and grows the sketch.
     """
 
     def __init__(
@@ -184,8 +184,8 @@ class Fitting:
         self.start: Start | None = None
         """The latest linear predictor, from which the next fit begins."""
         self._fit: Fit | None = None
-        self._learn()
         if budget is None:
+            self.learn()
             self._grow()
 
     def design(self) -> Design:
@@ -213,15 +213,22 @@ class Fitting:
             PosteriorMeanLogit.of(fit, builder.sample) if is_averaged else None,
         )
 
-    def _learn(self) -> None:
+    @property
+    def needs_pilot(self) -> bool:
+        """Whether `learn` fits the rows. Beside other terms, a kernel is learned on what they leave."""
         builder = self.builder
-        # Beside other terms, a kernel is learned on what they leave unexplained, which takes a pilot fit.
-        # Under least squares, unpenalised columns can be partialled out as it is learned instead.
-        plain = [term for term in builder.terms if is_plain(term) and self.family.name == "gaussian"]
-        others = [type(term) for term in builder.terms if term not in plain]
+        others = [type(term) for term in builder.terms if term not in self._partialled]
         alone = others == [Intercept] and not builder.offsets and len(builder.learners) == 1
         # A pilot also finds the spread of the noise, by which these families tell outliers from signal.
-        alone = alone and self.family.is_concave
+        return not (alone and self.family.is_concave)
+
+    @property
+    def _partialled(self) -> list[Term]:
+        """Under least squares, unpenalised columns can be partialled out as a kernel is learned."""
+        return [term for term in self.builder.terms if is_plain(term) and self.family.name == "gaussian"]
+
+    def learn(self) -> None:
+        builder, plain, alone = self.builder, self._partialled, not self.needs_pilot
         for learner in (each for each in builder.learners if each.by is None):
             pilot = None if alone else self.fit()
             outcome, free = _partial_outcome(builder.sample, self.target, self.family, pilot, learner.label)
