@@ -28,7 +28,7 @@ def squared_error(columns, y):
 def test_products_are_the_steps_hinges_and_lines_that_their_codes_name():
     x = np.random.default_rng(0).normal(size=(2, 200))
     bins = Bins.of(x)
-    first, second = 10, bins.edges[1] + 40
+    first, second = 10, bins.edges[1] + 20
     s, t = bins.knots.values[[first, second]]
     products = [
         (5 * first + loops.ABOVE, 5 * second + loops.RISE),

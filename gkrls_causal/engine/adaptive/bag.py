@@ -96,7 +96,7 @@ def bag(members: Members, coordinates: Coordinates, smooth: Smooth) -> Bags:
 
     selected, (*_, values) = zip(*parallel_map(of_set, range(len(trains) + 1), "selections"), strict=True)
     beside = np.linalg.lstsq(sample.plain.T, shares[1:3] @ rivals.mean(axis=1) - values)[0]
-    residual, weight, _ = sample.expanded(shares @ held_out)
+    residual, weight, *_ = sample.expanded(shares @ held_out)
     squares = residual**2 * weight / sample.sampling
     squares /= np.average(squares, weights=sample.sampling) + 1e-300
     return Bags(selected, plain, shares[3], shares[0], beside, squares)
@@ -127,7 +127,7 @@ def _promising(
             gap += np.where(is_held_out, predictions - smooth.held_out, 0)
             counts += is_held_out
         gap /= np.maximum(counts, 1)
-    residual, weight, _ = sample.expanded(smooth.held_out)
+    residual, weight, *_ = sample.expanded(smooth.held_out)
     pulls, sizes = gaps @ (residual * weight), gaps**2 @ weight + 1e-300
     wanted = [False] * len(kinds)
     for j in np.argsort(-pulls / np.sqrt(sizes), kind="stable"):
@@ -140,7 +140,7 @@ def _promising(
 def _plain_fit(sample: TrainingSample) -> Vector:
     coefficients = np.eye(len(sample.plain))[0] * (sample.level()[0] if len(sample) else 0)
     for _ in range(1 if sample.is_gaussian else 3):
-        residual, weight, _ = sample.expanded(coefficients @ sample.plain)
+        residual, weight, *_ = sample.expanded(coefficients @ sample.plain)
         weighted = sample.plain * weight
         coefficients = coefficients + np.linalg.lstsq(weighted @ sample.plain.T, weighted @ residual)[0]
     return np.asarray(coefficients)
@@ -177,7 +177,7 @@ def held_out_shares(sample: TrainingSample, predictions: Matrix, doubts: Vector)
     shares, gaps = np.eye(len(predictions))[0], predictions[1:] - predictions[0]
     guess = predictions.mean(axis=0)
     for _ in range(_STEPS):
-        residual, weight, _ = sample.expanded(guess)
+        residual, weight, *_ = sample.expanded(guess)
         scores = gaps * (weight * (residual + guess - predictions[0]))
         errors = score_errors(gaps * (weight * residual), sample.clusters)
         shares = least_squares_shares((gaps * weight) @ gaps.T, scores.sum(axis=1) - errors * doubts)

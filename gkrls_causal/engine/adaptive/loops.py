@@ -2,25 +2,28 @@
 
 import numpy as np
 
-from gkrls_causal.arrays import Array, Indices, Matrix, Vector
+from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.compiled import compiled
 
 ABOVE, BELOW, RISE, FALL, LINE = range(5)
 """The kinds of factor: x > t, x <= t, max(x - t, 0), max(t - x, 0), and x. Its code is 5 * bin + kind."""
 
 _FEWEST_IN_STEP, _FEWEST_IN_HINGE = 5, 12
+_PER_PARENT = 4
 
 
 @compiled
-def fill_products(x: Matrix, factors: Indices, owners: Indices, knots: Vector, out: Matrix) -> None:
-    """Multiply each row of `out` by its factors. A negative code is no factor."""
-    zero = x.dtype.type(0)
+def fill_products(x: Matrix, factors: Indices, owners: Indices, knots: Vector, root: Vector) -> Matrix:
+    """For each row of `factors`, their product times `root`. A negative code is no factor."""
+    zero, out = x.dtype.type(0), np.empty((len(factors), len(root)), x.dtype)
     for term in range(len(factors)):
         row = out[term]
+        for i in range(len(row)):
+            row[i] = root[i]
         for code in factors[term]:
             if code < 0:
                 break
-            values, knot, kind = x[owners[code // 5]], knots[code // 5], code % 5
+            values, knot, kind = x[owners[code // 5]], x.dtype.type(knots[code // 5]), code % 5
             if kind <= BELOW:
                 for i in range(len(row)):
                     row[i] = row[i] if (values[i] > knot) == (kind == ABOVE) else zero
@@ -29,6 +32,7 @@ def fill_products(x: Matrix, factors: Indices, owners: Indices, knots: Vector, o
                 floor, shift = (x.dtype.type(-np.inf), zero) if kind == LINE else (zero, knot)
                 for i in range(len(row)):
                     row[i] *= max(sign * (values[i] - shift), floor)
+    return out
 
 
 @compiled
@@ -100,6 +104,62 @@ def scan_parents(
                 pull = (g1 - t * g0 - level * total * per_mass - tilt * slope * per_spread) ** 2
                 if fewest >= _FEWEST_IN_HINGE and size > 1e-6 * spread and pull > gains[k, j, 1] * size:
                     gains[k, j, 1], best[k, j, 1] = pull / size, b - 1
+
+
+@compiled
+def best_children(gains: Array, best: Array, is_hidden: Mask, least: float) -> tuple[Vector, Vector, Indices]:
+    """Each parent's best gain. Then, for its best few covariates, the gains that pass `least`.
+
+    A child is given by its parent, its covariate, its kind and its knot.
+    """
+    n_parents, p, _ = gains.shape
+    promise, tops, count = np.zeros(n_parents), np.zeros(p), 0
+    found, children = (
+        np.empty(3 * _PER_PARENT * n_parents),
+        np.empty((3 * _PER_PARENT * n_parents, 4), np.intp),
+    )
+    for k in range(n_parents):
+        for j in range(p):
+            step, hinge, line = gains[k, j, 0], gains[k, j, 1], gains[k, j, 2]
+            promise[k] = max(promise[k], step, hinge, line)
+            tops[j] = 0.0 if is_hidden[k, j] else max(step, hinge, line)
+            # A step is scored beyond the line, which it may replace.
+            gains[k, j, 0] = max(step, line / 2) if step > 0 else 0.0
+        for _ in range(_PER_PARENT):
+            top = 0
+            for j in range(p):
+                top = j if tops[j] > tops[top] else top
+            for kind in range(3 if tops[top] > least else 0):
+                if gains[k, top, kind] > least:
+                    child, found[count] = children[count], gains[k, top, kind]
+                    child[0], child[1], child[2], child[3] = k, top, kind, best[k, top, kind % 2]
+                    count += 1
+            tops[top] = 0.0
+    return promise, found[:count], children[:count]
+
+
+@compiled
+def complete_columns(columns: Matrix, plain: Matrix, root: Vector, response: Vector) -> None:
+    """The first rows become the `plain` columns, and the last the `response`."""
+    for i in range(len(root)):
+        columns[len(columns) - 1, i] = response[i]
+    for j in range(len(plain)):
+        for i in range(len(root)):
+            columns[j, i] = plain[j, i] * root[i]
+
+
+@compiled
+def combine(columns: Matrix, coefficients: Vector, root: Vector, level: float) -> Vector:
+    """The fitted values, from root-weighted columns."""
+    fitted = np.zeros(len(root))
+    for j in range(len(coefficients)):
+        coefficient, column = coefficients[j], columns[j]
+        if coefficient != 0:
+            for i in range(len(root)):
+                fitted[i] += coefficient * column[i]
+    for i in range(len(root)):
+        fitted[i] = level + fitted[i] / root[i]
+    return fitted
 
 
 @compiled

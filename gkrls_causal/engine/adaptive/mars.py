@@ -18,6 +18,9 @@ from gkrls_causal.engine.adaptive.loops import (
     FALL,
     LINE,
     RISE,
+    best_children,
+    combine,
+    complete_columns,
     fill_products,
     scan_parents,
     score_variances,
@@ -36,7 +39,6 @@ _MOST_ROUNDS = 30
 _MOST_PRODUCTS = 150
 _PARENTS = 40
 _CANDIDATES = 100
-_PER_PARENT = 4
 _MOVES = 30
 _HIDDEN_SHARE = 0.15
 # A product costs this times log(rows * columns), in squared standard errors, and more for further factors.
@@ -54,18 +56,10 @@ class Knots:
     owners: Indices
     values: Vector
 
-    def columns(self, x: Matrix, products: Sequence[Product] | Indices, root: Vector | float = 1.0) -> Matrix:
-        """The products at the rows `x`, times `root`. Both store columns as rows."""
-        out = np.empty((len(products), x.shape[1]), x.dtype)
-        out[:] = root
-        fill_products(
-            x,
-            products if isinstance(products, np.ndarray) else padded(products),
-            self.owners,
-            self.values.astype(x.dtype, copy=False),
-            out,
-        )
-        return out
+    def columns(self, x: Matrix, products: Sequence[Product], root: Vector | None = None) -> Matrix:
+        """The products at the rows `x`, times any `root`. Both store columns as rows."""
+        root = np.ones(x.shape[1]) if root is None else root
+        return fill_products(x, padded(products), self.owners, self.values, root)
 
 
 def padded(products: Sequence[Product]) -> Indices:
@@ -159,20 +153,22 @@ class _Selection:
         self.arms = [
             5 * edge + kind for edge in self.edges[-1 - sample.n_arms : -1] for kind in (ABOVE, BELOW)
         ]
-        self.has_choice = (np.diff(bins.edges) > 2)[bins.knots.owners]
+        self.has_choice = (np.diff(bins.edges) > 2).tolist()
+        self.prices: dict[Product, float] = {}
         self.unit_cost = _COST * float(np.log(len(sample) * len(sample.x)))
         self.members = [membership(codes)[1] for codes in sample.clusters]
-        self.single = sample.x.astype(np.float32)
+        self.single, self.root = sample.x.astype(np.float32), np.sqrt(sample.weight)
         self._move_to(sample.level())
         self.first_loss = self.objective[0]
         self.prior_variance = _PRIOR_SD**2 * (self.noise if sample.is_gaussian else 1.0)
 
     def _move_to(self, fitted: Vector) -> None:
-        residual, weight, loss = self.sample.expanded(fitted)
-        self.fitted, self.root = fitted, np.sqrt(weight)
-        self.residual = residual * self.root
-        self.noise = self.sample.noise(residual, weight, len(self.sample.plain) + 2 * len(self.chosen))
-        self.objective = loss, self.spent
+        at, self.fitted = self.sample.expanded(fitted), fitted
+        if not self.sample.is_gaussian:
+            self.root = np.sqrt(at.weight)
+        self.residual = at.residual * self.root
+        self.noise = self.sample.noise(at, len(self.sample.plain) + 2 * len(self.chosen))
+        self.objective = at.loss, self.spent
 
     def fall(self, before: tuple[float, float]) -> float:
         """How far the loss plus the costs has fallen, in units of the noise."""
@@ -204,21 +200,17 @@ class _Selection:
             bins.entries, bins.edges, bins.usual, bins.centres, bins.knots.values,
             np.empty((len(bins.centres), 4)), gains, best,
         )  # fmt: skip
-        gains /= self.noise
-        self.round += 1
-        self.promise |= {x: (gain, self.round) for x, gain in zip(parents, gains.max((1, 2)), strict=True)}
         # Hiding some covariates makes the members of a bag differ.
-        gains[self.rng.random(gains.shape[:2]) < (_HIDDEN_SHARE if len(sample.x) > 2 else 0)] = 0
-        # A step is scored beyond the line, which it may replace.
-        gains[..., 0] = np.maximum(gains[..., 0], gains[..., 2] / 2 * (gains[..., 0] > 0))
-        tops = gains.max(axis=2)
-        gains[tops < np.sort(tops)[:, -_PER_PARENT:][:, :1]] = 0
-        order = np.flatnonzero(gains > self.unit_cost / 2)
-        order = order[np.argsort(-gains.flat[order], kind="stable")[:_CANDIDATES]]
+        is_hidden = self.rng.random(gains.shape[:2]) < (_HIDDEN_SHARE if len(sample.x) > 2 else 0)
+        tops, sizes, children = best_children(gains, best, is_hidden, self.noise * self.unit_cost / 2)
+        self.round += 1
+        self.promise |= {
+            x: (gain / self.noise, self.round) for x, gain in zip(parents, tops.tolist(), strict=True)
+        }
         found: dict[Product, None] = {}
         taken = {(), *self.chosen}
-        for k, j, kind in np.transpose(np.unravel_index(order, gains.shape)).tolist():
-            for product in self._children(parents[k], j, kind, int(best[k, j, kind % 2])):
+        for k, j, kind, knot in children[np.argsort(-sizes, kind="stable")[:_CANDIDATES]].tolist():
+            for product in self._children(parents[k], j, kind, knot):
                 if product not in taken:
                     found[product] = None
             if len(found) >= _CANDIDATES:
@@ -258,11 +250,13 @@ class _Selection:
                 found[(*product, self.arms[int(shift * 1e3) % len(self.arms)])] = None
         return iter(found)
 
-    def _costs(self, factors: Indices) -> Vector:
-        counts = (factors >= 0) & (factors < self.first_arm)
-        has_knot = (counts & (factors % 5 != LINE) & self.has_choice[factors // 5]).any(axis=1)
-        sizes = 1 + _COST_PER_FACTOR * np.maximum(counts.sum(axis=1) - 1, 0)
-        return np.asarray(self.unit_cost * sizes * np.where(has_knot, 1, _COST_WITHOUT_KNOTS))
+    def _price(self, product: Product) -> float:
+        if product not in self.prices:
+            codes = product[: self._order(product)]
+            has_knot = any(code % 5 != LINE and self.has_choice[self.owners[code // 5]] for code in codes)
+            size = 1 + _COST_PER_FACTOR * max(len(codes) - 1, 0)
+            self.prices[product] = self.unit_cost * size * (1 if has_knot else _COST_WITHOUT_KNOTS)
+        return self.prices[product]
 
     def _inflations(self, columns: Matrix) -> tuple[Vector, Vector]:
         """Centre the columns. Returns their means, and their scores' variances over the usual one."""
@@ -280,32 +274,31 @@ class _Selection:
     def compete(self, candidates: list[Product]) -> None:
         """Refit, exchanging chosen products for candidates. Outside least squares it is one step of IRLS."""
         sample, products, n_plain = self.sample, [*self.chosen, *candidates], len(self.sample.plain)
-        factors = padded([()] * n_plain + products + [()])
         # Single precision is twice as quick, and its rounding stays far below the cost of a product.
         is_single = bool(candidates) and self.first_loss < _SINGLE_SIGNAL * self.noise
-        columns = self.bins.knots.columns(self.single if is_single else sample.x, factors, self.root)
-        prices, unit = self._costs(factors[n_plain:-1]), np.sqrt(self.noise)
-        columns[:n_plain] *= sample.plain
+        x, unit, level = self.single if is_single else sample.x, self.noise**0.5, self.fitted.mean()
+        columns = self.bins.knots.columns(x, [()] * n_plain + products + [()], self.root)
+        complete_columns(
+            columns, sample.plain, self.root, (self.residual + self.root * (self.fitted - level)) / unit
+        )
         means, inflations = self._inflations(columns[n_plain:-1])
-        level = self.fitted.mean()
-        columns[-1] = (self.residual + self.root * (self.fitted - level)) / unit
         matrix = np.dot(columns, columns.T).astype(float, copy=False)
         floors = (1e-4 if is_single else 1e-9) * matrix.diagonal()[:-1] + 1e-200
+        prices = np.array([self._price(product) for product in products])
         ridge = (
             self.noise
             / self.prior_variance
             * np.append(np.full(n_plain, 0.0 if sample.is_gaussian else 1e-2), inflations)
         )
-        matrix[np.diag_indices(len(ridge))] += ridge
+        matrix.flat[: -1 : len(matrix) + 1] += ridge
         costs = np.append(np.zeros(n_plain), inflations * prices)
         chosen = np.arange(len(costs)) < n_plain + len(self.chosen)
         exchange(matrix, chosen, costs, floors, _MOVES if candidates else 0)
-        coefficients = np.where(chosen, matrix[-1, :-1], 0)
-        moved = np.dot(coefficients[chosen].astype(columns.dtype), columns[:-1][chosen])
-        fitted, coefficients = level + moved / self.root * unit, coefficients * unit
+        coefficients = np.where(chosen, matrix[-1, :-1] * unit, 0)
+        fitted = combine(columns, coefficients, self.root, level)
         # The first plain column is the intercept.
         coefficients[0] += level - coefficients[n_plain:] @ means
-        self.chosen = [each for each, kept in zip(products, chosen[n_plain:], strict=True) if kept]
+        self.chosen = [each for each, kept in zip(products, chosen[n_plain:].tolist(), strict=True) if kept]
         self.coefficients = np.append(coefficients[:n_plain], coefficients[n_plain:][chosen[n_plain:]])
         self.spent = float(prices @ chosen[n_plain:])
         self._move_to(fitted)

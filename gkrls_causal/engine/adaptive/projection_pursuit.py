@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gkrls_causal.arrays import Array, Indices, Matrix, Vector
+from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.engine.adaptive.ridge_functions import (
     WIDTH,
     add_curves,
+    evaluate,
     fill_curves,
     fill_loadings,
+    fill_tangents,
+    penalise,
     renew_variances,
 )
 from gkrls_causal.engine.adaptive.sweeps import solve_by_sweeps
@@ -26,9 +29,6 @@ _SEARCH_ROWS = 2000
 _FIRST_STEPS, _LATER_STEPS = 8, 3
 # In squared standard errors.
 _SETTLED, _WORTHWHILE = 1.0, 10.0
-# A step's sums are in single precision. This share of their diagonal outweighs the rounding, and since it
-# only shortens the step, the optimum stays where it is.
-_DAMPING = 4e-6
 
 
 @dataclass(frozen=True)
@@ -92,12 +92,12 @@ def learn_directions(sample: TrainingSample, most: int, rng: np.random.Generator
     if len(few) == len(sample) or not has_directions(sample, few):
         return _search(sample, most)
     start = _search(sample.take(few), most)
-    return _Pursuit(sample, start.directions).refined(start, _LATER_STEPS).fit
+    return _Pursuit(sample, start.directions).refined(start, _LATER_STEPS)[0]
 
 
 def polished(sample: TrainingSample, best: DirectionFit) -> DirectionFit:
     """A fit to a part of the rows, carried on with all of them."""
-    return _Pursuit(sample, best.directions).refined(best, _FIRST_STEPS).fit
+    return _Pursuit(sample, best.directions).refined(best, _FIRST_STEPS)[0]
 
 
 def _search(sample: TrainingSample, most: int) -> DirectionFit:
@@ -110,12 +110,12 @@ def _search(sample: TrainingSample, most: int) -> DirectionFit:
     none = Directions(used, np.empty((0, len(used))), empty, arms.mean(axis=1))
     start = DirectionFit(none, np.eye(len(sample.plain))[0] * level[0], empty, none.loadings, 1.0)
     pursuit = _Pursuit(sample, none)
-    one = pursuit.refined(pursuit.extended(start, flat), _FIRST_STEPS)
+    one, at_one = pursuit.refined(pursuit.extended(start, flat), _FIRST_STEPS)
     if most == 1:
-        return one.fit
-    two = pursuit.refined(pursuit.extended(one.fit, one.at), _FIRST_STEPS)
-    gain = (one.at.loss - two.at.loss) / sample.noise(one.at.residual, one.at.weight, one.fit.df)
-    return two.fit if gain > 2 * (two.fit.df - one.fit.df) + _WORTHWHILE else one.fit
+        return one
+    two, at_two = pursuit.refined(pursuit.extended(one, at_one), _FIRST_STEPS)
+    gain = (at_one.loss - at_two.loss) / sample.noise(at_one, one.df)
+    return two if gain > 2 * (two.df - one.df) + _WORTHWHILE else one
 
 
 def _screened(sample: TrainingSample, pulls: Vector) -> Indices:
@@ -129,7 +129,9 @@ def _screened(sample: TrainingSample, pulls: Vector) -> Indices:
 
 
 class _Point(NamedTuple):
-    fit: DirectionFit
+    theta: Vector
+    variances: Vector
+    df: float
     indices: Matrix
     at: Expanded
 
@@ -139,7 +141,7 @@ class _Pursuit:
 
     def __init__(self, sample: TrainingSample, like: Directions) -> None:
         self.sample, self.by_arm = sample, like.by_arm(sample.x)
-        self.x, self.plain = sample.x[like.used].astype(np.float32), sample.plain.astype(np.float32)
+        self.x = sample.x[like.used].astype(np.float32)
         self.moments = np.dot(self.x, self.x.T).astype(float) / len(sample)
         means = self.x.mean(axis=1, dtype=float)
         self.covariance = self.moments - np.outer(means, means)
@@ -150,11 +152,6 @@ class _Pursuit:
 
     def _indices(self, loadings: Matrix) -> Matrix:
         return np.asarray(np.dot(loadings.astype(np.float32), self.x), float)
-
-    def _point(self, fit: DirectionFit) -> _Point:
-        indices, fitted = self._indices(fit.directions.loadings), np.dot(fit.plain, self.sample.plain)
-        add_curves(indices, self.by_arm, fit.directions.curves, fitted)
-        return _Point(fit, indices, self.sample.expanded(fitted))
 
     def extended(self, fit: DirectionFit, at: Expanded) -> DirectionFit:
         """With a further direction: the best of the residual's slopes and its greatest bend."""
@@ -189,77 +186,57 @@ class _Pursuit:
             ),
         )
 
-    def refined(self, fit: DirectionFit, most_steps: int) -> _Point:
-        point, size = self._point(fit), len(fit.plain) + fit.directions.curves.size
-        columns = np.empty((size + fit.directions.loadings.size + 1, len(self.sample)), np.float32)
+    def refined(self, fit: DirectionFit, most_steps: int) -> tuple[DirectionFit, Expanded]:
+        known, first = fit.directions, len(fit.plain)
+        theta = np.concatenate([fit.plain, known.curves.ravel(), known.loadings.ravel()])
+        variances = np.concatenate(
+            [np.ones(first), fit.curve_variances.ravel(), fit.loading_variances.ravel()]
+        )
+        point = self._point(theta, variances, fit.df)
+        columns = np.empty((len(theta) + 1, len(self.sample)), np.float32)
         for _ in range(most_steps):
-            target, noise = self._step(point, columns)
+            noise = self.sample.noise(point.at, point.df)
+            step, variances, df = self._step(point, noise, columns)
             for share in (1.0, 0.4, 0.1):
-                trial = self._point(self._between(point.fit, target, share))
+                trial = self._point(point.theta + share * step, variances, df)
                 # Stronger priors may cost some fit, but a step that overshoots costs far more.
-                if trial.at.loss < point.at.loss + noise * target.df:
+                if trial.at.loss < point.at.loss + noise * df:
                     break
             else:
                 break
             point, change = trial, abs(point.at.loss - trial.at.loss) / noise
             if change < _SETTLED:
                 break
-        return point
+        last = first + known.curves.size
+        (curves, curve_variances), (loadings, loading_variances) = (
+            [each[part].reshape(like.shape) for each in (point.theta, point.variances)]
+            for part, like in ((slice(first, last), known.curves), (slice(last, None), known.loadings))
+        )
+        found = Directions(known.used, loadings, curves, known.shares)
+        return DirectionFit(
+            found, point.theta[:first], curve_variances, loading_variances, point.df
+        ), point.at
 
-    def _between(self, fit: DirectionFit, target: DirectionFit, share: float) -> DirectionFit:
-        before, after = fit.directions, target.directions
-        loadings = self._standardised(before.loadings + share * (after.loadings - before.loadings))
-        curves = before.curves + share * (after.curves - before.curves)
-        moved = Directions(before.used, loadings, curves, before.shares)
-        return target._replace(directions=moved, plain=fit.plain + share * (target.plain - fit.plain))
+    def _point(self, theta: Vector, variances: Vector, df: float) -> _Point:
+        indices, fitted = evaluate(self.x, self.covariance, self.sample.plain, self.by_arm, theta)
+        return _Point(theta, variances, df, indices, self.sample.expanded(fitted))
 
-    def _sums(self, point: _Point, unit: float, columns: Array) -> tuple[Matrix, Vector]:
-        """The products of the tangents and the residual, and the noise that each arm's departures meet.
-
-        Both are for an outcome in this `unit`, which keeps them within single precision.
-        """
-        curves, root = point.fit.directions.curves, np.sqrt(point.at.weight)
-        first, by_arm = len(self.plain), self.by_arm * root
-        np.multiply(self.plain, root.astype(np.float32), out=columns[:first])
-        fill_curves(point.indices, by_arm, columns[first:])
-        fill_loadings(point.indices, by_arm, curves / unit, self.x, columns[first + curves.size :])
-        columns[-1] = point.at.residual * root / unit
-        departures = columns[first : first + curves.size].reshape(len(curves), -1, len(root))[:, WIDTH:]
-        met = np.dot((departures**2).reshape(-1, len(root)), columns[-1] ** 2)
-        return np.dot(columns, columns.T).astype(float), met
-
-    def _step(self, point: _Point, columns: Array) -> tuple[DirectionFit, float]:
-        """The optimum with the indices' curves taken as straight nearby, and the noise variance."""
-        fit, known, sample = point.fit, point.fit.directions, self.sample
-        noise = sample.noise(point.at.residual, point.at.weight, fit.df)
-        # A perfect fit has no noise to speak of, but its curves must still fit in single precision.
-        unit = max(np.sqrt(noise), 1e-8 * np.abs(known.curves).max())
-        (matrix, met), first = self._sums(point, unit, columns), len(fit.plain)
-        last, diagonal, noise_in_units = first + known.curves.size, matrix.diagonal()[:-1], noise / unit**2
-        ridge = np.empty(len(diagonal))
+    def _step(self, point: _Point, noise: float, columns: Matrix) -> tuple[Vector, Vector, float]:
+        """To the optimum with the curves taken as straight nearby, with its variances and its df."""
+        sample, (theta, variances, _, indices, at) = self.sample, point
+        first, last = len(sample.plain), len(theta) - len(indices) * len(self.x)
+        # In this unit the outcome fits in single precision, even if it has no noise to speak of.
+        unit = max(noise**0.5, 1e-8 * np.abs(theta[first:last]).max())
+        units = np.ones(len(theta))
+        units[:last] = unit
+        scaled, noise = theta / units, noise / unit**2
+        curves = scaled[first:last].reshape(len(indices), -1, WIDTH)
+        met = fill_tangents(
+            self.x, sample.plain, self.by_arm, indices, curves, at.residual, at.weight, unit, columns
+        )
+        ridge = noise * units**2 / variances
         ridge[:first] = 0.0 if sample.is_gaussian else 1e-2
-        ridge[first:last] = noise / fit.curve_variances.ravel()
-        ridge[last:] = noise_in_units / fit.loading_variances.ravel()
-        # A curve's tail rests on a few rows. If they fit badly, each arm would get a tail of its own.
-        departures = np.arange(first, last).reshape(known.curves.shape)[:, 1:].ravel()
-        ridge[departures] *= np.maximum(met / (diagonal[departures] + 1e-300) / noise_in_units, 1)
-        now = np.concatenate([fit.plain / unit, known.curves.ravel() / unit, known.loadings.ravel()])
-        # The plain columns' ridge only damps their step.
-        matrix[-1, first:-1] -= (ridge * now)[first:]
-        matrix[:-1, -1] = matrix[-1, :-1]
-        ridge += _DAMPING * diagonal + 1e-300
-        matrix.flat[: -1 : len(matrix) + 1] += ridge
-        # An index's spread is its curve's business, so the step must not change it.
-        for k, covariances in enumerate(known.loadings @ self.moments):
-            own = slice(last + k * len(self.x), last + (k + 1) * len(self.x))
-            matrix[own, own] += 1e3 * diagonal[own].mean() * covariances * covariances[:, None]
+        matrix = penalise(np.dot(columns, columns.T), met / noise, scaled, ridge, self.moments, first, last)
         solve_by_sweeps(matrix)
-        new, earned = now + matrix[-1, :-1], np.maximum(1 + ridge * matrix.diagonal()[:-1], 0)
-        curves = unit * new[first:last].reshape(known.curves.shape)
-        loadings = new[last:].reshape(known.loadings.shape)
-        variances = renew_variances(
-            curves, earned[first:last].reshape(curves.shape), fit.curve_variances,
-            loadings, earned[last:].reshape(loadings.shape),
-        )  # fmt: skip
-        moved = Directions(known.used, loadings, curves, known.shares)
-        return DirectionFit(moved, unit * new[:first], *variances, float(earned.sum())), noise
+        step, df = matrix[-1, :-1] * units, np.maximum(1 + ridge * matrix.diagonal()[:-1], 0)
+        return step, renew_variances(theta + step, df, variances, first, last, len(self.x)), float(df.sum())

@@ -1,6 +1,8 @@
 """The compiled loops of projection pursuit.
 
 A curve is a constant, a line, and parabolas that open outwards from each knot, so its bend changes at each.
+A fit's parameters are one vector: the plain columns' coefficients, then the curves, and then the loadings.
+Even the small sums are compiled, since two threads that take turns at NumPy calls are slower than one.
 """
 
 import numpy as np
@@ -14,6 +16,9 @@ N_KNOTS = len(_KNOTS)
 WIDTH = 2 + N_KNOTS
 # Past this many SDs a curve goes on as a straight line.
 _STRAIGHT = 3.5
+# A step's sums are in single precision. This share of their diagonal outweighs the rounding, and since it
+# only shortens the step, the optimum stays where it is.
+_DAMPING = 4e-6
 
 
 @compiled
@@ -67,22 +72,115 @@ def fill_loadings(indices: Matrix, by_arm: Matrix, curves: Array, x: Matrix, out
 
 
 @compiled
-def renew_variances(
-    curves: Array, curve_df: Array, curve_variances: Array, loadings: Matrix, loading_df: Matrix
-) -> tuple[Array, Matrix]:
+def evaluate(
+    x: Matrix, covariance: Matrix, plain: Matrix, by_arm: Matrix, theta: Vector
+) -> tuple[Matrix, Vector]:
+    """The indices and the fitted values. The loadings are first scaled so that each index has an SD of 1."""
+    first, (p, n) = len(plain), x.shape
+    count = (len(theta) - first) // (len(by_arm) * WIDTH + p)
+    last = len(theta) - count * p
+    indices, fitted = np.zeros((count, n)), np.zeros(n)
+    for k in range(count):
+        index, loadings, variance = indices[k], theta[last + k * p : last + (k + 1) * p], 1e-300
+        for j in range(p):
+            for other in range(p):
+                variance += loadings[j] * covariance[j, other] * loadings[other]
+        for j in range(p):
+            loadings[j] /= np.sqrt(abs(variance))
+            loading, values = loadings[j], x[j]
+            for i in range(n):
+                index[i] += loading * values[i]
+    for j in range(first):
+        coefficient, column = theta[j], plain[j]
+        for i in range(n):
+            fitted[i] += coefficient * column[i]
+    add_curves(indices, by_arm, theta[first:last].reshape(count, len(by_arm), WIDTH), fitted)
+    return indices, fitted
+
+
+@compiled
+def fill_tangents(
+    x: Matrix,
+    plain: Matrix,
+    by_arm: Matrix,
+    indices: Matrix,
+    curves: Array,
+    residual: Vector,
+    weight: Vector,
+    unit: float,
+    out: Matrix,
+) -> Vector:
+    """The fit's derivatives and then the residual, times the root weights, for an outcome in this `unit`.
+
+    Returns each column's sum of squares, weighted by the squared residuals, where it is an arm's departure.
+    """
+    first, n = len(plain), len(weight)
+    root, weighted, last_row = np.empty(n), np.empty(by_arm.shape), out[len(out) - 1]
+    for i in range(n):
+        root[i] = np.sqrt(weight[i])
+        last_row[i] = residual[i] * root[i] / unit
+    for j in range(first):
+        for i in range(n):
+            out[j, i] = plain[j, i] * root[i]
+    for a in range(len(by_arm)):
+        for i in range(n):
+            weighted[a, i] = by_arm[a, i] * root[i]
+    fill_curves(indices, weighted, out[first:])
+    fill_loadings(indices, weighted, curves, x, out[first + curves.size :])
+    met = np.zeros(len(out))
+    for j in range(first, first + curves.size):
+        if (j - first) // WIDTH % len(by_arm):
+            row, total = out[j], 0.0
+            for i in range(n):
+                total += (row[i] * last_row[i]) ** 2
+            met[j] = total
+    return met
+
+
+@compiled
+def penalise(
+    gram: Matrix, met: Vector, theta: Vector, ridge: Vector, moments: Matrix, first: int, last: int
+) -> Matrix:
+    """The equations of a step. `ridge` is raised to what they hold, and `met` is in units of the noise."""
+    m, p = len(theta), len(moments)
+    matrix = np.empty((m + 1, m + 1))
+    for j in range(m + 1):
+        for k in range(m + 1):
+            matrix[j, k] = gram[j, k]
+    for j in range(m):
+        # A curve's tail rests on a few rows. If they fit badly, each arm would get a tail of its own.
+        ridge[j] *= max(met[j] / (matrix[j, j] + 1e-300), 1.0)
+        # The plain columns' ridge only damps their step.
+        if j >= first:
+            matrix[m, j] = matrix[j, m] = matrix[m, j] - ridge[j] * theta[j]
+        ridge[j] += _DAMPING * matrix[j, j] + 1e-300
+        matrix[j, j] += ridge[j]
+    # An index's spread is its curve's business, so the step must not change it.
+    for start in range(last, m, p):
+        covariances, stiffness = np.zeros(p), 0.0
+        for j in range(p):
+            stiffness += 1e3 * matrix[start + j, start + j] / p
+            for k in range(p):
+                covariances[j] += moments[j, k] * theta[start + k]
+        for j in range(p):
+            for k in range(p):
+                matrix[start + j, start + k] += stiffness * covariances[j] * covariances[k]
+    return matrix
+
+
+@compiled
+def renew_variances(theta: Vector, df: Vector, variances: Vector, first: int, last: int, p: int) -> Vector:
     """The next prior variances, from each coefficient's degrees of freedom. A curve's bends share one."""
-    for_curves, for_loadings = np.empty(curves.shape), np.empty(loadings.shape)
-    for k in range(len(curves)):
-        for a in range(curves.shape[1]):
-            for j in range(WIDTH):
-                squares = df = 0.0
-                for at in range(min(j, 2), j + 1 if j < 2 else WIDTH):
-                    squares, df = squares + curves[k, a, at] ** 2, df + curve_df[k, a, at]
-                for_curves[k, a, j] = (squares + 0.3 * curve_variances[k, a, j]) / (df + 0.3)
-        squares = df = 0.0
-        for j in range(loadings.shape[1]):
-            squares, df = squares + loadings[k, j] ** 2, df + loading_df[k, j]
-        typical = squares / (df + 1) * df / loadings.shape[1]
-        for j in range(loadings.shape[1]):
-            for_loadings[k, j] = (loadings[k, j] ** 2 + 0.1 * typical) / (loading_df[k, j] + 0.1) + 1e-12
-    return for_curves, for_loadings
+    renewed = variances.copy()
+    for j in range(first, last):
+        place, squares, count = (j - first) % WIDTH, 0.0, 0.0
+        for at in range(j - max(place - 2, 0), j + 1 if place < 2 else j - place + WIDTH):
+            squares, count = squares + theta[at] ** 2, count + df[at]
+        renewed[j] = (squares + 0.3 * variances[j]) / (count + 0.3)
+    for start in range(last, len(theta), p):
+        squares = count = 0.0
+        for j in range(start, start + p):
+            squares, count = squares + theta[j] ** 2, count + df[j]
+        for j in range(start, start + p):
+            renewed[j] = (theta[j] ** 2 + 0.1 * squares / (count + 1) * count / p) / (df[j] + 0.1) + 1e-12
+    return renewed

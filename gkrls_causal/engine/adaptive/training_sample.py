@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.compute.compiled import compiled
 from gkrls_causal.engine.families.single import Family
 
 _LEAST_CURVATURE = 1e-4
@@ -19,6 +20,8 @@ class Expanded(NamedTuple):
     weight: Vector
     loss: float
     """Twice the negative log likelihood at unit scale."""
+    squares: float
+    """The weighted sum of the squared residuals."""
 
 
 @dataclass(frozen=True)
@@ -69,26 +72,48 @@ class TrainingSample:
         return np.full(len(self), self.family.start(mean, mean)[0, 0] - self.offset.mean())
 
     def expanded(self, fitted: Vector) -> Expanded:
-        if self.is_gaussian:
-            residual = self.y - self.offset - fitted
-            return Expanded(residual, self.weight, float(np.dot(self.weight, residual**2)))
+        if self.is_gaussian or (self.family.name == "binomial" and self.family.link == "logit"):
+            return Expanded(*_expand(self.y, self.offset, fitted, self.weight, not self.is_gaussian))
         eta = (self.offset + fitted)[:, None]
-        loss, score, observed = self.family.likelihood(self.y, eta)
-        information = observed if self.family.reports_observed else self.family.information(self.y, eta)
-        curvature = np.maximum(information[:, 0, 0], _LEAST_CURVATURE)
-        return Expanded(score[:, 0] / curvature, curvature * self.weight, 2 * float(self.weight @ loss))
+        loss, score, _ = self.family.likelihood(self.y, eta)
+        curvature = np.maximum(self.family.information(self.y, eta)[:, 0, 0], _LEAST_CURVATURE)
+        residual, weight = score[:, 0] / curvature, curvature * self.weight
+        return Expanded(residual, weight, 2 * float(self.weight @ loss), float(weight @ residual**2))
 
-    def noise(self, residual: Vector, weight: Vector, df: float) -> float:
+    def noise(self, at: Expanded, df: float) -> float:
         """The variance of a residual of unit weight. Only for classes is it known."""
-        if self.family.has_classes:
-            return 1.0
-        return float(weight @ residual**2) / max(len(self) - df, 1.0) + 1e-300
+        return 1.0 if self.family.has_classes else at.squares / max(len(self) - df, 1.0) + 1e-300
 
     def pair_covariances(self, scaled: Vector) -> list[float]:
         """By way of clustering, the covariance of two rows of a cluster, from root-weighted residuals."""
-        root, found = np.sqrt(self.sampling), []
+        found = []
         for codes in self.clusters:
-            products = np.sum(np.bincount(codes, scaled * root) ** 2) - self.sampling @ scaled**2
+            products = (
+                np.sum(np.bincount(codes, scaled * np.sqrt(self.sampling)) ** 2) - self.sampling @ scaled**2
+            )
             pairs = np.sum(np.bincount(codes, self.sampling) ** 2) - self.sampling @ self.sampling
             found.append(max(products / pairs, 0.0) if pairs > 1e-9 * len(self) else 0.0)
         return found
+
+
+@compiled
+def _expand(
+    y: Vector, offset: Vector, fitted: Vector, weight: Vector, is_logit: bool
+) -> tuple[Vector, Vector, float, float]:
+    """`expanded` for least squares and the logit, in one pass."""
+    residual, working, loss, squares = np.empty(len(y)), weight.copy(), 0.0, 0.0
+    if is_logit:
+        for i in range(len(y)):
+            sign = 2 * y[i] - 1
+            margin = sign * (offset[i] + fitted[i])
+            tail = np.exp(-abs(margin))
+            wrong = (tail if margin > 0 else 1.0) / (1 + tail)
+            curvature = max(wrong * (1 - wrong), _LEAST_CURVATURE)
+            residual[i], working[i] = sign * wrong / curvature, curvature * weight[i]
+            loss += 2 * weight[i] * (np.log(1 + tail) + max(-margin, 0.0))
+    else:
+        for i in range(len(y)):
+            residual[i] = y[i] - offset[i] - fitted[i]
+    for i in range(len(y)):
+        squares += working[i] * residual[i] ** 2
+    return residual, working, loss if is_logit else squares, squares
