@@ -56,10 +56,11 @@ class Knots:
     owners: Indices
     values: Vector
 
-    def columns(self, x: Matrix, products: Sequence[Product], root: Vector | None = None) -> Matrix:
+    def columns(self, x: Matrix, products: Sequence[Product] | Indices, root: Vector | None = None) -> Matrix:
         """The products at the rows `x`, times any `root`. Both store columns as rows."""
         root = np.ones(x.shape[1]) if root is None else root
-        return fill_products(x, padded(products), self.owners, self.values, root)
+        factors = products if isinstance(products, np.ndarray) else padded(products)
+        return fill_products(x, factors, self.owners, self.values, root)
 
 
 def padded(products: Sequence[Product]) -> Indices:

@@ -18,6 +18,7 @@ from gkrls_causal.engine.terms.spline import Curves
 
 # A column's prior variance over the noise's, summed over the rows. It bounds the column's degrees of freedom.
 _NEGLIGIBLE_SIGNAL = 0.05
+_STRIP = 256
 
 
 class Shape(IntEnum):
@@ -29,7 +30,7 @@ class Shape(IntEnum):
 class Trend(Term):
     """Columns grouped by `shapes`. As built, each group adds a variance of about 1 to the prior.
 
-    A number's columns are one linear map of its `_basis`, so a prediction never has to form them.
+    A number's columns are one linear map of a basis, so a prediction never has to form them.
     """
 
     def __init__(self, label: str, inputs: Inputs, n_knots: int, sample: Block) -> None:
@@ -62,19 +63,22 @@ class Trend(Term):
         slopes, levels = curves.line
         mixing = np.column_stack([-levels, np.zeros(len(levels)), -slopes, curves.weights.T / 12])
         # Uncorrelated and the largest first, so that the last columns are weak enough to be left out.
-        columns = mixing @ self._basis(x)
+        columns = self._mixed(mixing, x)
         variances, rotation = np.linalg.eigh(columns @ columns.T / len(x))
         mixing = rotation[:, ::-1].T @ mixing / np.sqrt(variances.sum())
         self.mixing = np.vstack([np.hstack([self.mixing, np.zeros((len(lines), count))]), mixing])
         self.variances = np.append(self.variances, variances[::-1] / variances.sum())
         return shapes + [Shape.CURVE] * len(mixing)
 
-    def _basis(self, x: Vector) -> Matrix:
-        """The rows 1; x and its warp z, both standardised; and |z - knot|^3 for each knot."""
-        basis = np.empty((3 + len(self.knots), len(x)))
-        basis[1], basis[2] = x, self.warp(x) if self.warp else x
-        _complete_basis(basis, self.centre, self.spread, self.knots)
-        return basis
+    def _mixed(self, mixing: Matrix, x: Vector, out: Matrix | None = None) -> Matrix:
+        """`mixing` times the rows 1; x and its warp z, both standardised; and |z - knot|^3 for each knot."""
+        out = np.empty((len(mixing), len(x))) if out is None else out
+        x, warp = (
+            np.ascontiguousarray(x, float),
+            (self.warp.centre, self.warp.width) if self.warp else (0.0, 0.0),
+        )
+        _mix_basis(np.ascontiguousarray(mixing), x, warp, self.centre, self.spread, self.knots, out)
+        return out
 
     def raw(self, block: Block) -> Matrix:
         out = np.empty((length(block), self.size), order="F")
@@ -85,14 +89,12 @@ class Trend(Term):
         if self.mixing is None:
             np.multiply(self.inputs(block) - self.centre, self.scales, out=out)
         else:
-            np.matmul(self.mixing * self.scales[:, None], self._basis(self.variable(block)), out=out.T)
+            self._mixed(self.mixing * self.scales[:, None], self.variable(block), out.T)
 
     def predict(self, block: Block, raw_coefficients: Matrix) -> Matrix:
         if self.mixing is None:
             return super().predict(block, raw_coefficients)
-        return np.asarray(
-            np.dot(raw_coefficients * self.scales @ self.mixing, self._basis(self.variable(block))).T
-        )
+        return self._mixed(raw_coefficients * self.scales @ self.mixing, self.variable(block)).T
 
     def rescaled(self, scales: Vector, n_covariates: int, n_rows: float | None = None) -> "Trend":
         """The term with these prior standard deviations.
@@ -131,13 +133,32 @@ class Lines(Trend):
 
 
 @compiled
-def _complete_basis(basis: Matrix, centre: Vector, spread: Vector, knots: Vector) -> None:
-    one, x, z = basis[0], basis[1], basis[2]
-    x_centre, x_scale, z_centre, z_scale = centre[0], 1 / spread[0], centre[-1], 1 / spread[-1]
-    for i in range(len(z)):
-        one[i], x[i], z[i] = 1.0, (x[i] - x_centre) * x_scale, (z[i] - z_centre) * z_scale
-    for k in range(len(knots)):
-        row, knot = basis[3 + k], knots[k]
-        for i in range(len(z)):
-            gap = abs(z[i] - knot)
-            row[i] = gap * gap * gap
+def _mix_basis(
+    mixing: Matrix,
+    x: Vector,
+    warp: tuple[float, float],
+    centre: Vector,
+    spread: Vector,
+    knots: Vector,
+    out: Matrix,
+) -> None:
+    """A `warp` of no width is none."""
+    z, row = np.empty(_STRIP), np.empty(_STRIP)
+    for start in range(0, len(x), _STRIP):
+        values = x[start : start + _STRIP]
+        for i in range(len(values)):
+            z[i] = np.arcsinh((values[i] - warp[0]) / warp[1]) if warp[1] else values[i]
+        for i in range(len(values)):
+            z[i], row[i] = (z[i] - centre[-1]) / spread[-1], (values[i] - centre[0]) / spread[0]
+        for j in range(len(mixing)):
+            target, one, line, warped = out[j, start:], mixing[j, 0], mixing[j, 1], mixing[j, 2]
+            for i in range(len(values)):
+                target[i] = one + line * row[i] + warped * z[i]
+        for k in range(len(knots)):
+            for i in range(len(values)):
+                gap = abs(z[i] - knots[k])
+                row[i] = gap * gap * gap
+            for j in range(len(mixing)):
+                target, weight = out[j, start:], mixing[j, 3 + k]
+                for i in range(len(values)):
+                    target[i] += weight * row[i]
