@@ -30,7 +30,7 @@ def tables(records):
     yield from stress.hazard_tables(records)
 
 
-def main(saved, n_jobs):
+def main(only, saved, n_jobs):
     records = stress.saved_runs(saved)
     introduction = (
         f"Each estimator has {RUNS} runs under each kind of hazard, at its defaults, which the four factors "
@@ -39,7 +39,7 @@ def main(saved, n_jobs):
     )
     calls = [name for name in reversed(stress.ESTIMATORS) if name not in OPTIONS]
     for estimators, hazards in product([calls, OPTIONS], KINDS.values()):
-        for estimator in estimators:
+        for estimator in (name for name in estimators if name in only):
             cells = stress.cells_of(hazards, [estimator], ["default"])
             stress.complete(records, cells, RUNS // len(hazards), stress.SEED, saved, n_jobs)
             parts = tables(pd.DataFrame(records)) if records else []
@@ -51,5 +51,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "--saved", type=Path, default=Path(".runs/grouped.jsonl"), help="delete it to start anew"
     )
+    parser.add_argument("--only", nargs="*", choices=stress.ESTIMATORS, default=list(stress.ESTIMATORS))
     parser.add_argument("--n-jobs", type=int, default=-1)
     main(**vars(parser.parse_args()))
