@@ -81,8 +81,8 @@ as_is : str or list of str, optional
 share_tuning : bool, optional
     Whether a gkrls learner's bandwidths and penalties are learned once, on all rows. That is several times
     faster, and gives held-out rows a small say in their own predictions. If it is left out, only the default
-    learner shares, and only with 15 or more rows for each covariate, or clusters if it is constant in them.
-    Pass False for strict cross-fitting.
+    learner and a paired ``gkrls()`` share, and only with 15 or more rows for each covariate, or clusters if
+    it is constant in them. Pass False for strict cross-fitting.
 random_state : int or None, default 0
     The seed of every random choice, including those of learners that have no seed of their own.
 n_jobs : int, optional
