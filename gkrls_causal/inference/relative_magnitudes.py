@@ -52,7 +52,7 @@ class RelativeMagnitudes:
         test = self._test(multiple, 1 - level)
         # Past these shifts from the estimate, the first stage rejects.
         low, high = ((test.at_estimate[:, j] - test.critical) / test.slopes[:, j, 0] for j in (0, 1))
-        return self.values[0] + np.array([test.furthest(low).min(), test.furthest(high).max()])
+        return np.array([self.values[0] + x for x in (test.furthest(low).min(), test.furthest(high).max())])
 
     def breakdown(self, level: float) -> float:
         """The multiple from which the interval holds zero."""

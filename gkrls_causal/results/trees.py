@@ -39,7 +39,8 @@ def draw_tree(leaves: Sequence[Leaf], ax: Axes | None) -> Axes:
     ax.set(xlim=(-0.5, n - 0.5), ylim=(depth + 0.3, -0.3))
     ax.set_axis_off()
     # The width of a leaf and the height of a level, in points.
-    width, height = 72 * ax.get_window_extent().size / ax.figure.dpi / (n, depth + 0.6)
+    width, height = (72 * x / ax.figure.dpi for x in ax.get_window_extent().size)
+    width, height = width / n, height / (depth + 0.6)
     branches = list(_branches(list(enumerate(leaves)), 0))
     size, texts = _fitted([(x.words, x.room * width) for x in branches], 0.52 * height, 0.85)
     for x, text in zip(branches, texts, strict=True):

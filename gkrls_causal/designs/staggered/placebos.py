@@ -4,6 +4,7 @@ An effect is rejected if few placebos are as large as the estimate's distance fr
 one of them, so n placebos give no p-value under 1 / (n + 1).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -74,7 +75,8 @@ class RankedEffects(Effects):
             return usual
         lacks = np.isnan(self._placebos) @ (matrix != 0).T
         placebos = np.where(lacks, np.nan, np.nan_to_num(self._placebos) @ matrix.T)
-        return partial[Estimates](RankedEffects, **usual.keywords, _placebos=placebos)
+        make: Callable[..., Estimates] = RankedEffects
+        return partial(make, **usual.keywords, _placebos=placebos)
 
 
 def _largest_kept(sizes: Matrix, level: float) -> Vector:

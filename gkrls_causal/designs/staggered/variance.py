@@ -153,7 +153,9 @@ class GroupTimeTable:
         # The cells' weights are estimated too, so a cluster also counts by how unusual its cells are.
         influence = mixed(treated, mixing(share * (self.adjusted[cell] - adjusted[term])))
         if not self.clusters.corrects:
-            influence += mixed(table(lambda t, x: sum(t._totals(*y) for y in t._plain_parts(x))), means)
+            influence += mixed(
+                table(lambda t, x: np.sum([t._totals(*y) for y in t._plain_parts(x)], axis=0)), means
+            )
             # Units are the observations, so they get no factor, as in DoubleML and R's did.
             by_unit = self.clusters.roles == (UNIT,)
             df = np.inf if by_unit else self.clusters.df
@@ -209,7 +211,7 @@ class GroupTimeTable:
         """How many times the borrowed variance a small cohort showed before adoption, if that was more."""
         if (key := (cohort, group)) not in self._noisinesses:
             early = np.flatnonzero((self.cohorts == cohort) & (self.groups == group) & ~self.is_treated)
-            self._noisinesses[key] = self._noisiness([self.cells[x] for x in early])
+            self._noisinesses[key] = self._noisiness([self.cells[x] for x in early.tolist()])
         return self._noisinesses[key]
 
     def _noisiness(self, early: Sequence[GroupTimeEstimate]) -> float:
