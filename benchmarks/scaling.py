@@ -8,7 +8,7 @@ import ctypes
 import gc
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -52,9 +52,15 @@ def at_size(name, size):
 
 def growth(name):
     small = CASES[name].size
-    # A first run loads the compiled loops, which would flatter the ratios.
-    list(at_size(name, small))
-    return [*at_size(name, small), *at_size(name, 10 * small)]
+    # The larger goes first, so that whatever is still to be loaded cannot flatter the ratios.
+    large = list(at_size(name, 10 * small))
+    return [*at_size(name, small), *large]
+
+
+@cache
+def load_compiled_loops():
+    for name in ("`gkrls`", "`dml_ate`"):
+        list(at_size(name, 500))
 
 
 def scoring():
@@ -62,8 +68,10 @@ def scoring():
         sample, new = simulate(design, n=20_000, p=p), simulate(design, n=1_000_000, p=p, seed=1).X
         rlearner(sample.y[:1000], sample.d[:1000], sample.X[:1000]).cate(new[:1000])
         result, *cost = measured(partial(rlearner, sample.y, sample.d, sample.X))
-        yield SCORING, f"{design}, {p} covariates", 20_000, *cost
-        yield SCORING, f"{design}, {p} covariates", 1_000_000, *measured(partial(result.cate, new))[1:]
+        for call in ("first call", "second call"):
+            work = f"{design}, {p} covariates, {call}"
+            yield SCORING, work, 20_000, *cost
+            yield SCORING, work, 1_000_000, *measured(partial(result.cate, new))[1:]
 
 
 def orange_juice(path):
@@ -92,6 +100,7 @@ def main(only, juice):
     for name in work:
         if any(word in name for word in only) if only else name not in set(runs.case):
             with threads(1):
+                load_compiled_loops()
                 rows = list(work[name]())
             runs = pd.DataFrame([*runs[runs.case != name].to_numpy().tolist(), *rows], columns=COLUMNS)
             runs.round(3).to_csv(STORE, index=False)
@@ -110,7 +119,7 @@ def main(only, juice):
         "These are measured if `--orange-juice` names the file.",
         runs[runs.case == JUICE].set_axis(["", "", "Rows", "Seconds", "MB"], axis=1).iloc[:, 2:],
         "## `cate` on a million new rows, against the fit on 20,000",
-        "The time includes fitting the last stage to all the rows, which the first such call does.",
+        "The first call also fits the last stage to all the training rows.",
         scored.rename(columns={"Work": "Design"}),
         show_arguments=False,
     )

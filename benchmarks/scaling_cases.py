@@ -14,7 +14,7 @@ import gkrls_causal as gc
 from benchmarks import panel_designs
 
 X = ["a", "b", "c", "e"]
-ROWS = 3000
+ROWS = 2500
 
 
 class Case(NamedTuple):

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from scipy.special import ndtri
 
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
-from gkrls_causal.compute.rows import CHUNK_ROWS, Block
+from gkrls_causal.compute.rows import CHUNK_ROWS, Block, add, row_slices
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.engine.linalg import lower_product
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.impute import Imputer
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, maxvar_bandwidth
-from gkrls_causal.kernels.gaussian import EXACT_ROWS, SKETCH_SIZE, gaussian_kernel, kernel_product
+from gkrls_causal.kernels.gaussian import EXACT_ROWS, SKETCH_SIZE, gaussian_kernel, kernel_forms
 from gkrls_causal.kernels.scaling import Moments, Warp, moments
 from gkrls_causal.kernels.sketches import landmark_root, pivoted_cholesky
 
@@ -93,7 +94,7 @@ def learn_bandwidth(data: Dataset, points: Points) -> float:
     return maxvar_bandwidth(points(data.rows.sample(MAXVAR_ROWS, np.random.default_rng(0))))
 
 
-_PIVOT_ROWS = 8000
+_PIVOT_ROWS, _STRIP_ROWS = 8000, 1000
 
 
 def kernel_imbalance(
@@ -106,7 +107,7 @@ def kernel_imbalance(
         if data.n <= EXACT_ROWS:
             block = data.rows.collect()
             z, a = points(block) / width, contrasts(block)
-            squares = np.einsum("ij,ij->j", a, kernel_product(z, z, a))
+            squares = kernel_forms(z, a)
             return np.sqrt(np.maximum(squares, 0)), note(
                 "Method", "exact_imbalance", words, bandwidth=bandwidth
             )
@@ -118,8 +119,13 @@ def kernel_imbalance(
         landmarks = landmarks[kept]
 
         def sums(block: Block) -> tuple[Matrix, Vector]:
-            features, a = gaussian_kernel(points(block) / width, landmarks) @ root, contrasts(block)
-            return features.T @ a, np.maximum(1 - np.einsum("ij,ij->i", features, features), 0) @ a**2
+            z, a = points(block) / width, contrasts(block)
+            strips = (of_strip(z[rows], a[rows]) for rows in row_slices(len(z), _STRIP_ROWS))
+            return reduce(add, strips)  # type: ignore[no-any-return]
+
+        def of_strip(z: Matrix, a: Matrix) -> tuple[Matrix, Vector]:
+            features = lower_product(root.T, gaussian_kernel(landmarks, z))
+            return features @ a, np.maximum(1 - np.einsum("ij,ij->j", features, features), 0) @ a**2
 
         sketched, remainder = data.rows.sum(sums)
         words += f", estimated from {len(landmarks)} landmarks"

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import config, types
 from numba.extending import intrinsic
 
-from gkrls_causal.arrays import Matrix
+from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.compiled import compiled
 from gkrls_causal.compute.rows import row_slices
 from gkrls_causal.compute.threads import parallel_map
@@ -176,6 +176,19 @@ def kernel_sums(points: Matrix, centres: Matrix, weights: Matrix) -> Matrix:
         strip = space[: len(centres) * (rows.stop - rows.start)].reshape(len(centres), rows.stop - rows.start)
         out[:, rows] = np.dot(weights, gaussian_kernel(centres, points[rows], out=strip))
     return out
+
+
+def kernel_forms(points: Matrix, columns: Matrix) -> Vector:
+    """a' k(points, points) a for each column a, from one triangle of the kernel."""
+
+    def strip(rows: slice) -> Vector:
+        own, later, theirs = points[rows], points[rows.stop :], columns[rows.stop :]
+        product = gaussian_kernel(own, own) @ columns[rows]
+        for tile in row_slices(len(later), _TILE[1]):
+            product += 2 * (gaussian_kernel(own, later[tile]) @ theirs[tile])
+        return np.asarray(np.einsum("ij,ij->j", columns[rows], product))
+
+    return np.asarray(sum(parallel_map(strip, row_slices(len(points), _TILE[0]))))
 
 
 def kernel_product(points: Matrix, centres: Matrix, weights: Matrix) -> Matrix:

@@ -6,7 +6,7 @@ effect is a spline in the dose, whose coefficients may vary with the fitted mean
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -59,13 +59,15 @@ class _DoseBasis(Basis):
     def estimands(self) -> Matrix:
         return np.vstack([self.spline.projector, np.zeros(self.spline.size)])
 
+    @cached_property
+    def _at_nodes(self) -> Matrix:
+        return self.spline.basis(self.spline.nodes)
+
     def _held_out(self, block: Block, arm: int) -> Vector:
         return block[FITTED][:, 0]
 
     def _own(self, arm: int, space: Workspace, mean: Matrix, start: int) -> Features:
-        along = self.spline.basis(
-            self.spline.nodes[[arm]] if arm < len(self.spline.nodes) else space.block[D]
-        )
+        along = self._at_nodes[[arm]] if arm < len(self._at_nodes) else self.spline.basis(space.block[D])
         across = np.vstack([space.ones, mean, space.curves[0][:1]])
         return [Piece((along.T[:, None] * across).reshape(-1, mean.shape[1]), start)]
 
