@@ -154,6 +154,11 @@ class PartitionedRows(FrameRows):
     def __post_init__(self) -> None:
         self.n = sum(self.sizes)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the reserve, which a function that refers to these rows would take to every worker."""
+        block, ranks, _ = self.reserved
+        return vars(self) | {"reserved": _Reserve(subset(block, slice(1)), ranks[:1], 0.0)}
+
     @property
     def parts(self) -> list[Delayed]:
         return self._each(methodcaller("collect"), bool(self.unread))

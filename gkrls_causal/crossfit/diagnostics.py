@@ -68,15 +68,16 @@ def warn_of_poor_nuisances(study: Study, repeat: Repeat[Scores]) -> None:
 
 def _training_means(split: Split, scores: Scores) -> dict[str, Vector]:
     """For each nuisance that has enough rows to be judged, its target's mean in each fold's training rows."""
+    n_folds = split.n_folds
 
     def totals(block: Block) -> dict[str, Matrix]:
         w, found = block[WEIGHT], {}
         for name, (_, target, seen) in scores.predictions(block).items():
             terms = (w > 0, w, w * target)
-            found[name] = np.array([np.bincount(block[FOLD], x * seen, split.n_folds) for x in terms])
+            found[name] = np.array([np.bincount(block[FOLD], x * seen, n_folds) for x in terms])
         return found
 
-    training = np.zeros((split.n_folds, split.n_folds))
+    training = np.zeros((n_folds, n_folds))
     for fold in split.held_out:
         training[fold, split.training(fold)] = 1
     return {

@@ -1,5 +1,7 @@
 """How often a Dask frame is read, and that reading it less changes no answer and loses no check."""
 
+from copy import copy
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -80,6 +82,9 @@ def test_only_work_on_the_covariates_makes_a_pass(table):
     late = rows.assign(lambda b: {"late": b["a"] if b[ROW][0] > 200 else b[Y]})
     assert late.collect(["late"])["late"][-1] == local.block["a"][-1]
     assert passes() == 5
+    # A copy, such as a worker would be sent, leaves the reserve behind and reads what it needs.
+    assert len(copy(rows).reserved.ranks) == 1
+    assert_array_equal(copy(rows).sample(5000, np.random.default_rng(1))["a"], expected["a"])
 
 
 def test_checks_that_share_a_pass_see_every_row(table):
