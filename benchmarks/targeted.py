@@ -42,8 +42,8 @@ def peer(name, sample, seed):
 
 
 METHODS = {
-    "default": ("Default", ours, 15),
-    "bart": ("BART with a propensity", partial(peer, "bart"), 15),
+    "default": ("Default", ours, 30),
+    "bart": ("BART with a propensity", partial(peer, "bart"), 30),
     "grf": ("Causal forest", partial(peer, "grf"), 3),
 }
 
