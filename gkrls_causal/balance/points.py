@@ -121,7 +121,7 @@ def kernel_imbalance(
         def sums(block: Block) -> tuple[Matrix, Vector]:
             z, a = points(block) / width, contrasts(block)
             strips = (of_strip(z[rows], a[rows]) for rows in row_slices(len(z), _STRIP_ROWS))
-            return reduce(add, strips)  # type: ignore[no-any-return]
+            return reduce(add, strips)
 
         def of_strip(z: Matrix, a: Matrix) -> tuple[Matrix, Vector]:
             features = lower_product(root.T, gaussian_kernel(landmarks, z))
