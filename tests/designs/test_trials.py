@@ -335,3 +335,9 @@ def test_each_new_result_is_saved_and_loaded(tmp_path):
             assert np.allclose(loaded.simultaneous_conf_int(), found.simultaneous_conf_int())
             assert loaded.adjusted_p_values().p_value == pytest.approx(found.adjusted_p_values().p_value)
     assert str(loaded["event"]) == str(several["event"])
+
+
+def test_the_rlearners_average_in_blocks_is_that_of_dml_ate():
+    options = {"data": T, "blocks": "stratum", **LINE}
+    found = gc.rlearner("y", "d", ["x"], effect_learner=LinearRegression(), **options)
+    assert interval(found) == pytest.approx(interval(gc.dml_ate("y", "d", ["x"], **options)))

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from sklearn.base import clone
 
 from gkrls_causal.annotations import Column, Columns, Estimator, Label, Missing, Positions
-from gkrls_causal.crossfit.arm_means import ArmMeans
+from gkrls_causal.crossfit.arm_means import MEANS, ArmMeans
 from gkrls_causal.crossfit.checks.missing_outcomes import responded
 from gkrls_causal.crossfit.driver import CausalDesign, CrossFit, run
 from gkrls_causal.crossfit.nuisances import Mean, Nuisance, OfEachImputation
@@ -33,6 +33,7 @@ from gkrls_causal.weights.arms import Target
 from gkrls_causal.weights.options import WeightOptions, is_paired
 from gkrls_causal.weights.propensity import Chances
 from gkrls_causal.weights.response import DropOut
+from gkrls_causal.weights.shares import calibrated
 
 
 @documented
@@ -162,6 +163,7 @@ def rlearner(
     def of_two(weighting: WeightOptions, study: Study) -> RLearner:
         ready = for_y.for_target(study.outcome.is_binary)
         weights = weighting.plan(study, Target.of(study, "ate"), ready, needs_propensity=True)
+        weights = calibrated(weights, {Y: MEANS}) if study.is_blocked and not pooled else weights
         models, rates = response.plan(study, ready)
         scores = Residualised(Y, weights, response_rates=rates, pooled=pooled)
         seen = responded if study.has_missing_outcomes else None
@@ -181,7 +183,7 @@ def rlearner(
             return of_two(weighting, study)
         ready = for_y.for_target(study.outcome.is_binary)
         weights = weighting.plan(study, Target.of(study, "ate"), ready)
-        return average_effect(study, ready, weights, response=response)
+        return average_effect(study, ready, calibrated(weights, {Y: MEANS}), response=response)
 
     def result(fit: CrossFit[Any]) -> RLearnerResult | RLearnerArmsResult | RLearnerDoseResult:
         if (arms := fit.study.arms) is None:
