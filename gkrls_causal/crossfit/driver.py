@@ -58,6 +58,8 @@ class Report:
     n_dropped: int = 0
     limits: tuple[float, float] | None = None
     """The range of the estimates, if they are risks."""
+    whose: str = ""
+    """The clause of `estimand` that names an arm as the population, if one is."""
 
 
 class CausalDesign(ABC, Generic[S]):
@@ -113,6 +115,12 @@ class CrossFit(Generic[S]):
     @property
     def estimand(self) -> Finding:
         return note("Estimand", "estimand", self.report.estimand)
+
+    @property
+    def population(self) -> Finding:
+        """In place of the estimand, under a table of the arms' own means."""
+        title, whose = self.report.title, self.report.whose
+        return note("Estimand", "estimand", f"The population is that of the fit {title!r}{whose}.")
 
     def capped(self, solution: Solution) -> Solution:
         return replace(solution, df=np.minimum(solution.df, self.report.most_df))

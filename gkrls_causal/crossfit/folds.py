@@ -132,14 +132,14 @@ def make_folds(
     return dealt.expand(dealt.rows.collect([FOLD])[FOLD], fill=-1).astype(np.int64)
 
 
-def check_enough_clusters(data: Dataset, role: Role, n_folds: int) -> None:
+def check_enough_clusters(data: Dataset, role: Role, n_folds: int, hint: str = "") -> None:
     found = len(data.levels[role])
     if found == 1:
         check_cluster_count(found, role.name)
     if found < n_folds:
         raise InputError(
-            f"{role.name} has {found} clusters, too few for {n_folds} folds. Pass a smaller n_folds, or "
-            "cluster at a finer level."
+            f"{role.name} has {found} clusters, too few for {n_folds} folds.{hint} Pass a smaller n_folds, "
+            "or cluster at a finer level."
         )
 
 

@@ -28,6 +28,8 @@ from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.inputs.treatment import Arms, code_arms, count_values, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
 
+_RECURRING = " If a survey numbers them afresh in each stratum, name its strata with survey_strata=."
+
 
 def read_study(call: Call, options: Options) -> Study:
     (outcome, y), (treatment, d), X, data = call.outcome, call.treatment, call.X, options.data
@@ -133,6 +135,7 @@ def read_study(call: Call, options: Options) -> Study:
     study = plan_study(
         dataset, outcome, list(treatments), arms, units, list(supplied), options, list(instruments),
         has_missing_outcomes, grouping=grouping, strata=strata,
+        if_few_clusters=_RECURRING if dataset.weighted and strata is None else "",
     )  # fmt: skip
     if call.missing_outcome and not has_missing_outcomes:
         complete_outcome = note("Rows", "no_missing_outcome", "No outcome was missing.")

@@ -224,6 +224,7 @@ def plan_study(
     notable_copies: float = thresholds.NOTABLE_COPIES,
     grouping: Grouping | None = None,
     strata: Strata | None = None,
+    if_few_clusters: str = "",
 ) -> Study:
     """The study of rows that are already read. Of the `options`, those that are columns are not used."""
     n_folds = check_integer("n_folds", options.n_folds, least=2)
@@ -240,7 +241,7 @@ def plan_study(
         n_folds, n_repeats = _count_folds([data.levels[role] for role in supplied], two_way), len(supplied)
     if not (supplied or split_clusters):
         for role in clusters:
-            check_enough_clusters(data, role, n_folds)
+            check_enough_clusters(data, role, n_folds, if_few_clusters)
     seen = data.where(responded) if has_missing_outcomes else data
     if arms is not None:
         least = min(n_folds, 5) if supplied else n_folds

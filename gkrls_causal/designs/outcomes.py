@@ -71,8 +71,12 @@ class OutcomesResult(Effects):
         unequal = None
         if len(set(sizes.values())) > 1:
             each = ", ".join(f"{n:,} for {name}" for name, n in sizes.items())
-            unequal = caveat("Rows", "outcome_rows", f"Each outcome uses its own rows: {each}.", n_rows=sizes)
-        findings = merged([unequal], _attributed(results, () if unequal is None else _COUNTS))
+            is_weighted = any(x.code == "rows" and x.values["weighted"] for x in first.findings)
+            message = (
+                f"Each outcome uses its own rows{', with sampling weights' if is_weighted else ''}: {each}."
+            )
+            unequal = caveat("Rows", "outcome_rows", message, n_rows=sizes)
+        findings = merged([unequal], _attributed(results, () if unequal is None else ("rows",)))
         found = rescaled(make, joint, joint.values, np.ones(len(joint.terms)))
         return replace(found, title=title, findings=findings)
 
@@ -122,9 +126,6 @@ class OutcomesResult(Effects):
         return self.conf_int(1 - (1 - check_level(self.level if level is None else level)) / len(self.terms))
 
     simultaneous_conf_int.__doc__ = Effects.simultaneous_conf_int.__doc__
-
-
-_COUNTS = ("rows", "arms", "rows_dropped")
 
 
 def _attributed(results: Mapping[str, CausalResult], left_out: Sequence[str]) -> list[Finding]:

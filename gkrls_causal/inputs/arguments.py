@@ -153,9 +153,9 @@ def covariate_names(offered: Sequence[str], given: object, argument: str, remedy
     positions = range(-len(offered), len(offered))
     chosen = [offered[int(x)] if isinstance(x, int | np.integer) and x in positions else x for x in wanted]
     if absent := [name for name in chosen if name not in offered]:
+        problem = f"not among the covariates {listing(offered)}" if offered else "but there are no covariates"
         raise InputError(
-            f"{argument} has {listing(absent)}, not among the covariates {listing(offered)}."
-            f"{header_hint(absent[0], offered) or remedy}"
+            f"{argument} has {listing(absent)}, {problem}.{header_hint(absent[0], offered) or remedy}"
         )
     return list(dict.fromkeys(map(str, chosen)))
 

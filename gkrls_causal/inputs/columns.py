@@ -115,7 +115,11 @@ def to_floats(column: pd.Series, what: str) -> Vector:
         if (answers := yes_or_no(column)) is not None:
             return answers
         values = hardest_first(column.dropna().unique())
-        raise InputError(f"{what} must hold numbers; found {listing(values, 3)}. {how_to_convert(values)}")
+        remedy = how_to_convert(values)
+        if len(values) == 2 and not missing_marks(values, answers=True):
+            example = f"column == {max(values, key=str)!r}"
+            remedy = f"If these are two categories, pass a comparison such as {example}. If not: {remedy}"
+        raise InputError(f"{what} must hold numbers; found {listing(values, 3)}. {remedy}")
     return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
 
 

@@ -15,7 +15,7 @@ from gkrls_causal.inputs.options import check_choice, check_flag, check_level
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.grids import free_name
 from gkrls_causal.results.summary import Numbers, Summarised, Summary, check_digits, sentences, shown
-from gkrls_causal.results.table import Table
+from gkrls_causal.results.table import Table, TableReport
 
 Results: TypeAlias = Estimates | Sequence[Estimates] | Mapping[str, Estimates]
 
@@ -129,7 +129,7 @@ def compare(
     Returns
     -------
     Comparison
-        With `tidy()`, `to_markdown()` and `to_latex()`.
+        With `tidy()`, `to_html()`, `to_markdown()` and `to_latex()`.
 
     Examples
     --------
@@ -161,6 +161,10 @@ def named(results: Results) -> dict[str, Estimates]:
         raise InputError("results is empty. Pass at least one estimate.")
     pairs = list(given.items() if isinstance(given, Mapping) else enumerate(given))
     for key, result in pairs:
+        if isinstance(result, TableReport):
+            raise InputTypeError(
+                f"results[{key!r}] is a table of its own, not an estimate. Write it out with its to_latex()."
+            )
         if not isinstance(result, Estimates):
             raise InputTypeError(
                 f"results[{key!r}] is a {type(result).__name__}, not an estimate. For a model, pass its "

@@ -91,6 +91,10 @@ class Summary(str):
         parts.append("\n".join(f"- **{label}:** {escape_markdown(x)}" for label, x in _labelled(findings)))
         return "\n\n".join(parts).rstrip() + "\n"
 
+    def to_html(self, *, digits: int | None = None) -> str:
+        """An HTML table, with the footer below it. `digits` is as in `to_latex`."""
+        return self._html(self._whole(digits))
+
     def _whole(self, digits: int | None) -> list[list[list[str]]]:
         digits = self._digits if digits is None else check_digits(digits)
         return [_cells(table, digits) for table in self.parts[1]]
@@ -102,9 +106,12 @@ class Summary(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        title, tables, findings = self.parts
+        return self._html([_first_cells(table, self._digits) for table in self.parts[1]])
+
+    def _html(self, tables: list[list[list[str]]]) -> str:
+        title, _, findings = self.parts
         heading = f"<p><strong>{escape(title)}</strong></p>" if title else ""
-        body = "".join(_tabulated(_first_cells(table, self._digits), "html") for table in tables)
+        body = "".join(_tabulated(rows, "html") for rows in tables)
         lines = "".join(
             f"<strong>{label}</strong><span>{escape(x)}</span>" for label, x in _labelled(findings)
         )
@@ -269,6 +276,16 @@ class Summarised(Versioned, Saveable, ABC):
         $digits
         """
         return self.summary().to_markdown(digits=digits)
+
+    @documented
+    def to_html(self, *, digits: int | None = None) -> str:
+        """The summary as an HTML table with its footer, which a word processor can open.
+
+        Parameters
+        ----------
+        $digits
+        """
+        return self.summary().to_html(digits=digits)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -147,6 +147,13 @@ class LoadedEstimates(Effects, Loaded):
         return float(self._record["null"])
 
     @property
+    def _distribution(self) -> str:
+        said = (
+            x.values.get("source") for x in _findings(self._record["summary"]) if x.code == "confidence_level"
+        )
+        return next(said, None) or super()._distribution
+
+    @property
     def _statistics(self) -> Vector:
         return np.array(self._record["tidy"][self.level]["statistic"])
 

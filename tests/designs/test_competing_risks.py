@@ -204,3 +204,16 @@ def test_events_among_the_first_few_entrants_are_warned_of():
 def test_bad_input_is_refused_by_name(columns, options, message):
     with pytest.raises(InputError, match=message):
         plain(STUDY.assign(**columns), **options)
+
+
+def test_codes_that_start_from_one_are_said_to_leave_no_row_censored():
+    found = finding(plain(STUDY.assign(event=STUDY.event + 1), cause=2), "none_censored")
+    assert found.level == "caveat" and "If 1 marks censoring" in found.message
+    assert "none_censored" not in [x.code for x in plain().findings]
+
+
+def test_the_arms_own_risks_are_not_called_a_difference():
+    result = plain(target="risk")
+    for own in (result.arm_means(), result.curves([6])):
+        assert "difference" not in finding(own, "estimand").message
+    assert "difference" in finding(result.curves([6], difference=True), "estimand").message

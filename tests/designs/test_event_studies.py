@@ -11,7 +11,7 @@ import pytest
 import statsmodels.formula.api as smf
 from sklearn.linear_model import LinearRegression
 
-from gkrls_causal import DataWarning, InputError, SizeError, dml_did, dml_panel, kbal_panel, load
+from gkrls_causal import DataWarning, InputError, SizeError, compare, dml_did, dml_panel, kbal_panel, load
 from gkrls_causal.designs.staggered import large
 from tests.findings import codes, finding
 from tests.panels import IDS, NEVER, staggered
@@ -243,3 +243,16 @@ def test_a_large_table_is_its_windows_side_by_side(monkeypatch, tmp_path):
     monkeypatch.undo()
     whole.save(tmp_path / "saved")
     assert load(tmp_path / "saved").covariance[np.ix_(rows, rows)] == pytest.approx(part.covariance)
+
+
+def test_a_comparison_says_that_a_lone_units_interval_counts_placebos(tmp_path):
+    result = did(staggered({4: 1, NEVER: 20}, n_periods=6), call=kbal_panel)
+    result.save(tmp_path / "lone")
+    loaded = load(tmp_path / "lone")
+    for table in (compare([result]), compare([loaded]), loaded.summary(0.9)):
+        assert "count of placebos" in table.to_markdown() and "t with" not in table.to_markdown()
+
+
+def test_a_groups_name_is_refused_clearly_without_covariates():
+    with pytest.raises(InputError, match=r"there are no covariates\. Pass the column itself"):
+        did(staggered({2: 10, NEVER: 20}, n_periods=3)).group_effects("a")

@@ -341,3 +341,23 @@ def test_the_rlearners_average_in_blocks_is_that_of_dml_ate():
     options = {"data": T, "blocks": "stratum", **LINE}
     found = gc.rlearner("y", "d", ["x"], effect_learner=LinearRegression(), **options)
     assert interval(found) == pytest.approx(interval(gc.dml_ate("y", "d", ["x"], **options)))
+
+
+def test_outcomes_with_their_own_rows_still_give_the_arms_and_the_rows_dropped():
+    data = T.assign(part=T.y.mask(T.index < 7))
+    said = ate(["y", "part"], data=data, missing="drop", sample_weight="weight").to_markdown()
+    assert f"For part: d = 1 ({data.d[7:].sum()} rows) against 0" in said
+    assert "For part: 7 rows with missing values" in said and "with sampling weights" in said
+
+
+def test_the_arms_means_name_the_arm_that_is_their_population():
+    assert "among rows with d = 1" in ate(estimand="att").arm_means().to_markdown()
+
+
+def test_slips_in_a_trial_or_a_survey_get_advice_that_can_be_followed():
+    with pytest.raises(gc.InputError, match="name its strata with survey_strata="):
+        ate(cluster=T.index % 2, sample_weight="weight")
+    with pytest.raises(gc.InputError, match="column == '1_yes'"):
+        ate(np.where(T.x > 0, "1_yes", "0_no"))
+    with pytest.raises(gc.InputError, match="a table of its own"):
+        gc.compare({"adjusted": ate(["y", "x"]).adjusted_p_values()})

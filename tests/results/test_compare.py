@@ -77,7 +77,7 @@ def test_names_survive_markdown_and_html(name, layout):
     table = compare({name: one(name, 1, 1, title=name)}, layout=layout)
     found = [cell for row in cells(table.to_markdown()) for cell in row]
     assert [unescape(re.sub(r"\\(.)", r"\1", cell)) for cell in found].count(name) == 2
-    assert "<b>" not in table.to_markdown() + table._repr_html_()
+    assert "<b>" not in table.to_markdown() + table._repr_html_() + table.to_html()
     assert unescape(table._repr_html_()).count(name) == 2
 
 
@@ -92,7 +92,7 @@ def test_names_are_escaped_for_latex():
 
 def test_exports_are_never_cut_short():
     table = compare([estimates([f"t{k}" for k in range(100)])])
-    assert "t99" in table.to_markdown() and "t99" in table.to_latex()
+    assert "t99" in table.to_markdown() and "t99" in table.to_latex() and "t99" in table.to_html()
     assert "(40 more)" in repr(table)
 
 

@@ -53,6 +53,7 @@ class AverageEffect(CausalDesign[R]):
             title=f"DML {name}: {study.outcome_name}",
             terms=arms.terms,
             estimand=f"The {name}{whose}{', as a risk difference' if study.outcome.is_binary else ''}.",
+            whose=whose,
             findings=findings,
             most_df=weights.df(study, repeats[0].split),
             n_dropped=count_trimmed(each) if weights.drops_rows else 0,

@@ -96,7 +96,7 @@ class ATEResult(DMLResult[R]):
         with threads(self._study.n_jobs):
             solution = solve_repeats(self._repeats, AIPWScores.arm_score, self._study.clusters)
         title = f"Mean of {self._study.outcome_name} under each arm"
-        notes = [self._fit.estimand, *self._fit.findings]
+        notes = [self._fit.population, *self._fit.findings]
         return from_solution(Effects, self._fit.capped(solution), labels, title, notes, self._range)
 
     @property

@@ -197,7 +197,7 @@ class RatioResult(CrossFitResult[RatioScores]):
         labels = [str(label) for label in self._repeats[0].scores.arms.labels]
         with threads(self._study.n_jobs):
             solution = solve_repeats(self._repeats, RatioScores.score, self._study.clusters)
-        notes = [self._fit.estimand, *self._fit.findings]
+        notes = [self._fit.population, *self._fit.findings]
         return from_solution(
             Effects, self._fit.capped(solution), labels, f"{self._name} under each arm", notes
         )

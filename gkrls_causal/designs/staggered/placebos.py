@@ -58,16 +58,24 @@ class RankedEffects(Effects):
         fewest = np.inf if self._placebos is None else np.isfinite(self._placebos).sum(axis=0).min()
         return float(np.floor(100 - 100 / (fewest + 1)) / 100)
 
+    @property
+    def _distribution(self) -> str:
+        if self._placebos is None:
+            return super()._distribution
+        return "the count of placebos, as are the p-values"
+
     def _interval_note(self, level: float | None) -> Finding:
         if self._placebos is None:
             return super()._interval_note(level)
         level = self.level if level is None else level
-        message = f"{100 * level:g}%, from the count of placebos, as are the p-values."
+        message = f"{100 * level:g}%, from {self._distribution}."
         if np.isinf(self._intervals(level)["conf_high"]).any():
             message += " The placebos are too few to rule out any effect at that level."
             if highest := self._highest_level:
                 message += f" conf_int({highest:g}) has ends."
-        return note("Intervals", "confidence_level", message, level=level, df=self.df)
+        return note(
+            "Intervals", "confidence_level", message, level=level, df=self.df, source=self._distribution
+        )
 
     def _combining(self, matrix: Matrix) -> partial[Estimates]:
         usual = super()._combining(matrix)

@@ -164,7 +164,8 @@ def survival_curves(fit: CrossFit[AIPWScores], given: ArrayLike | None, differen
     scarce = (is_few & (times > follow_up.origin) & clusters.corrects).ravel()
     solutions, sizes = zip(*(_solve(x, times, clusters, reported, scarce) for x in fit.repeats), strict=True)
     solution = fit.capped(fit.study.pool(solutions))
-    notes = [fit.estimand, *(x for x in fit.findings if x.code != "horizon")]
+    estimand = fit.estimand if difference else fit.population
+    notes = [estimand, *(x for x in fit.findings if x.code != "horizon")]
     if scarce.any():
         message = (
             f"Where under {thresholds.FEW} events or rows inform an arm, they allow for a few more events."

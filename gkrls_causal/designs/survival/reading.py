@@ -18,7 +18,7 @@ from gkrls_causal.designs.survival.grid import COMPETING, ENTRY, EVENT, TIME, Ti
 from gkrls_causal.designs.survival.targets import Measure, measure_for
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import note
+from gkrls_causal.findings.records import caveat, note
 from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.dataset import Dataset, described
 from gkrls_causal.inputs.options import counted, listing
@@ -123,8 +123,16 @@ def _with_causes(data: Dataset, cause: Label | None) -> Dataset:
     if others := [x for x in causes if x != cause]:
         columns[COMPETING] = 1.0 * np.isin(position, [values.index(x) for x in others])
         titles[COMPETING] = COMPETING.name
-        message = f"The event is {title} = {cause!r}. It cannot follow {listing(others)}, which competes."
+        verb = "competes" if len(others) == 1 else "compete"
+        message = f"The event is {title} = {cause!r}. It cannot follow {listing(others)}, which {verb}."
         notes = (*notes, note("Estimand", "competing_events", message, cause=str(cause)))
+        if len(causes) == len(values):
+            # Many files number their codes from 1, and then the first is censoring.
+            message = (
+                f"No row counts as censored, since {title} is never 0. If {others[0]} marks censoring, "
+                "recode it as 0."
+            )
+            notes = (*notes, caveat("Rows", "none_censored", message))
     levels = {role: x for role, x in data.levels.items() if role != EVENT}
     if others or cause != 1:
         titles[EVENT] = cause if isinstance(cause, str) and not cause.isdigit() else f"{title} = {cause}"
