@@ -78,7 +78,7 @@ def _apart(
     data = split.data.assign(lambda block: {_FOLD_AND_ARM: block[FOLD] * size + block[arms.role]})
     # Folds may share their tuning, but arms do not.
     shares = fitter.learner.policy.share_tuning if fitter.share_tuning is None else fitter.share_tuning
-    models = {}
+    models: dict[tuple[int, int], Predictor] = {}
     for together in [[arm] for arm in codes] if shares else [codes]:
         cells = [(fold, arm) for fold in split.held_out for arm in together]
         sets = [(fold, [other * size + arm for other in split.training(fold)]) for fold, arm in cells]

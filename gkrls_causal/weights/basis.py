@@ -163,7 +163,10 @@ class Basis:
         start, features = len(self._scales(1.0)), []
         for arm, (model, (_, kernel, parts)) in enumerate(zip(self.models, found, strict=True)):
             own = self._own(arm, space, mean, common[-1].columns.stop)
-            fitted = [Piece(kernel, start, model and model.scales), Piece(parts, start + len(kernel))]
+            fitted = [
+                Piece(kernel, start, model.scales if model else None),
+                Piece(parts, start + len(kernel)),
+            ]
             features.append([piece for piece in (*common, *own, *fitted) if len(piece.values)])
             if not self.is_pooled:
                 start += len(kernel) + len(parts)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class RobustEffects(Effects):
         """Without whatever a subclass holds."""
         return RobustEffects(**{x.name: getattr(found, x.name) for x in fields(Effects)}, _weak=weak)
 
-    def _combining(self, matrix: Matrix) -> "partial[Estimates]":
+    def _combining(self, matrix: Matrix) -> "partial[Any]":
         if not matrix[:, list(self._weak)].any():
             return super()._combining(matrix)
         values, covariance = combined(matrix, self.values, self.covariance)
@@ -113,7 +113,7 @@ class _RobustContrast(Estimates):
             low, high = (p, high) if ends[0] <= 0 <= ends[1] else (low, p)
         return float(high)
 
-    def _combining(self, matrix: Matrix) -> "partial[Estimates]":
+    def _combining(self, matrix: Matrix) -> "partial[Any]":
         return self._source._combining(matrix @ self._matrix)
 
 

@@ -263,7 +263,8 @@ class _Selection:
         """Centre the columns. Returns their means, and their scores' variances over the usual one."""
         sample, found = self.sample, np.empty((len(columns), 3))
         vectors = (self.root, self.residual / np.sqrt(self.noise), sample.sampling)
-        score_variances(columns, *(each.astype(columns.dtype, copy=False) for each in vectors), found)
+        root, residual, sampling = (each.astype(columns.dtype, copy=False) for each in vectors)
+        score_variances(columns, root, residual, sampling, found)
         means, implied, observed = found.T
         ratios = np.maximum(implied, observed)
         for members, covariance in zip(self.members, sample.pair_covariances(self.residual), strict=True):

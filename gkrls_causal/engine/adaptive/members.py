@@ -6,7 +6,6 @@ With five cells those parts are the other cells, so that each member serves two 
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from operator import call
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -82,9 +81,12 @@ class Members:
         most: int,
         meanwhile: Sequence[Callable[[], object]] = (),
     ) -> None:
-        jobs = [*meanwhile, *(partial(self._add_products, key) for key in products)]
+        jobs: list[Callable[[], object]] = [
+            *meanwhile,
+            *(partial(self._add_products, key) for key in products),
+        ]
         jobs += [partial(self._add_directions, key, most) for key in directions]
-        list(parallel_map(call, jobs, "selections"))
+        list(parallel_map(lambda job: job(), jobs, "selections"))
 
     def _add_products(self, key: Key) -> None:
         sample, rng = self.sample, np.random.default_rng([self.seed, *key])
