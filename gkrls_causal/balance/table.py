@@ -9,8 +9,10 @@ import pandas as pd
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Indices, Matrix, Vector
 from gkrls_causal.balance.points import Points, completed, kernel_imbalance
-from gkrls_causal.compute.rows import WEIGHT, Block
-from gkrls_causal.findings.records import Finding, merged, note
+from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, caveat, merged, note
+from gkrls_causal.inference.variance import effective_count
 from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.results.levels import in_order, matrix_columns
@@ -127,10 +129,12 @@ def balance_table(
     notes: Sequence[Finding] = (),
     bandwidth: float | None = None,
     keeps_tails: bool = False,
+    unit: Role | None = None,
 ) -> BalanceTable:
     """Each arm against the `control` arm, before and after `weight` multiplies the sampling weights.
 
     The `target` population is everybody (None), one arm, or everybody tilted by a function of the rows.
+    If a `unit` has several rows, which must be in memory, it counts once in the effective sample sizes.
     """
     data, n_arms = completed(data), len(labels)
     points = Points.learn(data, keeps_tails)
@@ -174,12 +178,30 @@ def balance_table(
         return np.asarray((shares[:, :, others] - shares[:, :, [control]]).reshape(len(shares), -1))
 
     imbalance, kernel = kernel_imbalance(data, points, contrasts, bandwidth)
-    ess = pd.DataFrame(sums.ess[:-1].reshape(2, n_arms).T, pd.Index(list(labels), name="arm"), _STAGES)
+    sizes = sums.ess
+    if unit is not None:
+        block = data.rows.collect()
+        sizes = np.array([effective_count(each, block[unit]) for each in weights(block).T])
+    ess = pd.DataFrame(sizes[:-1].reshape(2, n_arms).T, pd.Index(list(labels), name="arm"), _STAGES)
     compared = "each arm" if n_arms > 2 else f"arm {labels[others[0]]}"
     heading = f"smd is the mean of {compared} less that of arm {labels[control]}, divided by {denominator}."
     columns = note("Note", "balance_columns", f"{heading} mean_treated and mean_control are after weighting.")
     worst = imbalance.reshape(2, -1).max(axis=1)
-    return _assemble(frame, denominator, worst, kernel, ess, merged([columns], notes))
+    missed = _off_target(_ratio(mean[n_arms:-1] - mean[-1], sd, 0.0), data.schema)
+    return _assemble(frame, denominator, worst, kernel, ess, merged([missed, columns], notes))
+
+
+def _off_target(gaps: Matrix, schema: Schema) -> Finding | None:
+    """Arms that miss the target together agree with one another, so their smd shows nothing amiss."""
+    shared = by_covariate({"gap": np.abs(np.clip(0, gaps.min(axis=0), gaps.max(axis=0)))}, schema).gap
+    if not shared.max() > thresholds.CALIPER_SDS:
+        return None
+    name, gap = shared.idxmax(), shared.max()
+    message = (
+        f"After weighting, every arm is {gap:.2f} SDs or more from the target's mean of {name!r}, which smd "
+        "does not show. The estimate relies on a model to carry the effect over to the target."
+    )
+    return caveat("Result", "off_target", message, column=name, gap=gap)
 
 
 def correlation_table(

@@ -68,7 +68,7 @@ def median_rule(solutions: Sequence[Solution]) -> Solution:
         typical * np.outer(scale, scale),
         np.median([np.broadcast_to(each.df, len(values)) for each in solutions], axis=0),
         float(np.median([each.test_df for each in solutions])),
-        merged(*(each.findings for each in solutions)),
+        _pooled_findings(solutions),
         next((each.method for each in solutions if each.method != "sandwich"), "sandwich"),
     )
 
@@ -86,9 +86,16 @@ def rubins_rules(solutions: Sequence[Solution]) -> Solution:
         total,
         imputation_df(share, m, complete),
         float(imputation_df(share.mean(keepdims=True), m, np.median([x.test_df for x in solutions]))[0]),
-        merged(*(each.findings for each in solutions)),
+        _pooled_findings(solutions),
         next((each.method for each in solutions if each.method != "sandwich"), "sandwich"),
     )
+
+
+def _pooled_findings(solutions: Sequence[Solution]) -> tuple[Finding, ...]:
+    """Each repeat has its own share of the variance that is due to imbalance. The middle one is reported."""
+    found = [finding for each in solutions for finding in each.findings]
+    shares = sorted((x for x in found if x.code == "imbalance"), key=lambda x: x.values["share"])
+    return merged(shares[len(shares) // 2] if x.code == "imbalance" else x for x in found)
 
 
 def is_imputed(findings: Sequence[Finding]) -> bool:

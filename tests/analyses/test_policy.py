@@ -268,3 +268,8 @@ def test_the_plot_shows_every_condition_and_leaf(tree):
     texts = [" ".join(text.get_text().split()) for text in ax.texts]
     for leaf in tree.leaves().itertuples():
         assert {*leaf.rule.split(" and "), f"d = {leaf.arm} {leaf.share:.1%}"} <= set(texts)
+
+
+def test_the_summary_names_the_fewest_degrees_of_freedom_of_its_gains(frame):
+    tree = fit(frame, cluster=np.arange(len(frame)) % 60).policy_tree(depth=0)
+    assert "95%, from t with 59 df or more, by gain." in str(tree)

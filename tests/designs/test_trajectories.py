@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
 
 from benchmarks.panel_designs import COVARIATES, trajectories, with_gaps
 from gkrls_causal import InputError, OverlapWarning, dml_did, kbal_panel, stack
@@ -120,3 +121,15 @@ def test_a_long_tail_in_a_covariate_leaves_the_rest_of_it_balanced(seed):
     with warnings.catch_warnings(action="ignore"):
         result = kbal_panel(y, d, np.exp(3 * x)[u], unit=u, time=p)
     assert abs(result.estimate - 1) < 3 * result.std_error < 0.6
+
+
+@pytest.mark.parametrize("call", [kbal_panel, dml_did])
+def test_a_unit_counts_once_in_the_effective_sample_size(call):
+    frame = staggered({2: 6, 4: 6, NEVER: 20}, n_periods=6)
+    options = {"comparison": "never_treated", "learner": LinearRegression()} if call is dml_did else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OverlapWarning)
+        ess = call("y", "d", ["a"], data=frame, **IDS, **options).balance().ess
+    # The treated count by their rows under treatment: six units have 4, and six have 2.
+    assert ess.before.tolist() == pytest.approx([20, 36**2 / (6 * 16 + 6 * 4)])
+    assert ess.after["comparison"] <= 20

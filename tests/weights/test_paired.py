@@ -10,7 +10,7 @@ from gkrls_causal.compute.rows import FOLD, WEIGHT
 from gkrls_causal.weights.arms import IMBALANCE, RIESZ
 from gkrls_causal.weights.basis import Workspace
 from gkrls_causal.weights.pairing import _BASES
-from tests.findings import codes
+from tests.findings import codes, finding
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
 
@@ -174,3 +174,20 @@ def test_a_trial_of_few_clusters_keeps_its_precision():
     y = d + X.sum(axis=1) + 0.5 * rng.normal(size=30)[site] + rng.normal(size=600)
     paired, plain = (dml_ate(y, d, X, cluster=site, balancing=x) for x in ("auto", "propensity"))
     assert paired.std_error < 1.1 * plain.std_error
+
+
+def test_repeats_report_one_share_of_imbalance():
+    result = dml_ate(*confounded(strength=3.0), learner=gkrls(), n_repeats=3)
+    assert [x.code for x in result.findings].count("imbalance") == 1
+
+
+def test_balance_says_when_both_arms_miss_the_target():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"eligible": rng.random(1000) < 0.3, "age": rng.normal(size=1000)}).astype(float)
+    d = rng.binomial(1, np.where(X.eligible, 0.4, 0.01))
+    result = dml_ate(d + X.sum(axis=1) + rng.normal(size=1000), d, X)
+    table = result.balance()
+    row, sd = table.loc["eligible"], X.eligible.groupby(d).var().mean() ** 0.5
+    gap = (min(row.mean_treated, row.mean_control) - X.eligible.mean()) / sd
+    assert finding(table, "off_target").values == {"column": "eligible", "gap": pytest.approx(gap)}
+    assert "off_target" not in codes(result.effect(estimand="att").balance())

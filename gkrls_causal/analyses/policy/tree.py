@@ -103,9 +103,11 @@ class PolicyTree(Summarised):
         digits : int, optional
             The number of decimal places. By default numbers have four significant digits.
         """
-        gains = pd.concat([self.value_over(arm).tidy(level) for arm in self._arms.labels])
+        values = [self.value_over(arm) for arm in self._arms.labels]
+        gains, widest = pd.concat([x.tidy(level) for x in values]), min(values, key=lambda x: x.df)
+        source = "" if widest.df == float("inf") else f", from {widest._distribution} or more, by gain"
         leaves = self.leaves().assign(arm=self._given)
-        notes = merged([note("Intervals", "level", f"{100 * level:g}%.")], self.value.findings)
+        notes = merged([note("Intervals", "level", f"{100 * level:g}%{source}.")], self.value.findings)
         return Summary(self.title, [leaves, gains.rename(columns={"term": "gain"})], notes, digits)
 
     @documented

@@ -324,7 +324,9 @@ def pooled_balance(data: Dataset, words: str) -> BalanceTable:
     if not data.schema.names:
         raise InputError("There are no covariates, so there is nothing to balance. Pass them as X.")
     arm, ratio, notes = itemgetter(ARM), itemgetter(_RATIO), [note("Note", "pooled_balance", words)]
-    return balance_table(data, arm, ratio, labels=("comparison", "treated"), target=1, notes=notes)
+    # In a panel, a unit has a row for each cohort or period that it is compared in.
+    unit = UNIT if UNIT in data.rows.collect() else None
+    return balance_table(data, arm, ratio, labels=("comparison", "treated"), target=1, notes=notes, unit=unit)
 
 
 def beyond_comparisons(data: Dataset, clusters: Role | None) -> list[str]:

@@ -218,7 +218,10 @@ class TrajectoryResult(StaggeredResult):
         chosen = cohorts if cohort is None else [cohorts[labels.index(cohort)]]
         less = ", less each unit's mean before treatment" if cohorts[0].options.demean else ""
         features = pooled_features(cohorts, chosen, self._table)
-        return pooled_balance(features, f"Lags are of the outcome{less}.")
+        words = f"Lags are of the outcome{less}."
+        if len({len(x.features.schema.names) for x in chosen}) > 1:
+            words += " Only those that all cohorts have are shown. Pass cohort= to see all of one cohort's."
+        return pooled_balance(features, words)
 
 
 def pooled_features(cohorts: Sequence[Cohort], chosen: Sequence[Cohort], table: GroupTimeTable) -> Dataset:
@@ -228,6 +231,7 @@ def pooled_features(cohorts: Sequence[Cohort], chosen: Sequence[Cohort], table: 
     # Other cohorts' rows only keep the positions, so a lag that they lack may hold anything.
     keys: list[Key] = [*data.schema.names, ROW]
     stacked = concatenate([{key: x.get(key, x[ROW]) for key in keys} for x in blocks])
+    stacked[UNIT] = np.concatenate([x.units for x in cohorts])
     data = replace(data, rows=MemoryRows(stacked))
     among = np.isin(table.cohorts, [x.start for x in chosen])
     return pooled(data, table, among)
