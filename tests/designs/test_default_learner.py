@@ -36,13 +36,14 @@ def test_the_default_is_the_adaptive_learner():
     assert default.estimate == named.estimate and "shared_tuning" in codes(default)
 
 
-def test_tuning_is_shared_only_by_the_default_learner_with_enough_rows_and_the_findings_say_so():
+def test_tuning_is_shared_only_by_a_default_or_paired_learner_with_enough_rows_and_the_findings_say_so():
     y, d, X, _ = draw(200)
     wide = np.random.default_rng(0).normal(size=(200, 14))
     assert "shared_tuning" in codes(dml_plr(y, d, X))
+    assert "shared_tuning" in codes(dml_plr(y, d, X, learner=gkrls()))
     for strict in (
         dml_plr(y, d, X, share_tuning=False),
-        dml_plr(y, d, X, learner=gkrls()),
+        dml_plr(y, d, X, learner=gkrls(), balancing="propensity"),
         dml_plr(y, d, wide),
     ):
         assert "shared_tuning" not in codes(strict)
