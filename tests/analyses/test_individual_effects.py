@@ -22,7 +22,9 @@ def test_a_sharp_likelihood_gives_the_shares_its_own_mean_and_covariance():
     covariance = np.array([[4e-3, -2e-3, 0], [-2e-3, 4e-3, 0], [0, 0, 1]])
     gram, mean = np.linalg.inv(covariance), np.array([0.3, 0.35, 0])
     found = posterior(gram, gram @ mean)
-    assert_allclose(found.mean, mean, atol=0.01)
+    # By Laplace's method, the Dirichlet(1.5, 0.7, 0.6) prior moves the mean along its own slope.
+    slope = np.append(np.array([0.5, -0.3]) / mean[:2] + 0.4 / (1 - mean.sum()), 0)
+    assert_allclose(found.mean, mean + covariance @ slope, atol=0.002)
     assert_allclose(found.covariance[:2, :2], covariance[:2, :2], rtol=0.05)
     assert found.varies > 0.999
 
