@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.exceptions import NotFittedError
 
 from gkrls_causal import (
@@ -318,7 +319,8 @@ def test_the_robust_set_is_shaded_where_its_curve_is_above_the_line(share):
     (effects, robust), (_, usual) = (line.get_data() for line in ax.lines[:2])
     shaded = [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in ax.patches]
     assert_allclose(shaded, np.clip(result.robust_conf_set(0.9), *ax.get_xlim()))
-    assert_allclose(np.interp(result.contrast(0).conf_int(0.9), effects, usual), 0.1)
+    ends = result.estimate + result.std_error * stats.t.ppf([0.05, 0.95], result.df)
+    assert_allclose(np.interp(ends, effects, usual), 0.1)
     clear = ~np.isclose(robust, 0.1)
     inside = np.any([(low - 1e-9 <= effects) & (effects <= high + 1e-9) for low, high in shaded], axis=0)
     assert (inside == (robust > 0.1))[clear].all()
