@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
+from scipy.special import stdtr, stdtrit
 
 from gkrls_causal.analyses.result import A, DMLResult
 from gkrls_causal.analyses.sensitivity import Sensitivity
@@ -180,20 +180,15 @@ def robust_set(
     """
     require("result", result, IVResult, "the result of dml_pliv or dml_late")
     level, position = check_level(level), term_position(result, term)
-    usual, intervals = (
-        result.contrast(position).tidy(level).iloc[0],
-        result.robust_conf_set(level, term=position),
-    )
-    ends = np.array([usual.conf_low, usual.conf_high, *np.ravel(intervals)])
-    reach = _FURTHEST * (usual.conf_high - usual.conf_low)
-    ends = ends[np.isfinite(ends)].clip(usual.estimate - reach, usual.estimate + reach)
+    one, intervals = result.contrast(position), result.robust_conf_set(level, term=position)
+    estimate, error, df = one.values[0], float(np.sqrt(one.covariance[0, 0])), min(one.df, 1e15)
+    half = error * stdtrit(df, (1 + level) / 2)
+    ends, reach = np.array([estimate - half, estimate + half, *np.ravel(intervals)]), 2 * _FURTHEST * half
+    ends = ends[np.isfinite(ends)].clip(estimate - reach, estimate + reach)
     margin = np.ptp(ends) * (0.2 if np.isfinite(intervals).all() else 1)
-    effects = np.union1d(
-        np.linspace(ends.min() - margin, ends.max() + margin, _POINTS), [usual.estimate, *ends]
-    )
+    effects = np.union1d(np.linspace(ends.min() - margin, ends.max() + margin, _POINTS), [estimate, *ends])
     robust = [result.robust_p_value(x, term=position) for x in effects]
-    df = min(result.contrast(position).df, 1e15)
-    plain = 2 * stdtr(df, -np.abs(effects - usual.estimate) / usual.std_error)
+    plain = 2 * stdtr(df, -np.abs(effects - estimate) / error)
 
     ax, handles = canvas.axes(ax), []
     for number, p in enumerate((robust, plain)):
