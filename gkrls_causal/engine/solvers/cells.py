@@ -177,7 +177,10 @@ class CellFits:
     ) -> None:
         self.design, self.family, self.rows, self.training = design, family, rows, training
         cached = isinstance(rows, MemoryRows) and rows.n * design.size <= _CACHE_FLOATS
-        self._pass = _Pass(design.for_sums, family, target, cell, cached)
+        self._pass = self._light_pass = _Pass(design.for_sums, family, target, cell, cached)
+        if not (cached or design.n_eliminated):
+            # Only a Gram matrix needs whitened rows, and whitening them is half the work of a pass.
+            self._light_pass = _Pass(design.unwhitened, family, target, cell, cached=False)
         size = max(map(max, training)) + 1
         self.counts, weights, outcomes = rows.sum(
             lambda x: np.array(
@@ -192,7 +195,8 @@ class CellFits:
 
     def _sum(self, at: Matrix, offsets: Offsets | None, grams: bool) -> _Sums:
         """Of the last of the sets, as many as `at` has rows."""
-        summarise, design = self._pass, self._pass.design
+        summarise = self._pass if grams else self._light_pass
+        design = summarise.design
         point, uses = design.inward(at), self.uses[:, -len(at) :]
 
         def with_mean(block: Block) -> Matrix:
