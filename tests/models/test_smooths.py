@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from gkrls_causal import gkrls, krls, terms
+from gkrls_causal.engine.terms.spline import thin_plate
 from gkrls_causal.exceptions import InputError, SizeError
 from tests.conftest import REFERENCE
 from tests.findings import codes, warns
@@ -186,3 +187,10 @@ def test_what_cannot_be_fitted_or_predicted_is_refused(data):
 def test_a_thin_plate_in_unlike_units_gets_a_warning(data):
     with warns("unlike_scales"):
         gkrls("y ~ s(x, v)").fit(data)
+
+
+@pytest.mark.parametrize("n", [50, 1000])
+def test_rounding_does_not_mix_a_splines_curves(n):
+    x = np.random.default_rng(0).normal(size=n)
+    first, second = (thin_plate(each, 10)(x) for each in (x, x * (1 + 1e-14)))
+    assert_allclose(np.abs(first), np.abs(second), atol=1e-5)

@@ -48,7 +48,10 @@ class Curves:
         natural = _natural(knots, np.eye(len(knots))) if natural is None else natural
         roughness, rotation = np.linalg.eigh(natural.T @ _radial(knots, knots) @ natural)
         keep = roughness > 1e-12 * roughness.max(initial=0)
-        weights = natural @ rotation[:, keep] / np.sqrt(roughness[keep])
+        return cls.centred(knots, natural @ rotation[:, keep] / np.sqrt(roughness[keep]), x)
+
+    @classmethod
+    def centred(cls, knots: Vector, weights: Matrix, x: Vector) -> "Curves":
         curves, centred = cls(knots, weights, np.zeros((2, weights.shape[1])))(x), x - x.mean()
         slopes = np.dot(centred, curves) / (centred @ centred or 1.0)
         return cls(knots, weights, np.array([slopes, curves.mean(axis=0) - slopes * x.mean()]))
@@ -113,12 +116,17 @@ def thin_plate(x: Vector, k: int, most_points: int = MOST_POINTS) -> Curves:
     exact = Curves.build(points, points, _natural(points, span))
     count = max(_MOST_KNOTS, 4 * k) // 2
     if len(points) <= 2 * count:
-        return Curves.build(points, x, exact.weights)
+        return Curves.centred(points, exact.weights, x)
     # The curves are smooth, so far fewer knots reproduce them, at a fraction of the cost per row.
     knots = np.union1d(_spread(points, count), np.linspace(points[0], points[-1], count))
     natural = _natural(knots, np.eye(len(knots)))
     basis = np.column_stack([_radial(knots, knots) @ natural, np.vander(knots, 2)])
-    return Curves.build(knots, x, natural @ np.linalg.lstsq(basis, exact(knots))[0][:-2])
+    weights = natural @ np.linalg.lstsq(basis, exact(knots))[0][:-2]
+    # The roughnesses are all near 1, so rounding picks the eigenvectors. A symmetric root does not show them.
+    roughness, rotation = np.linalg.eigh(weights.T @ _radial(knots, knots) @ weights)
+    keep = roughness > 1e-12
+    inverse_root = rotation[:, keep] / np.sqrt(roughness[keep]) @ rotation[:, keep].T
+    return Curves.centred(knots, weights @ inverse_root, x)
 
 
 def _spread(points: Vector, count: int) -> Vector:
