@@ -245,9 +245,9 @@ def _shared_out(
             for task in pending:
                 if not pending[0].outcome.done():
                     task.run()
+            # It stays pending during this wait, so that Ctrl-C waits for it too.
             pending[0].outcome.exception()
             yield pending.popleft().outcome.result()
-            pending.extend(islice(tasks, 0 if pending else 1))
     finally:
         # After Ctrl-C or an error, running tasks stop at their next chunk.
         cancelled[-1].set()

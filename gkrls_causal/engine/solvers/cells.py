@@ -284,21 +284,21 @@ class CellFits:
         last, objective, converged = beta, np.inf, False
         # The mean square by which the linear predictor has moved since the information was summed.
         drift = 0.0 if is_gaussian and self.grams else np.inf
-        self._secants = Secants()
+        secants = Secants()
         for _ in range(_MOST_STEPS):
             # Under least squares one pass serves every set.
             at, is_stale = np.tile(beta, (self.uses.shape[1] if is_gaussian else 1, 1)), drift > _STALE
             sums, drift = self._sum(at, offsets, grams=is_stale), 0.0 if is_stale else drift
             if is_stale:
-                self._secants = Secants()
-            self._secants.note(beta, sums.gradients[-1])
+                secants = Secants()
+            secants.note(beta, sums.gradients[-1])
             if not sums.losses[-1] + beta @ (ridge * beta) / 2 <= objective + _SETTLED:
                 beta, drift = (beta + last) / 2, np.inf
                 continue
             self._expansion = beta, sums
             is_near = is_gaussian or start is not None or objective < np.inf
             n_steps = _TUNING_STEPS if is_gaussian else 2 if is_near else 0
-            joint = self._tune(shrinkage, ridge, beta, sums, n_steps)
+            joint = self._tune(shrinkage, ridge, beta, sums, secants, n_steps)
             step, ridge = joint.coefficients - beta, joint.ridge
             last, objective, beta = beta, sums.losses[-1] + beta @ (ridge * beta) / 2, joint.coefficients
             # What a step leaves undone is about its own squared length times the drift.
@@ -308,7 +308,9 @@ class CellFits:
                 break
         return joint._replace(converged=converged)
 
-    def _tune(self, prior: Shrinkage, ridge: Vector, beta: Vector, sums: _Sums, steps: int) -> Joint:
+    def _tune(
+        self, prior: Shrinkage, ridge: Vector, beta: Vector, sums: _Sums, secants: Secants, steps: int
+    ) -> Joint:
         """The optimum of the quadratic expansion about `beta`, after up to so many steps of tuning."""
         gradient, before = sums.gradients[-1], sums.deviances[-1]
         whitened, weight = (
@@ -319,7 +321,7 @@ class CellFits:
             if (ridge[whitened] < self._least_penalty * weight).any():
                 raise _TooRough
             inverse = invert(self.total, self._jittered(ridge))[0]
-            step = self._secants.step(inverse.dot, ridge, gradient - ridge * beta)
+            step = secants.step(inverse.dot, ridge, gradient - ridge * beta)
             earned = np.maximum(1 - ridge * inverse.diagonal(), 1e-12) * self.identified
             deviance = max(before - step @ (2 * gradient - self.total @ step), 1e-14 * before)
             noise = deviance / max(self.rows.n - earned.sum(), 1) + 1e-300 if self.family.has_scale else 1.0
