@@ -169,9 +169,9 @@ def with_other_targets(y, treat, X, truth):
 
 
 def by_scaling(y, treat, X, truth):
-    weights = kbal_weights(X, treat)
+    weights = kbal_weights(X, treat, as_is="x1")
     effects = {
-        "The paper's": kbal_weights(X, treat, scaling="paper").effect(y, adjust=False),
+        "The paper's": kbal_weights(X, treat, scaling="paper", as_is="x1").effect(y, adjust=False),
         "Tails drawn in, plain": weights.effect(y, adjust=False),
         "Default": weights.effect(y),
     }

@@ -21,7 +21,7 @@ from gkrls_causal.analyses.groups import (
     warn_of_thin,
     warn_of_weak_terms,
 )
-from gkrls_causal.annotations import Columns, Label
+from gkrls_causal.annotations import Columns, Label, Positions
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.compute.rows import Block, length
 from gkrls_causal.compute.threads import threads
@@ -80,6 +80,7 @@ def best_linear_projection(
     *,
     baseline: Mapping[str, Label] | None = None,
     term: str | int | None = None,
+    as_is: Positions | None = None,
 ) -> Effects:
     """The linear function of the modifiers that best approximates the conditional effect.
 
@@ -92,11 +93,13 @@ def best_linear_projection(
         The baseline of each factor, such as ``{"grade": "low"}``. By default the level that sorts first.
     term : str or int, optional
         The contrast, if there are several arms.
+    as_is : str or list of str, optional
+        Columns of a table of modifiers whose suspicious values, such as 999, are meant as they are.
     """
     position = term_position(self, term)
     require_one_treatment(self._study)
     with threads(self._study.n_jobs):
-        source = _modifiers(self._study.as_in(self._repeats[0].split), modifiers)
+        source = _modifiers(self._study.as_in(self._repeats[0].split), modifiers, as_is)
         solution, terms, findings, parts = _projection(self._study, self._repeats, source, position, baseline)
         weak = warn_of_weak_terms(parts[0], terms, "term") if self._study.instruments else []
     title = title_of(self, position, "best linear projection")
@@ -157,7 +160,7 @@ def _projection(
     )
 
 
-def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
+def _modifiers(study: Study, modifiers: Columns | None, as_is: Positions | None) -> Dataset:
     data = study.data
     if modifiers is None:
         if not data.schema.names:
@@ -171,4 +174,5 @@ def _modifiers(study: Study, modifiers: Columns | None) -> Dataset:
         )
     require_memory_rows(data, "A table of modifiers", BY_NAME)
     later = LaterColumns(data.n_input, index=study.index)
-    return read(as_frame(later.aligned("modifiers", modifiers), "modifiers"), sample_weight=later.kept(data))
+    table = as_frame(later.aligned("modifiers", modifiers), "modifiers")
+    return read(table, sample_weight=later.kept(data), as_is=as_is)

@@ -123,7 +123,9 @@ def read_study(call: Call, options: Options) -> Study:
     if dataset.in_memory:
         # Diagnostics are worked out on demand, by which time the user may have changed the arrays.
         dataset = dataset.assign(dict)
-    warn_of_wild_values(dataset, [outcome, *treatments, *instruments, *call.numbers], list(clusters))
+    # An instrument's robust interval allows for a wild dose, and a discontinuity ignores a far score.
+    slopes = list(treatments) if call.covariates_confound and not instruments else []
+    warn_of_wild_values(dataset, [outcome, *treatments, *instruments, *call.numbers], list(clusters), slopes)
     dataset = mark_missing_outcomes(dataset, outcome) if has_missing_outcomes else dataset
     units = list(clusters)
     if BLOCKS in dataset.levels:

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from gkrls_causal.annotations import Column, Columns, Estimator, Missing
+from gkrls_causal.annotations import Column, Columns, Estimator, Missing, Positions
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
@@ -30,6 +30,7 @@ def cross_fit(
     *,
     sample_weight: Column | None = None,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     share_tuning: bool | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -48,7 +49,7 @@ def cross_fit(
         One label per row, as from `make_folds`.
     sample_weight : array-like, optional
         Weights for the learner, of any scale. A row of zero weight is left out.
-    $missing $share_tuning $random_state $n_jobs
+    $missing $as_is $share_tuning $random_state $n_jobs
 
     Returns
     -------
@@ -79,6 +80,7 @@ def cross_fit(
         sample_weight=sample_weight,
         missing=missing,
         factors=chosen.factors,
+        as_is=as_is,
     )
     n_classes = len(data.levels.get(Y, ()))
     if n_classes > MOST_ARMS:

@@ -86,9 +86,9 @@ def check_panel(panel: Panel) -> None:
     """What every causal call checks of its columns."""
     roles = [Y, *panel.treatments]
     if panel.data.schema.names:
-        leaks.refuse_leaks(panel.data, roles)
+        leaks.refuse_leaks(panel.data, roles, cluster_roles(panel))
         leaks.warn_of_redundancy(panel.data)
-    warn_of_wild_values(panel.data, roles, cluster_roles(panel))
+    warn_of_wild_values(panel.data, roles, cluster_roles(panel), panel.treatments)
 
 
 def warn_of_few_events(panel: Panel) -> None:

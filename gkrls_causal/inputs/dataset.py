@@ -12,7 +12,7 @@ from gkrls_causal.annotations import Label, PerRow
 from gkrls_causal.arrays import Array, Indices, Mask, Matrix
 from gkrls_causal.compute.rows import ROW, Block, Key, MemoryRows, Role, Rows, length
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import Finding
+from gkrls_causal.findings.records import Finding, warn
 from gkrls_causal.inputs.columns import ABSENT
 
 Entry = TypeVar("Entry")
@@ -121,7 +121,9 @@ class Dataset:
     imputed: bool = False
     """Whether the covariates are one of several imputations."""
     strict: bool = False
-    """Whether cells that would ruin a causal estimate are refused, and not just warned of."""
+    """Whether the rows are for a causal estimate, which more kinds of cells would ruin."""
+    offers_as_is: bool = False
+    """Whether the user could have vouched for a column. If not, a doubt about it is only a warning."""
     as_is: frozenset[Key] = frozenset()
     """The columns that the user has vouched for, whose cells are not questioned."""
 
@@ -194,3 +196,10 @@ def refusal(data: Dataset, key: Key, message: str) -> InputError:
     return InputError(
         f"{message} If the column is meant as it is, pass as_is=[{title_of(key, data.titles)!r}]."
     )
+
+
+def question(data: Dataset, key: Key, code: str, message: str, **values: Any) -> None:
+    """Refuse a column that was probably misread, unless that would leave no way to use it."""
+    if data.offers_as_is:
+        raise refusal(data, key, message)
+    warn(code, message, column=title_of(key, data.titles), **values)

@@ -103,7 +103,7 @@ class LaterColumns:
         labels: Given = _NONE,
         missing: str = NO_RULE,
         strict: bool = False,
-        as_is: Positions | None = None,
+        as_is: Positions | None = NO_RULE,
     ) -> Dataset:
         """The columns alone, in the rows that have `weight`."""
         numbers, labels = (

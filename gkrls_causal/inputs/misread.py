@@ -15,6 +15,7 @@ from gkrls_causal.compute.rows import WEIGHT, Key
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
+from gkrls_causal.inputs.codes import check_codes
 from gkrls_causal.inputs.columns import (
     READ_AS_MISSING,
     VALUE_LABELS,
@@ -22,9 +23,8 @@ from gkrls_causal.inputs.columns import (
     how_to_convert,
     missing_marks,
 )
-from gkrls_causal.inputs.dataset import Dataset, described, refusal, title_of
+from gkrls_causal.inputs.dataset import Dataset, described, question, refusal, title_of
 from gkrls_causal.inputs.options import listing, named
-from gkrls_causal.inputs.wild import check_codes
 
 _OPT_IN = "If its values really are categories, give it the category dtype."
 _TEXTS_SEEN = 1000
@@ -180,17 +180,26 @@ def check_spellings(data: Dataset, key: Key, levels: Sequence[Label]) -> None:
             "If they mean the same, clean them, as with .str.normalize('NFKC').str.strip(' .').str.lower()."
         )
         # A covariate's level that is split in two is still adjusted for. A cluster or an arm is not whole.
-        if data.strict and not isinstance(key, str):
+        if data.offers_as_is and not isinstance(key, str):
             raise refusal(data, key, f"{found}. {remedy}")
         warn(
             "spellings", f"{found}, and they are kept apart. {remedy}", private=[listing(twins)], column=name
         )
-    if marks := missing_marks(levels, answers=True):
-        message = (
-            f"{what} has the {named('label', marks)}. Such a label is a level like any other, though it "
-            f"may mark missing values. {READ_AS_MISSING}"
-        )
-        warn("missing_as_label", message, column=name, marks=marks)
+
+
+def check_marks(data: Dataset, key: Key, levels: Sequence[Label], is_category: bool) -> None:
+    """A program's mark is a gap that the reader missed. An answer such as "Refused" is often kept."""
+    if not (marks := missing_marks(levels, answers=True)):
+        return
+    found = f"{described(key, data.titles)} has the {named('label', marks)}"
+    # The rule "indicator" would give the gaps a column of their own too.
+    is_meant = is_category or (data.missing == "indicator" and isinstance(key, str))
+    if missing_marks(levels) and not is_meant:
+        message = f"{found}, as programs write for missing values. {READ_AS_MISSING}"
+        question(data, key, "missing_as_label", message, marks=marks)
+        return
+    message = f"{found}. Such a label is a level like any other, though it may mark missing values."
+    warn("missing_as_label", f"{message} {READ_AS_MISSING}", column=title_of(key, data.titles), marks=marks)
 
 
 def check_numbers(
@@ -209,9 +218,9 @@ def check_numbers(
     for key in ranges:
         if isinstance(key, str):
             _check_identifier(data, key)
-    check_codes(data, ranges)
     if lasts and data.n >= thresholds.ROWS_TO_SEE_A_PATTERN:
-        _warn_of_totals(data, lasts)
+        _check_totals(data, lasts)
+    check_codes(data, ranges)
 
 
 def _check_size(data: Dataset, key: Key, largest: float, total_weight: float) -> None:
@@ -226,7 +235,7 @@ def _check_size(data: Dataset, key: Key, largest: float, total_weight: float) ->
     if key == WEIGHT and data.n >= thresholds.ROWS_TO_SEE_A_PATTERN and share > thresholds.DOMINANT_WEIGHT:
         message = (
             f"{described(key, data.titles)} gives one row {share:.0%} of all the weight, so results rest on "
-            "that row and their standard errors mean little. Check the weights, or trim them."
+            "that row, and intervals are wide. Check the weights, or trim them."
         )
         warn("dominant_weight", message, share=share)
 
@@ -259,7 +268,7 @@ def _check_identifier(data: Dataset, name: str) -> None:
     warn(code, f"{found}, and is used as a number. {remedy}", column=name)
 
 
-def _warn_of_totals(data: Dataset, last: Mapping[Key, float]) -> None:
+def _check_totals(data: Dataset, last: Mapping[Key, float]) -> None:
     """`last` has the last row's values, in the columns where it is the greatest."""
     sums = data.rows.sum(
         lambda block: {key: np.array([np.nansum(block[key]), np.count_nonzero(block[key])]) for key in last}
@@ -270,5 +279,5 @@ def _warn_of_totals(data: Dataset, last: Mapping[Key, float]) -> None:
                 f"{described(key, data.titles)} ends in {last[key]:g}, the sum of the rows above it. If the "
                 "last row is a spreadsheet's totals, remove it."
             )
-            warn("row_of_totals", message, column=title_of(key, data.titles), value=last[key])
+            question(data, key, "row_of_totals", message, value=last[key])
             return

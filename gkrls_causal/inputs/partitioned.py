@@ -23,10 +23,10 @@ from dask.delayed import Delayed
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Array, Indices
 from gkrls_causal.compute.graphs import compute_all, durable
+from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.partitions import FrameRows, Layout, frame_rows
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.sources import Census, Reader, Source
 
 Survey: TypeAlias = Callable[[pd.DataFrame], Census]
@@ -188,7 +188,8 @@ def _restore(frame: pd.DataFrame, first: Fingerprint) -> pd.DataFrame:
 Build: TypeAlias = Callable[[Block], pd.DataFrame]
 """A block's results, indexed by `ROW`."""
 
-# Results that depend on folds are looked up in one table, which every worker must hold.
+# Results that depend on folds are looked up in one table, which every worker must hold. Past this size
+# they go by the index instead, if it tells the rows apart.
 _LOOKUP_BYTES = 256 * 2**20
 
 
@@ -217,17 +218,16 @@ class Origin:
         shared = dask.delayed(build, traverse=False)
         edges = rows.layout.edges
         pieces = list(zip(self.stable.parts, rows.parts, edges, strict=False))
-        if 8 * edges[-1] * (example.shape[1] + 2) <= _LOOKUP_BYTES:
+        n_floats = edges[-1] * (example.shape[1] + 2)
+        if 8 * n_floats <= _LOOKUP_BYTES or not self.stable.labelled:
+            require_memory(
+                n_floats,
+                f"Matching the results to {edges[-1]:,} rows whose labels may repeat",
+                "Give the frame an index of rising, distinct labels, and fit again.",
+            )
             stored = [dask.delayed(_store)(shared, *piece) for piece in pieces]
             answer = dask.delayed(_Lookup.of)(self.source.labels, stored)
             return _beside(frame, answer, meta)
-        if not self.stable.labelled:
-            message = (
-                f"With {edges[-1]:,} rows, these results can be matched to the frame only by its index, "
-                "whose labels may repeat. Before assigning them to the frame, give it an index of rising, "
-                "distinct labels, and fit again."
-            )
-            warn("matched_by_index", message, n_rows=edges[-1])
         parts = [dask.delayed(_relabel)(shared, *piece) for piece in pieces]
         return from_delayed(parts, meta=meta, verify_meta=False)
 

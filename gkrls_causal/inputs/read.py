@@ -21,7 +21,7 @@ from gkrls_causal.inputs.columns import (
 )
 from gkrls_causal.inputs.dataset import Dataset, Schema, described
 from gkrls_causal.inputs.frames import has_names, is_dask, outline
-from gkrls_causal.inputs.misread import check_labels, check_numbers, check_spellings
+from gkrls_causal.inputs.misread import check_labels, check_marks, check_numbers, check_spellings
 from gkrls_causal.inputs.options import check_choice, counted, listing
 from gkrls_causal.inputs.sources import Census, Reader, Source, gather, pick
 
@@ -205,7 +205,7 @@ Given: TypeAlias = Mapping[Role, object]
 """Per-row arguments as the user gave them."""
 
 NO_RULE = "no rule"
-"""In place of `missing`, for a call without that option. A missing value is then simply an error."""
+"""In place of `missing` or `as_is`, for a call without it. A missing value is then simply an error."""
 
 
 def read(
@@ -221,7 +221,7 @@ def read(
     optional: Collection[Role] = (),
     remedies: Mapping[Key, str] | None = None,
     strict: bool = False,
-    as_is: Positions | None = None,
+    as_is: Positions | None = NO_RULE,
 ) -> Dataset:
     """Check the covariates `X` and the per-row arguments that go with them.
 
@@ -231,8 +231,8 @@ def read(
     Rows of zero weight are left out. The `optional` numbers may be NaN, and `remedies` end the error about
     another column's missing values.
 
-    A `strict` reading refuses the cells that would ruin a causal estimate, but in the columns `as_is`. It
-    also refuses X=None, which otherwise is every other column.
+    Given `as_is`, cells that were probably misread are refused in all other columns. A `strict` reading also
+    refuses those that would ruin a causal estimate, and X=None, which otherwise is every other column.
     """
     if missing is not NO_RULE:
         check_choice("missing", missing, get_args(Missing))
@@ -261,7 +261,9 @@ def read(
     reader = replace(reader, optional=frozenset(optional), remedies=remedies or {})
     # A causal call keeps folds and predictions for each row anyway.
     dataset, survey = load(source, reader, {}, keeps=strict)
-    dataset = replace(dataset, strict=strict, as_is=_meant_as_is(as_is, source))
+    dataset = replace(dataset, strict=strict)
+    if as_is is not NO_RULE:
+        dataset = replace(dataset, offers_as_is=True, as_is=_meant_as_is(as_is, source))
     for role in numbers or ():
         column = source.example.get(role)
         if column is not None and not is_numeric(column, what[role]) and yes_or_no(column) is not None:
@@ -271,9 +273,11 @@ def read(
     found: list[tuple[Key, tuple[Label, ...]]] = [*dataset.schema.levels.items(), *dataset.levels.items()]
     for key, levels in found:
         if key not in dataset.as_is:
+            is_category = isinstance(source.example[key].dtype, pd.CategoricalDtype)
             if key not in declared:
-                check_labels(dataset, key, levels, isinstance(source.example[key].dtype, pd.CategoricalDtype))
+                check_labels(dataset, key, levels, is_category)
             check_spellings(dataset, key, levels)
+            check_marks(dataset, key, levels, is_category)
     if X is None and names:
         message = f"X was not given, so every other column is a covariate: {listing(names, 12)}."
         return replace(dataset, notes=(*dataset.notes, note("Note", "all_columns", message, columns=names)))

@@ -5,9 +5,8 @@ wider than its own tail would leave by chance. So a long tail, as of incomes, is
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +16,7 @@ from gkrls_causal.compute.rows import ROW, Block, Key, Role, Rows
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset, described, refusal, title_of
-from gkrls_causal.inputs.options import counted, listing, named
+from gkrls_causal.inputs.options import listing, named
 
 _SAMPLE = 10_000
 # All the values beyond the sample's outermost hundred are read, unless that is more than ten thousand.
@@ -135,20 +134,36 @@ def _is_code(value: float, leap: float) -> bool:
     return bool(_CODE.fullmatch(digits)) or (digits == "9" and leap > thresholds.WILD_LEAP)
 
 
-def warn_of_wild_values(data: Dataset, roles: Sequence[Role] = (), clusters: Sequence[Role] = ()) -> None:
-    """Name the wild values of the numeric covariates, and of those `roles` that are numbers."""
+def warn_of_wild_values(
+    data: Dataset, roles: Sequence[Role] = (), clusters: Sequence[Role] = (), doses: Sequence[Role] = ()
+) -> None:
+    """Name the wild values of the numeric covariates, and of those `roles` that are numbers.
+
+    Those of the `doses` among them are refused. A wild outcome widens the interval, but a wild dose draws
+    the slope to 0 and narrows it.
+    """
     keys: list[Key] = [*(role for role in roles if role not in data.levels), *data.schema.names]
     keys = [key for key in keys if key not in data.schema.levels and key not in data.as_is]
     columns = [partial(_column, key) for key in keys]
-    _find_ranges(data.rows, columns, partial(_name_wild_values, data, clusters, keys), data.rows.meanwhile)
+    then = partial(_name_wild_values, data, clusters, doses, keys)
+    _find_ranges(data.rows, columns, then, data.rows.meanwhile)
 
 
-def _name_wild_values(data: Dataset, clusters: Sequence[Role], keys: Sequence[Key], ranges: Matrix) -> None:
+def _name_wild_values(
+    data: Dataset, clusters: Sequence[Role], doses: Sequence[Role], keys: Sequence[Key], ranges: Matrix
+) -> None:
     for key, each in zip(keys, ranges, strict=True):
         data.rows.facts(key)["tame range"] = each
     wild = [(key, x[1], x[2]) for key, x in zip(keys, ranges, strict=True) if x[0] < x[1] or x[2] < x[3]]
     if not wild:
         return
+    for dose in (each for each in wild if each[0] in doses):
+        raise refusal(
+            data,
+            dose[0],
+            f"{_describe(data, clusters, *dose)[0]} Rows are counted from 0. So far out, a few rows would "
+            "decide the effect. Correct them or leave them out, or take a logarithm of the column.",
+        )
     descriptions = [_describe(data, clusters, *each) for each in wild[:_MOST_NAMED]]
     found = [sentence for sentence, _ in descriptions]
     if others := [key if isinstance(key, str) else key.name for key, *_ in wild[_MOST_NAMED:]]:
@@ -164,7 +179,7 @@ def _name_wild_values(data: Dataset, clusters: Sequence[Role], keys: Sequence[Ke
     warn("wild_values", message, private=quoted, columns=[title_of(key, data.titles) for key, *_ in wild])
 
 
-def _plain(value: float) -> float:
+def as_typed(value: float) -> float:
     return int(value) if float(value).is_integer() else float(f"{value:.6g}")
 
 
@@ -182,7 +197,7 @@ def _describe(
         return block[ROW][wild].tolist(), np.unique(block[key][wild]).tolist()
 
     rows, values = data.rows.sum(outside)
-    shown = [*map(_plain, sorted(set(values)))]
+    shown = [*map(as_typed, sorted(set(values)))]
     cluster, rest = shared_cluster(data, np.array(rows), clusters), f"between {low:.6g} and {high:.6g}"
     sentence = (
         f"{described(key, data.titles)} has the {named('wild value', shown, 3)} "
@@ -203,125 +218,3 @@ def shared_cluster(data: Dataset, positions: Indices, clusters: Sequence[Role]) 
             label = listing([data.levels[role][found.pop()]])
             return f" ({'all ' if len(positions) > 1 else ''}in the cluster {data.titles[role]} = {label})"
     return ""
-
-
-_CODES = np.array(
-    [
-        code
-        for nines in (10**digits - 1 for digits in range(2, 10))
-        for code in (nines, nines - 1, nines - 2, nines // 9 * 8, nines // 9 * 7, nines + 0.9, nines + 0.99)
-    ]
-)
-_CODES = np.concatenate([_CODES, -_CODES, [9, -9, -8, -7, -1]])
-_OUTER_COUNTED, _NEIGHBOURS = 16, 8
-
-Counts = Mapping[float, int]
-
-
-def check_codes(data: Dataset, ends: Mapping[Key, tuple[float, float]]) -> None:
-    """Name the codes that are too common or too near to be wild values, such as -9 among ages.
-
-    Only a column whose least or greatest value could be a code is counted.
-    """
-    if suspects := [key for key, (low, high) in ends.items() if low in _CODES or high in _CODES]:
-        data.rows.meanwhile(partial(_outer_counts, suspects), partial(_check_counts, data))
-
-
-def _check_counts(data: Dataset, found: Mapping[Key, Counts]) -> None:
-    for key, counts in found.items():
-        _check_codes_of(data, key, dict(sorted(counts.items())))
-
-
-def _outer_counts(keys: list[Key], block: Block) -> dict[Key, dict[float, int]]:
-    """How often each code occurs, and each of the outermost other values."""
-
-    def count(x: Vector) -> dict[float, int]:
-        values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
-        kept = np.isin(values, _CODES)
-        others = np.flatnonzero(~kept)
-        kept[others[:_OUTER_COUNTED]] = kept[others[-_OUTER_COUNTED:]] = True
-        return dict(zip(values[kept].tolist(), counts[kept].tolist(), strict=True))
-
-    return {key: count(block[key]) for key in keys}
-
-
-def _check_codes_of(data: Dataset, key: Key, counts: Counts) -> None:
-    rest = [value for value in counts if value not in _CODES]
-    if len(rest) < 2:
-        return
-    codes = {code for code in counts if code in _CODES and _is_far(code, counts[code], rest[0], rest[-1])}
-    codes |= {-1.0} if _minus_one_is_code(counts) else set()
-    if data.strict and isinstance(key, Role):
-        # A heap just past the other values may be a top code, and 9 in many rows a real dose or score.
-        common = counts.get(9, 0) > thresholds.WILD_SHARE_OF_CODES * data.n
-        if ruinous := codes - {9.0} if common else codes:
-            remedy = "That looks like a code for a missing value, and would decide the result. Make it NaN."
-            raise refusal(data, key, f"{_apart(data, key, counts, ruinous, ruinous)} {remedy}")
-    for side in (1, -1):
-        codes |= {side * x for x in _heap({side * x: count for x, count in counts.items()})}
-    if not codes:
-        return
-    _, least, greatest, _ = tame_ranges(data.rows, [itemgetter(key)])[0]
-    if tame := {code for code in codes if least <= code <= greatest}:
-        others = [value for value in counts if value not in codes]
-        warn(
-            "missing_code",
-            f"{_apart(data, key, counts, tame, codes)} It is used as a number. If it is a code for a missing "
-            "value, replace it with NaN.",
-            column=title_of(key, data.titles),
-            codes=sorted(tame),
-            n_rows=sum(counts[code] for code in tame),
-            others=[others[0], others[-1]],
-        )
-
-
-def _apart(data: Dataset, key: Key, counts: Counts, shown: set[float], codes: set[float]) -> str:
-    others, n_rows = [value for value in counts if value not in codes], sum(counts[code] for code in shown)
-    return (
-        f"{described(key, data.titles)} is {listing(map(_plain, sorted(shown)))} in "
-        f"{counted(n_rows, 'row')}, apart from its other values, which run from {others[0]:g} to "
-        f"{others[-1]:g}."
-    )
-
-
-def _is_far(code: float, count: int, low: float, high: float) -> bool:
-    if abs(code) < 10 and count < thresholds.SMALL_CODE_LEAST_ROWS:
-        return False
-    if code < 0 <= low:
-        return code < -1 or low > 1
-    spread = (high - low) * (1 if count > 1 else 3)
-    return max(code - high, low - code) > max(spread, abs(code) / 4, 2)
-
-
-def _minus_one_is_code(counts: Counts) -> bool:
-    """A scale or a difference of dummies uses -1 about as it uses its other values, and does not skip 0."""
-    if (
-        min(counts) != -1
-        or counts[-1] < thresholds.SMALL_CODE_LEAST_ROWS
-        or any(value % 1 for value in counts)
-    ):
-        return False
-    if set(counts) == {-1, 0, 1}:
-        return counts[-1] < min(
-            thresholds.MINUS_ONE_SHARE * sum(counts.values()),
-            thresholds.MINUS_ONE_BESIDE * min(counts[0], counts[1]),
-        )
-    return 0 not in counts and 1 in counts and 2 in counts and counts[-1] < counts[1] + counts[2]
-
-
-def _heap(counts: Counts) -> list[float]:
-    """The greatest values, if they are codes beyond a gap that the tail would not leave, as 99 after 85."""
-    values = sorted(counts, reverse=True)
-    size = next(i for i, x in enumerate(values) if x not in _CODES or not 0 <= values[0] - x <= 2)
-    heap, tail = values[:size], values[size : size + _NEIGHBOURS + 1]
-    if not heap or len(tail) < 4 or values[0] < 9:
-        return []
-    # Spacings widen along a tail, so the last may say more than their mean.
-    spacing = max((tail[0] - tail[-1]) / (len(tail) - 1), tail[0] - tail[1])
-    count, gap = sum(counts[x] for x in heap), (heap[-1] - tail[0]) / spacing
-    # A tail that runs up to a top code stops short of it by chance, but not for long.
-    step, density = -max(np.diff(tail)), sum(counts[x] for x in tail[:-1]) / (tail[0] - tail[-1])
-    if density * (heap[-1] - tail[0] - step) < thresholds.HEAP_ROWS_IN_THE_GAP:
-        return []
-    is_clear = gap >= thresholds.HEAP_LEAST_GAP and gap * count >= thresholds.HEAP_GAP_TIMES_ROWS
-    return heap if is_clear and (values[0] > 10 or count >= thresholds.SMALL_CODE_LEAST_ROWS) else []

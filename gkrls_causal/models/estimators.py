@@ -61,6 +61,9 @@ penalty : float, sequence or mapping, optional
     Fixed penalties: one for all terms, one per penalised term (None to choose it), or by term label.
 missing : {"raise", "drop", "impute", "indicator"}, default "raise"
     "impute" and "indicator" both fill covariates with their training medians and add indicators.
+as_is : str or list of str, optional
+    Columns whose suspicious values are meant as they are, such as an age of 999. A causal call reads the
+    data for its learners, so give that call its own `as_is`.
 random_state : int or None, default 0
     The seed of the sketch, and of any samples of rows.
 n_jobs : int, optional

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gkrls_causal.annotations import Column, Columns, Covariance, TableLike
+from gkrls_causal.annotations import Column, Columns, Covariance, Positions, TableLike
 from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.adaptive.terms import StepOffset, selected_in
@@ -67,6 +67,7 @@ class GKRLS(FittedModel):
     method: str = "reml"
     penalty: float | Sequence[float | None] | Mapping[str, float] | None = None
     missing: str = "raise"
+    as_is: Positions | None = None
     random_state: int | None = 0
     n_jobs: int | None = None
 

@@ -238,7 +238,8 @@ class Estimates(Summarised):
         Parameters
         ----------
         weights : str, int, mapping or array
-            A term's name or position, a mapping from these to weights, or one weight per term.
+            A term's name, label or position, a mapping from these to weights, or one weight per term.
+            Positions that could be values of a grid variable are refused.
         other : str or int, optional
             A term to subtract, so that `contrast("a", "b")` is a - b. Ratios are combined on the log scale,
             so for them it is a / b.
@@ -287,11 +288,12 @@ class Estimates(Summarised):
         if isinstance(weights, Mapping):
             return sum((weight * self._weights(term) for term, weight in weights.items()), np.zeros(size))
         if isinstance(weights, str):
-            if self.terms.count(weights) != 1:
+            names = self.labels if weights in self.labels else self.terms
+            if names.count(weights) != 1:
                 raise InputError(
-                    f"{weights!r} is not exactly one of {listing(self.terms)}. Use a position.{hint}"
+                    f"{weights!r} is not exactly one of {listing(self.labels)}. Use a position.{hint}"
                 )
-            weights = self.terms.index(weights)
+            weights = names.index(weights)
         if isinstance(weights, int | np.integer) and -size <= weights < size:
             return np.asarray(np.arange(size) == weights % size, dtype=float)
         if (row := np.asarray(weights)).shape != (size,) or not np.isfinite(row).all():

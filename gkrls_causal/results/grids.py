@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from gkrls_causal.annotations import Label
 from gkrls_causal.arrays import Matrix
 from gkrls_causal.exceptions import InputError
-from gkrls_causal.findings.records import Finding, note, warn
+from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.results.summary import format_point
 
@@ -57,20 +57,24 @@ def rows_of(grid: Grid, rows: Sequence[int]) -> dict[str, Sequence[Label]]:
 
 
 def name_positions(grid: Grid, positions: Sequence[int]) -> list[Finding]:
-    """A note on what positions stood for, with a warning if they could have been meant as values."""
+    """A note on what positions stood for, unless they could have been meant as values."""
     notes = []
     for name in numeric_variables(grid) if positions else ():
         values = grid[name]
         found = [values[position] for position in positions]
         if found == list(positions) or (len(set(found)) == 1 and len(positions) > 1):
             continue
-        message = (
-            f"The numbers {listing(positions)} were taken as positions, at which {name} is "
-            f"{', '.join(map(format_point, found[:8]))}. To give values of {name}, pass along={name!r}."
+        meaning = (
+            f"positions, at which {name} is {', '.join(map(format_point, found[:8]))}. To give values of "
+            f"{name}, pass along={name!r}."
         )
         is_curve, (low, high) = len(set(values)) > 2, np.sort(np.array(values, float))[[0, -1]]
         if all(x in values or (is_curve and max(low, 0) <= x <= high) for x in positions):
-            warn("contrast_positions", message, variable=name, positions=positions)
+            raise InputError(
+                f"The numbers {listing(positions)} could be values of {name}, or {meaning} To give "
+                f"positions, pass the terms' names, as in result.labels[{positions[0]}]."
+            )
+        message = f"The numbers {listing(positions)} were taken as {meaning}"
         notes.append(note("Note", "contrast_positions", message, variable=name, positions=positions))
     return notes
 

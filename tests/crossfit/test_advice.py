@@ -42,7 +42,7 @@ def test_a_rare_outcome_is_counted_in_each_arm(rows):
     assert "few events: in 3 of 300 rows with d = 0 and 3 of 300 rows with d = 1, it is 1." in found
 
 
-@pytest.mark.parametrize(("value", "is_real"), [(4321.0, True), (9999.0, False)])
+@pytest.mark.parametrize(("value", "is_real"), [(4321.0, True), (99.98, False)])
 def test_an_outlier_that_may_be_real_is_offered_a_logarithm_and_its_cluster_is_named(rows, value, is_real):
     rows = rows.assign(x=np.exp(rows.x).mask(rows.index.isin([7, 37]), value))
     found = said(dml_plr, "dose", data=rows, cluster="state", **LINEAR)

@@ -19,7 +19,6 @@ from gkrls_causal import (
     kbal_weights,
     rlearner,
 )
-from tests.findings import warns
 
 LINEAR = gkrls("age + income")
 CALLS = {
@@ -74,10 +73,12 @@ def test_arms_doses_and_columns_with_gaps_are_covered():
         CALLS["plr"](frame.assign(extra=frame.d.where(frame.age < 60)), missing="impute")
 
 
-def test_a_transform_of_the_outcome_is_named():
-    with warns("possible_leak") as raised:
-        CALLS["plr"](study().assign(log_y=lambda x: np.log(x.y)))
-    assert raised[0].values["column"] == "log_y"
+def test_a_transform_of_the_outcome_is_refused_unless_it_is_meant():
+    frame = study().assign(log_y=lambda x: np.log(x.y))
+    with pytest.raises(InputError, match=r"'log_y' of X determines y.*as_is=\['log_y'\]"):
+        CALLS["plr"](frame)
+    with warnings.catch_warnings(action="ignore"):
+        assert CALLS["plr"](frame, as_is="log_y").n_obs == len(frame)
 
 
 @pytest.mark.parametrize("call", ["plr", "ate", "dask"])

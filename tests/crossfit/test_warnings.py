@@ -15,12 +15,12 @@ from tests.studies import COVARIATES, linear, paper, parametric
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-WILD = "wild value 9999"
+WILD = "wild value 4321"
 
 
 @pytest.fixture
 def dirty(frame):
-    return frame.assign(c=frame.c.mask(frame.index == 4, 9999))
+    return frame.assign(c=frame.c.mask(frame.index == 4, 4321))
 
 
 def flat(text):

@@ -90,7 +90,6 @@ def test_a_call_that_cannot_be_answered_says_why(call, message):
         (late, {"z": FRAME.z * (ROW < 16)}, {}, "small_arm"),
         (late, {"c": FRAME.z + NOISE / 3}, {}, "poor_overlap"),
         (pliv, {"c": FRAME.dose + NOISE / 10}, {}, "nearly_determined"),
-        (pliv, {"c": np.exp(FRAME.dose / 3)}, {}, "possible_leak"),
     ],
 )
 def test_a_hazard_is_warned_of_and_kept_with_the_result(fit, columns, options, code):

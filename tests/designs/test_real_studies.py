@@ -16,6 +16,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from benchmarks.balancing import lalonde_cps
 from gkrls_causal import (
     DataWarning,
+    InputError,
     dml_ate,
     dml_plr,
     dose_response,
@@ -132,8 +133,8 @@ def test_rows_whose_covariates_rule_out_any_other_outcome_are_not_copies():
 def test_a_wild_covariate_is_named_and_does_not_move_the_estimate(estimator):
     X, d, y = survey()
     clean = estimator(y, d, X)
-    X.loc[0, "income"] = 999_999
-    with pytest.warns(DataWarning, match="Column 'income' of X has the wild value 999999 in row 0"):
+    X.loc[0, "income"] = 876_543
+    with pytest.warns(DataWarning, match="Column 'income' of X has the wild value 876543 in row 0"):
         result = estimator(y, d, X)
     assert abs(result.estimate - clean.estimate) < clean.std_error
     assert result.std_error == pytest.approx(clean.std_error, rel=0.15)
@@ -162,7 +163,7 @@ def test_every_other_call_names_a_wild_covariate(call):
 def test_codes_for_missing_values_in_the_treatment_or_the_outcome_are_named():
     X, d, y = survey()
     first = np.arange(600)
-    with pytest.warns(DataWarning, match="d has the wild value -123 in rows 0, 1, 2, 3, 4, 5;"):
+    with pytest.raises(InputError, match="d has the wild value -123 in rows 0, 1, 2, 3, 4, 5;"):
         dml_plr(y, np.where(first < 6, -123, d), X, **linear())
     with pytest.warns(DataWarning) as raised:
         dml_plr(np.where(first < 1, 4321, y), d, X, **linear())

@@ -14,9 +14,9 @@ from dask.dataframe.utils import make_meta
 from distributed import Client
 from numpy.testing import assert_allclose
 
-from gkrls_causal import Conley, InputError, dml_plr, gkrls, rlearner
+from gkrls_causal import Conley, InputError, SizeError, dml_plr, gkrls, rlearner
+from gkrls_causal.compute import memory
 from gkrls_causal.inputs import partitioned
-from tests.findings import warns
 from tests.inputs.entry_points import survey
 
 N = 240
@@ -237,13 +237,16 @@ def test_an_order_that_changes_late_is_restored_or_else_refused(monkeypatch):
         plr(late(lambda part: part.sample(frac=1)))
 
 
-def test_results_too_large_to_look_up_go_by_the_index_with_a_warning_if_it_repeats(files, monkeypatch):
+def test_results_too_large_to_look_up_line_up_whether_or_not_the_index_repeats(files, monkeypatch):
     monkeypatch.setattr(partitioned, "_LOOKUP_BYTES", 0)
     monkeypatch.setattr(partitioned, "_DURABLE_BYTES", 0)
     for frame in (files.set_index("uid"), dd.from_pandas(STUDY.set_axis(STUDY.index + 1000), npartitions=3)):
         assert_lined_up(frame, plr(frame))
-    with warns("matched_by_index"):
-        plr(merged(files)).predictions()
+    frame = merged(files)
+    assert_lined_up(frame, result := plr(frame))
+    monkeypatch.setattr(memory, "MAX_DENSE_BYTES", 1000)
+    with pytest.raises(SizeError, match="rising, distinct labels"):
+        result.predictions()
 
 
 def kill_a_worker(client):

@@ -21,7 +21,6 @@ from gkrls_causal import (
     kbal_weights,
     make_folds,
 )
-from gkrls_causal.findings.records import recorded_warnings
 from gkrls_causal.inputs.read import read
 from tests.findings import warns
 from tests.inputs.entry_points import ENTRY_POINTS, Names, attempt, survey
@@ -149,13 +148,6 @@ def test_an_unused_value_label_leaves_an_outcome_its_numbers():
     assert_allclose(
         gkrls("y ~ age").fit(STUDY.assign(y=labelled)).predict(), gkrls("y ~ age").fit(STUDY).predict()
     )
-
-
-def test_a_code_in_many_rows_gets_one_warning_as_a_rare_one_does():
-    for count, code in ((5, "wild_values"), (60, "missing_code")):
-        with recorded_warnings() as caught, warns(code):
-            gkrls("y ~ age").fit(STUDY.assign(age=STUDY.age.mask(STUDY.index < count, -99)))
-        assert len(caught) == 1
 
 
 @pytest.mark.parametrize("entry", ENTRY_POINTS)

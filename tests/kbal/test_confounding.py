@@ -43,7 +43,7 @@ def test_the_default_mean_is_nearly_unbiased_when_that_design_is_a_survey():
 def test_a_code_of_9999_in_the_confounder_does_not_ruin_the_effect():
     X, d, y = one_confounder(0)
     X[:3, 0] = 9999
-    assert abs(kbal_weights(X, d).effect(y).estimate - 1) < 0.4
+    assert abs(kbal_weights(X, d, as_is=0).effect(y).estimate - 1) < 0.4
 
 
 def test_a_lognormal_confounder_is_balanced():
@@ -61,7 +61,7 @@ def test_a_code_of_9999_does_not_ruin_a_panel():
     y = d + x[u] * (p >= 3) + r.normal(size=1200)
     x[:2] = 9999
     t = pd.DataFrame({"u": u, "p": p, "d": d, "x": x[u], "y": y})
-    assert abs(kbal_panel("y", "d", ["x"], unit="u", time="p", data=t).estimate - 1) < 0.4
+    assert abs(kbal_panel("y", "d", ["x"], unit="u", time="p", data=t, as_is="x").estimate - 1) < 0.4
 
 
 @pytest.mark.parametrize("scaling", ["auto", "paper"])

@@ -261,8 +261,8 @@ def test_a_kernel_that_was_shrunk_away_is_named_in_the_footer(frame):
 
 @pytest.mark.parametrize("formula", [None, "kernel(a, b) + I(abs(c))"])
 def test_one_wild_value_leaves_derivatives_equal_to_differences_of_predictions(formula, frame):
-    X = frame[NUMBERS].assign(a=one_cell(frame.a, 999_999_999_999), c=one_cell(frame.c, 999_999_999_999))
-    with pytest.warns(DataWarning, match="wild value 999999999999 in row 7"):
+    X = frame[NUMBERS].assign(a=one_cell(frame.a, 123_456_789_012), c=one_cell(frame.c, 123_456_789_012))
+    with pytest.warns(DataWarning, match="wild value 123456789012 in row 7"):
         model, rest = gkrls(formula).fit(X, frame.y), X.drop(index=7)
     for name in ("a", "c"):
         above, below = (model.predict(rest.assign(**{name: rest[name] + h})) for h in (1e-4, -1e-4))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gkrls_causal import DataWarning, InputError
+from gkrls_causal import InputError
 from tests.results.drawn import estimates
 
 DOSES = [1.0, 2.0, 0.1 * 30 + 1e-15, 4.0, 8.0]
@@ -35,11 +35,11 @@ def test_each_of_several_curves_gets_its_contrast():
 
 
 @pytest.mark.parametrize("arguments", [(4, 2), ({4: 1, 2: -1},)])
-def test_positions_that_could_be_doses_get_a_warning_that_names_the_doses(curve, arguments):
-    with pytest.warns(DataWarning, match="positions, at which dose is 8, 3.*along='dose'"):
-        found = curve.contrast(*arguments)
+def test_positions_that_could_be_doses_are_refused_and_labels_serve_instead(curve, arguments):
+    with pytest.raises(InputError, match=r"positions, at which dose is 8, 3.*along='dose'.*labels\[4\]"):
+        curve.contrast(*arguments)
+    found = curve.contrast(curve.labels[4], curve.labels[2])
     assert found.estimate == pytest.approx(55) and found.terms == ("y (dose=8) - y (dose=3)",)
-    assert "taken as positions" in found.warnings[0]
 
 
 def test_positions_that_cannot_be_doses_are_only_named(curve):

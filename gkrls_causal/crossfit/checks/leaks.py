@@ -107,12 +107,13 @@ def _examine(data: Dataset, pair: Block, name: str, role: Role, clusters: Sequen
     )
     # Any two numbers that describe whole clusters match one to one.
     by_cluster = n_matched and any(_n_matched(rows, x, role, MOST_ARMS) for x in clusters)
-    if is_transform or (2 <= n_matched <= rows.n / 3 and not by_cluster):
-        warn(
-            "possible_leak",
+    if name not in data.as_is and (is_transform or (2 <= n_matched <= rows.n / 3 and not by_cluster)):
+        groups = " If both describe whole groups, such as sites, name those with cluster=."
+        raise refusal(
+            data,
+            name,
             f"Column {name!r} of X determines {what}, as a transform or a recoding of it would. If it was "
-            f"computed from {role.name}, leave it out of X.",
-            column=name,
+            f"computed from {role.name}, leave it out of X.{'' if is_transform else groups}",
         )
 
 

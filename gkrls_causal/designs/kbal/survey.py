@@ -181,6 +181,7 @@ def kbal_survey(
     categorical: Positions | bool | None = None,
     sketch_size: int = SKETCH_SIZE,
     missing: Missing = "raise",
+    as_is: Positions | None = None,
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> SurveyWeights:
@@ -206,6 +207,7 @@ def kbal_survey(
     missing : {"raise", "drop", "impute", "indicator"}
         What to do with missing values. The last two put in medians, and balance where the gaps were. Under
         "impute", `mean` then imputes with its outcome, balances each imputation, and pools them.
+    $as_is
     random_state : int or None
         The seed of the sketch.
     n_jobs : int, optional
@@ -251,6 +253,7 @@ def kbal_survey(
             sample_weight=np.concatenate(weights),
             missing=missing,
             factors=lambda offered: picked(offered, categorical, "categorical"),
+            as_is=as_is,
         )
         if len(dataset.levels[D]) < 2:
             raise InputError("Every row of sample, or of population, has a missing value, so none is left.")

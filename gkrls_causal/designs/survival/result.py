@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gkrls_causal.analyses.groups import GROUP, read_groups
 from gkrls_causal.analyses.scales import GroupEffects, Means, Outcome
-from gkrls_causal.annotations import Column, Columns, Label, RowValues
+from gkrls_causal.annotations import Column, Columns, Label, Positions, RowValues
 from gkrls_causal.compute.rows import ROW, join_blocks
 from gkrls_causal.compute.rows import subset as rows_of
 from gkrls_causal.compute.threads import threads
@@ -95,9 +95,10 @@ class SurvivalResult(ATEResult[AIPWScores]):
         *,
         baseline: Mapping[str, Label] | None = None,
         term: str | int | None = None,
+        as_is: Positions | None = None,
     ) -> Effects:
         self._require_covariates("group")
-        return super().best_linear_projection(modifiers, baseline=baseline, term=term)
+        return super().best_linear_projection(modifiers, baseline=baseline, term=term, as_is=as_is)
 
     def scores(self, *, term: str | int | None = None, repeat: int | None = None) -> RowValues:
         if lifetimes_of(self._repeats[0].split).observation.is_late:

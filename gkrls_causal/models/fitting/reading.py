@@ -25,14 +25,13 @@ from gkrls_causal.inputs.frames import (
     is_dask,
 )
 from gkrls_causal.inputs.later import SessionTable
-from gkrls_causal.inputs.misread import sorts_in_order, spelling
+from gkrls_causal.inputs.misread import sorts_in_order
 from gkrls_causal.inputs.options import check_number, listing
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.sources import column_names
 from gkrls_causal.models.fitting.outcomes import NEEDS_TRIALS, WITH_TRIALS
 from gkrls_causal.models.fitting.training import (
     FAILURES,
-    SPELLINGS,
     SUCCESSES,
     Training,
     Trials,
@@ -89,6 +88,7 @@ def read_training(
         missing=estimator.missing,
         columns=(lambda _: layout.columns) if order else None,
         factors=lambda _: layout.factors,
+        as_is=estimator.as_is,
     )
     if classes and any(isinstance(label, float) and not label.is_integer() for label in data.levels[Y]):
         hint = " For proportions pass trials=, or use family='quasibinomial'." if family == "binomial" else ""
@@ -185,9 +185,6 @@ def _is_named(column: str, formula: str | None, terms: object, names: list[str])
 def check_clusters(labels: Sequence[Label]) -> None:
     if len(labels) < 2:
         raise InputError("cluster has only one cluster, and a clustered standard error needs several.")
-    text = [label for label in labels if isinstance(label, str)]
-    if len(set(map(spelling, text))) < len(text):
-        raise InputError(SPELLINGS)
 
 
 def _mentions_outcome(formula: str, names: list[str]) -> bool:

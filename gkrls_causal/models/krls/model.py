@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
-from gkrls_causal.annotations import Column, Columns, Covariance, Missing, RowValues, TableLike
+from gkrls_causal.annotations import Column, Columns, Covariance, Missing, Positions, RowValues, TableLike
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, length
@@ -103,6 +103,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         and is robust. Any other gives the plain estimates, and "frequentist" reproduces R's.
     missing : {"raise", "drop", "impute", "indicator"}
         Whether a missing value is an error, removes its row, or is filled in. Only covariates are filled in.
+    $as_is
     random_state : int or None
         The seed of the landmarks, the folds and the bootstrap samples.
     $n_jobs
@@ -156,6 +157,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
     n_bags: int = 0
     vcov: Covariance = "auto"
     missing: Missing = "raise"
+    as_is: Positions | None = None
     random_state: int | None = 0
     n_jobs: int | None = None
 
