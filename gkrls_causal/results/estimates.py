@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral
-from typing import ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -21,6 +21,9 @@ from gkrls_causal.results.multiple_tests import AdjustedPValues, adjusted
 from gkrls_causal.results.summary import Summarised, Summary, format_point
 from gkrls_causal.results.table import Table
 from gkrls_causal.results.warned import keeps_warnings
+
+Drawing: TypeAlias = tuple[str, dict[str, Any]]
+"""A plot's name in `DRAWINGS`, and what it needs beside the estimates. A saved file holds both."""
 
 
 def critical_value(level: float, df: Vector | float) -> Vector:
@@ -308,9 +311,14 @@ class Estimates(Summarised):
         ----------
         $ax
         """
-        from gkrls_causal.results.plots import plot_estimates
+        from gkrls_causal.results.plots import DRAWINGS
 
-        return plot_estimates(self, ax=ax)
+        name, parts = self._drawing
+        return DRAWINGS[name](self, ax, **parts)
+
+    @property
+    def _drawing(self) -> Drawing:
+        return "estimates", {}
 
 
 def combined(matrix: Matrix, values: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:

@@ -1,17 +1,18 @@
-"""How results draw themselves: estimates as curves or points, event studies and survival curves."""
+"""How results draw themselves: estimates as curves or points, event studies, survival curves and jumps."""
 
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from gkrls_causal.annotations import Axes
+from gkrls_causal.arrays import Matrix
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding
+from gkrls_causal.inputs.options import check_flag
 from gkrls_causal.results import canvas
 from gkrls_causal.results.grids import Grid, holds_classes, numeric_variables
 from gkrls_causal.results.summary import format_point
@@ -175,10 +176,13 @@ def _mark_null(line: Callable[..., object], table: pd.DataFrame, null: float, re
         line(null, **canvas.GUIDE)
 
 
-def draw_events(study: Plotted, band: tuple[ArrayLike, ArrayLike], ax: Axes | None) -> Axes:
-    """Points with thick pointwise intervals, inside the thin ones of the simultaneous `band`."""
-    low, high = (np.atleast_1d(end) for end in band)
-    table, ax = study.tidy().assign(low=low, high=high), canvas.axes(ax)
+def draw_events(study: Plotted, ax: Axes | None, level: float, limits: Matrix) -> Axes:
+    """Points with thick pointwise intervals, inside the thin ones of the simultaneous band.
+
+    The rows of `limits` are the ends of the first, and then of the second.
+    """
+    ends = dict(zip(("conf_low", "conf_high", "low", "high"), limits, strict=True))
+    table, ax = study.tidy().assign(**ends), canvas.axes(ax)
     handles, names = [], []
     sides = {"Before": table.event_time < 0, "After": table.event_time >= 0}
     for number, (name, part) in enumerate(sides.items()):
@@ -211,7 +215,7 @@ def draw_events(study: Plotted, band: tuple[ArrayLike, ArrayLike], ax: Axes | No
             ticks, [canvas.literal(f"{bins.get(x, '')}{x:g}".replace("-", "\N{MINUS SIGN}")) for x in ticks]
         )
     canvas.legend(ax, handles, names, "above")
-    intervals = f"{100 * study.level:g}%: thick pointwise, thin simultaneous"
+    intervals = f"{100 * level:g}%: thick pointwise, thin simultaneous"
     canvas.label(ax, f"Time since adoption\n({intervals})", study.title.removesuffix(", by event time"))
     return ax
 
@@ -268,7 +272,7 @@ def draw_departures(table: pd.DataFrame, breakdown: float, level: float, title: 
 
 
 def draw_lifetimes(
-    curves: Plotted, is_difference: bool, start: tuple[float, float], at_risk: pd.DataFrame, ax: Axes | None
+    curves: Plotted, ax: Axes | None, is_difference: bool, start: tuple[float, float], at_risk: pd.DataFrame
 ) -> Axes:
     """The table of `curves` has the columns time, band_low and band_high. They begin at the point `start`."""
     table, ax = curves.tidy(), canvas.axes(ax, height=3.8 + 0.17 * len(at_risk))
@@ -317,3 +321,36 @@ def _write_at_risk(ax: Axes, at_risk: pd.DataFrame, first_style: int | None) -> 
         write(label, 0, "axes fraction", line, -22, ha="right", color=colour, gid="arm at risk")
         for time, count in zip(at_risk.columns, counts, strict=True):
             write(f"{count:,}", time, "data", line, ha="center", color=colour)
+
+
+def draw_discontinuity(
+    _: Plotted,
+    ax: Axes | None,
+    score: str,
+    cutoff: float,
+    jumps: Sequence[Mapping[str, Any]],
+    treatment: bool = False,
+) -> Axes:
+    """`jumps` has the outcome's and then any treatment's: a title, and each side's bins and line."""
+    if check_flag("treatment", treatment) and len(jumps) < 2:
+        raise InputError(
+            "This design is sharp, so it has no first stage. Pass the treatment to dml_rdd as d=."
+        )
+    ax, jump = canvas.axes(ax), jumps[int(treatment)]
+    for bins, line in zip(jump["bins"], jump["lines"], strict=True):
+        ax.plot(*bins, "o", color="0.45", markersize=3.5)
+        ax.plot(*line, color=canvas.style(0).colour, linewidth=2)
+    ax.locator_params(axis="x", nbins=6)
+    canvas.mark(ax, {"cutoff": cutoff}, vertical=True)
+    canvas.label(ax, score, jump["title"])
+    return ax
+
+
+# Saved files hold these names and their functions' arguments, so neither may be renamed.
+DRAWINGS: Mapping[str, Callable[..., Axes]] = {
+    "estimates": plot_estimates,
+    "events": draw_events,
+    "quantiles": draw_quantiles,
+    "lifetimes": draw_lifetimes,
+    "discontinuity": draw_discontinuity,
+}

@@ -34,7 +34,7 @@ from gkrls_causal.inputs.options import check_flag, check_level, listing
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.models.estimators import GKRLSClassifier
 from gkrls_causal.models.fitting.training import Training
-from gkrls_causal.results.estimates import Estimates
+from gkrls_causal.results.estimates import Drawing, Estimates
 from gkrls_causal.results.grids import Weights
 from gkrls_causal.results.summary import Summarised, Summary
 from gkrls_causal.results.table import Table
@@ -195,18 +195,27 @@ class LoadedEstimates(Effects, Loaded):
             )
         return super().contrast(weights, other, along=along)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        from gkrls_causal.results.plots import draw_events, draw_quantiles
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        from gkrls_causal.results.plots import DRAWINGS
 
+        name, parts = self._drawing
+        if name not in DRAWINGS:
+            raise newer(name)
+        return DRAWINGS[name](self, ax, **parts | options)
+
+    @property
+    def _drawing(self) -> Drawing:
+        if "plot" in self._record:
+            name, parts = self._record["plot"]
+            return name, parts
+        # Files from before 0.7.0 do not name their plot.
         if {"quantile", "band_low"} <= set(self.tidy()):
-            return draw_quantiles(self, ax)
-        if (
-            self._record["is_symmetric"]
-            and any(x.code == "event_time" for x in self.findings)
-            and "event_time" in self.grid
-        ):
-            return draw_events(self, self.simultaneous_conf_int(), ax)
-        return super().plot(ax)
+            return "quantiles", {}
+        has_events = "event_time" in self.grid and any(x.code == "event_time" for x in self.findings)
+        if has_events and self._record["is_symmetric"]:
+            limits = np.vstack([*self.conf_int(), *self.simultaneous_conf_int()])
+            return "events", {"level": self.level, "limits": limits}
+        return super()._drawing
 
     def simultaneous_conf_int(self, level: float | None = None, **draws: Any) -> tuple[Any, Any]:
         if self._record["is_symmetric"]:

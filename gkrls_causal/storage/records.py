@@ -157,6 +157,7 @@ def _estimates(result: Estimates) -> Record:
         "findings": _findings(result.findings),
         "summary": _summary(result.summary()),
         "figures": _figures(result, _FIGURES),
+        "plot": list(result._drawing),
         "members": {} if area is None else {"area": _estimates(area)},
     }
 

@@ -17,12 +17,13 @@ from gkrls_causal import (
     SizeError,
     compare,
     dml_ate,
+    dml_rdd,
     gkrls,
     load,
     rlearner,
 )
 from gkrls_causal.storage import archive
-from tests.storage.kinds import FILES, NEW, STUDY, TABLE, ate, model
+from tests.storage.kinds import FILES, KINDS, NEW, STUDY, TABLE, ate, model
 from tests.studies import linear, parametric
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
@@ -201,6 +202,34 @@ def test_loaded_estimates_can_be_compared_plotted_and_pickled(path):
     assert loaded.plot(Figure().add_subplot()).lines[0].get_xdata() == [loaded.estimate]
     with pytest.raises(InputError, match="saved at the levels"):
         saved("risk_ratio").conf_int(0.77)
+
+
+def drawn(result, **options):
+    from matplotlib.figure import Figure
+
+    ax = result.plot(Figure().add_subplot(), **options)
+    shapes = [x.get_xydata() for x in ax.lines] + [x.vertices for c in ax.collections for x in c.get_paths()]
+    return [x.tolist() for x in shapes], [x.get_text() for x in ax.texts], ax.get_xlabel(), ax.get_ylabel()
+
+
+@pytest.mark.parametrize("kind", ["event_study", "quantiles", "survival_curves"])
+def test_a_loaded_result_draws_the_plot_of_the_original(kind, path):
+    (fitted := KINDS[kind]()).save(path)
+    assert drawn(load(path)) == drawn(fitted)
+
+
+@pytest.mark.parametrize(("kind", "axis"), [("event_study", "Time since"), ("quantiles", "Quantile")])
+def test_a_file_that_names_no_plot_still_draws_its_own(kind, axis):
+    assert drawn(saved(kind))[2].startswith(axis)
+
+
+def test_a_loaded_discontinuity_has_its_bins_and_none_is_of_one_row(path):
+    score, noise = np.random.default_rng(0).normal(size=(2, 150))
+    (fitted := dml_rdd(score + noise, score, d=(score >= 0) + 0.01 * noise**2)).save(path)
+    for treatment in (True, False):
+        assert (found := drawn(load(path), treatment=treatment)) == drawn(fitted, treatment=treatment)
+    bins = np.vstack(found[0][0:3:2])
+    assert 10 < len(bins) <= 30 and not np.isclose(bins[:, :1], score, rtol=1e-12, atol=0).any()
 
 
 def test_warnings_are_kept_without_the_labels_and_values_that_they_quote(path):

@@ -21,7 +21,7 @@ from gkrls_causal.findings.records import caveat, merged
 from gkrls_causal.inference.effects import Effects, rescaled
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import listing
-from gkrls_causal.results.estimates import critical_value, unwrapped
+from gkrls_causal.results.estimates import Drawing, critical_value, unwrapped
 from gkrls_causal.results.summary import Summary
 from gkrls_causal.results.table import Table
 
@@ -174,6 +174,8 @@ class QuantileResult(CrossFitResult[QuantileScores]):
         ----------
         $ax
         """
-        from gkrls_causal.results.plots import draw_quantiles
+        return super().plot(ax)
 
-        return draw_quantiles(self, ax)
+    @property
+    def _drawing(self) -> Drawing:
+        return "quantiles", {}

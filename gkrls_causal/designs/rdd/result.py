@@ -39,14 +39,15 @@ from gkrls_causal.inference.variance import variance
 from gkrls_causal.inputs.arguments import one_or_several
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.options import check_flag, check_number
+from gkrls_causal.inputs.options import check_number
 from gkrls_causal.inputs.treatment import D
-from gkrls_causal.results import canvas
+from gkrls_causal.results.estimates import Drawing
 from gkrls_causal.results.warned import keeps_warnings
 
 _PARTS = Role("parts in the errors")
 _MULTIPLES = (0.5, 0.75, 1, 1.5, 2)
-_BINS = 20
+# A saved file holds the bins, so none may give a row away.
+_BINS, _ROWS_IN_A_BIN = 20, 5
 
 
 @documented
@@ -196,31 +197,29 @@ class RDDResult(CrossFitResult[Discontinuity], RobustEffects):
         treatment : bool, default False
             Whether to draw the treatment of a fuzzy design instead.
         """
-        if check_flag("treatment", treatment):
-            self._require_treatment()
-        role, design, first = D if treatment else Y, self._design, self._repeats[0]
-        block, titles = first.split.data.rows.collect(), self._study.data.titles
-        values, window = first.scores.adjusted(role, block), first.scores.effect.window
+        from gkrls_causal.results.plots import draw_discontinuity
+
+        return draw_discontinuity(self, ax, **self._drawing[1], treatment=treatment)
+
+    @property
+    def _drawing(self) -> Drawing:
+        jumps = [self._drawn(role) for role in ((Y, D) if self._fits[0].form else (Y,))]
+        score, cutoff = self._study.data.titles[SCORE], self._design.cutoff
+        return "discontinuity", {"score": score, "cutoff": cutoff, "jumps": jumps}
+
+    def _drawn(self, role: Role) -> dict[str, object]:
+        design, first = self._design, self._repeats[0]
+        block, window = first.split.data.rows.collect(), first.scores.effect.window
+        values, h = first.scores.adjusted(role, block), window.bandwidth
         values = values + np.average(block[role] - values, weights=block[WEIGHT] * window.near(block))
-        h = window.bandwidth
-        ax, reach = canvas.axes(ax), min(max(design.sides.reach, h), 4 * window.pilot)
+        reach, bins, lines = min(max(design.sides.reach, h), 4 * window.pilot), [], []
         for sign, side in zip((-1, 1), design.sides.both, strict=True):
-            distance, means = _binned(side, values, reach)
-            ax.plot(design.cutoff + sign * distance, means, "o", color="0.45", markersize=3.5)
-            level, slope = side.coefficients(values, h, 1)
+            (distance, means), (level, slope) = _binned(side, values, reach), side.coefficients(values, h, 1)
             ends = np.array([0, min(h, side.distance[-1])])
-            ax.plot(
-                design.cutoff + sign * ends,
-                level + slope * ends / h,
-                color=canvas.style(0).colour,
-                linewidth=2,
-            )
-        ax.locator_params(axis="x", nbins=6)
-        canvas.mark(ax, {"cutoff": design.cutoff}, vertical=True)
-        canvas.label(
-            ax, titles[SCORE], f"{titles[role]}{', adjusted' if first.scores.slopes.get(role) else ''}"
-        )
-        return ax
+            bins.append(np.array([design.cutoff + sign * distance, means]))
+            lines.append(np.array([design.cutoff + sign * ends, level + slope * ends / h]))
+        title = f"{self._study.data.titles[role]}{', adjusted' if first.scores.slopes.get(role) else ''}"
+        return {"title": title, "bins": bins, "lines": lines}
 
 
 def _covariate(name: str, level: int | None, block: Block) -> Vector:
@@ -228,9 +227,13 @@ def _covariate(name: str, level: int | None, block: Block) -> Vector:
 
 
 def _binned(side: Side, values: Vector, reach: float) -> tuple[Vector, Vector]:
-    """The mean distance and value in each of some equal bins."""
+    """The mean distance and value in each of some equal bins. One of too few rows joins its neighbour."""
     t = side.distance[side.distance < reach]
-    bins, weight = np.unique(np.floor(t / reach * _BINS), return_inverse=True)[1], side.weight[: len(t)]
+    starts = [0]
+    for start in np.flatnonzero(np.diff(np.floor(t / reach * _BINS))) + 1:
+        if min(start - starts[-1], len(t) - start) >= _ROWS_IN_A_BIN:
+            starts.append(start)
+    bins, weight = np.searchsorted(starts[1:], np.arange(len(t)), "right"), side.weight[: len(t)]
     distance, means = (
         np.bincount(bins, weight * x) / np.bincount(bins, weight) for x in (t, values[side.rows[: len(t)]])
     )

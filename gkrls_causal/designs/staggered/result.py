@@ -35,6 +35,7 @@ from gkrls_causal.inputs.options import check_flag
 from gkrls_causal.inputs.panels import UNIT, Panel
 from gkrls_causal.kbal.diagnosis import outside_range
 from gkrls_causal.kbal.solver.groups import Groups
+from gkrls_causal.results.estimates import Drawing
 from gkrls_causal.results.grids import Grid
 from gkrls_causal.results.summary import format_number
 from gkrls_causal.results.warned import keeps_warnings
@@ -65,11 +66,14 @@ class EventStudy(RankedEffects):
         ----------
         $ax
         """
-        from gkrls_causal.results.plots import draw_events
+        return super().plot(ax)
 
+    @property
+    def _drawing(self) -> Drawing:
         is_bounded = np.isfinite(self.conf_int()[1]).all() or not self._highest_level
         shown = self if is_bounded else replace(self, level=self._highest_level)
-        return draw_events(shown, shown.simultaneous_conf_int(), ax)
+        limits = np.vstack([*shown.conf_int(), *shown.simultaneous_conf_int()])
+        return "events", {"level": shown.level, "limits": limits}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

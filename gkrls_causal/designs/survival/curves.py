@@ -30,6 +30,7 @@ from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import listing
 from gkrls_causal.inputs.treatment import D
+from gkrls_causal.results.estimates import Drawing
 from gkrls_causal.results.summary import Summary, format_point
 from gkrls_causal.results.table import Table
 from gkrls_causal.weights.aipw import AIPWScores
@@ -149,9 +150,12 @@ class SurvivalCurves(Effects):
         ----------
         $ax
         """
-        from gkrls_causal.results.plots import draw_lifetimes
+        return super().plot(ax)
 
-        return draw_lifetimes(self, self.is_difference, self._start, self._numbers, ax)
+    @property
+    def _drawing(self) -> Drawing:
+        parts = {"is_difference": self.is_difference, "start": self._start, "at_risk": self._numbers}
+        return "lifetimes", parts
 
 
 def survival_curves(fit: CrossFit[AIPWScores], given: ArrayLike | None, difference: bool) -> SurvivalCurves:
