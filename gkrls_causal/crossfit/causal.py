@@ -71,6 +71,11 @@ class CausalResult(Effects, ABC):
         """That of the input, if it had one."""
         return None
 
+    @property
+    def _shared_covariance(self) -> Matrix:
+        """The part of the covariance that may be correlated with another result's errors."""
+        return self.covariance
+
     def _per_row(self, table: PerRow) -> PerRow:
         """With the input's index, so that pandas lines it up with the user's own columns."""
         is_indexed = isinstance(table, pd.DataFrame) and self._index is not None
@@ -149,9 +154,9 @@ def stack(results: Mapping[str, CausalResult]) -> Effects:
     rows, clusters = _shared_design(found, parts)
     plain = clusters.meat(rows, itemgetter(_PARTS))
     ends = np.cumsum([0, *(len(x.terms) for x in found.values())])
-    own = [x.covariance for x in found.values()]
+    own, shared = zip(*((x.covariance, x._shared_covariance) for x in found.values()), strict=True)
     scale = block_diag(
-        *(_rescaling(plain[a:b, a:b], x) for (a, b), x in zip(pairwise(ends), own, strict=True))
+        *(_rescaling(plain[a:b, a:b], x) for (a, b), x in zip(pairwise(ends), shared, strict=True))
     )
     covariance = scale @ plain @ scale.T
     for (a, b), block in zip(pairwise(ends), own, strict=True):
@@ -184,6 +189,7 @@ def _stackable(results: Mapping[str, CausalResult]) -> dict[str, CausalResult]:
                 "results of causal calls, or of their effect(). Of several outcomes, pass each one's own. A "
                 "loaded result holds no rows, so fit it again."
             )
+        result._refuse_unbounded()
         data = result._influences[0]
         require_memory_rows(data, "stack()")
         if any(x.code == "borrowed_variance" for x in result.findings):

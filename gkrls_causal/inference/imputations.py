@@ -85,6 +85,7 @@ def _alike(results: Iterable[Estimates]) -> list[Estimates]:
     if len(found) < 2:
         raise InputError(f"Pooling needs the results of at least 2 imputations; got {len(found)}.")
     for position, each in enumerate(found):
+        each._refuse_unbounded()
         if each.labels != found[0].labels:
             raise InputError(
                 f"Result {position} has the terms {listing(each.labels)}, and result 0 has "

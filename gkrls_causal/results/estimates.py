@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from gkrls_causal.annotations import Axes
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inputs.docstrings import documented
@@ -261,6 +261,7 @@ class Estimates(Summarised):
             matrix, rows = grids.weights_along(self.terms, self.grid, along, weights, other)
             grid = grids.rows_of({name: x for name, x in self.grid.items() if name != along}, rows)
             named = replace(self, grid={along: self.grid[along]})
+        self._refuse_unbounded(matrix.any(axis=0))
         dfs = np.array([self._dfs[row != 0].min() if row.any() else self.df for row in matrix])
         return self._combining(matrix)(
             terms=tuple(map(named._combination, matrix)),
@@ -271,6 +272,17 @@ class Estimates(Summarised):
             findings=merged(notes, self.findings),
             grid=grid,
         )
+
+    def _refuse_unbounded(self, used: Mask | bool = True) -> None:
+        """No standard error can stand for the interval of a quantile that lies beyond the rows."""
+        if "quantile" not in self.grid or not any(x.code == "unbounded" for x in self.findings):
+            return
+        if (is_open := np.isinf(np.vstack(self.conf_int())).any(axis=0) & used).any():
+            levels = np.unique(np.array(self.grid["quantile"])[is_open]).tolist()
+            raise InputError(
+                f"Too few rows lie beyond the quantile {listing(levels)} to bound its effect, so nothing can "
+                "be combined with it. Choose quantiles nearer the median."
+            )
 
     def _combining(self, matrix: Matrix) -> "partial[Estimates]":
         """The maker of these combinations, which knows their values and uncertainty."""

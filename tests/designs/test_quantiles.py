@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from gkrls_causal import InputError, dml_quantile, gkrls, load, stack
+from gkrls_causal import InputError, dml_quantile, gkrls, load, pool, stack
 from tests.findings import codes
 
 LEVELS = np.array([0.25, 0.5, 0.75])
@@ -142,6 +142,16 @@ def test_a_count_whose_median_is_on_an_edge_keeps_both_values_in_its_interval():
     assert found.conf_int(1 - 1.01 * found.p_value)[0] > 0 >= found.conf_int(1 - 0.99 * found.p_value)[0]
 
 
+def test_a_contrast_a_stack_and_a_pool_of_counts_reach_the_step_that_one_effect_could_take():
+    """The treated's share up to 0 is 0.49, so their median could be 0 or 1. Every other quantile is sure."""
+    y = np.repeat([0, 0, 1], [400, 196, 204]) + 5 * (np.arange(800) % 400 > 389)
+    found = dml_quantile(y, np.arange(800) // 400, [], quantiles=[0.495, 0.505])
+    assert found.values.tolist() == [1, 1] and found.conf_int()[0].tolist() == [0, 0]
+    for difference in (found.contrast(1, 0), stack({"one": found, "other": found}).contrast(3, 0)):
+        assert difference.estimate == 0 and difference.conf_int()[1] >= 1
+    assert (pool([found, found]).conf_int()[0] <= 0).all()
+
+
 def test_a_gap_at_the_quantile_is_spanned_by_the_interval():
     rng, d = np.random.default_rng(0), np.arange(400) % 2
     y = rng.random(400) + 10 * d * (np.arange(400) < 196)
@@ -153,6 +163,10 @@ def test_a_quantile_beyond_the_rows_has_an_interval_without_an_end():
     found = fit(T.head(100), quantiles=[0.0001, 0.5])
     assert np.isinf(found.conf_int()).tolist() == [[True, False]] * 2 and "unbounded" in codes(found)
     assert found.p_value[0] == pytest.approx(1) and np.isfinite(found.plot().get_ylim()).all()
+    assert found.contrast(1).std_error == found.std_error[1]
+    for combine in (lambda: found.contrast(1, 0), lambda: stack({"a": found}), lambda: pool([found, found])):
+        with pytest.raises(InputError, match=r"Too few rows.*quantile 0.0001"):
+            combine()
 
 
 def test_the_influence_gives_the_errors_and_copies_in_clusters_add_nothing():

@@ -227,7 +227,8 @@ def test_a_loaded_discontinuity_has_its_bins_and_none_is_of_one_row(path):
     score, noise = np.random.default_rng(0).normal(size=(2, 150))
     (fitted := dml_rdd(score + noise, score, d=(score >= 0) + 0.01 * noise**2)).save(path)
     for treatment in (True, False):
-        assert (found := drawn(load(path), treatment=treatment)) == drawn(fitted, treatment=treatment)
+        found = drawn(load(path), treatment=treatment)
+        assert found == drawn(fitted, treatment=treatment)
     bins = np.vstack(found[0][0:3:2])
     assert 10 < len(bins) <= 30 and not np.isclose(bins[:, :1], score, rtol=1e-12, atol=0).any()
 

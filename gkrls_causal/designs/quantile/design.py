@@ -180,7 +180,7 @@ class QuantileEffects(AverageEffect[Any]):
         rough = self.levels[np.any([x.scores.quantiles.is_rough for x in repeats], axis=(0, 1))].tolist()
         message = (
             f"Outcomes are tied or sparse near {listing(rough, 9)}. There the intervals and tests invert the "
-            "arms' distributions, and the standard errors are only rough."
+            "arms' distributions, and the standard errors are conservative."
         )
         return replace(
             average,

@@ -35,7 +35,7 @@ class QuantileResult(CrossFitResult[QuantileScores]):
     """The result of `dml_quantile`: each arm's quantiles less the control's, over the grid `quantile`.
 
     Near a heap or a gap in the outcome, the intervals, the band and the tests invert the arms' distribution
-    functions. `contrast`, `stack` and `pool` always use the standard errors, which are only rough there.
+    functions. The standard errors are conservative there, and so are `contrast`, `stack` and `pool`.
 
     Examples
     --------
@@ -47,14 +47,20 @@ class QuantileResult(CrossFitResult[QuantileScores]):
     [ True  True]
     """
 
+    _uneven: Vector | float = 0.0
+    """The variance that each effect gains where its error is no multiple of its distribution function's."""
+
     @classmethod
     def _of(cls, fit: CrossFit[QuantileScores]) -> Self:
         found = super()._of(fit)
         # The score's root is the same but for rounding, which would blur an effect of exactly zero.
         radius = critical_value(found.level, found._dfs)
         found = replace(found, values=found._pooled(Quantiles.of_effects, radius)[0])
-        is_open = np.isinf(found._limits_at(radius)).any(axis=0)
-        if not is_open.any():
+        distances = np.abs(found._limits_at(radius) - found.values)
+        # One such effect can stay put while another leaps, so no correlation may cancel its interval's reach.
+        uneven = (np.where(np.isinf(distances), 0, distances).max(axis=0) / radius) ** 2 * found._is_rough
+        found = replace(found, covariance=found.covariance + np.diag(uneven), _uneven=uneven)
+        if not (is_open := np.isinf(distances).any(axis=0)).any():
             return found
         levels = np.unique(np.array(found.grid["quantile"])[is_open]).tolist()
         message = f"At {listing(levels)}, too few rows of an arm lie beyond the quantile to bound the effect."
@@ -66,6 +72,10 @@ class QuantileResult(CrossFitResult[QuantileScores]):
         values, low, high = np.swapaxes([limits(x.scores.quantiles, radius) for x in self._repeats], 0, 1)
         average, rank = (np.mean, 0) if self._study.imputations else (np.median, (len(values) - 1) // 2)
         return np.array([average(values, axis=0), np.sort(low, axis=0)[rank], np.sort(high, axis=0)[~rank]])
+
+    @property
+    def _shared_covariance(self) -> Matrix:
+        return np.asarray(self.covariance - self._uneven * np.eye(len(self.values)))
 
     @property
     def _is_rough(self) -> Mask:
@@ -96,10 +106,9 @@ class QuantileResult(CrossFitResult[QuantileScores]):
         self, level: float | None = None, *, n_draws: int = 20_000, random_state: int | None = 0
     ) -> tuple[Vector | float, Vector | float]:
         # An effect inside a heap has no error of its own, but could still leave the heap.
-        errors = np.where(self._errors > 0, self._errors, np.inf)
-        unit = replace(
-            self, covariance=self.covariance / np.outer(errors, errors) + np.diag(np.isinf(errors))
-        )
+        shared = self._shared_covariance
+        errors = np.sqrt(np.where(shared.diagonal() > 0, shared.diagonal(), np.inf))
+        unit = replace(self, covariance=shared / np.outer(errors, errors) + np.diag(np.isinf(errors)))
         standard = rescaled(Effects, unit, np.zeros(len(errors)), np.ones(len(errors)))
         radius = standard.simultaneous_conf_int(level, n_draws=n_draws, random_state=random_state)[1]
         low, high = self._limits_at(np.atleast_1d(radius))
