@@ -92,6 +92,9 @@ class CausalDesign(ABC, Generic[S]):
         """The rows once the effects of `study.groups` are removed, if no nuisance has seen to that."""
         return split
 
+    def influence(self, study: Study, split: Split, scores: S) -> Influence:
+        return Influence.of(split.data.rows, scores.score, study.clusters, self.reported)
+
     def variance(self, study: Study, split: Split, scores: S) -> VarianceRule:
         """The rule that `vcov` chose, unless the design knows a better one."""
         return variance
@@ -244,6 +247,6 @@ def _repeat(design: CausalDesign[S], study: Study, split: Split) -> Repeat[S]:
 def _solved(design: CausalDesign[S], study: Study, split: Split) -> Repeat[S]:
     split = design.within_levels(study, split) if study.groups else split
     scores = design.scores(study, split)
-    influence = Influence.of(split.data.rows, scores.score, study.clusters, design.reported)
+    influence = design.influence(study, split, scores)
     rule = study.clusters.rule or design.variance(study, split, scores)
     return Repeat(replace(split, shared=None), scores, influence, rule(influence))

@@ -144,6 +144,8 @@ STEEPEST_ADJUSTMENT = 2
 # Under this p-value, a jump in the density or in the covariates is not put down to chance. No estimator can
 # undo sorting around the cutoff.
 JUMP_BY_CHANCE = 0.001
+# Among a hundred values of a smooth score, one rarely outnumbers both its neighbours by so many SEs.
+HEAP_BY_CHANCE = 3.0
 
 
 # Panels
@@ -212,6 +214,8 @@ ROWS_AT_A_DOSE, THINNING, TAIL_OF_DOSES, THINNING_IN_A_TAIL = 30, 25, 0.15, 200
 # A point's weights add up to the share of the population that could have had its dose. Their sum is skewed,
 # so it must fall short of this share, and of 1 by many standard errors.
 SUPPORTED_SHARE, CLEARLY_UNSUPPORTED = 0.75, 5.0
+# Such a shortfall widens the interval as far as it passes this many standard errors, which chance explains.
+UNSUPPORTED_BY_CHANCE = 2.0
 
 
 # Kernel balancing

@@ -145,6 +145,8 @@ class Influence:
     reported: Matrix
     tested: Matrix | None = None
     """The combinations of the root whose joint test needs degrees of freedom."""
+    remainder: Vector | float = 0.0
+    """A part of the estimates that the root cannot express, and that belongs to no row."""
 
     @classmethod
     def of(
@@ -171,7 +173,7 @@ class Influence:
 
     @property
     def estimates(self) -> Vector:
-        return np.asarray(self.reported @ self.root.theta)
+        return np.asarray(self.reported @ self.root.theta + self.remainder)
 
     @property
     def parts(self) -> Callable[[Block], Matrix]:

@@ -110,11 +110,16 @@ def _with_imbalance(influence: Influence, solution: Solution) -> Solution:
     rows, root = influence.rows, influence.root
     if (score := root.score(rows.take(np.zeros(1, int)))).imbalance is None:
         return solution
-    added = squares(rows.sum(root.biases) @ influence.reported.T)
+    return widened(solution, rows.sum(root.biases) @ influence.reported.T, "imbalance", score.unseen)
+
+
+def widened(solution: Solution, biases: Matrix, code: str, cause: str) -> Solution:
+    """Each row of `biases` is one standard deviation of an independent source of it."""
+    added = squares(biases)
     covariance = solution.covariance + added
     share = np.max(added.diagonal() / np.maximum(covariance.diagonal(), np.finfo(float).tiny))
-    message = f"They allow for {score.unseen}, which is {share:.0%} of the variance."
-    said = note("Intervals", "imbalance", message, share=share) if share >= 0.005 else None
+    message = f"They allow for {cause}, which is {share:.0%} of the variance."
+    said = note("Intervals", code, message, share=share) if share >= 0.005 else None
     return replace(solution, covariance=covariance, findings=merged(solution.findings, [said]))
 
 

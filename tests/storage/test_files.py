@@ -218,9 +218,12 @@ def test_a_loaded_result_draws_the_plot_of_the_original(kind, path):
     assert drawn(load(path)) == drawn(fitted)
 
 
-@pytest.mark.parametrize(("kind", "axis"), [("event_study", "Time since"), ("quantiles", "Quantile")])
-def test_a_file_that_names_no_plot_still_draws_its_own(kind, axis):
-    assert drawn(saved(kind))[2].startswith(axis)
+@pytest.mark.parametrize("kind", ["event_study", "quantiles"])
+def test_a_record_that_names_no_plot_still_draws_its_own(kind, path):
+    KINDS[kind]().save(path)
+    expected, earlier = drawn(load(path)), load(path)
+    del earlier._record["plot"]
+    assert drawn(earlier) == expected
 
 
 def test_a_loaded_discontinuity_has_its_bins_and_none_is_of_one_row(path):

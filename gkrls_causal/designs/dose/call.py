@@ -1,11 +1,14 @@
 """The dose-response curve E[y(d)] of a continuous treatment.
 
-The target is the curve's least-squares projection on a cubic spline b, under a distribution q of doses:
+The curve's least-squares projection on a cubic spline b, under a distribution q of doses, has the score
 
     psi = integral of b(a) (mu(a, x) - b(a)' theta) q(a) da  +  b(d) q(d) / f(d | x) * (y - mu(d, x)).
 
 It is doubly robust in the outcome model mu and the conditional density f, and linear in theta. For tied
 doses q and f are masses, and the integral is a sum.
+
+What the projection leaves out of mu's own curve, such as a sharp bend, is added back. No residual corrects
+that remainder, so its square is added to the variance.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,12 +22,13 @@ from numpy.typing import ArrayLike
 from gkrls_causal.annotations import Column, Columns, Estimator, Missing, Positions
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
-from gkrls_causal.compute.rows import WEIGHT, Block, length
+from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, length, subset
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.counts import profile
 from gkrls_causal.crossfit.checks.determined import warn_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report, run
 from gkrls_causal.crossfit.folds import Split
+from gkrls_causal.crossfit.index import SAMPLE_ROWS
 from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance, with_covariates
 from gkrls_causal.crossfit.options import Call, Options, Vcov
 from gkrls_causal.crossfit.result import CrossFitResult
@@ -32,12 +36,15 @@ from gkrls_causal.crossfit.scores import ModelWeights, Prediction, Repeat, Score
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.dose.density import CENTRE, RATIO, DoseDensity, effective_rows
 from gkrls_causal.designs.dose.pairing import FITTED, FittedCurve, PairedDoses
-from gkrls_causal.designs.dose.spline import DoseSpline, warn_of_unsupported_doses
+from gkrls_causal.designs.dose.spline import DoseSpline, supported_shares, warn_of_unsupported_doses
 from gkrls_causal.exceptions import OverlapWarning
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inference.effects import RISKS
+from gkrls_causal.inference.influence import Influence, VarianceRule
 from gkrls_causal.inference.scores import LinearScore
+from gkrls_causal.inference.solution import Solution
+from gkrls_causal.inference.variance import variance, widened
 from gkrls_causal.inputs.dataset import Y
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_choice, check_number, counted
@@ -113,7 +120,10 @@ class _CurveScores(Scores):
 
 @dataclass(frozen=True)
 class _OutcomeCurves:
-    """`FITTED`, from a model of the outcome that is given the dose as a last covariate."""
+    """`FITTED`, from a model of the outcome that is given the dose as a last covariate.
+
+    Under that role the split keeps the remainder at each reported dose.
+    """
 
     learner: Learner
     spline: DoseSpline
@@ -126,7 +136,10 @@ class _OutcomeCurves:
         fitter, (dosed, [name]) = CrossFitter.of(self.learner, study, split), with_covariates(split.data, [D])
         models = fitter.by_fold(replace(split, data=dosed), [Y])
         curves = {fold: [FittedCurve(model, name, self.spline)] for fold, [model] in models.items()}
-        return fitter.predict(split, curves, FITTED, 1 + self.spline.size)
+        split = fitter.predict(split, curves, FITTED, 1 + self.spline.size)
+        sample = split.data.rows.sample(SAMPLE_ROWS, np.random.default_rng(0))
+        parts = (curves[k][0].remainder(subset(sample, sample[FOLD] == k)) for k in np.unique(sample[FOLD]))
+        return split.keeping(FITTED, sum(parts) / sample[WEIGHT].sum())
 
 
 @dataclass(frozen=True)
@@ -165,14 +178,33 @@ class _Curve(CausalDesign[_CurveScores]):
         bias = bias_of(split) if self.weights.is_balanced else None
         return _CurveScores(self.spline, cap, n_capped, self.weights, bias)
 
+    def influence(self, study: Study, split: Split, scores: _CurveScores) -> Influence:
+        return replace(super().influence(study, split, scores), remainder=split.kept[FITTED])
+
+    def variance(self, study: Study, split: Split, scores: _CurveScores) -> VarianceRule:
+        def rule(influence: Influence) -> Solution:
+            found = widened(variance(influence), split.kept[FITTED][None], "sharp_bends", "sharp bends")
+            if self.weights.is_balanced:
+                return found
+            return widened(found, self._extrapolated(study, influence), "unsupported", "extrapolation")
+
+        return rule
+
+    def _extrapolated(self, study: Study, influence: Influence) -> Matrix:
+        """For those whom no weighted row stands for, the model may be off by an SD of the outcome."""
+        shares, errors = supported_shares(study, influence)
+        bias = (1 - shares - thresholds.UNSUPPORTED_BY_CHANCE * errors).clip(0, 1)
+        # The two ends of the curve lack different people, and so err apart.
+        is_low = self.spline.doses < self.spline.masses @ self.spline.nodes
+        return np.asarray(np.sqrt(study.outcome.variance) * bias * [is_low, ~is_low])
+
     def report(self, study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> Report:
         title, at = study.data.titles[D], self.spline.doses
         return Report(
             title=f"Dose-response curve of {study.outcome_name} in {title}",
             terms=[study.outcome_name] * len(at),
-            estimand=f"The mean outcome at each dose, as a cubic spline with {self.spline.size} "
-            "coefficients.",
-            findings=_report_weights(study, repeats),
+            estimand="The mean outcome if everybody had each dose.",
+            findings=[*self.spline.findings(title), *_report_weights(study, repeats)],
             grid={title: at.tolist()},
             limits=RISKS if study.outcome.is_binary else None,
         )
@@ -199,8 +231,8 @@ def _report_weights(study: Study, repeats: Sequence[Repeat[_CurveScores]]) -> li
             "poor_overlap",
             f"The ratios of densities average {weight / n:.2f}, not 1, and {n_capped:,} of {n:,} reached the "
             "cap: some doses are hardly ever given at some values of the covariates. The curve extrapolates "
-            f"there{'' if pairs else ', and its intervals are too narrow'}. Restrict the sample, or use "
-            "dml_plr for an average slope.",
+            "there, and its intervals allow for that. For shorter ones, restrict the sample, or use dml_plr "
+            "for an average slope.",
             OverlapWarning,
             n_unmatched=n_capped,
             n=n,
@@ -252,7 +284,8 @@ def dose_response(
         Where to report the curve. By default at 19 even steps from the 5th to the 95th percentile of `d`,
         rounded to whole numbers if every dose is one.
     n_knots : int, optional
-        The interior knots of the cubic spline. The default grows with the rows: 2 at 2,000, 8 at 100,000.
+        The interior knots of the cubic spline that corrects the outcome's model. The default grows with the
+        rows: 2 at 2,000, 8 at 100,000.
     learner : estimator, optional
         For the outcome. It is given the dose as a last column, under the name of `d`, and a formula should
         mention it.

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from gkrls_causal.arrays import Indices, Matrix, Vector
-from gkrls_causal.compute.rows import Block, Role, Rows, length
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.crossfit.index import TreatmentIndex
 from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.designs.dose.density import CENTRE, RATIO
@@ -39,6 +39,12 @@ class FittedCurve:
     def __call__(self, block: Block) -> Matrix:
         at_nodes = np.hstack([self.model(fixing({self.name: node}, block)) for node in self.spline.nodes])
         return np.hstack([self.model(_as_given(self.name, block)), at_nodes @ self.spline.projector])
+
+    def remainder(self, block: Block) -> Vector:
+        """At each reported dose, the rows' total of the model's curve less its projection on the spline."""
+        weight, doses = block[WEIGHT], self.spline.doses
+        own = np.concatenate([weight @ self.model(fixing({self.name: x}, block)) for x in doses])
+        return np.asarray(own - self.spline.basis(doses) @ (weight @ block[FITTED][:, 1:]))
 
     def expansions(self) -> list[Expansion | None]:
         """At each node, and then at the row's own dose."""

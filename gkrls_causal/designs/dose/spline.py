@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +16,14 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.dose.density import Density, DoseBins, Masses
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import warn
+from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inference.influence import Influence
 from gkrls_causal.inputs.columns import to_floats
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series
 from gkrls_causal.inputs.options import check_integer, counted, listing
 from gkrls_causal.inputs.treatment import D
+from gkrls_causal.weights.functional import heaps
 
 _SAMPLE, _SMALL_SAMPLE = 100_000, 10_000
 _DEGREE = 3
@@ -33,19 +35,24 @@ class DoseSpline:
     """A cubic spline with `breaks` at quantiles of the dose.
 
     For a continuous dose, q is the density that gives each piece equal mass. For tied doses, it gives each
-    dose in the spline's range its share of the rows.
+    dose in the spline's range its share of the rows. Each of the `heaps` has a coefficient of its own, since
+    the outcome may jump there.
     """
 
     breaks: Vector
     doses: Vector
     bins: DoseBins | None = None
+    heaps: tuple[float, ...] = ()
 
     @classmethod
     def choose(cls, data: Dataset, doses: ArrayLike | None, n_knots: int | None) -> "DoseSpline":
         sample = data.rows.sample(_SAMPLE, np.random.default_rng(0))
         d, weight = sample[D], sample[WEIGHT]
         values, position, counts = np.unique(d, return_inverse=True, return_counts=True)
-        _check_values(values, counts)
+        if len(values) < thresholds.FEW:
+            raise InputError(
+                f"d has only {counted(len(values), 'value')}, too few for a curve. Compare arms with dml_ate."
+            )
         low, high = np.quantile(d, [0.05, 0.95], weights=weight, method="inverted_cdf")
         at = _default_doses(values, low, high)
         if doses is not None:
@@ -59,8 +66,8 @@ class DoseSpline:
             )
         usual = max(0, int(data.n**0.2 + 1e-9) - 2)
         n_knots = usual if n_knots is None else check_integer("n_knots", n_knots, 0)
-        bins = None
-        if counts @ (counts - 1.0) > thresholds.TIED_DOSES * len(d) ** 2:
+        bins, heaped = None, tuple(x for x in _heaps(d, values, counts) if low <= x <= high)
+        if heaped or counts @ (counts - 1.0) > thresholds.TIED_DOSES * len(d) ** 2:
             # A dose that is asked for must lie between doses that were given.
             low, high = values[values <= low][-1], values[values >= high][0]
             bins = DoseBins.of(values, np.bincount(position, weight) / weight.sum(), low, high)
@@ -68,12 +75,13 @@ class DoseSpline:
         if inside.sum() < 2 * (n_knots + _DEGREE + 1):
             rows = counted(inside.sum(), "row is", "rows are")
             raise InputError(f"{rows} too few for a spline with n_knots={n_knots}.")
-        quantile = partial(np.quantile, d[inside], weights=weight[inside], method="inverted_cdf")
-        # Few distinct doses cannot hold down many knots.
-        for count in range(n_knots, -1, -1):
-            shares = np.arange(1, count + 1) / (count + 1)
-            knots = quantile(shares) if count else []
-            spline = cls(np.unique([low, *knots, high]), np.array(at), bins)
+        # Few distinct doses cannot hold down many knots. A cubic through four has no need of heaps.
+        for own, count in product((heaped, ()), range(n_knots, -1, -1)):
+            shares, rest = np.arange(1, count + 1) / (count + 1), inside & ~np.isin(d, own)
+            if not rest.any():
+                continue
+            knots = np.quantile(d[rest], shares, weights=weight[rest], method="inverted_cdf") if count else []
+            spline = cls(np.unique([low, *knots, high]), np.array(at), bins, own)
             if bins is None or np.linalg.matrix_rank(spline.basis(bins.nodes), rtol=1e-3) == spline.size:
                 return spline
         raise InputError(
@@ -83,11 +91,21 @@ class DoseSpline:
 
     @property
     def size(self) -> int:
-        return len(self.breaks) + _DEGREE - 1
+        return len(self.breaks) + _DEGREE - 1 + len(self.heaps)
 
     def basis(self, doses: Vector) -> Matrix:
-        knots = np.pad(self.breaks, _DEGREE, mode="edge")
-        return np.asarray(BSpline(knots, np.eye(self.size), _DEGREE)(np.clip(doses, knots[0], knots[-1])))
+        knots, at_heap = np.pad(self.breaks, _DEGREE, mode="edge"), doses[:, None] == np.array(self.heaps)
+        smooth = BSpline(knots, np.eye(self.size - len(self.heaps)), _DEGREE)(doses.clip(knots[0], knots[-1]))
+        return np.hstack([smooth * ~at_heap.any(axis=1, keepdims=True), at_heap])
+
+    def findings(self, title: str) -> list[Finding | None]:
+        size, at = self.size - len(self.heaps), " and ".join(f"{x:g}" for x in self.heaps)
+        method = f"A cubic spline with {size} coefficients corrects the outcome's model."
+        jumps = f"The curve may jump at {title} = {at}, where the rows heap."
+        return [
+            note("Method", "dose_spline", method, size=size),
+            note("Method", "heap_of_doses", jumps, doses=list(self.heaps)) if self.heaps else None,
+        ]
 
     def ratio(self, given: Density, data: Dataset) -> Callable[[Block], Vector]:
         """q(d) / f(d | x), for the rows `data` from which f was learned."""
@@ -144,20 +162,19 @@ def _default_doses(values: Vector, low: float, high: float) -> Vector:
     return even if (values % 1).any() else np.unique(np.rint(even))
 
 
-def _check_values(values: Vector, counts: Vector) -> None:
-    if len(values) < thresholds.FEW:
-        raise InputError(
-            f"d has only {counted(len(values), 'value')}, too few for a curve. Compare arms with dml_ate."
-        )
+def _heaps(doses: Vector, values: Vector, counts: Vector) -> list[float]:
+    """Those at either end, and one that dwarfs all others. Rounding makes the rest, and makes no jump."""
     second, most = np.sort(counts)[-2:]
-    if most > max(thresholds.HEAP_OF_DOSES * counts.sum(), 5 * second):
-        warn(
-            "heap_of_doses",
-            f"d is {values[counts.argmax()]:g} in {most / counts.sum():.0%} of rows. The curve is smooth "
-            "through that dose, so it would round off a jump there. Consider a curve for the other rows, and "
-            "dml_ate for that value.",
-            dose=values[counts.argmax()],
-        )
+    is_dominant = most > max(thresholds.HEAP_OF_DOSES * counts.sum(), 5 * second)
+    at_ends = np.intersect1d(heaps(doses), values[[0, -1]])
+    return list(np.union1d(at_ends, values[is_dominant & (counts == most)]).tolist())
+
+
+def supported_shares(study: Study, ratios: Influence) -> tuple[Vector, Vector]:
+    """At each dose, the share of the population that the weighted rows stand for, and its standard error."""
+    rows, loadings = ratios.rows, ratios.loadings
+    errors = np.sqrt(study.clusters.plain.meat(rows, loadings).diagonal())
+    return rows.sum(lambda block: loadings(block).sum(axis=0)), errors
 
 
 _REMEDY = "Restrict the sample to rows that could have had every dose, or leave those out of doses=."
@@ -172,17 +189,10 @@ def warn_of_unsupported_doses(
     """
     rows, reported, loadings = repeat.influence.rows, repeat.influence.reported, repeat.influence.loadings
 
-    modelled = ratios.loadings
-
-    def sums(block: Block) -> tuple[Vector, Vector, Vector, float]:
+    def sums(block: Block) -> tuple[Vector, Vector, float]:
         actual, weight = loadings(block), block[WEIGHT] * spline.inside(block[D])
         unconfounded = weight[:, None] * spline.dual(block[D]) @ reported.T
-        return (
-            modelled(block).sum(axis=0),
-            np.sum(actual**2, axis=0),
-            np.sum(unconfounded**2, axis=0),
-            weight.sum(),
-        )
+        return np.sum(actual**2, axis=0), np.sum(unconfounded**2, axis=0), weight.sum()
 
     def on_each_side(block: Block) -> Matrix:
         distances = block[D][:, None] - spline.doses
@@ -192,7 +202,7 @@ def warn_of_unsupported_doses(
         doses = (int(x) if x.is_integer() else float(f"{x:.4g}") for x in spline.doses[points].tolist())
         return f"{study.data.titles[D]} = {listing(doses)}"
 
-    shares, squares, plain_squares, total = rows.sum(sums)
+    squares, plain_squares, total = rows.sum(sums)
     in_a_tail = rows.sum(on_each_side).min(axis=0) < thresholds.TAIL_OF_DOSES * rows.n
     effective, available = 1 / np.maximum(squares, 1e-300), total**2 / plain_squares
     loss = np.where(in_a_tail, thresholds.THINNING_IN_A_TAIL, thresholds.THINNING)
@@ -207,15 +217,14 @@ def warn_of_unsupported_doses(
             OverlapWarning,
             doses=spline.doses[thin],
         )
-    errors = np.sqrt(study.clusters.plain.meat(rows, modelled).diagonal())
+    shares, errors = supported_shares(study, ratios)
     short = (shares < thresholds.SUPPORTED_SHARE) & (1 - shares > thresholds.CLEARLY_UNSUPPORTED * errors)
     if short.any():
-        unallowed = "" if repeat.scores.weights.is_balanced else ", which its intervals do not allow for"
         warn(
             "unsupported_doses",
             f"At {at(short)} the weighted rows stand for as little as {max(shares[short].min(), 0):.0%} "
             "of the population: such a dose is hardly ever given to the rest. The curve extrapolates for "
-            f"them{unallowed}. {_REMEDY}",
+            f"them, and its intervals allow for that. {_REMEDY}",
             OverlapWarning,
             doses=spline.doses[short],
         )
