@@ -137,12 +137,13 @@ def test_the_bound_at_a_confounders_true_strength_is_the_true_effect():
         found.sensitivity(term="total")
 
 
-def test_mediators_that_no_treated_row_has_widen_the_interval_or_are_warned_of():
+def test_mediators_that_no_treated_row_has_widen_the_interval_under_any_learner():
     t = T.assign(m=(1 - T.d) * (T.hidden > 0)).eval("y = d + m + noise")
     found = fit(t, X=[])
     assert is_near(found, [0.5, 1, -0.5], errors=2) and found.std_error[2] > 2 * found.std_error[0]
     with warns("poor_mediator_overlap"):
-        fit(t, **parametric())
+        own = fit(t, **parametric())
+    assert is_near(own, [0.5, 1, -0.5], errors=2) and own.std_error[2] > 0.2
 
 
 def test_dask_gives_the_same_answer(default):

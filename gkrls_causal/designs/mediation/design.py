@@ -26,6 +26,7 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from sklearn.linear_model import LinearRegression
 
 from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length
@@ -74,7 +75,7 @@ class MediationScores(HasRepresenter):
     total: AIPWScores
     outcome: MovedOutcome
     bias: float
-    """The SD of the bias that a paired alpha leaves."""
+    """The SD of the bias that alpha leaves."""
     relative_noise: float
     """The SD of the residuals that w multiplies in the indirect effect, over that of the outcome's."""
 
@@ -226,10 +227,27 @@ class Mediation(CausalDesign[MediationScores]):
             return np.array([block[WEIGHT] @ x**2 for x in (nested, self.outcome.residuals(block))])
 
         nested, outcome = split.data.rows.sum(squares)
-        bias = abs(split.kept[REPRESENTER].item()) if REPRESENTER in split.kept else 0.0
+        bias = (
+            abs(split.kept[REPRESENTER].item()) if REPRESENTER in split.kept else self._unseen(study, split)
+        )
         return MediationScores(
             self.total.scores(study, split), self.outcome, bias, np.sqrt(nested / (outcome or 1.0))
         )
+
+    def _unseen(self, study: Study, split: Split) -> float:
+        """The SD of the bias from controls whom no treated row stands for.
+
+        Their prediction may be off by the noise, and by the mediators' trend if that stops or doubles.
+        """
+        share, error = _unsupported(study, split)
+        if (share := min(share - thresholds.UNSUPPORTED_BY_CHANCE * error, 1)) <= 0:
+            return 0.0
+        sample = split.data.rows.sample(SAMPLE_ROWS, np.random.default_rng(0))
+        m, weight = np.column_stack([sample[x] for x in self.outcome.causes]), sample[WEIGHT]
+        m = (m - m.mean(axis=0)) / np.where(m.std(axis=0) > 0, m.std(axis=0), 1)
+        trend = LinearRegression().fit(m, sample[_CARRIED], weight * sample[D]).predict(m)
+        squares = self.outcome.residuals(sample) ** 2 + (trend - np.average(trend, weights=weight)) ** 2
+        return float(share * np.sqrt(np.average(squares, weights=weight)))
 
     def report(self, study: Study, repeats: Sequence[Repeat[MediationScores]]) -> Report:
         of_total = [Repeat(x.split, x.scores.total, x.influence, x.solution) for x in repeats]
@@ -244,20 +262,27 @@ class Mediation(CausalDesign[MediationScores]):
         return replace(total, title=title, terms=TERMS, estimand=estimand)
 
     def _warn_of_overlap(self, study: Study, repeat: Repeat[MediationScores]) -> None:
-        """Paired weights have no need: their interval allows for what is extrapolated."""
+        """Only weights from the two propensities show the share."""
         if REPRESENTER in repeat.split.kept:
             return
-        # The weights that make the treated stand for the controls should average 1, and so alpha 0.
-        rows = repeat.split.data.rows
-        [share], variance = solve(rows, lambda x: LinearScore(-1.0, x[REPRESENTER]), study.clusters.plain)
-        if share > max(
-            1 - thresholds.LEAST_MEAN_WEIGHT, thresholds.CLEARLY_UNSUPPORTED * variance.item() ** 0.5
-        ):
+        share, error = _unsupported(study, repeat.split)
+        if share > max(1 - thresholds.LEAST_MEAN_WEIGHT, thresholds.CLEARLY_UNSUPPORTED * error):
             warn(
                 "poor_mediator_overlap",
                 f"About {min(share, 1):.0%} of the controls have values of {listing(self.names)} that "
                 "treated rows like them hardly ever have. The direct and indirect effects extrapolate there, "
-                "and their intervals are too narrow. Those of the default learner and weights allow for it.",
+                "and their intervals are widened for that.",
                 OverlapWarning,
                 share=share,
             )
+
+
+def _unsupported(study: Study, split: Split) -> tuple[float, float]:
+    """The share of the controls that the weighted treated rows do not stand for, and its standard error.
+
+    Those weights should average 1, and so alpha 0.
+    """
+    [share], variance = solve(
+        split.data.rows, lambda x: LinearScore(-1.0, x[REPRESENTER]), study.clusters.plain
+    )
+    return float(share), float(variance.item() ** 0.5)
