@@ -179,6 +179,23 @@ def test_bunching_is_found_only_where_people_crossed_the_cutoff(digits):
         assert dml_rdd(y, moved).bunching().estimate > 0.5
 
 
+@pytest.mark.parametrize(("digits", "cutoff"), [(12, 0.5), (12, 0.5001), (2, 0.5)])
+def test_tied_elections_are_no_sign_of_bunching_but_stolen_ones_are(digits, cutoff):
+    rng = np.random.default_rng(0)
+    voters, y = rng.integers(6, 60, 8000), rng.normal(size=8000)
+    share = (rng.binomial(voters, rng.beta(5, 5, 8000)) / voters).round(digits)
+    assert dml_rdd(y, share, cutoff=cutoff, bandwidth=0.2).bunching().p_value > 0.3
+    stolen = np.where((share > 0.42) & (share < 0.5) & (y > -1), (1 - share).round(digits), share)
+    with pytest.warns(DataWarning, match="bunch just above"):
+        dml_rdd(y, stolen, cutoff=cutoff, bandwidth=0.2)
+
+
+def test_a_heap_at_the_cutoff_alone_is_bunching():
+    y, points = np.random.default_rng(0).normal(0, 12, (2, 5000)).round()
+    with pytest.warns(DataWarning, match="bunch just above"):
+        dml_rdd(y, np.where((points > -4) & (points < 0) & (y > 0), 0, points))
+
+
 def test_other_bandwidths_give_what_a_fit_at_each_would():
     found = dml_rdd("y", "s", ["a"], data=T, **LINEAR)
     table = found.bandwidth_sensitivity().tidy()
