@@ -103,6 +103,7 @@ def test_plain_weights_allow_for_those_who_never_get_a_dose():
     luck, noise = np.random.default_rng(0).normal(size=(2, 1000))
     x, at = np.arange(1000) % 2 * 2 - 1, np.array([-1, 1])
     dose = x + 0.2 * luck
-    curve = quietly(0.1 * (dose - x) ** 2 + 0.3 * noise, dose, x, doses=at, learner=LinearRegression())
+    curve = quietly(0.05 * (dose - x) ** 2 + 0.3 * noise, dose, x, doses=at, learner=LinearRegression())
     low, high = curve.conf_int()
-    assert (low < 0.1 * (at**2 + 1)).all() and (0.1 * (at**2 + 1) < high).all()
+    assert (low < 0.05 * (at**2 + 1)).all() and (0.05 * (at**2 + 1) < high).all()
+    assert finding(curve, "unsupported").values["share"] > 0.5

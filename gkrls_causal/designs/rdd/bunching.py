@@ -79,14 +79,14 @@ def _natural_heap(x: Vector, sides: Sides) -> float | None:
 
 
 def _bins_around(x: Vector, sides: Sides) -> tuple[Vector, Indices]:
-    """Bins that mirror each other about a heap at zero, which is in none."""
-    is_kept = np.abs(x) > _ROUNDING * _step(sides)
-    half = min(_step(sides), np.abs(x[is_kept]).min()) / 2
-    closed = x[is_kept] - half * np.sign(x[is_kept])
-    middles, kept = _bins(closed, Sides.of(closed, np.ones(len(closed))))
-    bins = np.full(len(x), len(middles))
-    bins[is_kept] = kept
-    return middles + half * np.sign(middles), bins
+    """Bins that mirror each other about a heap at zero. They skip it, and any hole beside it."""
+    step = _step(sides)
+    is_kept = np.abs(x) > _ROUNDING * step
+    nearest = np.abs(x[is_kept]).min()
+    gap = nearest - min(step, nearest) / 2
+    closed, bins = x[is_kept] - gap * np.sign(x[is_kept]), np.empty(len(x), int)
+    middles, bins[is_kept] = _bins(closed, Sides.of(closed, np.ones(len(closed))))
+    return middles + gap * np.sign(middles), np.where(is_kept, bins, len(middles))
 
 
 def _step(sides: Sides) -> float:
