@@ -77,14 +77,18 @@ class SketchStability(Summarised):
     table: pd.DataFrame
     draws: Matrix
 
-    def summary(self) -> Summary:
-        """The table, with how much the sketch adds to a standard error."""
+    @property
+    def findings(self) -> tuple[Finding, ...]:  # type: ignore[override]
+        """How much the sketch adds to a standard error."""
         worst = self.table["ratio"].max()
         message = f"The sketch adds at most {np.hypot(1, worst) - 1:.1%} to a standard error."
         if worst >= thresholds.STEADY_SKETCH:
             message += " A larger sketch_multiplier would steady the estimates."
-        found = note("Result", "sketch_share", message, ratio=worst)
-        return Summary(f"Stability over {len(self.draws)} sketches", [self.table], [found])
+        return (note("Result", "sketch_share", message, ratio=worst),)
+
+    def summary(self) -> Summary:
+        """The table, with how much the sketch adds to a standard error."""
+        return Summary(f"Stability over {len(self.draws)} sketches", [self.table], self.findings)
 
 
 def sketch_stability(

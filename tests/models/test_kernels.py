@@ -84,6 +84,9 @@ def test_sketch_stability_is_the_spread_of_refits_and_falls_with_the_sketch_size
     )
     assert_allclose(small.table.ratio, small.draws.std(axis=0, ddof=1) / small.table.std_error)
     assert large.table.ratio.max() < small.table.ratio.min() / 10
+    added = np.sqrt(1 + large.table.ratio.max() ** 2) - 1
+    assert large.notes == (f"The sketch adds at most {added:.1%} to a standard error.",)
+    assert large.warnings == ()
 
 
 @pytest.mark.parametrize("bandwidth", ["auto", "paper"])
