@@ -180,7 +180,7 @@ def surface(
     filled = ax.contourf(xs, ys, heights, levels=10, cmap="cividis")
     ax.contour(xs, ys, heights, levels=filled.levels, colors="white", linewidths=0.4, linestyles="-")
     dots = [grid.observed(name, _MOST_DOTS) for name in grid.names]
-    ax.plot(*dots, "o", ms=1.8, mfc="white", mec="black", mew=0.3, alpha=0.6)
+    ax.plot(*dots, "o", ms=2.4, mfc="white", mec="black", mew=0.4, alpha=0.8)
     ax.set(xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]))
     ax.figure.colorbar(filled, ax=ax).set_label(canvas.literal(_prediction(grid.training, outcome), width=40))
     canvas.label(ax, *grid.names)
