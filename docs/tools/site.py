@@ -46,13 +46,18 @@ def _complete(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] = "---\norphan: true\n---\n" + source[0]
 
 
+def _mathml(node: nodes.Element, display: str) -> str:
+    # A font's prime is small and raised already, so as a superscript it all but vanishes.
+    return convert(node.astext().replace("'", "{\\prime}"), display=display)
+
+
 def _inline_mathematics(writer, node: nodes.math) -> None:
-    writer.body.append(convert(node.astext()))
+    writer.body.append(_mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def _displayed_mathematics(writer, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    writer.body.append(f'<div class="math">{_mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
