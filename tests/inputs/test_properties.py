@@ -16,6 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gkrls_causal import DataWarning, GKRLSError, gkrls, make_folds
+from gkrls_causal.inputs.columns import missing_marks
 from tests.inputs.entry_points import ENTRY_POINTS, PUBLIC_CALLS, Names, attempt, survey
 
 STUDY = survey(120)
@@ -95,8 +96,10 @@ def partitioned(rng, frame):
 def disguised(seed, lazy):
     """The study in another form, its names, and whether a column was made unusable."""
     rng = np.random.default_rng(seed)
-    # The labels keep their order, since krls leaves the first level out.
-    labels = dict(zip(sorted(set(STUDY.region)), words(rng, 3), strict=True))
+    # The labels keep their order, since krls leaves the first level out. A blank or a dot would be a gap.
+    while missing_marks(regions := words(rng, 3)):
+        pass
+    labels = dict(zip(sorted(set(STUDY.region)), regions, strict=True))
     frame = STUDY.assign(region=STUDY.region.map(labels))
     container = choose(rng, ["pandas", "pandas", "polars", "lazy polars", *["dask"] * 3 * lazy])
     if "polars" not in container:
