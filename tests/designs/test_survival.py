@@ -322,3 +322,24 @@ def test_kaplan_and_meiers_fit_gives_no_effects_for_parts_of_the_study():
         result.best_linear_projection(frame[["frail"]])
     with warns("scores_without_covariates"):
         assert result.scores().mean() == pytest.approx(result.estimate)
+
+
+@pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
+@pytest.mark.parametrize("is_late", [False, True])
+def test_sites_that_the_learner_never_saw_still_stand_for_their_own_censored_rows(is_late):
+    """Sites with more events also lose more of their treated, who would then seem to live longer."""
+    rng = np.random.default_rng(0)
+    site, d = np.arange(2400) % 60, rng.integers(2, size=2400)
+    rate = np.where(site % 2, 1.5, 0.15)
+    lifetime = np.ceil(10 * rng.exponential(1 / rate)) / 10
+    end = rng.exponential(1 / (0.1 + 0.9 * d * (site % 2)))
+    entry = rng.uniform(-1, 0.3, 2400).clip(0) * is_late
+    frame = pd.DataFrame(
+        {"time": np.minimum(lifetime, end), "event": lifetime <= end, "d": d, "site": pd.Categorical(site)}
+    ).assign(entry=entry, noise=rng.normal(size=2400))
+    options = {"entry": "entry"} if is_late else {}
+    seen = frame[frame.time > frame.entry]
+    result = fit(seen, ["site", "noise"], cluster="site", target="probability", n_folds=2, **LINES, **options)
+    truth = np.mean(lifetime[d == 1] > 2)
+    assert result.arm_means().values[1] == pytest.approx(truth, abs=0.03)
+    assert result.curves([2]).values[1] == pytest.approx(truth, abs=0.03)

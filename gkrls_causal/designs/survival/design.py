@@ -25,8 +25,15 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect
 from gkrls_causal.designs.survival.followup import FollowUp, check_follow_up
 from gkrls_causal.designs.survival.grid import COMPETING, ENTRY, RiskSet, TimeGrid
-from gkrls_causal.designs.survival.hazards import fit_hazard
-from gkrls_causal.designs.survival.lifetimes import LASTING, LIFETIMES, Lifetimes, Observation, lifetimes_of
+from gkrls_causal.designs.survival.hazards import fit_hazard, with_frailties
+from gkrls_causal.designs.survival.lifetimes import (
+    LASTING,
+    LIFETIMES,
+    PEOPLE,
+    Lifetimes,
+    Observation,
+    lifetimes_of,
+)
 from gkrls_causal.designs.survival.reading import Question
 from gkrls_causal.designs.survival.targets import Measure
 from gkrls_causal.exceptions import InputError, OverlapWarning
@@ -44,7 +51,6 @@ from gkrls_causal.weights.options import WeightOptions
 _EVENT_HAZARD, _RIVAL_HAZARD = Role("event hazard"), Role("competing hazard")
 _LOSS_HAZARD, _ENTRY_HAZARD = Role("censoring hazard"), Role("entry hazard")
 _OBSERVATION, _SAMPLING_WEIGHT = Role("observation"), Role("weight as it was given")
-_PEOPLE = Role("people that the row stands for, over its weight")
 
 
 def _risk_sets(grid: TimeGrid, block: Block) -> dict[Role, RiskSet]:
@@ -80,6 +86,8 @@ class _Observed:
         sets, hazards = _risk_sets(self.grid, split.data.rows.collect()), []
         for role in (_LOSS_HAZARD, _ENTRY_HAZARD):
             split, found = fit_hazard(study, split, sets[role], self.learners.get(role.name), role)
+            if role.name in self.learners:
+                split, found = with_frailties(study, split, sets[role], found)
             hazards.append(found)
         block = split.data.rows.collect()
         observation = Observation.of(self.grid, hazards[0], hazards[1], block)
@@ -104,15 +112,19 @@ class _IPCWOutcome:
         if observation.is_late:
             split = _with(split, {WEIGHT: block[_SAMPLING_WEIGHT]})
             split = replace(split, data=replace(split.data, weighted=study.data.weighted))
-        sets, hazards = _risk_sets(observation.grid, block), []
+        sets, learned, hazards = _risk_sets(observation.grid, block), [], []
         for role in (_EVENT_HAZARD, _RIVAL_HAZARD):
             split, found = fit_hazard(study, split, sets[role], self.learners.get(role.name), role)
+            learned.append(found)
+            if role.name in self.learners:
+                split, found = with_frailties(study, split, sets[role], found)
             hazards.append(found)
-        lifetimes = Lifetimes(observation, hazards[0], hazards[1], self.measure)
+        held_out = (learned[0], learned[1]) if split.data.hidden else None
+        lifetimes = Lifetimes(observation, hazards[0], hazards[1], self.measure, held_out)
         if observation.is_late:
             # Weights that depend on the covariates and the arm alone can be balanced, and are never negative.
             people, lasting = lifetimes.entrants(split.data.rows.collect())
-            split = _with(split, {LASTING: lasting, _PEOPLE: people * lasting})
+            split = _with(split, {LASTING: lasting, PEOPLE: people * lasting})
             split = _weighted(split, block[_SAMPLING_WEIGHT] / lasting)
         return split.assign(partial(self._columns, lifetimes)).keeping(LIFETIMES, lifetimes)
 
@@ -129,7 +141,7 @@ class _EntrantScores(AIPWScores):
 
     def _uncorrected(self, block: Block) -> Riesz:
         share, weight = super()._uncorrected(block)
-        return share * block[_PEOPLE], weight
+        return share * block[PEOPLE], weight
 
 
 @dataclass(frozen=True, kw_only=True)

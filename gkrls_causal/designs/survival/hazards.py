@@ -14,6 +14,7 @@ from gkrls_causal.crossfit.arm_means import ArmMeans
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.crossfit.study import Study
+from gkrls_causal.designs.survival.frailty import frailties, hidden_levels
 from gkrls_causal.designs.survival.grid import RiskSet
 from gkrls_causal.designs.survival.loops import OwnHazard, match_rates
 from gkrls_causal.findings import thresholds
@@ -49,8 +50,27 @@ def fit_hazard(
     else:
         periods, halfway = divide(risk_set.hazard(block[WEIGHT]), int(risk_set.left.sum()))
         risks = _risks(study, split, risk_set, periods, halfway, learner)
-    rates = []
-    for arm in range(n_arms):
+    return _with_rates(study, split, risk_set, periods, risks, into)
+
+
+def with_frailties(study: Study, split: Split, risk_set: RiskSet, hazard: Hazard) -> tuple[Split, Hazard]:
+    """The hazard in each row's own levels of the factors that its learner was not shown."""
+    assert study.arms is not None
+    if not (levels := hidden_levels(split.data)):
+        return split, hazard
+    block = split.data.rows.collect()
+    arm = block[study.arms.role]
+    multiples = frailties(risk_set, hazard.periods, hazard.own(block, arm)[0], block[WEIGHT], arm, levels)
+    risks, into = block[hazard.role] * multiples[..., None], Role(f"{hazard.role.name} within levels")
+    return _with_rates(study, split, risk_set, hazard.periods, risks, into)
+
+
+def _with_rates(
+    study: Study, split: Split, risk_set: RiskSet, periods: Indices, risks: Array, into: Role
+) -> tuple[Split, Hazard]:
+    assert study.arms is not None
+    block, rates = split.data.rows.collect(), []
+    for arm in range(len(study.arms)):
         weight = block[WEIGHT] * (block[study.arms.role] == arm)
         rows = np.flatnonzero(weight)
         rows = rows[np.argsort(-risk_set.reached[rows], kind="stable")]

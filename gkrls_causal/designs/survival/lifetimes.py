@@ -17,6 +17,7 @@ from gkrls_causal.inputs.treatment import D
 
 LIFETIMES = Role("lifetimes")
 LASTING = Role("chance of lasting until entry")
+PEOPLE = Role("people that the row stands for, over its weight")
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ class Lifetimes:
     events: Hazard
     competing: Hazard
     measure: Measure
+    held_out: tuple[Hazard, Hazard] | None = None
+    """The two hazards without their frailties, if they have any. Those were fitted to the rows' own outcomes,
+    so they only stand in for what was not seen, and are no part of a prediction."""
 
     @property
     def grid(self) -> TimeGrid:
@@ -87,6 +91,13 @@ class Lifetimes:
         if LASTING in block:
             # The rows' weights already divide by it.
             residual *= block[LASTING][:, None]
+        if self.held_out:
+            own = paths[0], np.arange(length(block))
+            within = fitted[own]
+            for arm, out in enumerate(fitted):
+                events, competing = (x.own(block, np.full(length(block), arm)) for x in self.held_out)
+                loops.read_curves(arm, events, competing, *functional, out)
+            residual += (within - fitted[own]) * (block[PEOPLE][:, None] if PEOPLE in block else 1)
         fitted = fitted.swapaxes(0, 1)
         return (whole - fitted, -residual) if self.measure.is_survival else (fitted, residual)
 
