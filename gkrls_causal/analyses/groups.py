@@ -146,7 +146,7 @@ class Grouped:
                 x.influence.along(basis, term, study.for_parts, tested=gaps) for x in self.repeats
             ]
             solution = study.pool([variance(x) for x in parts])
-            weak = warn_of_weak_terms(parts[0], labels, "group") if study.instruments else []
+            weak = warn_of_weak_terms(parts[0], labels, "group") if study.instruments else {}
         df, own = study.clusters.df, None if study.clusters.strata else self.counts.units.get("clusters")
         if not study.clusters.corrects and own is not None and (own := own[kept]).min() <= df:
             # A group's standard error rests on its own clusters, so they set its small-sample factor.
@@ -162,7 +162,7 @@ class Grouped:
         ]
         title = title_of(result, term, f"by {self.name}")
         found = from_solution(Effects, solution, [str(x) for x in labels], title, findings)
-        found = result._with_weak_terms(found, dict.fromkeys(weak, parts))
+        found = result._with_weak_terms(found, weak, parts)
         return found if kept.all() else found._among(kept, [str(x) for x in self.labels])
 
 
@@ -271,8 +271,11 @@ def warn_of_thin(findings: Sequence[str]) -> None:
         )
 
 
-def warn_of_weak_terms(influence: Influence, terms: Sequence[Label], noun: str) -> list[int]:
-    """Each term divides by the first stage of the rows that it rests on. For a group those are its own."""
+def warn_of_weak_terms(influence: Influence, terms: Sequence[Label], noun: str) -> dict[int, float]:
+    """Each term divides by the first stage of the rows that it rests on. For a group those are its own.
+
+    Gives the F of each term that is too weak for a t test.
+    """
     root = influence.root
     directions = root.bread.T @ influence.reported.T
 
@@ -296,4 +299,5 @@ def warn_of_weak_terms(influence: Influence, terms: Sequence[Label], noun: str) 
             terms=names,
             f_statistic=least,
         )
-    return list(weak.tolist())
+    doubtful = np.flatnonzero(values**2 < thresholds.T_TEST_F * covariance.diagonal()).tolist()
+    return {j: float(values[j] ** 2 / covariance[j, j]) for j in doubtful}

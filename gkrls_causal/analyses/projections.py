@@ -101,13 +101,13 @@ def best_linear_projection(
     with threads(self._study.n_jobs):
         source = _modifiers(self._study.as_in(self._repeats[0].split), modifiers, as_is)
         solution, terms, findings, parts = _projection(self._study, self._repeats, source, position, baseline)
-        weak = warn_of_weak_terms(parts[0], terms, "term") if self._study.instruments else []
+        weak = warn_of_weak_terms(parts[0], terms, "term") if self._study.instruments else {}
     title = title_of(self, position, "best linear projection")
     found = from_solution(
         Effects, solution, terms, title, [self._fit.estimand, *findings, *self._study.findings]
     )
     with threads(self._study.n_jobs):
-        return self._with_weak_terms(found, dict.fromkeys(weak, parts))
+        return self._with_weak_terms(found, weak, parts)
 
 
 def _projection(

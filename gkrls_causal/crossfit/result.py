@@ -57,7 +57,9 @@ class CrossFitResult(CausalResult, Generic[S]):
             make, solution, report.terms, report.title, [fit.estimand, *fit.findings], report.limits
         )
 
-    def _with_weak_terms(self, found: Effects, weak: Mapping[int, Sequence[Influence]]) -> Effects:
+    def _with_weak_terms(
+        self, found: Effects, strengths: Mapping[int, float], repeats: Sequence[Influence]
+    ) -> Effects:
         """Groups or a projection, given each repeat's influence for the terms whose instrument is weak."""
         return found
 

@@ -124,6 +124,8 @@ THIN_ARM = 0.4
 # The first-stage F from which a bias of a tenth of the worst case is rejected at 5% (Montiel Olea and
 # Pflueger 2013). It is their value for one instrument, and those for several are no higher.
 STRONG_F = 23.1
+# With one instrument, the F from which a t test has its 5% size (Lee, McCrary, Moreira and Porter 2022).
+T_TEST_F = 104.7
 # Instruments are said to disagree under this p-value of Hansen's test.
 INSTRUMENTS_DISAGREE = 0.01
 # Whole numbers may be labels if the treatment's means stray from a line in them with a p-value under this,
@@ -156,7 +158,7 @@ CLUSTERS_FOR_A_VARIANCE = 5
 PRIOR_PERIODS = 2
 # A lone treated unit is ranked among its placebos as they are, unless under this share of them fit as badly
 # before adoption. Then it is unlike them, and an unscaled count would mistake its noise for an effect.
-WORST_FITTED_PLACEBOS = 0.1
+WORST_FITTED_PLACEBOS = 0.2
 # A predicted bias, in standard errors. The residuals hold the error of the model that predicts it, which
 # covers the first. At the second it is as large as the sampling error.
 HARMLESS_BIAS, LARGE_BIAS = 0.5, 0.75

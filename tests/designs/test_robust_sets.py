@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gkrls_causal import InputError, load, stack
+from gkrls_causal import InputError, dml_pliv, load, stack
 from tests.designs.test_instruments import BOTH, FRAME, PLAIN, late, pliv
 from tests.findings import codes, finding
 from tests.studies import instrumented
@@ -180,3 +180,20 @@ def test_a_stack_keeps_a_weak_instruments_interval_and_adjusts_by_holms_method(t
     for found in (both, load(tmp_path / "both")):
         assert np.transpose(found.conf_int()) == pytest.approx(np.array([strong.conf_int(), weak.conf_int()]))
     assert finding(both.adjusted_p_values(), "adjusted_p_values").values["method"] == "holm"
+
+
+def test_an_instrument_too_weak_for_a_t_test_gets_both_intervals():
+    rng = np.random.default_rng(0)
+    z, hidden, noise = rng.normal(size=(3, 2000))
+    d = 0.15 * z + hidden
+    y = 0.3 * d + hidden + 0.3 * noise
+    result = dml_pliv(y, d, z)
+    assert 23.1 < result.first_stage().f_statistic < 104.7 and not result.warnings
+    margin = stats.t.ppf(0.975, result.df) * result.std_error
+    [(low, high)] = result.robust_conf_set()
+    assert low < result.estimate - margin and high < result.estimate + margin
+    assert result.conf_int() == pytest.approx((low, result.estimate + margin))
+    assert result.p_value == pytest.approx(result.robust_p_value())
+    both = stack({"a": result, "b": dml_pliv(y + noise, d, z)})
+    assert both.conf_int()[0][0] == pytest.approx(low)
+    assert "widened_interval" not in codes(dml_pliv(y, d, z, vcov="sandwich"))

@@ -24,7 +24,15 @@ from gkrls_causal.designs.iv.linear import TwoStage, residuals
 from gkrls_causal.designs.iv.local import WaldRatio, describe_types
 from gkrls_causal.designs.iv.reduced import AndersonRubin, ReducedForm, robust_p_value, robust_set
 from gkrls_causal.designs.iv.robust import RobustEffects, along_basis, along_term, test_of_one_effect
-from gkrls_causal.designs.iv.scores import ROBUST, Instrumented, strength_note, strengths_of, tests_of
+from gkrls_causal.designs.iv.scores import (
+    ROBUST,
+    WIDENED,
+    Instrumented,
+    is_moderate,
+    strength_note,
+    strengths_of,
+    tests_of,
+)
 from gkrls_causal.designs.partialling import residual_balance
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
@@ -67,6 +75,7 @@ class IVResult(CrossFitResult[V], RobustEffects):
     """An effect that was found through instruments.
 
     If the instruments are weak, `conf_int` spans `robust_conf_set`, and `p_value` is `robust_p_value`.
+    With one instrument whose F is from 23.1 to 104.7, they are the more cautious of those and the usual ones.
 
     Examples
     --------
@@ -84,24 +93,31 @@ class IVResult(CrossFitResult[V], RobustEffects):
 
     @classmethod
     def _of(cls, fit: CrossFit[V]) -> Self:
-        weak = np.flatnonzero(strengths_of(fit.repeats) < thresholds.STRONG_F).tolist()
-        return replace(
-            super()._of(fit), _weak={x: tests_of(fit.repeats, x, fit.report.most_df) for x in weak}
+        strengths = strengths_of(fit.repeats)
+        weak, moderate = (
+            {x: tests_of(fit.repeats, x, fit.report.most_df) for x in np.flatnonzero(marks).tolist()}
+            for marks in (strengths < thresholds.STRONG_F, [is_moderate(fit.study, strengths)])
         )
+        return replace(super()._of(fit), _weak=weak, _moderate=moderate)
 
-    def _with_weak_terms(self, found: Effects, weak: Mapping[int, Sequence[Influence]]) -> Effects:
-        if not weak:
-            return found
-        tests = {}
-        for term, repeats in weak.items():
+    def _with_weak_terms(
+        self, found: Effects, strengths: Mapping[int, float], repeats: Sequence[Influence]
+    ) -> Effects:
+        def tests(term: int) -> list[AndersonRubin]:
             forms = self._forms(repeats, partial(along_term, term))
-            tests[term] = [AndersonRubin(x, 0, found.values[term], found._errors[term], x.df) for x in forms]
+            return [AndersonRubin(x, 0, found.values[term], found._errors[term], x.df) for x in forms]
+
+        weak = {term: tests(term) for term, f in strengths.items() if f < thresholds.STRONG_F}
+        moderate = {x: tests(x) for x in strengths if x not in weak and self._study.clusters.corrects}
+        if not (weak or moderate):
+            return found
         # Groups that are all equal, and slopes that are all zero, both mean one effect for everybody.
         findings = [
-            test_of_one_effect(self._forms(repeats, along_basis)) if x.code == "wald_test" else x
+            test_of_one_effect(self._forms(repeats, along_basis)) if weak and x.code == "wald_test" else x
             for x in found.findings
         ]
-        return RobustEffects.like(replace(found, findings=merged(findings, [ROBUST])), tests)
+        said = merged(findings, [ROBUST if weak else None, WIDENED if moderate else None])
+        return RobustEffects.like(replace(found, findings=said), weak, moderate)
 
     def _forms(
         self, repeats: Sequence[Influence], equation: Callable[[Influence, Vector, Block], LinearScore]

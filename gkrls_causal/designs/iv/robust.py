@@ -1,6 +1,6 @@
 """Effects whose instruments are weak, and their contrasts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Self
@@ -31,20 +31,32 @@ class RobustEffects(Effects):
 
     _weak: Mapping[int, Sequence[AndersonRubin]] = field(default_factory=dict)
     """By position, the tests of those terms."""
+    _moderate: Mapping[int, Sequence[AndersonRubin]] = field(default_factory=dict)
+    """The same where the instrument is not weak, but too weak for a t test. A sample whose first stage is
+    strong by chance has an estimate that is off and an error that is small, so both intervals are covered."""
 
     def _among(self, known: Mask, terms: Sequence[str]) -> Self:
         places = np.flatnonzero(known).tolist()
-        return replace(super()._among(known, terms), _weak={places[x]: y for x, y in self._weak.items()})
+        weak, moderate = ({places[x]: y for x, y in each.items()} for each in (self._weak, self._moderate))
+        return replace(super()._among(known, terms), _weak=weak, _moderate=moderate)
 
     def _stacked(self, found: Effects, start: int) -> Effects:
-        earlier = found._weak if isinstance(found, RobustEffects) else {}
-        weak = {**earlier, **{start + term: tests for term, tests in self._weak.items()}}
-        return RobustEffects.like(found, weak) if weak else found
+        earlier = (found._weak, found._moderate) if isinstance(found, RobustEffects) else ({}, {})
+        weak, moderate = (
+            {**theirs, **{start + term: tests for term, tests in ours.items()}}
+            for theirs, ours in zip(earlier, (self._weak, self._moderate), strict=True)
+        )
+        return RobustEffects.like(found, weak, moderate) if weak or moderate else found
+
+    def _robust(self) -> Iterator[tuple[int, Sequence[AndersonRubin], bool]]:
+        """Each term that has tests, and whether the usual test counts too."""
+        yield from ((term, tests, bool(tests[0].form.n_spare)) for term, tests in self._weak.items())
+        yield from ((term, tests, True) for term, tests in self._moderate.items())
 
     def _spanning(self, low: Vector, high: Vector, level: float) -> tuple[Vector, Vector]:
         low, high = low.copy(), high.copy()
-        for term, tests in self._weak.items():
-            usual = [low[term], high[term]] if tests[0].form.n_spare else [self.values[term]]
+        for term, tests, with_usual in self._robust():
+            usual = [low[term], high[term]] if with_usual else [self.values[term]]
             ends = np.append(robust_set(tests, level), usual)
             low[term], high[term] = ends.min(), ends.max()
         return low, high
@@ -57,24 +69,30 @@ class RobustEffects(Effects):
     @property
     def _p_values(self) -> Vector:
         found = super()._p_values
-        for term, tests in self._weak.items():
-            found[term] = max(robust_p_value(tests, 0.0), found[term] if tests[0].form.n_spare else 0.0)
+        for term, tests, with_usual in self._robust():
+            found[term] = max(robust_p_value(tests, 0.0), found[term] if with_usual else 0.0)
         return found
 
     def simultaneous_conf_int(
         self, level: float | None = None, *, n_draws: int = 20_000, random_state: int | None = 0
     ) -> tuple[Vector | float, Vector | float]:
-        if not self._weak:
+        if not (self._weak or self._moderate):
             return super().simultaneous_conf_int(level, n_draws=n_draws, random_state=random_state)
-        # Bonferroni's, since the estimates are far from normal.
+        # Bonferroni's, since the estimates are not normal.
         return self.conf_int(1 - (1 - check_level(self.level if level is None else level)) / len(self.terms))
 
     simultaneous_conf_int.__doc__ = Effects.simultaneous_conf_int.__doc__
 
     @classmethod
-    def like(cls, found: Effects, weak: Mapping[int, Sequence[AndersonRubin]]) -> "RobustEffects":
+    def like(
+        cls,
+        found: Effects,
+        weak: Mapping[int, Sequence[AndersonRubin]],
+        moderate: Mapping[int, Sequence[AndersonRubin]] | None = None,
+    ) -> "RobustEffects":
         """Without whatever a subclass holds."""
-        return RobustEffects(**{x.name: getattr(found, x.name) for x in fields(Effects)}, _weak=weak)
+        shared = {x.name: getattr(found, x.name) for x in fields(Effects)}
+        return RobustEffects(**shared, _weak=weak, _moderate=moderate or {})
 
     def _combining(self, matrix: Matrix) -> "partial[Any]":
         if not matrix[:, list(self._weak)].any():

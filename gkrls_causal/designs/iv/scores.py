@@ -26,6 +26,11 @@ ROBUST = caveat(
     "Where the instrument is weak, a term's interval spans its Anderson-Rubin set, and its p-value is that "
     "test's. A contrast adds up such intervals. Standard errors take it to be strong.",
 )
+WIDENED = note(
+    "Intervals",
+    "widened_interval",
+    f"Where F is under {thresholds.T_TEST_F}, a term's interval also holds its Anderson-Rubin set.",
+)
 
 _NO_FIRST_STAGE, _ENDLESS = 1e-18, 1e18
 
@@ -70,6 +75,12 @@ def strengths_of(repeats: Sequence[Repeat[Instrumented]]) -> Vector:
     return np.asarray(np.median([each.scores.form.strengths() for each in repeats], axis=0))
 
 
+def is_moderate(study: Study, strengths: Vector) -> bool:
+    """Whether a lone instrument is not weak, yet too weak for a t test. The plain sandwich stays plain."""
+    is_between = thresholds.STRONG_F <= strengths[0] < thresholds.T_TEST_F
+    return bool(is_between and len(study.instruments) == 1 and study.clusters.corrects)
+
+
 def strength_note(names: Sequence[str], strengths: Vector) -> Finding:
     # Rounded down, so that an F under the bar never prints as the bar.
     shown = [f"{np.floor(10 * f) / 10:,.1f}" if f < _ENDLESS else "infinite" for f in strengths]
@@ -98,6 +109,8 @@ def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_
             f=strengths,
         )
         notes.append(ROBUST)
+    elif is_moderate(study, strengths):
+        notes.append(WIDENED)
     if not (study.data.schema.names or study.groups):
         notes.append(note("Method", "no_covariates", "No covariates."))
     return notes + _report_disagreement([each.scores.form for each in repeats])
