@@ -256,3 +256,13 @@ def test_a_comparison_says_that_a_lone_units_interval_counts_placebos(tmp_path):
 def test_a_groups_name_is_refused_clearly_without_covariates():
     with pytest.raises(InputError, match=r"there are no covariates\. Pass the column itself"):
         did(staggered({2: 10, NEVER: 20}, n_periods=3)).group_effects("a")
+
+
+def test_the_early_noise_of_one_late_adopter_is_no_drift_unless_the_window_asks_for_it():
+    frame = staggered({3: 10, 6: 1, NEVER: 10}, n_periods=7)
+    drift = (frame["first"] == 3) * 0.5 * frame.time.clip(0, 1) + 4 * frame.eval("first == 6 and time == 0")
+    result = did(frame.assign(y=10 * frame.d + drift), comparison="never_treated")
+    found, whole = result.trend_sensitivity(1), result.trend_sensitivity(1, window=(-9, 9))
+    assert finding(found, "thin_times").values["first"] == -2 and "thin_times" not in codes(whole)
+    largest = [finding(x, "relative_magnitudes").values["largest"] for x in (found, whole)]
+    assert largest == pytest.approx([0.5 * 10 / 11, 4])

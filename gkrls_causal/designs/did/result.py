@@ -24,7 +24,7 @@ from gkrls_causal.designs.staggered.result import StaggeredResult, pooled, poole
 from gkrls_causal.designs.staggered.variance import BORROWED, GroupTimeTable
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import Finding, note, warnings_among
+from gkrls_causal.findings.records import Finding, caveat, note, warnings_among
 from gkrls_causal.inference.solution import Solution, wald_tail
 from gkrls_causal.inputs.adoption import COHORT, DATED, Adoption
 from gkrls_causal.inputs.dataset import Dataset
@@ -179,7 +179,8 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
         multiples : float or sequence of float
             Those to show. 0 is parallel trends, and 1 allows as much as was seen before adoption.
         window : (float, float), optional
-            The first and last event times to use. The effect is the mean over its rows under treatment.
+            The first and last event times to use. The effect is the mean over its rows under treatment. By
+            default all are used, but for the earliest if they rest on a few of the treated units.
         event_time : float, optional
             One time from adoption on, whose effect takes the place of that mean.
         $level
@@ -220,11 +221,29 @@ class DIDResult(CrossFitResult[DIDScores], StaggeredResult):
         elif window is None:
             target = table.is_treated
         earlier, later = (self._by(since, kept & x)[1] for x in (early, ~early))
+        n_thin, said = (
+            0 if window is not None else self._count_thin(earlier),
+            list(warnings_among(self.findings)),
+        )
+        if n_thin:
+            first = float(self._elapsed[earlier[n_thin]].min())
+            words = (
+                f"Times before {first:g} rest on so few treated units that their noise would pass for a "
+                "drift, so they are left out. window= sets the times."
+            )
+            earlier, said = earlier[n_thin:], [caveat("Method", "thin_times", words, first=first), *said]
         with threads(self._study.n_jobs):
             problem = relative_magnitudes(
                 table, self._solve, target, earlier, later, self._comparisons.universal, level
             )
-            return TrendSensitivity.of(problem, sizes, level, self._title(how), warnings_among(self.findings))
+            return TrendSensitivity.of(problem, sizes, level, self._title(how), said)
+
+    def _count_thin(self, earlier: Sequence[Indices]) -> int:
+        """The first times that have too few treated clusters for a variance, and under half of the most."""
+        table = self._tables[0]
+        rows = (np.concatenate([table.cells[x].cell.treated for x in cells]) for cells in earlier)
+        counts = np.array([table.count_clusters(x) for x in rows])
+        return int(np.argmax(counts >= min(thresholds.CLUSTERS_FOR_A_VARIANCE, counts.max() / 2)))
 
     def _if_testable(self, chosen: Sequence[Indices]) -> Solution | None:
         """The effects, if there are enough clusters to estimate the covariance of so many."""

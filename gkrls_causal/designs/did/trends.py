@@ -69,7 +69,8 @@ class TrendSensitivity(Summarised):
             f"the largest is estimated at {format_number(largest)}."
         )
         method = (
-            f"{100 * level:g}%, by Rambachan and Roth's hybrid test. lower and upper leave out all noise."
+            f"{100 * level:g}%, by Rambachan and Roth's hybrid test. lower and upper take the estimated "
+            "effect and drifts to be exact."
         )
         said = (
             note(

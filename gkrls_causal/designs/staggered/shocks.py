@@ -26,8 +26,8 @@ _ALLOWED = note(
 _UNKNOWN = caveat(
     "Intervals",
     "groups_not_clustered",
-    "Each cohort is one group, with one period before adoption, so a shock that a group's rows share "
-    "cannot be allowed for.",
+    "They assume that nothing but the treatment moved one group and not another. Each cohort is one group, "
+    "with one period before adoption, so such a shock cannot be told from the effect.",
 )
 
 

@@ -12,13 +12,17 @@ from gkrls_causal.findings import thresholds
 
 
 def placebo_scale(matched: CohortWeights, table: GroupTimeTable) -> float:
-    """More than 1 only if the treated unit's past fits so badly that it is clearly not like its placebos."""
+    """More than 1 only if the treated unit's past fits so badly that it is hardly like its placebos."""
     early = table.periods < matched.cohort.n_before
     if not early.any():
         return 1.0
     theirs = (pd.DataFrame(matched.gaps[:, table.periods[early]]) ** 2).mean(axis=1).dropna()
     share = np.sum(theirs >= np.mean(table.estimates[early] ** 2)) / max(len(theirs), 1)
-    return table.noisiness(matched.cohort.start) ** 0.5 if share < thresholds.WORST_FITTED_PLACEBOS else 1.0
+    if share >= thresholds.WORST_FITTED_PLACEBOS or (ratio := table.noisiness(matched.cohort.start)) == 1:
+        return 1.0
+    # The ratio is itself estimated, so the errors that it scales have the variance of a t.
+    df = early.sum() + thresholds.PRIOR_PERIODS
+    return float(np.sqrt(ratio * df / (df - 2)))
 
 
 def placebo_means(matched: CohortWeights, table: GroupTimeTable, chosen: Sequence[Indices]) -> Matrix:
