@@ -77,7 +77,9 @@ class Fit:
     def credited_ridge(self) -> Vector:
         most = self._by_coefficient([term.most_shrinkage for term in self.design.terms])
         per_row = np.maximum(self.information.diagonal() / self.n, 1e-300)
-        return np.asarray(np.minimum(self.ridge, most * self.design_effects * per_row))
+        credited = np.minimum(self.ridge, most * self.design_effects * per_row)
+        # A column that no training row reaches has no scale for that bound, and would lose its prior.
+        return np.asarray(np.where(self.information.diagonal() > 0, credited, self.ridge))
 
     @cached_property
     def bread(self) -> Matrix:
