@@ -154,9 +154,16 @@ def test_the_value_is_of_rules_that_never_saw_the_row(frame):
 def test_a_rule_fitted_to_noise_claims_no_gain():
     frame = trial(400, effect=lambda x: 0)
     result = fit(frame)
-    tree = result.policy_tree()
+    tree = result.policy_tree(depth=2)
     low, high = tree.value.conf_int()
     assert low < 0 < high < np.mean(result.scores() * tree.predict(frame))
+
+
+def test_by_default_a_treatment_that_helps_everybody_is_not_withheld_from_a_few_unlucky_rows():
+    result = fit(trial(300, effect=lambda x: 1), ["age", "visits"])
+    assert result.policy_tree().leaves().rule.tolist() == ["everybody"]
+    smallest = [result.policy_tree(2, min_leaf=x).leaves().n_obs.min() for x in (1, None)]
+    assert smallest[0] < 10 <= smallest[1]
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": np.arange(1500) // 20}, {"sample_weight": "w"}])

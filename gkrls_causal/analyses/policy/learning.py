@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -11,12 +12,13 @@ from gkrls_causal.analyses.policy.questions import MOST_GROUPED, Ordering, order
 from gkrls_causal.analyses.policy.search import TreeSearch, assigned, paths
 from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.annotations import Column, Label, Positions
-from gkrls_causal.arrays import Array, Indices, Matrix, Vector
+from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, MemoryRows, Role
 from gkrls_causal.crossfit.folds import Split, deal
 from gkrls_causal.crossfit.scores import Repeat, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError, SizeError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import merged, note
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inference.solution import Solution
@@ -34,6 +36,7 @@ _GAIN, _LOADING, _TARGET = Role("gain of the rule"), Role("loading of the rule")
 _BIAS = Role("bias of the rule")
 # Rows times pairs of orderings times pairs of arms. A search of this size takes some minutes for each fold.
 _MOST_WORK = 2e9
+_DEPTH_IS_CHOSEN = "The depth, up to 2, is the one that did best on held-out rows."
 
 
 class Gains(NamedTuple):
@@ -49,10 +52,10 @@ class Gains(NamedTuple):
 def learn_policy(
     study: Study,
     repeats: Sequence[Repeat[Scores]],
-    depth: int,
+    depth: int | None,
     cost: Costs,
     variables: Positions | None,
-    min_leaf: int,
+    min_leaf: int | None,
     maximize: bool,
 ) -> PolicyTree:
     split, arms = repeats[0].split, study.arms
@@ -62,29 +65,29 @@ def learn_policy(
     if data.imputed:
         # A rule has to be applied to what is known of a row, and imputed values have seen its outcome.
         data = replace(split.beside(study.data).data, incomplete=study.data.incomplete)
-    if check_integer("depth", depth, least=0) > 2:
+    if depth is not None and check_integer("depth", depth, least=0) > 2:
         raise InputError(
             f"depth must be 0, 1 or 2, since a deeper tree cannot be found exactly; got {depth}."
         )
-    if 2 * check_integer("min_leaf", min_leaf) > data.n:
+    if min_leaf is None:
+        min_leaf = min(thresholds.FEW, max(data.n // 4, 1))
+    elif 2 * check_integer("min_leaf", min_leaf) > data.n:
         raise InputError(f"min_leaf={min_leaf} allows no split of the {data.n:,} rows. Lower it.")
     if not schema.names:
         raise InputError("The fit has no covariates for a rule to use. Fit again with X.")
     names = schema.names if variables is None else covariate_names(schema.names, variables, "variables")
     block = data.rows.collect()
     cuts = orderings(schema, block, names)
-    _check_size(data.n, cuts, len(arms), depth)
+    depths = range(3) if depth is None else [depth]
+    _check_size(data.n, cuts, len(arms), depths[-1])
     costs, cost_note = _read_costs(study, data, arms, cost)
     gains = _gains(repeats, costs, 1 if check_flag("maximize", maximize) else -1)
 
     search = TreeSearch(cuts, gains.scores * block[WEIGHT][:, None], min_leaf)
     used = np.any([x.scores.weights.used(x.split.data.rows.collect()) for x in repeats], axis=0)
-    rule, held_out = search.best(np.flatnonzero(used), depth), np.zeros(data.n, np.int64)
     split = _by_whole_clusters(study, split)
-    fold = split.data.rows.collect([FOLD])[FOLD]
-    for k in split.held_out:
-        found = search.best(np.flatnonzero(used & np.isin(fold, split.training(k))), depth)
-        held_out[fold == k] = assigned(found, block)[fold == k]
+    chosen, held_out = _cross_validated(search, split, block, used, depths)
+    rule = search.best(np.flatnonzero(used), chosen)
     values = [rule_value(study, block, gains, held_out, assigned(rule, block), x) for x in range(len(arms))]
 
     weight, sizes, shares = block[WEIGHT] * gains.target, [], []
@@ -103,6 +106,7 @@ def learn_policy(
     notes = [
         note("Estimand", "gain", gain),
         note("Method", "held_out_rules", held, agreement=agreement),
+        note("Method", "chosen_depth", _DEPTH_IS_CHOSEN, depth=chosen) if depth is None else None,
         study.clusters.note,
     ]
     if wide:
@@ -118,6 +122,28 @@ def learn_policy(
         title=f"Policy tree for {study.outcome_name}", findings=merged(notes), _rule=rule, _schema=schema,
         _arms=arms, _sizes=tuple(sizes), _shares=tuple(shares), _values=tuple(values),
     )  # fmt: skip
+
+
+def _cross_validated(
+    search: TreeSearch, split: Split, block: Block, used: Mask, depths: Sequence[int]
+) -> tuple[int, Indices]:
+    """The best of `depths`, and each row's arm under a rule whose depth and questions other folds chose.
+
+    A deeper tree always gains on the rows that it searched, if only by picking out their noise.
+    """
+    fold = split.data.rows.collect([FOLD])[FOLD]
+    training = {k: used & np.isin(fold, split.training(k)) for k in split.held_out}
+    arms = np.zeros((len(depths), len(fold)), np.int64)
+    for (level, depth), (k, rows) in product(enumerate(depths), training.items()):
+        arms[level, fold == k] = assigned(search.best(np.flatnonzero(rows), depth), block)[fold == k]
+    gains, held_out = search.gains[np.arange(len(fold)), arms], np.zeros(len(fold), np.int64)
+
+    def best(rows: Mask) -> int:
+        return int(gains[:, rows].sum(axis=1).argmax())
+
+    for k, rows in training.items():
+        held_out[fold == k] = arms[best(rows), fold == k]
+    return depths[best(used)], held_out
 
 
 def _check_size(n: int, cuts: Sequence[Ordering], n_arms: int, depth: int) -> None:

@@ -124,26 +124,27 @@ class ATEResult(DMLResult[R]):
     @keeps_warnings
     def policy_tree(
         self,
-        depth: int = 2,
+        depth: int | None = None,
         cost: Costs = 0,
         *,
         variables: Positions | None = None,
-        min_leaf: int = 1,
+        min_leaf: int | None = None,
         maximize: bool = True,
     ) -> PolicyTree:
         """The tree that assigns arms best in the target population, by exact search on the rows' scores.
 
         Parameters
         ----------
-        depth : int, default 2
-            The most questions that the rule may ask about a row: 0, 1 or 2.
+        depth : int, optional
+            The most questions that the rule may ask about a row: 0, 1 or 2. By default it is the one that
+            does best on held-out rows.
         cost : float, array-like, str or mapping, default 0
             What treating a row costs, in units of the outcome: a number, one for each row of the input, or a
             covariate's name. To give the arms different costs, map each arm to its own.
         variables : str or list of str, optional
             The covariates that the rule may use, by name or by position. By default it may use all.
-        min_leaf : int, default 1
-            The fewest rows that a leaf may hold.
+        min_leaf : int, optional
+            The fewest rows that a leaf may hold. By default it is 10, or in a tiny sample a quarter of it.
         maximize : bool, default True
             Whether a higher outcome is better. Pass False for deaths, debts and the like.
 
