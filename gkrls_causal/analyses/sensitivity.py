@@ -19,8 +19,9 @@ from gkrls_causal.arrays import Vector
 from gkrls_causal.compute.rows import Block
 from gkrls_causal.crossfit.scores import HasRepresenter, Repeat
 from gkrls_causal.crossfit.study import Study
-from gkrls_causal.exceptions import InputError, OverlapWarning
-from gkrls_causal.findings.records import Finding, merged, note, warn
+from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
+from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inference.variance import solve
@@ -51,24 +52,28 @@ def _joint_score(scores: HasRepresenter, term: int, block: Block) -> LinearScore
     return LinearScore(slope, offset, loading=loading, imbalance=imbalance)
 
 
+def _second_moment(debiased: float, plain: float) -> Vector:
+    """The shares of these two estimates of nu^2 in the one that is used.
+
+    The debiased one falls short by the weights' squared error, so one extreme row can take it to zero, and
+    the bounds with it. Their mean is what the weights' model itself expects, whichever rows were treated.
+    """
+    if (expected := (debiased + plain) / 2) <= 0:
+        return np.array([0.0, 1.0])
+    return np.array([1.0, 0.0] if debiased >= thresholds.LEAST_SECOND_MOMENT * expected else [0.5, 0.5])
+
+
 def elements(study: Study, repeats: Sequence[Repeat[HasRepresenter]], term: int) -> list[Elements]:
     found = []
     for each in repeats:
         joint = solve(each.influence.rows, partial(_joint_score, each.scores, term), study.clusters)
-        theta, sigma2, share, debiased, _ = joint.values
-        if debiased <= 0:
-            warn(
-                "negative_second_moment",
-                "The debiased second moment of the weights is not positive, a sign of extreme or poorly "
-                "fitted propensities. The bounds use the plain second moment instead.",
-                OverlapWarning,
-            )
-        column = 3 if debiased > 0 else 4
-        square = joint.values[column]
+        theta, sigma2, share = joint.values[:3]
+        mixing = _second_moment(*joint.values[3:])
+        square = mixing @ joint.values[3:]
         reach = np.sqrt(sigma2 * square) / share
         jacobian = np.zeros((2, 5))
         jacobian[0, 0] = 1
-        jacobian[1, [1, 2, column]] = reach * np.array([0.5 / sigma2, -1 / share, 0.5 / square])
+        jacobian[1, 1:] = reach * np.array([0.5 / sigma2, -1 / share, *(0.5 * mixing / square)])
         found.append(Elements(joint.transform(np.array([theta, reach]), jacobian), sigma2, square / share**2))
     return found
 

@@ -119,7 +119,7 @@ LEVELS_OF_FIXED_EFFECTS, EXPLAINED_BY_EACH, EXPLAINED_TOGETHER = 5, 0.1, 0.8
 # Instruments
 
 # A row's arm is thin if its e (1 - e) is under this share of the mean among the rows that inform the effect.
-# With even arms that is a propensity under about a tenth.
+# With even arms that is a propensity under about a tenth. For a dose, the same holds of its variance.
 THIN_ARM = 0.4
 # The first-stage F from which a bias of a tenth of the worst case is rejected at 5% (Montiel Olea and
 # Pflueger 2013). It is their value for one instrument, and those for several are no higher.
@@ -194,6 +194,9 @@ MOST_HAZARD_PERIODS, MOST_HAZARD_IN_A_PERIOD = 8, 0.75
 # A dose's spread given the covariates is bounded at this share of its mean. A regression can predict one near
 # zero, and weights divide by it.
 LEAST_SPREAD = 0.25
+# In sensitivity bounds, the weights' debiased second moment gives way to what their model expects if it is
+# under this share of that. Above it the two sets of bounds are within 14%, and ours are DoubleML's.
+LEAST_SECOND_MOMENT = 0.75
 # Doses count as tied if two rows have the same one with at least this chance.
 TIED_DOSES = 0.005
 # The least or greatest dose gets a model of its own from the first share of the rows. From the second, any

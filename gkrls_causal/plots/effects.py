@@ -17,9 +17,9 @@ from gkrls_causal.designs.rlearner.arms import RLearnerArmsResult, one_contrast
 from gkrls_causal.designs.rlearner.result import (
     ConditionalEffects,
     RLearnerResult,
+    effect_curve,
     kernel_models,
     modifiers_of,
-    pooled_over_repeats,
 )
 from gkrls_causal.designs.survival.result import SurvivalResult
 from gkrls_causal.exceptions import InputError
@@ -144,8 +144,8 @@ def cate_curve(
 ) -> Axes:
     """The conditional effect as one modifier moves, averaged over the others as observed.
 
-    The band has the last stage's variance, as `marginal_effects` does. The fit is shrunk towards a constant,
-    and the nuisances and bandwidths are taken as known.
+    The fit is shrunk towards a constant. Its band allows for that, for a jump that it has smoothed over, and
+    for rows whose treatment hardly varies.
 
     Parameters
     ----------
@@ -173,11 +173,7 @@ def cate_curve(
     if along not in (modifiers := modifiers_of(result)):
         raise InputError(f"along must be one of the effect modifiers {listing(modifiers)}; got {along!r}.")
     grid = Grid(kernel_models(result, "cate_curve()")[0], {"along": along}, at, n_points)
-    found = pooled_over_repeats(
-        result,
-        "cate_curve()",
-        lambda x, variance: x.average_predictions(at=grid.at, weighted=True, level=level, **variance),
-    )
+    found = effect_curve(result, grid.at, level)
     ax, is_curve = grid.draw(found, _effect(result), ax)
     canvas.mark(ax, {"ATE" if study_of(result).arms else "Average": overall}, vertical=not is_curve)
     return ax

@@ -17,7 +17,9 @@ from gkrls_causal.crossfit.arm_means import _InArm
 from gkrls_causal.crossfit.index import Index, Indexed
 from gkrls_causal.designs.rlearner.blend import Blend
 from gkrls_causal.designs.rlearner.intervals import BlendVariance, Overlap
+from gkrls_causal.designs.rlearner.jumps import Jumps
 from gkrls_causal.designs.rlearner.thin import Outlook, ThinArm
+from gkrls_causal.designs.rlearner.thin_dose import ThinDose
 from gkrls_causal.engine import bordered, matrices
 from gkrls_causal.engine.adaptive.mars import Knots, Products
 from gkrls_causal.engine.adaptive.projection_pursuit import Directions
@@ -176,6 +178,8 @@ _PREDICTORS = {
     "blend": listed(Blend, "arms shares covariance varies index slope"),
     "blend_variance": listed(BlendVariance, "blend last centres overlap thin?"),
     "thin_arm": listed(ThinArm, "outlook balance ends root"),
+    "thin_dose": listed(ThinDose, "model variance root"),
+    "jumps": listed(Jumps, "names cuts variances beside"),
     "outlook": listed(Outlook, "index arms centres"),
     "overlap": listed(Overlap, "low high centre slope"),
     "in_arm": listed(_InArm, "model dummies arm"),

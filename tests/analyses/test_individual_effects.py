@@ -8,7 +8,7 @@ from scipy.special import expit
 from scipy.stats import multivariate_normal, norm
 
 from benchmarks.designs import simulate
-from gkrls_causal import gkrls, load, rlearner
+from gkrls_causal import dml_ate, gkrls, load, rlearner
 from gkrls_causal.designs.rlearner.blend import jackknife, posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
@@ -112,3 +112,53 @@ def test_an_untreated_kind_gets_about_the_noise_as_its_error_and_the_others_keep
     )
     assert errors[1] == pytest.approx(3, rel=0.3)
     assert errors[0] < 2 * (2 * 3 / np.sqrt(600))
+
+
+def test_intervals_widen_beside_a_step_that_the_fit_has_smoothed_over():
+    """The effect jumps by 1 at a = 0, so a smooth fit is off by about a half on either side."""
+    r = np.random.default_rng(0)
+    X, d = pd.DataFrame({"a": r.uniform(-2, 2, 1000)}), r.integers(2, size=1000)
+    y, new = d * (X.a > 0) + r.normal(size=1000) / 2, pd.DataFrame({"a": [-1, -0.1, 0.1, 1]})
+    result = rlearner(y, d, X, learner=gkrls(bandwidth="paper"), propensity=0.5, n_folds=2)
+    found = result.cate_interval(new)
+    assert (1 * (new.a > 0)).between(found.conf_low, found.conf_high).all()
+    assert found.std_error[[1, 2]].min() > 1.5 * found.std_error[[0, 3]].max()
+
+
+def test_slopes_where_the_dose_is_fixed_get_wide_intervals_and_so_does_their_average(tmp_path):
+    """A quarter of the rows have one price, and a slope of 2 where the others have 1."""
+    r = np.random.default_rng(0)
+    X = pd.DataFrame({"fixed": 1 * (r.random(500) < 0.25), "x": r.normal(size=500)})
+    dose, slope = X.x + r.normal(size=500) * (1 - X.fixed), 1 + X.fixed
+    learners = {"learner": gkrls("fixed * x"), "effect_learner": gkrls(bandwidth="paper")}
+    result = rlearner(slope * dose + r.normal(size=500), dose, X, n_folds=2, **learners)
+    found = result.cate_interval(X)
+    assert slope.between(found.conf_low, found.conf_high).mean() > 0.95
+    assert found.std_error[X.fixed == 0].median() < 0.15
+    assert abs(result.estimate - slope.mean()) < 2 * result.std_error < 0.7
+    result.save(tmp_path / "fit")
+    assert_allclose(load(tmp_path / "fit").cate_interval(X), found)
+
+
+def test_marginal_effects_are_not_shrunk_with_the_fit():
+    """The effect is linear, so least squares on the residuals has unbiased slopes."""
+    r = np.random.default_rng(0)
+    X, d = r.normal(size=(600, 3)), r.integers(2, size=600)
+    y = d * (1 + 0.3 * X[:, 0]) + r.normal(size=600)
+    result = rlearner(y, d, X, learner=gkrls(bandwidth="paper"), propensity=0.5, n_folds=2)
+    u, v = result.residuals()["outcome"], d - 0.5
+    slope = np.linalg.lstsq(v[:, None] * np.c_[np.ones(600), X], u)[0][1]
+    found, shrunk = result.marginal_effects(0), result.effect_model.marginal_effects(0, vcov="bayes")
+    assert abs(found.estimate - slope) < min(found.std_error, abs(shrunk.estimate - slope))
+
+
+def test_one_unlikely_row_does_not_shrink_the_sensitivity_bounds():
+    """Its weight of 100 takes the debiased second moment near zero, though the truth is at least 4."""
+    r = np.random.default_rng(0)
+    x, d = r.normal(size=(2600, 1)), np.append(1, r.integers(2, size=2599))
+    study, even = (d + r.normal(size=2600), d, x), np.full(2600, 0.5)
+    widths = [
+        np.ptp(dml_ate(*study, learner=gkrls("x0"), propensity=e).sensitivity().bounds)
+        for e in (even, np.append(0.01, even[1:]))
+    ]
+    assert widths[1] == pytest.approx(widths[0], rel=0.1)

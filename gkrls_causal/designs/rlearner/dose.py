@@ -11,7 +11,7 @@ from gkrls_causal.analyses.subsets import in_subset
 from gkrls_causal.annotations import Column
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.balance.table import BalanceTable, correlation_table
-from gkrls_causal.compute.rows import WEIGHT, Block, Role
+from gkrls_causal.compute.rows import WEIGHT, Block
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.crossfit.checks.determined import refuse_if_determined, warn_if_determined
 from gkrls_causal.crossfit.driver import CausalDesign, Report
@@ -23,6 +23,7 @@ from gkrls_causal.designs.partialling import PartiallingOut
 from gkrls_causal.designs.plr import PartiallyLinear
 from gkrls_causal.designs.rlearner.result import ConditionalEffects
 from gkrls_causal.designs.rlearner.stages import EFFECT, LastStage, describe_variation, mean_square
+from gkrls_causal.designs.rlearner.thin_dose import DEVIATION, SPREAD, UNCORRECTED, Uncorrected
 from gkrls_causal.findings import thresholds
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.docstrings import documented
@@ -30,8 +31,6 @@ from gkrls_causal.inputs.treatment import D
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.weights.arms import IMBALANCE, RIESZ
 from gkrls_causal.weights.paired import PairedResiduals
-
-_DEVIATION, _SPREAD = Role("absolute residual of the dose"), Role("spread of the dose")
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,9 @@ class Slopes(HasRepresenter):
 
     def score(self, block: Block) -> LinearScore:
         (u, v), effect, weight = self.residuals(block), block[EFFECT][:, 0], self.weight(block)
-        imbalance = (block[IMBALANCE] * weight[:, None])[:, None] if IMBALANCE in block else None
+        biases = [block[IMBALANCE] * weight[:, None]] if IMBALANCE in block else []
+        biases += [block[UNCORRECTED][:, None]] if UNCORRECTED in block else []
+        imbalance = np.hstack(biases)[:, None] if biases else None
         return LinearScore(-1.0, effect + weight * (u - effect * v), loading=weight, imbalance=imbalance)
 
     def representer(self, block: Block, term: int) -> Representer:
@@ -91,7 +92,7 @@ class Slopes(HasRepresenter):
 def _standardised(linear: PartiallingOut, block: Block) -> tuple[Vector, Matrix]:
     """The outcome's residual, and the dose's over its variance relative to the other rows'."""
     u, v = linear.residuals(block)
-    return u, v / block[_SPREAD] ** 2
+    return u, v / block[SPREAD] ** 2
 
 
 @dataclass(frozen=True)
@@ -106,11 +107,11 @@ class _Spread:
         return {"treatment's spread": self.learner}
 
     def cross_fit(self, study: Study, split: Split) -> Split:
-        split = split.assign(lambda block: {_DEVIATION: np.abs(self.linear.residuals(block)[1][:, 0])})
-        split = CrossFitter(self.learner, study.share_tuning).out_of_fold(split, [_DEVIATION], _SPREAD)
-        mean = split.data.rows.sum(lambda block: block[WEIGHT] @ block[_DEVIATION]) / split.data.n
+        split = split.assign(lambda block: {DEVIATION: np.abs(self.linear.residuals(block)[1][:, 0])})
+        split = CrossFitter(self.learner, study.share_tuning).out_of_fold(split, [DEVIATION], SPREAD)
+        mean = split.data.rows.sum(lambda block: block[WEIGHT] @ block[DEVIATION]) / split.data.n
         least = thresholds.LEAST_SPREAD
-        return split.assign(lambda block: {_SPREAD: np.maximum(block[_SPREAD] / (mean or 1.0), least)})
+        return split.assign(lambda block: {SPREAD: np.maximum(block[SPREAD] / (mean or 1.0), least)})
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,7 @@ class DoseLearner(CausalDesign[Slopes]):
             self.spread,
             self.spread.linear.weights,
             self.last,
+            Uncorrected(self.last),
         ]
 
     def scores(self, study: Study, split: Split) -> Slopes:

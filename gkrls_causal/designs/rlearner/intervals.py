@@ -1,31 +1,43 @@
 """The variance of a single row's conditional effect.
 
-It has three parts: the error of the effect's level, the error of how the effect varies about that level, and
-a prior variance that returns where the data end, or where one arm does.
+It has four parts: the error of the effect's level, the error of how the effect varies about that level, the
+jumps that the fit may have smoothed over, and a prior variance that returns where the data end, or where the
+treatment stops varying.
 """
 
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import expit
 
+from gkrls_causal.annotations import At
 from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, length
 from gkrls_causal.designs.rlearner.blend import Blend, jackknife
-from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME
+from gkrls_causal.designs.rlearner.jumps import Jumps
+from gkrls_causal.designs.rlearner.residuals import held_out_residual
 from gkrls_causal.designs.rlearner.thin import ThinArm
+from gkrls_causal.designs.rlearner.thin_dose import ThinDose
+from gkrls_causal.engine.bandwidths.dependence import AVERAGING
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import Curvature
 from gkrls_causal.engine.terms.trend import Trend
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.models.base import fit_of, training_of
+from gkrls_causal.models.effects.answers import PREDICTION, held
 from gkrls_causal.models.effects.inference import Clusters, uncertainty
+from gkrls_causal.models.effects.queries import over_grid
 from gkrls_causal.models.effects.uncertainty import Outside, Uncertainty
 from gkrls_causal.models.hierarchical import GKRLS
 
 # Only means and SDs are taken from these rows.
 _SAMPLE_ROWS = 2000
+# Each point of a curve predicts these again.
+_CURVE_ROWS = 500
+
+Thin: TypeAlias = ThinArm | ThinDose
 
 
 @dataclass(frozen=True)
@@ -57,7 +69,7 @@ class BlendVariance:
     last: Fit
     centres: Vector
     """The mean of each of `_estimates` where the R-loss has its information."""
-    thin: ThinArm | None = None
+    thin: Thin | None = None
     """It is another account of the same error, so the larger of the two counts."""
     overlap: Overlap | None = None
 
@@ -74,7 +86,8 @@ class BlendVariance:
             own += self.overlap.variance(logit)
         if self.thin is None:
             return np.asarray(own)
-        return np.asarray(np.maximum(own, self.thin(block, logit if blend.index else None)))
+        thin = self.thin(block, logit) if blend.index and isinstance(self.thin, ThinArm) else self.thin(block)
+        return np.asarray(np.maximum(own, thin))
 
 
 def _estimates(blend: Blend, last: Fit, block: Block) -> tuple[Matrix, Vector]:
@@ -84,13 +97,14 @@ def _estimates(blend: Blend, last: Fit, block: Block) -> tuple[Matrix, Vector]:
 
 
 def row_uncertainty(
-    model: GKRLS, last: Fit, blend: Blend | None, cluster: Clusters | None, thin: ThinArm | None
+    model: GKRLS, last: Fit, blend: Blend | None, cluster: Clusters | None, thin: Thin | None
 ) -> Uncertainty:
     """For the effects that `model` reports. `last` is its fit before any blending."""
     fit, training = fit_of(model), training_of(model)
     data, outside = training.data, Outside.of(fit, training.data)
     if blend is None:
-        return replace(uncertainty(fit, training, "robust_bayes", cluster), outside=outside, by_row=thin)
+        found = uncertainty(fit, training, "robust_bayes", cluster)
+        return replace(found, outside=outside, by_row=replace(_jumps(model), beside=thin))
     fit = _at_learned_priors(fit)
     found = uncertainty(fit, training, "robust_bayes", cluster)
     sample = data.rows.sample(_SAMPLE_ROWS, np.random.default_rng(0))
@@ -102,7 +116,29 @@ def row_uncertainty(
     # The blend's level is not the one that the last stage would choose.
     matrix[0, 0] += level_variance + _missed(data) ** 2
     blended = BlendVariance(blend, last, estimates @ weights, thin)
-    return replace(found, matrix=matrix, outside=outside, by_row=blended)
+    return replace(found, matrix=matrix, outside=outside, by_row=replace(_jumps(model), beside=blended))
+
+
+def _jumps(model: GKRLS) -> Jumps:
+    """An unpenalised last stage is the user's own model of the effect, and has none."""
+    fit = fit_of(model)
+    parts = [*fit.design.terms, *fit.design.offsets] if fit.ridge.any() else []
+    return Jumps.of(training_of(model).data, {name for part in parts for name in part.sources})
+
+
+def curve_errors(model: GKRLS, thin: Thin | None, at: At) -> Matrix:
+    """What jumps and thin rows add to the covariance of the average effects at the points of a grid.
+
+    Along the modifiers that are averaged over, the errors of jumps cancel. Those of thin rows do not.
+    """
+    training, jumps = training_of(model), _jumps(model)
+    sample = training.data.rows.sample(_CURVE_ROWS, np.random.default_rng(0))
+    weights, variances, biases = sample[AVERAGING] / sample[AVERAGING].sum(), [], []
+    for query in over_grid([PREDICTION], at, training):
+        fixed = held(sample, query.parts[0].setting)
+        variances.append(weights @ jumps.along(sample | fixed, [*map(str, fixed)]))
+        biases.append(0.0 if thin is None else weights @ np.sqrt(thin(sample | fixed)))
+    return np.asarray(np.diag(variances) + np.outer(biases, biases))
 
 
 def _at_learned_priors(fit: Fit) -> Fit:
@@ -127,6 +163,6 @@ def _missed(data: Dataset) -> float:
     """The mean of the last stage's held-out residuals."""
 
     def sums(block: Block) -> Vector:
-        return np.array([block[WEIGHT] @ (block[PSEUDO_OUTCOME] - block[EFFECT][:, 0]), block[WEIGHT].sum()])
+        return np.array([block[WEIGHT] @ held_out_residual(block), block[WEIGHT].sum()])
 
     return float(np.divide(*data.rows.sum(sums)))

@@ -1,6 +1,7 @@
 """The R-learner's result: conditional effects, and tests of whether they are real."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from sklearn.base import clone
 from gkrls_causal.analyses import targeting
 from gkrls_causal.analyses.result import DMLResult
 from gkrls_causal.analyses.targeting import Calibration, TargetingCurve
-from gkrls_causal.annotations import Columns, PerRow, Positions
+from gkrls_causal.annotations import At, Columns, PerRow, Positions
 from gkrls_causal.arrays import Vector
 from gkrls_causal.balance.table import BalanceTable
 from gkrls_causal.compute.rows import FOLD, Block
@@ -23,10 +24,11 @@ from gkrls_causal.crossfit.result import term_position
 from gkrls_causal.crossfit.scores import HasRepresenter, Repeat
 from gkrls_causal.designs.ate.result import ATEResult
 from gkrls_causal.designs.partialling import residual_balance
-from gkrls_causal.designs.rlearner.intervals import row_uncertainty
+from gkrls_causal.designs.rlearner.intervals import Thin, curve_errors, row_uncertainty
 from gkrls_causal.designs.rlearner.pooling import modifier_columns, pooled_effects, pooled_intervals
 from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, LastStage, Residualised
 from gkrls_causal.designs.rlearner.thin import ThinArm
+from gkrls_causal.designs.rlearner.thin_dose import ThinDose
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import note, warn
@@ -96,9 +98,8 @@ class ConditionalEffects(DMLResult[L]):
 
         Without `X` they are for the training rows, and centred on `cate(X)` for those rows, not on the
         cross-fitted `cate()`. They allow for noise, clustered if the fit was, for smoothing bias and for the
-        blend's shares, and they widen where the data end and where an arm is thin. Coverage holds on average
-        over rows, not at each one, and falls short where the effect jumps, or varies too little
-        to be detected.
+        blend's shares. They widen where the data end, where the treatment hardly varies, and where the effect
+        may jump. Coverage holds on average over rows, not at each one.
 
         Parameters
         ----------
@@ -123,6 +124,9 @@ class ConditionalEffects(DMLResult[L]):
     def marginal_effects(self, variables: Positions | None = None, **options: Any) -> Effects:
         """How the conditional effect changes with each modifier, averaged with the sampling weights.
 
+        The slopes are the last stage's, corrected for its shrinkage, so they tend to be steeper than those of
+        `cate`.
+
         Parameters
         ----------
         variables : str, int or list of either, optional
@@ -130,12 +134,13 @@ class ConditionalEffects(DMLResult[L]):
         **options
             Passed to the `marginal_effects` of `effect_model`, such as ``kind`` or ``at``.
         """
-        options = {"weighted": options.get("data") is None} | options
-        found = pooled_over_repeats(
-            self,
-            "marginal_effects()",
-            lambda x, variance: x.marginal_effects(variables, **variance | options),
-        )
+        usual = {"weighted": options.get("data") is None, "vcov": "auto", "cluster": self._cluster}
+        options = usual | options
+        with threads(self._study.n_jobs):
+            pairs = zip(kernel_models(self, "marginal_effects()"), self._last_stages, strict=True)
+            found = _pooled(
+                self, [_with_fit(x, last).marginal_effects(variables, **options) for x, (_, last) in pairs]
+            )
         return Effects(**vars(replace(found, title=f"On the conditional effect: {found.title}")))
 
     @property
@@ -166,9 +171,7 @@ class ConditionalEffects(DMLResult[L]):
 
     @property
     def _stages(self) -> LastStage:
-        last = self._fit.design.nuisances[-1]
-        assert isinstance(last, LastStage)
-        return last
+        return next(x for x in self._fit.design.nuisances if isinstance(x, LastStage))
 
     @cached_property
     def _ranked(self) -> list[Repeat[Any]]:
@@ -211,22 +214,23 @@ class ConditionalEffects(DMLResult[L]):
     def _row_uncertainty(self, repeat: int) -> Uncertainty:
         model, last = self._last_stages[repeat]
         blend = self._repeats[repeat].split.kept.get(EFFECT)
-        return row_uncertainty(model, last, blend, self._variance["cluster"], self._thin_arms[repeat])
+        return row_uncertainty(model, last, blend, self._cluster, self._thin[repeat])
 
     @cached_property
-    def _thin_arms(self) -> list[ThinArm | None]:
+    def _thin(self) -> list[Thin | None]:
         """An unpenalised last stage is the user's own model of the effect, and keeps its usual intervals."""
         pairs = zip(self._repeats, self._last_stages, strict=True)
-        return [ThinArm.of(self._stages, x.split) if last.ridge.any() else None for x, (_, last) in pairs]
+        kind = ThinArm if self._stages.of_arms else ThinDose
+        return [kind.of(self._stages, x.split) if last.ridge.any() else None for x, (_, last) in pairs]
 
     @property
     def _largest_effect(self) -> float:
         return 1.0 if self._study.outcome.is_binary and self._study.arms else np.inf
 
     @property
-    def _variance(self) -> dict[str, Any]:
+    def _cluster(self) -> Any:
         roles = self._study.clusters.roles
-        return {"vcov": "robust_bayes", "cluster": roles[0] if len(roles) == 1 else roles or None}
+        return roles[0] if len(roles) == 1 else roles or None
 
     def _fitted_modifiers(self) -> PerRow:
         data = self._study.data
@@ -310,16 +314,29 @@ def kernel_models(result: ConditionalEffects[Any], work: str) -> list[GKRLS]:
     return result._models
 
 
-def pooled_over_repeats(
-    result: ConditionalEffects[Any], work: str, ask: Callable[[GKRLS, dict[str, Any]], Estimates]
-) -> Estimates:
-    """`ask` of each repeat's last stage and the options of its variance, pooled."""
+def _with_fit(model: GKRLS, fit: Fit) -> GKRLS:
+    model = copy(model)
+    model._fit = fit
+    return model
+
+
+def effect_curve(result: ConditionalEffects[Any], at: At, level: float) -> Estimates:
+    """The average conditional effect at each point of a grid."""
+    found = []
     with threads(result._study.n_jobs):
-        found = [ask(model, result._variance) for model in kernel_models(result, work)]
-    pooled = result._study.pool([Solution(x.values, x.covariance, x.df) for x in found])
-    return replace(
-        found[0], values=pooled.values, covariance=pooled.covariance, df=min(np.min(pooled.df), result.df)
-    )
+        for model, thin in zip(kernel_models(result, "cate_curve()"), result._thin, strict=True):
+            own = model.average_predictions(
+                at=at, weighted=True, level=level, vcov="robust_bayes", cluster=result._cluster
+            )
+            found.append(replace(own, covariance=own.covariance + curve_errors(model, thin, at)))
+    return _pooled(result, found)
+
+
+def _pooled(result: ConditionalEffects[Any], found: Sequence[Estimates]) -> Estimates:
+    """Over the repeats."""
+    pooled = result._study.pool([Solution(x.values, x.covariance, x._dfs) for x in found])
+    dfs = np.minimum(np.broadcast_to(pooled.df, len(pooled.values)), result.df)
+    return replace(found[0], values=pooled.values, covariance=pooled.covariance, df=dfs.min(), _term_df=dfs)
 
 
 def modifiers_of(result: ConditionalEffects[Any]) -> tuple[str, ...]:

@@ -27,9 +27,9 @@ from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.index import INDEX, LARGEST_LOGIT, SAMPLE_ROWS, Index
 from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.designs.rlearner.merging import merged_means
-from gkrls_causal.designs.rlearner.stages import EFFECT, PSEUDO_OUTCOME, LastStage, Residualised
+from gkrls_causal.designs.rlearner.residuals import held_out_noise, held_out_residual
+from gkrls_causal.designs.rlearner.stages import EFFECT, LastStage, Residualised
 from gkrls_causal.findings import thresholds
-from gkrls_causal.inference.influence import Clustering
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset, Y
 from gkrls_causal.inputs.treatment import D
@@ -47,7 +47,7 @@ _KNOTS = np.arange(-LARGEST_LOGIT, LARGEST_LOGIT + 1)
 # The informative rows end where this share of the information lies beyond.
 _TAIL = 0.05
 # The curve's SD has this share of the fitted outcome's too, so that it does not vanish with the noise.
-_OF_SIGNAL = 0.1
+OF_SIGNAL = 0.1
 _TARGETS = Role("treatment"), Role("mean of the controls"), Role("mean of the treated")
 
 
@@ -127,9 +127,14 @@ class ThinArm:
         order = np.argsort(outcome)
         ends = np.interp([_TAIL, 1 - _TAIL], np.cumsum(weights[order]), outcome[order])
         noise = weights @ (sample[Y] - own(sample[MEANS], sample[D])) ** 2
-        curve = np.sqrt(noise + _OF_SIGNAL**2 * weights @ outcome**2)
+        curve = np.sqrt(noise + OF_SIGNAL**2 * weights @ outcome**2)
         balance = thresholds.THIN_ARM * weights @ _balance(logit)
-        return cls(outlook, float(balance), ends, _posterior(data, outlook, ends, curve))
+
+        def features(block: Block) -> tuple[Matrix, float]:
+            logit = outlook.logit(block)
+            return _features(logit, outlook.outcome(block, logit), ends), 1.0
+
+        return cls(outlook, float(balance), ends, posterior_root(data, features, curve))
 
     def __call__(self, block: Block, logit: Vector | None = None) -> Vector:
         logit = self.outlook.logit(block) if logit is None else logit
@@ -152,26 +157,29 @@ def _balance(logit: Vector) -> Vector:
     return np.asarray(expit(logit) * expit(-logit))
 
 
+def curve_features(logit: Vector) -> Matrix:
+    return matern(logit, _KNOTS, _LENGTH)
+
+
 def _features(logit: Vector, outcome: Vector, ends: Vector) -> Matrix:
     bends = np.maximum(ends[0] - outcome, 0), np.maximum(outcome - ends[1], 0)
-    return np.column_stack([matern(logit, _KNOTS, _LENGTH), outcome, *bends])
+    return np.column_stack([curve_features(logit), outcome, *bends])
 
 
-def _posterior(data: Dataset, outlook: Outlook, ends: Vector, curve: float) -> Matrix:
-    """The `root`, given the last stage's rows and the prior SD of the curve."""
+def posterior_root(
+    data: Dataset, features: Callable[[Block], tuple[Matrix, Vector | float]], curve: float
+) -> Matrix:
+    """A `root`, given the last stage's rows and the prior SD of the curve.
 
-    def residual(block: Block) -> Vector:
-        return np.asarray(block[PSEUDO_OUTCOME] - block[EFFECT][:, 0])
+    `features` gives the curve's and then any lines', and the share of each row's information that counts.
+    """
 
     def products(block: Block) -> Matrix:
-        logit = outlook.logit(block)
-        columns = np.column_stack([_features(logit, outlook.outcome(block, logit), ends), residual(block)])
-        return np.asarray((columns.T * block[WEIGHT]) @ columns)
+        found, credit = features(block)
+        columns = np.column_stack([found, held_out_residual(block)])
+        return np.asarray((columns.T * (block[WEIGHT] * credit)) @ columns)
 
-    # The weights average 1, so this gives the noise of a row of unit weight, with any design effect.
-    meat = Clustering(data.clusters).meat(data.rows, lambda x: (x[WEIGHT] * residual(x))[:, None])
-    sums = data.rows.sum(products)
-    noise = max(meat.item(), 1e-12 * curve**2 * data.n, 1e-200) / data.n
+    sums, noise = data.rows.sum(products), max(held_out_noise(data), 1e-12 * curve**2, 1e-200)
     size, prior = len(_KNOTS), np.eye(len(sums) - 1)
     prior[:size, :size] = curve * np.linalg.inv(np.linalg.cholesky(matern(_KNOTS, _KNOTS, _LENGTH))).T
     precision = np.eye(len(prior)) + prior.T @ sums[:-1, :-1] @ prior / noise

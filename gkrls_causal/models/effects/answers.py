@@ -33,7 +33,7 @@ PREDICTION = Query("prediction", (Part(1, ()),))
 _ESTIMATE, _VARIANCE = Role("estimate"), Role("variance")
 
 
-def _held(block: Block, setting: Setting) -> Block:
+def held(block: Block, setting: Setting) -> Block:
     return {name: np.full(length(block), value, block[name].dtype) for name, value in setting}
 
 
@@ -45,7 +45,7 @@ def _quantities(fit: Fit, block: Block, queries: Sequence[Query]) -> Iterator[tu
             wanted.setdefault(setting, {}).setdefault(along, []).append((position, sign))
     unchanged: dict[Term, Near] = {}
     for setting, directions in wanted.items():
-        local = Local(fit, block, _held(block, setting), unchanged)
+        local = Local(fit, block, held(block, setting), unchanged)
         for along, uses in directions.items():
             yield local.mean() if along is None else local.derivative(along), uses
 
@@ -134,7 +134,7 @@ def row_by_row(fit: Fit, block: Block, query: Query, spread: Uncertainty) -> tup
 
 def goes_outside(outside: Outside, queries: Sequence[Query], block: Block) -> bool:
     settings = {part.setting for query in queries for part in query.parts}
-    return any(outside(block | _held(block, setting)).any() for setting in settings)
+    return any(outside(block | held(block, setting)).any() for setting in settings)
 
 
 def jump_covariance(fit: Fit, rows: Rows, queries: Sequence[Query], weighted: bool) -> Matrix | float:
