@@ -182,10 +182,16 @@ def _missing_values(counts: Mapping[Key, int], reader: Reader) -> InputError:
     can_fill = all(isinstance(key, str) for key in counts)
     rules = 'missing="drop" or missing="impute"' if can_fill else 'missing="drop"'
     remedy = "fill in the gaps" if reader.missing == NO_RULE else f"pass {rules}"
-    return InputError(
-        f"{found} Remove {'those rows' if others or count > 1 else 'that row'}, or {remedy}."
-        + "".join(reader.remedies.get(key, "") for key in counts)
-    )
+    advice = f" Remove {'those rows' if others or count > 1 else 'that row'}, or {remedy}."
+    needed = [reader.descriptions[key] for key in counts if isinstance(key, Role)]
+    if needed and reader.missing != NO_RULE and (reader.fills or len(needed) < len(counts)):
+        advice += (
+            f" To keep the rows that lack only covariates, remove those that lack {' or '.join(needed)}, "
+            'and pass missing="impute".'
+        )
+    # A remedy for one column would only lead to another error, if a second cannot be filled either.
+    remedies = [reader.remedies.get(key, "") for key in counts] if len(needed) < 2 else []
+    return InputError(found + advice + "".join(remedies))
 
 
 def _notes(survey: Census) -> Iterator[Finding]:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from gkrls_causal.annotations import Label
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, note
-from gkrls_causal.inputs.columns import is_numeric, plain
+from gkrls_causal.inputs.columns import is_numeric, plain, yes_or_no
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.frames import as_series, has_names
 from gkrls_causal.inputs.options import counted, listing
@@ -157,6 +158,8 @@ def _control(labels: list[Label], treated: Label, control: Label, argument: str)
         return int(active == 0)
     if len(labels) > 2:
         return 0
+    if (answers := yes_or_no(pd.Series(labels))) is not None and answers.sum() == 1:
+        return int(answers.argmin())
     if set(labels) != {0, 1}:
         raise InputError(
             f"{argument} has the values {listing(labels)}. Say which is the treated arm, with treated=."

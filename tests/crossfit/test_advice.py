@@ -107,3 +107,20 @@ def test_the_control_is_an_ordered_categorys_first(rows, ordered, control):
     arms = pd.Categorical.from_codes(rows.index % 3, ["none", "low", "high"], ordered)
     result = dml_ate("y", "d", ["x"], data=rows.assign(d=arms), **ARMS)
     assert all(term.endswith(f"vs {control}") for term in result.terms)
+
+
+def test_gaps_in_the_treatment_need_not_cost_the_rows_that_lack_a_covariate(rows):
+    gaps = rows.assign(x=rows.x.mask(rows.index < 200), d=rows.d.mask(rows.index >= 595))
+    for missing in ("raise", "impute"):
+        with pytest.raises(InputError, match=r"remove those that lack d, and pass missing=.impute"):
+            dml_ate("y", "d", ["x", "dose"], data=gaps, missing=missing, **ARMS)
+    with pytest.raises(InputError) as caught:
+        dml_ate("y", "d", ["x"], data=gaps.assign(y=rows.y.mask(rows.index == 7)), **ARMS)
+    assert "missing_outcome" not in str(caught.value)
+
+
+@pytest.mark.parametrize("words", [("no", "yes"), ("No", "Yes"), ("FALSE", "TRUE")])
+def test_yes_is_the_treated_arm(rows, words):
+    worded = rows.assign(d=pd.Categorical(np.take(words, rows.d), words[::-1], ordered=True))
+    expected = rows.y[rows.d == 1].mean() - rows.y[rows.d == 0].mean()
+    assert dml_ate("y", "d", [], data=worded).estimate == pytest.approx(expected)

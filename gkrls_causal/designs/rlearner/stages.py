@@ -379,7 +379,7 @@ def variation(repeat: Repeat[RLoss]) -> tuple[float, float]:
 def describe_variation(study: Study, repeats: Sequence[Repeat[RLoss]]) -> Finding:
     spread, gain = np.median([variation(each) for each in repeats], axis=0)
     std_error = np.sqrt(study.pool([each.solution for each in repeats]).covariance[0, 0])
-    found = f"The fitted effects have an SD of {format_number(spread)}"
+    found = f"Within a fold, the fitted effects have an SD of {format_number(spread)}"
     if spread >= std_error and gain >= thresholds.CLEAR_GAIN:
         return note("Result", "varying_effect", f"{found}; calibration_test() checks them.", sd=spread)
     if spread < std_error:
