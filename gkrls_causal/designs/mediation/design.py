@@ -59,6 +59,8 @@ _CARRIED, _NESTED = Role("what the mediators carry"), Role("its mean in each arm
 _GIVEN_MEDIATORS = Role("propensity given the mediators")
 # The moves are: none; treated, with median mediators; and treated, with the row's own.
 _CONTRAST = np.array([[0.0], [-1.0], [1.0]])
+# A sample of a large study may lack a rare arm.
+_TINY = 1e-12
 
 
 def _carried(block: Block) -> Block:
@@ -239,15 +241,24 @@ class Mediation(CausalDesign[MediationScores]):
 
         Their prediction may be off by the noise, and by the mediators' trend if that stops or doubles.
         """
-        share, error = _unsupported(study, split)
-        if (share := min(share - thresholds.UNSUPPORTED_BY_CHANCE * error, 1)) <= 0:
-            return 0.0
         sample = split.data.rows.sample(SAMPLE_ROWS, np.random.default_rng(0))
+        share, error = _unsupported(study, split)
+        # A few heavy rows can hide a shortfall in the weights, but not what the bound on p takes from them.
+        share = min(max(share - thresholds.UNSUPPORTED_BY_CHANCE * error, self._bounded_away(sample)), 1)
+        if share <= 0:
+            return 0.0
         m, weight = np.column_stack([sample[x] for x in self.outcome.causes]), sample[WEIGHT]
         m = (m - m.mean(axis=0)) / np.where(m.std(axis=0) > 0, m.std(axis=0), 1)
-        trend = LinearRegression().fit(m, sample[_CARRIED], weight * sample[D]).predict(m)
+        trend = LinearRegression().fit(m, sample[_CARRIED], weight * (sample[D] + _TINY)).predict(m)
         squares = self.outcome.residuals(sample) ** 2 + (trend - np.average(trend, weights=weight)) ** 2
         return float(share * np.sqrt(np.average(squares, weights=weight)))
+
+    def _bounded_away(self, block: Block) -> float:
+        weights, p = self.total.plain.weights, block[_GIVEN_MEDIATORS]
+        assert isinstance(weights, InversePropensity)
+        lost = (1 - p[:, 0] / weights.propensities(block | {PROPENSITY: p})[:, 1]).clip(0)
+        controls = block[WEIGHT] * (1 - block[D]) / weights.propensities(block)[:, 0]
+        return float(lost @ controls / block[WEIGHT].sum())
 
     def report(self, study: Study, repeats: Sequence[Repeat[MediationScores]]) -> Report:
         of_total = [Repeat(x.split, x.scores.total, x.influence, x.solution) for x in repeats]
