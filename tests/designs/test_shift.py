@@ -47,6 +47,14 @@ def test_the_weights_are_those_of_the_density_that_was_never_fitted(shift):
     assert_allclose(found.scores(), x.change + x.weight * (t.y - x.outcome))
 
 
+def test_curves_that_both_models_must_learn_widen_the_interval_and_lines_do_not():
+    t = study(300, dose=lambda t: 2 * np.sin(2 * t.a) * t.b + t.luck, effect=lambda d: d)
+    t = t.assign(y=t.y + 2 * np.sin(2 * t.a) * t.b)
+    curved, straight = (fit(t, **options) for options in ({}, linear()))
+    assert is_near(curved, 1, errors=2) and curved.std_error > 1.1 * curved.scores().std() / np.sqrt(300)
+    assert straight.std_error == pytest.approx(straight.scores().std() / np.sqrt(300), rel=0.05)
+
+
 def test_rows_count_alike_however_much_their_dose_varies():
     """Least squares leans towards the rows with b > 0, and gives 1.8."""
     t = (

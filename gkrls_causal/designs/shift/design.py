@@ -33,6 +33,7 @@ from gkrls_causal.crossfit.index import SAMPLE_ROWS
 from gkrls_causal.crossfit.nuisances import CrossFitter, Mean, Nuisance
 from gkrls_causal.crossfit.scores import HasRepresenter, Prediction, Repeat, Representer, Weights
 from gkrls_causal.crossfit.study import Study
+from gkrls_causal.designs.shift.curvature import Curvature, shared_error
 from gkrls_causal.designs.shift.doses import Support
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
@@ -78,7 +79,7 @@ class ShiftScores(HasRepresenter):
         )
         offset = self.changes(block) + alpha * self.pairing.outcome.residuals(block)[:, None]
         return LinearScore(
-            -1.0, offset, loading=alpha, imbalance=imbalance, unseen="imbalance and extrapolation"
+            -1.0, offset, loading=alpha, imbalance=imbalance, unseen="what the models miss or extrapolate"
         )
 
     def raw_propensity(self, block: Block, term: int) -> Vector:
@@ -159,13 +160,13 @@ class Shift(CausalDesign[ShiftScores]):
     @property
     def nuisances(self) -> Sequence[Nuisance]:
         [centre] = self.pairing.centres
-        return [centre, _Precision(centre.learner), self.pairing]
+        return [centre, _Precision(centre.learner), self.pairing, Curvature()]
 
     def within_levels(self, study: Study, split: Split) -> Split:
         return within_levels(study, split, self.pairing.outcome)
 
     def scores(self, study: Study, split: Split) -> ShiftScores:
-        scores = ShiftScores(self.pairing, split.kept[REPRESENTER])
+        scores = ShiftScores(self.pairing, np.vstack([split.kept[REPRESENTER], shared_error(study, split)]))
         if not self.shifts:
             return scores
         shifts, support = np.array(self.shifts), self.support
