@@ -24,7 +24,7 @@ GRID = np.array(list(product(np.linspace(0, 1, 40), repeat=2)))
 INDEPENDENT, CLUSTERED = "Independent errors (Table A.1)", "Clustered errors (Table A.2)"
 CORRELATIONS = {INDEPENDENT: 0.0, CLUSTERED: 0.6}
 MODELS = {
-    "KRLS": KRLS(bandwidth="paper", n_jobs=1),
+    "KRLS": KRLS(bandwidth="paper", vcov="frequentist", n_jobs=1),
     "gKRLS": gkrls(bandwidth="paper", n_jobs=1),
     "gKRLS + linear": gkrls(bandwidth="paper", linear=True, n_jobs=1),
     "gKRLS, learned": gkrls(n_jobs=1),

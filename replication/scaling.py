@@ -35,7 +35,7 @@ MODELS = {
     FIFTEEN: gkrls(bandwidth="paper", sketch_multiplier=15, n_jobs=1),
     "gKRLS, learned": gkrls(n_jobs=1),
     EXACT: KRLS(bandwidth="paper", penalty_bounds=WIDE, n_jobs=1),
-    NARROW: KRLS(bandwidth="paper", n_jobs=1),
+    NARROW: KRLS(bandwidth="paper", vcov="frequentist", n_jobs=1),
     TRUNCATED: KRLS(bandwidth="paper", eigtrunc=0.001, penalty_bounds=WIDE, n_jobs=1),
 }
 # Rows, then the article's words for its time with a multiplier of 5, and the least seconds they can mean.

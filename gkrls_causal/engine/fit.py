@@ -106,6 +106,11 @@ class Fit:
         is_exact = self.residual_df < 1 or self.pearson <= _EXACT * self.total
         return is_exact if self.family.has_scale else self.family.is_noiseless
 
+    @property
+    def is_all_separated(self) -> bool:
+        """Whether separation leaves too few rows with residuals to estimate the other coefficients from."""
+        return self.separated and not (self.converged and self.deviance > self.edf.sum())
+
     @cached_property
     def raw_coefficients(self) -> Matrix:
         return self.design.unwhitened.inward(self.coefficients)

@@ -268,6 +268,9 @@ MANY_FIXED_EFFECTS = 0.25
 TYPICAL_T = 0.2
 # A random effect is integrated out if its modes would bias such a slope by this many standard errors.
 MATERIAL_ATTENUATION = 0.25
+# Other effects' modes soak up the variance of the one that is integrated out. Once they shrink the slopes by
+# this share of what it does, Laplace's approximation for them all is the more accurate.
+RIVAL_ATTENUATION = 0.25
 # Weights that correct an average effect have at most this share of the fit's penalty, and leave about that
 # share of what the fit shrinks. They also allow that the covariates explain as much as the noise does.
 BALANCING_PENALTY = 0.1
@@ -282,7 +285,8 @@ REACH, CROSS_FITTED_REACH = 0.5, 0.1
 # The same for a model's bs(), whose last cubic rests on few rows and soon runs wild. It goes on just far
 # enough for the outermost rows to have slopes.
 B_SPLINE_REACH = 0.02
-# Past this ratio of its two columns' spreads, a thin plate hardly bends along the narrower.
+# Past this ratio of its two columns' spreads, a thin plate would hardly bend along the narrower, so each is
+# divided by its own.
 UNLIKE_SCALES = 10
 # Below this share of a variance, the allowance for random effects is left out, so that the number is R's.
 MATERIAL_ALLOWANCE = 0.1

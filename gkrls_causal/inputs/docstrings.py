@@ -111,7 +111,7 @@ ax : matplotlib.axes.Axes, optional
 _MODEL_PARAMETERS = """
 vcov : {"auto", "bayes", "frequentist", "hc0", "hc1", "robust_bayes"}, Conley or matrix, optional
     "auto" corrects effects and coefficients for shrinkage, and is robust to unequal noise and to few or
-    unequal clusters. It is the default, but a `gkrls` model of fixed bandwidth gives what R does. Any other
+    unequal clusters. It is the default, but ``gkrls(bandwidth="paper")`` gives what R does. Any other
     name gives the plain estimates with that covariance. A matrix must be laid out like ``covariance()``.
 cluster : array-like, str, or two of either, optional
     Labels of training rows that are not independent, by value or by column name. By default those that `fit`

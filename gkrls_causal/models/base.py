@@ -1,6 +1,7 @@
 """What every fitted model can say of itself: predictions, residuals, likelihood and covariance."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Literal, Self, cast
 
@@ -14,6 +15,7 @@ from gkrls_causal.arrays import Matrix, Vector
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import Block, Role
 from gkrls_causal.compute.threads import threads
+from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import RowScores
 from gkrls_causal.engine.inference.goodness import RESIDUALS, log_likelihood, residuals, spent_df
@@ -56,6 +58,8 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
     _baselines: Baselines
     _first_effects: Variable | None = None
     """The first factor after a bar."""
+    _as_named: tuple[Family, Training] | None = None
+    """If overdispersion put a quasi family in its place, the family that was asked for and its rows."""
     n_jobs: int | None
     findings_: tuple[Finding, ...]
     _predicts_classes: ClassVar[bool] = False
@@ -84,6 +88,10 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
         return check_jobs(self.n_jobs)
 
     @property
+    def _named_family(self) -> Family:
+        return self._fit.family if self._as_named is None else self._as_named[0]
+
+    @property
     def _classes(self) -> list[Label]:
         return self._training.classes
 
@@ -107,7 +115,7 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
     @property
     def _is_classical(self) -> bool:
         """Whether the model's options ask for R's numbers."""
-        return not (isinstance(self.bandwidth, str) and self.bandwidth == "auto")
+        return isinstance(self.bandwidth, str) and self.bandwidth == "paper"
 
     def _usual_vcov(self, cluster: Clusters | None) -> str | None:
         """None stands for R's: the Bayesian covariance, or the plain sandwich if there are clusters."""
@@ -137,7 +145,7 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
         (vcov, cluster), fit = self._choice(vcov, cluster), fit_of(self)
         conley = vcov if isinstance(vcov, Conley) and not self._is_classical else None
         # A fit that leaves no residuals to speak of has only its own variance to go by.
-        if (conley or _is_auto(vcov)) and not (fit.separated or fit.interpolates):
+        if (conley or _is_auto(vcov)) and not (fit.is_all_separated or fit.interpolates):
             return Robust.of(fit, self._training, conley, cluster, purpose)
         return self._plain(vcov, cluster)
 
@@ -147,9 +155,11 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
             return vcov
         chosen = self._choice(vcov, cluster)
         if chosen[0] is None:
-            return self._uncertainty(None, chosen[1], of_rows).for_new_rows(self._fit)
-        found = self._inference(vcov, cluster, "predictions")
-        return (found.pointwise() if isinstance(found, Robust) else found).for_new_rows(self._fit)
+            spread = self._uncertainty(None, chosen[1], of_rows)
+        else:
+            found = self._inference(vcov, cluster, "predictions")
+            spread = found.pointwise() if isinstance(found, Robust) else found
+        return spread.for_new_rows(self._fit, self._training.data)
 
     def _plain(self, vcov: Vcov, cluster: Clusters | None) -> Uncertainty:
         """One covariance of the fit's own coefficients, for arguments that `_choice` has settled."""
@@ -223,7 +233,7 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
         """
         check_is_fitted(self)
         of_outcome = check_choice("interval", interval, ("confidence", "prediction")) == "prediction"
-        family = self._fit.family
+        family = self._named_family
         if of_outcome and family.has_classes:
             raise InputError("interval='prediction' needs a numeric outcome; a class has only a probability.")
         if of_outcome and (self._training.trials or not family.has_likelihood):
@@ -269,7 +279,7 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
 
         Sample weights are scaled to average 1, and multiply the rows' log densities.
         """
-        training, family = training_of(self), self._fit.family
+        family, training = self._as_named or (fit_of(self).family, self._training)
         if not family.has_likelihood:
             other = (
                 "'negative_binomial' or 'tweedie'" if family.means == "positive" else "'binomial' or 'beta'"
@@ -279,7 +289,8 @@ class BaseModel(Versioned, Saveable, BaseEstimator):  # type: ignore[misc]
                 f"Compare held-out errors instead, or use family={other}."
             )
         with threads(self._jobs):
-            return log_likelihood(self._fit, self._fit.design.fitted(training.data.rows), training.target)
+            fit = self._fit if self._as_named is None else replace(self._fit, family=family)
+            return log_likelihood(fit, fit.design.fitted(training.data.rows), training.target)
 
     def aic(self) -> float:
         """Akaike's criterion: twice the degrees of freedom less twice the log-likelihood. Smaller is better.

@@ -358,7 +358,8 @@ class FittedModel(BaseModel):
             if (outside := spread.outside) and rows.rows.sum(partial(goes_outside, outside, queries)):
                 doubt = (average(outside.nudged(self._fit))[0] - values) / NUDGE
                 further = further + np.diag(doubt**2)
-            for name, moved in at_new_levels(self._fit, new_levels(self._fit) if rows.unseen else ()):
+            unseen = new_levels(self._fit, training.data) if rows.unseen else ()
+            for name, moved in at_new_levels(self._fit, unseen):
                 if count := len(rows.unseen.get(name, ())):
                     # New levels share a code, so they are taken to be of one size.
                     doubt = (average(moved)[0] - values) / NUDGE

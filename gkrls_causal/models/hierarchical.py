@@ -13,8 +13,8 @@ from gkrls_causal.compute.rows import Role
 from gkrls_causal.compute.threads import threads
 from gkrls_causal.engine.adaptive.terms import StepOffset, selected_in
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.inference.debiasing import incidental_factors
 from gkrls_causal.engine.inference.goodness import null_deviance, spent_df
+from gkrls_causal.engine.inference.incidental import incidental_factors
 from gkrls_causal.engine.solvers.penalties import METHODS
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.engine.terms.linear import Intercept
@@ -32,7 +32,12 @@ from gkrls_causal.models.fitted import FittedModel
 from gkrls_causal.models.fitting.absorbing import check_short_groups, outcomes_per_level
 from gkrls_causal.models.fitting.adaptive import fit_adaptive
 from gkrls_causal.models.fitting.outcomes import WITH_TRIALS, resolve
-from gkrls_causal.models.fitting.refinements import with_effect_integrated, with_variation_between_rows
+from gkrls_causal.models.fitting.refinements import (
+    QUASI,
+    needs_quasi_family,
+    with_effect_integrated,
+    with_variation_between_rows,
+)
 from gkrls_causal.models.fitting.steps import ModelOptions, fit_design, fit_model, penalty_names
 from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.models.formula.layout import Layout, lay_out
@@ -127,6 +132,11 @@ class GKRLS(FittedModel):
             recipe, training.data, training.target, len(classes)
         )
         refines = not (self._is_classical or training.data.cross_fitted or recipe.adaptive)
+        self._as_named = None
+        if refines and needs_quasi_family(model, training):
+            self._as_named = model.fit.family, training.imputed(model.imputer)
+            recipe = replace(recipe, family=QUASI[recipe.family])
+            model = fit_model(recipe, training.data, training.target)
         if refines:
             model, training = with_variation_between_rows(model, training, recipe)
         imputed = training.imputed(model.imputer)
@@ -135,7 +145,7 @@ class GKRLS(FittedModel):
         fit, rows = model.fit, model.fit.design.fitted(imputed.data.rows)
         self._short_groups = outcomes_per_level(fit, rows, training.target)
         if fit.design.absorbed and not training.data.cross_fitted:
-            check_short_groups(*self._short_groups, not self._is_classical and fit.family.n_predictors == 1)
+            check_short_groups(*self._short_groups, not self._is_classical)
         self._baselines = check_baselines(recipe.layout.baselines, training.data.schema)
         self._fit, self._training, self._unimputed = fit, imputed, training
         self._first_effects = _first_after_bar(recipe.layout, fit.design)
@@ -152,8 +162,10 @@ class GKRLS(FittedModel):
         self._bandwidths = [info.bandwidths for info in model.kernels.values()]
         diagnostics.warn_of_idle_columns(fit, model.kernels.values(), training.schema)
         diagnostics.warn_of_interpolation(fit, training.title)
-        diagnostics.warn_of_unequal_trials(fit, rows, training.target)
-        diagnostics.warn_of_attenuation(fit, rows)
+        if not refines:
+            diagnostics.warn_of_unequal_trials(fit, rows, training.target)
+        if self._is_classical:
+            diagnostics.warn_of_attenuation(fit, rows)
         diagnostics.warn_of_lattice(fit, training.title)
         model.warn_if_unconverged()
 
@@ -170,10 +182,8 @@ class GKRLS(FittedModel):
         """
         with threads(self._jobs):
             spread = self._inference(vcov, cluster, "coefficients")
-            if incidental_factors(self._fit) and not self._fit.separated:
-                check_short_groups(
-                    *self._short_groups, isinstance(spread, Robust) and self._fit.family.n_predictors == 1
-                )
+            if incidental_factors(self._fit) and not self._fit.is_all_separated:
+                check_short_groups(*self._short_groups, isinstance(spread, Robust))
             return reports.coefficients(self._fit, spread, self._mean_names, level, self._event_note)
 
     @documented
@@ -223,6 +233,12 @@ class GKRLS(FittedModel):
         title = (
             f"gKRLS model of {training.title}: {fit.family.title} family, {fit.family.link} link, {chosen}"
         )
+        if self._as_named is not None:
+            message = (
+                f"The counts vary more than the {self._named_family.title} family allows, so the fit is "
+                f"{fit.family.title}. The log-likelihood is still the {self._named_family.title} one."
+            )
+            notes.append(note("Method", "made_quasi", message, family=fit.family.title))
         tables = [table for table in (*tables, terms) if len(table)]
         if selected := selected_in(fit.design.offsets):
             table, found = reports.selected_table(selected, training.data)
@@ -240,7 +256,7 @@ class GKRLS(FittedModel):
         ----------
         vcov : {"bayes", "frequentist", "auto", "hc0", "hc1", "robust_bayes"} or Conley, optional
             The first two trust the model's variance, and the others do not. By default it is trusted only
-            with a fixed bandwidth and no clusters, as in R.
+            with ``bandwidth="paper"`` and no clusters, as in R.
         $model_cluster
 
         Returns
@@ -288,7 +304,7 @@ class GKRLS(FittedModel):
         return fit_design(recipe, Design([Intercept()], offsets), fit.family, rows, target).deviance
 
     def _criteria(self) -> dict[str, float]:
-        if not self._fit.family.has_likelihood or self._fit.interpolates:
+        if not self._named_family.has_likelihood or self._fit.interpolates:
             return {}
         likelihood = self.log_likelihood()
         aic = {} if self._training.unequal_weights else {"AIC": 2 * (self._df - likelihood)}
@@ -299,7 +315,7 @@ class GKRLS(FittedModel):
         fit, recipe = self._fit, self._recipe(None)
         fixed = recipe.smoothing(fit.design, fit.family.n_predictors).fixed
         chosen = [j for j in range(len(fit.penalties)) if j not in fixed and recipe.method == "reml"]
-        return spent_df(fit, chosen, learned_labels(fit.design))
+        return spent_df(fit, chosen, learned_labels(fit.design)) - (self._as_named is not None)
 
     @property
     def _sketched(self) -> bool:

@@ -244,6 +244,10 @@ class _Predictor(GKRLSClassifier):
         self._training, self.classes_ = Training(**reading), saved["sorted_classes"]
 
     @property
+    def _named_family(self) -> Any:
+        return self.saved.get("named_family", self._fit.family)
+
+    @property
     def _classes(self) -> list[Label]:
         return list(self.saved["classes"] or ())
 

@@ -128,7 +128,7 @@ _PREDICTORS = {
     "lines": listed(trend.Lines, f"{_TERM} inputs centre scales units", mixing=None),
     "curves": listed(spline.Curves, "knots weights line"),
     "spline": listed(spline.Spline, f"{_TERM} variable mean sd curves"),
-    "thin_plate": listed(spline.ThinPlate, f"{_TERM} variables mean unit knots weights plane"),
+    "thin_plate": listed(spline.ThinPlate, f"{_TERM} variables mean unit stretch? knots weights plane"),
     "margin": listed(spline.Margin, "centre unit curves mixing"),
     "tensor": listed(spline.Tensor, f"{_TERM} variables margins centre"),
     "varying": listed(base.Varying, f"{_TERM} inner by"),

@@ -18,8 +18,11 @@ from gkrls_causal.compute.threads import threads
 from gkrls_causal.designs.outcomes import OutcomesResult
 from gkrls_causal.designs.rlearner.arms import RLearnerArmsResult
 from gkrls_causal.designs.rlearner.result import ConditionalEffects
+from gkrls_causal.engine.terms.base import bare
+from gkrls_causal.engine.terms.kernel import Kernel
 from gkrls_causal.exceptions import GKRLSWarning, InputError
 from gkrls_causal.findings.records import Finding, recorded_warnings
+from gkrls_causal.inputs.options import check_flag
 from gkrls_causal.models.base import BaseModel, fit_of, training_of
 from gkrls_causal.models.effects.uncertainty import Uncertainty
 from gkrls_causal.results.estimates import Estimates
@@ -55,7 +58,14 @@ _MODEL_FIGURES = (
 _USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
 
 
-def save(result: object, path: str | PathLike[str]) -> None:
+def save(result: object, path: str | PathLike[str], with_rows: bool) -> None:
+    if not check_flag("with_rows", with_rows) and _holds_every_row(result):
+        raise InputError(
+            "Every training row is a landmark of this model's kernel, so the file would hold all the "
+            "covariates, and the outcomes could be worked out from it. Save the estimates alone, as with "
+            "model.marginal_effects().save(path), or fit with a sketch_size well under the number of rows. "
+            "To keep the file as private as the data, pass with_rows=True."
+        )
     target, encoder = Path(path).expanduser(), Encoder(parts(trust=True))
     # On our own threads, as the result's methods are, since BLAS's would round the covariances otherwise.
     with threads(getattr(result, "_jobs", 1)), warnings.catch_warnings():
@@ -63,6 +73,17 @@ def save(result: object, path: str | PathLike[str]) -> None:
         warnings.simplefilter("ignore", GKRLSWarning)
         content = encoder(_record(result))
     archive.write(target, content, encoder.arrays)
+
+
+def _holds_every_row(result: object) -> bool:
+    if isinstance(result, RLearnerArmsResult):
+        return any(map(_holds_every_row, result._contrasts))
+    if isinstance(result, ConditionalEffects):
+        return result._stages.effect.kernel is not None and any(map(_holds_every_row, result._models))
+    if not isinstance(result, BaseModel):
+        return False
+    fit = fit_of(result)
+    return any(isinstance(x, Kernel) and len(x.centres) >= fit.n for x in map(bare, fit.design.terms))
 
 
 def _record(result: Any) -> Record:
@@ -197,6 +218,7 @@ def _predictor(model: BaseModel, uncertainty: Callable[[], Uncertainty]) -> Reco
         "name": type(model).__name__,
         "design": fit.design,
         "family": fit.family,
+        "named_family": model._named_family,
         "coefficients": fit.coefficients,
         "scale": fit.scale,
         "blur": fit.blur,

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from itertools import permutations
 
 import dask.dataframe as dd
 import numpy as np
@@ -11,8 +12,9 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.interpolate import LSQUnivariateSpline
+from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 from sklearn.kernel_ridge import KernelRidge
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
@@ -160,6 +162,17 @@ def test_effects_beside_a_random_effect_average_over_what_is_unknown_of_it(famil
     assert abs(model.tidy().estimate.iloc[1] - 1) < 2 * model.tidy().std_error.iloc[1]
 
 
+def test_two_random_effects_on_small_groups_are_near_lme4s_laplace_fit():
+    table = MIXED.assign(other=np.arange(len(MIXED)) % 200)
+    model = gkrls("crossed ~ x + re(group) + re(other)", family="binomial").fit(table.head(700))
+    found, at_modes = model.tidy().iloc[1], model.tidy(vcov="bayes").iloc[1]
+    expected = LME4[LME4.case == "crossed"].iloc[1]
+    # It is one step, at mgcv's variances, so it comes only near.
+    assert abs(found.estimate - expected.estimate) < expected.std_error / 2
+    assert abs(at_modes.estimate - expected.estimate) > expected.std_error
+    assert found.std_error == pytest.approx(expected.std_error, rel=0.2)
+
+
 @pytest.mark.parametrize("formula", ["y ~ x | g", "y ~ x + C(g)"])
 def test_a_logit_with_many_fixed_effects_is_near_the_conditional_logit(formula):
     rng = np.random.default_rng(0)
@@ -173,6 +186,24 @@ def test_a_logit_with_many_fixed_effects_is_near_the_conditional_logit(formula):
         assert model.tidy(vcov="hc1").set_index("term").estimate["x"] > 1.2 * expected
     with pytest.raises(InputError, match="too much to correct"):
         gkrls(formula, family="binomial").fit(table.groupby(["g", "y"]).head(1)).coefficients()
+
+
+def test_a_multinomial_with_many_fixed_effects_is_near_the_conditional_logit():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": np.repeat(np.arange(60), 6), "x": rng.normal(size=360)})
+    utility = np.outer(table.x, [0, 1, -0.5]) + rng.normal(size=(60, 3))[table.g] / 2
+    table["y"] = np.argmax(utility + rng.gumbel(size=(360, 3)), axis=1)
+    x, y = (table[name].to_numpy().reshape(60, 6) for name in "xy")
+    orders = y[:, list(permutations(range(6)))]
+
+    def loss(slopes):
+        each = np.einsum("gpt,gt->gp", np.append(0, slopes)[orders], x)
+        return np.sum(logsumexp(each, axis=1) - each[:, 0])
+
+    expected = minimize(loss, [1, -0.5]).x
+    with warns("separated"):
+        model = gkrls("y ~ x | g", family="multinomial").fit(table)
+    assert_allclose(model.tidy().estimate, expected, atol=0.05)
 
 
 @pytest.mark.parametrize("beside", ["", " + re(h)", " + z:g", " | h", " + g", " + C(g) * z", " | pair"])

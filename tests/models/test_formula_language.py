@@ -151,9 +151,9 @@ def test_a_caret_is_a_power_and_small_integers_do_not_overflow(formula, in_pytho
     assert_allclose(gkrls(formula).fit(frame).tidy().estimate, smf.ols(in_python, frame).fit().params)
 
 
-def test_a_power_outside_a_call_is_said_to_do_nothing(train):
-    with warns("power_as_interaction"):
-        assert gkrls("y ~ x1 + x1^2").fit(train).coefficients().terms == ("Intercept", "x1")
+def test_a_power_outside_a_call_is_refused(train):
+    with pytest.raises(InputError, match=r"just x1. For a power, write I\(x1\*\*2\)"):
+        gkrls("y ~ x1 + x1^2").fit(train)
 
 
 def test_a_factor_on_the_left_is_the_column_itself(train):

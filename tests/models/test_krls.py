@@ -31,7 +31,7 @@ def standardised(frame, like=None):
 def test_every_quantity_equals_r(name, small, new):
     case = RECORDED["cases"][name]
     rtol = 1e-6 if "penalty" in case["options"] else 1e-3
-    model = krls(small[COLUMNS], small.y, **case["options"])
+    model = krls(small[COLUMNS], small.y, vcov="frequentist", **case["options"])
     effects = model.marginal_effects(vcov="frequentist")
     predictions = model.predict_interval(new, vcov="frequentist")
     assert_allclose(np.ravel(model.bandwidth_), case["bandwidth"], rtol=rtol)
@@ -53,6 +53,20 @@ def test_the_manual_page_example_equals_r():
     quartiles = model.summary().parts[1][1]
     assert_allclose(quartiles["25%"], [0.3618781, -0.6924617, -0.3714887], rtol=1e-3)
     assert_allclose(model.individual_effects("age").estimate.median(), 0.7342455, rtol=1e-3)
+
+
+def test_the_default_penalty_is_the_best_even_below_rs_range():
+    frame = pd.read_csv(REFERENCE / "krls_manual_example.csv")
+    X, y = frame[["age", "income", "score"]], frame.y - frame.y.mean()
+    model = krls(X, frame.y)
+    kernel = np.exp(-cdist(standardised(X), standardised(X), "sqeuclidean") / model.bandwidth_)
+
+    def error(log_penalty):
+        inverse = np.linalg.inv(kernel + np.exp(log_penalty) * np.eye(len(y)))
+        return np.mean((inverse @ y / inverse.diagonal()) ** 2)
+
+    best = minimize_scalar(error, bounds=(-9, 3), method="bounded")
+    assert model.penalty_ == pytest.approx(np.exp(best.x), rel=0.02) and model.penalty_ < 0.2
 
 
 def test_the_bayesian_covariance_is_that_of_equation_a4(small):

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 from gkrls_causal import gkrls, load
+from tests.findings import warns
 
 
 def grouped(seed, n_levels, size):
@@ -42,6 +43,13 @@ MEANS = {
 
 def covered(table, truth):
     return np.mean((table.conf_low.to_numpy() <= truth) & (truth <= table.conf_high.to_numpy()))
+
+
+def test_a_new_level_in_a_kernel_may_differ_as_the_known_ones_do(tmp_path):
+    seen, new = (x.assign(g="g" + x.g.astype(str)) for x in (SEEN.head(300), NEW))
+    gkrls("gaussian ~ kernel(x, g)").fit(seen).save(tmp_path / "model")
+    with warns("new_level"):
+        assert 0.88 < covered(load(tmp_path / "model").predict_interval(new), new.eta) < 0.995
 
 
 @pytest.mark.parametrize("family", MEANS)

@@ -17,6 +17,9 @@ TRAIN = pd.read_csv(REFERENCE / "train.csv")
 # R's basis or optimiser differs in these.
 LOOSE = {"logit_spline_random_effect", "ordered", "multinomial", "maxvar"}
 
+# Only "paper" has R's covariance by default.
+VCOV = {"maxvar": "bayes", "raw_distance": "bayes"}
+
 pytestmark = pytest.mark.filterwarnings("ignore:As in R")
 
 
@@ -52,7 +55,7 @@ def test_edf_and_scale_equal_r(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_predictions_and_their_standard_errors_equal_r(name, new):
-    table, case = fitted(name).predict_interval(new), CASES[name]
+    table, case = fitted(name).predict_interval(new, vcov=VCOV.get(name)), CASES[name]
     expected = {"estimate": np.ravel(case["prediction"]), "std_error": np.ravel(case["prediction_se"])}
     assert_matches(name, table.estimate, table.std_error, expected)
 
@@ -61,7 +64,7 @@ def test_predictions_and_their_standard_errors_equal_r(name, new):
     ("name", "kind"), with_quantity("derivative", "second_derivative", "iqr", "minmax", "onesd")
 )
 def test_marginal_effects_equal_r(name, kind):
-    effects = fitted(name).marginal_effects(["x1", "x2"], kind=kind)
+    effects = fitted(name).marginal_effects(["x1", "x2"], kind=kind, vcov=VCOV.get(name))
     assert_matches(name, effects.estimate, effects.std_error, CASES[name][kind])
 
 

@@ -8,11 +8,11 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from gkrls_causal import gkrls, krls, terms
+from gkrls_causal import gkrls, krls, load, terms
 from gkrls_causal.engine.terms.spline import thin_plate
 from gkrls_causal.exceptions import InputError, SizeError
 from tests.conftest import REFERENCE
-from tests.findings import codes, warns
+from tests.findings import codes
 
 RECORDED = json.loads((REFERENCE / "smooths.json").read_text())
 MODELS = {
@@ -184,13 +184,15 @@ def test_what_cannot_be_fitted_or_predicted_is_refused(data):
         gkrls("y ~ kernel(x, by=g)", bandwidth="paper").fit(data).predict(data.assign(g="d"))
 
 
-def test_a_thin_plate_in_unlike_units_gets_a_warning(data):
-    with warns("unlike_scales"):
-        gkrls("y ~ s(x, v)").fit(data)
-
-
 @pytest.mark.parametrize("n", [50, 1000])
 def test_rounding_does_not_mix_a_splines_curves(n):
     x = np.random.default_rng(0).normal(size=n)
     first, second = (thin_plate(each, 10)(x) for each in (x, x * (1 + 1e-14)))
     assert_allclose(np.abs(first), np.abs(second), atol=1e-5)
+
+
+def test_a_thin_plate_in_unlike_units_is_that_of_the_standardised_columns(data, tmp_path):
+    scaled = data.assign(x=data.x / data.x.std(ddof=0), v=data.v / data.v.std(ddof=0))
+    gkrls("y ~ s(x, v)").fit(data).save(tmp_path / "model")
+    expected = gkrls("y ~ s(x, v)").fit(scaled).predict()
+    assert_allclose(load(tmp_path / "model").predict(data), expected, atol=1e-5)

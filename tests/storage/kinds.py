@@ -233,6 +233,6 @@ if __name__ == "__main__":
     for kind, make in KINDS.items():
         if not (path := FILES / f"{kind}.gkrls").exists():
             fitted = make()
-            fitted.save(path)
+            fitted.save(path, with_rows=True)
             with (FILES.parent / "expected.jsonl").open("a") as lines:
                 print(json.dumps({"kind": kind, **answers(fitted)}), file=lines)

@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from gkrls_causal import load
+from gkrls_causal import InputError, load
 from gkrls_causal.storage.parts import parts
 from gkrls_causal.storage.values import PLAIN
 from tests.storage.kinds import FILES, KINDS, TABLE, answers
@@ -48,7 +48,10 @@ def test_the_committed_files_have_every_kind_and_every_part_of_a_predictor():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_new_file_gives_the_same_answers_and_holds_no_column_of_the_data(kind, tmp_path):
     fitted, path, again = KINDS[kind](), tmp_path / "result", tmp_path / "again"
-    fitted.save(path)
+    if kind == "krls_exact":
+        with pytest.raises(InputError, match="outcomes could be worked out"):
+            fitted.save(path)
+    fitted.save(path, with_rows=kind == "krls_exact")
     load(path).save(again)
     expected = answers(fitted)
     for loaded in (load(path), load(again)):

@@ -13,15 +13,11 @@ from functools import partial
 import numpy as np
 
 from gkrls_causal.arrays import Matrix, Vector
-from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
-from gkrls_causal.engine.families.probabilities import BinomialCounts
-from gkrls_causal.engine.families.single import Binomial
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import Curvature, RowScores
-from gkrls_causal.engine.terms.linear import FixedEffect, Intercept, RandomEffect
+from gkrls_causal.engine.terms.linear import Intercept, RandomEffect
 from gkrls_causal.findings import thresholds
-
-_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -120,58 +116,3 @@ def _signal(fit: Fit, sizes: Vector) -> Vector:
     for term, at in fit.design.placed:
         signal[:, at] = parts[term.label] * each.reshape(signal.shape)[:, at].sum(axis=1, keepdims=True)
     return np.where(is_open & (signal.ravel() > 0), signal.ravel(), np.inf)
-
-
-def outcomes_per_effect(fit: Fit) -> float:
-    """In a model of probabilities, for each fixed effect. A precise share counts as several."""
-    family, levels = fit.family, fit.design.where(lambda term: isinstance(term, FixedEffect)).sum()
-    if not (levels and (family.has_classes or isinstance(family, BinomialCounts))):
-        return np.inf
-    return float(
-        fit.n
-        * (family.mean_trials / np.clip(fit.scale, 1e-12, 1) if isinstance(family, BinomialCounts) else 1)
-        / levels
-    )
-
-
-def incidental_factors(fit: Fit) -> list[FixedEffect]:
-    """The fixed effects, if they are many enough to bias the coefficients."""
-    terms = [term for term in fit.design.terms if isinstance(term, FixedEffect)]
-    is_many = sum(term.size for term in terms) >= thresholds.MANY_FIXED_EFFECTS * outcomes_per_effect(fit)
-    return terms if is_many else []
-
-
-def incidental_score(scores: RowScores, rows: Rows) -> Vector:
-    """Minus the bias of the score that noisy fixed effects cause (Fernandez-Val and Weidner 2016).
-
-    If a row's effects have the variance q, its chance p of each class is too large by about q p'' / 2. The
-    score of that class has the same excess.
-    """
-    fit, target, design = scores.fit, scores.target, scores.fit.design.unwhitened
-    terms, family = incidental_factors(fit), fit.family
-    chances = family if family.name == "ordered" else Binomial(family.link)
-
-    def by_level(block: Block) -> tuple[Matrix, ...]:
-        weight = block[WEIGHT] * scores.normaliser
-        information = weight * family.information(block[target], fit.predictor(block))[:, 0, 0]
-        noise = fit.scale * information * weight / family.relative_trials(block)
-        return tuple(
-            np.array([np.bincount(x.factor(block), each, len(x.seen)) for each in (noise, information)])
-            for x in terms
-        )
-
-    variances = [noise / np.maximum(information, 1e-100) ** 2 for noise, information in rows.sum(by_level)]
-
-    def summarise(block: Block) -> Vector:
-        eta, total = fit.predictor(block), np.zeros(fit.coefficients.size + scores.n_cuts)
-        bends = (chances.jacobian(eta + _STEP) - chances.jacobian(eta - _STEP))[:, :, 0] / (2 * _STEP)
-        bends = np.hstack([-bends, bends]) if bends.shape[1] == 1 else bends
-        excess = bends.T * sum(each[x.factor(block)] for x, each in zip(terms, variances, strict=True)) / 2
-        for code, each in enumerate(excess):
-            matrix, score, by_cut = scores.factors(
-                design, block | {target: np.full(length(block), code * 1.0)}
-            )
-            total += np.append(design.outward(matrix.totals(score * each[:, None])), each @ by_cut)
-        return total
-
-    return rows.sum(summarise)

@@ -13,6 +13,7 @@ from gkrls_causal.compute.compiled import compiled
 from gkrls_causal.compute.rows import Block, length, row_slices
 from gkrls_causal.engine.linalg import row_products
 from gkrls_causal.engine.terms.base import Columns, Direction, Term, Variable
+from gkrls_causal.findings import thresholds
 
 MOST_POINTS = 2000
 _MOST_KNOTS = 120
@@ -168,14 +169,21 @@ class Spline(Term):
 
 
 class ThinPlate(Term):
-    """An unpenalised plane and k - 3 penalised surfaces, all centred. Distances are in the data's units."""
+    """An unpenalised plane and k - 3 penalised surfaces, all centred.
+
+    Distances are in the data's units, unless the columns' spreads show that they do not share one.
+    """
+
+    stretch: Vector | float = 1.0
 
     def __init__(self, label: str, variables: Sequence[Variable], k: int, sample: Block) -> None:
         self.label, self.variables = label, variables
         self.sources = frozenset().union(*(each.sources for each in variables))
         x = np.column_stack([each(sample) for each in variables])
         self.mean, self.unit = x.mean(axis=0), float(np.sqrt(x.var(axis=0).mean()))
-        points = (x - self.mean) / self.unit
+        if (spreads := x.std(axis=0)).max() > thresholds.UNLIKE_SCALES * spreads.min():
+            self.unit, self.stretch = 1.0, 1 / spreads
+        points = (x - self.mean) / self.unit * self.stretch
         self.knots = np.unique(points, axis=0)
         if len(self.knots) > MOST_POINTS:
             self.knots = np.random.default_rng(0).permutation(self.knots)[: max(_SAMPLED_KNOTS, 4 * k)]
@@ -202,6 +210,7 @@ class ThinPlate(Term):
 
     def raw(self, block: Block) -> Matrix:
         points = (np.column_stack([each(block) for each in self.variables]) - self.mean) / self.unit
+        points *= self.stretch
         return np.hstack([points, self._bends(points) - _with_ones(points) @ self.plane])
 
 

@@ -69,20 +69,20 @@ def warn_of_unequal_trials(fit: Fit, rows: Rows, target: Role) -> None:
             f"In the rows with more trials, a typical squared residual is {ratio:.1f} times that in the "
             "rest, relative to the family's variance. So rows differ by more than chance, and the fit trusts "
             "the large ones too much: it may follow their noise, and its intervals and tests are too narrow. "
-            "Use family='quasibinomial' with the default bandwidth, or add re() for the rows.",
+            "Use the default bandwidth, which allows for that, or add re() for the rows.",
             ratio=ratio,
         )
 
 
 def warn_of_attenuation(fit: Fit, rows: Rows) -> None:
-    """Only one random effect can be integrated out, and none in a model that is to give R's numbers."""
+    """A model that is to give R's numbers holds its random effects at their modes."""
     shares = attenuations(fit, rows)
     if attenuation_in_errors(fit, shrinkage := sum(shares.values())) > 1:
         warn(
             "attenuated",
             f"The levels of {listing(term.label for term in shares)} have few rows each, so the coefficients "
             f"are about {shrinkage:.0%} too near zero, as they are in mgcv. With {fit.n:,} rows that can be "
-            "more than a standard error. Report marginal effects from a model without re(), with cluster=.",
+            "more than a standard error. The default bandwidth corrects that.",
             shrinkage=shrinkage,
         )
 

@@ -26,6 +26,7 @@ from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.models.effects.robust import Robust
 from gkrls_causal.models.effects.uncertainty import Uncertainty
+from gkrls_causal.models.fitting.refinements import QUASI, is_overdispersed
 from gkrls_causal.models.formula.expressions import FormulaColumns
 from gkrls_causal.results.estimates import Estimates
 from gkrls_causal.results.grids import CLASS
@@ -162,10 +163,9 @@ def row_note(fit: Fit) -> Finding:
 
 
 def _overdispersion(fit: Fit) -> list[Finding]:
-    quasi = {"poisson": "quasipoisson", "binomial_counts": "quasibinomial"}.get(fit.family.name)
-    ratio = fit.pearson / fit.residual_df
-    if quasi is None or ratio < max(thresholds.OVERDISPERSED, 1 + 4 * np.sqrt(2 / fit.residual_df)):
+    if not is_overdispersed(fit):
         return []
+    quasi, ratio = QUASI[fit.family.name], fit.pearson / fit.residual_df
     message = (
         f"The counts vary {ratio:.1f} times as much as the family allows, so these standard errors are too "
         f"small. Use family={quasi!r}, or vcov='auto'."

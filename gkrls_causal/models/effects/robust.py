@@ -14,10 +14,11 @@ from gkrls_causal.engine.bordered import diagonal_like
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.fit import Fit
 from gkrls_causal.engine.inference.covariance import ADJUSTED, RowScores, clustered_meat, independent_meat
-from gkrls_causal.engine.inference.debiasing import (
-    Undersmoothed,
+from gkrls_causal.engine.inference.debiasing import Undersmoothed
+from gkrls_causal.engine.inference.incidental import (
     incidental_factors,
     incidental_score,
+    modal_score,
     outcomes_per_effect,
 )
 from gkrls_causal.engine.inference.leverage import (
@@ -29,6 +30,8 @@ from gkrls_causal.engine.inference.leverage import (
     row_noise,
 )
 from gkrls_causal.engine.inference.sandwich import check_cluster_count, group_totals
+from gkrls_causal.engine.inference.separation import separated_meat
+from gkrls_causal.engine.solvers.laplace import Passes
 from gkrls_causal.engine.terms.base import Variable
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inference.influence import Clustering, Influence
@@ -46,6 +49,7 @@ from gkrls_causal.models.effects.inference import (
     spatial,
 )
 from gkrls_causal.models.effects.uncertainty import Outside, Uncertainty
+from gkrls_causal.models.fitting.refinements import attenuating_effects
 from gkrls_causal.models.fitting.training import Training
 from gkrls_causal.models.formula.expressions import FormulaColumns
 from gkrls_causal.results.estimates import Estimates
@@ -60,6 +64,7 @@ _MOST_ESTIMATES, _MOST_LOADINGS, _MOST_WORK = 500, 1e8, 2e11
 _CORRECTED = note("Method", "debiased", "Corrected for shrinkage, by balancing weights.")
 _WIDENED = note("Intervals", "smoothing_bias", "Widened for smoothing bias.")
 _INCIDENTAL = note("Method", "incidental_corrected", "Corrected for the bias that many fixed effects cause.")
+_MODES = note("Method", "modes_corrected", "Corrected for the bias that small groups' random effects cause.")
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,10 @@ class Robust:
     ) -> "Robust":
         rows, ways = (training.data.rows, []) if cluster is None else cluster_rows(training, cluster)
         rows = fit.design.fitted(rows)
+        if fit.separated and fit.family.reports_observed:
+            # The information is from before the last step, which for an infinite coefficient was not small.
+            latest = Passes(fit.design, rows, training.target).expand(fit.family, fit.coefficients)
+            fit = replace(fit, information=latest.gram)
         weights = [group_totals(rows, _weights, itemgetter(way))[1][:, 0] for way in ways]
         # Few levels after a bar are no fault of the user's, and the degrees of freedom show their cost.
         for each in [] if isinstance(cluster, Variable) else weights:
@@ -120,6 +129,8 @@ class Robust:
     def pointwise(self) -> Uncertainty:
         """The error of the fit's own coefficients, under the widest prior that the data allow."""
         (meat, unseen), curvature = self._meat(), self._smoothed.curvature
+        if self.fit.separated:
+            meat = replace(meat, matrix=meat.matrix + separated_meat(self._scores, self.rows, False))
         matrix = curvature.sandwich(meat.matrix)
         if curvature.ridge.any():
             matrix = matrix + curvature.smoothing_bias()
@@ -140,14 +151,20 @@ class Robust:
             bias = bias + np.outer(shift, shift)
         else:
             values = values + shift
-        if (
-            self.purpose != "predictions"
-            and self.fit.family.n_predictors == 1
-            and incidental_factors(self.fit)
-        ):
+        if self.purpose != "predictions" and incidental_factors(self.fit):
             values, left = self._without_incidental_bias(values, directions)
             bias = bias + np.outer(left, left)
             notes.append(_INCIDENTAL if self.purpose == "coefficients" else None)
+        if self.purpose == "coefficients" and (shares := attenuating_effects(self.fit, self.rows)):
+            shift = directions @ modal_score(self._scores, self.rows, list(shares))
+            # The effects' variances are too small as well, the more so beside one that is integrated out.
+            left = shift * (0.5 if self.fit.blur is None else 2.0)
+            values, bias = values + shift, bias + np.outer(left, left)
+            # Undoing the shrinkage stretches the noise too.
+            directions = directions / np.prod([1 - share for share in shares.values()])
+            notes.append(_MODES)
+        if self.fit.separated:
+            bias = bias + directions @ separated_meat(self._scores, self.rows, True) @ directions.T
         noise = (
             self._by_influence(directions)
             if self._affords(len(values))

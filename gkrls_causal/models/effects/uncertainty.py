@@ -81,8 +81,8 @@ class Outside:
         return replace(fit, design=replace(fit.design, offsets=[*fit.design.offsets, offset]))
 
 
-def new_levels(fit: Fit) -> list[list[EffectSpread]]:
-    """For each random effect and linear predictor, the SD of an unseen level's effect."""
+def new_levels(fit: Fit, data: Dataset) -> list[list[EffectSpread]]:
+    """For each random effect or factor in a kernel, and each linear predictor, the SD of an unseen level."""
     ridges = (fit.ridge / fit.design_effects).reshape(fit.coefficients.shape)
     return [
         [
@@ -91,7 +91,25 @@ def new_levels(fit: Fit) -> list[list[EffectSpread]]:
         ]
         for term, at in fit.design.placed
         if isinstance(term, RandomEffect)
-    ]
+    ] + list(_in_kernels(fit, data))
+
+
+def _in_kernels(fit: Fit, data: Dataset) -> Iterator[list[EffectSpread]]:
+    """A new level lies as far from the average level as the known ones do."""
+    kernels = [term for term in map(bare, fit.design.terms) if isinstance(term, Kernel)]
+    factors = {x.name: x for term in kernels for x in term.inputs.variables if x.levels is not None}
+    for name, factor in factors.items():
+        if name not in data.schema.levels or (count := len(factor.levels or ())) < 2:
+            continue
+        sample = fit.design.fitted(data.rows).sample(_SAMPLED_ROWS, np.random.default_rng(0))
+        unseen = sample | {name: np.full(length(sample), -1, sample[name].dtype)}
+        gaps = np.zeros((length(sample), fit.family.n_predictors))
+        for term, columns in zip(fit.design.terms, fit.design.unwhitened.columns, strict=True):
+            if name in term.sources and isinstance(bare(term), Kernel | Trend):
+                beta = fit.raw_coefficients[:, columns]
+                gaps += term.predict(sample, beta) - term.predict(unseen, beta)
+        sds = np.sqrt(np.mean(gaps**2, axis=0) * (count + 1) / (count - 1))
+        yield [EffectSpread(factor, None, np.append(np.zeros(count), sd)) for sd in sds]
 
 
 def _nudge(effect: EffectSpread, block: Block) -> Vector:
@@ -137,10 +155,10 @@ class Uncertainty:
     dispersion: float | None = None
     """The scale of a new outcome. Files saved without it have intervals that match two moments."""
 
-    def for_new_rows(self, fit: Fit) -> "Uncertainty":
+    def for_new_rows(self, fit: Fit, data: Dataset) -> "Uncertainty":
         """With what varies in a new row beside the parameters. Counts may be overdispersed."""
         dispersion = max(fit.pearson / fit.residual_df, 1.0) if fit.family.name == "poisson" else fit.scale
-        return replace(self, new_levels=new_levels(fit), dispersion=float(dispersion))
+        return replace(self, new_levels=new_levels(fit, data), dispersion=float(dispersion))
 
     @property
     def size(self) -> int:

@@ -16,8 +16,6 @@ from gkrls_causal.engine.terms.kernel import Inputs
 from gkrls_causal.engine.terms.linear import Absorbed, FixedEffect, Intercept, Linear, RandomEffect
 from gkrls_causal.engine.terms.spline import MOST_POINTS, Spline, Tensor, ThinPlate
 from gkrls_causal.exceptions import InputError, SizeError
-from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
 from gkrls_causal.models.fitting.absorbing import (
@@ -308,7 +306,7 @@ def spline_term(label: str, spec: TermSpec, variables: Sequence[Variable], sampl
     if len(variables) > 1 and (size := prod(np.atleast_1d(k).tolist())) > MOST_COEFFICIENTS:
         raise SizeError(f"{label} would have {size:,} coefficients. Use a smaller k, or kernel().")
     if is_plate:
-        _check_plate(label, variables, columns)
+        _check_plate(label, columns)
         return ThinPlate(label, variables, k, sample)
     if spec.kind == "te":
         return Tensor(label, variables, k, sample)
@@ -317,17 +315,9 @@ def spline_term(label: str, spec: TermSpec, variables: Sequence[Variable], sampl
     return spline
 
 
-def _check_plate(label: str, variables: Sequence[Variable], columns: Sequence[Vector]) -> None:
+def _check_plate(label: str, columns: Sequence[Vector]) -> None:
     if abs(np.corrcoef(columns)[0, 1]) > 1 - 1e-10 or len(np.unique(columns, axis=1)[0]) < 4:
         raise InputError(f"{label} needs 4 distinct points that are not on one line. Use s() of one column.")
-    (low, narrow), (high, wide) = sorted((x.std(), v.name) for x, v in zip(columns, variables, strict=True))
-    if high > thresholds.UNLIKE_SCALES * low:
-        warn(
-            "unlike_scales",
-            f"{label} measures both columns in one unit, but {wide!r} spreads {high / low:,.0f} times as far "
-            f"as {narrow!r}, so the surface will hardly bend along {narrow!r}. For unlike units use te().",
-            ratio=high / low,
-        )
 
 
 def multipliers(by: Variable, shares: Mapping[str, Vector], rows: Rows) -> list[Multiplier]:

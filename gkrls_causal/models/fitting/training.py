@@ -254,6 +254,7 @@ def _check_levels(name: str, levels: Sequence[Label], design: Design) -> None:
     if not all(isinstance(term, RandomEffect) for term in users):
         warn(
             "new_level",
-            f"{found}. In the kernel a new level is placed at the average of those that it did see.",
+            f"{found}. In the kernel a new level is placed at the average of those that it did see, and its "
+            "intervals allow for how far they differ.",
             column=name,
         )

@@ -11,8 +11,7 @@ from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, Term
 
-from gkrls_causal.exceptions import SizeError
-from gkrls_causal.findings.records import warn
+from gkrls_causal.exceptions import InputError, SizeError
 from gkrls_causal.models.formula.aliases import reveal
 from gkrls_causal.models.formula.specs import MOST_COEFFICIENTS
 
@@ -63,11 +62,9 @@ class _Bounded(DefaultOperatorResolver):  # type: ignore[misc]
         power = int(written)
         if len(base) == 1 and power > 1:
             shown = reveal(str(next(iter(base))), self.columns)
-            warn(
-                "power_as_interaction",
-                f"In a formula {shown}**{power} means interactions, and so is just {shown}. For a power, "
-                f"write I({shown}**{power}).",
-                term=shown,
+            raise InputError(
+                f"In a formula {shown}^{power} or {shown}**{power} means interactions, and so would be just "
+                f"{shown}. For a power, write I({shown}**{power})."
             )
         terms = base
         for _ in range(min(power, len(base) + 1) - 1):

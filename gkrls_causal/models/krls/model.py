@@ -69,7 +69,8 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
     eigtrunc : float, optional
         Drop eigenvalues under this share of the largest.
     penalty_bounds : (low, high), optional
-        The range searched; by default R's.
+        The range searched. By default it is R's, and goes on to a thousandth of its lower end if the search
+        stops there. With ``vcov="frequentist"`` it does not go on.
     tolerance : float
         The change in the criterion at which that search stops.
     penalty_grid : array-like, optional
@@ -216,7 +217,7 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         with threads(self._jobs):
             bandwidth = tuning.choose_bandwidth(problem, self._anchor(problem.points, inputs, rng))
             spectrum = problem.spectrum(bandwidth)
-            penalty = tuning.choose_penalty(problem, bandwidth, spectrum)
+            penalty, self._at_bound = tuning.choose_penalty(problem, bandwidth, spectrum)
             beta = (
                 spectrum.bagged(penalty, self.n_bags, rng) if self.n_bags else spectrum.coefficients(penalty)
             )
@@ -246,7 +247,6 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         self.edf_, self.scale_ = spectrum.edf(penalty), rss / max(data.n - spectrum.edf(penalty), 1e-8)
         bias = np.sqrt(weights) @ residuals / data.n
         self.r2_ = float(1 - (rss - data.n * bias**2) / self._fit.total)
-        self._at_bound = self.penalty is None and penalty < 1.02 * tuning.bounds(spectrum)[0]
         diagnostics.warn_of_idle_columns(self._fit, [info], training.schema)
         diagnostics.warn_of_interpolation(self._fit, training.title)
 
@@ -258,8 +258,8 @@ class KRLS(RegressorMixin, FittedModel):  # type: ignore[misc]
         check_choice("sketch", self.sketch, ("none", "subsample", "kmeans", "pivoted"))
         check_choice("vcov", self.vcov, ("auto", *COVARIANCES))
         check_integer("n_bags", self.n_bags, least=0)
-        options = {field.name: getattr(self, field.name) for field in fields(Tuning) if field.name != "seed"}
-        return Tuning(**options, seed=check_seed(self.random_state))
+        options = {x.name: getattr(self, x.name) for x in fields(Tuning) if hasattr(self, x.name)}
+        return Tuning(**options, seed=check_seed(self.random_state), goes_lower=not self._is_classical)
 
     def _landmarks(
         self, inputs: Inputs, scaling: Scaling, data: Dataset, rng: np.random.Generator

@@ -29,6 +29,7 @@ from gkrls_causal.models.formula.specs import Code
 
 _BANDWIDTH_FACTORS = 2.0 ** np.arange(-3, 6)
 _GRID_SIZE = 30
+_AT_BOUND, _FURTHER, _LEAST_PENALTY = 1.02, 1000, 1e-10
 _IMPORTANCES = ("effect", "squared_effect")
 
 
@@ -95,6 +96,8 @@ class Tuning:
     ard_power: float
     ard_cap: float
     seed: int
+    goes_lower: bool
+    """Whether a search that ends at the bottom of R's range goes on below it."""
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("loo", "gcv", "cv"))
@@ -129,7 +132,18 @@ class Tuning:
             candidates = [each * shape for each in np.sort(_positive("tune_bandwidth", self.tune_bandwidth))]
         return candidates[_smoothest_within_one_se(self._errors(problem, candidates))]
 
-    def choose_penalty(self, problem: RidgeProblem, bandwidth: float | Vector, spectrum: Spectrum) -> float:
+    def choose_penalty(
+        self, problem: RidgeProblem, bandwidth: float | Vector, spectrum: Spectrum
+    ) -> tuple[float, bool]:
+        """Also says whether it is the least that was searched."""
+        penalty, low = self._search(problem, bandwidth, spectrum), self.bounds(spectrum)[0]
+        is_least = self.penalty is None and penalty < _AT_BOUND * low
+        if is_least and self.goes_lower and self.penalty_bounds is None and self.penalty_grid is None:
+            lower = replace(self, penalty_bounds=(max(low / _FURTHER, _LEAST_PENALTY), _AT_BOUND * low))
+            return lower.choose_penalty(problem, bandwidth, spectrum)
+        return penalty, is_least
+
+    def _search(self, problem: RidgeProblem, bandwidth: float | Vector, spectrum: Spectrum) -> float:
         if self.penalty is not None or (self.method != "cv" and problem.clusters is None):
             return self._closed_form(spectrum)
         if self.penalty_grid is None:
