@@ -153,7 +153,8 @@ def beside(data: Dataset, further: Dataset) -> Dataset:
         key: column.copy() for key, column in further.rows.collect().items() if key not in (ROW, WEIGHT)
     }
     levels, titles = {**data.levels, **further.levels}, {**further.titles, **data.titles}
-    return replace(data, rows=MemoryRows(data.rows.collect() | columns), levels=levels, titles=titles)
+    rows = MemoryRows(data.rows.collect() | columns)
+    return replace(data, rows=rows, levels=levels, titles=titles, as_is=data.as_is | further.as_is)
 
 
 def _refuse_gaps(roles: list[Role], count: int) -> None:

@@ -38,6 +38,14 @@ def test_a_bad_column_is_refused_by_name_and_let_through_as_it_is(call, column, 
     assert not {"missing_code", "wild_values", "spellings", "numeric_id"} & set(codes(result))
 
 
+@pytest.mark.parametrize("call", ["dml_ate", "kbal_weights"])
+def test_copies_in_different_clusters_are_refused(call):
+    twice = pd.concat([STUDY, STUDY.assign(unit=STUDY.unit + 100)], ignore_index=True)
+    with pytest.raises(InputError, match=r"repeat an earlier row.*as_is=\['y'\]"):
+        fit(call, twice, cluster="unit")
+    assert "repeated_rows" in codes(fit(call, twice, cluster="unit", as_is=["y"]))
+
+
 def test_as_is_goes_by_name_argument_or_position_and_must_name_a_column():
     dose, X = STUDY.dose.mask(STUDY.index < 4, 999), STUDY[["a", "b"]]
     found = {dml_plr(STUDY.y, dose, X, learner=LINE, as_is=x).estimate for x in ("d", "dose", ["d", 0])}

@@ -16,7 +16,7 @@ from gkrls_causal.arrays import Indices, Vector
 from gkrls_causal.compute.rows import ROW, Block, Key, Role, length
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import note, warn
-from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.dataset import Dataset, refusal
 
 COPIES = Role("repeated rows")
 
@@ -33,7 +33,8 @@ def with_copies(
 ) -> tuple[Dataset, Sequence[Role]]:
     """The rows and their clusters. If there were none, each set of copies becomes one.
 
-    Copies are always noted, and warned of from the `notable` share of the rows.
+    Copies are always noted, and warned of from the `notable` share of the rows. Many that would be taken for
+    independent evidence are refused.
     """
     keys: list[Key] = [*data.schema.names, *treatments]
     # All the rows of a fingerprint are kept or left out together, so a share of them shows the same repeats.
@@ -69,6 +70,14 @@ def with_copies(
             data.assign(partial(_look_up, rows, codes)), levels={**data.levels, COPIES: tuple(range(n_sets))}
         )
         clusters, done = [COPIES], "Each set of copies is treated as a cluster."
+    are_many = data.n - n_sets >= thresholds.SHARE_OF_COPIES * data.n
+    if apart and are_many and data.strict and outcome not in data.as_is:
+        raise refusal(
+            data,
+            outcome,
+            f"{found} Here the copies would count as further evidence, and narrow the interval. If they are "
+            "a mistake, drop them. If not, give clusters that keep each row with its copies.",
+        )
     values: dict[str, Any] = {"n_copies": data.n - n_sets, "clustered": COPIES in clusters, "apart": apart}
     if data.n - n_sets >= notable * data.n:
         harm = " Copies count as further evidence, and one in another fold gives its twin's outcome away."
