@@ -33,8 +33,11 @@ _DIGITS = r"\d[\d,.'\u2019\s]*"
 _NUMBER = re.compile(rf"(?!.*,.*\]$|\[.*,)[^\w<>≤≥#]*{_DIGITS}([eE][-+]?\d+)?[^\w+]*")
 _AMOUNT = re.compile(rf"\W*(?P<before>\D*?)(?P<digits>{_DIGITS})(?P<after>(\D+[23]?)?)")
 _RANK = re.compile(r"(?i)(st|nd|rd|th|[º°ª]\s)\b.*|[-+]|(or|and) .*")
-# pandas also takes "May", "10-14", "9:30" and "2010Q1" for dates, which are sound labels.
-_DAY_OR_MONTH = re.compile(r"(?=[^:]{6})\D*\d+(\W+|\W*[^\W\d]{3,}\W*)\d\d?\b|\D*\d\d?\D+\d{4}")
+# pandas also takes "May", "10-14", "9:30" and "2010Q1" for dates, which are sound labels, and
+# "2105.88", which is a number.
+_DAY_OR_MONTH = re.compile(
+    r"(?!\d+[.,]\d+$)((?=[^:]{6})\D*\d+(\W+|\W*[^\W\d]{3,}\W*)\d\d?\b|\D*\d\d?\D+\d{4})"
+)
 _GROUPING = re.compile(
     r"(?i)(^|[^a-z])(id|code|fips|zip|year|wave|period|month|week|cohort|group|cluster|block|strat(um|a)|site"
     r"|state|county|country|region|district|province|city|village|school|class|firm|industry|occupation)"

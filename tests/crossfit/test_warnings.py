@@ -96,7 +96,7 @@ def test_sets_of_copies_that_decide_an_estimate_are_named_as_such():
     d[0] = 30
     twice = [np.tile(each, 2) for each in (d + x + noise, d, x)]
     with pytest.warns(UserWarning):
-        result = dml_plr(*twice, learner=gkrls(bandwidth="paper"))
+        result = dml_plr(*twice, learner=gkrls(bandwidth="paper"), as_is="d")
     assert any("clusters are the sets of repeated rows" in each for each in result.warnings)
 
 

@@ -110,7 +110,7 @@ def test_repeats_that_given_folds_split_are_refused():
     X, d, y = survey(200)
     twice = np.tile(np.arange(200), 2)
     given = {"y": y[twice], "d": d[twice], "X": X.to_numpy()[twice], "folds": np.arange(400) % 3, **linear()}
-    with pytest.raises(InputError, match="200 of 400 rows repeat.*further evidence"):
+    with pytest.raises(InputError, match=r"200 of 400 rows repeat.*further evidence"):
         dml_plr(**given)
     with warns("repeated_rows") as raised:
         dml_plr(**given, as_is="y")

@@ -56,6 +56,10 @@ SHEETS = {
     "kroner": (typed("income", "{:.2f} kr"), r"'income'.*'kr'.*str\.replace"),
     "an outcome with a unit": (typed("y", "{} pts"), r"y .*pts'.*str\.replace"),
     "thousands": (typed("income", "{:,.2f}"), r"'income'.*'1,.*thousands="),
+    "a word in one cell": (
+        changed(income=(STUDY.income + 2000).round(2).astype(str).mask(STUDY.index == 1, "about 3000")),
+        r"'income'.*numbers stored as text \('about 3000'",
+    ),
     "a top code": (marked("age", "70+"), r"'age'.*'70\+'.*to_numeric"),
     "Stata's dot": (marked("age", "."), r"'age'.*'\.'.*na_values"),
     "a dot in a dummy": (marked("female", "."), r"'female'.*'\.'.*na_values"),

@@ -29,8 +29,9 @@ from gkrls_causal.findings.records import caveat, note
 from gkrls_causal.inference.effects import Effects
 from gkrls_causal.inference.solution import Solution
 from gkrls_causal.inputs.adoption import is_staggered
+from gkrls_causal.inputs.columns import hardest_first
 from gkrls_causal.inputs.docstrings import documented
-from gkrls_causal.inputs.options import check_flag, counted
+from gkrls_causal.inputs.options import check_flag, counted, listing
 from gkrls_causal.inputs.panels import TIME, UNIT, Panel, read_panel
 from gkrls_causal.inputs.treatment import D, code_arms, count_values
 from gkrls_causal.learners.base import Learner
@@ -278,7 +279,11 @@ def _coded(panel: Panel, treated: Label | None) -> tuple[Panel, bool]:
         return replace(panel, data=replace(data, notes=(arms.contrast, *data.notes))), True
     for role in panel.treatments:
         if role in panel.data.levels:
-            raise InputError(f"{role.name} must hold numbers, or two arms. Pass a column for each other arm.")
+            found = listing(hardest_first(panel.data.levels[role]), 3)
+            raise InputError(
+                f"{role.name} must hold numbers, or two arms; found {found}. Convert it, or pass a column "
+                "for each other arm."
+            )
     if treated is not None:
         raise InputError(f"treated={treated!r} picks one of two arms, but d is not one two-valued column.")
     return panel, False
