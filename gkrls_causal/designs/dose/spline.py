@@ -1,7 +1,7 @@
 """The spline in the dose, and the distribution q of doses under which the curve is projected on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 
@@ -173,7 +173,7 @@ def _heaps(doses: Vector, values: Vector, counts: Vector) -> list[float]:
 def supported_shares(study: Study, ratios: Influence) -> tuple[Vector, Vector]:
     """At each dose, the share of the population that the weighted rows stand for, and its standard error."""
     rows, loadings = ratios.rows, ratios.loadings
-    errors = np.sqrt(study.clusters.plain.meat(rows, loadings).diagonal())
+    errors = np.sqrt(replace(study.clusters.plain, strata=None).meat(rows, loadings).diagonal())
     return rows.sum(lambda block: loadings(block).sum(axis=0)), errors
 
 
