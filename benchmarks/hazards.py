@@ -148,6 +148,13 @@ def wild_cells(rng, column):
     return sample.changed(**{name: sample.frame[name].mask(sample.frame.index < 3, 9999) for name in columns})
 
 
+def slipped_points(rng):
+    """In three rows, the decimal point of a covariate has slipped by three places."""
+    sample = draw(rng)
+    a = sample.frame.a
+    return sample.changed(a=a.mask(sample.frame.index < 3, 1000 * a))
+
+
 def repeated_rows(rng):
     """500 rows, each of them twice."""
     return Sample(pd.concat([draw(rng, N_ROWS // 2).frame] * 2, ignore_index=True))
@@ -297,8 +304,8 @@ HAZARDS = {
     "A 1% outcome": Hazard(rare_outcome, "few events", has_dose=False),
     "Heavy tails": Hazard(heavy_tails, _FEW_ROWS),
     "Zero-inflated outcome": Hazard(zero_inflated, _FEW_ROWS, has_dose=False),
-    "Wild covariate": Hazard(partial(wild_cells, column="a"), "wild value", refusal="is 9999"),
-    "Wild outcome": Hazard(partial(wild_cells, column="y"), "wild value", refusal="is 9999"),
+    "A code in a covariate": Hazard(partial(wild_cells, column="a"), "wild value", refusal="is 9999"),
+    "A code in the outcome": Hazard(partial(wild_cells, column="y"), "wild value", refusal="is 9999"),
     "Repeated rows": Hazard(repeated_rows, "repeat an earlier row"),
     "Poor overlap": Hazard(
         partial(draw, strength=5.0),
@@ -310,4 +317,5 @@ HAZARDS = {
     "A factor of 75 short levels": Hazard(partial(confounding_factor, n_levels=75)),
     "A factor as 29 dummies": Hazard(partial(confounding_factor, n_levels=30, as_dummies=True)),
     "A factor that is the cluster": Hazard(partial(confounding_factor, n_levels=30, is_cluster=True)),
+    "Slips in a covariate": Hazard(slipped_points, "wild value"),
 }

@@ -277,7 +277,7 @@ def distribute(function: Callable[[Item], Result], items: Sequence[Item], label:
     outcomes = joblib.Parallel(n_jobs)(task(function, item, config, share) for item in items)
     for category, message, found in dict.fromkeys(warning for _, caught in outcomes for warning in caught):
         if found is not None and issubclass(category, GKRLSWarning):
-            warn(found.code, message, category, **found.values)
+            warn(found.code, message, category, private=found.private, **found.values)
         else:
             warnings.warn(message, category, stacklevel=2)
     return [result for result, _ in outcomes]

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from gkrls_causal import gkrls, krls
 from gkrls_causal.compute import progress
 from gkrls_causal.compute.threads import controller, distribute, parallel_map, threads
+from gkrls_causal.findings.records import recorded_warnings, warn
 
 
 def blas_threads():
@@ -197,3 +198,17 @@ def test_thread_limits_hold_where_no_blas_can_be_asked(environment, configured, 
         monkeypatch.setenv(name, value)
     with parallel_config(**configured), threads() as count:
         assert count == expected
+
+
+def test_a_workers_warning_still_knows_which_words_quote_the_data():
+    def complain(_):
+        warn("thin_groups", "The group 'Jones' is thin.", private=["'Jones'"])
+
+    with (
+        parallel_config(backend="loky"),
+        threads(2),
+        pytest.warns(match="thin"),
+        recorded_warnings() as found,
+    ):
+        distribute(complain, range(2), "folds")
+    assert [x.private for x in found] == [("'Jones'",)]
