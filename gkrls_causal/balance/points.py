@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,6 +17,7 @@ from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, note
 from gkrls_causal.inputs.dataset import Dataset, Schema
 from gkrls_causal.inputs.impute import Imputer
+from gkrls_causal.inputs.wild import tame_ranges
 from gkrls_causal.kernels.bandwidth import MAXVAR_ROWS, maxvar_bandwidth
 from gkrls_causal.kernels.gaussian import (
     EXACT_ROWS,
@@ -103,7 +105,12 @@ def _collapsing(data: Dataset, sds: Mapping[str, float]) -> dict[str, NormalScor
     """A sample shows the bulk. The SDs are of all the rows, since it could miss a few wild ones."""
     sample = data.rows.sample(MAXVAR_ROWS, np.random.default_rng(0))
     numbers = [name for name in data.schema.names if name not in data.schema.levels and np.ptp(sample[name])]
-    wild = [x for x in numbers if sds[x] > thresholds.COLLAPSING_TAIL * Warp.of(sample[x]).width]
+    stretch = {x: sds[x] / Warp.of(sample[x]).width for x in numbers}
+    wild = [x for x in numbers if stretch[x] > thresholds.COLLAPSING_TAIL]
+    # Nearer wild values leave the kernel whole, but balancing their mean would unbalance the other rows.
+    suspects = [x for x in numbers if stretch[x] > 1 and x not in wild and x not in data.as_is]
+    ranges = tame_ranges(data.rows, [itemgetter(x) for x in suspects])
+    wild += [x for x, ends in zip(suspects, ranges, strict=True) if ends[0] < ends[1] or ends[2] < ends[3]]
     return {name: NormalScores.of(sample[name]) for name in wild}
 
 

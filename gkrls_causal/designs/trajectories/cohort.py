@@ -79,7 +79,9 @@ class Cohort:
         names = unused_names(schema.names, [f"{data.titles[Y]} (lag {lag})" for lag in lags])
         block = subset(data.rows.collect([*schema.names, WEIGHT]), self.last)
         block |= [*zip(names, trajectories.T, strict=False), (ROW, np.arange(len(self.last)))]
-        return replace(data, rows=MemoryRows(block), schema=replace(schema, names=(*names, *schema.names)))
+        schema = replace(schema, names=(*names, *schema.names))
+        # A unit whose path is far from all others is no slip, and the imbalance must show it.
+        return replace(data, rows=MemoryRows(block), schema=schema, as_is=data.as_is.union(names))
 
     @cached_property
     def cells(self) -> list[tuple[int, Indices, Indices]]:
