@@ -16,7 +16,7 @@ from gkrls_causal.crossfit.nuisances import CrossFitter
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
-from gkrls_causal.findings.records import note, warn
+from gkrls_causal.findings.records import note
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inference.variance import solve
 from gkrls_causal.inputs.options import check_number, counted, listing
@@ -85,11 +85,12 @@ class Known:
             )
         kept = slice(-1, None) if len(labels) == 2 else slice(None)
         split = split.assign(lambda block: {PROPENSITY: table(block)[:, kept]})
-        _warn_if_contradicted(study, split)
+        _refuse_if_contradicted(study, split)
         return split.noting(note("Method", "known_propensity", "The propensities are known."))
 
 
-def _warn_if_contradicted(study: Study, split: Split) -> None:
+def _refuse_if_contradicted(study: Study, split: Split) -> None:
+    """With wrong chances the standard error is wrong even if the outcome's model is right."""
     assert study.arms is not None
     arms, rows = study.arms, split.data.rows
     role, codes = arms.role, np.arange(1 if len(arms) == 2 else 0, len(arms))
@@ -98,18 +99,17 @@ def _warn_if_contradicted(study: Study, split: Split) -> None:
         return LinearScore(-1.0, (block[role][:, None] == codes) - block[PROPENSITY])
 
     gaps, covariance = solve(rows, excess, study.clusters.plain)
-    statistics = np.abs(gaps) / np.sqrt(covariance.diagonal() + 1e-300)
+    # A rare arm that happens to be short of rows would otherwise seem to have too little variance.
+    binomial = rows.sum(lambda x: x[WEIGHT] ** 2 @ (x[PROPENSITY] * (1 - x[PROPENSITY]))) / rows.n**2
+    statistics = np.abs(gaps) / np.sqrt(np.maximum(covariance.diagonal(), binomial))
     if 2 * stdtr(study.clusters.df, -statistics.max()) < thresholds.CONTRADICTED_PROPENSITY:
         worst = int(statistics.argmax())
         expected = rows.sum(lambda block: block[WEIGHT] @ block[PROPENSITY][:, worst]) / rows.n
         share, arm = expected + gaps[worst], arms.labels[codes[worst]]
-        warn(
-            "contradicted_propensity",
+        raise InputError(
             f"{share:.1%} of the rows have {arms.title} = {arm!r}, but its propensity averages "
             f"{expected:.1%}, and chance cannot explain the gap. Check that the propensity is this arm's, "
-            "and whether rows were lost after assignment. Or leave propensity out, so that it is estimated.",
-            share=share,
-            expected=expected,
+            "and whether rows were lost after assignment. Or leave propensity out, so that it is estimated."
         )
 
 

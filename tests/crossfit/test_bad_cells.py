@@ -1,7 +1,5 @@
 """Cells that would ruin a causal estimate are refused in every call, unless they are meant as they are."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +9,7 @@ from scipy.special import expit
 from gkrls_causal import InputError, dml_ate, dml_plr, dml_survival, gkrls
 from gkrls_causal.inputs.read import read
 from tests.causal_calls import CALLS, LINE, STUDY, fit
-from tests.findings import codes, finding
+from tests.findings import codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::gkrls_causal.GKRLSWarning")
 
@@ -107,14 +105,16 @@ def test_a_policy_gives_the_same_arms_in_single_precision():
 
 def test_a_known_propensity_that_fits_the_arms_is_not_questioned():
     options = {"data": STUDY, "learner": LINE, "cluster": "site"}
-    assert "contradicted_propensity" not in codes(
-        dml_ate("y", "d", ["a", "b"], propensity="chance", **options)
-    )
-    wrong = dml_ate("y", "d", ["a", "b"], propensity=0.1, **options)
-    assert finding(wrong, "contradicted_propensity").values == pytest.approx(
-        {"share": STUDY.d.mean(), "expected": 0.1}
-    )
-    assert "poor_nuisance" not in codes(wrong)
+    assert "known_propensity" in codes(dml_ate("y", "d", ["a", "b"], propensity="chance", **options))
+    with pytest.raises(InputError, match=f"{STUDY.d.mean():.1%} of the rows .* averages 10.0%"):
+        dml_ate("y", "d", ["a", "b"], propensity=0.1, **options)
+
+
+def test_a_rare_arm_that_is_short_of_rows_by_chance_does_not_contradict_its_propensity():
+    """Twenty were expected. Seven or fewer come once in 1,400 samples."""
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(1000, 3)), columns=["y", "a", "b"])
+    result = dml_ate(frame.y, frame.index % 150 == 0, frame[["a", "b"]], propensity=0.02, learner=LINE)
+    assert "known_propensity" in codes(result)
 
 
 def blocked(seed=0, n=1500):
@@ -213,13 +213,12 @@ def test_slipped_decimal_is_named():
     assert "albumin" in str(dml_ate("y", "d", ["albumin", "age"], data=t))
 
 
-@pytest.mark.slow
 def test_known_propensity_that_the_arms_contradict():
     """Two thirds are treated, and propensity=0.5 was passed. Give the share, and blame no learner."""
     r = np.random.default_rng(0)
     d = r.binomial(1, 2 / 3, 3000)
-    said = " ".join(dml_ate(d + r.normal(size=3000), d, r.normal(size=3000), propensity=0.5).warnings)
-    assert re.search(r"6[5-8](\.\d)?%", said), said
+    with pytest.raises(InputError, match=r"6[5-8](\.\d)?%"):
+        dml_ate(d + r.normal(size=3000), d, r.normal(size=3000), propensity=0.5)
 
 
 def test_single_precision_times():

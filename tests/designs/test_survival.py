@@ -122,8 +122,7 @@ class Known(DummyClassifier):
 
 def test_the_scores_are_those_of_the_textbook_formula():
     frame = cohort(300).assign(time=lambda x: np.ceil(x.time * 6) / 6)
-    with warns("contradicted_propensity"):
-        result = fit(frame, learner=Known(), propensity=0.4, target="probability", vcov="sandwich")
+    result = fit(frame, learner=Known(), propensity=0.45, target="probability", vcov="sandwich")
     grid, risk = np.arange(1, 13) / 6, np.exp(0.5 * frame.frail.to_numpy())
     time, event = frame.time.to_numpy()[:, None], frame.event.to_numpy()[:, None]
     at_risk, failed, lost = time >= grid, (time == grid) & event, (time == grid) & ~event
@@ -135,7 +134,7 @@ def test_the_scores_are_those_of_the_textbook_formula():
         return -np.expm1(-np.outer(risk, [brentq(excess, 0, 50, args=j) for j in range(12)]))
 
     scores = []
-    for arm, chance in enumerate((0.6, 0.4)):
+    for arm, chance in enumerate((0.55, 0.45)):
         own = (frame.d == arm).to_numpy()[:, None]
         h, c = hazards(at_risk & own, failed & own), hazards(at_risk & ~failed & own, lost & own)
         alive, followed = np.cumprod(1 - h, axis=1), np.cumprod(1 - c, axis=1) / (1 - c)
