@@ -126,7 +126,7 @@ def warn_of_dominance(study: Study, repeat: Repeat[Scores], is_curve: bool = Fal
                 "dominant_rows",
                 f"Row{'s' if len(positions) > 1 else ''} {listing(positions)} of {study.data.n_input:,}, "
                 f"counted from 0{cluster}, carr{'y' if len(positions) > 1 else 'ies'} {share:.0%} of the "
-                f"estimate's {what}, so the interval cannot be relied on. Look there for a wild value, a "
+                f"estimate's {what}, so the result rests on very little. Look there for a wild value, a "
                 "large weight, or a treatment that was very unlikely, and see whether the result stands "
                 "without."
                 + (_LONG_TAIL if study.outcome.is_nonnegative and not study.outcome.is_binary else ""),

@@ -19,6 +19,7 @@ from gkrls_causal.crossfit.shared_fits import SharedFits
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.findings.records import Finding, merged, note
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.kbal.shortfall import Shortfall
 from gkrls_causal.kbal.solver.weighting import Weighting
 from gkrls_causal.learners.base import Predictor
 from gkrls_causal.learners.choice import as_learner, describe
@@ -56,7 +57,7 @@ class Adjustment:
         fold = np.searchsorted(split.held_out, split.data.rows.collect([FOLD])[FOLD])
         y = np.pad(study.data.rows.collect([outcome])[outcome], (0, data.n - len(fold)))[groups.order]
 
-        means, held_out, corrections, noise, chance = {}, {}, np.zeros(len(models)), [], 0.0
+        means, held_out, corrections, noise = {}, {}, np.zeros(len(models)), []
         for arm, rows in groups.reweighted.items():
             by_fold = _predictions([models[k][arm] for k in split.held_out], data)
             own = by_fold.mean(axis=1)
@@ -68,13 +69,12 @@ class Adjustment:
             gap = groups.unsorted(gap)
             corrections += signs[arm] * gap @ by_fold
             noise.append(weights @ (y - held_out[arm])[rows] ** 2)
-            chance += float(np.linalg.norm(gap[: len(fold)]))
 
         # The folds' models are a jackknife of the correction, each from this share of the rows.
         share = np.mean([len(split.training(k)) for k in split.held_out]) / len(split.held_out)
         correction = float(corrections.mean())
         variance = float(corrections.var() * share / (1 - share))
-        variance += _of_extrapolation(weighting, chance, float(np.mean(noise)), correction)
+        variance += Shortfall.of(weighting, len(fold)).variance(float(np.mean(noise)), correction)
         message = f"A model of the outcome corrects for the imbalance left, by {format_number(correction)}."
         findings = merged(
             [note("Method", "adjusted", message, correction=correction), describe({"outcome": learner})]
@@ -85,17 +85,3 @@ class Adjustment:
 def _predictions(models: Sequence[Predictor], data: Dataset) -> Matrix:
     predicted = data.assign(lambda block: {_PREDICTED: np.hstack([model(block) for model in models])})
     return predicted.rows.collect([_PREDICTED])[_PREDICTED]
-
-
-def _of_extrapolation(weighting: Weighting, chance: float, noise: float, correction: float) -> float:
-    """The squared bias that all folds' models could share, where the weights fall short of the target.
-
-    A rough error of variance 1 gives a bias of `chance`, which the residuals show already, so only the bias
-    bound's excess over that counts. The first term is for a smooth error as large as the residuals. In the
-    second, the correction may be wholly wrong for the share of the imbalance that the weights left.
-    """
-    before, after = weighting.before[0], weighting.after[0]
-    excess = after**2 - weighting.spread * chance**2
-    if excess <= 0 or not weighting.spread:
-        return 0.0
-    return excess * (noise / weighting.spread + (correction / max(before, after)) ** 2)

@@ -76,7 +76,8 @@ def warn_of_failure(weighting: Weighting, names: Sequence[str]) -> None:
         warn(
             "nothing_balanced",
             "No dimension lowered the bias bound, so nothing was balanced. Unless the arms were alike "
-            "already, the bandwidth is far too small or large, or the rows are too few for the covariates.",
+            "already, they hardly overlap, the bandwidth is far too small or large, or the rows are too few "
+            "for the covariates.",
         )
     is_unrestricted = recipe.dims is None and recipe.max_dims is None and recipe.penalty is None
     most = max(thresholds.BOUND_OVER_CHANCE * weighting.chance_bound, thresholds.BOUND_LEFT * before)
@@ -90,8 +91,8 @@ def warn_of_overlap(
     names: Sequence[str],
     is_unbalanced: bool = False,
     imbalance: str = "",
-) -> None:
-    """Warn of target rows that have no counterparts, of weights that rest on few rows, and of imbalance."""
+) -> bool:
+    """Warn of a target without counterparts, of weights on few rows, and of imbalance. True if it did."""
     sizes = {
         names[code]: (effective_count(weights[x]), x.stop - x.start) for code, x in groups.reweighted.items()
     }
@@ -106,11 +107,12 @@ def warn_of_overlap(
         warn(
             "poor_overlap",
             f"Overlap is poor: {'; '.join(faults)}. {imbalance}{_sizes(groups, weights, names)} An "
-            "estimate may be biased by what remains: read balance(), and consider keeping only the rows that "
-            "have counterparts.",
+            "estimate is then partly extrapolated, which widens its default interval. Read balance(), and "
+            "consider keeping only the rows that have counterparts.",
             OverlapWarning,
             ess=[effective for effective, _ in sizes.values()],
         )
+    return bool(faults)
 
 
 def _sizes(groups: Groups, weights: Vector, names: Sequence[str]) -> str:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gkrls_causal.annotations import Label
-from gkrls_causal.arrays import Indices, Matrix, Vector
+from gkrls_causal.arrays import Array, Indices, Matrix, Vector
 from gkrls_causal.balance.points import Points, completed, learn_bandwidth
 from gkrls_causal.compute.memory import require_memory
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, length, subset
@@ -17,11 +18,26 @@ from gkrls_causal.inference.variance import effective_count
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.kbal.diagnosis import describe, warn_of_failure, warn_of_overlap
+from gkrls_causal.kbal.shortfall import Shortfall
 from gkrls_causal.kbal.solver.basis import chunks, factor_basis, gaussian_basis, gram, times, totals
 from gkrls_causal.kbal.solver.groups import Groups
 from gkrls_causal.kbal.solver.search import Balancer
-from gkrls_causal.kbal.solver.weighting import BalancingOptions, default_penalty, find_weights
+from gkrls_causal.kbal.solver.weighting import BalancingOptions, Weighting, default_penalty, find_weights
 from gkrls_causal.kernels.gaussian import SKETCH_SIZE
+
+
+class Balanced(NamedTuple):
+    """The weights on the residuals, with an account of them."""
+
+    values: Array
+    findings: Sequence[Finding]
+    shortfall: Shortfall | None = Shortfall()
+    """None if it has yet to be measured."""
+
+    @classmethod
+    def of(cls, weighting: Weighting) -> "Balanced":
+        ratios = as_ratios(weighting.groups, weighting.chosen.weights)
+        return cls(ratios, describe(weighting), Shortfall.of(weighting))
 
 
 def as_ratios(groups: Groups, weights: Vector) -> Vector:
@@ -44,15 +60,16 @@ def with_varying(data: Dataset) -> Dataset:
 
 def residual_weights(
     data: Dataset, arm: Indices, *, labels: Sequence[Label], target: int | None, seed: int
-) -> tuple[Vector, Sequence[Finding]]:
+) -> Balanced:
     """The default kernel balancing weights. They use no outcome, so they need no cross-fitting."""
     groups = _groups(data, arm, target)
     if not data.schema.names:
-        return as_ratios(groups, groups.base), [note("Method", "nothing_to_balance", "No covariate varies.")]
+        said = note("Method", "nothing_to_balance", "No covariate varies.")
+        return Balanced(as_ratios(groups, groups.base), [said])
     with threads():
         weighting = find_weights(completed(data), groups, BalancingOptions(seed=seed))
     warn_of_failure(weighting, [f"arm {label}" for label in labels])
-    return as_ratios(groups, weighting.chosen.weights), describe(weighting)
+    return Balanced.of(weighting)
 
 
 def outcome_kernel_weights(
@@ -63,7 +80,7 @@ def outcome_kernel_weights(
     *,
     labels: Sequence[Label],
     target: int | None,
-) -> tuple[Vector, Sequence[Finding]]:
+) -> Balanced:
     """Weights that balance each arm in the kernel that its outcome model learned.
 
     `features(k, a, block)` factors the kernel of arm a's model that was trained without fold k, in units of
@@ -89,8 +106,10 @@ def outcome_kernel_weights(
                 held_out = rows.start + np.flatnonzero(sorted_fold[rows] == k)
                 weights[held_out] = balance(int(k), code)[held_out]
     message = "Weights balance the kernel that the outcome model learned from the other folds."
-    warn_of_overlap(completed(data), groups, weights, [f"arm {label}" for label in labels])
-    return as_ratios(groups, weights), [note("Method", "balanced_outcome_kernel", message)]
+    is_poor = warn_of_overlap(completed(data), groups, weights, [f"arm {label}" for label in labels])
+    # These weights leave imbalance on purpose where it does not matter, so only a lack of overlap counts.
+    said = note("Method", "balanced_outcome_kernel", message)
+    return Balanced(as_ratios(groups, weights), [said], None if is_poor else Shortfall())
 
 
 def outcome_factor(features: Callable[[Block], Matrix], block: Block) -> Matrix:

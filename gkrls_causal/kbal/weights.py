@@ -257,7 +257,8 @@ class BalancingWeights(Summarised):
         if not self.converged and not problem.quiet:
             warn(
                 "unconverged_weights",
-                "The weights did not converge, so the imbalance they leave biases this estimate.",
+                "The weights did not converge. Only an estimate that is adjusted by an outcome model, as it "
+                "is by default, allows for the imbalance that they leave.",
                 ConvergenceWarning,
             )
         return self, observed

@@ -24,7 +24,7 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.treatment import Arms
-from gkrls_causal.weights.arms import IMBALANCE, ArmWeights, Riesz, own
+from gkrls_causal.weights.arms import ArmWeights, Riesz, own
 from gkrls_causal.weights.levels import LOADINGS, Projection, unadjusted, within_levels
 from gkrls_causal.weights.trimming import usual_bound
 
@@ -89,9 +89,9 @@ class AIPWScores(HasRepresenter):
         """The score of the mean outcome under each arm."""
         d, (share, weight), size = block[self.arms.role], self._uncorrected(block), len(self.arms)
         if (loading := self.weights.loadings(block)) is None:
-            loading, imbalance = weight[:, None] * (d[:, None] == np.arange(size)), None
-        else:
-            imbalance = block[IMBALANCE][:, None] * np.eye(size)
+            loading = weight[:, None] * (d[:, None] == np.arange(size))
+        if (imbalance := self.weights.imbalance(block)) is not None:
+            imbalance = imbalance[:, None] * np.eye(size)
         residual = block[self.outcome] - own(block[self.means], d)
         offset = share[:, None] * block[self.means] + loading * residual[:, None]
         score = LinearScore(-share, offset, loading=loading, imbalance=imbalance)
@@ -152,7 +152,8 @@ class AIPWScores(HasRepresenter):
         found = Projection.of(
             study, split, self.arm_score(block), indicators, seen, np.column_stack(predictions)
         )
-        return found.applied(split, {x.outcome: block[x.outcome] - own(block[x.means], arm) for x in every})
+        split = found.applied(split, {x.outcome: block[x.outcome] - own(block[x.means], arm) for x in every})
+        return self.weights.moved(split, lambda rows: self.riesz(rows)[1])
 
     def checked(self, rows: Rows) -> Self:
         """With checked weights, which in each arm add up to the target's if they are to be normalised."""

@@ -111,9 +111,17 @@ class ArmWeights(Weights, Protocol):
     def loadings(self, block: Block) -> Matrix | None:
         """The weight on each row's residual in each arm's mean, if balancing corrected those of `riesz`.
 
-        They allow for any missing outcomes, and leave the bias `IMBALANCE` in each arm's mean.
+        They allow for any missing outcomes.
         """
         return None
+
+    def imbalance(self, block: Block) -> Matrix | None:
+        """Each row's part in one standard deviation of the bias that is left in each arm's mean."""
+        return None
+
+    def moved(self, split: Split, ratio: Callable[[Block], Vector]) -> Split:
+        """With the `imbalance` that is left once comparing within levels has turned them into `ratio`."""
+        return split
 
     def in_each_arm(self, block: Block) -> Matrix | None:
         """The weight that each row would have in each arm, if a model gives it."""

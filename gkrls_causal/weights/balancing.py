@@ -4,12 +4,13 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self, TypeAlias
+from operator import itemgetter
+from typing import Self
 
 import numpy as np
 
 from gkrls_causal.annotations import Label
-from gkrls_causal.arrays import Array, Mask, Matrix
+from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, MemoryRows, Role
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Nuisance
@@ -18,6 +19,7 @@ from gkrls_causal.crossfit.study import Study, among
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import Finding, caveat, merged, note, recorded_warnings
 from gkrls_causal.kbal.pairing import (
+    Balanced,
     balanced_residuals,
     covariate_factor,
     outcome_factor,
@@ -26,12 +28,12 @@ from gkrls_causal.kbal.pairing import (
     residual_weights,
     with_varying,
 )
+from gkrls_causal.kbal.shortfall import Shortfall
 from gkrls_causal.learners.base import features
+from gkrls_causal.weights.allowance import ALLOWANCE, Allowance
 from gkrls_causal.weights.arms import RIESZ, ArmWeights, Riesz, Target
 
 _KERNELS = Role("models whose kernel is balanced")
-Balanced: TypeAlias = tuple[Array, Sequence[Finding]]
-"""The column `RIESZ`, with an account of it."""
 NOT_REBALANCED = caveat(
     "Intervals",
     "not_rebalanced",
@@ -58,12 +60,18 @@ class Balancing(Weights):
 
     def find(self, split: Split, part: str = "") -> Balanced:
         with recorded_warnings() as raised:
-            values, findings = self._find(split, part)
-        return values, merged(raised, findings)
+            found = self._find(split, part)
+        return found._replace(findings=merged(raised, found.findings))
+
+    def _columns(self, split: Split, found: Balanced) -> Block:
+        return {RIESZ: found.values}
+
+    def _with_weights(self, split: Split, found: Balanced) -> Split:
+        return _with_columns(split, self._columns(split, found), found.findings)
 
     def cross_fit(self, study: Study, split: Split) -> Split:
         split = split.keeping(_KERNELS, split.models[self.kernel_of]) if self.kernel_of else split
-        return _with_weights(split, self.find(split))
+        return self._with_weights(split, self.find(split))
 
     def findings(self, split: Split) -> Sequence[Finding]:
         return tuple(split.kept[RIESZ])
@@ -73,23 +81,27 @@ class Balancing(Weights):
         others = (
             self.find(x, part) if self._varies_by_repeat or x.data.imputed else first for x in splits[1:]
         )
-        return list(map(_with_weights, splits, [first, *others]))
+        return list(map(self._with_weights, splits, [first, *others]))
 
     def by_group(self, splits: Sequence[Split], group: Role, labels: Sequence[Label]) -> list[Split]:
-        values = [split.data.rows.collect([RIESZ])[RIESZ].copy() for split in splits]
+        blocks = (split.data.rows.collect() for split in splits)
+        values: list[Block] = [
+            {role: x[role].copy() for role in (RIESZ, ALLOWANCE) if role in x} for x in blocks
+        ]
         codes = [split.data.rows.collect([group])[group] for split in splits]
         for code, label in enumerate(labels):
             parts = [replace(x, data=among(x.data, partial(_has_code, group, code))) for x in splits]
             found = self.found_again(parts, f" in the group {label!r}")
-            for column, own, part in zip(values, codes, found, strict=True):
-                column[own == code] = part.data.rows.collect([RIESZ])[RIESZ]
+            for columns, labelled, part in zip(values, codes, found, strict=True):
+                for role, column in columns.items():
+                    column[labelled == code] = part.data.rows.collect([role])[role]
         said = [note("Method", "rebalanced", "The weights were found again, to balance each group.")]
-        return [_with_weights(split, (column, said)) for split, column in zip(splits, values, strict=True)]
+        return [_with_columns(split, columns, said) for split, columns in zip(splits, values, strict=True)]
 
 
-def _with_weights(split: Split, found: Balanced) -> Split:
-    rows = MemoryRows(split.data.rows.collect() | {RIESZ: found[0]})
-    return replace(split, data=replace(split.data, rows=rows)).keeping(RIESZ, found[1])
+def _with_columns(split: Split, columns: Block, findings: Sequence[Finding]) -> Split:
+    rows = MemoryRows(split.data.rows.collect() | columns)
+    return replace(split, data=replace(split.data, rows=rows)).keeping(RIESZ, findings)
 
 
 def _has_code(role: Role, code: int, block: Block) -> Mask:
@@ -105,6 +117,7 @@ class ArmBalancing(Balancing, ArmWeights):
     """Weights that use no outcome are found once, for all repeats."""
     beside: ArmWeights | None = None
     """Propensity weights, if the design has another use for their propensities."""
+    allowance: Allowance | None = None
 
     name = "kernel balancing"
 
@@ -129,11 +142,30 @@ class ArmBalancing(Balancing, ArmWeights):
     def riesz(self, block: Block) -> Riesz:
         return self.aim.members(block), block[RIESZ]
 
+    def imbalance(self, block: Block) -> Matrix | None:
+        return block[ALLOWANCE] if self.allowance else None
+
+    def moved(self, split: Split, ratio: Callable[[Block], Vector]) -> Split:
+        rows = MemoryRows(split.data.rows.collect() | self._allowed(split, ratio))
+        return replace(split, data=replace(split.data, rows=rows))
+
+    def _columns(self, split: Split, found: Balanced) -> Block:
+        weighted = _with_columns(split, {RIESZ: found.values}, [])
+        return {RIESZ: found.values} | self._allowed(weighted, itemgetter(RIESZ), found.shortfall)
+
+    def _allowed(
+        self, split: Split, ratio: Callable[[Block], Vector], known: Shortfall | None = None
+    ) -> Block:
+        if self.allowance is None:
+            return {}
+        deviations = self.allowance.deviations(split.data, self.aim, ratio, known)
+        return {ALLOWANCE: np.outer(self.aim.members(split.data.rows.collect()), deviations)}
+
     def df(self, study: Study, split: Split) -> float:
         return pairing_df(split.data, RIESZ, study.clusters.roles)
 
     def cross_fit(self, study: Study, split: Split) -> Split:
-        return _with_weights(split, self.found) if self.found else super().cross_fit(study, split)
+        return self._with_weights(split, self.found) if self.found else super().cross_fit(study, split)
 
     def aimed_at(self, target: Target) -> Self:
         if target.estimand == "overlap":
@@ -200,4 +232,5 @@ class ResidualBalancing(Balancing):
                 values[block[FOLD] == fold] = balanced(factor)[block[FOLD] == fold]
         kernel = "the outcome model's kernel" if self.kernel_of else "a kernel of the covariates"
         message = f"The treatment's residual was moved to balance {kernel}."
-        return values, [note("Method", "balanced_residuals", message, in_outcome=bool(self.kernel_of))]
+        said = note("Method", "balanced_residuals", message, in_outcome=bool(self.kernel_of))
+        return Balanced(values, [said])

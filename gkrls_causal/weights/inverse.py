@@ -15,6 +15,7 @@ import numpy as np
 from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Rows
 from gkrls_causal.crossfit.checks.determined import warn_if_determined
+from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.index import SAMPLE_ROWS
 from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.crossfit.study import Study
@@ -23,6 +24,7 @@ from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, caveat, note, warn
 from gkrls_causal.inputs.dataset import Dataset
 from gkrls_causal.inputs.options import counted
+from gkrls_causal.weights.allowance import ALLOWANCE, Allowance
 from gkrls_causal.weights.arms import ArmWeights, Riesz, Target, own
 from gkrls_causal.weights.propensity import PROPENSITY
 from gkrls_causal.weights.trimming import Bounds, in_words
@@ -53,6 +55,7 @@ class InversePropensity(ArmWeights):
     bounds: Bounds
     drop: bool = False
     counts: OverlapCounts | None = None
+    allowance: Allowance | None = None
 
     name = "propensity"
 
@@ -105,6 +108,36 @@ class InversePropensity(ArmWeights):
         ratio = own(self.in_each_arm(block), block[self.aim.arms.role])
         return ratio**2 if self.aim.estimand == "overlap" else self.aim.members(block) * (ratio > 0), ratio
 
+    def cross_fit(self, study: Study, split: Split) -> Split:
+        return self._allowed(split)
+
+    def found_again(self, splits: Sequence[Split], part: str) -> list[Split]:
+        return [self._allowed(split) for split in splits]
+
+    def imbalance(self, block: Block) -> Matrix | None:
+        return block.get(ALLOWANCE) if self.allowance and self.aim.divisors else None
+
+    def _unmatched(self, block: Block) -> Mask:
+        """The rows that have almost no chance of some arm that the target needs."""
+        is_unlikely = self.raw_propensities(block) < np.maximum(self.bounds.poor, _TINY)
+        return np.asarray(is_unlikely[:, self.aim.divisors].any(axis=1))
+
+    def _allowed(self, split: Split) -> Split:
+        """Where overlap is poor, with the bias that is left. The rows without a match carry it."""
+        if self.allowance is None or not self.aim.divisors:
+            return split
+
+        def sums(block: Block) -> tuple[Vector, Vector]:
+            marks = np.column_stack([self._unmatched(block), self.aim.members(block)])
+            return marks.sum(axis=0), block[WEIGHT] @ marks
+
+        (n_unmatched, n_target), (unmatched, target) = split.data.rows.sum(sums)
+        each = np.zeros(len(self.aim.arms))
+        if unmatched and n_unmatched >= thresholds.UNMATCHED_SHARE * n_target:
+            deviations = self.allowance.deviations(split.data, self.aim, lambda block: self.riesz(block)[1])
+            each = deviations * target / unmatched
+        return split.assign(lambda block: {ALLOWANCE: np.outer(self._unmatched(block), each)})
+
     def aimed_at(self, target: Target) -> Self:
         return replace(self, aim=target, bounds=self.bounds.dividing_by(target.divisors), counts=None)
 
@@ -113,10 +146,9 @@ class InversePropensity(ArmWeights):
         d, w, raw, size = block[arms.role], block[WEIGHT], self.raw_propensities(block), len(arms)
         # Clipping the target's own propensity from below weights up rows that are unlike the target.
         raised = population is not None and raw[:, population] < self.bounds.trimmed[population]
-        unmatched = (raw < np.maximum(self.bounds.poor, _TINY))[:, self.aim.divisors]
         return OverlapCounts(
             n_trimmed=int(self._trimmed(block).sum()),
-            n_unmatched=int(unmatched.any(axis=1).sum()),
+            n_unmatched=int(self._unmatched(block).sum()),
             n_impossible=int((ratio > 1e-3 / _TINY).sum()),
             n_used=np.bincount(d[ratio > 0], minlength=size),
             target=float(w @ target),

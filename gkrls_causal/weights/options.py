@@ -16,6 +16,7 @@ from gkrls_causal.inputs.arguments import require_memory_rows
 from gkrls_causal.inputs.options import check_choice
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.kernel import learns_kernel
+from gkrls_causal.weights.allowance import Allowance
 from gkrls_causal.weights.arms import ArmWeights, Target
 from gkrls_causal.weights.balancing import ArmBalancing
 from gkrls_causal.weights.inverse import InversePropensity
@@ -107,14 +108,16 @@ class WeightOptions:
             return Calibrated(target, ArmShares(), bounds, self.drop, outcomes=outcomes)
         if self.pairs:
             return _paired(study, target, for_outcome, bounds, next(iter(outcomes)))
-        inverse = None
+        inverse, allowance = None, Allowance.plan(study, *next(iter(outcomes.items()))) if outcomes else None
         if self.balance_on is None or needs_propensity:
             learner = for_outcome.for_probability() if self.learner is None else self.learner.for_target(True)
             inverse = InversePropensity(target, self.known or Propensity(learner), bounds, self.drop)
             if self.balance_on is None:
-                return inverse
+                # Known propensities that are left as they are give no bias, and dropped rows are no target.
+                is_unbiased = self.drop or (self.known and self.trim is None)
+                return inverse if is_unbiased else replace(inverse, allowance=allowance)
         require_memory_rows(study.data, 'balancing="kbal"', 'Use balancing="propensity".')
-        weights = ArmBalancing(aim=target, seed=study.seed, beside=inverse)
+        weights = ArmBalancing(aim=target, seed=study.seed, beside=inverse, allowance=allowance)
         if self.balance_on == "outcome":
             return replace(weights, kernel_of=MEANS)
         return replace(weights, found=weights.find(Split(study.data, 1, study.seed)))

@@ -15,7 +15,7 @@ from gkrls_causal.crossfit.nuisances import Nuisance
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, caveat
 from gkrls_causal.weights.aipw import RESPONSE
-from gkrls_causal.weights.arms import RIESZ, own
+from gkrls_causal.weights.arms import IMBALANCE, RIESZ, own
 from gkrls_causal.weights.inverse import InversePropensity
 from gkrls_causal.weights.pairing import Correction, Pairing
 from gkrls_causal.weights.propensity import PROPENSITY
@@ -50,6 +50,9 @@ class PairedArms(Pairing, InversePropensity):
 
     def loadings(self, block: Block) -> Matrix | None:
         return block[RIESZ] if self.is_balanced else None
+
+    def imbalance(self, block: Block) -> Matrix | None:
+        return block[IMBALANCE] if self.is_balanced else None
 
     def findings(self, split: Split) -> Sequence[Finding]:
         return super().findings(split) if self.is_balanced else []

@@ -92,6 +92,8 @@ def retargeted(
     design = fit.design.aimed_at(target)
     if subset is not None:
         study, splits = narrowed(study, splits, subset)
-    if subset is not None or target.population != first.population:
+    # The overlap effect has the population of the ATE, but nothing to extrapolate to.
+    is_wider = first.estimand == "overlap" and estimand != "overlap"
+    if subset is not None or target.population != first.population or is_wider:
         splits = design.plain.weights.found_again(splits, " in the subset" if study.n_fitted else "")
     return solved_again(design, study, splits)

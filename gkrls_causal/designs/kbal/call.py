@@ -41,9 +41,8 @@ from gkrls_causal.inputs.options import check_choice, check_flag, check_integer,
 from gkrls_causal.inputs.read import read
 from gkrls_causal.inputs.treatment import D, code_arms, treatment_inputs
 from gkrls_causal.inputs.wild import warn_of_wild_values
-from gkrls_causal.kbal.diagnosis import describe
 from gkrls_causal.kbal.inference import VCOVS, Request
-from gkrls_causal.kbal.pairing import as_ratios
+from gkrls_causal.kbal.pairing import Balanced
 from gkrls_causal.kbal.problem import (
     BASE_WEIGHT,
     CONSTRAINTS,
@@ -58,6 +57,7 @@ from gkrls_causal.learners.base import Learner
 from gkrls_causal.learners.choice import as_learner
 from gkrls_causal.results.warned import keeps_warnings
 from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.allowance import Allowance
 from gkrls_causal.weights.arms import ESTIMANDS, Target
 from gkrls_causal.weights.balancing import ArmBalancing, GivenBalancing
 
@@ -198,11 +198,13 @@ class KernelWeights(BalancingWeights):
         target, ready = Target.of(study, self.estimand), learner.for_target(study.outcome.is_binary)
 
         def plan(own: Study) -> AverageEffect[AIPWScores]:
+            allowance = Allowance.plan(own, Y, MEANS)
             if in_outcome:
-                return average_effect(own, ready, ArmBalancing(aim=target, seed=own.seed, kernel_of=MEANS))
-            weighting = self._for(own.data)._weighting
-            given = as_ratios(weighting.groups, weighting.chosen.weights), describe(weighting)
-            return average_effect(own, ready, GivenBalancing(aim=target, seed=own.seed, found=given))
+                weights = ArmBalancing(aim=target, seed=own.seed, kernel_of=MEANS, allowance=allowance)
+            else:
+                given = Balanced.of(self._for(own.data)._weighting)
+                weights = GivenBalancing(aim=target, seed=own.seed, found=given, allowance=allowance)
+            return average_effect(own, ready, weights)
 
         return ATEResult[AIPWScores]._of(fit_study(plan, study))
 
