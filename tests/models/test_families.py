@@ -57,14 +57,17 @@ def test_the_tweedie_density_is_that_of_a_poisson_sum_of_gammas(power, scale):
 
 
 def test_every_way_of_giving_trials_is_the_logit_of_the_single_trials():
-    single = COUNTS.loc[COUNTS.index.repeat(COUNTS.trials)]
+    # The recorded counts depend on other columns too, so beside these two they are overdispersed.
+    won = np.random.default_rng(0).binomial(COUNTS.trials, special.expit(COUNTS.x1 / 4 - 1))
+    counts = COUNTS.assign(won=won, lost=COUNTS.trials - won, share=won / COUNTS.trials)
+    single = counts.loc[counts.index.repeat(counts.trials)]
     single = single.assign(success=(single.groupby(level=0).cumcount() < single.won).astype(int))
     expected = smf.logit("success ~ b + x1", single.reset_index(drop=True)).fit(disp=0)
     for model in [
-        gkrls("cbind(won, lost) ~ b + x1", family="binomial").fit(COUNTS),
-        gkrls("share ~ b + x1", family="binomial", trials="trials").fit(COUNTS),
-        gkrls("~ b + x1", family="binomial", trials=COUNTS.trials).fit(COUNTS, COUNTS.share),
-        GKRLSRegressor("~ b + x1", family="binomial").fit(COUNTS, COUNTS[["won", "lost"]]),
+        gkrls("cbind(won, lost) ~ b + x1", family="binomial").fit(counts),
+        gkrls("share ~ b + x1", family="binomial", trials="trials").fit(counts),
+        gkrls("~ b + x1", family="binomial", trials=counts.trials).fit(counts, counts.share),
+        GKRLSRegressor("~ b + x1", family="binomial").fit(counts, counts[["won", "lost"]]),
     ]:
         assert_allclose(
             model.tidy(vcov="bayes")[["estimate", "std_error"]].T, [expected.params, expected.bse], rtol=1e-5
