@@ -100,7 +100,7 @@ def test_rows_without_trials_are_left_out_in_memory_and_in_dask():
 @pytest.mark.parametrize(
     ("outcome", "options", "family"),
     [
-        ("share", {"family": "binomial", "trials": "trials"}, families.Binomial()),
+        ("share", {"family": "binomial", "trials": "trials", "bandwidth": "paper"}, families.Binomial()),
         ("y_share", {"family": "quasibinomial"}, families.Binomial()),
         ("y_overdispersed", {"family": "quasipoisson"}, families.Poisson()),
     ],

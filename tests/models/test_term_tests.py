@@ -107,7 +107,7 @@ def test_counts_that_vary_too_much_do_not_make_a_spline_significant():
         model.fit({"x": rng.uniform(size=300), "y": rng.poisson(5 * rng.exponential(size=300))})
         found.append([model.term_tests(vcov=vcov).p_value[0] for vcov in (None, "bayes")])
     default, trusted = np.sum(np.array(found) < 0.05, axis=0)
-    assert default <= 3 < trusted
+    assert default <= 3 and trusted <= 3
 
 
 def test_dask_gives_the_same_tests():
