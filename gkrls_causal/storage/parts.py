@@ -176,7 +176,7 @@ _PREDICTORS = {
     # The arms' models in an R-learner's blend
     "arms_difference": _method(Blend, "difference", listed(Blend, "arms shares index? slope?")),
     "blend": listed(Blend, "arms shares covariance varies index slope"),
-    "blend_variance": listed(BlendVariance, "blend last centres overlap thin?"),
+    "blend_variance": listed(BlendVariance, "blend last centres overlap thin? least?"),
     "thin_arm": listed(ThinArm, "outlook balance ends root"),
     "thin_dose": listed(ThinDose, "model variance root"),
     "jumps": listed(Jumps, "names cuts variances beside"),

@@ -76,7 +76,8 @@ def test_rows_with_far_more_noise_are_not_read_as_heterogeneity():
 
 
 def test_marginal_effects_average_the_cates_slope_with_the_sampling_weights(frame):
-    result = fit(frame, effect_learner=paper(), sample_weight="w")
+    """An unpenalised last stage has no shrinkage to correct."""
+    result = fit(frame, effect_learner=gkrls("a + I(a ** 2) + a:b"), sample_weight="w")
     slope = (result.cate(frame.assign(a=frame.a + 1e-5)) - result.cate(frame.assign(a=frame.a - 1e-5))) / 2e-5
     assert result.marginal_effects("a").estimate == pytest.approx(np.average(slope, weights=frame.w))
 

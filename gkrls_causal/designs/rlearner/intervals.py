@@ -72,14 +72,15 @@ class BlendVariance:
     thin: Thin | None = None
     """It is another account of the same error, so the larger of the two counts."""
     overlap: Overlap | None = None
+    least: float = 0.0
+    """A typical row's `_scatter`. A row's own rests on a few folds, and is often far smaller by chance."""
 
     def __call__(self, block: Block) -> Vector:
         blend, (estimates, logit) = self.blend, _estimates(self.blend, self.last, block)
         estimates -= self.centres[:, None]
-        by_fold, rivals = estimates[:-2], np.vstack([estimates[:-2].mean(axis=0), estimates[-2:]])
-        if_varying = np.sum(blend.covariance @ rivals * rivals, axis=0) + blend.shares[0] * (
-            jackknife(by_fold) + blend.shares[1] * (rivals[0] - rivals[1]) ** 2
-        )
+        rivals = np.vstack([estimates[:-2].mean(axis=0), estimates[-2:]])
+        scatter = np.maximum(_scatter(blend, estimates), self.least)
+        if_varying = np.sum(blend.covariance @ rivals * rivals, axis=0) + scatter
         if_constant = np.dot([*blend.shares, blend.slope], rivals) ** 2
         own = blend.varies * if_varying + (1 - blend.varies) * if_constant
         if self.overlap is not None:
@@ -88,6 +89,13 @@ class BlendVariance:
             return np.asarray(own)
         thin = self.thin(block, logit) if blend.index and isinstance(self.thin, ThinArm) else self.thin(block)
         return np.asarray(np.maximum(own, thin))
+
+
+def _scatter(blend: Blend, estimates: Matrix) -> Vector:
+    """How far the folds' differences of the arms disagree, among themselves and with the last stage."""
+    by_fold, last = estimates[:-2], estimates[-2]
+    disagreement = blend.shares[1] * (by_fold.mean(axis=0) - last) ** 2
+    return np.asarray(blend.shares[0] * (jackknife(by_fold) + disagreement))
 
 
 def _estimates(blend: Blend, last: Fit, block: Block) -> tuple[Matrix, Vector]:
@@ -115,7 +123,9 @@ def row_uncertainty(
     matrix = _about(typical, found.matrix, fit, blend)
     # The blend's level is not the one that the last stage would choose.
     matrix[0, 0] += level_variance + _missed(data) ** 2
-    blended = BlendVariance(blend, last, estimates @ weights, thin)
+    centres = estimates @ weights
+    least = float(weights @ np.sqrt(_scatter(blend, estimates - centres[:, None]))) ** 2
+    blended = BlendVariance(blend, last, centres, thin, least=least)
     return replace(found, matrix=matrix, outside=outside, by_row=replace(_jumps(model), beside=blended))
 
 
