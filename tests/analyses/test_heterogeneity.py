@@ -54,7 +54,7 @@ def test_intervals_of_an_unpenalised_last_stage_are_those_of_clustered_least_squ
         cov_type="cluster", cov_kwds={"groups": frame.village, "use_correction": False}
     )
     covariance = expected.cov_params() * 30 / 29
-    table, slopes = result.cate_interval(), result.marginal_effects()
+    table, slopes = result.cate_interval(), result.marginal_effects(vcov="robust_bayes")
     assert_allclose(table.estimate, design @ expected.params)
     assert_allclose(table.std_error**2, np.diag(design @ covariance @ design.T), rtol=1e-6)
     assert_allclose(slopes.covariance, covariance[1:, 1:], rtol=1e-6)

@@ -45,7 +45,7 @@ def test_labels_that_do_not_line_up_are_refused(errors, labels, message):
 
 def test_later_clusters_replace_those_that_a_last_stage_was_fitted_with():
     result = rlearner(Y, D, X, cluster=FRAME.village, **parametric(effect_learner=paper()))
-    assert "on 24 clusters" in " ".join(result.marginal_effects(cluster=FRAME.year).notes)
+    assert "in 24 clusters" in " ".join(result.marginal_effects(cluster=FRAME.year).notes)
 
 
 PICKERS = {

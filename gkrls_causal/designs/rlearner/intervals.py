@@ -132,8 +132,8 @@ def row_uncertainty(
 def _jumps(model: GKRLS) -> Jumps:
     """An unpenalised last stage is the user's own model of the effect, and has none."""
     fit = fit_of(model)
-    parts = [*fit.design.terms, *fit.design.offsets] if fit.ridge.any() else []
-    return Jumps.of(training_of(model).data, {name for part in parts for name in part.sources})
+    sources = [x.sources for x in fit.design.terms] + [x.sources for x in fit.design.offsets]
+    return Jumps.of(training_of(model).data, frozenset[str]().union(*sources) if fit.ridge.any() else ())
 
 
 def curve_errors(model: GKRLS, thin: Thin | None, at: At) -> Matrix:
