@@ -186,6 +186,9 @@ PERSISTENT_COVARIATE = 0.2
 
 # A survival curve that has fallen below this has little area left to be wrong about.
 SPENT_CURVE = 0.05
+# The SD of the error in an arm's log hazard, where nobody like a row is observed. No data can show it. This
+# grants that the extrapolation may be off by a factor of up to about three.
+UNSEEN_LOG_HAZARD = 0.5
 # The chance of being uncensored is bounded at this, or at such a share of its arm's own if that is less.
 LEAST_UNCENSORED, LEAST_UNCENSORED_OF_ARM = 0.05, 0.2
 # A hazard is learned in at most so many periods. In one with more cumulative hazard than the second number,

@@ -49,6 +49,13 @@ class LinearScore(NamedTuple):
         assert self.full_slope is not None
         return LinearScore(self.full_slope, self.offset, self.z, self.loading)
 
+    def allowing_for(self, sources: Array, cause: str) -> "LinearScore":
+        """With further `sources` of bias, laid out as `imbalance` is."""
+        if self.imbalance is None:
+            return self._replace(imbalance=sources, unseen=cause)
+        both = np.concatenate([self.imbalance, sources], axis=2)
+        return self._replace(imbalance=both, unseen=f"{self.unseen} and {cause}")
+
     def term(self, position: int) -> "LinearScore":
         """The score of one term, without a basis. Minus its slope is each row's share in the target.
 

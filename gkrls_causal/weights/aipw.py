@@ -9,12 +9,13 @@ missing at random, a residual that was seen is also divided by its chance of bei
 have a weight for each arm's mean on the residuals of every arm.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.arrays import Array, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows
 from gkrls_causal.crossfit.arm_means import MEANS
 from gkrls_causal.crossfit.checks.missing_outcomes import responded
@@ -30,6 +31,7 @@ from gkrls_causal.weights.trimming import usual_bound
 
 RESPONSE = Role("chance of response")
 """A column for each arm."""
+THIN = "thin follow-up"
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class AIPWScores(HasRepresenter):
     """Where the outcome's mean in each arm is, so that one set of rows can hold several outcomes'."""
     response_rates: Vector | None = None
     """If outcomes are missing, the share that is seen in each arm of the whole study."""
+    unfollowed: Callable[[Block], Array] | None = None
+    """For censored times, further sources of error in each arm's mean, as in `LinearScore.imbalance`."""
 
     @property
     def weights(self) -> ArmWeights:
@@ -95,13 +99,15 @@ class AIPWScores(HasRepresenter):
         residual = block[self.outcome] - own(block[self.means], d)
         offset = share[:, None] * block[self.means] + loading * residual[:, None]
         score = LinearScore(-share, offset, loading=loading, imbalance=imbalance)
+        if self.unfollowed is not None:
+            score = score.allowing_for(share[:, None, None] * self.unfollowed(block), THIN)
         return within_levels(score, block, self.outcome)
 
     def score(self, block: Block) -> LinearScore:
         score = self.arm_score(block)
         offset, loading = (x[:, 1:] - x[:, :1] for x in (score.offset, score.columns(score.loading)))
         imbalance = None if score.imbalance is None else score.imbalance[:, 1:] - score.imbalance[:, :1]
-        return LinearScore(score.slope, offset, loading=loading, imbalance=imbalance)
+        return LinearScore(score.slope, offset, loading=loading, imbalance=imbalance, unseen=score.unseen)
 
     def representer(self, block: Block, term: int) -> Representer:
         d, (share, weight) = block[self.arms.role], self._uncorrected(block)

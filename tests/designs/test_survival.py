@@ -311,6 +311,7 @@ def test_a_group_that_was_not_followed_to_the_horizon_is_named():
         groups = result.group_effects(np.where(frame.index % 4 == 0, "late", "early"))
     assert codes(groups, "warning") == ["thin_groups"]
     assert finding(groups, "thin_groups").values["groups"] == ["late"]
+    assert groups.std_error[1] > 3 * groups.std_error[0]
     assert result.group_effects("female").warnings == ()
 
 
@@ -342,3 +343,33 @@ def test_sites_that_the_learner_never_saw_still_stand_for_their_own_censored_row
     truth = np.mean(lifetime[d == 1] > 2)
     assert result.arm_means().values[1] == pytest.approx(truth, abs=0.03)
     assert result.curves([2]).values[1] == pytest.approx(truth, abs=0.03)
+
+
+def test_one_row_that_saw_no_event_leaves_the_variance_of_the_events_it_might_have_had():
+    """Each arm has 8 events among 80 rows at time 1, and all but one of the rest are censored then."""
+    time, event = np.tile([*[1.0] * 79, 3.0], 2), np.tile(np.arange(80) < 8, 2)
+    with pytest.warns(DataWarning):
+        result = dml_survival(time, event, np.repeat([0, 1], 80), horizon=3, target="probability")
+    later = np.exp(-2 * 8 / 82)
+    greenwood = (0.9 * later) ** 2 * (0.1 / (0.9 * 80) + 2 * 8 / 82)
+    added = finding(result, "imbalance").values["share"] * result.std_error**2
+    assert added == pytest.approx(2 * (greenwood - 0.9 * 0.1 / 80), rel=0.02)
+    assert result.curves([3]).std_error == pytest.approx([greenwood**0.5] * 2, rel=0.01)
+
+
+def test_a_hazard_that_no_row_of_a_kind_can_show_has_its_prior_in_the_variance():
+    """Late recruits all leave at time 1. Their later hazard is the others', in proportion."""
+    rng = np.random.default_rng(0)
+    (d, late), lifetime = rng.integers(2, size=(2, 2000)), np.ceil(4 * rng.exponential(2.5, 2000)) / 4
+    end = np.where(late, 1.01, 3)
+    with warns("unfollowed_rows"):
+        result = dml_survival(
+            np.minimum(lifetime, end), lifetime <= end, d, late[:, None], horizon=2, target="probability",
+            n_folds=2, **LINES,
+        )  # fmt: skip
+    added = finding(result, "imbalance").values["share"] * result.std_error**2
+    first, second, own = (-np.log(np.mean(lifetime[late == x] > t)) for x, t in ((0, 1), (0, 2), (1, 1)))
+    unseen = (second - first) * own / first
+    assert added**0.5 == pytest.approx(2**0.5 * 0.5 * late.mean() * unseen * np.exp(-own - unseen), rel=0.1)
+    assert result.curves([2], difference=True).std_error == pytest.approx(result.std_error)
+    assert "imbalance" not in codes(result.curves([1]))

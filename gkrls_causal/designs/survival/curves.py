@@ -19,6 +19,7 @@ from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.survival.followup import FollowUp
 from gkrls_causal.designs.survival.grid import EVENT
 from gkrls_causal.designs.survival.lifetimes import lifetimes_of
+from gkrls_causal.designs.survival.thin import first_entry, unseen_variance
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import merged, note
@@ -33,13 +34,14 @@ from gkrls_causal.inputs.treatment import D
 from gkrls_causal.results.estimates import Drawing
 from gkrls_causal.results.summary import Summary, format_point
 from gkrls_causal.results.table import Table
-from gkrls_causal.weights.aipw import AIPWScores
+from gkrls_causal.weights.aipw import THIN, AIPWScores
 from gkrls_causal.weights.arms import own
 from gkrls_causal.weights.levels import with_columns
 from gkrls_causal.weights.shares import Calibrated
 
 _OFFSET, _LOADING = Role("offset of each curve"), Role("loading of each curve")
 _FITTED, _RESIDUAL = Role("fitted curves"), Role("residual of each curve")
+_UNSEEN = Role("error of the extrapolated part of each curve")
 _N_TIMES, _MOST_TIMES = 20, 200
 _ROUNDING = 1e-9
 _BAND = note("Intervals", "band", "Each is for its own time. The band covers all the rows at once.")
@@ -241,7 +243,7 @@ def _solve(
     scarce: Mask,
 ) -> tuple[Solution, Vector]:
     """Also gives the effective rows behind each arm's points."""
-    scores, lifetimes = repeat.scores, lifetimes_of(repeat.split)
+    scores, lifetimes = replace(repeat.scores, unfollowed=None), lifetimes_of(repeat.split)
     functional, columns = lifetimes.grid.heights(times)
 
     def fitted_curves(block: Block) -> Block:
@@ -260,6 +262,10 @@ def _solve(
         }
 
     split = repeat.split.assign(fitted_curves)
+    if extrapolates := lifetimes.extrapolates and clusters.corrects:
+        split = split.assign(
+            lambda x: {_UNSEEN: lifetimes.extrapolated(functional, x)[..., columns].reshape(length(x), -1)}
+        )
     if study.is_blocked and isinstance(scores.weights, Calibrated):
         split = _within_blocks(study, split, scores.weights)
     rows = split.data.rows.assign(terms)
@@ -270,14 +276,25 @@ def _solve(
     def score(block: Block) -> LinearScore:
         found = scores.arm_score(block)
         bias = None if found.imbalance is None else found.imbalance.repeat(len(times), 1) * scale[:, None]
-        return LinearScore(found.slope, block[_OFFSET], loading=block[_LOADING], imbalance=bias)
+        usual = LinearScore(found.slope, block[_OFFSET], loading=block[_LOADING], imbalance=bias)
+        if not extrapolates:
+            return usual
+        each = np.eye(len(scores.arms)).repeat(len(times), 0)
+        return usual.allowing_for(
+            (found.columns(found.slope)[:, :1] * block[_UNSEEN])[..., None] * each, THIN
+        )
 
     solution, root = solve(rows, score, clusters, reported), Root.find(rows, score)
     # What one event adds to a variance, if it falls on the rows in proportion to their weights.
     unit = rows.sum(lambda x: np.sum(root.leverage(x, of_outcome=True) * root.loadings(x) ** 2, axis=0))
     stretch = _stretch(repeat, times)
     # Unlike an outcome's pseudo-events, these differ by time, and each time's are its own.
-    further = reported * (thresholds.PSEUDO_EVENTS * unit * stretch**2 * scarce) @ reported.T
+    variances = thresholds.PSEUDO_EVENTS * unit * stretch**2 * scarce
+    if clusters.corrects:
+        given = study.data.rows.collect()
+        thin = unseen_variance(given, len(scores.arms), first_entry(given), times, is_area=False)
+        variances = np.maximum(variances, thin.ravel())
+    further = reported * variances @ reported.T
     # With n equal weights, unit is 1 / n^2.
     return replace(solution, covariance=solution.covariance + further), unit**-0.5 / stretch
 

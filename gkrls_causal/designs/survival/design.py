@@ -24,9 +24,10 @@ from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.ate.design import AverageEffect
 from gkrls_causal.designs.survival.followup import FollowUp, check_follow_up
-from gkrls_causal.designs.survival.grid import COMPETING, ENTRY, RiskSet, TimeGrid
+from gkrls_causal.designs.survival.grid import COMPETING, ENTRY, CurveFunctional, RiskSet, TimeGrid
 from gkrls_causal.designs.survival.hazards import fit_hazard, with_frailties
 from gkrls_causal.designs.survival.lifetimes import (
+    EXTRAPOLATED,
     LASTING,
     LIFETIMES,
     PEOPLE,
@@ -36,6 +37,7 @@ from gkrls_causal.designs.survival.lifetimes import (
 )
 from gkrls_causal.designs.survival.reading import Question
 from gkrls_causal.designs.survival.targets import Measure
+from gkrls_causal.designs.survival.thin import allowing_for_thin
 from gkrls_causal.exceptions import InputError, OverlapWarning
 from gkrls_causal.findings import thresholds
 from gkrls_causal.findings.records import Finding, caveat, note, warn
@@ -126,11 +128,17 @@ class _IPCWOutcome:
             people, lasting = lifetimes.entrants(split.data.rows.collect())
             split = _with(split, {LASTING: lasting, PEOPLE: people * lasting})
             split = _weighted(split, block[_SAMPLING_WEIGHT] / lasting)
-        return split.assign(partial(self._columns, lifetimes)).keeping(LIFETIMES, lifetimes)
-
-    def _columns(self, lifetimes: Lifetimes, block: Block) -> Block:
         grid = lifetimes.grid
         functional = grid.area if self.measure.is_area else grid.heights(np.array([grid.horizon]))[0]
+        if split.data.schema.names:
+            split = split.assign(
+                lambda block: {EXTRAPOLATED: lifetimes.extrapolated(functional, block)[..., 0]}
+            )
+            errors = split.data.rows.collect([EXTRAPOLATED])[EXTRAPOLATED]
+            lifetimes = replace(lifetimes, extrapolates=bool(errors.any()))
+        return split.assign(partial(self._columns, lifetimes, functional)).keeping(LIFETIMES, lifetimes)
+
+    def _columns(self, lifetimes: Lifetimes, functional: CurveFunctional, block: Block) -> Block:
         means, residual = (x[..., 0] for x in lifetimes.read(functional, block))
         return {MEANS: means, Y: means[np.arange(length(block)), block[D]] + residual}
 
@@ -160,6 +168,9 @@ class SurvivalEffect(AverageEffect[AIPWScores]):
         found, last = super().learners, self.observed.learners
         return {name: found[name] for name in sorted(found, key=last.__contains__)}
 
+    def scores(self, study: Study, split: Split) -> AIPWScores:
+        return allowing_for_thin(super().scores(study, split), study, lifetimes_of(split))
+
     def report(self, study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> Report:
         grid, report = self.observed.grid, super().report(study, repeats)
         follow_up, horizon = check_follow_up(study, grid, self.measure.is_area), grid.horizon
@@ -184,8 +195,9 @@ class SurvivalEffect(AverageEffect[AIPWScores]):
         if observation.is_late:
             found = f"{rows} hardly ever be observed during part of the time, and the weights are bounded."
             advice = (
-                "Their survival in that part is extrapolated. Consider an earlier horizon or a later origin. "
-                "If a covariate fixes the entry or the end of follow-up and confounds nothing, leave it out."
+                "Their survival in that part is extrapolated, and the interval is widened for that. Consider "
+                "an earlier horizon or a later origin. If a covariate fixes the entry or the end of "
+                "follow-up and confounds nothing, leave it out."
             )
         else:
             found = (
@@ -193,9 +205,9 @@ class SurvivalEffect(AverageEffect[AIPWScores]):
                 "the horizon, and the weights for censoring are bounded there."
             )
             advice = (
-                "Almost nobody like them is followed that long, so their survival is extrapolated. Consider "
-                "an earlier horizon. If a covariate such as the date of entry fixes the end of follow-up and "
-                "confounds nothing, leave it out."
+                "Almost nobody like them is followed that long, so their survival is extrapolated, and the "
+                "interval is widened for that. Consider an earlier horizon. If a covariate such as the date "
+                "of entry fixes the end of follow-up and confounds nothing, leave it out."
             )
         if count >= thresholds.EXTRAPOLATED_SHARE * n:
             warn("unfollowed_rows", f"{found} {advice}", OverlapWarning, n=count)

@@ -109,8 +109,8 @@ def check_follow_up(study: Study, grid: TimeGrid, is_area: bool) -> FollowUp:
         warn(
             "thin_follow_up",
             f"Follow-up is thin at horizon={grid.horizon:g}: still at risk there are only "
-            f"{' and '.join(thin)}. The end of the curve rests on those few, and its interval may be too "
-            f"narrow. Consider an earlier horizon.{_supported(follow_up)}",
+            f"{' and '.join(thin)}. The end of the curve rests on those few, and the interval is widened "
+            f"for that. Consider an earlier horizon.{_supported(follow_up)}",
             at_risk=follow_up.at_risk(grid.horizon),
         )
     _warn_of_thin_start(block, study.arms, grid, follow_up)
@@ -128,8 +128,8 @@ def _warn_of_thin_start(block: Block, arms: Arms, grid: TimeGrid, follow_up: Fol
             warn(
                 "thin_start",
                 f"Events occur up to time {last:.6g} while under {thresholds.FEW} rows with {arms.title} = "
-                f"{arms.labels[arm]!r} are at risk. The whole curve rests on those few, and its interval may "
-                f"be too narrow. {_later_origin(follow_up, last)}",
+                f"{arms.labels[arm]!r} are at risk. The whole curve rests on those few, and the interval is "
+                f"widened for that. {_later_origin(follow_up, last)}",
                 time=last,
             )
             return
@@ -189,6 +189,6 @@ def warn_of_thin_groups(groups: Mapping[Label, Block], arms: Arms, grid: TimeGri
             "thin_groups",
             f"Follow-up is thin at horizon={grid.horizon:g} in the {named('group', list(thin))}. In "
             f"{first!r}, only {' and '.join(thin[first])} are still at risk. Survival there is extrapolated "
-            "from the other groups, and the intervals do not allow for that. Consider an earlier horizon.",
+            "from the other groups, and the intervals are widened for that. Consider an earlier horizon.",
             groups=[str(label) for label in thin],
         )

@@ -18,6 +18,7 @@ from gkrls_causal.inputs.treatment import D
 LIFETIMES = Role("lifetimes")
 LASTING = Role("chance of lasting until entry")
 PEOPLE = Role("people that the row stands for, over its weight")
+EXTRAPOLATED = Role("error of the extrapolated part of each arm's mean")
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class Lifetimes:
     held_out: tuple[Hazard, Hazard] | None = None
     """The two hazards without their frailties, if they have any. Those were fitted to the rows' own outcomes,
     so they only stand in for what was not seen, and are no part of a prediction."""
+    extrapolates: bool = False
+    """Whether some rows would hardly ever be observed during part of the time."""
 
     @property
     def grid(self) -> TimeGrid:
@@ -100,6 +103,14 @@ class Lifetimes:
             residual += (within - fitted[own]) * (block[PEOPLE][:, None] if PEOPLE in block else 1)
         fitted = fitted.swapaxes(0, 1)
         return (whole - fitted, -residual) if self.measure.is_survival else (fitted, residual)
+
+    def extrapolated(self, functional: CurveFunctional, block: Block) -> Array:
+        """By row, arm and column, how far a typical error in the unseen part of the hazard would move it."""
+        floors = self.observation.floors
+        found = np.zeros((len(floors), length(block), functional.columns.max() + 1))
+        for arm, out in enumerate(found):
+            loops.read_extrapolated(arm, self._hazards(block, arm), floors, *functional, out)
+        return thresholds.UNSEEN_LOG_HAZARD * found.swapaxes(0, 1)
 
     def entrants(self, block: Block) -> tuple[Vector, Vector]:
         """How many people each row stands for, and the chance that somebody like it lasts until entry."""

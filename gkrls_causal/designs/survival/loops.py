@@ -257,6 +257,32 @@ def read_unseen(arm: int, hazards: Hazards, floors: Matrix) -> Vector:
 
 
 @compiled
+def read_extrapolated(
+    arm: int, hazards: Hazards, floors: Matrix, columns: Indices, sizes: Vector, out: Matrix
+) -> None:
+    """Set `out` to the slope of a functional of each row's incidence, in the log of its unseen hazard.
+
+    A step is unseen as far as the floor keeps the residuals from correcting it.
+    """
+    n_steps = floors.shape[1]
+    scratch = np.zeros((6, n_steps + 1, _TEAM))
+    for rows in _teams(np.arange(len(out))):
+        first, second, seen, _ = _chances(hazards, rows, arm, scratch)
+        alive, fewer, incidence = np.ones(len(rows)), np.zeros(len(rows)), np.zeros(len(rows))
+        found = np.zeros((out.shape[1], len(rows)))
+        for step in range(n_steps):
+            column, size, floor = columns[step + 1], sizes[step + 1], max(floors[arm, step], _TINY)
+            for i in range(len(rows)):
+                own, spared = first[step, i], 1 - second[step, i]
+                further = alive[i] * own * (1 - own) * max(1 - seen[step, i] / floor, 0.0)
+                incidence[i] += further - fewer[i] * own
+                fewer[i] = (fewer[i] * (1 - own) + further) * spared
+                alive[i] *= (1 - own) * spared
+                found[column, i] += size * incidence[i]
+        _write(found, rows, out)
+
+
+@compiled
 def read_multiples(paths: Paths, losses: OwnHazard, entries: OwnHazard, floors: Matrix) -> Vector:
     """Weights that undo late entry with no model of the events.
 

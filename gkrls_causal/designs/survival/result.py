@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from gkrls_causal.analyses.groups import GROUP, read_groups
 from gkrls_causal.analyses.scales import GroupEffects, Means, Outcome
 from gkrls_causal.annotations import Column, Columns, Label, Positions, RowValues
+from gkrls_causal.arrays import Indices
 from gkrls_causal.compute.rows import ROW, join_blocks
 from gkrls_causal.compute.rows import subset as rows_of
 from gkrls_causal.compute.threads import threads
@@ -20,9 +21,11 @@ from gkrls_causal.designs.survival.curves import SurvivalCurves, survival_curves
 from gkrls_causal.designs.survival.followup import FollowUp, warn_of_thin_groups
 from gkrls_causal.designs.survival.grid import COMPETING
 from gkrls_causal.designs.survival.lifetimes import lifetimes_of
+from gkrls_causal.designs.survival.thin import allowing_for_thin
 from gkrls_causal.exceptions import InputError
 from gkrls_causal.findings.records import caveat, warn
 from gkrls_causal.inference.effects import RISKS, Effects
+from gkrls_causal.inference.influence import Influence
 from gkrls_causal.inputs.docstrings import documented
 from gkrls_causal.inputs.options import check_flag
 from gkrls_causal.results.table import Table
@@ -80,14 +83,23 @@ class SurvivalResult(ATEResult[AIPWScores]):
     @keeps_warnings
     def group_effects(self, groups: Column, *, term: str | int | None = None) -> GroupEffects:
         self._require_covariates("group")
-        found = super().group_effects(groups, term=term)
         _, labels, grouped = read_groups(self._study, groups)
         block = join_blocks(self._study.data.rows.collect(), grouped.rows.collect([ROW, GROUP]))
+        found = ATEResult.group_effects(self._followed_in(block[GROUP]), groups, term=term)
         parts = {label: rows_of(block, block[GROUP] == code) for code, label in enumerate(labels)}
         parts = dict(compress(parts.items(), np.isfinite(found.values)))
         lifetimes, arms = lifetimes_of(self._repeats[0].split), self._repeats[0].scores.arms
         warn_of_thin_groups(parts, arms, lifetimes.grid, lifetimes.measure.is_area)
         return found
+
+    def _followed_in(self, groups: Indices) -> "SurvivalResult":
+        """With scores that allow for each group's own thin follow-up."""
+        repeats = []
+        for each in self._repeats:
+            scores = allowing_for_thin(each.scores, self._study, lifetimes_of(each.split), groups)
+            influence = Influence.of(each.influence.rows, scores.score, each.influence.clusters)
+            repeats.append(replace(each, scores=scores, influence=influence))
+        return replace(self, _fit=replace(self._fit, repeats=repeats))
 
     def best_linear_projection(
         self,
