@@ -96,7 +96,7 @@ class IVResult(CrossFitResult[V], RobustEffects):
         strengths = strengths_of(fit.repeats)
         weak, moderate = (
             {x: tests_of(fit.repeats, x, fit.report.most_df) for x in np.flatnonzero(marks).tolist()}
-            for marks in (strengths < thresholds.STRONG_F, [is_moderate(fit.study, strengths)])
+            for marks in (strengths < thresholds.STRONG_F, [is_moderate(fit.study, strengths[0])])
         )
         return replace(super()._of(fit), _weak=weak, _moderate=moderate)
 

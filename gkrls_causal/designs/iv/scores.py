@@ -75,10 +75,10 @@ def strengths_of(repeats: Sequence[Repeat[Instrumented]]) -> Vector:
     return np.asarray(np.median([each.scores.form.strengths() for each in repeats], axis=0))
 
 
-def is_moderate(study: Study, strengths: Vector) -> bool:
+def is_moderate(study: Study, strength: float) -> bool:
     """Whether a lone instrument is not weak, yet too weak for a t test. The plain sandwich stays plain."""
-    is_between = thresholds.STRONG_F <= strengths[0] < thresholds.T_TEST_F
-    return bool(is_between and len(study.instruments) == 1 and study.clusters.corrects)
+    is_between = thresholds.STRONG_F <= strength < thresholds.T_TEST_F
+    return bool(is_between and len(study.instruments) <= 1 and study.clusters.corrects)
 
 
 def strength_note(names: Sequence[str], strengths: Vector) -> Finding:
@@ -109,7 +109,7 @@ def report_strength(study: Study, repeats: Sequence[Repeat[Instrumented]], most_
             f=strengths,
         )
         notes.append(ROBUST)
-    elif is_moderate(study, strengths):
+    elif is_moderate(study, strengths[0]):
         notes.append(WIDENED)
     if not (study.data.schema.names or study.groups):
         notes.append(note("Method", "no_covariates", "No covariates."))

@@ -25,7 +25,7 @@ from gkrls_causal.crossfit.nuisances import CrossFitter, Nuisance, with_covariat
 from gkrls_causal.crossfit.scores import Prediction, Repeat, Scores
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.designs.iv.reduced import AndersonRubin, ReducedForm
-from gkrls_causal.designs.iv.scores import ROBUST, strength_note
+from gkrls_causal.designs.iv.scores import ROBUST, WIDENED, is_moderate, strength_note
 from gkrls_causal.designs.rdd.bandwidths import Sides
 from gkrls_causal.designs.rdd.bunching import density_jump
 from gkrls_causal.designs.rdd.jump import INTERCEPTS, SCORE, Jump, Window
@@ -290,6 +290,8 @@ class RegressionDiscontinuity(CausalDesign[Discontinuity]):
                 )
                 warn("weak_instrument", message, terms=[term], f=[f])
                 findings.append(ROBUST)
+            elif is_moderate(study, f):
+                findings.append(WIDENED)
         kind = "Bias-corrected regression" if self.is_corrected else "Regression"
         return Report(f"{kind} discontinuity in {study.outcome_name}", [term], estimand, findings)
 

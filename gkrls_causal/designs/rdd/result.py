@@ -19,7 +19,7 @@ from gkrls_causal.crossfit.result import CrossFitResult
 from gkrls_causal.crossfit.scores import Repeat
 from gkrls_causal.designs.iv.result import FirstStage
 from gkrls_causal.designs.iv.robust import RobustEffects
-from gkrls_causal.designs.iv.scores import ROBUST, strength_note
+from gkrls_causal.designs.iv.scores import ROBUST, WIDENED, is_moderate, strength_note
 from gkrls_causal.designs.rdd.bandwidths import Side
 from gkrls_causal.designs.rdd.design import (
     Discontinuity,
@@ -67,9 +67,10 @@ class RDDResult(CrossFitResult[Discontinuity], RobustEffects):
     @classmethod
     def _of(cls, fit: CrossFit[Discontinuity]) -> Self:
         found, fits = super()._of(fit), [x.scores for x in fit.repeats]
-        if strength(fits) >= thresholds.STRONG_F:
-            return found
-        return replace(found, _weak={0: robust_tests(fits, Solution(found.values, found.covariance))})
+        tests = {0: robust_tests(fits, Solution(found.values, found.covariance))}
+        if strength(fits) < thresholds.STRONG_F:
+            return replace(found, _weak=tests)
+        return replace(found, _moderate=tests) if is_moderate(fit.study, strength(fits)) else found
 
     @property
     def _design(self) -> RegressionDiscontinuity:
@@ -134,7 +135,7 @@ class RDDResult(CrossFitResult[Discontinuity], RobustEffects):
             grid = [x * self.bandwidth for x in _MULTIPLES if x * self.bandwidth >= least]
         elif not (grid := [check_number("bandwidths", x) for x in one_or_several(bandwidths)]):
             raise InputError("bandwidths is empty. Pass one or more, or leave it out.")
-        solutions, firsts, weak = [], [], {}
+        solutions, firsts, weak, moderate = [], [], {}, {}
         with threads(self._study.n_jobs):
             for term, width in enumerate(grid):
                 fits, influences = zip(*(self._at(width, x) for x in self._repeats), strict=True)
@@ -142,9 +143,14 @@ class RDDResult(CrossFitResult[Discontinuity], RobustEffects):
                 firsts.append(influences[0])
                 if strength(fits) < thresholds.STRONG_F:
                     weak[term] = robust_tests(fits, solutions[-1])
+                elif is_moderate(self._study, strength(fits)):
+                    moderate[term] = robust_tests(fits, solutions[-1])
             joint = _side_by_side(solutions, firsts)
-        make = partial(RobustEffects, grid={"bandwidth": grid}, _weak=weak)
-        title, notes = f"Effect on {self._study.outcome_name}", [ROBUST] if weak else []
+        make = partial(RobustEffects, grid={"bandwidth": grid}, _weak=weak, _moderate=moderate)
+        title, notes = (
+            f"Effect on {self._study.outcome_name}",
+            [ROBUST] * bool(weak) + [WIDENED] * bool(moderate),
+        )
         return from_solution(make, joint, self.terms * len(grid), title, [self._fit.estimand, *notes])
 
     def _at(self, width: float, repeat: Repeat[Discontinuity]) -> tuple[Discontinuity, Influence]:
