@@ -23,6 +23,7 @@ from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.scores import HasRepresenter, Prediction, Representer
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.exceptions import InputError
+from gkrls_causal.findings import thresholds
 from gkrls_causal.inference.scores import LinearScore
 from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.weights.arms import ArmWeights, Riesz, own
@@ -47,6 +48,8 @@ class AIPWScores(HasRepresenter):
     """If outcomes are missing, the share that is seen in each arm of the whole study."""
     unfollowed: Callable[[Block], Array] | None = None
     """For censored times, further sources of error in each arm's mean, as in `LinearScore.imbalance`."""
+    unanswered: Vector | None = None
+    """For each arm's mean, the SD of the bias in rows of whose kind few responded."""
 
     @property
     def weights(self) -> ArmWeights:
@@ -72,6 +75,15 @@ class AIPWScores(HasRepresenter):
         if self.least_response is None:
             return np.ones((1, len(self.arms)))
         return np.clip(block[RESPONSE], self.least_response, 1)
+
+    @property
+    def small_response(self) -> Vector:
+        """For each arm, the chance of response under which a row's outcome is largely extrapolated."""
+        assert self.response_rates is not None
+        return np.minimum(thresholds.SMALL_RESPONSE, thresholds.SMALL_RESPONSE_OF_RATE * self.response_rates)
+
+    def seldom_responds(self, block: Block) -> Mask:
+        return np.asarray((block[RESPONSE] < self.small_response).any(axis=1))
 
     def seen(self, block: Block) -> Mask | bool:
         return self.least_response is None or responded(block)
@@ -99,6 +111,9 @@ class AIPWScores(HasRepresenter):
         residual = block[self.outcome] - own(block[self.means], d)
         offset = share[:, None] * block[self.means] + loading * residual[:, None]
         score = LinearScore(-share, offset, loading=loading, imbalance=imbalance)
+        if self.unanswered is not None:
+            silent = np.multiply.outer(share * self.seldom_responds(block), np.diag(self.unanswered))
+            score = score.allowing_for(silent, "poor response")
         if self.unfollowed is not None:
             score = score.allowing_for(share[:, None, None] * self.unfollowed(block), THIN)
         return within_levels(score, block, self.outcome)
@@ -159,7 +174,7 @@ class AIPWScores(HasRepresenter):
             study, split, self.arm_score(block), indicators, seen, np.column_stack(predictions)
         )
         split = found.applied(split, {x.outcome: block[x.outcome] - own(block[x.means], arm) for x in every})
-        return self.weights.moved(split, lambda rows: self.riesz(rows)[1])
+        return self.weights.moved(split, self.riesz)
 
     def checked(self, rows: Rows) -> Self:
         """With checked weights, which in each arm add up to the target's if they are to be normalised."""

@@ -1,4 +1,4 @@
-"""What an interval allows for where weights that were not paired leave an arm unlike the target."""
+"""What an interval allows for where weights leave an arm unlike the target."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,15 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from gkrls_causal.arrays import Matrix, Vector
+from gkrls_causal.arrays import Mask, Matrix, Vector
 from gkrls_causal.balance.points import Points, completed, kernel_imbalance
 from gkrls_causal.compute.rows import WEIGHT, Block, Role
 from gkrls_causal.crossfit.checks.missing_outcomes import RESPONDED
 from gkrls_causal.crossfit.study import Study
 from gkrls_causal.inputs.arguments import only
 from gkrls_causal.inputs.dataset import Dataset
+from gkrls_causal.inputs.treatment import Arms
 from gkrls_causal.kbal.shortfall import Shortfall
-from gkrls_causal.weights.arms import Target, own
+from gkrls_causal.weights.arms import Riesz, own
 from gkrls_causal.weights.levels import learnable
 
 ALLOWANCE = Role("allowance for imbalance")
@@ -36,33 +37,39 @@ class Allowance:
         return cls(outcome, means, names) if names and study.clusters.corrects else None
 
     def deviations(
-        self, data: Dataset, aim: Target, ratio: Callable[[Block], Vector], known: Shortfall | None = None
+        self,
+        data: Dataset,
+        arms: Arms,
+        reweighted: Sequence[int],
+        riesz: Callable[[Block], Riesz],
+        known: Shortfall | None = None,
     ) -> Vector:
-        """The SD of the bias in each arm's mean, if `ratio` weights the residuals.
+        """The SD of the bias in each arm's mean.
 
-        Their shortfall is measured in the balancing kernel, unless it is `known`.
+        The weights' shortfall is measured in the balancing kernel, unless it is `known`.
         """
-        totals = data.rows.sum(lambda block: _weights(aim, ratio, block).sum(axis=0))
-        weights = partial(_weights, aim, ratio, totals=np.where(totals > 0, totals, np.inf))
-        gaps, squares, seen = data.rows.sum(partial(self._sums, aim, weights))
-        noise = float(np.mean((squares / np.where(seen > 0, seen, np.inf))[aim.divisors]))
-        shortfall = self._shortfall(data, aim, weights) if known is None else known
+        totals = data.rows.sum(lambda block: _weights(arms, riesz, block).sum(axis=0))
+        weights = partial(_weights, arms, riesz, totals=np.where(totals > 0, totals, np.inf))
+        gaps, squares, seen = data.rows.sum(partial(self._sums, arms.role, weights))
+        counts = np.isin(np.arange(len(arms)), reweighted)
+        noise = float(np.mean((squares / np.where(seen > 0, seen, np.inf))[counts]))
+        shortfall = self._shortfall(data, counts, weights) if known is None else known
         # The bias bound is a sum over the reweighted arms, so any two of them share the variance.
-        variance = shortfall.variance(noise, float(np.ptp(gaps))) / min(len(aim.divisors), 2)
-        return np.asarray(np.sqrt(variance) * np.isin(np.arange(len(aim.arms)), aim.divisors))
+        variance = shortfall.variance(noise, float(np.ptp(gaps))) / min(len(reweighted), 2)
+        return np.asarray(np.sqrt(variance) * counts)
 
-    def _sums(self, aim: Target, weights: Callable[[Block], Matrix], block: Block) -> tuple[Vector, ...]:
+    def _sums(self, arm: Role, weights: Callable[[Block], Matrix], block: Block) -> tuple[Vector, ...]:
         (after, _, target), means = _parts(weights(block)), block[self.means]
-        residuals = block[self.outcome] - own(means, block[aim.arms.role])
+        residuals = block[self.outcome] - own(means, block[arm])
         seen = np.abs(after.T) * block.get(RESPONDED, 1)
         return np.sum((target - after) * means, axis=0), seen @ residuals**2, seen.sum(axis=1)
 
-    def _shortfall(self, data: Dataset, aim: Target, weights: Callable[[Block], Matrix]) -> Shortfall:
+    def _shortfall(self, data: Dataset, counts: Mask, weights: Callable[[Block], Matrix]) -> Shortfall:
         data, n = completed(only(data, self.covariates)), data.n
 
         def contrasts(block: Block) -> Matrix:
             after, before, target = _parts(weights(block))
-            gaps = [(x - target)[:, aim.divisors] for x in (after, before)]
+            gaps = [(x - target)[:, counts] for x in (after, before)]
             return np.hstack([*gaps, np.full(target.shape, 1 / n)])
 
         bounds = kernel_imbalance(data, Points.learn(data), contrasts, None)[0]
@@ -72,11 +79,11 @@ class Allowance:
 
 
 def _weights(
-    aim: Target, ratio: Callable[[Block], Vector], block: Block, totals: Vector | float = 1.0
+    arms: Arms, riesz: Callable[[Block], Riesz], block: Block, totals: Vector | float = 1.0
 ) -> Matrix:
     """Columns for each arm after weighting, for each before it, and for the target."""
-    arms = block[aim.arms.role][:, None] == np.arange(len(aim.arms))
-    columns = np.column_stack([arms * ratio(block)[:, None], arms, aim.members(block)])
+    (share, ratio), is_in = riesz(block), block[arms.role][:, None] == np.arange(len(arms))
+    columns = np.column_stack([is_in * ratio[:, None], is_in * (ratio != 0)[:, None], share])
     return np.asarray(columns * block[WEIGHT][:, None] / totals)
 
 

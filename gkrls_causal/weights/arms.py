@@ -119,8 +119,8 @@ class ArmWeights(Weights, Protocol):
         """Each row's part in one standard deviation of the bias that is left in each arm's mean."""
         return None
 
-    def moved(self, split: Split, ratio: Callable[[Block], Vector]) -> Split:
-        """With the `imbalance` that is left once comparing within levels has turned them into `ratio`."""
+    def moved(self, split: Split, riesz: Callable[[Block], Riesz]) -> Split:
+        """With the `imbalance` that is left once comparing within levels has turned them into `riesz`."""
         return split
 
     def in_each_arm(self, block: Block) -> Matrix | None:

@@ -4,13 +4,12 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import itemgetter
 from typing import Self
 
 import numpy as np
 
 from gkrls_causal.annotations import Label
-from gkrls_causal.arrays import Mask, Matrix, Vector
+from gkrls_causal.arrays import Mask, Matrix
 from gkrls_causal.compute.rows import FOLD, WEIGHT, Block, MemoryRows, Role
 from gkrls_causal.crossfit.folds import Split
 from gkrls_causal.crossfit.nuisances import Nuisance
@@ -145,20 +144,20 @@ class ArmBalancing(Balancing, ArmWeights):
     def imbalance(self, block: Block) -> Matrix | None:
         return block[ALLOWANCE] if self.allowance else None
 
-    def moved(self, split: Split, ratio: Callable[[Block], Vector]) -> Split:
-        rows = MemoryRows(split.data.rows.collect() | self._allowed(split, ratio))
+    def moved(self, split: Split, riesz: Callable[[Block], Riesz]) -> Split:
+        rows = MemoryRows(split.data.rows.collect() | self._allowed(split, riesz))
         return replace(split, data=replace(split.data, rows=rows))
 
     def _columns(self, split: Split, found: Balanced) -> Block:
         weighted = _with_columns(split, {RIESZ: found.values}, [])
-        return {RIESZ: found.values} | self._allowed(weighted, itemgetter(RIESZ), found.shortfall)
+        return {RIESZ: found.values} | self._allowed(weighted, self.riesz, found.shortfall)
 
     def _allowed(
-        self, split: Split, ratio: Callable[[Block], Vector], known: Shortfall | None = None
+        self, split: Split, riesz: Callable[[Block], Riesz], known: Shortfall | None = None
     ) -> Block:
         if self.allowance is None:
             return {}
-        deviations = self.allowance.deviations(split.data, self.aim, ratio, known)
+        deviations = self.allowance.deviations(split.data, self.aim.arms, self.aim.divisors, riesz, known)
         return {ALLOWANCE: np.outer(self.aim.members(split.data.rows.collect()), deviations)}
 
     def df(self, study: Study, split: Split) -> float:

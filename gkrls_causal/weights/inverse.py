@@ -134,7 +134,7 @@ class InversePropensity(ArmWeights):
         (n_unmatched, n_target), (unmatched, target) = split.data.rows.sum(sums)
         each = np.zeros(len(self.aim.arms))
         if unmatched and n_unmatched >= thresholds.UNMATCHED_SHARE * n_target:
-            deviations = self.allowance.deviations(split.data, self.aim, lambda block: self.riesz(block)[1])
+            deviations = self.allowance.deviations(split.data, self.aim.arms, self.aim.divisors, self.riesz)
             each = deviations * target / unmatched
         return split.assign(lambda block: {ALLOWANCE: np.outer(self._unmatched(block), each)})
 

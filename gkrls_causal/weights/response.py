@@ -1,8 +1,9 @@
 """The chance that an outcome is seen, given the covariates and the arm."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from gkrls_causal.findings.records import Finding, note, warn
 from gkrls_causal.inputs.options import counted, listing
 from gkrls_causal.learners.base import Learner
 from gkrls_causal.weights.aipw import RESPONSE, AIPWScores
+from gkrls_causal.weights.allowance import Allowance
+
+S = TypeVar("S", bound=AIPWScores)
 
 
 class _Chances(ArmMeans):
@@ -83,13 +87,31 @@ def _tally(arm: Role, n_arms: int, block: Block) -> tuple[Matrix, Matrix]:
     return counts, weights
 
 
+def allowing_for_response(study: Study, split: Split, scores: S) -> S:
+    """Where few responded, with the bias that is left. The pairing's prior knows only of treatment."""
+    allowance = Allowance.plan(study, scores.outcome, scores.means)
+    if scores.response_rates is None or allowance is None:
+        return scores
+
+    def sums(block: Block) -> tuple[Vector, Vector]:
+        share = scores.riesz(block)[0]
+        shares = np.column_stack([share * scores.seldom_responds(block), share])
+        return np.count_nonzero(shares, axis=0), block[WEIGHT] @ shares
+
+    (n_small, n_target), (small, target) = split.data.rows.sum(sums)
+    if not small or n_small < thresholds.EXTRAPOLATED_SHARE * n_target:
+        return scores
+    deviations = allowance.deviations(split.data, scores.arms, range(len(scores.arms)), scores.riesz)
+    return replace(scores, unanswered=deviations * target / small)
+
+
 def report_response(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> list[Finding]:
     """Warn of small chances of response. Returns what was missing and what was done."""
     scores = repeats[0].scores
     if scores.response_rates is None:
         return []
     counts, arms = _by_arm(study)[0], scores.arms
-    small = np.minimum(thresholds.SMALL_RESPONSE, thresholds.SMALL_RESPONSE_OF_RATE * scores.response_rates)
+    small = scores.small_response
     tallies = [x.split.data.rows.sum(partial(_count_small, x.scores, small)) for x in repeats]
     n_clipped, n_target, n_small, *by_arm = np.ceil(np.median(tallies, axis=0)).astype(int)
     shares = (
@@ -110,8 +132,8 @@ def report_response(study: Study, repeats: Sequence[Repeat[AIPWScores]]) -> list
             "poor_response",
             f"{n_small:,} of the {n_target:,} rows in the target have a small chance that their outcome is "
             f"seen, most often under {arms.title} = {arms.labels[worst]!r}, where it is below "
-            f"{small[worst]:.2g}: few like them responded. Their effect is largely extrapolated, and the "
-            "interval may be too narrow. See the response columns of nuisance, and consider "
+            f"{small[worst]:.2g}: few like them responded. Their effect is largely extrapolated, which the "
+            "default interval allows for. See the response columns of nuisance, and consider "
             "effect(subset=) for the kinds of rows that did respond.",
             OverlapWarning,
             n_small=n_small,

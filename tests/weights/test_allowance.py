@@ -93,3 +93,17 @@ def test_a_wild_covariate_too_near_to_collapse_the_kernel_does_not_move_a_panels
     wild = panel.assign(a=panel.a.mask(panel.unit.isin(units.index[units.d == 1][:2]), 63))
     clean, found = (kbal_panel("y", "d", ["a", "b"], unit="unit", time="time", data=x) for x in (panel, wild))
     assert found.estimate == pytest.approx(clean.estimate, abs=clean.std_error / 2)
+
+
+def test_an_interval_allows_for_the_kind_of_row_that_never_responded():
+    frame = study(0.0, 1000)
+    gaps = frame.assign(y=frame.y.where(frame.a < 0))
+    options = LINES | {
+        "propensity": 0.5,
+        "missing_outcome": "adjust",
+        "response_learner": LogisticRegression(),
+    }
+    assert not covers(ate(gaps, vcov="sandwich", **options), frame.effect.mean())
+    result = ate(gaps, **options)
+    assert covers(result, frame.effect.mean())
+    assert "imbalance" not in codes(result.effect(subset=frame.a < -0.3))

@@ -20,7 +20,7 @@ from gkrls_causal.learners.base import Learner
 from gkrls_causal.weights.aipw import AIPWScores
 from gkrls_causal.weights.arms import ESTIMANDS, ArmWeights, Target
 from gkrls_causal.weights.inverse import count_trimmed
-from gkrls_causal.weights.response import DropOut, report_response
+from gkrls_causal.weights.response import DropOut, allowing_for_response, report_response
 
 R = TypeVar("R", bound=AIPWScores)
 
@@ -40,7 +40,7 @@ class AverageEffect(CausalDesign[R]):
         return self.plain.within_levels(study, split)
 
     def scores(self, study: Study, split: Split) -> R:
-        return self.plain.checked(split.data.rows)
+        return allowing_for_response(study, split, self.plain.checked(split.data.rows))
 
     def report(self, study: Study, repeats: Sequence[Repeat[R]]) -> Report:
         weights, each = repeats[0].scores.weights, [x.scores.weights for x in repeats]
