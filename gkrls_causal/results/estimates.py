@@ -261,7 +261,7 @@ class Estimates(Summarised):
             matrix, rows = grids.weights_along(self.terms, self.grid, along, weights, other)
             grid = grids.rows_of({name: x for name, x in self.grid.items() if name != along}, rows)
             named = replace(self, grid={along: self.grid[along]})
-        self._refuse_unbounded(matrix.any(axis=0))
+        self._refuse_unbounded(np.asarray(matrix.any(axis=0)))
         dfs = np.array([self._dfs[row != 0].min() if row.any() else self.df for row in matrix])
         return self._combining(matrix)(
             terms=tuple(map(named._combination, matrix)),

@@ -238,7 +238,7 @@ def _binned(side: Side, values: Vector, reach: float) -> tuple[Vector, Vector]:
     starts = [0]
     for start in np.flatnonzero(np.diff(np.floor(t / reach * _BINS))) + 1:
         if min(start - starts[-1], len(t) - start) >= _ROWS_IN_A_BIN:
-            starts.append(start)
+            starts.append(int(start))
     bins, weight = np.searchsorted(starts[1:], np.arange(len(t)), "right"), side.weight[: len(t)]
     distance, means = (
         np.bincount(bins, weight * x) / np.bincount(bins, weight) for x in (t, values[side.rows[: len(t)]])
