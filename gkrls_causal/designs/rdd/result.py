@@ -149,7 +149,7 @@ class RDDResult(CrossFitResult[Discontinuity], RobustEffects):
         make = partial(RobustEffects, grid={"bandwidth": grid}, _weak=weak, _moderate=moderate)
         title, notes = (
             f"Effect on {self._study.outcome_name}",
-            [ROBUST] * bool(weak) + [WIDENED] * bool(moderate),
+            [ROBUST if weak else None, WIDENED if moderate else None],
         )
         return from_solution(make, joint, self.terms * len(grid), title, [self._fit.estimand, *notes])
 
