@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks import panel_designs
 from gkrls_causal import DataWarning, GKRLSWarning, InputError, compare, dml_did
-from tests.findings import codes, finding
+from tests.findings import codes, finding, warns
 from tests.panels import IDS, NEVER, staggered, wide
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
@@ -252,3 +252,14 @@ def test_the_influence_gives_the_sandwich_error_and_the_result_pickles(ids):
     parts = pickle.loads(pickle.dumps(result)).influence().d / len(frame)
     totals = parts if ids else parts.groupby(frame.unit.to_numpy()).sum()
     assert np.linalg.norm(totals) == pytest.approx(result.std_error)
+
+
+def test_a_small_cohort_beyond_its_comparisons_has_the_extrapolated_trend_in_its_error():
+    rng = np.random.default_rng(0)
+    x = np.append(np.full(6, 3.0), np.linspace(-1, 1, 60))
+    unit, time = np.divmod(np.arange(132), 2)
+    y = x[unit] * time + 0.05 * rng.normal(size=132)
+    with warns("poor_overlap"):
+        result = dml_did(y, (unit < 6) * time, x[unit, None], unit=unit, time=time, n_folds=2)
+    # The nearest comparisons have a trend of 1, and the treated one of 3.
+    assert result.std_error == pytest.approx(2, rel=0.1)

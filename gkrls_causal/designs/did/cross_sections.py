@@ -47,10 +47,15 @@ class CrossSectionFitter(GroupTimeFitter):
         modelled = Average(
             rows[:n_treated], (_SIGNS @ means)[:n_treated], shares(sampling[:n_treated]), 1, True
         )
+        bias = 0.0
+        for j in (2, 3):
+            own = np.r_[:n_treated, at[j]]
+            left = self._extrapolated(how, rows[own], means[j, own], modelled.weights, averages[j].weights)
+            bias -= _SIGNS[j] * left
         averages, now = [modelled, *averages], np.r_[at[0], at[2]]
         effect = GroupTimeEstimate(
             cell, sum(x.total for x in averages), averages, averages[3].weights,
-            (cell.treated, cell.comparison), imbalance=imbalance, lacking=lacking,
+            (cell.treated, cell.comparison), bias, is_adjusted=True, imbalance=imbalance, lacking=lacking,
         )  # fmt: skip
         untreated = means[2] + np.where(np.arange(len(rows)) < n_treated, means[1] - means[3], 0)
         chance = None if propensity is None else propensity[now]

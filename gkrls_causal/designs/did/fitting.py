@@ -181,10 +181,29 @@ class GroupTimeFitter:
             averages,
             averages[1].weights,
             (ours, theirs),
+            self._extrapolated(how, rows, predicted, averages[0].weights, averages[1].weights),
+            is_adjusted=True,
             imbalance=imbalance,
             lacking=lacking,
         )
         return GroupTimeFit(effect, how, propensity, predicted, unmatched)
+
+    def _extrapolated(
+        self, how: set[str], rows: Indices, trend: Vector, ours: Vector, theirs: Vector
+    ) -> float:
+        """The part of the trend that kernel balancing left to the default model, and which may be wrong.
+
+        That model levels off beyond the comparisons, so its straight continuation counts if that is larger.
+        """
+        if not (self.pairs and "balanced" in how):
+            return 0.0
+        contrast, lines = np.append(ours, -theirs), self._controls(rows, np.empty((len(rows), 0)))
+        found = [contrast @ trend]
+        if thresholds.DF_PER_CONTROL * lines.shape[1] <= len(theirs):
+            known = lines[len(ours) :] - lines[len(ours) :].mean(axis=0)
+            spread = np.where(np.ptp(known, axis=0) > 0, known.std(axis=0), np.inf)
+            found.append(contrast @ (lines / spread) @ np.linalg.lstsq(known / spread, trend[len(ours) :])[0])
+        return float(max(found, key=abs))
 
     def _controls(self, rows: Indices, fitted: Matrix) -> Matrix:
         """The covariates other than the factors, as lines, beside the learners' predictions."""
