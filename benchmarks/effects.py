@@ -309,7 +309,7 @@ TABLES = [
         studies({name: partial(policy, *each) for name, each in EFFECTS.items()}, 181_000),
         title="Policy trees",
         runs=100,
-        note="The gain of a tree of depth 2 over treating nobody or everybody, on 1,000 rows, for two true "
+        note="The gain of the default tree over treating nobody or everybody, on 1,000 rows, for two true "
         "effects. The truth is the gain of each run's printed tree.",
         show=show_brief,
     ),

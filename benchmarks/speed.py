@@ -351,7 +351,7 @@ TABLES = [
         timed_cells({f"{n} arms": partial(policy_tree, n) for n in (2, 3)}),
         title="Policy trees",
         runs=1,
-        note="`policy_tree()` on 10,000 rows and 10 covariates, with the five searches behind its value.",
+        note="`policy_tree()` on 10,000 rows and 10 covariates, with the searches behind its depth and value.",
         show=show_rows,
     ),
 ]

@@ -1,6 +1,7 @@
 """Policy trees against brute force, and their value against known truths."""
 
 import pickle
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.linear_model import LinearRegression
 
 from gkrls_causal import InputError, OverlapWarning, SizeError, dml_ate, plots, rlearner
 from gkrls_causal.analyses.policy import learning
+from gkrls_causal.compute.rows import FOLD
 from tests.findings import warns
 
 pytestmark = pytest.mark.filterwarnings("error::gkrls_causal.GKRLSWarning")
@@ -157,6 +159,19 @@ def test_a_rule_fitted_to_noise_claims_no_gain():
     tree = result.policy_tree(depth=2)
     low, high = tree.value.conf_int()
     assert low < 0 < high < np.mean(result.scores() * tree.predict(frame))
+
+
+@pytest.mark.parametrize("n_folds", [2, 5])
+def test_a_folds_own_scores_have_no_say_in_the_depth_of_its_rule(monkeypatch, n_folds):
+    calls, cross_validated = [], learning._cross_validated
+    monkeypatch.setattr(learning, "_cross_validated", lambda *x: calls.append(x) or cross_validated(*x))
+    fit(trial(200, effect=lambda x: 0), ["age", "visits"], n_folds=n_folds).policy_tree()
+    [(search, split, *others)] = calls
+    is_first, rng = split.data.rows.collect()[FOLD] == 0, np.random.default_rng(0)
+    expected = cross_validated(search, split, *others)[1][is_first]
+    for _ in range(10):
+        gains = np.where(is_first[:, None], 5 * rng.normal(size=search.gains.shape), search.gains)
+        assert (cross_validated(replace(search, gains=gains), split, *others)[1][is_first] == expected).all()
 
 
 def test_by_default_a_treatment_that_helps_everybody_is_not_withheld_from_a_few_unlucky_rows():

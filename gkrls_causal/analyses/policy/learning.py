@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gkrls_causal.analyses.policy.questions import MOST_GROUPED, Ordering, orderings
-from gkrls_causal.analyses.policy.search import TreeSearch, assigned, paths
+from gkrls_causal.analyses.policy.search import Rule, TreeSearch, assigned, paths
 from gkrls_causal.analyses.policy.tree import PolicyTree
 from gkrls_causal.annotations import Column, Label, Positions
 from gkrls_causal.arrays import Array, Indices, Mask, Matrix, Vector
@@ -36,6 +36,8 @@ _GAIN, _LOADING, _TARGET = Role("gain of the rule"), Role("loading of the rule")
 _BIAS = Role("bias of the rule")
 # Rows times pairs of orderings times pairs of arms. A search of this size takes some minutes for each fold.
 _MOST_WORK = 2e9
+# Each of these parts of the rows is left out in turn, to choose a depth.
+_MOST_PARTS = 5
 _DEPTH_IS_CHOSEN = "The depth, up to 2, is the one that did best on held-out rows."
 
 
@@ -132,18 +134,30 @@ def _cross_validated(
     A deeper tree always gains on the rows that it searched, if only by picking out their noise.
     """
     fold = split.data.rows.collect([FOLD])[FOLD]
-    training = {k: used & np.isin(fold, split.training(k)) for k in split.held_out}
-    arms = np.zeros((len(depths), len(fold)), np.int64)
-    for (level, depth), (k, rows) in product(enumerate(depths), training.items()):
-        arms[level, fold == k] = assigned(search.best(np.flatnonzero(rows), depth), block)[fold == k]
-    gains, held_out = search.gains[np.arange(len(fold)), arms], np.zeros(len(fold), np.int64)
+    rules: dict[tuple[bytes, int], Rule] = {}
 
-    def best(rows: Mask) -> int:
-        return int(gains[:, rows].sum(axis=1).argmax())
+    def arms(rows: Mask, depth: int) -> Indices:
+        if (key := (np.packbits(rows).tobytes(), depth)) not in rules:
+            rules[key] = search.best(np.flatnonzero(rows), depth)
+        return assigned(rules[key], block)
 
-    for k, rows in training.items():
-        held_out[fold == k] = arms[best(rows), fold == k]
-    return depths[best(used)], held_out
+    def best_depth(rows: Mask) -> int:
+        if len(depths) == 1:
+            return depths[0]
+        codes = np.unique(fold[rows])
+        parts = (np.searchsorted(codes, fold) if len(codes) > 1 else np.arange(len(fold))) % _MOST_PARTS
+        gains = np.zeros(len(depths))
+        for part, (level, depth) in product(np.unique(parts[rows]), enumerate(depths)):
+            left_out = rows & (parts == part)
+            gains[level] += search.gains[left_out, arms(rows & ~left_out, depth)[left_out]].sum()
+        return depths[int(gains.argmax())]
+
+    held_out = np.zeros(len(fold), np.int64)
+    for k in split.held_out:
+        # The other folds' own rules have seen this fold, so a depth chosen by them would flatter it.
+        rows = used & np.isin(fold, split.training(k))
+        held_out[fold == k] = arms(rows, best_depth(rows))[fold == k]
+    return best_depth(used), held_out
 
 
 def _check_size(n: int, cuts: Sequence[Ordering], n_arms: int, depth: int) -> None:
