@@ -351,7 +351,7 @@ TABLES = [
         timed_cells({f"{n} arms": partial(policy_tree, n) for n in (2, 3)}),
         title="Policy trees",
         runs=1,
-        note="`policy_tree()` on 10,000 rows and 10 covariates, with the searches behind its depth and value.",
+        note="`policy_tree()` on 10,000 rows and 10 covariates, with all the searches behind its value.",
         show=show_rows,
     ),
 ]
