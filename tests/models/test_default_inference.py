@@ -275,3 +275,14 @@ def test_leverages_without_whitening_give_the_same_standard_errors(monkeypatch):
     monkeypatch.setattr("gkrls_causal.engine.design._MANY_ROWS", 0)
     assert not leverage_form(model._fit)[0].whitens
     np.testing.assert_allclose(model.marginal_effects().std_error, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("lacking", ["a", "c"])
+def test_a_level_that_lacks_a_class_might_have_had_one_event(lacking):
+    rng, is_small = np.random.default_rng(0), np.arange(400) < 20
+    y = np.where(is_small, rng.choice(["b", *({"a", "c"} - {lacking})], 400), rng.choice([*"abc"], 400))
+    with warns("separated"):
+        model = gkrls("y ~ small", family="multinomial").fit(pd.DataFrame({"y": y, "small": is_small * 1}))
+    found = model.average_predictions(at={"small": [1]}).tidy().set_index("outcome")
+    assert found.std_error[lacking] == pytest.approx(1 / 20, rel=0.02)
+    assert model.tidy().query("term == 'small' and outcome == 'c'").p_value.item() > 0.9

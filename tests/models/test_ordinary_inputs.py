@@ -155,9 +155,15 @@ def test_unusable_arguments_are_named(arguments, message, make, frame):
         make().fit(*arguments(frame[NUMBERS], frame.y))
 
 
-@pytest.mark.parametrize("label", ["East", "east ", "east.", "\uff45ast", "", "N/A"])
+@pytest.mark.parametrize("label", ["East", "east ", "east.", "\uff45ast"])
 def test_a_label_that_looks_like_a_slip_gets_a_warning(label, frame):
     with pytest.warns(DataWarning, match=f"'g' of X has .*'{label}'"):
+        paper().fit(frame[["a"]].assign(g=one_cell(frame.g, label)), frame.y)
+
+
+@pytest.mark.parametrize("label", ["", "N/A"])
+def test_a_label_that_marks_a_gap_is_refused(label, frame):
+    with pytest.raises(InputError, match=f"'g' of X has the label '{label}'"):
         paper().fit(frame[["a"]].assign(g=one_cell(frame.g, label)), frame.y)
 
 

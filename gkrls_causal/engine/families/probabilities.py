@@ -22,6 +22,8 @@ TRIALS = Role("trials")
 
 _NEWTON_STEPS = 50
 # The intercept takes the place of the first cut point, which mgcv fixes here.
+IMPOSSIBLE = 1e-5
+"""A class with a smaller chance may have a coefficient that is running off to infinity."""
 _FIRST_CUT = -1.0
 
 

@@ -1,17 +1,16 @@
 """The noise of rows that an infinite coefficient fits exactly, and that a sandwich therefore cannot see."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from gkrls_causal.arrays import Matrix
-from gkrls_causal.compute.rows import Block, Rows
-from gkrls_causal.engine.families.probabilities import TRIALS
+from gkrls_causal.compute.rows import WEIGHT, Block, Rows
+from gkrls_causal.engine.families.probabilities import IMPOSSIBLE, TRIALS
 from gkrls_causal.engine.inference.covariance import ADJUSTED, RowScores, independent_meat
 from gkrls_causal.engine.inference.leverage import row_noise
-
-_IMPOSSIBLE = 1e-5
 
 
 def separated_meat(scores: RowScores, rows: Rows, counts_an_event: bool) -> Matrix:
@@ -20,16 +19,29 @@ def separated_meat(scores: RowScores, rows: Rows, counts_an_event: bool) -> Matr
     It leaves their mean certain, though a level with no events might well have had one. If it
     `counts_an_event`, each set of such rows has that event's variance instead.
     """
-    own = replace(scores, n_cuts=0)
-    sizes = _of_classes if scores.fit.family.n_predictors > 1 else partial(_of_rows, counts_an_event)
-    meat = independent_meat(own, rows.assign(lambda block: {ADJUSTED: sizes(own, block)}))
+    own, count = replace(scores, n_cuts=0), scores.fit.family.n_predictors
+    parts = [partial(_of_class, x) for x in range(count + 1)] if count > 1 else [_of_rows]
+    sized = (partial(_with_sizes, partial(part, counts_an_event, own)) for part in parts)
+    meat = np.asarray(sum(independent_meat(own, rows.assign(each)) for each in sized))
     return np.pad(meat, (0, scores.n_cuts)) if scores.n_cuts else meat
 
 
-def _of_classes(scores: RowScores, block: Block) -> Matrix:
-    chances = scores.fit.mean(block)
-    chances = chances * (chances < _IMPOSSIBLE)
-    return np.asarray(np.sqrt(chances[:, 1:] + chances[:, :1]))
+def _with_sizes(sizes: Callable[[Block], Matrix], block: Block) -> Block:
+    return {ADJUSTED: sizes(block)}
+
+
+def _of_class(code: int, counts_an_event: bool, scores: RowScores, block: Block) -> Matrix:
+    """The scores of an event in this class, in the rows where the fit rules it out."""
+    fit, size = scores.fit, scores.fit.design.size
+    chances = fit.mean(block)
+    score, share = (np.eye(chances.shape[1])[code] - chances)[:, 1:], chances[:, code]
+    share = share * (share < IMPOSSIBLE)
+    if counts_an_event and share.any():
+        matrix, inverse = fit.design.matrix(block), fit.inverse.reshape(score.shape[1], size, -1, size)
+        pairs = np.ndindex(score.shape[1], score.shape[1])
+        forms = sum(score[:, a] * score[:, b] * matrix.quadratic(inverse[a, :, b]) for a, b in pairs)
+        share = np.clip(share * block[WEIGHT] * scores.normaliser * forms, 0, 1)
+    return np.asarray(score * np.sqrt(share)[:, None])
 
 
 def _of_rows(counts_an_event: bool, scores: RowScores, block: Block) -> Matrix:
