@@ -39,9 +39,9 @@ def study(n, levels=4):
     )  # fmt: skip
 
 
-def saved(result):
+def saved(result, **options):
     with tempfile.TemporaryDirectory() as folder:
-        result.save(Path(folder) / "result")
+        result.save(Path(folder) / "result", **options)
         gc.load(Path(folder) / "result")
 
 
@@ -115,7 +115,8 @@ def sketched_krls(n):
 
 def exact_krls(n):
     frame = study(n)
-    return partial(gc.krls, frame[X], frame.y), asks("marginal_effects predict_interval")
+    later = asks("marginal_effects predict_interval") | {"`save` and `load`": partial(saved, with_rows=True)}
+    return partial(gc.krls, frame[X], frame.y), later
 
 
 def predictions(n):

@@ -256,7 +256,7 @@ TABLES = [
         note='ATT, Pairing and Drop-out are `dml_ate` with `estimand="att"`, `balancing="kbal"` and '
         '`missing_outcome="adjust"`. PLR pairing is `dml_plr` with `balancing="kbal"`, and Cross-sections is '
         "`dml_did` with `group=`. `rlearner` is judged on each row's interval, `dose_response` on each "
-        "dose's, and instruments on the usual interval. One cell has too few runs to say much, so they are "
+        "dose's. One cell has too few runs to say much, so they are "
         "pooled here. The file has each cell, and linear learners too.",
         show=show,
     )
