@@ -96,6 +96,9 @@ STRAY_GAPS = 0.1
 # Fitted effects vary clearly if they lower the R-loss by about the 5% point of chi-squared on one degree of
 # freedom, in units of one row's loss.
 CLEAR_GAIN = 4.0
+# Where the folds' rules differ from the printed one, their gains are correlated, their true value is another,
+# and they have learned from fewer rows. By simulation, so many times that difference's variance covers it.
+UNSTEADY_RULE = 3
 
 # A nuisance is clearly worse than a constant by the first ratio of squared errors if that is this many
 # standard errors, and by the second regardless, since one wild prediction is never significant.

@@ -153,6 +153,19 @@ def test_the_value_is_of_rules_that_never_saw_the_row(frame):
     assert value.estimate == pytest.approx(np.mean(held_out * scores), abs=value.std_error / 4)
 
 
+def test_the_values_variance_allows_for_folds_whose_rules_differ_from_the_printed_one(monkeypatch):
+    calls, cross_validated = [], learning._cross_validated
+    monkeypatch.setattr(
+        learning, "_cross_validated", lambda *x: calls.append(cross_validated(*x)) or calls[0]
+    )
+    frame = trial(400, effect=lambda x: 0)
+    result = fit(frame, ["age", "visits"])
+    tree, scores = result.policy_tree(depth=2), np.asarray(result.scores())
+    [(_, held_out)], printed = calls, np.asarray(tree.predict(frame))
+    expected = (np.var(held_out * scores) + 3 * np.var((held_out - printed) * scores)) / len(frame)
+    assert tree.value.std_error == pytest.approx(expected**0.5, rel=0.05)
+
+
 def test_a_rule_fitted_to_noise_claims_no_gain():
     frame = trial(400, effect=lambda x: 0)
     result = fit(frame)

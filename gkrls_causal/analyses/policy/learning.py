@@ -228,8 +228,8 @@ def rule_value(
     """The gain of the `held_out` arms over the arm `baseline`.
 
     Each fold's rows help to choose the other folds' rules, so where the choice is left to chance the folds'
-    gains are correlated, and differ from that of the `chosen` arms. The variance is therefore raised by that
-    of the difference between the two assignments. It vanishes where the rule is clear.
+    gains are correlated, and differ from that of the `chosen` arms. The variance is therefore raised by a
+    multiple of that of the difference between the two assignments. It vanishes where the rule is clear.
     """
     rows = np.arange(len(chosen))
     gain, loading, bias = (
@@ -243,7 +243,7 @@ def rule_value(
     return replace(
         both.select(slice(main, main + 1)),
         values=both.values[:1],
-        covariance=both.covariance.trace()[None, None],
+        covariance=(both.covariance.diagonal() @ [1, thresholds.UNSTEADY_RULE])[None, None],
     )
 
 
