@@ -108,7 +108,7 @@ def show(records):
     cells = records.fillna({"covered": 0, "robust": 0}).groupby(["estimator", "design"], sort=False)
     medians = {"f": "Median F", "error": "Median bias", "linear": "Of linear 2SLS"}
     shares = {
-        "covered": "Usual interval covers",
+        "covered": "Printed interval covers",
         "robust": "Robust set covers",
         "unbounded": "Set is unbounded",
     }
@@ -168,8 +168,8 @@ TABLES = [
         },
         title="Strong and weak instruments",
         runs=100,
-        note="Each run has 1,000 rows. Bias is a median, since a ratio of estimates need have no mean. Weak "
-        "instruments are to be judged by the robust set.",
+        note="Each run has 1,000 rows. Bias is a median, since a ratio of estimates need have no mean. Under "
+        "a weak instrument, the printed interval spans the robust set.",
         show=show,
     ),
     Table(

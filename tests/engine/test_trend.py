@@ -1,10 +1,13 @@
 """A covariate's own line and curve, against SciPy's natural cubic splines."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
+from gkrls_causal import gkrls
 from gkrls_causal.compute.rows import ROW
 from gkrls_causal.engine.terms.base import Direction, Variable, differences
 from gkrls_causal.engine.terms.kernel import Inputs
@@ -55,3 +58,11 @@ def test_a_fit_without_intervals_loses_only_the_columns_that_its_rows_could_not_
 def test_the_slopes_are_those_of_the_columns(warped):
     term, along = trend(warped), Direction("x", 1.0, 1)
     assert_allclose(term.derivatives(BLOCK, along)[0].base, differences(term.raw, BLOCK, along)[0], atol=1e-6)
+
+
+def test_a_line_that_no_row_reaches_keeps_its_prior():
+    X = np.random.default_rng(0).normal(size=(200, 3))
+    fit = gkrls().fit(X[:, :2], X.sum(axis=1))._fit
+    is_capped = np.isfinite(fit._by_coefficient([term.most_shrinkage for term in fit.design.terms]))
+    unreached = replace(fit, information=fit.information * np.outer(~is_capped, ~is_capped))
+    assert is_capped.any() and (unreached.credited_ridge[is_capped] == fit.ridge[is_capped]).all()
