@@ -14,6 +14,7 @@ from gkrls_causal.compute.rows import ROW, WEIGHT, MemoryRows, Role
 from gkrls_causal.engine.adaptive import histograms, loops, ridge_functions, sweeps, training_sample
 from gkrls_causal.engine.adaptive.bag import least_squares_shares
 from gkrls_causal.engine.adaptive.mars import Bins
+from gkrls_causal.engine.adaptive.members import Members
 from gkrls_causal.engine.adaptive.projection_pursuit import Directions
 from gkrls_causal.engine.design import Design
 from gkrls_causal.engine.families.single import Binomial, Gaussian
@@ -192,3 +193,16 @@ def test_a_penalty_far_below_its_start_gets_the_dense_ridge_solution():
     system = np.vstack([columns, np.diag(np.sqrt(joint.ridge))])
     expected = np.linalg.lstsq(system, np.append(block[target], 0 * joint.ridge))[0]
     assert_allclose(columns @ joint.coefficients, columns @ expected, atol=1e-6)
+
+
+def test_a_member_without_rows_leaves_the_kernel_to_fit_alone():
+    # The few clusters of a cohort's comparisons can all be dealt to two cells.
+    x, sets, ones = np.random.default_rng(0).normal(size=(3, 200)), np.arange(200) % 2, np.ones(200)
+    sample = training_sample.TrainingSample(
+        x=x, n_arms=0, plain=ones[None], offset=0 * ones, y=x[0], family=Gaussian("identity"), weight=ones,
+        sampling=ones, clusters=[], rows=np.arange(200),
+    )  # fmt: skip
+    members = Members(sample, sets, [np.flatnonzero(sets != k) for k in range(2)], sets, 0)
+    assert min(map(len, members.rows.values())) == 0
+    assert members.fit_pilots_beside(lambda: "kernel") == "kernel"
+    assert not members.products and not members.directions

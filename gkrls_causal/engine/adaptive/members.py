@@ -58,7 +58,7 @@ class Members:
         pilots = [self.keys[0][0], self.keys[min(2, len(self.keys) - 1)][2]]
         if min(map(len, self.rows.values())) < _FEWEST_ROWS:
             pilots = []
-        turns = all(has_directions(self.sample, rows) for rows in self.rows.values())
+        turns = bool(pilots) and all(has_directions(self.sample, rows) for rows in self.rows.values())
         return cast(Fitted, _run([other_work, *self._jobs(pilots, pilots if turns else [], 2)])[0])
 
     def fit_the_rest(self, wants_products: bool, wants_directions: bool) -> None:
