@@ -121,9 +121,16 @@ class LaterColumns:
             columns=lambda _: [],
         )
 
-    def add_to(self, data: Dataset, numbers: Given = _NONE, labels: Given = _NONE) -> Dataset:
+    def add_to(
+        self,
+        data: Dataset,
+        numbers: Given = _NONE,
+        labels: Given = _NONE,
+        *,
+        as_is: Positions | None = NO_RULE,
+    ) -> Dataset:
         """Rows in memory with further columns, which must be complete in them."""
-        further = self.read(self.kept(data), numbers, labels, "drop")
+        further = self.read(self.kept(data), numbers, labels, "drop", as_is=as_is)
         _refuse_gaps([*numbers, *labels], data.n - further.n)
         return beside(data, further)
 

@@ -240,3 +240,20 @@ def test_a_tail_that_runs_up_to_a_top_code_gets_no_warning():
         rng = np.random.default_rng(seed)
         y = np.minimum(rng.lognormal(3, 1, 300), 99)
         assert not dml_ate(y, np.arange(300) % 2, []).warnings
+
+
+@pytest.mark.parametrize(
+    ("argument", "analyse"),
+    [
+        ("cost", lambda fitted, x, **options: fitted.policy_tree(0, x, **options).value),
+        ("cost[1]", lambda fitted, x, **options: fitted.policy_tree(0, {1: x}, **options).value),
+        ("priority", lambda fitted, x, **options: fitted.targeting_curve(x, **options).area),
+    ],
+)
+def test_a_code_in_a_cost_or_a_priority_is_refused_unless_it_is_meant(argument, analyse):
+    fitted, coded = fit("dml_ate", STUDY), STUDY.dose.mask(STUDY.index < 4, 999).to_numpy()
+    with pytest.raises(InputError, match="is 999 in 4 rows.*as_is="):
+        analyse(fitted, coded)
+    # Neither a cost's gain nor a ranking can tell 999 from a number just beside it.
+    beside = analyse(fitted, np.where(coded == 999, 999 + 1e-9, coded), as_is=[argument])
+    assert analyse(fitted, coded, as_is=[argument]).estimate == pytest.approx(beside.estimate)

@@ -59,6 +59,7 @@ def learn_policy(
     variables: Positions | None,
     min_leaf: int | None,
     maximize: bool,
+    as_is: Positions | None,
 ) -> PolicyTree:
     split, arms = repeats[0].split, study.arms
     assert arms is not None
@@ -82,7 +83,7 @@ def learn_policy(
     cuts = orderings(schema, block, names)
     depths = range(3) if depth is None else [depth]
     _check_size(data.n, cuts, len(arms), depths[-1])
-    costs, cost_note = _read_costs(study, data, arms, cost)
+    costs, cost_note = _read_costs(study, data, arms, cost, as_is)
     gains = _gains(repeats, costs, 1 if check_flag("maximize", maximize) else -1)
 
     search = TreeSearch(cuts, gains.scores * block[WEIGHT][:, None], min_leaf)
@@ -168,7 +169,9 @@ def _check_size(n: int, cuts: Sequence[Ordering], n_arms: int, depth: int) -> No
         )
 
 
-def _read_costs(study: Study, data: Dataset, arms: Arms, cost: Costs) -> tuple[Matrix, str]:
+def _read_costs(
+    study: Study, data: Dataset, arms: Arms, cost: Costs, as_is: Positions | None
+) -> tuple[Matrix, str]:
     """Each row's cost of each arm over the control's, and the words for that."""
     if isinstance(cost, Mapping):
         if not set(arms.labels[1:]) <= set(cost) <= set(arms.labels):
@@ -177,10 +180,10 @@ def _read_costs(study: Study, data: Dataset, arms: Arms, cost: Costs) -> tuple[M
                 f"control, {arms.labels[0]!r}; found {listing(cost)}."
             )
         given = {f"cost[{x!r}]": cost.get(x, 0) for x in arms.labels}
-        costs = np.column_stack([_read_cost(study, data, *each) for each in given.items()])
+        costs = _cost_columns(study, data, given, as_is)
         costs = costs[:, 1:] - costs[:, :1]
     else:
-        costs = np.tile(_read_cost(study, data, "cost", cost)[:, None], len(arms) - 1)
+        costs = np.tile(_cost_columns(study, data, {"cost": cost}, as_is), len(arms) - 1)
     if np.ptp(costs, axis=0).any():
         return costs, "It is net of each row's own cost."
     each = ", ".join(
@@ -189,16 +192,25 @@ def _read_costs(study: Study, data: Dataset, arms: Arms, cost: Costs) -> tuple[M
     return costs, f"It is net of a cost of {each}." if costs.any() else "No arm costs more than another."
 
 
-def _read_cost(study: Study, data: Dataset, argument: str, cost: float | Column) -> Vector:
-    if isinstance(cost, str):
-        [name] = covariate_names(data.schema.names, cost, argument, " Pass the column itself, not its name.")
-        if name in data.schema.levels or name in data.incomplete:
-            raise InputError(f"{argument}={cost!r} must name a number that has no missing values.")
-        return data.rows.collect([name])[name]
-    if cost is None or isinstance(cost, Real | np.bool_):
-        return np.full(data.n, check_number(argument, cost, -np.inf))
-    role = Role(argument)
-    return LaterColumns(data.n_input, index=study.index).add_to(data, {role: cost}).rows.collect([role])[role]
+def _cost_columns(
+    study: Study, data: Dataset, given: Mapping[str, float | Column], as_is: Positions | None
+) -> Matrix:
+    found, arrays = {}, {}
+    for argument, cost in given.items():
+        if isinstance(cost, str):
+            advice = " Pass the column itself, not its name."
+            [name] = covariate_names(data.schema.names, cost, argument, advice)
+            if name in data.schema.levels or name in data.incomplete:
+                raise InputError(f"{argument}={cost!r} must name a number that has no missing values.")
+            found[argument] = data.rows.collect([name])[name]
+        elif cost is None or isinstance(cost, Real | np.bool_):
+            found[argument] = np.full(data.n, check_number(argument, cost, -np.inf))
+        else:
+            arrays[Role(argument)] = cost
+    if arrays:
+        rows = LaterColumns(data.n_input, index=study.index).add_to(data, arrays, as_is=as_is).rows
+        found |= {role.name: rows.collect([role])[role] for role in arrays}
+    return np.column_stack([found[x] for x in given])
 
 
 def _gains(repeats: Sequence[Repeat[Scores]], costs: Matrix, sign: int) -> Gains:

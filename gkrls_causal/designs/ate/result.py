@@ -130,6 +130,7 @@ class ATEResult(DMLResult[R]):
         variables: Positions | None = None,
         min_leaf: int | None = None,
         maximize: bool = True,
+        as_is: Positions | None = None,
     ) -> PolicyTree:
         """The tree that assigns arms best in the target population, by exact search on the rows' scores.
 
@@ -147,6 +148,8 @@ class ATEResult(DMLResult[R]):
             The fewest rows that a leaf may hold. By default it is 10, or in a tiny sample a quarter of it.
         maximize : bool, default True
             Whether a higher outcome is better. Pass False for deaths, debts and the like.
+        as_is : str or list of str, optional
+            The costs, by name, if their suspicious values, such as 999, are meant as they are.
 
         Returns
         -------
@@ -154,14 +157,19 @@ class ATEResult(DMLResult[R]):
             The rule, with its `value`: its gain over treating nobody, on rows that did not choose it.
         """
         with threads(self._study.n_jobs):
-            tree = learn_policy(self._study, self._repeats, depth, cost, variables, min_leaf, maximize)
+            tree = learn_policy(self._study, self._repeats, depth, cost, variables, min_leaf, maximize, as_is)
         source = note("Method", "source_of_scores", f"The scores are from the fit {self.title!r}.")
         return replace(tree, findings=merged(tree.findings, [source]))
 
     @keeps_warnings
     @documented
     def targeting_curve(
-        self, priority: ArrayLike, *, n_points: int = 20, term: str | int | None = None
+        self,
+        priority: ArrayLike,
+        *,
+        n_points: int = 20,
+        term: str | int | None = None,
+        as_is: Positions | None = None,
     ) -> TargetingCurve:
         """The targeting operator characteristic (TOC) of a ranking, with its area as `.area`.
 
@@ -172,6 +180,8 @@ class ATEResult(DMLResult[R]):
         n_points : int
             The number of evenly spaced shares at which the curve is given.
         $term
+        as_is : str or list of str, optional
+            The priority, by name, if its suspicious values, such as 999, are meant as they are.
         """
         study, weights = self._study, self._repeats[0].scores.weights
         require_memory_rows(study.data, "targeting_curve()")
@@ -181,7 +191,9 @@ class ATEResult(DMLResult[R]):
                 "it on "
                 'a fit with estimand="ate" and trim_rule="clip".'
             )
-        given = LaterColumns(study.data.n_input, index=study.index).add_to(study.data, {PRIORITY: priority})
+        given = LaterColumns(study.data.n_input, index=study.index).add_to(
+            study.data, {PRIORITY: priority}, as_is=as_is
+        )
         return self._targeting(
             [x.beside(given) for x in self._repeats], n_points, term_position(self, term), None
         )

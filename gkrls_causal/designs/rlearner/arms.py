@@ -225,7 +225,12 @@ class RLearnerArmsResult(ATEResult[AIPWScores]):
     @keeps_warnings
     @documented
     def targeting_curve(
-        self, priority: ArrayLike | None = None, *, n_points: int = 20, term: str | int | None = None
+        self,
+        priority: ArrayLike | None = None,
+        *,
+        n_points: int = 20,
+        term: str | int | None = None,
+        as_is: Positions | None = None,
     ) -> TargetingCurve:
         """The targeting operator characteristic (TOC) of one contrast, with its area as `.area`.
 
@@ -237,10 +242,12 @@ class RLearnerArmsResult(ATEResult[AIPWScores]):
         n_points : int
             The number of evenly spaced shares at which the curve is given.
         $term
+        as_is : str or list of str, optional
+            The priority, by name, if its suspicious values, such as 999, are meant as they are.
         """
         if priority is None:
             return self._contrast(term).targeting_curve(n_points=n_points)
-        return super().targeting_curve(priority, n_points=n_points, term=term)
+        return super().targeting_curve(priority, n_points=n_points, term=term, as_is=as_is)
 
 
 def one_contrast(result: Any, term: str | int | None) -> Any:

@@ -272,7 +272,12 @@ class RLearnerResult(ConditionalEffects[Residualised], ATEResult[Residualised]):
 
     @keeps_warnings
     def targeting_curve(
-        self, priority: ArrayLike | None = None, *, n_points: int = 20, term: str | int | None = None
+        self,
+        priority: ArrayLike | None = None,
+        *,
+        n_points: int = 20,
+        term: str | int | None = None,
+        as_is: Positions | None = None,
     ) -> TargetingCurve:
         """The targeting operator characteristic (TOC), with its area as `.area`.
 
@@ -285,9 +290,11 @@ class RLearnerResult(ConditionalEffects[Residualised], ATEResult[Residualised]):
             The number of evenly spaced shares at which the curve is given.
         term : str or int, optional
             The treatment, of which there is only one.
+        as_is : str or list of str, optional
+            The priority, by name, if its suspicious values, such as 999, are meant as they are.
         """
         if priority is not None:
-            return super().targeting_curve(priority, n_points=n_points, term=term)
+            return super().targeting_curve(priority, n_points=n_points, term=term, as_is=as_is)
         require_memory_rows(self._study.data, "targeting_curve()")
         with threads(self._study.n_jobs):
             return self._targeting(self._ranked, n_points, term_position(self, term), _IN_SEQUENCE)

@@ -55,7 +55,7 @@ class LogGaussian(Scaled):
     def information(self, y: Vector, eta: Matrix) -> Array:
         return np.maximum(super().information(y, eta), _VANISHED**2)
 
-    def is_certain(self, y: Vector, loss: Vector) -> Mask:
+    def is_certain(self, y: Vector, mean: Matrix, loss: Vector) -> Mask:
         # A steep curve may have tiny means too, but none like those that chase negative outcomes.
         mean = np.abs(np.sqrt(2 * loss) - np.abs(y) / self.typical)
         return np.asarray(mean < np.where(y == 0, 10 * _VANISHED, _VANISHED**3))

@@ -72,7 +72,7 @@ class BinomialCounts(_Proportion):
         ways = -np.log1p(trials) - special.betaln(won + 1, trials - won + 1)
         return np.asarray(ways + won * np.log(mean) + (trials - won) * np.log1p(-mean))
 
-    def is_certain(self, y: Vector, loss: Vector) -> Mask:
+    def is_certain(self, y: Vector, mean: Matrix, loss: Vector) -> Mask:
         return np.asarray((loss < CERTAIN_LOSS * self.mean_trials) & ((y == 0) | (y == 1)))
 
 
@@ -191,6 +191,10 @@ class Multinomial(_Classes):
 
     def mean(self, eta: Matrix) -> Matrix:
         return _inside(np.exp(self._log_probabilities(eta)))
+
+    def is_certain(self, y: Vector, mean: Matrix, loss: Vector) -> Mask:
+        # Among several classes, one may be ruled out while none is certain.
+        return np.asarray(mean.min(axis=1) < IMPOSSIBLE)
 
     def jacobian(self, eta: Matrix) -> Array:
         p = self.mean(eta)

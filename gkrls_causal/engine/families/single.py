@@ -162,7 +162,7 @@ class Family(ABC):
         """(y - mean) V' / V for the variance V, by which Fletcher (2012) corrects Pearson's scale."""
         return np.zeros(len(y))
 
-    def is_certain(self, y: Vector, loss: Vector) -> Mask:
+    def is_certain(self, y: Vector, mean: Matrix, loss: Vector) -> Mask:
         """The rows whose mean has all but reached an end of its range."""
         return np.asarray((loss < CERTAIN_LOSS) & (self.has_classes | (y == 0)) & self.is_concave)
 

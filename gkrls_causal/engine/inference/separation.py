@@ -21,13 +21,12 @@ def separated_meat(scores: RowScores, rows: Rows, counts_an_event: bool) -> Matr
     """
     own, count = replace(scores, n_cuts=0), scores.fit.family.n_predictors
     parts = [partial(_of_class, x) for x in range(count + 1)] if count > 1 else [_of_rows]
-    sized = (partial(_with_sizes, partial(part, counts_an_event, own)) for part in parts)
-    meat = np.asarray(sum(independent_meat(own, rows.assign(each)) for each in sized))
+
+    def meat_of(part: Callable[[bool, RowScores, Block], Matrix]) -> Matrix:
+        return independent_meat(own, rows.assign(lambda block: {ADJUSTED: part(counts_an_event, own, block)}))
+
+    meat = np.asarray(sum(map(meat_of, parts)))
     return np.pad(meat, (0, scores.n_cuts)) if scores.n_cuts else meat
-
-
-def _with_sizes(sizes: Callable[[Block], Matrix], block: Block) -> Block:
-    return {ADJUSTED: sizes(block)}
 
 
 def _of_class(code: int, counts_an_event: bool, scores: RowScores, block: Block) -> Matrix:
@@ -52,4 +51,5 @@ def _of_rows(counts_an_event: bool, scores: RowScores, block: Block) -> Matrix:
         # The leverages of a separated set add up to 1, so they share the event out.
         sizes = fit.family.likelihood(other.clip(0), eta).score[:, 0]
         sizes = sizes * np.sqrt(noise.leverage(fit.inverse, matrix))
-    return np.asarray(sizes * fit.family.is_certain(y, fit.family.likelihood(y, eta).loss))[:, None]
+    is_certain = fit.family.is_certain(y, fit.family.mean(eta), fit.family.likelihood(y, eta).loss)
+    return np.asarray(sizes * is_certain)[:, None]

@@ -11,7 +11,6 @@ from gkrls_causal.arrays import Array, Mask, Matrix, Vector
 from gkrls_causal.compute.rows import ROW, WEIGHT, Block, MemoryRows, Role, Rows
 from gkrls_causal.engine.bordered import embedded
 from gkrls_causal.engine.design import Design
-from gkrls_causal.engine.families.probabilities import IMPOSSIBLE
 from gkrls_causal.engine.families.single import Family, Likelihood
 from gkrls_causal.engine.fit import Fit, identified_columns
 from gkrls_causal.engine.linalg import lower_root
@@ -198,14 +197,12 @@ class Passes:
             matrix, y, eta, weight = chunks(block, point)
             mean, loss = family.mean(eta), family.likelihood(y, eta).loss
             residual = family.indicators(y) - mean
-            # Among several classes, one may be ruled out while none is certain.
-            is_certain = mean.min(axis=1) < IMPOSSIBLE if eta.shape[1] > 1 else family.is_certain(y, loss)
             summary = Residuals(
                 pearson=weight @ np.sum(residual**2 / family.variance(mean), axis=1),
                 skew=float(weight / family.relative_trials(block) @ family.skew(y, mean)),
                 # A toss-up counts as a miss.
                 n_misclassified=int(np.sum(loss > np.log(2) - 1e-3)),
-                n_certain=int(np.sum(is_certain)),
+                n_certain=int(np.sum(family.is_certain(y, mean, loss))),
             )
             if family.reports_observed:
                 return None, summary
