@@ -252,8 +252,8 @@ def test_a_tail_that_runs_up_to_a_top_code_gets_no_warning():
 )
 def test_a_code_in_a_cost_or_a_priority_is_refused_unless_it_is_meant(argument, analyse):
     fitted, coded = fit("dml_ate", STUDY), STUDY.dose.mask(STUDY.index < 4, 999).to_numpy()
-    with pytest.raises(InputError, match="is 999 in 4 rows.*as_is="):
+    with pytest.raises(InputError, match=r"is 999 in 4 rows.*as_is="):
         analyse(fitted, coded)
-    # Neither a cost's gain nor a ranking can tell 999 from a number just beside it.
-    beside = analyse(fitted, np.where(coded == 999, 999 + 1e-9, coded), as_is=[argument])
+    # A number just beside the code is no code, and must give the same answer.
+    beside = analyse(fitted, np.where(coded == 999, 999 + 1e-9, coded))
     assert analyse(fitted, coded, as_is=[argument]).estimate == pytest.approx(beside.estimate)
