@@ -92,16 +92,25 @@ def advice_is_true():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Give each file to one process, so that its fixtures are made once, and all users of the cluster to one.
-
-    The long groups go first, so that the processes end together.
-    """
+    """Give each file to one process, so that its fixtures are made once, and the cluster's users to one."""
     for item in items:
         path, on_cluster = item.path.relative_to(TESTS).as_posix(), "dask_cluster" in item.fixturenames
         item.add_marker(pytest.mark.xdist_group("cluster" if on_cluster else path))
         if on_cluster or f"{path}::{item.name}".startswith(SLOW):
             item.add_marker(pytest.mark.slow)
-    items.sort(key=lambda item: ("dask_cluster" not in item.fixturenames, item.path.parent != TESTS))
+    items.sort(key=turn)
+
+
+def turn(item):
+    """The manual compiles the loops once for all, while other processes take tests that need few of them.
+
+    The long groups come next, so that the processes end together.
+    """
+    if "dask_cluster" in item.fixturenames:
+        return 2
+    if item.path.parent == TESTS:
+        return 0 if item.path.name == "test_docs.py" else 3
+    return 1 if item.path.parent.name == "inputs" else 4
 
 
 def pytest_collection_finish():

@@ -42,6 +42,8 @@ def value_and_cache_hits(folder, home):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows does not take its cache folder from HOME")
 def test_a_read_only_install_keeps_its_loops_in_the_users_folder_for_the_next_process(read_only):
+    # Without bytecode the whole package is slow to import, and the next test does that.
+    (read_only / "gkrls_causal" / "__init__.py").write_text("")
     for hits in (0, 1):
         assert value_and_cache_hits(read_only, read_only / "home") == pytest.approx([np.exp(-2), hits])
     assert list((read_only / "home").rglob("*.nbi"))
