@@ -271,7 +271,7 @@ TABLES = [
         runs=1,
         note="200,000 firms in 5 years, with sampling weights and a true slope of 0.5. Inference is the "
         "coefficients, average effects and 10,000 predictions, clustered by firm. The peak is the whole "
-        "process's. The logit's slope is too small, as the fit warns.",
+        "process's.",
         show=show_rows,
     ),
     Table(

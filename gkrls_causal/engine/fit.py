@@ -51,6 +51,8 @@ class Fit:
     """If a random effect was integrated out, the SD that it leaves in each row's linear predictor."""
     tuning_error: Vector | None = None
     """How far the coefficients move with one standard error of that effect's own SD."""
+    level_weights: Vector | float = 1.0
+    """The sampling weight of each of that effect's levels, which multiplies its prior too. Elsewhere 1."""
     is_least_squares: bool = False
     """Whether the coefficients solve the penalised normal equations, so that their scores need no pass."""
 
@@ -60,9 +62,9 @@ class Fit:
         if self.given_ridge is not None:
             return self.given_ridge
         if (loadings := self.design.loadings(np.ones_like(self.identified))) is not None:
-            return np.asarray(self.penalties @ loadings)
+            return np.asarray(self.penalties @ loadings * self.level_weights)
         owners = self.design.owners(self.family.n_predictors)
-        return np.asarray(np.append(self.penalties, 0.0)[owners] * self.multipliers)
+        return np.asarray(np.append(self.penalties, 0.0)[owners] * self.multipliers * self.level_weights)
 
     @cached_property
     def inverse(self) -> Matrix:
@@ -71,7 +73,7 @@ class Fit:
 
     @property
     def design_effects(self) -> Vector:
-        return self._by_coefficient([term.design_effects for term in self.design.terms])
+        return self._by_coefficient([term.design_effects for term in self.design.terms]) * self.level_weights
 
     @cached_property
     def credited_ridge(self) -> Vector:

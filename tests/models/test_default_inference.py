@@ -149,6 +149,18 @@ def test_a_random_effect_on_small_groups_equals_lme4s_quadrature(case):
     assert model.warnings_ == ()
 
 
+@pytest.mark.parametrize("left", ["y", "cbind(wins, 2 - wins)"])
+def test_a_groups_sampling_weight_counts_as_copies_of_the_group_and_not_of_its_rows(left):
+    table = MIXED.assign(copies=np.where(pd.factorize(MIXED.group)[0] % 4, 1, 6))
+    copied = table.loc[table.index.repeat(table.copies)]
+    copied = copied.assign(group=copied.groupby([copied.group, copied.groupby(level=0).cumcount()]).ngroup())
+    formula = f"{left} ~ x + z + re(group)"
+    weighted = gkrls(formula, family="binomial").fit(table, sample_weight="copies")
+    expected = gkrls(formula, family="binomial").fit(copied.reset_index(drop=True))
+    assert_allclose(weighted.tidy().estimate, expected.tidy().estimate, atol=5e-3)
+    assert_allclose(weighted.penalties_, expected.penalties_, rtol=0.01)
+
+
 @pytest.mark.parametrize("family", ["binomial", "ordered"])
 def test_effects_beside_a_random_effect_average_over_what_is_unknown_of_it(family):
     rng = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, roots_hermitenorm, softmax
 
 from gkrls_causal.arrays import Array, Matrix, Vector
-from gkrls_causal.compute.rows import Block, Role, Rows, length
+from gkrls_causal.compute.rows import WEIGHT, Block, Role, Rows, length
 from gkrls_causal.engine.families.probabilities import BinomialCounts
 from gkrls_causal.engine.families.single import Family
 from gkrls_causal.engine.fit import Fit
@@ -71,12 +71,27 @@ class _Slopes(NamedTuple):
     gram: Gram | None
 
 
+def _level_weights(family: Family, term: RandomEffect, rows: Rows) -> Vector:
+    """The part of the sampling weights that goes outside each level's integral.
+
+    Inside it a weight would pass for further rows, and inflate the effect's SD and every slope. What is left
+    there adds up to the level's effective number of rows (Pfeffermann and colleagues 1998).
+    """
+
+    def totals(block: Block) -> tuple[float, Matrix]:
+        weight, codes = block[WEIGHT] / family.relative_trials(block), term.factor(block)
+        return block[WEIGHT].sum(), np.array([np.bincount(codes, weight**x, term.size) for x in (1, 2)])
+
+    total, (sums, squares) = rows.sum(totals)
+    return np.asarray(np.divide(squares * rows.n, sums * total, out=np.ones(term.size), where=sums > 0))
+
+
 class _Marginal:
     """The likelihood with the effect summed over `nodes`, which has a row for each level."""
 
     def __init__(self, fit: Fit, term: RandomEffect, rows: Rows, target: Role) -> None:
         self.term, self.rows, self.chunks = term, rows, Passes(fit.design, rows, target).chunks
-        self.design = self.chunks.design
+        self.design, self.level_weights = self.chunks.design, _level_weights(fit.family, term, rows)
 
     def place(self, means: Vector, sds: Vector) -> None:
         self.nodes = means[:, None] + sds[:, None] * _NODES
@@ -92,7 +107,8 @@ class _Marginal:
             loss = _at_nodes(family, y, eta + term.raw(block) @ nodes)[0]
             return np.asarray(sparse.csr_array(places, shape=(len(nodes), len(y))) @ loss)
 
-        return np.asarray(self.log_weights - (nodes / sd) ** 2 / 2 - np.log(sd) - self.rows.sum(losses))
+        loss = self.rows.sum(losses) / self.level_weights[:, None]
+        return np.asarray(self.log_weights - (nodes / sd) ** 2 / 2 - np.log(sd) - loss)
 
     def slopes(self, family: Family, beta: Vector, sd: float, posterior: Matrix, curved: bool) -> _Slopes:
         """Fisher's identity makes each the posterior mean of the slope at the nodes."""
@@ -126,7 +142,7 @@ def integrated(fit: Fit, term: RandomEffect, rows: Rows, target: Role) -> Fit:
     """The fit that maximises the likelihood with `term` integrated out, at the other terms' penalties."""
     own, marginal = fit.where(lambda each: each is term), _Marginal(fit, term, rows, target)
     free, n_cuts = np.flatnonzero(fit.identified & ~own), len(fit.family.parameters)
-    ridge, outward = fit.ridge[free], marginal.design.outward
+    ridge, outward, weights = fit.ridge[free], marginal.design.outward, marginal.level_weights
     # The search is in units of about a standard error, in which it takes few steps.
     root = np.linalg.cholesky(np.asarray(fit.inverse[np.ix_(free, free)]))
     units = np.append(np.full(n_cuts, 2 / np.sqrt(fit.n)), 2 / np.sqrt(term.size))
@@ -143,8 +159,8 @@ def integrated(fit: Fit, term: RandomEffect, rows: Rows, target: Role) -> Fit:
         posterior = softmax(logs, axis=1)
         slopes = marginal.slopes(family, beta, sd, posterior, curved=False)
         by_beta = outward(slopes.gradient)[0, free] - ridge * beta[free]
-        by_sd = np.vdot(posterior, (marginal.nodes / sd) ** 2) - term.size
-        loss = beta[free] ** 2 @ ridge / 2 - logsumexp(logs, axis=1).sum()
+        by_sd = np.vdot(posterior * weights[:, None], (marginal.nodes / sd) ** 2) - weights.sum()
+        loss = beta[free] ** 2 @ ridge / 2 - np.sum(weights * logsumexp(logs, axis=1))
         return float(loss), -np.append(by_beta @ root, units * np.append(slopes.by_cut, by_sd))
 
     point = np.zeros(len(free) + len(units))
@@ -165,7 +181,8 @@ def integrated(fit: Fit, term: RandomEffect, rows: Rows, target: Role) -> Fit:
     slopes, penalties = marginal.slopes(family, beta, sd, posterior, curved=True), fit.penalties.copy()
     assert slopes.gram is not None and slopes.cross is not None
     beta[own], penalties[fit.design.penalty_labels.index(term.label)] = means, sd**-2
-    spread = EffectSpread(term.factor, term.slope, np.append(sds, sd))
+    spread, level_weights = EffectSpread(term.factor, term.slope, np.append(sds, sd)), np.ones(len(own))
+    level_weights[own] = weights
     found = replace(
         fit,
         family=family,
@@ -175,9 +192,11 @@ def integrated(fit: Fit, term: RandomEffect, rows: Rows, target: Role) -> Fit:
         deviance=Passes(fit.design, rows, target).expand(family, beta[None]).deviance,
         converged=fit.converged and bool(moved < _SETTLED),
         blur=Variable(term.label, term.sources, compute=spread),
+        level_weights=level_weights,
     )
     # Louis's (1982) information in the log of the SD, less what the coefficients explain of it.
     cross, squares = np.where(own, 0, outward(slopes.cross)[0]), (marginal.nodes / sd) ** 2
     mean, move = np.sum(posterior * squares, axis=1), found.inverse @ cross
-    precision = np.sum(2 * mean + mean**2 - np.sum(posterior * squares**2, axis=1)) - cross @ move
+    precision = weights @ (2 * mean + mean**2 - np.sum(posterior * squares**2, axis=1)) - cross @ move
+    precision *= weights.sum() / (weights @ weights)
     return replace(found, tuning_error=np.where(own, 0, move) / np.sqrt(max(precision, 1.0)))
